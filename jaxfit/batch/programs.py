@@ -1,0 +1,182 @@
+"""Compile a function of one row into a program over many, and call it."""
+
+import collections
+import functools
+import threading
+import time
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxfit.batch.workers import check_cancelled, current_device
+
+Kernel = Callable[[Any, Any], Any]
+"""A module-level function of a pytree that all rows share, and a pytree of one row."""
+
+_CACHE_SIZE = 256
+_CPU_BLOCK_POINTS = 2**13
+_CPU_MAX_BLOCK = 16
+_CPU_CALL_POINTS = 2**17
+_ACCELERATOR_CALL_POINTS = 2**20
+
+# XLA's CPU back end vectorises a reduction with many outputs only under one of these sets; the
+# first that it knows is used. The second permits reordering sums, and nothing else of fast math.
+_CPU_OPTION_SETS: tuple[dict[str, Any], ...] = (
+    {"xla_cpu_use_fusion_emitters": False},
+    {
+        "xla_cpu_enable_fast_math": True,
+        "xla_cpu_fast_math_honor_nans": True,
+        "xla_cpu_fast_math_honor_infs": True,
+        "xla_cpu_fast_math_honor_division": True,
+        "xla_cpu_fast_math_honor_functions": True,
+    },
+    {},
+)
+
+
+class Layout(NamedTuple):
+    """A call takes `capacity` rows and vmaps over `block` of them at a time."""
+
+    block: int
+    capacity: int
+
+    @classmethod
+    def choose(cls, points: int, *, single: bool) -> "Layout":
+        """Size the blocks for rows of this many points, so that they stay in a CPU's cache."""
+        if single:
+            return cls(1, 1)
+        if current_device().platform != "cpu":
+            rows = max(_ACCELERATOR_CALL_POINTS // points, 1)
+            return cls(rows, rows)
+        block = int(np.clip(_CPU_BLOCK_POINTS // points, 1, _CPU_MAX_BLOCK))
+        return cls(block, block * int(np.clip(_CPU_CALL_POINTS // (block * points), 1, 64)))
+
+
+class _Cache:
+    """Compiled programs, least recently used first, and the time spent making them."""
+
+    def __init__(self) -> None:
+        self.programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self.seconds = 0.0
+        self._lookup = threading.Lock()
+        self._compiling = threading.Lock()
+
+    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        if (program := self._find(key)) is not None:
+            return program
+        with self._compiling:  # Threads that need the same program must not each compile it.
+            check_cancelled()
+            if (program := self._find(key)) is None:
+                began = time.perf_counter()
+                program = make()
+                self.seconds += time.perf_counter() - began
+                with self._lookup:
+                    self.programs[key] = program
+                    if len(self.programs) > _CACHE_SIZE:
+                        self.programs.popitem(last=False)
+        return program
+
+    def _find(self, key: Hashable) -> Any:
+        with self._lookup:
+            if key in self.programs:
+                self.programs.move_to_end(key)
+            return self.programs.get(key)
+
+
+_cache = _Cache()
+
+
+def compile_seconds() -> float:
+    """Return the time that this process has spent tracing and compiling programs."""
+    return _cache.seconds
+
+
+def call(kernel: Kernel, layout: Layout, shared: Any, rows: Any, count: int) -> Any:
+    """Run the kernel on the first `count` rows. Results have `layout.capacity` rows."""
+    check_cancelled()
+    rows = jax.tree.map(functools.partial(_pad, capacity=layout.capacity), rows)
+    arguments = (shared, rows, np.int32(count))
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    device = current_device()
+    key = (kernel, layout, device, structure, shapes)
+    program = _cache.get(key, lambda: _compile(over_rows(kernel, layout), arguments, device))
+    return program(*arguments)
+
+
+def map_rows(kernel: Kernel, layout: Layout, shared: Any, rows: Any) -> Any:
+    """Run the kernel on any number of rows, and return NumPy arrays."""
+    total = len(jax.tree.leaves(rows)[0])
+    parts = []
+    for first in range(0, total, layout.capacity):
+        count = min(layout.capacity, total - first)
+        some = pick(rows, slice(first, first + count))
+        parts.append(pick(call(kernel, layout, shared, some, count), slice(count)))
+    return join(parts)
+
+
+def pick(tree: Any, rows: slice | np.ndarray) -> Any:
+    """Take rows of every array in a pytree, on the host."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree)
+
+
+def join(trees: list[Any]) -> Any:
+    """Put the rows of several pytrees together."""
+    return trees[0] if len(trees) == 1 else jax.tree.map(lambda *xs: np.concatenate(xs), *trees)
+
+
+def over_rows(kernel: Kernel, layout: Layout) -> Callable[[Any, Any, jax.Array], Any]:
+    """Return the traceable program. Its row count is data, so one program serves any batch."""
+
+    def program(shared: Any, rows: Any, count: jax.Array) -> Any:
+        # Under jit the kernel is traced once, though its shapes are asked for first.
+        run = jax.jit(jax.vmap(kernel, (None, 0)))
+        if layout.block == layout.capacity:
+            return run(shared, rows)
+
+        def block(i: jax.Array | int) -> Any:
+            return jax.tree.map(
+                lambda leaf: lax.dynamic_slice_in_dim(leaf, i * layout.block, layout.block), rows
+            )
+
+        def run_block(i: jax.Array, results: Any) -> Any:
+            return jax.tree.map(
+                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, i * layout.block, 0),
+                results,
+                run(shared, block(i)),
+            )
+
+        empty = jax.tree.map(
+            lambda part: jnp.zeros((layout.capacity, *part.shape[1:]), part.dtype),
+            run.eval_shape(shared, block(0)),
+        )
+        return lax.fori_loop(jnp.int32(0), -(-count // layout.block), run_block, empty)
+
+    return program
+
+
+def _pad(rows: Any, capacity: int) -> Any:
+    if len(rows) == capacity:
+        return rows
+    padded = np.zeros((capacity, *rows.shape[1:]), rows.dtype)
+    padded[: len(rows)] = rows
+    return padded
+
+
+def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], device: Any) -> Any:
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    lowered = jax.jit(function, in_shardings=sharding, out_shardings=sharding).lower(*arguments)
+    if device.platform != "cpu":
+        return lowered.compile()
+    *preferred, plain = _CPU_OPTION_SETS
+    for options in preferred:
+        try:
+            return lowered.compile({"xla_cpu_prefer_vector_width": 512, **options})
+        except jax.errors.JaxRuntimeError as error:
+            if "No such compile option" not in str(error):
+                raise
+    return lowered.compile(plain)

@@ -1,0 +1,32 @@
+"""The joint covariance at the end of a fit, and whether the data determine it."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxfit.core import small
+from jaxfit.core.objective import Evaluation, LinearPart
+from jaxfit.core.stopping import curvature_inverse
+from jaxfit.core.types import ParamMatrix, Params
+
+
+def parameter_covariance(
+    params: Params, evaluation: Evaluation, stable: bool
+) -> tuple[ParamMatrix, Bool[Array, "*members"]]:
+    """Return the covariance of the nonlinear parameters for unit noise, and if it means anything."""
+    inverse = curvature_inverse(evaluation, evaluation.curvature, stable)
+    covariance = 2 * inverse.matrix
+    # A parameter has no effect if rounding alone could move it by a hundredth of its size.
+    wobble = small.diagonal(covariance) * evaluation.rounding
+    effective = jnp.all(wobble < 1e-4 * jnp.maximum(params**2, 1))
+    # Terms that dwarf the data only fit it by cancelling, or by amplifying their own rounding.
+    eps = jnp.finfo(params.dtype).eps
+    meaningful = evaluation.rounding < eps**0.4
+    return covariance, inverse.definite & effective & meaningful & evaluation.linear.full_rank
+
+
+def joint_covariance(of_params: ParamMatrix, linear: LinearPart) -> Float[Array, "p+m p+m"]:
+    """Extend it to one series' coefficients, by the inverse of a block matrix."""
+    cross = -small.times(linear.compensation, of_params)
+    of_coefficients = linear.gram_inverse - small.times(cross, linear.compensation.T)
+    return jnp.block([[of_params, cross.T], [cross, of_coefficients]])

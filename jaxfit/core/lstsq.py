@@ -1,0 +1,93 @@
+"""Linear least squares with derivatives that stay finite."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxfit.core.columns import matmul
+from jaxfit.core.types import Flag
+
+
+class Orthogonal(NamedTuple):
+    """A factorisation of X with `pinv(X) = back @ span.T` and orthonormal or zero `span` columns."""
+
+    span: Float[Array, "n k"]
+    back: Float[Array, "m k"]
+    full_rank: Flag
+
+
+def orthogonalise(matrix: Float[Array, "n m"], norms: Float[Array, "m"] | None = None) -> Orthogonal:
+    """Factor by the SVD, after scaling the columns so that their units do not decide the rank."""
+    rows, width = matrix.shape
+    finite = jnp.all(jnp.isfinite(matrix))
+    matrix = jnp.where(finite, matrix, 0)  # LAPACK may never return from a NaN or infinity.
+    norms = _column_norms(matrix) if norms is None else norms
+    norms = jnp.where(finite & (norms > 0), norms, 1)
+    left, values, right = jnp.linalg.svd(matrix / norms[None, :], full_matrices=False)
+    kept = values > 16 * jnp.finfo(matrix.dtype).eps * jnp.max(values, initial=0) * width**0.5
+    reciprocal = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
+    back = jnp.where(finite, right.T * reciprocal[None, :] / norms[:, None], jnp.nan)
+    return Orthogonal(jnp.where(kept[None, :], left, 0), back, jnp.all(kept) & (rows >= width))
+
+
+def _column_norms(matrix: Float[Array, "n m"]) -> Float[Array, "m"]:
+    largest = jnp.max(jnp.abs(matrix), axis=0, initial=0)
+    # Dividing first keeps the squares from overflowing.
+    return largest * jnp.linalg.norm(matrix / jnp.where(largest > 0, largest, 1)[None, :], axis=0)
+
+
+def lstsq(X: Float[ArrayLike, "n m"], y: Float[ArrayLike, "n *k"]) -> Float[Array, "m *k"]:
+    """Return the coefficients `b` that minimise `|X b - y|`.
+
+    Derivatives of every order are right in forward and reverse mode, also where singular values
+    tie. If `X` is rank-deficient, the result is the solution that is smallest once the columns
+    are scaled to equal length, and the derivatives are finite.
+
+    >>> lstsq(jnp.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]), jnp.array([1.0, 3.0, 5.0])).round(3)
+    Array([1., 2.], dtype=float32)
+    """
+    X, y = jnp.asarray(X), jnp.asarray(y)
+    if X.ndim != 2 or y.ndim not in (1, 2) or len(X) != len(y):
+        raise ValueError(f"lstsq expects X of shape (N, m) and y (N,); got {X.shape} and {y.shape}")
+    if jnp.iscomplexobj(X) or jnp.iscomplexobj(y):
+        raise TypeError(f"lstsq expects real X and y; got {X.dtype} and {y.dtype}")
+    dtype = float_dtype(X, y)
+    X, y = X.astype(dtype), y.astype(dtype)
+    factor = orthogonalise(jax.lax.stop_gradient(X))
+    no_load = jnp.zeros((X.shape[1], *y.shape[1:]), dtype)
+    return _solve_augmented(factor.span, factor.back, X, y, no_load)[0]
+
+
+def float_dtype(*arrays: Array) -> jnp.dtype:
+    """Return the widest floating type among the arrays, or the default one if they have none."""
+    floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
+    widest = max(floats, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
+    return widest if widest.itemsize >= 4 else jnp.dtype("float32")
+
+
+@jax.custom_jvp
+def _solve_augmented(
+    span: Array, back: Array, X: Array, y: Array, load: Array
+) -> tuple[Array, Array]:
+    """Solve `r + X b = y` and `X' r = -load` for `(b, r)`, given the factors of X.
+
+    With no load this is least squares. The derivative of the system is the same system with
+    other right-hand sides, so one factorisation serves every order and is never differentiated.
+    """
+    along = matmul(span.T, y) + matmul(back.T, load)
+    return matmul(back, along), y - matmul(span, along)
+
+
+@_solve_augmented.defjvp
+def _solve_augmented_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    span, back, X = primals[:3]
+    dX, dy, dload = tangents[2:]
+    b, r = _solve_augmented(*primals)
+    pushed, loaded = dy - matmul(dX, b), dload + matmul(dX.T, r)
+    return (b, r), _solve_augmented(span, back, X, pushed, loaded)

@@ -1,0 +1,67 @@
+"""The contract between the solver loop and a step rule."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax.numpy as jnp
+
+from jaxfit.core.types import Count, Flag, ParamMatrix, Params, Scalar
+
+
+class Point(NamedTuple):
+    """What a rule knows about one point.
+
+    Attributes:
+        params: The nonlinear parameters.
+        sse: The objective: the SSE, or the robust loss if there is one.
+        gradient: Its gradient, zero for a parameter that presses on a bound.
+        curvature: The Gauss-Newton matrix, or the exact Hessian if the rule `needs_hessian`.
+        resolution: The smallest change of `sse` that is not rounding.
+    """
+
+    params: Params
+    sse: Scalar
+    gradient: Params
+    curvature: ParamMatrix
+    resolution: Scalar
+
+    def decrease_to(self, trial: "Point") -> Scalar:
+        """Return how much lower the SSE is at `trial`, also where subtraction cannot tell.
+
+        Near a minimum the SSE stops changing long before the parameters are exact. The
+        gradients still hold the answer, by the trapezoid rule.
+        """
+        direct = self.sse - trial.sse
+        step = trial.params - self.params
+        trapezoid = -jnp.sum((self.gradient + trial.gradient) * step) / 2
+        return jnp.where(jnp.abs(direct) <= self.resolution, trapezoid, direct)
+
+
+class Proposal(NamedTuple):
+    """A step to try, the rule's new state, and how often the rule called `sse` to choose it."""
+
+    step: Params
+    state: Any
+    evaluations: Count | int = 0
+
+
+@runtime_checkable
+class StepRule(Protocol):
+    """A way to choose steps. The solver loop owns evaluation, bounds, stopping and status.
+
+    The methods are pure JAX functions of one series, and the state is any pytree of arrays.
+    Two optional attributes, both false by default, change the points that a rule is shown:
+
+    - `needs_hessian`: `curvature` is the exact Hessian, which costs more.
+    - `unit_free`: the rule does not depend on units, so it may see the problem scaled to
+      numbers near 1 and not in the caller's units.
+    """
+
+    def init(self, point: Point) -> Any:
+        """Return the state at the start."""
+
+    def propose(self, state: Any, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
+        """Choose a step from `point`. `sse` is there for line searches and has a gradient."""
+
+    def review(self, state: Any, point: Point, trial: Point) -> tuple[Flag | bool, Any]:
+        """Return whether to move to `trial`, and the new state."""

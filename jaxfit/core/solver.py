@@ -1,0 +1,223 @@
+"""The solver loop that serves every model and every step rule.
+
+Each pass evaluates one trial, lets the rule review it, tests for the end, and asks for the next
+trial. The start and a rejected trial are ordinary passes, so the objective is compiled once and
+no series in a batch waits on another's inner search.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxfit.core import small, stopping
+from jaxfit.core.objective import Evaluation, Objective
+from jaxfit.core.rule import Point, Proposal, StepRule
+from jaxfit.core.series import first_status
+from jaxfit.core.status import ILL_CONDITIONED, RUNNING, Status
+from jaxfit.core.types import Count, Flag, Params, Scalar
+
+Tree = TypeVar("Tree")
+
+
+class State(NamedTuple):
+    """Everything needed to resume the loop. All zeros is the state before the first pass."""
+
+    point: Point
+    evaluation: Evaluation
+    rule: Any
+    trial: Params
+    search_evaluations: Count
+    evaluations: Count
+    history: stopping.History
+    status: Count
+
+    @classmethod
+    def blank(cls, rule: StepRule, evaluation: Evaluation) -> "State":
+        """Return the state before the first pass, shaped after `evaluation`."""
+        params, value, none = evaluation.gradient, evaluation.value, jnp.int32(0)
+        point = Point(params, value, params, evaluation.curvature, value)
+        rule_state = jax.eval_shape(rule.init, point)
+        state = cls(
+            point, evaluation, rule_state, params, none, none, stopping.begin_history(point), none
+        )
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), state)
+
+
+class Log(NamedTuple):
+    """The current point after each pass, in `Units`, and whether that pass moved there."""
+
+    moved: Bool[Array, "passes"]
+    params: Float[Array, "passes p"]
+    coefficients: Float[Array, "passes *members m"]
+    value: Float[Array, "passes"]
+    gradient: Float[Array, "passes p"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    """An objective, a rule, and where to start and stop. Parameters are in `Units`."""
+
+    objective: Objective
+    rule: StepRule
+    limits: stopping.Limits
+    start: Params
+    lower: Params
+    upper: Params
+
+    def run(
+        self, state: State, status: Count, passes: Count | int, log_length: int = 0
+    ) -> tuple[State, Log | None]:
+        """Take up to `passes` passes. A fresh state first takes on the given `status`."""
+        state = state._replace(status=jnp.where(state.evaluations == 0, status, state.status))
+        log = None
+        if log_length:
+            log = jax.tree.map(
+                lambda leaf: jnp.zeros((log_length, *leaf.shape), leaf.dtype),
+                _entry(state, jnp.array(False)),
+            )
+
+        def unfinished(carry: tuple[Count, State, Log | None]) -> Flag:
+            return (carry[1].status == RUNNING) & (carry[0] < passes)
+
+        def one_pass(carry: tuple[Count, State, Log | None]) -> tuple[Count, State, Log | None]:
+            done, state, log = carry
+            state, moved = self._advance(state)
+            if log is not None:
+                log = jax.tree.map(lambda rows, new: rows.at[done].set(new), log, _entry(state, moved))
+            return done + 1, state, log
+
+        return lax.while_loop(unfinished, one_pass, (jnp.int32(0), state, log))[1:]
+
+    def _advance(self, state: State) -> tuple[State, Flag]:
+        first = state.evaluations == 0
+        params = jnp.clip(jnp.where(first, self.start, state.trial), self.lower, self.upper)
+        evaluation = self.objective.evaluate(params)
+        trial = self._point(params, evaluation)
+        finite = jnp.isfinite(trial.sse + jnp.sum(params + trial.gradient) + jnp.sum(trial.curvature))
+        trial = trial._replace(sse=jnp.where(finite, trial.sse, jnp.inf))
+
+        accept, reviewed = self.rule.review(state.rule, self._show(state.point), self._show(trial))
+        rule_state = _select(first, self.rule.init(self._show(trial)), reviewed, like=state.rule)
+        moved = first | (accept & finite)
+        history = stopping.record(state.history, state.point, trial, moved, self.limits)
+        history = _select(first, stopping.begin_history(trial), history, like=history)
+        point = _select(moved, trial, state.point, like=trial)
+        evaluation = _select(moved, evaluation, state.evaluation, like=evaluation)
+
+        status, history = self._judge(history, point, evaluation)
+        status = first_status(
+            (first & ~finite, Status.BAD_START if self.objective.stable else ILL_CONDITIONED),
+            (accept & ~finite, Status.DIVERGED),
+            otherwise=status,
+        )
+        proposal = self._propose(rule_state, point)
+        advanced = State(
+            point,
+            evaluation,
+            _cast(proposal.state, like=state.rule),
+            point.params + proposal.step,
+            jnp.asarray(proposal.evaluations, jnp.int32),
+            state.evaluations + state.search_evaluations + 1,
+            history,
+            status,
+        )
+        return advanced, moved
+
+    def _point(self, params: Params, evaluation: Evaluation) -> Point:
+        curvature = evaluation.curvature
+        if getattr(self.rule, "needs_hessian", False):
+            curvature = self.objective.hessian(params, evaluation.linear)
+        pinned = self.pinned(params, evaluation.gradient)
+        value, rounding = evaluation.value, evaluation.rounding
+        resolution = 16 * jnp.finfo(value.dtype).eps * value + 2 * jnp.sqrt(value * rounding)
+        gradient = jnp.where(pinned, 0, evaluation.gradient)
+        return Point(params, value, gradient, _decouple(curvature, pinned), resolution + rounding)
+
+    def pinned(self, params: Params, gradient: Params) -> Bool[Array, "p"]:
+        """Find the parameters that are on a bound and would go further."""
+        return ((params <= self.lower) & (gradient >= 0)) | ((params >= self.upper) & (gradient <= 0))
+
+    def _judge(
+        self, history: stopping.History, point: Point, evaluation: Evaluation
+    ) -> tuple[Count, stopping.History]:
+        curvature = _decouple(evaluation.curvature, self.pinned(point.params, evaluation.gradient))
+        inverse = stopping.curvature_inverse(evaluation, curvature, self.objective.stable)
+        gap = small.quadratic(inverse.matrix, point.gradient) / 2
+        units = self.objective.units
+        gradient = point.gradient * (units.sse / units.params)
+        status, history = stopping.judge(
+            history, point, gap, evaluation.rounding, gradient, self.limits
+        )
+        if self.objective.stable:
+            return status, history
+        # The Gram route loses as many digits as these two factors have; stop while some remain.
+        inflation = jnp.max(small.diagonal(inverse.matrix) * evaluation.sensitivity, initial=1)
+        sound = inflation * evaluation.inflation < jnp.finfo(gap.dtype).eps ** -0.62
+        return jnp.where(sound & inverse.definite, status, ILL_CONDITIONED), history
+
+    def _rule_units(self) -> tuple[Params | float, Scalar | float]:
+        if getattr(self.rule, "unit_free", False):
+            return 1.0, 1.0
+        return self.objective.units.params, self.objective.units.sse
+
+    def _show(self, point: Point) -> Point:
+        """Convert a point to the units that the rule works in."""
+        length, height = self._rule_units()
+        area = jnp.outer(length, length)
+        return Point(
+            point.params * length,
+            point.sse * height,
+            point.gradient * (height / length),
+            point.curvature * (height / area),
+            point.resolution * height,
+        )
+
+    def _propose(self, rule_state: Any, point: Point) -> Proposal:
+        length, height = self._rule_units()
+
+        def evaluate(params: Params) -> tuple[Scalar, Params]:
+            inside = jnp.clip(params / length, self.lower, self.upper)
+            found = self.objective.evaluate(inside)
+            gradient = jnp.where(self.pinned(inside, found.gradient), 0, found.gradient)
+            return found.value * height, gradient * (height / length)
+
+        # A line search then costs what any other evaluation does.
+        @jax.custom_jvp
+        def sse(params: Params) -> Scalar:
+            return evaluate(params)[0]
+
+        @sse.defjvp
+        def _(primals: tuple[Params], tangents: tuple[Params]) -> tuple[Scalar, Scalar]:
+            value, gradient = evaluate(*primals)
+            return value, jnp.sum(gradient * tangents[0])
+
+        proposal = Proposal(*self.rule.propose(rule_state, self._show(point), sse))
+        return proposal._replace(step=jnp.asarray(proposal.step / length, point.params.dtype))
+
+
+def _decouple(curvature: Float[Array, "p p"], pinned: Bool[Array, "p"]) -> Float[Array, "p p"]:
+    """Cut pinned parameters loose from the others, so that a Newton-like step leaves them be."""
+    cut = (pinned[:, None] | pinned[None, :]) & ~jnp.eye(len(pinned), dtype=bool)
+    return jnp.where(cut, 0, curvature)
+
+
+def _entry(state: State, moved: Flag) -> Log:
+    point = state.point
+    return Log(moved, point.params, state.evaluation.linear.coefficients, point.sse, point.gradient)
+
+
+def _cast(tree: Tree, like: Tree) -> Tree:
+    """Undo any change of dtype, which a loop cannot carry; Optax's line searches make some."""
+    return jax.tree.map(
+        lambda leaf, old: leaf if jnp.result_type(leaf) == old.dtype else jnp.asarray(leaf, old.dtype),
+        tree,
+        like,
+    )
+
+
+def _select(condition: Flag, yes: Tree, no: Tree, like: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), _cast(yes, like), _cast(no, like))

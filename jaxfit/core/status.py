@@ -1,0 +1,69 @@
+"""How a fit ended, and what to try next."""
+
+from enum import IntEnum
+
+# Codes that never leave the library.
+RUNNING = -1
+ILL_CONDITIONED = -2
+
+
+class Status(IntEnum):
+    """The outcome for one series. `message` says what it means and what to try."""
+
+    # Saved results hold these numbers, so they never change.
+    CONVERGED = 0
+    MAX_STEPS = 1
+    BOUNCING = 2
+    DIVERGED = 3
+    STALLED = 4
+    DEGENERATE = 5
+    UNRESOLVED = 6
+    EMPTY = 7
+    TOO_SHORT = 8
+    CONSTANT = 9
+    INFINITE = 10
+    BAD_SIGMA = 11
+    BAD_START = 12
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The fit reached a minimum.",
+    Status.MAX_STEPS: (
+        "The fit ran out of steps. Raise max_steps, or take larger steps: a fixed step may be "
+        "as large as the result's stable_epsilon()."
+    ),
+    Status.BOUNCING: (
+        "The steps are too large and bounce across the minimum. Lower the learning rate, or "
+        "keep epsilon below the result's stable_epsilon()."
+    ),
+    Status.DIVERGED: (
+        "The steps are too large and led away from the minimum. Lower the learning rate, or "
+        "keep epsilon below the result's stable_epsilon()."
+    ),
+    Status.STALLED: (
+        "No step lowers the SSE, yet this is not a minimum. Try another start, and check that "
+        "the model is smooth in its parameters."
+    ),
+    Status.DEGENERATE: (
+        "The data do not determine every parameter: terms coincide or vanish, as at equal "
+        "frequencies, zero or Nyquist. Try other starts or fewer terms."
+    ),
+    Status.UNRESOLVED: (
+        "A frequency is too close to another one, to zero or to Nyquist for these data to tell "
+        "them apart. Fit fewer components, narrow period_range, or record for longer."
+    ),
+    Status.EMPTY: "The series is empty: every point is missing. Check how it was read.",
+    Status.TOO_SHORT: "The series has too few points for the model. Fit fewer terms.",
+    Status.CONSTANT: "The series is constant, so there is nothing to fit. Check its source.",
+    Status.INFINITE: "The series holds an infinite time or value. Replace it with NaN to skip it.",
+    Status.BAD_SIGMA: "A sigma is zero or negative. Correct it, or use NaN to skip that point.",
+    Status.BAD_START: "The start, or the model at the start, is not finite. Try another start.",
+}

@@ -1,0 +1,98 @@
+"""The one stopping test, and the diagnosis of a fit that does not pass it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxfit.core import small
+from jaxfit.core.objective import Evaluation
+from jaxfit.core.rule import Point
+from jaxfit.core.series import first_status
+from jaxfit.core.status import RUNNING, Status
+from jaxfit.core.types import Count, Flag, ParamMatrix, Params, Scalar
+
+_MAX_REJECTIONS = 60
+_PATIENCE = 8
+# Steps that deliver less than this share of what their slopes promise are bouncing.
+_BOUNCING_YIELD = 0.02
+
+
+class Limits(NamedTuple):
+    """When to stop. A positive `gradient_tol`, in the caller's units, replaces the `tol` test."""
+
+    tol: Scalar
+    max_steps: Count
+    gradient_tol: Scalar
+
+
+class History(NamedTuple):
+    """The little that the stopping test remembers of the path."""
+
+    steps: Count
+    rejections: Count
+    idle: Count
+    """Passes since the gap last reached a new low."""
+    least_gap: Scalar
+    start_value: Scalar
+    promised: Scalar
+    delivered: Scalar
+    """With `promised`: the decrease in the second half of the allowed steps, real and by slope."""
+
+
+def curvature_inverse(evaluation: Evaluation, curvature: ParamMatrix, stable: bool) -> small.Inverse:
+    """Invert the reduced curvature over the directions that rounding has left intact."""
+    # The Gram route finds the curvature as a difference from the sensitivity; the stable route
+    # takes that difference before squaring.
+    share = jnp.finfo(curvature.dtype).eps ** 0.7 if stable else 1
+    return small.invert(curvature, small.diagonal(curvature) + share * evaluation.sensitivity)
+
+
+def begin_history(point: Point) -> History:
+    """Return the history at the start."""
+    zero, none = jnp.zeros_like(point.sse), jnp.int32(0)
+    return History(none, none, none, zero + jnp.inf, point.sse, zero, zero)
+
+
+def record(history: History, point: Point, trial: Point, moved: Flag, limits: Limits) -> History:
+    """Add one trial to the history."""
+    late = moved & (history.steps >= limits.max_steps // 2)
+    slope = jnp.abs(jnp.sum(point.gradient * (trial.params - point.params)))
+    return history._replace(
+        steps=history.steps + moved.astype(jnp.int32),
+        rejections=jnp.where(moved, 0, history.rejections + 1),
+        promised=history.promised + jnp.where(late, slope, 0),
+        delivered=history.delivered + jnp.where(late, point.decrease_to(trial), 0),
+    )
+
+
+def judge(
+    history: History, point: Point, gap: Scalar, rounding: Scalar, gradient: Params, limits: Limits
+) -> tuple[Count, History]:
+    """Decide whether to stop.
+
+    `gap` is the decrease that a Gauss-Newton step predicts. Its share of the SSE is the squared
+    cosine between the residuals and the model's tangent plane: free of units, zero only at a
+    stationary point, and blind to the size of the rule's steps.
+    """
+    idle = jnp.where(gap < history.least_gap, 0, history.idle + 1)
+    history = history._replace(idle=idle, least_gap=jnp.minimum(gap, history.least_gap))
+    within_tol = gap <= limits.tol**2 * point.sse + 4 * rounding
+    as_tight_as_possible = (gap <= point.resolution) & (idle >= _PATIENCE)
+    stationary = jnp.where(
+        limits.gradient_tol > 0,
+        jnp.linalg.norm(gradient) < limits.gradient_tol,
+        within_tol | as_tight_as_possible,
+    )
+    worse = point.sse > history.start_value + 4 * point.resolution
+    spent = history.steps >= limits.max_steps
+    bouncing = (history.steps > 3) & (history.delivered < _BOUNCING_YIELD * history.promised)
+    status = first_status(
+        (stationary & worse, Status.DIVERGED),
+        (stationary, Status.CONVERGED),
+        (history.rejections >= _MAX_REJECTIONS, Status.STALLED),
+        (spent & bouncing, Status.BOUNCING),
+        (spent & worse, Status.DIVERGED),
+        (spent, Status.MAX_STEPS),
+        otherwise=RUNNING,
+    )
+    return status, history

@@ -1,0 +1,89 @@
+"""Make any step rule a pytree whose hyperparameters are data, so that sweeps compile once."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxfit.batch.staging import Keyed, Staged, stage
+from jaxfit.core.rule import Point, Proposal, StepRule
+from jaxfit.core.types import Flag, Params, Scalar
+from jaxfit.steps.base import NumericRule
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _RawKey:
+    """A random key as plain integers, which NumPy can hold between calls."""
+
+    data: jax.Array
+    kind: str = dataclasses.field(metadata={"static": True})
+
+
+def _freeze(state: Any) -> Any:
+    def plain(leaf: Any) -> Any:
+        if jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
+            return _RawKey(jax.random.key_data(leaf), str(jax.random.key_impl(leaf)))
+        return leaf
+
+    return jax.tree.map(plain, state)
+
+
+def _thaw(state: Any) -> Any:
+    def typed(x: Any) -> Any:
+        return jax.random.wrap_key_data(x.data, impl=x.kind) if isinstance(x, _RawKey) else x
+
+    return jax.tree.map(typed, state, is_leaf=lambda x: isinstance(x, _RawKey))
+
+
+def _propose(rule: StepRule, state: Any, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
+    proposal = Proposal(*rule.propose(_thaw(state), point, sse))
+    return proposal._replace(state=_freeze(proposal.state))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _StagedRule:
+    init: Staged
+    review: Staged
+    proposer: Staged | Keyed
+    needs_hessian: bool = dataclasses.field(metadata={"static": True})
+    unit_free: bool = dataclasses.field(metadata={"static": True})
+
+    def propose(self, state: Any, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
+        if isinstance(self.proposer, Staged):
+            return self.proposer(state, point)
+        return _propose(self.proposer.value, state, point, sse)
+
+
+def as_data(rule: StepRule, p: int, dtype: str) -> Any:
+    """Return the rule for `p` parameters as a pytree."""
+    if type(rule).__module__.startswith("jaxfit.") and isinstance(rule, NumericRule):
+        return jax.tree.map(lambda value: jnp.dtype(dtype).type(value), rule)
+
+    scalar, vector, matrix = (jax.ShapeDtypeStruct((p,) * rank, dtype) for rank in range(3))
+    point = Point._make([vector, scalar, vector, matrix, scalar])
+    init = stage(lambda point: _freeze(rule.init(point)), point, scalars_as_data=True)
+    state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), jax.eval_shape(init, point))
+
+    def review(state: Any, point: Point, trial: Point) -> tuple[Flag | bool, Any]:
+        accept, state = rule.review(_thaw(state), point, trial)
+        return accept, _freeze(state)
+
+    searches = []
+
+    def stand_in(params: Params) -> Scalar:
+        searches.append(True)
+        return jnp.sum(params**2)
+
+    propose = stage(lambda *a: _propose(rule, a[0], a[1], stand_in), state, point, scalars_as_data=True)
+    return _StagedRule(
+        init,
+        stage(review, state, point, point, scalars_as_data=True),
+        # A line search has to be traced around the real objective, so its numbers stay constants.
+        Keyed(propose.identity, rule) if searches else propose,
+        bool(getattr(rule, "needs_hessian", False)),
+        bool(getattr(rule, "unit_free", False)),
+    )

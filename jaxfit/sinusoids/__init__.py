@@ -1,0 +1,1 @@
+"""Everything specific to sinusoids: their model, their search and their results."""

@@ -1,0 +1,96 @@
+"""Sinusoids on a polynomial trend, as a separable model."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxfit.core.columns import MAX_FUSED_WIDTH, Columns, sums
+from jaxfit.core.lstsq import float_dtype
+from jaxfit.core.series import Series, first_status, maxima
+from jaxfit.core.status import RUNNING, Status
+from jaxfit.core.terms import Terms
+from jaxfit.core.trig import sincos
+from jaxfit.core.types import Params, Samples, Scalar
+
+
+def sinusoid_basis(t: Float[ArrayLike, "n"], omega: Float[ArrayLike, "p"]) -> Float[Array, "n m"]:
+    """Return the columns `1, t, sin(omega_1 t), cos(omega_1 t), sin(omega_2 t), ...`.
+
+    The times are used as they come, so subtract a large origin first.
+    """
+    t, omega = jnp.asarray(t), jnp.atleast_1d(jnp.asarray(omega))
+    if t.ndim != 1 or omega.ndim != 1:
+        raise ValueError(f"t and omega have shapes {t.shape} and {omega.shape}; expected (N,), (p,)")
+    t, omega = (x.astype(float_dtype(t, omega)) for x in (t, omega))
+    return jnp.stack([jnp.ones_like(t), t, *(c for w in omega for c in sincos(w * t))], axis=1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SinusoidModel:
+    """The model on times centred on each series, where it is best conditioned."""
+
+    fixed: Float[ArrayLike, "fixed"]
+    """The angular frequencies that are not fitted."""
+    powers: int = dataclasses.field(metadata={"static": True})
+    """The number of polynomial terms."""
+    harmonics: int = dataclasses.field(metadata={"static": True})
+
+    comparable_columns: ClassVar[bool] = True
+    min_dof: ClassVar[int] = 1
+
+    def width(self, p: int) -> int:
+        """Return the number of coefficients."""
+        return self.powers + 2 * self.harmonics * (p + jnp.shape(self.fixed)[0])
+
+    def prepare(self, series: Series, p: int) -> tuple[Series, dict[str, Scalar]]:
+        """Centre the times, and the values too if a constant is fitted."""
+        usable = series.weight > 0
+        latest, negated_earliest = maxima([series.t, -series.t], usable)
+        span = latest + negated_earliest
+        share = (series.weight / jnp.where(series.max_weight > 0, series.max_weight, 1)) ** 2
+        total, moment = sums([share, share * jnp.where(usable, latest - series.t, 0)])
+        centre = latest - moment / jnp.maximum(total, 1)
+        reach = jnp.where(span > 0, jnp.maximum(latest - centre, centre + negated_earliest), 1)
+        level = series.low / 2 + series.high / 2 if self.powers else jnp.zeros_like(span)
+        constant = (series.low == series.high) & (series.points > self.width(p) + p)
+        centred = series._replace(
+            t=(jnp.where(usable, series.t - centre, 0), 1 / reach),
+            y=jnp.where(usable, series.y - level, 0),
+            low=series.low - level,
+            high=series.high - level,
+            status=first_status(
+                (series.status != RUNNING, series.status),
+                (constant, Status.CONSTANT),
+                otherwise=RUNNING,
+            ),
+        )
+        return centred, {"centre": centre, "reach": reach, "level": level, "span": span}
+
+    def terms(self, t: tuple[Samples, Scalar], params: Params) -> Terms:
+        """Evaluate the columns: the powers of time, then a sine and cosine for each sinusoid."""
+        time, inverse_reach = t
+        fixed = jnp.asarray(self.fixed, time.dtype)
+        powers = [(time * inverse_reach) ** k for k in range(self.powers)]
+        columns: Columns
+        if self.width(len(params)) + len(params) <= MAX_FUSED_WIDTH:
+            columns = powers + [c for w in (*params, *fixed) for c in self._waves(w * time)]
+        else:
+            # Apart, the fixed columns have no derivative to compute.
+            blocks = [jnp.stack(self._waves(w[:, None] * time[None]), 1) for w in (params, fixed)]
+            rows = [column[None] for column in powers]
+            columns = jnp.concatenate(rows + [block.reshape(-1, len(time)) for block in blocks])
+        return Terms(columns, None)
+
+    def _waves(self, angle: Array) -> list[Array]:
+        """Return the sine and cosine of each harmonic, by the addition formulas."""
+        sin, cos = sincos(angle)
+        waves = [sin, cos]
+        for _ in range(1, self.harmonics):
+            waves += [waves[-2] * cos + waves[-1] * sin, waves[-1] * cos - waves[-2] * sin]
+        return waves

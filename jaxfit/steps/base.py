@@ -1,0 +1,45 @@
+"""What the built-in rules share."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxfit.core import small
+from jaxfit.core.rule import Point
+from jaxfit.core.types import Params
+
+
+class NumericRule:
+    """A frozen dataclass of positive numbers, which reach the compiled solver as data."""
+
+    def __init_subclass__(cls) -> None:
+        def flatten(rule: Any) -> tuple[list[Any], None]:
+            return [getattr(rule, field.name) for field in dataclasses.fields(rule)], None
+
+        def unflatten(_: None, values: Any) -> Any:
+            # JAX rebuilds pytrees around placeholders, which must not meet the checks below.
+            rule: Any = object.__new__(cls)
+            for field, value in zip(dataclasses.fields(rule), values, strict=True):
+                object.__setattr__(rule, field.name, value)
+            return rule
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, jax.core.Tracer):
+                continue
+            if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
+                raise TypeError(f"{name} is {value!r}; expected a number")
+            if not 0 < float(value) < math.inf:
+                raise ValueError(f"{name} is {value!r}; expected a positive, finite number")
+
+
+def stiffness(point: Point) -> Params:
+    """Return the curvature along each parameter: the scale that makes a rule free of units."""
+    along = jnp.abs(small.diagonal(point.curvature))
+    return jnp.where(along > 0, along, 1)

@@ -1,0 +1,28 @@
+"""Interpret the `step` argument."""
+
+from typing import TYPE_CHECKING, TypeAlias, Union, cast
+
+from jaxfit.core.rule import StepRule
+from jaxfit.steps.levenberg_marquardt import LevenbergMarquardt
+from jaxfit.steps.optax_adapter import Optax, is_optimizer
+
+if TYPE_CHECKING:
+    import optax
+
+Step: TypeAlias = Union[StepRule, "optax.GradientTransformation", None]
+
+
+def as_rule(step: Step) -> StepRule:
+    """Return the default for None, wrap an Optax optimizer, and refuse what is not a rule."""
+    if step is None:
+        return LevenbergMarquardt()
+    if isinstance(step, type):
+        raise TypeError(f"step is the class {step.__name__}; expected an instance, so call it")
+    if isinstance(step, StepRule):
+        return step
+    if is_optimizer(step):
+        return Optax(cast("optax.GradientTransformation", step))
+    raise TypeError(
+        f"step is {step!r}; expected a rule from jaxfit.steps, an Optax optimizer, or an object "
+        "with init, propose and review methods"
+    )
