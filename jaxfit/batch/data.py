@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxfit.batch.arrays import Indices, Ragged, Rectangular, Rows, as_array, as_floats, as_rows
+from jaxfit.batch.arrays import Indices, Ragged, Rectangular, Rows, Table, as_array, as_floats, as_rows
 from jaxfit.batch.times import count_from_origin, unit_name
 
 MAX_POINTS = 50_000_000
@@ -25,6 +25,10 @@ class Chunk(NamedTuple):
         """Return some of the rows."""
         return jax.tree.map(lambda values: values[rows], self)
 
+    def with_members(self) -> "Chunk":
+        """Return the rows as groups; a lone series is a group of one."""
+        return self if self.y.ndim == 3 else jax.tree.map(lambda values: values[:, None], self)
+
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
@@ -35,11 +39,22 @@ class Batch:
     sigma: Rows
     origin: Shaped[np.ndarray, "*batch"]
     """What each series' times are counted from."""
+    labels: Table
+    """What the series are called, if they came with names."""
 
     @classmethod
     def of(cls, t: Any, y: Any, sigma: Any, time_unit: str, *, exact_times: bool) -> "Batch":
         """Check the caller's arguments. With `exact_times`, huge integers also get an origin."""
         unit_name(time_unit)
+        labels: Table = {}
+        if _is_frame(y):
+            labels = {"series": np.fromiter(y.columns, object)}
+        t, y, sigma = (np.asarray(x).T if _is_frame(x) else x for x in (t, y, sigma))
+        if isinstance(t, str):
+            raise TypeError(
+                f"t is {t!r}; expected the times. To name a column or a dimension, use "
+                "jaxfit.fit_frame or jaxfit.fit_xarray."
+            )
         values = _numeric("y", as_rows("y", y))
         if isinstance(values, Rectangular) and values.values.ndim == 0:
             raise ValueError(f"y is the scalar {y!r}; expected shape (N,) or (..., N), or a list")
@@ -59,7 +74,8 @@ class Batch:
                 rows, origin = count_from_origin(rows, time_unit, shared)
             predictors[key] = _match(name, rows, values)
         times: Any = predictors if isinstance(t, Mapping) else predictors[None]
-        return cls(times, values, _sigmas(sigma, values), np.broadcast_to(origin, values.shape))
+        origin = np.broadcast_to(origin, values.shape)
+        return cls(times, values, _sigmas(sigma, values), origin, labels)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,6 +86,11 @@ class Batch:
     def size(self) -> int:
         """The number of series."""
         return len(self.y.lengths)
+
+    @property
+    def predictor_names(self) -> tuple[Any, ...] | None:
+        """The keys of `t`, if it is a dict."""
+        return tuple(self.t) if isinstance(self.t, dict) else None
 
     def take(self, index: Int[np.ndarray, "rows *members"], length: int) -> Chunk:
         """Return the series at `index`, where -1 stands for an empty one."""
@@ -99,6 +120,11 @@ class Batch:
                 f"{name} has shape {values.shape}; expected (p,), or {self.shape} + (p,) to give "
                 "each series of y its own"
             ) from None
+
+
+def _is_frame(given: Any) -> bool:
+    """Whether this is a dataframe, whose series run down its columns."""
+    return hasattr(given, "columns") and hasattr(given, "__array__")
 
 
 def _numeric(name: str, rows: Rows) -> Rows:

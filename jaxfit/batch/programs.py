@@ -17,12 +17,21 @@ from jaxfit.batch.workers import check_cancelled, current_device
 Kernel = Callable[[Any, Any], Any]
 """A module-level function of a pytree that all rows share, and a pytree of one row."""
 
+BLOCK_AXIS = "block"
+
 _CACHE_SIZE = 256
 _CPU_BLOCK_POINTS = 2**13
-_CPU_MAX_BLOCK = 16
+_CPU_MAX_BLOCK = 32
 _CPU_CALL_POINTS = 2**17
 _ACCELERATOR_CALL_POINTS = 2**20
 
+# Level 1 compiles faster than the default, and runs faster too. The vector library that is turned
+# off costs more to call than these small sums take.
+_CPU_TUNING = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 # XLA's CPU back end vectorises a reduction with many outputs only under one of these sets; the
 # first that it knows is used. The second permits reordering sums, and nothing else of fast math.
 _CPU_OPTION_SETS: tuple[dict[str, Any], ...] = (
@@ -54,6 +63,11 @@ class Layout(NamedTuple):
             return cls(rows, rows)
         block = int(np.clip(_CPU_BLOCK_POINTS // points, 1, _CPU_MAX_BLOCK))
         return cls(block, block * int(np.clip(_CPU_CALL_POINTS // (block * points), 1, 64)))
+
+    @classmethod
+    def of_scan(cls, capacity: int) -> "Layout":
+        """Lay out rows that each fill a CPU's cache alone."""
+        return cls(1 if current_device().platform == "cpu" else capacity, capacity)
 
 
 class _Cache:
@@ -134,7 +148,7 @@ def over_rows(kernel: Kernel, layout: Layout) -> Callable[[Any, Any, jax.Array],
 
     def program(shared: Any, rows: Any, count: jax.Array) -> Any:
         # Under jit the kernel is traced once, though its shapes are asked for first.
-        run = jax.jit(jax.vmap(kernel, (None, 0)))
+        run = jax.jit(jax.vmap(kernel, (None, 0), axis_name=BLOCK_AXIS))
         if layout.block == layout.capacity:
             return run(shared, rows)
 
@@ -175,7 +189,7 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], device: A
     *preferred, plain = _CPU_OPTION_SETS
     for options in preferred:
         try:
-            return lowered.compile({"xla_cpu_prefer_vector_width": 512, **options})
+            return lowered.compile(_CPU_TUNING | options)
         except jax.errors.JaxRuntimeError as error:
             if "No such compile option" not in str(error):
                 raise

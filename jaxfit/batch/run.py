@@ -1,33 +1,61 @@
 """Apply a function to every chunk of a batch, and gather its results in the caller's order."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxfit.batch.arrays import Indices, Table, as_slice
 from jaxfit.batch.data import Batch, Chunk
-from jaxfit.batch.plan import Task, padded_lengths, plan
-from jaxfit.batch.workers import Work, Workers, completed, progress_bar
+from jaxfit.batch.plan import Task, group_codes, padded_lengths, plan
+from jaxfit.batch.remote import Remote
+from jaxfit.batch.workers import Threads, Work, Workers, completed, progress_bar
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """A batch, and how to work through it."""
+
+    batch: Batch
+    groups: Indices | None = None
+    executor: Any = None
+    progress: bool | None = None
+
+    @classmethod
+    def of(cls, batch: Batch, groups: Any, executor: Any, progress: bool | None) -> "Run":
+        """Check the caller's arguments."""
+        if batch.size == 0:
+            raise ValueError(f"y has batch shape {batch.shape}; expected at least one series")
+        codes = None if groups is None else group_codes(groups, batch.shape)
+        return cls(batch, codes, executor, progress)
+
+    @property
+    def single(self) -> bool:
+        """Whether there is just one fit to make."""
+        return self.batch.size == 1 if self.groups is None else not self.groups.any()
+
+    @property
+    def local(self) -> "Run":
+        """The same run on this machine, for later, when an executor may have closed."""
+        return dataclasses.replace(self, executor=None)
 
 
 def map_chunks(
     function: Callable[[Chunk, Table], Table],
-    batch: Batch,
+    run: Run,
     inputs: Table,
     *,
-    groups: Indices | None = None,
     pad: bool = True,
     effort: int = 1,
-    progress: bool | None = None,
 ) -> Table:
     """Call `function(chunk, its rows of inputs)`, which returns arrays with an entry a series."""
-    if batch.size == 0:
-        raise ValueError(f"y has batch shape {batch.shape}; expected at least one series")
+    batch = run.batch
     lengths = padded_lengths(batch.y.lengths) if pad else np.maximum(batch.y.lengths, 1)
-    workers = Workers()
-    tasks = plan(lengths, groups, workers.count, effort)
+    workers: Workers = Threads() if run.executor is None else Remote(run.executor)
+    tasks = plan(lengths, run.groups, workers.count, effort)
 
     def load(task: Task) -> Work:
         own = {name: values[task.index] for name, values in inputs.items()}
@@ -35,7 +63,7 @@ def map_chunks(
 
     gathered: Table = {}
     results = completed(workers, [functools.partial(load, task) for task in tasks])
-    with progress_bar(batch.size, progress) as advance, contextlib.closing(results):
+    with progress_bar(batch.size, run.progress) as advance, contextlib.closing(results):
         for position, table in results:
             index = tasks[position].index
             if index.ndim == 2:

@@ -1,4 +1,4 @@
-"""Run tasks on all cores and devices, or on an executor, with a bounded number in flight."""
+"""Run tasks on all cores and devices, with a bounded number in flight."""
 
 import contextlib
 import itertools
@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import jax
 
@@ -30,14 +30,26 @@ def current_device() -> Any:
     return getattr(_this_thread, "device", None) or _devices()[0]
 
 
-class Workers:
+class Workers(Protocol):
+    """Somewhere to run tasks."""
+
+    count: int
+
+    def submit(self, load: Callable[[], Work]) -> futures.Future[Table]:
+        """Start a task. `load` reads its data and returns the work to do on them."""
+
+    def close(self) -> None:
+        """Stop what still runs, without waiting for it."""
+
+
+class Threads:
     """Threads over the local cores and devices. XLA releases the GIL while it runs."""
 
     def __init__(self) -> None:
         devices = _devices()
         # On an accelerator a second thread prepares the next chunk while the first one waits.
         on_cpu = devices[0].platform == "cpu"
-        self.count = max(_cores(), len(devices)) if on_cpu else 2 * len(devices)
+        self.count = max(cores(), len(devices)) if on_cpu else 2 * len(devices)
         self._free_devices: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for device in itertools.islice(itertools.cycle(devices), self.count):
             self._free_devices.put(device)
@@ -45,11 +57,9 @@ class Workers:
         self._pool = futures.ThreadPoolExecutor(self.count, thread_name_prefix="jaxfit")
 
     def submit(self, load: Callable[[], Work]) -> futures.Future[Table]:
-        """Start a task. `load` reads its data and returns the work to do on them."""
         return self._pool.submit(self._run, load)
 
     def close(self) -> None:
-        """Stop what still runs, without waiting for it."""
         self._cancelled.set()
         self._pool.shutdown(wait=False, cancel_futures=True)
 
@@ -102,5 +112,6 @@ def _devices() -> list[Any]:
     return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
 
 
-def _cores() -> int:
+def cores() -> int:
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -27,8 +27,13 @@ def as_matrix(columns: Columns, like: Samples) -> Float[Array, "m n"]:
     return jnp.stack(columns) if columns else jnp.zeros((0, *like.shape), like.dtype)
 
 
-def weigh(columns: Columns, weight: Samples) -> Columns:
-    """Multiply each point by its weight. Points of zero weight become zero, even if NaN."""
+def weigh(columns: Columns, weight: Samples, *, finite: bool = False) -> Columns:
+    """Multiply each point by its weight. Points of zero weight become zero, even if NaN.
+
+    That guard is left out if the columns are known to be `finite`.
+    """
+    if isinstance(columns, list) and finite:
+        return [column * weight for column in columns]
     if isinstance(columns, list):
         return [jnp.where(weight > 0, column * weight, 0) for column in columns]
     return jnp.where(weight[None] > 0, columns * weight[None], 0)

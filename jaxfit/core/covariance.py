@@ -6,8 +6,10 @@ from jaxtyping import Bool, Float
 
 from jaxfit.core import small
 from jaxfit.core.objective import Evaluation, LinearPart
+from jaxfit.core.series import Series, first_status
+from jaxfit.core.status import RUNNING, Status
 from jaxfit.core.stopping import curvature_inverse
-from jaxfit.core.types import ParamMatrix, Params
+from jaxfit.core.types import Count, Flag, ParamMatrix, Params
 
 
 def parameter_covariance(
@@ -23,6 +25,17 @@ def parameter_covariance(
     eps = jnp.finfo(params.dtype).eps
     meaningful = evaluation.rounding < eps**0.4
     return covariance, inverse.definite & effective & meaningful & evaluation.linear.full_rank
+
+
+def final_status(of_loop: Count, of_series: Count, determined: Flag, series: Series) -> Count:
+    """Combine how the loop ended with what is wrong with the series or its parameters."""
+    ended = (of_loop >= 0) & (of_loop <= Status.STALLED) & (of_loop != Status.DIVERGED)
+    return first_status(
+        (of_series != RUNNING, of_series),
+        (ended & ~determined & (series.low == series.high), Status.CONSTANT),
+        (ended & ~determined, Status.DEGENERATE),
+        otherwise=of_loop,
+    )
 
 
 def joint_covariance(of_params: ParamMatrix, linear: LinearPart) -> Float[Array, "p+m p+m"]:

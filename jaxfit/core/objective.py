@@ -11,12 +11,14 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxfit.core import small
-from jaxfit.core.columns import Columns, weigh
+from jaxfit.core.columns import Columns, as_matrix, weigh
 from jaxfit.core.elimination import project, regress
 from jaxfit.core.loss import Loss, robust_coefficients
 from jaxfit.core.series import Series
 from jaxfit.core.terms import Terms, TermsFunction
-from jaxfit.core.types import Coefficients, Flag, ParamMatrix, Params, Samples, Scalar
+from jaxfit.core.types import Coefficients, Flag, LooseParams, ParamMatrix, Params, Samples, Scalar
+
+_MAX_LOOSE = 5
 
 
 class Units(NamedTuple):
@@ -106,21 +108,27 @@ class Objective:
         each = jax.vmap(self._hessian, (0, None, 0))(self.series, params, linear.coefficients)
         return jnp.sum(each, axis=0)
 
-    def _weighted(self, series: Series, params: Params) -> tuple[Columns, Samples]:
+    def _weighted(self, series: Series, params: LooseParams) -> tuple[Columns, Samples]:
         """Return the weighted columns, and the weighted data that they are to explain."""
-        columns, offset = self.terms(series.t, params * self.units.params)
+        units = self.units.params
+        if isinstance(params, list):
+            params = [value * unit for value, unit in zip(params, units, strict=True)]
+        else:
+            params = params * units
+        columns, offset = self.terms(series.t, params)
         target = series.y if offset is None else series.y - offset
-        weight = series.weight
-        return weigh(columns, weight), weigh([target * (1 / self.units.y)], weight)[0]
+        weighed = functools.partial(weigh, weight=series.weight, finite=self.comparable_columns)
+        return weighed(columns), weighed([target * (1 / self.units.y)])[0]
 
-    def _residual(self, series: Series, params: Params, coefficients: Coefficients) -> Samples:
+    def _residual(self, series: Series, params: LooseParams, coefficients: Coefficients) -> Samples:
         columns, target = self._weighted(series, params)
         return Terms(columns, target).value(-coefficients)
 
     def _evaluate(self, series: Series, params: Params) -> Evaluation:
         eps = jnp.finfo(params.dtype).eps
         fit = functools.partial(regress, stable=self.stable, comparable=self.comparable_columns)
-        columns, target = self._weighted(series, params)
+        loose = list(params) if 0 < len(params) <= _MAX_LOOSE else params
+        columns, target = self._weighted(series, loose)
         if self.loss is None:
             regression = fit(columns, target)
             coefficients = regression.coefficients
@@ -129,14 +137,15 @@ class Objective:
 
         # At the best coefficients the SSE is flat in them, so they can be held while it is
         # differentiated. Projecting out the columns then accounts for their movement.
-        residual, slopes = _with_slopes(lambda c: self._residual(series, c, coefficients), params)
+        residual, slopes = _with_slopes(lambda c: self._residual(series, c, coefficients), loose)
         working = residual
         if self.loss is not None:
             weight, working = self.loss.as_squares(residual, eps**0.5)
             columns, slopes = weigh(columns, weight), weigh(slopes, weight)
             regression = fit(columns, working)
-        fused = isinstance(columns, list) and not self.stable
-        vectors = [*slopes, working] if fused else jnp.concatenate([slopes, working[None]])
+        vectors: Columns = [*slopes, working]
+        if self.stable or not isinstance(columns, list):
+            vectors = jnp.concatenate([as_matrix(slopes, working), working[None]])
         split = project(regression, columns, vectors)
 
         gram = split.remainder_gram
@@ -182,8 +191,20 @@ class Objective:
 
 
 def _with_slopes(
-    function: Callable[[Params], Samples], params: Params
-) -> tuple[Samples, Float[Array, "p n"]]:
+    function: Callable[[LooseParams], Samples], params: LooseParams
+) -> tuple[Samples, Columns]:
     """Return a function's values and their derivative by each parameter."""
-    directions = jnp.eye(len(params), dtype=params.dtype)
-    return jax.vmap(lambda way: jax.jvp(function, (params,), (way,)), out_axes=(None, 0))(directions)
+    if not isinstance(params, list):
+        directions = jnp.eye(len(params), dtype=params.dtype)
+        push = jax.vmap(lambda way: jax.jvp(function, (params,), (way,)), out_axes=(None, 0))
+        return push(directions)
+
+    # Taken one scalar at a time, a derivative skips the terms that do not depend on it.
+    def along(j: int) -> tuple[Samples, Samples]:
+        def varied(value: Scalar) -> Samples:
+            return function([*params[:j], value, *params[j + 1 :]])
+
+        return jax.jvp(varied, (params[j],), (jnp.ones_like(params[j]),))
+
+    values, slopes = zip(*map(along, range(len(params))), strict=True)
+    return values[0], list(slopes)

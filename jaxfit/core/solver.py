@@ -6,6 +6,7 @@ no series in a batch waits on another's inner search.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -69,9 +70,12 @@ class Solver:
     upper: Params
 
     def run(
-        self, state: State, status: Count, passes: Count | int, log_length: int = 0
+        self, state: State, status: Count, go_on: Callable[[Count, Flag], Flag], log_length: int = 0
     ) -> tuple[State, Log | None]:
-        """Take up to `passes` passes. A fresh state first takes on the given `status`."""
+        """Take passes while `go_on(passes taken, still running)`.
+
+        A fresh state first takes on the given `status`.
+        """
         state = state._replace(status=jnp.where(state.evaluations == 0, status, state.status))
         log = None
         if log_length:
@@ -81,7 +85,7 @@ class Solver:
             )
 
         def unfinished(carry: tuple[Count, State, Log | None]) -> Flag:
-            return (carry[1].status == RUNNING) & (carry[0] < passes)
+            return go_on(carry[0], carry[1].status == RUNNING)
 
         def one_pass(carry: tuple[Count, State, Log | None]) -> tuple[Count, State, Log | None]:
             done, state, log = carry

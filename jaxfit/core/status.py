@@ -24,6 +24,7 @@ class Status(IntEnum):
     INFINITE = 10
     BAD_SIGMA = 11
     BAD_START = 12
+    RANGE_TOO_WIDE = 13
 
     @property
     def message(self) -> str:
@@ -66,4 +67,8 @@ _MESSAGES = {
     Status.INFINITE: "The series holds an infinite time or value. Replace it with NaN to skip it.",
     Status.BAD_SIGMA: "A sigma is zero or negative. Correct it, or use NaN to skip that point.",
     Status.BAD_START: "The start, or the model at the start, is not finite. Try another start.",
+    Status.RANGE_TOO_WIDE: (
+        "The series spans too many periods to search. Look for a stray time, or raise the short "
+        "end of period_range."
+    ),
 }

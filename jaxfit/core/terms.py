@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 
 from jaxfit.core.columns import MAX_FUSED_WIDTH, Columns, as_matrix, combine
-from jaxfit.core.types import Basis, Coefficients, Offset, Params, Predictors, Samples
+from jaxfit.core.types import Basis, Coefficients, LooseParams, Offset, Params, Predictors, Samples
 
 
 class Terms(NamedTuple):
@@ -21,7 +21,7 @@ class Terms(NamedTuple):
         return jnp.asarray(linear if self.offset is None else linear + self.offset)
 
 
-TermsFunction: TypeAlias = Callable[[Predictors, Params], Terms]
+TermsFunction: TypeAlias = Callable[[Predictors, LooseParams], Terms]
 
 
 def evaluate_terms(

@@ -5,21 +5,20 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
-from numpy.polynomial import Chebyshev, Polynomial
+from numpy.polynomial import Polynomial
 
-# Pi in three parts. The first two are short, so whole multiples of them are exact.
+# Pi in three parts. The first two are short, so their multiples by a count of turns are exact.
 _PI_PARTS = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 _PI_PARTS_SINGLE = (3.140625, 9.67502593994140625e-4, 1.509957990978376432e-7)
 
 
 @jax.custom_jvp
 def sincos(angle: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """Return the sine and cosine, good to a few rounding errors for angles up to 1e8."""
+    """Return the sine and cosine, good to a few rounding errors for angles up to 1e8 in float64."""
     return lax.platform_dependent(
-        angle, cpu=_by_polynomial, default=lambda x: (jnp.sin(x), jnp.cos(x))
+        angle, cpu=_by_half_tangent, default=lambda x: (jnp.sin(x), jnp.cos(x))
     )
 
 
@@ -31,18 +30,18 @@ def _sincos_jvp(
     return (sin, cos), (cos * tangents[0], -sin * tangents[0])
 
 
-def _by_polynomial(angle: Array) -> tuple[Array, Array]:
+def _by_half_tangent(angle: Array) -> tuple[Array, Array]:
+    """Get both from one rational function, `tan(angle / 2) = p / q`."""
     double = angle.dtype == jnp.float64
-    half_turns = jnp.floor(angle * (1 / math.pi) + 0.5)
+    turns = jnp.floor(angle * (0.5 / math.pi) + 0.5)
+    half = 0.5 * angle
     for part in _PI_PARTS if double else _PI_PARTS_SINGLE:
-        angle = angle - half_turns * part
-    # The clamp only acts on angles too large to have a phase; it keeps their results bounded.
-    rest = lax.clamp(angle.dtype.type(-2), angle, angle.dtype.type(2))
-    sign = 1 - 2 * half_turns + 4 * jnp.floor(half_turns * 0.5)
-    square = rest * rest
-    sin = _horner(_economised_series(1, 8 if double else 5), square)
-    cos = _horner(_economised_series(0, 9 if double else 6), square)
-    return sign * rest * sin, sign * cos
+        half = half - turns * part
+    numerator, denominator = _tangent_fraction(11 if double else 7)
+    p, q = half * _horner(numerator, half * half), _horner(denominator, half * half)
+    tangent = p / jnp.where(q == 0, 1e-18, q)
+    twice_cos_squared = 2 / (1 + tangent * tangent)
+    return tangent * twice_cos_squared, twice_cos_squared - 1
 
 
 def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
@@ -53,12 +52,9 @@ def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
 
 
 @functools.cache
-def _economised_series(first_power: int, terms: int) -> tuple[float, ...]:
-    """Coefficients in x^2 of cos(x) or sin(x)/x on |x| <= pi/2.
-
-    The Taylor terms that are left out are folded into the kept ones by a Chebyshev fit.
-    """
-    taylor = np.array([(-1) ** k / math.factorial(2 * k + first_power) for k in range(14)])
-    tail = Polynomial(np.where(np.arange(14) < terms, 0, taylor))
-    folded = Chebyshev.interpolate(tail, terms - 1, domain=[0, math.pi**2 / 4])
-    return tuple((taylor[:terms] + folded.convert(kind=Polynomial).coef).tolist())
+def _tangent_fraction(depth: int) -> tuple[tuple[float, ...], ...]:
+    """Expand Lambert's `tan(x) / x = 1 / (1 - x^2 / (3 - x^2 / (5 - ...)))` in powers of x^2."""
+    numerator, denominator = Polynomial([0]), Polynomial([1])
+    for odd in range(2 * depth - 1, 0, -2):
+        numerator, denominator = denominator, odd * denominator - Polynomial([0, 1]) * numerator
+    return tuple(tuple((x.coef / denominator.coef[0]).tolist()) for x in (numerator, denominator))

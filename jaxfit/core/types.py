@@ -12,6 +12,7 @@ Flag: TypeAlias = Bool[Array, ""]
 Count: TypeAlias = Int[Array, ""]
 Samples: TypeAlias = Float[Array, "n"]
 Params: TypeAlias = Float[Array, "p"]
+LooseParams: TypeAlias = Params | list[Scalar]
 ParamMatrix: TypeAlias = Float[Array, "p p"]
 Coefficients: TypeAlias = Float[Array, "m"]
 

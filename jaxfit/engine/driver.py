@@ -8,7 +8,7 @@ ill-conditioned start again on the stable route, which is compiled only if some 
 import dataclasses
 import functools
 import time
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -20,9 +20,12 @@ from jaxfit.batch.run import store
 from jaxfit.core.objective import Evaluation
 from jaxfit.core.solver import Log, State
 from jaxfit.core.status import ILL_CONDITIONED, RUNNING
-from jaxfit.engine.kernel import Model, Row, Shared, Variant, advance
-from jaxfit.engine.options import Options
+from jaxfit.engine.kernel import Model, Row, Shared, Variant, advance, exact_hessian
+from jaxfit.engine.options import MAX_STEPS, Options
 from jaxfit.engine.rules import as_data
+from jaxfit.steps.levenberg_marquardt import LevenbergMarquardt
+
+Bounds: TypeAlias = tuple[Any, Any]
 
 _FIRST_PASSES = 10
 _LOG_LENGTH = 64
@@ -40,11 +43,18 @@ class Driver:
     def __reduce__(self) -> tuple[Any, ...]:
         return Driver, (self.options, self.single)  # Traced rules do not pickle.
 
-    def fit(self, model: Model, chunk: Chunk, start: np.ndarray, lower: Any, upper: Any) -> Table:
-        """Fit each row from its start, within its bounds."""
-        rows = as_rows(chunk, start, lower, upper)
+    def fit(
+        self,
+        model: Model,
+        chunk: Chunk,
+        start: np.ndarray,
+        bounds: Bounds = (-np.inf, np.inf),
+        worth_rescue: np.ndarray | bool = True,
+    ) -> Table:
+        """Fit each row from its start. Only rows `worth_rescue` may take the stable route."""
+        rows = as_rows(chunk, start, *bounds)
         table = self._finish(self.shared(model, start.shape[-1], stable=False), rows)
-        hard = np.flatnonzero(_of_rows(table["loop_status"]) == ILL_CONDITIONED)
+        hard = np.flatnonzero((_of_rows(table["loop_status"]) == ILL_CONDITIONED) & worth_rescue)
         if len(hard):
             shared = self.shared(model, start.shape[-1], stable=True)
             again = self._finish(shared, programs.pick(rows, hard))
@@ -52,6 +62,23 @@ class Driver:
             store(table, again, hard, len(start))
         del table["loop_status"]
         return table
+
+    def stable_epsilon(self, model: Model, chunk: Chunk, start: np.ndarray, bounds: Bounds) -> Table:
+        """Return 2 over the top curvature at the minimum that the default rule reaches."""
+        driver = self.with_default_rule(max_steps=MAX_STEPS, tol=None)
+        minimum = driver.fit(model, chunk, start, bounds)["params"]
+        rows = as_rows(chunk, minimum, *bounds)
+        shared = driver.shared(model, start.shape[-1], stable=True)
+        hessians = programs.map_rows(exact_hessian, self.layout(rows), shared, rows)
+        top = np.linalg.eigvalsh(np.nan_to_num(hessians)).max(axis=-1, initial=0)
+        top = top if chunk.y.ndim == 2 else top[:, None]
+        usable = (top > 0) & np.isfinite(minimum).all(axis=-1)
+        return {"stable_epsilon": 2 / np.where(usable, top, np.nan)}
+
+    def with_default_rule(self, **changes: Any) -> "Driver":
+        """Return a driver for work on the side, with the default rule and no trace."""
+        changes |= {"rule": LevenbergMarquardt(), "trace": False, "gradient_tol": 0.0}
+        return Driver(dataclasses.replace(self.options, **changes), self.single)
 
     def shared(self, model: Model, p: int, *, stable: bool) -> Shared:
         """Return the kernel's shared argument."""
@@ -62,6 +89,7 @@ class Driver:
         numbers: Any = (
             np.asarray(options.f_scale, options.dtype),
             np.bool_(options.absolute_sigma),
+            np.int32(1),
             np.int32(_FIRST_PASSES),
         )
         return Shared(variant, model, self._rules[p], options.limits, *numbers)
@@ -77,7 +105,9 @@ class Driver:
         logs: list[tuple[Indices, Log]] = []
         pending, states, passes = np.arange(total), None, _FIRST_PASSES
         while len(pending):
-            shared = shared._replace(passes=np.int32(passes))  # type: ignore[arg-type]
+            least = passes if len(pending) <= layout.block else 1
+            limits: Any = {"least_passes": np.int32(least), "passes": np.int32(passes)}
+            shared = shared._replace(**limits)
             unfinished, slowest = [], 1e-6
             for first in range(0, len(pending), layout.capacity):
                 span = slice(first, first + layout.capacity)

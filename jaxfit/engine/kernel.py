@@ -5,17 +5,18 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxfit.batch.programs import BLOCK_AXIS
 from jaxfit.core.columns import sums
-from jaxfit.core.covariance import joint_covariance, parameter_covariance
+from jaxfit.core.covariance import final_status, joint_covariance, parameter_covariance
 from jaxfit.core.problem import Screening, scaled_objective, screen
-from jaxfit.core.series import Series, clean, first_status
+from jaxfit.core.series import Series, clean
 from jaxfit.core.solver import Log, Solver, State
-from jaxfit.core.status import RUNNING, Status
+from jaxfit.core.status import Status
 from jaxfit.core.stopping import Limits
 from jaxfit.core.terms import Terms
-from jaxfit.core.types import Count, Flag, Params, Predictors, Samples, Scalar
+from jaxfit.core.types import Count, Flag, LooseParams, ParamMatrix, Params, Predictors, Samples, Scalar
 
 
 class Model(Protocol):
@@ -33,7 +34,7 @@ class Model(Protocol):
     def prepare(self, series: Series, p: int) -> tuple[Series, dict[str, Scalar]]:
         """Return the series as `terms` wants it, and what is needed to undo that."""
 
-    def terms(self, t: Predictors, params: Params) -> Terms:
+    def terms(self, t: Predictors, params: LooseParams) -> Terms:
         """Evaluate the model."""
 
 
@@ -57,6 +58,7 @@ class Shared(NamedTuple):
     limits: Limits
     f_scale: Scalar
     absolute_sigma: Flag
+    least_passes: Count
     passes: Count
 
 
@@ -75,7 +77,13 @@ def advance(shared: Shared, resumed: tuple[Row, State]) -> tuple[State, dict[str
     """Run the solver on, and report the fit as it then stands."""
     row, state = resumed
     solver, screening, frame = build_solver(shared, row)
-    state, log = solver.run(state, screening.status, shared.passes, shared.variant.log_length)
+
+    def go_on(passes: Count, running: Flag) -> Flag:
+        # A block pays for all its rows on each pass, so it leaves its last few to a later round.
+        crowded = 8 * lax.psum(running.astype(jnp.int32), BLOCK_AXIS) > lax.axis_size(BLOCK_AXIS)
+        return running & (passes < shared.passes) & (crowded | (passes < shared.least_passes))
+
+    state, log = solver.run(state, screening.status, go_on, shared.variant.log_length)
     if log is not None:
         units = jax.tree.map(_double, solver.objective.units)
         log = Log(
@@ -86,6 +94,14 @@ def advance(shared: Shared, resumed: tuple[Row, State]) -> tuple[State, dict[str
             _double(log.gradient) * (units.sse / units.params)[None],
         )
     return state, frame | _report(shared, solver, screening, state), log
+
+
+def exact_hessian(shared: Shared, row: Row) -> ParamMatrix:
+    """Return the Hessian of the objective at the row's start, in the caller's units."""
+    solver = build_solver(shared, row)[0]
+    objective, units = solver.objective, jax.tree.map(_double, solver.objective.units)
+    hessian = objective.hessian(solver.start, objective.evaluate(solver.start).linear)
+    return _double(hessian) * units.sse / jnp.outer(units.params, units.params)
 
 
 def build_solver(shared: Shared, row: Row) -> tuple[Solver, Screening, dict[str, Scalar]]:
@@ -126,13 +142,7 @@ def _report(shared: Shared, solver: Solver, screening: Screening, state: State) 
     at_lower, at_upper = params <= solver.lower, params >= solver.upper
 
     def member(series: Series, linear: Any, own_status: Count, determined: Flag) -> dict[str, Array]:
-        ended = (state.status >= 0) & (state.status <= Status.STALLED) & (state.status != Status.DIVERGED)
-        status = first_status(
-            (own_status != RUNNING, own_status),
-            (ended & ~determined & (series.low == series.high), Status.CONSTANT),
-            (ended & ~determined, Status.DEGENERATE),
-            otherwise=state.status,
-        )
+        status = final_status(state.status, own_status, determined, series)
         covariance = _double(joint_covariance(of_params, linear)) * variance
         total_weight, total = _total_squares(series, objective.units.y)
         fitted = {

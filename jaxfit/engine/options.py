@@ -12,7 +12,7 @@ from jaxfit.core.rule import StepRule
 from jaxfit.core.stopping import Limits
 
 MAX_STEPS = 1000
-_DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
+DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Options:
     @property
     def limits(self) -> Limits:
         """The stopping limits, as arrays."""
-        tol = _DEFAULT_TOL[self.dtype] if self.tol is None else self.tol
+        tol = DEFAULT_TOL[self.dtype] if self.tol is None else self.tol
         values: Any = (
             np.asarray(tol, self.dtype),
             np.int32(self.max_steps),

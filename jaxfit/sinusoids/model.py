@@ -15,7 +15,7 @@ from jaxfit.core.series import Series, first_status, maxima
 from jaxfit.core.status import RUNNING, Status
 from jaxfit.core.terms import Terms
 from jaxfit.core.trig import sincos
-from jaxfit.core.types import Params, Samples, Scalar
+from jaxfit.core.types import LooseParams, Samples, Scalar
 
 
 def sinusoid_basis(t: Float[ArrayLike, "n"], omega: Float[ArrayLike, "p"]) -> Float[Array, "n m"]:
@@ -72,7 +72,7 @@ class SinusoidModel:
         )
         return centred, {"centre": centre, "reach": reach, "level": level, "span": span}
 
-    def terms(self, t: tuple[Samples, Scalar], params: Params) -> Terms:
+    def terms(self, t: tuple[Samples, Scalar], params: LooseParams) -> Terms:
         """Evaluate the columns: the powers of time, then a sine and cosine for each sinusoid."""
         time, inverse_reach = t
         fixed = jnp.asarray(self.fixed, time.dtype)
@@ -82,7 +82,8 @@ class SinusoidModel:
             columns = powers + [c for w in (*params, *fixed) for c in self._waves(w * time)]
         else:
             # Apart, the fixed columns have no derivative to compute.
-            blocks = [jnp.stack(self._waves(w[:, None] * time[None]), 1) for w in (params, fixed)]
+            kinds = jnp.asarray(params), fixed
+            blocks = [jnp.stack(self._waves(w[:, None] * time[None]), 1) for w in kinds]
             rows = [column[None] for column in powers]
             columns = jnp.concatenate(rows + [block.reshape(-1, len(time)) for block in blocks])
         return Terms(columns, None)

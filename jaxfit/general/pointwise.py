@@ -1,0 +1,48 @@
+"""Tell whether a traced model treats each point on its own.
+
+Only then may series be padded to a common length: `t - t.mean()` would see the padding.
+"""
+
+from typing import Any
+
+import numpy as np
+from jax.extend import core
+
+from jaxfit.batch.staging import Staged, equations, inner_programs
+
+_ELEMENTWISE = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
+    clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
+    expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max
+    min mul ne neg not one_minus_square or pow real rem round rsqrt select_n sign sin sinh sqrt
+    square stop_gradient sub tan tanh xor
+"""
+# These act along some axis. It is not that of the points if they all are there before and after.
+_ALONG_AN_AXIS = """
+    broadcast_in_dim concatenate dot_general reduce_max reduce_min reduce_prod reduce_sum reshape
+    slice split squeeze stack transpose unstack
+"""
+_SAFE = frozenset((_ELEMENTWISE + _ALONG_AN_AXIS).split())
+
+
+def is_pointwise(model: Staged, length: int) -> bool:
+    """Check a model that was traced with `length` points, a size that no other axis has."""
+
+    def axes(atoms: Any) -> list[int]:
+        return [getattr(atom.aval, "shape", ()).count(length) for atom in atoms]
+
+    for equation in equations(model.program.value[0]):
+        before, after = axes(equation.invars), axes(equation.outvars)
+        name = equation.primitive.name
+        if not any(before + after) or (inner_programs(equation) and name != "scan"):
+            continue
+        if name not in _SAFE or set(after) != {1}:
+            return False
+    return True
+
+
+def literals(model: Staged) -> list[bytes]:
+    """Return the model's constants, which differ between lengths if it uses `len(t)`."""
+    atoms = [atom for equation in equations(model.program.value[0]) for atom in equation.invars]
+    values = [atom.val for atom in atoms if isinstance(atom, core.Literal)]
+    return [np.asarray(value).tobytes() for value in values + model.numbers]

@@ -1,0 +1,92 @@
+"""What a result knows of its model: its names, and its values at new times."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.batch.arrays import Ragged, Rectangular, Rows, Table, as_array, as_rows
+from jaxfit.batch.times import count_from_origin
+
+_SLAB_POINTS = 2**20
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Curve(abc.ABC):
+    """A fitted model's form. Fields that are compared are plain data, and are saved."""
+
+    time_unit: str
+
+    @abc.abstractmethod
+    def evaluate(self, table: Table, t: Any) -> Float[np.ndarray, "rows n"]:
+        """Return each row's values at its times, which are counted from its origin."""
+
+    @abc.abstractmethod
+    def estimates(self, table: Table) -> Table:
+        """Return the columns that users read: each `name`, followed by `name_stderr`."""
+
+    def predictors(self, t: Any, shape: tuple[int, ...]) -> Any:
+        """Return the argument of `predict` as an array or a dict of arrays."""
+        return t
+
+
+def numbered(table: Table, field: str, index: int, name: str) -> Table:
+    """Return one entry of a field, and its standard error, as two columns."""
+    return {
+        name: table[field][..., index],
+        f"{name}_stderr": table[f"stderr_{field}"][..., index],
+    }
+
+
+def predict(curve: Curve, table: Table, t: Any) -> Any:
+    """Evaluate every series at shared times, its own times, or a list of ragged ones."""
+    shape, size = table["status"].shape, table["status"].size
+    t = curve.predictors(t, shape)
+    given = dict(t) if isinstance(t, Mapping) else {None: t}
+    rows = {key: _as_times(x, table["origin"], curve.time_unit) for key, x in given.items()}
+    dated = [np.asarray(_first(x)).dtype.kind in "MO" for x in given.values()]
+    if table["origin"].dtype.kind == "M" and not any(dated):
+        raise TypeError("t holds numbers; expected datetimes, as the fit was made with them")
+    lengths = next(iter(rows.values())).lengths
+    length = int(lengths.max(initial=0))
+    flat = {name: x.reshape(size, *x.shape[len(shape) :]) for name, x in table.items()}
+    values = np.empty((size, length))
+    for index in np.array_split(np.arange(size), max(min(size * length // _SLAB_POINTS, size), 1)):
+        times = {key: x.take(index, length) for key, x in rows.items()}
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            own = {name: x[index] for name, x in flat.items()}
+            values[index] = curve.evaluate(own, times.get(None, times))
+    if np.any(lengths != length):
+        return [row[:count] for row, count in zip(values, lengths, strict=True)]
+    example = next(iter(given.values()))
+    if not shape or np.ndim(_first(example)) == 0:
+        return values.reshape(shape + np.shape(example))[()]
+    return values.reshape(*shape, length)
+
+
+def _first(t: Any) -> Any:
+    return t[0] if isinstance(t, list | tuple) and len(t) and np.ndim(t[0]) else t
+
+
+def _as_times(t: Any, origin: np.ndarray, time_unit: str) -> Rows:
+    shape = origin.shape
+    rows = as_rows("t", t) if shape else Rectangular(as_array("t", t).ravel())
+    if isinstance(rows, Ragged):
+        if rows.shape != shape:
+            raise ValueError(f"t is a list of {rows.shape[0]} series; expected shape {shape}")
+    else:
+        values = np.ma.atleast_1d(rows.values)
+        if values.dtype.kind not in "mM" and np.ma.is_masked(values):
+            values = values.astype(float).filled(np.nan)
+        try:
+            rows = Rectangular(np.broadcast_to(values, (*shape, values.shape[-1])))
+        except ValueError:
+            raise ValueError(f"t has shape {values.shape}; expected (N,) or {shape} + (N,)") from None
+    if rows.values.dtype.kind == "M" and origin.dtype.kind != "M":
+        raise TypeError("t holds datetimes; expected numbers, as the fit was made with them")
+    alike = (rows.values.dtype.kind == "M") == (origin.dtype.kind == "M")
+    return count_from_origin(rows, time_unit, origin if alike else np.zeros(())).rows
