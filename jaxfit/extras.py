@@ -10,6 +10,6 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f'this needs {module.partition(".")[0]}; in a clone of jaxfit, run: '
+            f"this needs {module.partition('.')[0]}; in a clone of jaxfit, run: "
             f'pip install ".[{extra}]"'
         ) from error

@@ -44,7 +44,9 @@ def nonlin(
         raise ValueError(f"P is {P!r}; expected positive periods")
     check_number("epsil", epsil)
     check_number("tol", tol)
-    options = Options(FixedStep(epsil), None, max_steps, trace=True, gradient_tol=tol, trace_coefficients=True)
+    options = Options(
+        FixedStep(epsil), None, max_steps, trace=True, gradient_tol=tol, trace_coefficients=True
+    )
     model, driver = arguments.read_model((), 1, 1, "days"), Driver(options, single=True)
     start = math.tau / periods[None]
 
@@ -55,16 +57,24 @@ def nonlin(
     found = map_chunks(descend, run, {})
     end = restate(found, model, np.zeros(1))
     if (status := Status(end["status"][0])) != Status.CONVERGED:
-        limit = map_chunks(lambda c, _: driver.stable_epsilon(model, c, start, (-np.inf, np.inf)), run, {})
+        limit = map_chunks(
+            lambda c, _: driver.stable_epsilon(model, c, start, (-np.inf, np.inf)), run, {}
+        )
         warn(
             f"nonlin stopped as {status} after {end['steps'][0]:,} steps (max_steps={max_steps:,}). "
             f"{status.message} Here that limit on epsil is {limit['stable_epsilon'][0]:.3g}."
         )
 
     omega = found["trace_params"][0]
-    path = jax.tree.map(lambda x: x.repeat(len(omega)), {k: found[k] for k in ("centre", "reach", "level")})
+    path = jax.tree.map(
+        lambda x: x.repeat(len(omega)), {k: found[k] for k in ("centre", "reach", "level")}
+    )
     path |= {"params": omega, "coefficients": found["trace_coefficients"][0]}
     with np.errstate(all="ignore"):
         linear = uncentre(path, model, path["centre"])[0]
-        E = np.column_stack([found["trace_sse"][0], found["trace_gradient_norm"][0], math.tau / omega, linear])
-    return E, SinusoidCurve(time_unit="days", powers=2, harmonics=1).evaluate(end, data[None, :, 0])[0]
+        E = np.column_stack(
+            [found["trace_sse"][0], found["trace_gradient_norm"][0], math.tau / omega, linear]
+        )
+    return E, SinusoidCurve(time_unit="days", powers=2, harmonics=1).evaluate(
+        end, data[None, :, 0]
+    )[0]

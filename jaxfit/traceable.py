@@ -107,7 +107,9 @@ def solve(
     return Solution._make([*fitted, status, steps])
 
 
-def _as_series(t: Predictors, y: ArrayLike, sigma: ArrayLike | None, c: ArrayLike) -> tuple[Series, Params]:
+def _as_series(
+    t: Predictors, y: ArrayLike, sigma: ArrayLike | None, c: ArrayLike
+) -> tuple[Series, Params]:
     t = {key: jnp.asarray(x) for key, x in t.items()} if isinstance(t, dict) else jnp.asarray(t)
     y, c = jnp.asarray(y), jnp.atleast_1d(jnp.asarray(c))
     shapes = [leaf.shape for leaf in jax.tree.leaves(t)]

@@ -8,7 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxfit.batch.arrays import Indices, Ragged, Rectangular, Rows, Table, as_array, as_floats, as_rows
+from jaxfit.batch.arrays import (
+    Indices,
+    Ragged,
+    Rectangular,
+    Rows,
+    Table,
+    as_array,
+    as_floats,
+    as_rows,
+)
 from jaxfit.batch.times import count_from_origin, unit_name
 
 MAX_POINTS = 50_000_000
@@ -95,7 +104,9 @@ class Batch:
     def take(self, index: Int[np.ndarray, "rows *members"], length: int) -> Chunk:
         """Return the series at `index`, where -1 stands for an empty one."""
         first_members = index.reshape(len(index), -1)[:, :1]
-        rows = np.where(index < 0, first_members.reshape(-1, *[1] * (index.ndim - 1)), index).ravel()
+        rows = np.where(
+            index < 0, first_members.reshape(-1, *[1] * (index.ndim - 1)), index
+        ).ravel()
 
         def padded(source: Rows, length: int = length) -> np.ndarray:
             return source.take(rows, length).reshape(*index.shape, length)

@@ -159,7 +159,9 @@ def over_rows(kernel: Kernel, layout: Layout) -> Callable[[Any, Any, jax.Array],
 
         def run_block(i: jax.Array, results: Any) -> Any:
             return jax.tree.map(
-                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, i * layout.block, 0),
+                lambda whole, part: lax.dynamic_update_slice_in_dim(
+                    whole, part, i * layout.block, 0
+                ),
                 results,
                 run(shared, block(i)),
             )

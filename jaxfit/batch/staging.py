@@ -63,7 +63,9 @@ def stage(function: Callable[..., Any], *examples: Any, scalars_as_data: bool) -
     equations = [e.replace(invars=list(map(lifted, e.invars))) for e in closed.jaxpr.eqns]
     outputs = list(map(lifted, closed.jaxpr.outvars))
     debug_info = closed.jaxpr.debug_info.with_unknown_names()
-    jaxpr = core.Jaxpr([], inputs + list(closed.jaxpr.invars), outputs, equations, closed.effects, debug_info)
+    jaxpr = core.Jaxpr(
+        [], inputs + list(closed.jaxpr.invars), outputs, equations, closed.effects, debug_info
+    )
     structure = jax.tree.structure(result)
     return Staged(Keyed((_describe(jaxpr), structure), (jaxpr, structure)), numbers)
 

@@ -73,9 +73,7 @@ class Threads:
             self._free_devices.put(device)
 
 
-def completed(
-    workers: Workers, loads: Sequence[Callable[[], Work]]
-) -> Iterator[tuple[int, Table]]:
+def completed(workers: Workers, loads: Sequence[Callable[[], Work]]) -> Iterator[tuple[int, Table]]:
     """Yield each task's position and result as it ends."""
     waiting = iter(enumerate(loads))
     running: dict[futures.Future[Table], int] = {}

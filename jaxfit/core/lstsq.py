@@ -20,18 +20,30 @@ class Orthogonal(NamedTuple):
     full_rank: Flag
 
 
-def orthogonalise(matrix: Float[Array, "n m"], norms: Float[Array, "m"] | None = None) -> Orthogonal:
+def orthogonalise(
+    matrix: Float[Array, "n m"], norms: Float[Array, "m"] | None = None
+) -> Orthogonal:
     """Factor by the SVD, after scaling the columns so that their units do not decide the rank."""
     rows, width = matrix.shape
     finite = jnp.all(jnp.isfinite(matrix))
     matrix = jnp.where(finite, matrix, 0)  # LAPACK may never return from a NaN or infinity.
     norms = _column_norms(matrix) if norms is None else norms
     norms = jnp.where(finite & (norms > 0), norms, 1)
-    left, values, right = jnp.linalg.svd(matrix / norms[None, :], full_matrices=False)
+    left, values, right = _svd(matrix / norms[None, :])
     kept = values > 16 * jnp.finfo(matrix.dtype).eps * jnp.max(values, initial=0) * width**0.5
     reciprocal = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
     back = jnp.where(finite, right.T * reciprocal[None, :] / norms[:, None], jnp.nan)
     return Orthogonal(jnp.where(kept[None, :], left, 0), back, jnp.all(kept) & (rows >= width))
+
+
+def _svd(matrix: Float[Array, "n m"]) -> tuple[Array, ...]:
+    def svd(matrix: Array) -> tuple[Array, ...]:
+        return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+    # jaxlib spreads a batch of SVDs over XLA's threads and waits for them on one of those very
+    # threads. Once every core waits in that way, none is left to work.
+    one_by_one = jax.custom_batching.sequential_vmap(svd)
+    return jax.lax.platform_dependent(matrix, cpu=one_by_one, default=svd)
 
 
 def _column_norms(matrix: Float[Array, "n m"]) -> Float[Array, "m"]:

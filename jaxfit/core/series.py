@@ -36,7 +36,9 @@ def clean(t: Predictors, y: Samples, sigma: Samples | Scalar) -> Series:
     usable = present & ~infinite & ~bad_sigma
     weight = jnp.where(usable, 1 / jnp.where(usable, sigma, 1), 0)
 
-    points, infinities, bad_sigmas = sums([x.astype(y.dtype) for x in (usable, infinite, bad_sigma)])
+    points, infinities, bad_sigmas = sums(
+        [x.astype(y.dtype) for x in (usable, infinite, bad_sigma)]
+    )
     high, negated_low, max_weight = maxima([y, -y, weight], usable)
     status = first_status(
         (infinities > 0, Status.INFINITE),

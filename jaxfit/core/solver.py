@@ -91,7 +91,9 @@ class Solver:
             done, state, log = carry
             state, moved = self._advance(state)
             if log is not None:
-                log = jax.tree.map(lambda rows, new: rows.at[done].set(new), log, _entry(state, moved))
+                log = jax.tree.map(
+                    lambda rows, new: rows.at[done].set(new), log, _entry(state, moved)
+                )
             return done + 1, state, log
 
         return lax.while_loop(unfinished, one_pass, (jnp.int32(0), state, log))[1:]
@@ -101,7 +103,9 @@ class Solver:
         params = jnp.clip(jnp.where(first, self.start, state.trial), self.lower, self.upper)
         evaluation = self.objective.evaluate(params)
         trial = self._point(params, evaluation)
-        finite = jnp.isfinite(trial.sse + jnp.sum(params + trial.gradient) + jnp.sum(trial.curvature))
+        finite = jnp.isfinite(
+            trial.sse + jnp.sum(params + trial.gradient) + jnp.sum(trial.curvature)
+        )
         trial = trial._replace(sse=jnp.where(finite, trial.sse, jnp.inf))
 
         accept, reviewed = self.rule.review(state.rule, self._show(state.point), self._show(trial))
@@ -143,7 +147,9 @@ class Solver:
 
     def pinned(self, params: Params, gradient: Params) -> Bool[Array, "p"]:
         """Find the parameters that are on a bound and would go further."""
-        return ((params <= self.lower) & (gradient >= 0)) | ((params >= self.upper) & (gradient <= 0))
+        return ((params <= self.lower) & (gradient >= 0)) | (
+            (params >= self.upper) & (gradient <= 0)
+        )
 
     def _judge(
         self, history: stopping.History, point: Point, evaluation: Evaluation
@@ -217,7 +223,9 @@ def _entry(state: State, moved: Flag) -> Log:
 def _cast(tree: Tree, like: Tree) -> Tree:
     """Undo any change of dtype, which a loop cannot carry; Optax's line searches make some."""
     return jax.tree.map(
-        lambda leaf, old: leaf if jnp.result_type(leaf) == old.dtype else jnp.asarray(leaf, old.dtype),
+        lambda leaf, old: (
+            leaf if jnp.result_type(leaf) == old.dtype else jnp.asarray(leaf, old.dtype)
+        ),
         tree,
         like,
     )

@@ -39,7 +39,9 @@ class History(NamedTuple):
     """With `promised`: the decrease in the second half of the allowed steps, real and by slope."""
 
 
-def curvature_inverse(evaluation: Evaluation, curvature: ParamMatrix, stable: bool) -> small.Inverse:
+def curvature_inverse(
+    evaluation: Evaluation, curvature: ParamMatrix, stable: bool
+) -> small.Inverse:
     """Invert the reduced curvature over the directions that rounding has left intact."""
     # The Gram route finds the curvature as a difference from the sensitivity; the stable route
     # takes that difference before squaring.

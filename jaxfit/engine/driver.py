@@ -63,7 +63,9 @@ class Driver:
         del table["loop_status"]
         return table
 
-    def stable_epsilon(self, model: Model, chunk: Chunk, start: np.ndarray, bounds: Bounds) -> Table:
+    def stable_epsilon(
+        self, model: Model, chunk: Chunk, start: np.ndarray, bounds: Bounds
+    ) -> Table:
         """Return 2 over the top curvature at the minimum that the default rule reaches."""
         driver = self.with_default_rule(max_steps=MAX_STEPS, tol=None)
         minimum = driver.fit(model, chunk, start, bounds)["params"]

@@ -16,7 +16,16 @@ from jaxfit.core.solver import Log, Solver, State
 from jaxfit.core.status import Status
 from jaxfit.core.stopping import Limits
 from jaxfit.core.terms import Terms
-from jaxfit.core.types import Count, Flag, LooseParams, ParamMatrix, Params, Predictors, Samples, Scalar
+from jaxfit.core.types import (
+    Count,
+    Flag,
+    LooseParams,
+    ParamMatrix,
+    Params,
+    Predictors,
+    Samples,
+    Scalar,
+)
 
 
 class Model(Protocol):
@@ -73,7 +82,9 @@ class Row(NamedTuple):
     upper: Params
 
 
-def advance(shared: Shared, resumed: tuple[Row, State]) -> tuple[State, dict[str, Array], Log | None]:
+def advance(
+    shared: Shared, resumed: tuple[Row, State]
+) -> tuple[State, dict[str, Array], Log | None]:
     """Run the solver on, and report the fit as it then stands."""
     row, state = resumed
     solver, screening, frame = build_solver(shared, row)
@@ -141,7 +152,9 @@ def _report(shared: Shared, solver: Solver, screening: Screening, state: State) 
     scale = jnp.concatenate([units.params, jnp.full(m, units.y)])
     at_lower, at_upper = params <= solver.lower, params >= solver.upper
 
-    def member(series: Series, linear: Any, own_status: Count, determined: Flag) -> dict[str, Array]:
+    def member(
+        series: Series, linear: Any, own_status: Count, determined: Flag
+    ) -> dict[str, Array]:
         status = final_status(state.status, own_status, determined, series)
         covariance = _double(joint_covariance(of_params, linear)) * variance
         total_weight, total = _total_squares(series, objective.units.y)

@@ -66,7 +66,9 @@ def as_data(rule: StepRule, p: int, dtype: str) -> Any:
     scalar, vector, matrix = (jax.ShapeDtypeStruct((p,) * rank, dtype) for rank in range(3))
     point = Point._make([vector, scalar, vector, matrix, scalar])
     init = stage(lambda point: _freeze(rule.init(point)), point, scalars_as_data=True)
-    state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), jax.eval_shape(init, point))
+    state = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), jax.eval_shape(init, point)
+    )
 
     def review(state: Any, point: Point, trial: Point) -> tuple[Flag | bool, Any]:
         accept, state = rule.review(_thaw(state), point, trial)
@@ -78,7 +80,9 @@ def as_data(rule: StepRule, p: int, dtype: str) -> Any:
         searches.append(True)
         return jnp.sum(params**2)
 
-    propose = stage(lambda *a: _propose(rule, a[0], a[1], stand_in), state, point, scalars_as_data=True)
+    propose = stage(
+        lambda *a: _propose(rule, a[0], a[1], stand_in), state, point, scalars_as_data=True
+    )
     return _StagedRule(
         init,
         stage(review, state, point, point, scalars_as_data=True),

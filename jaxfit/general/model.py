@@ -30,7 +30,9 @@ class BasisTerms:
 
     def __call__(self, t: Predictors, params: list[Scalar]) -> Terms:
         time = jax.tree.leaves(t)[0]
-        return evaluate_terms(self.basis, self.offset, t, jnp.asarray(params, time.dtype), len(time))
+        return evaluate_terms(
+            self.basis, self.offset, t, jnp.asarray(params, time.dtype), len(time)
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -97,7 +99,9 @@ class Tracer:
         return is_pointwise(first, _PROBE_LENGTHS[0]) and literals(first) == literals(second)
 
 
-def examples(predictors: tuple[Any, ...] | None, length: int, p: int, dtype: str) -> tuple[Any, Any]:
+def examples(
+    predictors: tuple[Any, ...] | None, length: int, p: int, dtype: str
+) -> tuple[Any, Any]:
     """Return stand-ins for a model's predictors and parameters."""
     time = jax.ShapeDtypeStruct((length,), np.dtype(dtype))
     t = time if predictors is None else dict.fromkeys(predictors, time)

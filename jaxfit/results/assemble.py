@@ -34,11 +34,17 @@ def with_statistics(table: Table, absolute_sigma: bool) -> Table:
         fitted = errors.shape[-1]
         criteria = {"aic": misfit + 2 * fitted, "bic": misfit + fitted * np.log(points)}
     kept = {name: values for name, values in table.items() if name not in _WORKING_FIELDS}
-    return kept | criteria | {"stderr_params": errors[..., :p], "stderr_coefficients": errors[..., p:]}
+    return (
+        kept | criteria | {"stderr_params": errors[..., :p], "stderr_coefficients": errors[..., p:]}
+    )
 
 
 def assemble(
-    kind: type[Result], table: Table, curve: Curve, batch: Batch, stable_epsilon: Callable[[], Table]
+    kind: type[Result],
+    table: Table,
+    curve: Curve,
+    batch: Batch,
+    stable_epsilon: Callable[[], Table],
 ) -> Result:
     """Make the result of a batch."""
     epsilon = functools.cache(lambda: stable_epsilon()["stable_epsilon"])
@@ -53,7 +59,9 @@ def warn_of_failures(fit: Result) -> Result:
     if failed:
         counts = ", ".join(f"{n:,} {status}" for status, n in failed.items())
         advice = " ".join(f"{status}: {status.message}" for status in failed)
-        warn(f"{sum(failed.values()):,} of {codes.size:,} series did not converge ({counts}). {advice}")
+        warn(
+            f"{sum(failed.values()):,} of {codes.size:,} series did not converge ({counts}). {advice}"
+        )
     return fit
 
 

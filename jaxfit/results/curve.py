@@ -85,7 +85,9 @@ def _as_times(t: Any, origin: np.ndarray, time_unit: str) -> Rows:
         try:
             rows = Rectangular(np.broadcast_to(values, (*shape, values.shape[-1])))
         except ValueError:
-            raise ValueError(f"t has shape {values.shape}; expected (N,) or {shape} + (N,)") from None
+            raise ValueError(
+                f"t has shape {values.shape}; expected (N,) or {shape} + (N,)"
+            ) from None
     if rows.values.dtype.kind == "M" and origin.dtype.kind != "M":
         raise TypeError("t holds datetimes; expected numbers, as the fit was made with them")
     alike = (rows.values.dtype.kind == "M") == (origin.dtype.kind == "M")

@@ -40,7 +40,9 @@ def describe(kind: str, table: Table, curve: Curve) -> str:
         counts = ", ".join(f"{n:,} {status}" for status, n in count_statuses(codes).items())
         return f"{kind} of {' x '.join(f'{n:,}' for n in codes.shape)} series: {counts or 'none'}"
     status = Status(int(codes))
-    lines = [f"{kind}: {status}, {table['steps']} steps, sse {table['sse']:.6g}, dof {table['dof']}"]
+    lines = [
+        f"{kind}: {status}, {table['steps']} steps, sse {table['sse']:.6g}, dof {table['dof']}"
+    ]
     if status != Status.CONVERGED:
         lines.append(status.message)
     estimates = curve.estimates(table)

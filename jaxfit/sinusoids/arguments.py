@@ -30,7 +30,9 @@ def read_periods(name: str, given: Any, time_unit: str) -> np.ndarray:
     return in_units(values, time_unit) if values.dtype.kind == "m" else as_floats(values)
 
 
-def read_model(fixed_periods: Any, trend: int | None, harmonics: int, time_unit: str) -> SinusoidModel:
+def read_model(
+    fixed_periods: Any, trend: int | None, harmonics: int, time_unit: str
+) -> SinusoidModel:
     """Return the model's fixed part."""
     if trend is not None:
         check_count("trend", trend, 0, MAX_TREND)
@@ -59,10 +61,16 @@ def read_range(period_range: Any, time_unit: str) -> tuple[float, float]:
 def read_epoch(epoch: Any, batch: Batch, time_unit: str) -> tuple[np.ndarray, np.ndarray]:
     """Return each series' epoch, and how long after it the series' origin is."""
     if batch.origin.dtype.kind == "M":
-        epochs = np.broadcast_to(batch.origin if epoch is None else as_instant("epoch", epoch), batch.shape)
+        epochs = np.broadcast_to(
+            batch.origin if epoch is None else as_instant("epoch", epoch), batch.shape
+        )
         return np.array(epochs), in_units(np.asarray(batch.origin - epochs), time_unit).ravel()
     given = as_array("epoch", 0.0 if epoch is None else epoch)
-    if given.dtype.kind in "mM" or given.shape not in ((), batch.shape) or not np.isfinite(given).all():
+    if (
+        given.dtype.kind in "mM"
+        or given.shape not in ((), batch.shape)
+        or not np.isfinite(given).all()
+    ):
         raise ValueError(f"epoch is {epoch!r}; expected a finite number, or one for each series")
     epochs = np.array(np.broadcast_to(given, batch.shape), float)
     if given.dtype.kind in "iu":  # Nanosecond counts do not fit in a float.

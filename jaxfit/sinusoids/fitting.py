@@ -130,7 +130,9 @@ def _read_starts(
             given = arguments.read_periods("periods", periods, time_unit)
             start = math.tau / np.abs(batch.per_series("periods", given))
         for outside in start[(start < limits[0]) | (start > limits[1])][:1]:
-            raise ValueError(f"a starting period is {math.tau / outside}; expected it in period_range")
+            raise ValueError(
+                f"a starting period is {math.tau / outside}; expected it in period_range"
+            )
     return start
 
 
@@ -141,7 +143,9 @@ def _count_to_find(n: Any, most: int, start: np.ndarray | None, model: SinusoidM
     if n not in (None, "auto"):
         check_count("n", n, 0, MAX_SEARCHED)
     if start is not None and n not in (None, start.shape[1]):
-        raise ValueError(f"n is {n!r} beside {start.shape[1]} starts; expected starts or n, not both")
+        raise ValueError(
+            f"n is {n!r} beside {start.shape[1]} starts; expected starts or n, not both"
+        )
     if start is not None or (n is None and np.size(model.fixed)):
         return 0
     return most if n == "auto" else 1 if n is None else int(n)

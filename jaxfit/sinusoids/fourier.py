@@ -35,11 +35,18 @@ def by_products(
     weighted = weighted.reshape(-1, 2 * len(t))
     for_cos = jnp.concatenate([fine_cos, -fine_sin], axis=1)
     for_sin = jnp.concatenate([fine_sin, fine_cos], axis=1)
-    return matmul(weighted, for_cos.T).reshape(-1, size), matmul(weighted, for_sin.T).reshape(-1, size)
+    return matmul(weighted, for_cos.T).reshape(-1, size), matmul(weighted, for_sin.T).reshape(
+        -1, size
+    )
 
 
 def by_fft(
-    t: Samples, vectors: Float[Array, "vectors n"], first: Scalar, spacing: Scalar, size: int, width: int
+    t: Samples,
+    vectors: Float[Array, "vectors n"],
+    first: Scalar,
+    spacing: Scalar,
+    size: int,
+    width: int,
 ) -> Sums:
     """Spread each point over `width` cells of an even grid, transform, and undo the spreading.
 

@@ -49,7 +49,9 @@ def uncentre(
     change = np.zeros((rows, m, m))
     for k in range(powers):
         for j in range(k + 1):
-            change[:, j, k] = math.comb(k, j) * (-centre / fit["reach"]) ** (k - j) / fit["reach"] ** j
+            change[:, j, k] = (
+                math.comb(k, j) * (-centre / fit["reach"]) ** (k - j) / fit["reach"] ** j
+            )
     component, order = _sinusoids(model, p)
     turn = frequencies(fit["params"], model)[:, component] * order * centre[:, None]
     sines, cosines = np.arange(powers, m, 2), np.arange(powers + 1, m, 2)
@@ -74,7 +76,9 @@ def frequencies(free: np.ndarray, model: SinusoidModel) -> Float[np.ndarray, "*r
 
 def _sinusoids(model: SinusoidModel, p: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the component and the harmonic number of each sinusoid."""
-    component, below = np.divmod(np.arange((p + np.size(model.fixed)) * model.harmonics), model.harmonics)
+    component, below = np.divmod(
+        np.arange((p + np.size(model.fixed)) * model.harmonics), model.harmonics
+    )
     return component, below + 1
 
 
@@ -116,10 +120,14 @@ def _linear_terms(values: np.ndarray, model: SinusoidModel, prefix: str) -> Tabl
     return {prefix + name: term for name, term in terms.items()}
 
 
-def _polar(local: Table, model: SinusoidModel, centre: np.ndarray, coefficients: np.ndarray) -> Table:
+def _polar(
+    local: Table, model: SinusoidModel, centre: np.ndarray, coefficients: np.ndarray
+) -> Table:
     """Find amplitudes and phases. Their errors come from the centred fit, where nothing cancels."""
     p, powers, covariance = local["params"].shape[1], model.powers, local["covariance"]
-    amplitude, phase = to_amplitude_phase(coefficients[:, powers::2], coefficients[:, powers + 1 :: 2])
+    amplitude, phase = to_amplitude_phase(
+        coefficients[:, powers::2], coefficients[:, powers + 1 :: 2]
+    )
     cos, sin = (local["coefficients"][:, powers + k :: 2] / amplitude for k in (0, 1))
     C = np.arange(p + powers, covariance.shape[1], 2)
     CC, CD, DD = covariance[:, C, C], covariance[:, C, C + 1], covariance[:, C + 1, C + 1]
@@ -132,7 +140,9 @@ def _polar(local: Table, model: SinusoidModel, centre: np.ndarray, coefficients:
         lever = order * centre[:, None]
         mixed = cos[:, free] * covariance[:, component, C[free] + 1]
         mixed -= sin[:, free] * covariance[:, component, C[free]]
-        angular[:, free] += lever * (lever * covariance[:, component, component] - 2 * mixed / amplitude[:, free])
+        angular[:, free] += lever * (
+            lever * covariance[:, component, component] - 2 * mixed / amplitude[:, free]
+        )
         crowded = CC + DD > 4 * _CROWDED_VARIANCE * local["variance_of_mean"][:, None]
         hidden = crowded & (amplitude**2 < _SIGNIFICANT_ERRORS**2 * (CC + DD) / 2)
         unresolved = hidden[:, free].reshape(len(status), p, -1).all(axis=2).any(axis=1)

@@ -25,7 +25,9 @@ def sinusoid_basis(t: Float[ArrayLike, "n"], omega: Float[ArrayLike, "p"]) -> Fl
     """
     t, omega = jnp.asarray(t), jnp.atleast_1d(jnp.asarray(omega))
     if t.ndim != 1 or omega.ndim != 1:
-        raise ValueError(f"t and omega have shapes {t.shape} and {omega.shape}; expected (N,), (p,)")
+        raise ValueError(
+            f"t and omega have shapes {t.shape} and {omega.shape}; expected (N,), (p,)"
+        )
     t, omega = (x.astype(float_dtype(t, omega)) for x in (t, omega))
     return jnp.stack([jnp.ones_like(t), t, *(c for w in omega for c in sincos(w * t))], axis=1)
 

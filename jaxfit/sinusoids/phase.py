@@ -15,7 +15,9 @@ def to_amplitude_phase(C: ArrayLike, D: ArrayLike) -> tuple[Any, Any]:
     """
     xp = _namespace(C, D)
     phase = xp.arctan2(xp.asarray(D), xp.asarray(C))
-    return xp.hypot(xp.asarray(C), xp.asarray(D)), xp.where(phase <= -xp.pi, phase + 2 * xp.pi, phase)[()]
+    return xp.hypot(xp.asarray(C), xp.asarray(D)), xp.where(
+        phase <= -xp.pi, phase + 2 * xp.pi, phase
+    )[()]
 
 
 def from_amplitude_phase(amplitude: ArrayLike, phase: ArrayLike) -> tuple[Any, Any]:

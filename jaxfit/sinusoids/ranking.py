@@ -39,7 +39,9 @@ class Candidates(NamedTuple):
 
     def join(self, other: "Candidates") -> "Candidates":
         """Pool two sets."""
-        return Candidates._make(np.concatenate(pair, axis=1) for pair in zip(self, other, strict=True))
+        return Candidates._make(
+            np.concatenate(pair, axis=1) for pair in zip(self, other, strict=True)
+        )
 
 
 def summarise(fit: Table, model: SinusoidModel) -> Candidates:
@@ -48,10 +50,16 @@ def summarise(fit: Table, model: SinusoidModel) -> Candidates:
     waves = slice(model.powers, model.powers + 2 * model.harmonics * p)
     used = np.isfinite(fit["sse"])
     sizes = np.nan_to_num(fit["coefficients"][..., waves]).reshape(fits, members, p, -1)
-    order = np.argsort(-np.hypot.reduce(np.abs(sizes), axis=(3,)).sum(axis=1), axis=1, kind="stable")
-    omega, objective, rounding = (np.fmax.reduce(fit[k], axis=1) for k in ("params", "objective", "rounding"))
+    order = np.argsort(
+        -np.hypot.reduce(np.abs(sizes), axis=(3,)).sum(axis=1), axis=1, kind="stable"
+    )
+    omega, objective, rounding = (
+        np.fmax.reduce(fit[k], axis=1) for k in ("params", "objective", "rounding")
+    )
     score = objective * _implausibility(fit, model, waves) if model.harmonics > 1 else objective
-    score = np.where(np.isfinite(score) & (fit["status"].max(axis=1, where=used, initial=0) >= 0), score, np.inf)
+    score = np.where(
+        np.isfinite(score) & (fit["status"].max(axis=1, where=used, initial=0) >= 0), score, np.inf
+    )
     sse = np.where(used.any(axis=1), np.sum(fit["sse"], axis=1, where=used), np.nan)
     return Candidates(np.take_along_axis(omega, order, 1), score, objective, sse, rounding)
 
@@ -80,7 +88,9 @@ def _implausibility(fit: Table, model: SinusoidModel, waves: slice) -> Float[np.
     return 1 + np.sum(np.where(known, misfit, dof[:, None]), axis=1, where=used) / dof
 
 
-def choose(found: Candidates, span: np.ndarray, harmonics: int, dof: np.ndarray, members: np.ndarray) -> Indices:
+def choose(
+    found: Candidates, span: np.ndarray, harmonics: int, dof: np.ndarray, members: np.ndarray
+) -> Indices:
     """Return the place of each row's winner. `dof` is that of the fitted model."""
     best = found.at(np.argmin(found.score, axis=1))
     # Exact aliases tie, and the slowest stands for them all.
@@ -96,13 +106,19 @@ def choose(found: Candidates, span: np.ndarray, harmonics: int, dof: np.ndarray,
         for j in range(found.omega.shape[2]):
             faster = best.omega.copy()
             faster[:, j] *= multiple
-            match = _same(found.omega, faster[:, None], span / multiple) & enough & (found.score < np.inf)
+            match = (
+                _same(found.omega, faster[:, None], span / multiple)
+                & enough
+                & (found.score < np.inf)
+            )
             lowest = np.argmin(np.where(match, found.score, np.inf), axis=1)
             winner = np.where(match.any(axis=1), lowest, winner)
     return winner
 
 
-def runners_up(found: Candidates, winner: Indices, span: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def runners_up(
+    found: Candidates, winner: Indices, span: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the frequencies and SSE of the best minima that differ from the winner."""
     left = np.where(found.score < np.inf, found.sse, np.inf)
     taken, omegas, sses = found.at(winner), [], []

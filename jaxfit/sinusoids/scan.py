@@ -43,7 +43,11 @@ def power(method: Method, tile: Tile) -> Float[Array, "size"]:
 
     def sums(t: Array, vectors: Array, multiple: int) -> fourier.Sums:
         run = t, vectors, multiple * tile.first, multiple * tile.spacing, method.size
-        return fourier.by_fft(*run, method.fft_width) if method.fft_width else fourier.by_products(*run)
+        return (
+            fourier.by_fft(*run, method.fft_width)
+            if method.fft_width
+            else fourier.by_products(*run)
+        )
 
     def of_member(t: Array, vectors: Array) -> Array:
         (cos_twice,), (sin_twice,) = sums(t, vectors[:1], 2)

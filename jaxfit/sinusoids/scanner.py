@@ -77,9 +77,13 @@ class Scanner:
         residual, weight = series.y, series.weight
         basis = np.zeros((*weight.shape[:2], 0, weight.shape[2]))
         if known:
-            basis, values, _ = np.linalg.svd(np.stack(known, -1) * weight[..., None], full_matrices=False)
+            basis, values, _ = np.linalg.svd(
+                np.stack(known, -1) * weight[..., None], full_matrices=False
+            )
             basis = np.swapaxes(basis * (values > 1e-11 * values[..., :1])[..., None, :], -1, -2)
-            residual = residual - (np.swapaxes(basis @ residual[..., None], -1, -2) @ basis)[..., 0, :]
+            residual = (
+                residual - (np.swapaxes(basis @ residual[..., None], -1, -2) @ basis)[..., 0, :]
+            )
         length = np.linalg.norm(residual.reshape(len(residual), -1), axis=1)[:, None, None]
         own = np.stack([weight, residual / np.where(length > 0, length, 1)], axis=2)
         self.sse = (length.ravel() * series.unit) ** 2
@@ -103,15 +107,21 @@ class Scanner:
             for rows, _, tiles in self._tiles(method, dtype, low, spacing, chosen):
                 found, tops = programs.map_rows(scan.peaks, self._layout(method), method, tiles)
                 _keep_highest(omega, height, rows, found, np.where(tops >= 0, tops, np.nan))
-        return np.where(np.isnan(height), np.nan, np.clip(omega, low[:, None], high[:, None])), height
+        return np.where(
+            np.isnan(height), np.nan, np.clip(omega, low[:, None], high[:, None])
+        ), height
 
     def power(self, low: float, spacing: float, size: int) -> Float[np.ndarray, "rows size"]:
         """Return the share of the SSE that is explained at each frequency, at full precision."""
         method = scan.Method(self._tile_size(size), 14 if self._long else 0, ridge=1e-13)
         inner, each = method.size - 2, np.ones(len(self._t), int)
         result = np.empty((len(each), -(-size // inner), inner))
-        for rows, place, tiles in self._tiles(method, float, low * each, spacing * each, size * each):
-            result[rows, place] = programs.map_rows(scan.power, self._layout(method), method, tiles)[:, 1:-1]
+        for rows, place, tiles in self._tiles(
+            method, float, low * each, spacing * each, size * each
+        ):
+            result[rows, place] = programs.map_rows(
+                scan.power, self._layout(method), method, tiles
+            )[:, 1:-1]
         return np.clip(result.reshape(len(each), -1)[:, :size], 0, 1)
 
     @property
@@ -157,14 +167,19 @@ class Scanner:
             yield rows, place, scan.Tile._make(tile)
 
 
-def _keep_highest(omega: np.ndarray, height: np.ndarray, rows: Indices, found: np.ndarray, tops: np.ndarray) -> None:
+def _keep_highest(
+    omega: np.ndarray, height: np.ndarray, rows: Indices, found: np.ndarray, tops: np.ndarray
+) -> None:
     """Merge the peaks of some tiles into their rows' highest so far."""
     present, count = np.unique(rows), omega.shape[1]
     owners = np.concatenate([present, rows]).repeat(count)
     heights = np.concatenate([height[present], tops]).ravel()
     order = np.lexsort((-heights, owners))
     best = order[np.searchsorted(owners[order], present)[:, None] + np.arange(count)]
-    omega[present], height[present] = np.concatenate([omega[present], found]).ravel()[best], heights[best]
+    omega[present], height[present] = (
+        np.concatenate([omega[present], found]).ravel()[best],
+        heights[best],
+    )
 
 
 def _to_unit_maximum(values: np.ndarray) -> np.ndarray:

@@ -55,7 +55,9 @@ class Search:
     band: Band
 
     @classmethod
-    def of(cls, model: SinusoidModel, driver: Driver, chunk: Chunk, limits: tuple[float, float]) -> "Search":
+    def of(
+        cls, model: SinusoidModel, driver: Driver, chunk: Chunk, limits: tuple[float, float]
+    ) -> "Search":
         """Set up a search. Candidates are refined by the default rule, just enough to rank them."""
         rough = driver.with_default_rule(tol=1e-4, max_steps=30, absolute_sigma=False)
         series = Weighted.of(chunk, centre_values=model.powers > 0)
@@ -68,7 +70,9 @@ class Search:
     def run(self, most: int, *, automatic: bool) -> list[Found]:
         """Find `most` components in each row, or as many of them as are significant."""
         with np.errstate(all="ignore"):
-            return [self._conclude(stage) for stage in self._stages(most, automatic) if len(stage.rows)]
+            return [
+                self._conclude(stage) for stage in self._stages(most, automatic) if len(stage.rows)
+            ]
 
     def _stages(self, most: int, automatic: bool) -> Iterator[_Stage]:
         """Yield each set of rows as it gets its last component."""
@@ -112,7 +116,10 @@ class Search:
     def _scan(self, rows: Indices, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return starts for one more component, and the share of the SSE that each promises."""
         series, band = self.series.pick(rows), Band._make(field[rows] for field in self.band)
-        scanner, harmonics = Scanner(series, series.columns(self.model, known)), self.model.harmonics
+        scanner, harmonics = (
+            Scanner(series, series.columns(self.model, known)),
+            self.model.harmonics,
+        )
         low = np.where(band.too_wide, np.nan, band.low)
         if harmonics == 1:
             return scanner.peaks(low, band.high, band.spacing, _PEAKS)
@@ -130,7 +137,9 @@ class Search:
             starts.append(np.take_along_axis(slower, order, 1) + 0 * shares[-1])
         return np.concatenate(starts, axis=1), np.concatenate(shares, axis=1)
 
-    def _refine(self, rows: Indices, known: np.ndarray, starts: np.ndarray, shares: np.ndarray) -> Candidates:
+    def _refine(
+        self, rows: Indices, known: np.ndarray, starts: np.ndarray, shares: np.ndarray
+    ) -> Candidates:
         """Fit each start jointly with the known frequencies."""
         shape, p = starts.shape, known.shape[1] + 1
         found = Candidates(np.full((*shape, p), np.nan), *np.full((4, *shape), np.inf))
@@ -168,7 +177,9 @@ class Search:
         spare = self.series.points[rows] - self.model.width(p)
         return np.maximum(spare, 0).sum(axis=1) - p, np.maximum((spare > 0).sum(axis=1), 1)
 
-    def _false_alarm(self, rows: Indices, share: np.ndarray, known: int, harmonics: int) -> np.ndarray:
+    def _false_alarm(
+        self, rows: Indices, share: np.ndarray, known: int, harmonics: int
+    ) -> np.ndarray:
         series, (dof, members) = self.series.pick(rows), self._freedom(rows, known)
         variance = np.sum((series.weight * series.t) ** 2, axis=(1, 2)) / members
         spread = np.sqrt(variance * np.mean(np.arange(1, harmonics + 1) ** 2))

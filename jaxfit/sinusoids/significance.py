@@ -7,7 +7,9 @@ import numpy as np
 _log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
-def false_alarm(share: np.ndarray, dof: np.ndarray, terms: np.ndarray, width: np.ndarray) -> np.ndarray:
+def false_alarm(
+    share: np.ndarray, dof: np.ndarray, terms: np.ndarray, width: np.ndarray
+) -> np.ndarray:
     """Return the chance that `terms` columns explain this share of the SSE somewhere in a range.
 
     `dof` is that of the model without them, and `terms` is even. `width` is the range of angular

@@ -80,7 +80,10 @@ def periodogram(
             f"{MAX_POWERS:.0e}. Narrow period_range, or pass fewer series at a time."
         )
     scan = functools.partial(_power, model, low, (high - low) / (size - 1), size)
-    arrays = np.linspace(low, high, size) / math.tau, map_chunks(scan, run, {}, effort=effort)["power"]
+    arrays = (
+        np.linspace(low, high, size) / math.tau,
+        map_chunks(scan, run, {}, effort=effort)["power"],
+    )
     for array in arrays:
         array.flags.writeable = False
     return Periodogram(*arrays)
@@ -92,10 +95,16 @@ def _bands(model: SinusoidModel, limits: tuple[float, float], chunk: Chunk, _: T
     return band._asdict() | {"counted": counted & ~band.too_wide}
 
 
-def _power(model: SinusoidModel, low: float, spacing: float, size: int, chunk: Chunk, _: Table) -> Table:
+def _power(
+    model: SinusoidModel, low: float, spacing: float, size: int, chunk: Chunk, _: Table
+) -> Table:
     series = Weighted.of(chunk, centre_values=model.powers > 0)
     scanner = Scanner(series, series.columns(model, np.zeros((len(chunk.y), 0))))
-    return {"power": np.where(_fittable(model, series)[:, None], scanner.power(low, spacing, size), np.nan)}
+    return {
+        "power": np.where(
+            _fittable(model, series)[:, None], scanner.power(low, spacing, size), np.nan
+        )
+    }
 
 
 def _fittable(model: SinusoidModel, series: Weighted) -> np.ndarray:

@@ -1,0 +1,36 @@
+"""Simulated series with known answers. NumPy only, so that a SciPy script need not load JAX."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+SPAN = 100.0
+RESOLUTION = 2 * np.pi / SPAN
+BANDS = np.array([(0.5, 1.2), (1.5, 2.2)])
+
+
+class Workload(NamedTuple):
+    t: np.ndarray
+    y: np.ndarray
+    omega: np.ndarray
+    start: np.ndarray
+    amplitude: np.ndarray
+
+
+def w1(series=10_000, points=256, *, bands=BANDS, noise=0.5, start_error=0.25, even=False, seed=0):
+    """A line plus one sinusoid in each band. `start_error` is in units of 2 pi / span."""
+    rng = np.random.default_rng(seed)
+    bands = np.asarray(bands, float)
+    shape = (series, len(bands))
+    if even:
+        t = np.linspace(0, SPAN, points)
+    else:
+        t = np.sort(rng.uniform(0, SPAN, (series, points)), axis=1)
+    omega = rng.uniform(bands[:, 0], bands[:, 1], shape)
+    amplitude, phase = rng.uniform(1, 3, shape), rng.uniform(-np.pi, np.pi, shape)
+    y = rng.normal(0, noise, (series, points))
+    y += rng.uniform(-2, 2, (series, 1)) + rng.uniform(-0.05, 0.05, (series, 1)) * t
+    for j in range(len(bands)):
+        y += amplitude[:, j, None] * np.sin(omega[:, j, None] * t + phase[:, j, None])
+    start = omega + rng.uniform(-1, 1, shape) * start_error * RESOLUTION
+    return Workload(t, y, omega, start, amplitude)
