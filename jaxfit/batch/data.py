@@ -56,9 +56,9 @@ class Batch:
         """Check the caller's arguments. With `exact_times`, huge integers also get an origin."""
         unit_name(time_unit)
         labels: Table = {}
-        if _is_frame(y):
+        if is_frame(y):
             labels = {"series": np.fromiter(y.columns, object)}
-        t, y, sigma = (np.asarray(x).T if _is_frame(x) else x for x in (t, y, sigma))
+        t, y, sigma = (np.asarray(x).T if is_frame(x) else x for x in (t, y, sigma))
         if isinstance(t, str):
             raise TypeError(
                 f"t is {t!r}; expected the times. To name a column or a dimension, use "
@@ -133,7 +133,7 @@ class Batch:
             ) from None
 
 
-def _is_frame(given: Any) -> bool:
+def is_frame(given: Any) -> bool:
     """Whether this is a dataframe, whose series run down its columns."""
     return hasattr(given, "columns") and hasattr(given, "__array__")
 

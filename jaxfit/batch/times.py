@@ -67,6 +67,15 @@ def count_from_origin(rows: Rows, time_unit: str, origin: Any = None) -> Times:
     return Times(dataclasses.replace(rows, values=counted), np.asarray(origin))
 
 
+def after_origin(origin: np.ndarray, counted: np.ndarray, time_unit: str) -> np.ndarray:
+    """Return counted times as datetimes or numbers, whichever their origin is."""
+    if origin.dtype.kind != "M":
+        return np.asarray(origin + counted)
+    tick = np.result_type(origin.dtype, "M8[us]").name.replace("datetime", "timedelta")
+    ticks = counted / in_units(np.asarray(1, tick), time_unit)
+    return np.asarray(origin + np.round(ticks).astype(tick))
+
+
 def as_instant(name: str, given: Any) -> np.ndarray:
     """Read one datetime, which may be ISO text."""
     instant = np.array(given, "M8") if isinstance(given, str) else as_array(name, given)

@@ -78,6 +78,7 @@ def fit(
         map_chunks(job.fit, run, inputs, pad=pad),
         BasisCurve(time_unit=time_unit, terms=terms),
         batch,
+        tracer.model,
         lambda: map_chunks(job.stable_epsilon, run.local, inputs, pad=pad),
     )
     return warn_of_failures(result)

@@ -12,13 +12,14 @@ import numpy as np
 from jaxfit.batch.arrays import Table
 from jaxfit.batch.data import Batch
 from jaxfit.core.status import Status
+from jaxfit.engine.kernel import Model
 from jaxfit.results.curve import Curve
 from jaxfit.results.fit import Fit, Source
 from jaxfit.results.summary import count_statuses
 
 Result = TypeVar("Result", bound=Fit)
 
-_WORKING_FIELDS = ("objective", "rounding", "variance_of_mean", "span")
+_WORKING_FIELDS = ("rounding", "variance_of_mean", "span")
 
 
 class FitWarning(UserWarning):
@@ -44,11 +45,12 @@ def assemble(
     table: Table,
     curve: Curve,
     batch: Batch,
+    model: Callable[[int], Model],
     stable_epsilon: Callable[[], Table],
 ) -> Result:
     """Make the result of a batch."""
     epsilon = functools.cache(lambda: stable_epsilon()["stable_epsilon"])
-    source = Source(batch, epsilon, np.arange(batch.size).reshape(batch.shape))
+    source = Source(batch, model, epsilon, np.arange(batch.size).reshape(batch.shape))
     return kind(table | {"origin": np.array(batch.origin)}, curve, batch.labels, source)
 
 

@@ -29,7 +29,7 @@ class Curve(abc.ABC):
     def estimates(self, table: Table) -> Table:
         """Return the columns that users read: each `name`, followed by `name_stderr`."""
 
-    def predictors(self, t: Any, shape: tuple[int, ...]) -> Any:
+    def predictors(self, t: Any) -> Any:
         """Return the argument of `predict` as an array or a dict of arrays."""
         return t
 
@@ -42,10 +42,18 @@ def numbered(table: Table, field: str, index: int, name: str) -> Table:
     }
 
 
+def trend_columns(table: Table, powers: int) -> Table:
+    """Return the first coefficients, which are a polynomial's, as columns."""
+    columns: Table = {}
+    for k in range(powers):
+        columns |= numbered(table, "coefficients", k, "AB"[k] if k < 2 else f"trend_{k}")
+    return columns
+
+
 def predict(curve: Curve, table: Table, t: Any) -> Any:
     """Evaluate every series at shared times, its own times, or a list of ragged ones."""
     shape, size = table["status"].shape, table["status"].size
-    t = curve.predictors(t, shape)
+    t = curve.predictors(t)
     given = dict(t) if isinstance(t, Mapping) else {None: t}
     rows = {key: _as_times(x, table["origin"], curve.time_unit) for key, x in given.items()}
     dated = [np.asarray(_first(x)).dtype.kind in "MO" for x in given.values()]

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfit.batch.arrays import Table
-from jaxfit.batch.data import Batch
+from jaxfit.batch.data import Batch, Chunk
 from jaxfit.core.status import Status
+from jaxfit.engine.kernel import Model
 from jaxfit.extras import require
 from jaxfit.results import storage, summary
 from jaxfit.results.curve import Curve, predict
@@ -28,7 +29,11 @@ class Field:
         self._name = name
 
     def __get__(self, fit: "Fit | None", owner: type) -> Any:
-        return self if fit is None else fit._table[self._name][()]
+        if fit is None:
+            return self
+        if self._name not in fit._table:
+            raise AttributeError(f"this model has no {self._name}")
+        return fit._table[self._name][()]
 
 
 class StandardErrors:
@@ -58,8 +63,15 @@ class Source(NamedTuple):
     """The data behind a result, which are referred to and never copied or stored."""
 
     batch: Batch
+    model: Callable[[int], Model]
+    """The model for series of a given length."""
     stable_epsilon: Callable[[], np.ndarray]
     rows: np.ndarray
+
+    def chunk(self) -> Chunk:
+        """Return the data of a result that is one series."""
+        row = self.rows.reshape(1)
+        return self.batch.take(row, max(int(self.batch.y.lengths[row[0]]), 1))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -196,5 +208,5 @@ def as_frame(columns: Table, library: str) -> Any:
     """Make a pandas or polars frame."""
     if library not in ("pandas", "polars"):
         raise ValueError(f"library is {library!r}; expected 'pandas' or 'polars'")
-    plain = {name: x.tolist() if x.dtype == object else x for name, x in columns.items()}
+    plain = {name: x.tolist() if x.dtype.kind in "OU" else x for name, x in columns.items()}
     return require(library, library).DataFrame(plain)

@@ -8,7 +8,7 @@ from jaxfit.batch.arrays import Table
 from jaxfit.core.status import Status
 from jaxfit.results.curve import Curve
 
-_NAMES = np.array([str(status) for status in Status], object)
+STATUS_NAMES = np.array([str(status) for status in Status], object)
 _TRAILING = ("points", "dof", "r_squared", "aic", "bic", "steps", "evaluations")
 _MAX_LINES = 24
 
@@ -16,7 +16,9 @@ _MAX_LINES = 24
 def columns(table: Table, curve: Curve, labels: Table) -> Table:
     """Return flat columns with an entry for each series, its labels first."""
     shape = table["status"].shape
-    own = {"status": _NAMES[table["status"].ravel()], "sse": table["sse"]} | curve.estimates(table)
+    own = {"status": STATUS_NAMES[table["status"].ravel()], "sse": table["sse"]} | curve.estimates(
+        table
+    )
     own |= {name: table[name] for name in _TRAILING if name not in own}
     if not labels and len(shape) > 1:
         labels = {f"index_{axis}": index for axis, index in enumerate(np.indices(shape))}

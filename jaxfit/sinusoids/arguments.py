@@ -30,17 +30,23 @@ def read_periods(name: str, given: Any, time_unit: str) -> np.ndarray:
     return in_units(values, time_unit) if values.dtype.kind == "m" else as_floats(values)
 
 
+def read_trend(trend: int | None) -> int:
+    """Return the number of polynomial terms."""
+    if trend is None:
+        return 0
+    check_count("trend", trend, 0, MAX_TREND)
+    return int(trend) + 1
+
+
 def read_model(
     fixed_periods: Any, trend: int | None, harmonics: int, time_unit: str
 ) -> SinusoidModel:
     """Return the model's fixed part."""
-    if trend is not None:
-        check_count("trend", trend, 0, MAX_TREND)
     check_count("harmonics", harmonics, 1, MAX_HARMONICS)
     fixed = read_periods("fixed_periods", () if fixed_periods is None else fixed_periods, time_unit)
     if fixed.ndim != 1 or not np.all((fixed > 0) & np.isfinite(fixed)):
         raise ValueError(f"fixed_periods is {fixed_periods!r}; expected a list of positive numbers")
-    return SinusoidModel(math.tau / fixed, 0 if trend is None else int(trend) + 1, int(harmonics))
+    return SinusoidModel(math.tau / fixed, read_trend(trend), int(harmonics))
 
 
 def read_range(period_range: Any, time_unit: str) -> tuple[float, float]:

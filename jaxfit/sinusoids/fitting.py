@@ -111,6 +111,7 @@ def fit_sinusoids(
         table | {"epoch": epochs},
         SinusoidCurve(time_unit=time_unit, powers=model.powers, harmonics=model.harmonics),
         batch,
+        lambda length: model,
         lambda: map_chunks(job.stable_epsilon, run.local, {"start": start}),
     )
     return warn_of_failures(result)

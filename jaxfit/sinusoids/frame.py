@@ -143,7 +143,7 @@ def _polar(
         angular[:, free] += lever * (
             lever * covariance[:, component, component] - 2 * mixed / amplitude[:, free]
         )
-        crowded = CC + DD > 4 * _CROWDED_VARIANCE * local["variance_of_mean"][:, None]
+        crowded = 4 * _CROWDED_VARIANCE * local["variance_of_mean"][:, None] < CC + DD
         hidden = crowded & (amplitude**2 < _SIGNIFICANT_ERRORS**2 * (CC + DD) / 2)
         unresolved = hidden[:, free].reshape(len(status), p, -1).all(axis=2).any(axis=1)
         settled = np.isin(status, (Status.CONVERGED, Status.STALLED))

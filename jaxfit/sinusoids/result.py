@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfit.batch.arrays import Table
-from jaxfit.results.curve import Curve, numbered
+from jaxfit.results.curve import Curve, numbered, trend_columns
 from jaxfit.results.fit import Field, Fit
 
 
@@ -78,8 +78,7 @@ class SinusoidCurve(Curve):
                 suffix = f"{i + 1}_h{k + 1}" if k else f"{i + 1}"
                 for field in ("amplitude", "phase"):
                     columns |= numbered(table, field, i * self.harmonics + k, f"{field}_{suffix}")
-        for k in range(self.powers):
-            columns |= numbered(table, "coefficients", k, "AB"[k] if k < 2 else f"trend_{k}")
+        columns |= trend_columns(table, self.powers)
         if "alternative_sse" in table:
             columns |= {name: table[name] for name in ("n_components", "false_alarm")}
         if table["epoch"].dtype.kind == "M" or table["epoch"].any():

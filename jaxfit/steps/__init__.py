@@ -1,8 +1,23 @@
 """Step rules: pass one as `step=`. Any Optax optimizer is accepted as well."""
 
 from jaxfit.core.rule import Point, Proposal, StepRule
+from jaxfit.steps.backtracking import Backtracking
+from jaxfit.steps.barzilai_borwein import BarzilaiBorwein
 from jaxfit.steps.fixed import FixedStep
+from jaxfit.steps.gauss_newton import GaussNewton
 from jaxfit.steps.levenberg_marquardt import LevenbergMarquardt
+from jaxfit.steps.newton import Newton
 from jaxfit.steps.optax_adapter import Optax
 
-__all__ = ["FixedStep", "LevenbergMarquardt", "Optax", "Point", "Proposal", "StepRule"]
+__all__ = [
+    "Backtracking",
+    "BarzilaiBorwein",
+    "FixedStep",
+    "GaussNewton",
+    "LevenbergMarquardt",
+    "Newton",
+    "Optax",
+    "Point",
+    "Proposal",
+    "StepRule",
+]

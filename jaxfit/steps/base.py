@@ -3,18 +3,21 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxfit.core import small
 from jaxfit.core.rule import Point
-from jaxfit.core.types import Params
+from jaxfit.core.types import Flag, Params
 
 
 class NumericRule:
     """A frozen dataclass of positive numbers, which reach the compiled solver as data."""
+
+    fractions: ClassVar[tuple[str, ...]] = ()
+    """The fields that must also be below 1."""
 
     def __init_subclass__(cls) -> None:
         def flatten(rule: Any) -> tuple[list[Any], None]:
@@ -37,9 +40,17 @@ class NumericRule:
                 raise TypeError(f"{name} is {value!r}; expected a number")
             if not 0 < float(value) < math.inf:
                 raise ValueError(f"{name} is {value!r}; expected a positive, finite number")
+            if name in self.fractions and float(value) >= 1:
+                raise ValueError(f"{name} is {value!r}; expected a number between 0 and 1")
 
 
 def stiffness(point: Point) -> Params:
     """Return the curvature along each parameter: the scale that makes a rule free of units."""
     along = jnp.abs(small.diagonal(point.curvature))
     return jnp.where(along > 0, along, 1)
+
+
+def descends(point: Point, trial: Point, sufficient: float = 1e-4) -> Flag:
+    """Armijo's condition: the SSE falls by this share of what its slope promises."""
+    promise = -jnp.sum(point.gradient * (trial.params - point.params))
+    return point.decrease_to(trial) > sufficient * jnp.maximum(promise, 0)

@@ -1,0 +1,149 @@
+"""Pictures that compare step rules."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfit.comparison import Comparison, at_lowest, lowest_objective
+from jaxfit.engine.driver import Driver
+from jaxfit.engine.options import Options
+from jaxfit.plot.style import MARKERS, axes, legend_beside, line, literal
+from jaxfit.results.fit import Fit, Trace
+from jaxfit.steps.levenberg_marquardt import LevenbergMarquardt
+
+_GRID = 81
+_FLOOR = 1e-15
+
+
+def landscape(
+    comparison: Comparison, *, series: Any = 0, params: tuple[int, int] = (0, 1), ax: Any = None
+) -> Any:
+    """Draw one series' SSE over two nonlinear parameters, or its only one, with each rule's path.
+
+    Further parameters are held at the best end point. The view covers the paths of the rules
+    that stayed near their start.
+    """
+    fits = {name: fit[series] if fit.shape else fit for name, fit in comparison.fits.items()}
+    traces = {name: _trace(fit) for name, fit in fits.items()}
+    best = min(fits.values(), key=lambda fit: np.nan_to_num(fit.sse, nan=np.inf))
+    centre = best.params[np.isfinite(best.params)]
+    shown = list(params[: len(centre)])
+    if not shown or max(shown) >= len(centre):
+        raise ValueError(f"params is {params}; expected places among {len(centre)} fitted ones")
+    paths = {name: trace.params[:, shown] for name, trace in traces.items()}
+    start = next(iter(paths.values()))[0]
+    reach = 1.5 * np.abs(start - centre[shown]) + 3 * np.nan_to_num(best.stderr.params[shown])
+    near = np.concatenate(
+        [p[np.all(np.abs(p - centre[shown]) < 4 * reach, axis=1)] for p in paths.values()]
+    )
+    low, high = (
+        np.vstack([near, centre[shown] - reach]).min(0),
+        np.vstack([near, centre[shown] + reach]).max(0),
+    )
+    mesh = np.meshgrid(*np.linspace(low - 0.05 * reach, high + 0.05 * reach, _GRID).T)
+    points = np.tile(centre, (mesh[0].size, 1))
+    points[:, shown] = np.stack([x.ravel() for x in mesh], axis=1)
+    sse, ax = _sse_at(best, points).reshape(mesh[0].shape), axes(ax)
+    symbol = "omega" if hasattr(best, "omega") and not hasattr(best, "rate") else "parameter"
+    labels = [f"{symbol} {j + 1}" for j in shown]
+    if len(shown) == 1:
+        ax.plot(mesh[0], sse, color="0.6", lw=3)
+        paths = {name: np.column_stack([paths[name], traces[name].sse]) for name in paths}
+        ax.set(xlabel=labels[0], ylabel="SSE")
+    else:
+        filled = ax.contourf(*mesh, sse, levels=16, cmap="Greys", alpha=0.45)
+        ax.figure.colorbar(filled, ax=ax, label="SSE", location="top", aspect=40)
+        ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    for i, (name, path) in enumerate(paths.items()):
+        label = f"{literal(name)} ({fits[name].status})"
+        ax.plot(*path.T, **line(i), marker=MARKERS[i % len(MARKERS)], ms=3.5, lw=1.1, label=label)
+    ax.plot(*path[0], "o", mfc="white", mec="black", ms=9, label="start")
+    legend_beside(ax)
+    return ax
+
+
+def convergence(comparison: Comparison, *, ax: Any = None) -> Any:
+    """Draw the excess over the best SSE against steps: the median, and a 25 to 75% band."""
+    ax, lowest = axes(ax), lowest_objective(comparison.fits.values()).reshape(-1, 1)
+    fitted = np.isfinite(lowest[:, 0])
+    for i, (name, fit) in enumerate(comparison.fits.items()):
+        # A series that has stopped stays at its last value.
+        sse = _trace(fit).sse.reshape(len(lowest), -1)[fitted]
+        last = np.maximum(np.isfinite(sse).sum(axis=1, keepdims=True) - 1, 0)
+        sse = np.take_along_axis(sse, np.minimum(np.arange(sse.shape[1]), last), axis=1)
+        excess = np.maximum(sse / np.maximum(lowest[fitted], _FLOOR * sse[:, :1]) - 1, _FLOOR)
+        low, median, high = np.nanpercentile(excess, (25, 50, 75), axis=0)
+        ax.plot(median, **line(i), label=literal(name))
+        ax.fill_between(range(len(low)), low, high, color=line(i)["color"], alpha=0.15, lw=0)
+    ax.set_xscale("symlog", linthresh=1, linscale=0.3)
+    ax.set(yscale="log", xlabel="steps", ylabel="SSE / best SSE - 1", xlim=(0, None))
+    legend_beside(ax)
+    return ax
+
+
+def profiles(comparison: Comparison, *, ax: Any = None) -> Any:
+    """Draw Dolan-More profiles: the share solved within a factor of the fewest evaluations.
+
+    A series is solved by a rule that converged at the best minimum.
+    """
+    ax, best = axes(ax), comparison.reached_best
+    costs = np.array(
+        [
+            np.where(fit.converged & best[name], fit.evaluations, np.nan).ravel()
+            for name, fit in comparison.fits.items()
+        ]
+    )
+    ratios = costs / np.fmin.reduce(costs)
+    widest = 2 * np.max(ratios, where=np.isfinite(ratios), initial=1)
+    for i, (name, own) in enumerate(zip(comparison.fits, ratios, strict=True)):
+        factors = np.unique([1, *own[np.isfinite(own)], widest])
+        shares = np.searchsorted(np.sort(own), factors, side="right") / len(own)
+        ax.step(factors, shares, where="post", **line(i), label=literal(name))
+    ax.set(xscale="log", xlim=(1, widest), ylim=(-0.02, 1.02))
+    ax.set(xlabel="evaluations, as a multiple of the fewest", ylabel="share of series solved")
+    legend_beside(ax)
+    return ax
+
+
+def success(comparisons: Mapping[float, Comparison], *, ax: Any = None) -> Any:
+    """Draw the share of series that converge at the best minimum, by step size and starting error.
+
+    `comparisons` maps each starting error to a comparison on the same series, in which the rules
+    are named by their step size.
+    """
+    rows = [comparison.fits for comparison in comparisons.values()]
+    if not rows or any(list(row) != list(rows[0]) for row in rows):
+        raise ValueError("comparisons differ in their rules; expected one or more with the same")
+    lowest = lowest_objective(fit for row in rows for fit in row.values())
+    shares = [[np.mean(f.converged & at_lowest(f, lowest)) for f in row.values()] for row in rows]
+    ax = axes(ax)
+    image = ax.imshow(shares, cmap="cividis", vmin=0, vmax=1, origin="lower", aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="share converged at the best minimum")
+    for axis, names in ((ax.xaxis, list(rows[0])), (ax.yaxis, list(comparisons))):
+        places = range(0, len(names), -(-len(names) // 10))
+        texts = [f"{name:.2g}" if isinstance(name, float) else literal(name) for name in names]
+        axis.set_ticks(places, [texts[place] for place in places])
+    ax.set(xlabel="step size", ylabel="starting error")
+    return ax
+
+
+def _trace(fit: Fit) -> Trace:
+    if fit.trace is None:
+        raise ValueError("this plot needs the paths; expected a comparison made with trace=True")
+    return fit.trace
+
+
+def _sse_at(fit: Fit, points: np.ndarray) -> np.ndarray:
+    source = fit._require_source("a plot")
+    chunk, driver = source.chunk(), Driver(Options(LevenbergMarquardt(), max_steps=0), False)
+    model = source.model(chunk.y.shape[-1])
+    with jax.enable_x64(True):
+        return np.concatenate(
+            [
+                driver.fit(model, chunk.pick(np.zeros(len(part), int)), part)["sse"]
+                for part in np.array_split(points, _GRID)
+            ]
+        )

@@ -1,0 +1,35 @@
+"""Steepest descent with Armijo's condition."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxfit.core.rule import Point, Proposal
+from jaxfit.core.types import Flag, Params, Scalar
+from jaxfit.steps.base import NumericRule, descends, stiffness
+
+
+@dataclasses.dataclass(frozen=True)
+class Backtracking(NumericRule):
+    """Step down the gradient, with each parameter scaled by its curvature.
+
+    The step is multiplied by `shrink` until the SSE falls by the share `sufficient` of what the
+    slope promises. The next search begins one such factor longer.
+    """
+
+    shrink: float = 0.5
+    sufficient: float = 0.1
+    unit_free: ClassVar[bool] = True
+    fractions: ClassVar[tuple[str, ...]] = ("shrink", "sufficient")
+
+    def init(self, point: Point) -> Scalar:
+        return jnp.ones_like(point.sse)
+
+    def propose(self, state: Scalar, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
+        return Proposal(-state * point.gradient / stiffness(point), state)
+
+    def review(self, state: Scalar, point: Point, trial: Point) -> tuple[Flag, Scalar]:
+        accept = descends(point, trial, self.sufficient)
+        return accept, jnp.where(accept, state / self.shrink, state * self.shrink)

@@ -1,0 +1,46 @@
+"""Gradient steps whose length comes from the last two gradients."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxfit.core.rule import Point, Proposal
+from jaxfit.core.types import Flag, Params, Scalar
+from jaxfit.steps.base import NumericRule, descends, stiffness
+
+_MEMORY = 5
+
+
+class _State(NamedTuple):
+    length: Scalar
+    scale: Params
+    recent: Float[Array, "memory"]
+
+
+@dataclasses.dataclass(frozen=True)
+class BarzilaiBorwein(NumericRule):
+    """Step by `(s . s) / (s . y)`: s is the last step, and y the change in gradient over it.
+
+    Parameters are scaled by their curvature at the start. The SSE may rise, but not past the
+    highest of its last five values.
+    """
+
+    unit_free: ClassVar[bool] = True
+
+    def init(self, point: Point) -> _State:
+        return _State(jnp.ones_like(point.sse), stiffness(point), jnp.full(_MEMORY, point.sse))
+
+    def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
+        return Proposal(-state.length * point.gradient / state.scale, state)
+
+    def review(self, state: _State, point: Point, trial: Point) -> tuple[Flag, _State]:
+        accept = descends(point, trial) | (trial.sse < jnp.max(state.recent) - point.resolution)
+        step = trial.params - point.params
+        bend = jnp.sum(step * (trial.gradient - point.gradient))
+        length = jnp.where(bend > 0, jnp.sum(state.scale * step**2) / bend, 2 * state.length)
+        recent = jnp.where(accept, jnp.append(state.recent[1:], trial.sse), state.recent)
+        return accept, _State(jnp.where(accept, length, state.length / 2), state.scale, recent)

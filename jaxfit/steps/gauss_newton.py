@@ -1,0 +1,33 @@
+"""Gauss-Newton steps, halved until they descend."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxfit.core import small
+from jaxfit.core.rule import Point, Proposal
+from jaxfit.core.types import Flag, Params, Scalar
+from jaxfit.steps.base import NumericRule, descends
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussNewton(NumericRule):
+    """Solve `H step = -gradient`, with H the Gauss-Newton matrix.
+
+    A step that does not lower the SSE is tried again at half its length.
+    """
+
+    unit_free: ClassVar[bool] = True
+
+    def init(self, point: Point) -> Scalar:
+        return jnp.ones_like(point.sse)
+
+    def propose(self, state: Scalar, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
+        inverse = small.invert(point.curvature).matrix
+        return Proposal(-state * small.times(inverse, point.gradient), state)
+
+    def review(self, state: Scalar, point: Point, trial: Point) -> tuple[Flag, Scalar]:
+        accept = descends(point, trial)
+        return accept, jnp.where(accept, 1, state / 2)

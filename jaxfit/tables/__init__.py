@@ -1,0 +1,1 @@
+"""Dataframes, labelled arrays and files, as series."""
