@@ -1,0 +1,144 @@
+"""The commands, and their exit codes."""
+
+import contextlib
+import importlib.metadata
+import inspect
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any
+
+import jax
+import platformdirs
+import typer
+
+from jaxfit import comparison
+from jaxfit.cli import demo as demonstration
+from jaxfit.cli import output, pictures
+from jaxfit.cli.request import Request, say
+from jaxfit.cli.rules import BUILT_IN, rule_named
+from jaxfit.results import summary
+from jaxfit.results.assemble import FitWarning
+
+SOME_FAILED, COULD_NOT_RUN, INTERRUPTED = 1, 2, 130
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxfit {importlib.metadata.version('jaxfit-varpro')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Fit sinusoids on a trend to many series.
+
+    Exit codes: 0 all converged; 1 results were written, but some series failed; 2 could not run.
+    """
+
+
+def _command(run: Callable[[Request], bool]) -> None:
+    """Register a function of a `Request`, which returns whether every series succeeded."""
+
+    def command(**options: Any) -> None:
+        with _reporting():
+            succeeded = run(Request(**options))
+        raise typer.Exit(0 if succeeded else SOME_FAILED)
+
+    command.__signature__ = inspect.signature(Request)  # type: ignore[attr-defined]
+    command.__annotations__ = dict(Request.__annotations__)
+    app.command(run.__name__, help=run.__doc__)(command)
+
+
+@_command
+def fit(request: Request) -> bool:
+    """Fit each series in a file, and write a row for each."""
+    if len(request.step or ()) > 1:
+        raise ValueError("--step is given more than once; to try several, use jaxfit compare")
+    step = rule_named(request.step[0]) if request.step else None
+    result = request.fitter()(step=step)
+    output.write(
+        summary.columns(result._table, result._curve, result.labels), request.format, request.output
+    )
+    if request.plot:
+        pictures.save(result, request.plot)
+        if len(result) > pictures.MAX_PANELS:
+            say(f"the picture shows the first {pictures.MAX_PANELS} of {len(result):,} series")
+    return bool(result.converged.all())
+
+
+@_command
+def compare(request: Request) -> bool:
+    """Run several step rules (--step, repeated) on a file, and write a row for each."""
+    rules = {name: rule_named(name) for name in request.step or BUILT_IN}
+    fitter = request.fitter()
+    if not request.period:
+        say("without --period the rules start at the minimum that the search finds")
+    result = comparison.compare(fitter, rules, trace=request.plot is not None)
+    output.write(result._columns(), request.format, request.output)
+    if request.plot:
+        pictures.save(result, request.plot)
+    # That a rule fails is a finding. Only a series that no rule can fit has failed.
+    return bool(sum(each.converged.astype(int) for each in result.fits.values()).all())  # type: ignore[union-attr]
+
+
+@app.command()
+def demo(series: Annotated[int, typer.Option(min=1, max=10**6, help="How many.")] = 10_000) -> None:
+    """Make noisy series, fit them, and print recovery and time."""
+    with _reporting():
+        print(demonstration.run(series))
+
+
+@contextlib.contextmanager
+def _reporting() -> Iterator[None]:
+    """Turn warnings and errors into lines on standard error."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", FitWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {_as_flags(message)}")
+            yield
+    except BrokenPipeError:  # The reader, such as head, has all that it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise typer.Exit from None
+    except KeyboardInterrupt:
+        say("interrupted")
+        os._exit(INTERRUPTED)  # A normal exit would wait for a compilation to end.
+    except Exception as error:
+        expected = isinstance(error, ValueError | TypeError | ImportError | OSError)
+        say(f"error: {_as_flags(error) if expected else repr(error)}")
+        raise typer.Exit(COULD_NOT_RUN) from None
+
+
+def _as_flags(message: object) -> str:
+    """Reword the library's advice for the command line."""
+    text = re.sub(r"period_range=\((\S+), (\S+?)\)", r"period_range \1 \2", str(message))
+    text = text.replace("the result's stable_epsilon()", "the stable_epsilon() that Python reports")
+    text = text.replace("Raise max_steps", "Raise --max-steps").replace(
+        "fixed_periods", "--fixed-period"
+    )
+    return text.replace("period_range", "--period-range").replace("time_unit", "--time-unit")
+
+
+def _keep_compiled_programs() -> None:
+    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
+        return
+    with contextlib.suppress(OSError):
+        folder = platformdirs.user_cache_path("jaxfit")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def main() -> None:
+    """Run the command line."""
+    _keep_compiled_programs()
+    app(prog_name="jaxfit")

@@ -1,0 +1,75 @@
+"""Write columns as a table, CSV or JSON."""
+
+import csv
+import io
+import json
+import math
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxfit.atomic import atomic_write
+from jaxfit.batch.arrays import Table
+from jaxfit.results.summary import aligned
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"-\d+(\.\d+)?")
+
+
+def write(columns: Table, form: str | None, path: Path | None) -> None:
+    """Write to a file, in the format of its suffix by default, or to standard output."""
+    if form is None:
+        suffix = path.suffix.lower() if path else ".txt"
+        form = {".json": "json", ".txt": "table"}.get(suffix, "csv")
+    rows = list(zip(*map(_plain, columns.values()), strict=True))
+    text = {"table": _table, "csv": _csv, "json": _json}[form](list(columns), rows)
+    if path is not None:
+        with atomic_write(path) as file:
+            file.write(text.encode())
+    else:
+        encoding = sys.stdout.encoding if form == "table" else "utf-8"
+        sys.stdout.buffer.write(text.encode(encoding, "backslashreplace"))
+        sys.stdout.buffer.flush()
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which could command a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _plain(values: np.ndarray) -> list[Any]:
+    """Return Python values, with None for those that are missing."""
+    if values.dtype.kind == "M":
+        return [None if x == "NaT" else x for x in np.datetime_as_string(values, "auto").tolist()]
+    return [None if isinstance(x, float) and math.isnan(x) else x for x in values.tolist()]
+
+
+def _table(names: list[str], rows: list[tuple[Any, ...]]) -> str:
+    def cell(name: str, value: Any) -> str:
+        if isinstance(value, float):
+            return format(value, ".2g" if name.endswith("_stderr") else ".7g")
+        return "-" if value is None else printable(str(value))
+
+    body = [list(map(cell, names, row)) for row in rows]
+    return "\n".join(aligned([list(map(printable, names)), *body])) + "\n"
+
+
+def _csv(names: list[str], rows: list[tuple[Any, ...]]) -> str:
+    def inert(value: Any) -> Any:
+        risky = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+        return f"'{value}" if risky else value
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in [names, *rows])
+    return text.getvalue()
+
+
+def _json(names: list[str], rows: list[tuple[Any, ...]]) -> str:
+    def finite(value: Any) -> Any:
+        return None if isinstance(value, float) and math.isinf(value) else value
+
+    records = (dict(zip(names, map(finite, row), strict=True)) for row in rows)
+    return "[\n" + ",\n".join(json.dumps(x, ensure_ascii=False) for x in records) + "\n]\n"
