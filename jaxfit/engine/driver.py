@@ -28,6 +28,7 @@ from jaxfit.steps.levenberg_marquardt import LevenbergMarquardt
 Bounds: TypeAlias = tuple[Any, Any]
 
 _FIRST_PASSES = 10
+_SHORT = 2048
 _LOG_LENGTH = 64
 _CALL_SECONDS = 0.25
 
@@ -53,7 +54,9 @@ class Driver:
     ) -> Table:
         """Fit each row from its start. Only rows `worth_rescue` may take the stable route."""
         rows = as_rows(chunk, start, *bounds)
-        table = self._finish(self.shared(model, start.shape[-1], stable=False), rows)
+        # One short series gains nothing from the fast route, and might compile both.
+        stable = self.single and rows.y[0].size <= _SHORT
+        table = self._finish(self.shared(model, start.shape[-1], stable=stable), rows)
         hard = np.flatnonzero((_of_rows(table["loop_status"]) == ILL_CONDITIONED) & worth_rescue)
         if len(hard):
             shared = self.shared(model, start.shape[-1], stable=True)

@@ -120,7 +120,10 @@ def likely_sentinels(numbers: np.ndarray) -> list[float]:
     rest = distinct[~np.isin(distinct, suspects)]
     if not len(rest):
         return []
-    return [x for x in suspects if np.abs(rest - x).min() > np.ptp(rest) / 2]
+    # A long code that keeps coming back need not lie as far out.
+    often = [abs(x) >= 999 and np.count_nonzero(numbers == x) > 2 for x in suspects]
+    gaps = np.ptp(rest) / np.where(often, 1000, 2)
+    return [x for x, gap in zip(suspects, gaps, strict=True) if np.abs(rest - x).min() > gap]
 
 
 def _words(dialect: Dialect) -> set[str]:

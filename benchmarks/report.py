@@ -1,0 +1,29 @@
+"""Time things, and print the results as Markdown."""
+
+import time
+
+
+def timed(function):
+    """Return a function's result and the seconds that it took."""
+    began = time.perf_counter()
+    return function(), time.perf_counter() - began
+
+
+def race(functions, rounds=3):
+    """Return each function's result and least time. They take turns, so noise hits all alike."""
+    runs = [[timed(function) for function in functions] for _ in range(rounds)]
+    return [(own[-1][0], min(seconds for _, seconds in own)) for own in zip(*runs, strict=True)]
+
+
+def print_table(header, rows):
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
+
+
+def print_machine():
+    import jax
+
+    from jaxfit.batch.workers import cores
+
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {cores()} cores\n")
