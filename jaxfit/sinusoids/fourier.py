@@ -21,23 +21,24 @@ def by_products(
 ) -> Sums:
     """Split each frequency into a coarse and a fine part, which makes the sums a matrix product.
 
-    The phases are reduced at the precision of `t`, and multiplied at that of `vectors`.
+    The fine parts come in pairs of opposite sign, which share their products. The phases are
+    reduced at the precision of `t`, and multiplied at that of `vectors`.
     """
     side = math.isqrt(size)
-    steps = spacing * jnp.arange(side, dtype=t.dtype)
+    half = side // 2
 
-    def waves(omega: Array) -> list[Array]:
-        return [x.astype(vectors.dtype) for x in sincos(omega[:, None] * t[None])]
+    def waves(omega: Array) -> Float[Array, "2 frequencies n"]:
+        return jnp.stack([x.astype(vectors.dtype) for x in sincos(omega[:, None] * t[None])])
 
-    (coarse_sin, coarse_cos), (fine_sin, fine_cos) = waves(first + side * steps), waves(steps)
-    coarse = jnp.concatenate([coarse_cos, coarse_sin], axis=1)
-    weighted = coarse[None] * jnp.concatenate([vectors, vectors], axis=1)[:, None]
-    weighted = weighted.reshape(-1, 2 * len(t))
-    for_cos = jnp.concatenate([fine_cos, -fine_sin], axis=1)
-    for_sin = jnp.concatenate([fine_sin, fine_cos], axis=1)
-    return matmul(weighted, for_cos.T).reshape(-1, size), matmul(weighted, for_sin.T).reshape(
-        -1, size
-    )
+    coarse = waves(first + spacing * (side * jnp.arange(side, dtype=t.dtype) + (half - 0.5)))
+    fine = waves(spacing * (jnp.arange(half, dtype=t.dtype) + 0.5)).reshape(side, -1)
+    weighted = (coarse[:, None] * vectors[None, :, None]).reshape(-1, len(t))
+    of_sin, of_cos = matmul(weighted, fine.T).reshape(2, -1, 2, half)
+
+    def unfold(even: Array, odd: Array) -> Array:
+        return jnp.concatenate([(even - odd)[:, ::-1], even + odd], axis=1).reshape(-1, size)
+
+    return unfold(of_cos[:, 1], -of_sin[:, 0]), unfold(of_sin[:, 1], of_cos[:, 0])
 
 
 def by_fft(

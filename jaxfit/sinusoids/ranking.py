@@ -15,7 +15,6 @@ ALTERNATIVES = 4
 _SAME_SSE = 1e-7
 _SAME_CYCLES = 0.1
 _SPARE_TERMS_CHANCE = 1e-3
-_HARMONIC_DECAY = 2
 
 
 class Candidates(NamedTuple):
@@ -23,7 +22,7 @@ class Candidates(NamedTuple):
 
     omega: Float[np.ndarray, "rows candidates p"]
     score: Float[np.ndarray, "rows candidates"]
-    """The objective, raised for harmonics that are hard to believe."""
+    """What they are ranked by: the objective or, with harmonics, the evidence against them."""
     objective: Float[np.ndarray, "rows candidates"]
     sse: Float[np.ndarray, "rows candidates"]
     rounding: Float[np.ndarray, "rows candidates"]
@@ -56,36 +55,9 @@ def summarise(fit: Table, model: SinusoidModel) -> Candidates:
     omega, objective, rounding = (
         np.fmax.reduce(fit[k], axis=1) for k in ("params", "objective", "rounding")
     )
-    score = objective * _implausibility(fit, model, waves) if model.harmonics > 1 else objective
-    score = np.where(
-        np.isfinite(score) & (fit["status"].max(axis=1, where=used, initial=0) >= 0), score, np.inf
-    )
+    score = np.where(np.isfinite(objective), objective, np.inf)
     sse = np.where(used.any(axis=1), np.sum(fit["sse"], axis=1, where=used), np.nan)
     return Candidates(np.take_along_axis(omega, order, 1), score, objective, sse, rounding)
-
-
-def _implausibility(fit: Table, model: SinusoidModel, waves: slice) -> Float[np.ndarray, "fits"]:
-    """Return the factor that turns the SSE into the Bayesian evidence, in the same units.
-
-    The prior is that of a smooth periodic curve as large as the data's scatter: harmonic k has
-    an amplitude that falls as a power of k. An alias often fits a little better than the true
-    period, but by harmonics that cancel where there are points and swing wildly between them.
-    """
-    p, used = fit["params"].shape[-1], np.isfinite(fit["sse"])
-    joint = slice(p + waves.start, p + waves.stop)
-    order = np.tile(np.arange(1, model.harmonics + 1).repeat(2), p)
-    noise = fit["objective"] / fit["dof"]
-    scatter = fit["sse"] / (1 - fit["r_squared"]) * fit["variance_of_mean"] / noise
-    prior = np.sqrt(scatter)[..., None] / order ** (_HARMONIC_DECAY / 2)
-    sizes = fit["coefficients"][..., waves] / prior
-    errors = fit["covariance"][..., joint, joint] / (prior[..., None] * prior[..., None, :])
-    known = np.isfinite(errors).all(axis=(-1, -2)) & np.isfinite(sizes).all(axis=-1)
-    variances, axes = np.linalg.eigh(np.where(known[..., None, None], errors, 0))
-    along = (np.where(known[..., None], sizes, 0)[..., None, :] @ axes)[..., 0, :]
-    # Only the misfit to the prior is counted: its volume term would reward gaps in phase.
-    misfit = np.sum(along**2 / (1 + np.abs(variances)), axis=-1)
-    dof = np.maximum(fit["dof"].max(axis=1), 1)
-    return 1 + np.sum(np.where(known, misfit, dof[:, None]), axis=1, where=used) / dof
 
 
 def choose(
@@ -94,7 +66,8 @@ def choose(
     """Return the place of each row's winner. `dof` is that of the fitted model."""
     best = found.at(np.argmin(found.score, axis=1))
     # Exact aliases tie, and the slowest stands for them all.
-    tied = found.score <= (best.score * (1 + _SAME_SSE) + 100 * best.rounding)[:, None]
+    floor = 100 * best.rounding if harmonics == 1 else 0
+    tied = found.score <= (best.score * (1 + _SAME_SSE) + floor)[:, None]
     winner = np.argmin(np.where(tied, found.omega.sum(axis=2), np.inf), axis=1)
     best = found.at(winner)
     for multiple in range(2, harmonics + 1):

@@ -64,26 +64,28 @@ class Weighted:
         scaled = _to_unit_maximum(self.t)
         columns = [scaled**k for k in range(model.powers)]
         for each in np.nan_to_num(frequencies(omega, model)).T:
-            for k in range(1, model.harmonics + 1):
-                angle = k * each[:, None, None] * self.t
-                columns += [np.sin(angle), np.cos(angle)]
+            waves = [np.exp(1j * each[:, None, None] * self.t)]
+            for _ in range(1, model.harmonics):
+                waves.append(waves[-1] * waves[0])
+            columns += [part for wave in waves for part in (wave.imag, wave.real)]
         return columns
+
+    def without(self, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Return what the columns leave of the weighted values, and their orthonormal basis."""
+        if not columns:
+            return self.y, np.zeros((*self.y.shape[:2], 0, self.y.shape[2]))
+        weighted = np.stack(columns, -1) * self.weight[..., None]
+        left, values, _ = np.linalg.svd(weighted, full_matrices=False)
+        basis = np.swapaxes(left * (values > 1e-11 * values[..., :1])[..., None, :], -1, -2)
+        along = np.swapaxes(basis @ self.y[..., None], -1, -2)
+        return self.y - (along @ basis)[..., 0, :], basis
 
 
 class Scanner:
     """Scans what the known columns leave of the series."""
 
     def __init__(self, series: Weighted, known: list[np.ndarray]) -> None:
-        residual, weight = series.y, series.weight
-        basis = np.zeros((*weight.shape[:2], 0, weight.shape[2]))
-        if known:
-            basis, values, _ = np.linalg.svd(
-                np.stack(known, -1) * weight[..., None], full_matrices=False
-            )
-            basis = np.swapaxes(basis * (values > 1e-11 * values[..., :1])[..., None, :], -1, -2)
-            residual = (
-                residual - (np.swapaxes(basis @ residual[..., None], -1, -2) @ basis)[..., 0, :]
-            )
+        (residual, basis), weight = series.without(known), series.weight
         length = np.linalg.norm(residual.reshape(len(residual), -1), axis=1)[:, None, None]
         own = np.stack([weight, residual / np.where(length > 0, length, 1)], axis=2)
         self.sse = (length.ravel() * series.unit) ** 2

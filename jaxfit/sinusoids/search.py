@@ -11,6 +11,7 @@ from jaxfit.batch.arrays import Indices
 from jaxfit.batch.data import Chunk
 from jaxfit.engine.driver import Bounds, Driver
 from jaxfit.sinusoids import ranking
+from jaxfit.sinusoids.evidence import doubt
 from jaxfit.sinusoids.model import SinusoidModel
 from jaxfit.sinusoids.ranking import Candidates
 from jaxfit.sinusoids.sampling import Band, find_band
@@ -20,7 +21,11 @@ from jaxfit.sinusoids.significance import false_alarm
 SIGNIFICANCE = 0.01
 
 _PEAKS, _PEAKS_WITH_HARMONICS, _PEAKS_AS_OVERTONES = 6, 20, 3
-_REFINED_POINTS = 2**21
+_REFINED_POINTS, _WEIGHED_POINTS = 2**21, 2**14
+_CONTENDER = 2
+_COARSER = 2.5  # Out of range only a dominant peak matters, which a coarser grid finds.
+# With more points than this the SSE leaves no doubt.
+_MAX_WEIGHED_POINTS = 2048
 
 
 class Found(NamedTuple):
@@ -107,7 +112,9 @@ class Search:
         rows, p = stage.rows, stage.candidates.omega.shape[2]
         for j in range(p if p > 1 else 0):
             others = np.delete(self._best(stage).omega, j, axis=1)
-            again = self._refine(rows, others, *self._scan(rows, others))
+            starts, shares = self._scan(rows, others)
+            starts[shares < shares[:, :1] / 4] = np.nan
+            again = self._refine(rows, others, starts, shares)
             stage = stage._replace(candidates=stage.candidates.join(again))
         winner = self._winner(stage)
         others = ranking.runners_up(stage.candidates, winner, self.band.span[rows])
@@ -126,7 +133,7 @@ class Search:
         omega, share = scanner.peaks(low, band.high, band.spacing, _PEAKS_WITH_HARMONICS)
         # The strongest sinusoid may be an overtone, as in an eclipsing binary, and out of range.
         top = np.minimum(harmonics * band.high, band.nyquist)
-        beyond = scanner.peaks(band.high + 0 * low, top, band.spacing, _PEAKS_WITH_HARMONICS)
+        beyond = scanner.peaks(band.high + 0 * low, top, _COARSER * band.spacing, _PEAKS_WITH_HARMONICS)
         starts, shares = [omega], [share]
         for k in range(2, harmonics + 1):
             slower = np.concatenate([omega, beyond[0]], axis=1) / k
@@ -154,7 +161,19 @@ class Search:
             fit = fit if own.y.ndim == 3 else {name: x[:, None] for name, x in fit.items()}
             for whole, part in zip(found, ranking.summarise(fit, self.model), strict=True):
                 whole[owner, place] = part
-        return found
+        weigh = self.model.harmonics > 1 and self.chunk.y.shape[-1] <= _MAX_WEIGHED_POINTS
+        return self._weighed(rows, found) if weigh else found
+
+    def _weighed(self, rows: Indices, found: Candidates) -> Candidates:
+        """Score the fits that are nearly as good as the best by their evidence."""
+        close = found.score <= _CONTENDER * found.score.min(axis=1, keepdims=True) + 1e4 * found.rounding
+        owners, places = np.nonzero(close & (found.score < np.inf))
+        score = np.where(found.score < np.inf, np.finfo(float).max, np.inf)
+        each = max(_WEIGHED_POINTS // self.chunk.y[0].size, 1)
+        for first in range(0, len(owners), each):
+            some = owners[first : first + each], places[first : first + each]
+            score[some] = doubt(self.series.pick(rows[some[0]]), self.model, found.omega[some])
+        return found._replace(score=score)
 
     def _objective_without(self, rows: Indices) -> np.ndarray:
         """Return the objective of the model that has no free component."""
