@@ -1,0 +1,54 @@
+"""The SciPy loop that users write today, at its best. It does not load JAX."""
+
+import warnings
+
+import numpy as np
+from scipy.optimize import curve_fit
+
+
+def model(t, *params):
+    value = params[0] + params[1] * t
+    for omega, c, d in zip(params[2::3], params[3::3], params[4::3], strict=True):
+        angle = omega * t
+        value += c * np.sin(angle) + d * np.cos(angle)
+    return value
+
+
+def jacobian(t, *params):
+    rows = np.empty((len(params), len(t)))
+    rows[0], rows[1] = 1, t
+    for j in range(2, len(params), 3):
+        omega, c, d = params[j : j + 3]
+        angle = omega * t
+        rows[j + 1], rows[j + 2] = sin, cos = np.sin(angle), np.cos(angle)
+        rows[j] = t * (c * cos - d * sin)
+    return rows
+
+
+def full_starts(work):
+    """Add the best linear coefficients to the starts, which SciPy needs and jaxfit does not."""
+    t = np.broadcast_to(work.t, work.y.shape)
+    starts = np.zeros((len(t), 2 + 3 * work.start.shape[1]))
+    starts[:, 2::3] = work.start
+    linear = [j for j in range(starts.shape[1]) if j % 3 != 2]
+    for times, y, start in zip(t, work.y, starts, strict=True):
+        start[linear] = np.linalg.lstsq(jacobian(times, *start)[linear].T, y)[0]
+    return starts
+
+
+def scipy_loop(t, y, starts):
+    """Return each series' angular frequencies, or NaN where SciPy gives up."""
+    found = np.full(starts.shape, np.nan)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for i, times in enumerate(np.broadcast_to(t, y.shape)):
+            try:
+                found[i] = curve_fit(model, times, y[i], starts[i], jac=jacobian, col_deriv=True, check_finite=False)[0]
+            except RuntimeError:
+                continue
+    return found[:, 2::3]
+
+
+def agreement(omega, other):
+    """The share of series on which every omega is within 1e-6."""
+    return np.mean(np.abs(omega - other).max(axis=1) < 1e-6)
