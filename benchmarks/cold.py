@@ -29,7 +29,9 @@ def main():
     rows, leads = [], []
     for series in SIZES:
         (ours, a), (theirs, b) = race([process(script, series) for script in SCRIPTS.values()])
-        rows.append([f"{series:,}", f"{a:.2f}", f"{b:.2f}", f"{b / a:.2f}", f"{ours:.1%}, {theirs:.1%}"])
+        rows.append(
+            [f"{series:,}", f"{a:.2f}", f"{b:.2f}", f"{b / a:.2f}", f"{ours:.1%}, {theirs:.1%}"]
+        )
         leads.append(b - a)
     print_table(["series", "jaxfit (s)", "SciPy (s)", "ratio", "recovered"], rows)
     even = SIZES[0] - leads[0] * (SIZES[1] - SIZES[0]) / (leads[1] - leads[0])

@@ -26,7 +26,9 @@ def scipy_loop(x, y, start, **options):
     found = np.full((len(y), len(start)), np.nan)
     for i, values in enumerate(y):
         try:
-            found[i] = scipy.optimize.curve_fit(functools.partial(model, np), x, values, start, **options)[0]
+            found[i] = scipy.optimize.curve_fit(
+                functools.partial(model, np), x, values, start, **options
+            )[0]
         except RuntimeError:
             continue
     return found
@@ -41,7 +43,9 @@ def main():
     ways = {
         "jaxfit.curve_fit": lambda: jaxfit.curve_fit(functools.partial(model, jnp), x, y, start)[0],
         "SciPy loop": lambda: scipy_loop(x, y, start),
-        "SciPy loop, analytic Jacobian": lambda: scipy_loop(x, y, start, jac=jacobian, col_deriv=True),
+        "SciPy loop, analytic Jacobian": lambda: scipy_loop(
+            x, y, start, jac=jacobian, col_deriv=True
+        ),
     }
     results = race(ways.values())
     sse = np.array([np.sum((y - model(np, x, *p.T[:, :, None])) ** 2, axis=1) for p, _ in results])

@@ -37,7 +37,11 @@ def main():
     warnings.simplefilter("ignore", jaxfit.FitWarning)
     counts = (1, 2, 5)
     rows = [
-        [points, "shared, even" if even else "own, uneven", *(cell(points, k, even) for k in counts)]
+        [
+            points,
+            "shared, even" if even else "own, uneven",
+            *(cell(points, k, even) for k in counts),
+        ]
         for points, even in itertools.product(SERIES, (True, False))
     ]
     print("SciPy's time over jaxfit's (and the share with omega within 1e-6 of SciPy's):\n")

@@ -27,7 +27,11 @@ def models(xp):
         return b1 * exp(-b2 * x) + b3 * exp(-b4 * x) + b5 * exp(-b6 * x)
 
     def gauss(x, b1, b2, b3, b4, b5, b6, b7, b8):
-        return b1 * exp(-b2 * x) + b3 * exp(-((x - b4) ** 2) / b5**2) + b6 * exp(-((x - b7) ** 2) / b8**2)
+        return (
+            b1 * exp(-b2 * x)
+            + b3 * exp(-((x - b4) ** 2) / b5**2)
+            + b6 * exp(-((x - b7) ** 2) / b8**2)
+        )
 
     def cubics(x, b1, b2, b3, b4, b5, b6, b7):
         return (b1 + b2 * x + b3 * x**2 + b4 * x**3) / (1 + b5 * x + b6 * x**2 + b7 * x**3)
@@ -49,7 +53,9 @@ def models(xp):
         "Gauss2": gauss,
         "Gauss3": gauss,
         "Hahn1": cubics,
-        "Kirby2": lambda x, b1, b2, b3, b4, b5: (b1 + b2 * x + b3 * x**2) / (1 + b4 * x + b5 * x**2),
+        "Kirby2": lambda x, b1, b2, b3, b4, b5: (
+            (b1 + b2 * x + b3 * x**2) / (1 + b4 * x + b5 * x**2)
+        ),
         "Lanczos1": lanczos,
         "Lanczos2": lanczos,
         "Lanczos3": lanczos,
@@ -69,7 +75,12 @@ def models(xp):
 
 
 # By the first letters of a name: the terms that may trade places, and the signs that may flip.
-INTERCHANGEABLE = {"Lan": [(0, 1), (2, 3), (4, 5)], "Gau": [(2, 3, 4), (5, 6, 7)], "ENS": [(3, 4, 5), (6, 7, 8)], "MGH17": [(1, 3), (2, 4)]}
+INTERCHANGEABLE = {
+    "Lan": [(0, 1), (2, 3), (4, 5)],
+    "Gau": [(2, 3, 4), (5, 6, 7)],
+    "ENS": [(3, 4, 5), (6, 7, 8)],
+    "MGH17": [(1, 3), (2, 4)],
+}
 FLIPS = {"Gau": [(4,), (7,)], "Eck": [(0, 1)], "ENS": [(3, 5), (6, 8)]}
 
 
@@ -133,7 +144,9 @@ def main():
             fit = jaxfit.curve_fit(model, problem.x, problem.y, start, return_fit=True)
             ours, theirs = digits(problem, fit.popt, fit.pcov), with_scipy(problem, start)
             passed += [ours[0] >= 6, theirs[0] >= 6]
-            cells.append([*(f"{x:.1f}" for x in ours), fit.evaluations, f"{theirs[0]:.1f}", theirs[1]])
+            cells.append(
+                [*(f"{x:.1f}" for x in ours), fit.evaluations, f"{theirs[0]:.1f}", theirs[1]]
+            )
         linear = f"{len(fit.linear)} of {len(fit.names)}"
         rows.append([name, linear, *(f"{a}, {b}" for a, b in zip(*cells, strict=True))])
     header = ["problem", "linear", "digits", "deviations' digits", "evaluations"]

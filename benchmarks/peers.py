@@ -43,7 +43,9 @@ def scipy_loop(t, y, starts):
         warnings.simplefilter("ignore")
         for i, times in enumerate(np.broadcast_to(t, y.shape)):
             try:
-                found[i] = curve_fit(model, times, y[i], starts[i], jac=jacobian, col_deriv=True, check_finite=False)[0]
+                found[i] = curve_fit(
+                    model, times, y[i], starts[i], jac=jacobian, col_deriv=True, check_finite=False
+                )[0]
             except RuntimeError:
                 continue
     return found[:, 2::3]

@@ -31,8 +31,12 @@ def stragglers():
 
 def ten_times():
     works = w1(10_000), w1(100_000)
-    (_, a), (fit, b) = race([lambda w=w: jaxfit.fit_sinusoids(w.t, w.y, omega=w.start) for w in works])
-    print(f"100,000 series take {b / a:.1f} times as long as 10,000 ({fit.converged.mean():.0%} converged).")
+    (_, a), (fit, b) = race(
+        [lambda w=w: jaxfit.fit_sinusoids(w.t, w.y, omega=w.start) for w in works]
+    )
+    print(
+        f"100,000 series take {b / a:.1f} times as long as 10,000 ({fit.converged.mean():.0%} converged)."
+    )
 
 
 def private_megabytes():
@@ -87,7 +91,9 @@ def in_own_process(function, *arguments):
 def main():
     rows = [in_own_process(long_series, n, even) for even in (True, False) for n in (10**5, 10**6)]
     print_machine()
-    print_table(["points", "times", "seconds", "ns / (N log2 N)", "peak GB", "error / stderr"], rows)
+    print_table(
+        ["points", "times", "seconds", "ns / (N log2 N)", "peak GB", "error / stderr"], rows
+    )
     print(in_own_process(million_series))
     stragglers()
     ten_times()

@@ -22,7 +22,9 @@ def simulated():
 
     [(two, seconds)] = race([lambda: search(work.y, 2)], rounds=2)
     found = np.abs(np.sort(two.omega) - work.omega).max(axis=1) < RESOLUTION / 4
-    print(f"W1, n=2: both found in {found.mean():.2%}, at {seconds / len(found) * 1e3:.2f} ms a series.")
+    print(
+        f"W1, n=2: both found in {found.mean():.2%}, at {seconds / len(found) * 1e3:.2f} ms a series."
+    )
     print(f"W1, n='auto': two found in {np.mean(search(work.y, 'auto').n_components == 2):.2%}.")
     noise = search(np.random.default_rng(1).normal(size=work.y.shape), 1)
     print(f"White noise: false_alarm < 0.05 in {np.mean(noise.false_alarm < 0.05):.2%}.\n")
@@ -46,11 +48,15 @@ def highest_peaks(stars, power, terms):
 
 
 def nifty(t, y, sigma, grid, terms):
-    return nifty_ls.lombscargle(t, y, sigma, fmin=grid[0], fmax=grid[-1], Nf=len(grid), nterms=terms).power
+    return nifty_ls.lombscargle(
+        t, y, sigma, fmin=grid[0], fmax=grid[-1], Nf=len(grid), nterms=terms
+    ).power
 
 
 def astropy(t, y, sigma, grid, terms):
-    return LombScargle(t, y, sigma, nterms=terms).power(grid, method="fast", assume_regular_frequency=True)
+    return LombScargle(t, y, sigma, nterms=terms).power(
+        grid, method="fast", assume_regular_frequency=True
+    )
 
 
 def recovery(periods, stars):
@@ -68,7 +74,12 @@ def real():
     with_jaxfit(stars)
     results = race(ways.values(), rounds=2)
     rows = [
-        [name, recovery(periods, stars), f"{seconds / len(periods) * 1e3:.1f}", f"{seconds / results[0][1]:.1f}"]
+        [
+            name,
+            recovery(periods, stars),
+            f"{seconds / len(periods) * 1e3:.1f}",
+            f"{seconds / results[0][1]:.1f}",
+        ]
         for name, (periods, seconds) in zip(ways, results, strict=True)
     ]
     print_table(["RR Lyrae, r band", "within 1e-4", "ms a star", "time / jaxfit's"], rows)

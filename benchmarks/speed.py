@@ -74,7 +74,9 @@ def main():
     for name, (omega, own) in zip(list(ways)[1:], peers, strict=True):
         each, same = own / len(omega), agreement(omega, fit.omega[: len(omega)])
         compiling = f"{first_call - own:.1f}" if name.startswith("Optimistix") else ""
-        rows.append([name, f"{each * 1e6:.0f}", f"{each * count / seconds:.1f}", f"{same:.2%}", compiling])
+        rows.append(
+            [name, f"{each * 1e6:.0f}", f"{each * count / seconds:.1f}", f"{same:.2%}", compiling]
+        )
     print_table(["way", "us a series", "time / jaxfit's", "omega within 1e-6", "compile (s)"], rows)
     rate, peak = FLOPS_PER_POINT * work.y.shape[1] * fit.evaluations.sum() / seconds, peak_flops()
     print(f"{fit.converged.mean():.2%} converged, in {fit.evaluations.mean():.1f} evaluations.")

@@ -133,7 +133,9 @@ class Search:
         omega, share = scanner.peaks(low, band.high, band.spacing, _PEAKS_WITH_HARMONICS)
         # The strongest sinusoid may be an overtone, as in an eclipsing binary, and out of range.
         top = np.minimum(harmonics * band.high, band.nyquist)
-        beyond = scanner.peaks(band.high + 0 * low, top, _COARSER * band.spacing, _PEAKS_WITH_HARMONICS)
+        beyond = scanner.peaks(
+            band.high + 0 * low, top, _COARSER * band.spacing, _PEAKS_WITH_HARMONICS
+        )
         starts, shares = [omega], [share]
         for k in range(2, harmonics + 1):
             slower = np.concatenate([omega, beyond[0]], axis=1) / k
@@ -166,7 +168,10 @@ class Search:
 
     def _weighed(self, rows: Indices, found: Candidates) -> Candidates:
         """Score the fits that are nearly as good as the best by their evidence."""
-        close = found.score <= _CONTENDER * found.score.min(axis=1, keepdims=True) + 1e4 * found.rounding
+        close = (
+            found.score
+            <= _CONTENDER * found.score.min(axis=1, keepdims=True) + 1e4 * found.rounding
+        )
         owners, places = np.nonzero(close & (found.score < np.inf))
         score = np.where(found.score < np.inf, np.finfo(float).max, np.inf)
         each = max(_WEIGHED_POINTS // self.chunk.y[0].size, 1)
