@@ -70,7 +70,7 @@ def test_a_failed_series_gives_exit_code_1_and_still_has_its_row(file):
         (["--value", "z"], "--value is 'z'"),
         (["--step", "magic"], "--step is 'magic'"),
         (["-n", "two"], "-n is 'two'"),
-        (["--period-range", "1e-9", "5"], "Try --period-range 5.5e-06 5"),
+        (["--period-range", "1e-9", "1"], "Try --period-range 5.5e-06 1"),
         (["-o", "long.csv"], "would overwrite"),
         (["-o", "no/such.csv"], "folder that exists"),
         (["--plot", "a.txt"], "--plot is"),
@@ -110,11 +110,7 @@ def test_the_demo_recovers_its_series():
 
 def columns(t, y, **options):
     def clean(path):
-        frame = (
-            pd.read_excel(path)
-            if path.suffix == ".xlsx"
-            else pd.read_csv(path, float_precision="round_trip", **options)
-        )
+        frame = pd.read_excel(path) if path.suffix == ".xlsx" else pd.read_csv(path, **options)
         return frame.iloc[:, t], frame.iloc[:, y].to_numpy(float).T
 
     return clean

@@ -145,7 +145,7 @@ def test_a_sentinel_draws_a_warning_until_it_is_declared(read):
 
 
 def test_long_columns_and_rows_layouts_give_the_same_series(read):
-    ids, values = ["007", "NA", "#7"], np.array([Y, 2 * Y, 4 * Y])
+    ids, values = ["007", "#7", "b"], np.array([Y, 2 * Y, 4 * Y])
     wide = pd.DataFrame(values, pd.Index(ids, name="id"), pd.Index(T, name="time"))
     long = wide.stack().rename("y").reset_index().sort_values("time", kind="stable")
     forms = long.to_csv(index=False), wide.T.to_csv(), wide.to_csv(), wide.add_prefix("ZT").to_csv()
@@ -155,6 +155,14 @@ def test_long_columns_and_rows_layouts_give_the_same_series(read):
         assert_array_equal(series.y, values)
         assert_array_equal(np.broadcast_to(series.t, values.shape), [T] * 3)
     assert_array_equal(read(lambda file: np.savez(file, t=T, y=values)).series.y, values)
+
+
+@pytest.mark.parametrize("ids", [["a", *"1234"], [*"1234", "a"], ["NA", *"bcde"]])
+def test_no_series_is_taken_for_a_title_or_a_footer(read, ids):
+    text = "id,t,y\n" + "".join(f"{name},{line}\n" for name in ids for line in BODY.split())
+    series = read(text).series
+    assert list(series.labels["id"]) == ids
+    assert_array_equal(series.y, [Y] * 5)
 
 
 def test_repeated_names_are_kept_apart(read):

@@ -158,7 +158,7 @@ def test_each_bad_series_gets_its_status_and_harms_no_other():
         fit = fit_sinusoids(t, y, omega=start, sigma=sigma)
     assert [warning.filename for warning in warned] == [__file__]
     expected = (
-        "empty constant infinite too_short bad_sigma bad_start degenerate degenerate degenerate"
+        "empty constant infinite too_short bad_sigma bad_start unresolved degenerate degenerate"
     )
     assert " ".join(map(str, fit.status[:9])) == expected
     assert np.isnan(fit.stderr.omega[:9]).all()

@@ -70,8 +70,19 @@ def lstsq(X: Float[ArrayLike, "n m"], y: Float[ArrayLike, "n *k"]) -> Float[Arra
     dtype = float_dtype(X, y)
     X, y = X.astype(dtype), y.astype(dtype)
     factor = orthogonalise(jax.lax.stop_gradient(X))
-    no_load = jnp.zeros((X.shape[1], *y.shape[1:]), dtype)
-    return _solve_augmented(factor.span, factor.back, X, y, no_load)[0]
+
+    # The coefficients and residuals solve `X' r = 0` and `X b + r = y`. Any derivative of that
+    # system is the same system with another right side, so the factors need no derivative.
+    def system(unknown: tuple[Array, Array]) -> tuple[Array, Array]:
+        b, r = unknown
+        return matmul(X.T, r), matmul(X, b) + r
+
+    def solve(_: object, right: tuple[Array, Array]) -> tuple[Array, Array]:
+        along = matmul(factor.span.T, right[1]) - matmul(factor.back.T, right[0])
+        return matmul(factor.back, along), right[1] - matmul(factor.span, along)
+
+    zeros = jnp.zeros((X.shape[1], *y.shape[1:]), dtype)
+    return jax.lax.custom_linear_solve(system, (zeros, y), solve, symmetric=True)[0]
 
 
 def float_dtype(*arrays: Array) -> jnp.dtype:
@@ -79,27 +90,3 @@ def float_dtype(*arrays: Array) -> jnp.dtype:
     floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
     widest = max(floats, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
     return widest if widest.itemsize >= 4 else jnp.dtype("float32")
-
-
-@jax.custom_jvp
-def _solve_augmented(
-    span: Array, back: Array, X: Array, y: Array, load: Array
-) -> tuple[Array, Array]:
-    """Solve `r + X b = y` and `X' r = -load` for `(b, r)`, given the factors of X.
-
-    With no load this is least squares. The derivative of the system is the same system with
-    other right-hand sides, so one factorisation serves every order and is never differentiated.
-    """
-    along = matmul(span.T, y) + matmul(back.T, load)
-    return matmul(back, along), y - matmul(span, along)
-
-
-@_solve_augmented.defjvp
-def _solve_augmented_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    span, back, X = primals[:3]
-    dX, dy, dload = tangents[2:]
-    b, r = _solve_augmented(*primals)
-    pushed, loaded = dy - matmul(dX, b), dload + matmul(dX.T, r)
-    return (b, r), _solve_augmented(span, back, X, pushed, loaded)

@@ -12,6 +12,7 @@ SPACES = " "
 COMMENT_MARKS = ("#", "%", "//", "!", ";")
 
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
+_SPACED = re.compile(r"\d+ \d+")
 _WORD = re.compile(rf'"([^"]*)"|({DAY} {CLOCK}(?!\S)|\S+)', re.IGNORECASE)
 
 
@@ -80,11 +81,7 @@ def _score(lines: list[str], delimiter: str) -> float:
     cells = [cell for row in rows if len(row) == width for cell in row[:50] if not is_missing(cell)]
     # Rows may be ragged, so those of another width still count for something.
     alike = (count + len(rows)) / (2 * len(lines))
-    clean = sum(not any(mark in cell for mark in "\t;|") for cell in cells) / max(len(cells), 1)
-    return (
-        alike
-        * clean
-        * sum(map(is_value, cells))
-        / max(len(cells), 1)
-        * (0.7 if delimiter == SPACES else 1)
-    )
+    # A cell that holds another likely delimiter speaks against this one.
+    values = sum(is_value(cell) and not _SPACED.fullmatch(cell) for cell in cells)
+    clean = sum(not any(mark in cell for mark in "\t;|") for cell in cells)
+    return alike * clean * values / max(len(cells), 1) ** 2 * (0.7 if delimiter == SPACES else 1)

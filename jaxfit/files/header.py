@@ -15,6 +15,7 @@ _UNIT = re.compile(
     r"|utc|ts|rn|avg|max|tot|smp|[ymdh]{2,4}[-/.:].*|[mk]?v|volts?|[mck]?m|\xb0.*|deg.*|%|ppm|mag|",
     re.IGNORECASE,
 )
+_FOOTER = re.compile(r"(total|sum|mean|average|median|min|max|std|count|end)\b", re.IGNORECASE)
 
 
 def find_table(rows: list[Row], delimiter: str | None, dialect: Dialect) -> Sheet:
@@ -26,6 +27,7 @@ def find_table(rows: list[Row], delimiter: str | None, dialect: Dialect) -> Shee
     first = next(data, None)
     if first is None:
         raise ValueError("found no rows of numbers; check --delimiter and --header")
+    first = _with_named_rows(rows, first, shape) if dialect.header is None else first
     last = next(i for i in range(len(rows) - 1, first - 1, -1) if shape.has_values(rows[i]))
     headers = _headers(rows[:first], shape, dialect)
     repeated = [row.cells for row in rows[max(first - 4, 0) : first]]
@@ -89,10 +91,19 @@ class _Shape:
     def has_values(self, row: Row) -> bool:
         """Whether this is data, and not a footer such as a total."""
         cells = self._value_cells(row)
+        if self.is_named(row):
+            return not _FOOTER.match(row.cells[0])
         usable = any(map(is_value, cells)) or (self.values[0] > 0 and len(row.cells) >= self.width)
         return (
             usable and (is_value(cells[0]) or self._absent(cells[0])) and not self.is_comment(row)
         )
+
+    def is_named(self, row: Row) -> bool:
+        """Whether this is data but for its first cell, as a text id among numeric ones is."""
+        first, *others = self._value_cells(row)
+        complete = len(others) > 1 and all(is_value(c) or self._absent(c) for c in others)
+        named = not (is_value(first) or self._absent(first) or self.is_comment(row))
+        return named and complete and is_value(others[0])
 
     def is_comment(self, row: Row) -> bool:
         """Whether the row is a remark. An id may begin with the same mark."""
@@ -106,6 +117,15 @@ class _Shape:
 
     def _absent(self, cell: str) -> bool:
         return is_missing(cell, self._missing)
+
+
+def _with_named_rows(rows: list[Row], first: int, shape: _Shape) -> int:
+    """Move the first row of data up past rows with text ids, but not past a header of numbers."""
+    top = first
+    while top and shape.is_named(rows[top - 1]):
+        top -= 1
+    under_header = top > 0 and _fills(_names(rows[top - 1], shape), shape)
+    return top if under_header else min(top + 1, first)
 
 
 def _headers(above: list[Row], shape: _Shape, dialect: Dialect) -> list[list[str]]:

@@ -8,16 +8,18 @@ not both be treated as linear. An operation that is not known to be linear rules
 import functools
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
+import numpy as np
 from jax.extend import core
 
 from jaxfit.batch.staging import Staged, inner_programs
 
-_LINEAR = frozenset(
-    """add add_any broadcast_in_dim concatenate copy cumsum neg pad reduce_sum reshape rev slice
-    split squeeze stack sub transpose unstack""".split()  # noqa: SIM905
-)
+_MOVES = "broadcast_in_dim concatenate copy reshape rev slice split squeeze stack transpose unstack"
+_SUMS = "add add_any cumsum neg pad reduce_sum sub"
+_LINEAR = frozenset(f"{_MOVES} {_SUMS}".split())
+_MAX_TRACKED_ENTRIES = 256
 _BILINEAR = frozenset(("mul", "dot_general", "conv_general_dilated"))
 # These are linear in the operands that the slice picks, while the others are held.
 _LINEAR_IN = {
@@ -39,6 +41,10 @@ class _Use(NamedTuple):
     conflicts: frozenset[tuple[int, int]] = frozenset()
 
 
+_Uses: TypeAlias = _Use | list[_Use]
+"""One description for a whole array, or one for each entry."""
+
+
 def linear_parameters(model: Staged, count: int, allowed: Iterable[int]) -> tuple[int, ...]:
     """Return a largest jointly linear set among the `allowed` of the last `count` arguments."""
     jaxpr = model.program.value[0]
@@ -57,29 +63,59 @@ def linear_parameters(model: Staged, count: int, allowed: Iterable[int]) -> tupl
     return largest(tuple(i for i in sorted(allowed) if (i, i) not in conflicts))
 
 
-def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Use]) -> list[_Use]:
-    known: dict[Any, _Use] = dict(zip(jaxpr.invars, arguments, strict=True))
+def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Uses]) -> list[_Uses]:
+    known: dict[Any, _Uses] = dict(zip(jaxpr.invars, arguments, strict=True))
 
-    def read(atoms: Sequence[Any]) -> list[_Use]:
+    def read(atoms: Sequence[Any]) -> list[_Uses]:
         return [_Use() if isinstance(a, core.Literal) else known.get(a, _Use()) for a in atoms]
 
     for equation in jaxpr.eqns:
-        operands = read(equation.invars)
-        if equation.primitive.name in _CALLS:
+        name, operands = equation.primitive.name, read(equation.invars)
+        atoms = (*equation.invars, *equation.outvars)
+        results: Sequence[_Uses]
+        if name in _CALLS:
             results = _interpret(inner_programs(equation)[0], operands)
+        elif name == "scan" and "num_carry" in equation.params:
+            results = _scan(equation, operands)
+        elif name in _MOVES.split() and all(a.aval.size <= _MAX_TRACKED_ENTRIES for a in atoms):
+            results = _move(equation, operands)
+        elif name == "convert_element_type" and equation.params["new_dtype"].kind == "f":
+            results = operands
         else:
-            results = [_apply(equation, operands)] * len(equation.outvars)
+            results = [_apply(equation, [_merge([x]) for x in operands])] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
 
 
+def _move(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
+    """Follow each entry, as in `jnp.array(params)[0]`, by running the operation on their places."""
+    entries: list[_Use] = []
+    places = []
+    for atom, uses in zip(equation.invars, operands, strict=True):
+        places.append(
+            len(entries) + np.arange(atom.aval.size, dtype=np.int32).reshape(atom.aval.shape)
+        )
+        entries += uses if isinstance(uses, list) else [uses] * atom.aval.size
+    moved = equation.primitive.bind(*places, **equation.params)
+    return [[entries[place] for place in np.ravel(each)] for each in jax.tree.leaves(moved)]
+
+
+def _scan(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
+    """Run a loop's body until what it carries shows nothing new."""
+    body = inner_programs(equation)[0]
+    first, count = equation.params["num_consts"], equation.params["num_carry"]
+    arguments = [_merge([uses]) for uses in operands]
+    while True:
+        before, results = arguments[first : first + count], _interpret(body, arguments)
+        after = [_merge(pair) for pair in zip(before, results, strict=False)]
+        if after == before:
+            return [*after, *(_merge([uses]) for uses in results[count:])]
+        arguments[first : first + count] = after
+
+
 def _apply(equation: core.JaxprEqn, operands: list[_Use]) -> _Use:
     name, merged = equation.primitive.name, _merge(operands)
-    if name == "convert_element_type":
-        linear = equation.params["new_dtype"].kind == "f"
-    else:
-        linear = name in _LINEAR or (name == "integer_pow" and equation.params["y"] == 1)
-    if linear:
+    if name in _LINEAR or (name == "integer_pow" and equation.params["y"] == 1):
         return merged
     pairs: Iterable[tuple[int, int]]
     if name in _BILINEAR:
@@ -91,6 +127,7 @@ def _apply(equation: core.JaxprEqn, operands: list[_Use]) -> _Use:
     return merged._replace(conflicts=merged.conflicts | {(min(p), max(p)) for p in pairs})
 
 
-def _merge(uses: Sequence[_Use]) -> _Use:
+def _merge(values: Sequence[_Uses]) -> _Use:
+    uses = [use for value in values for use in (value if isinstance(value, list) else [value])]
     parameters = frozenset().union(*(use.parameters for use in uses))
     return _Use(parameters, frozenset().union(*(use.conflicts for use in uses)))

@@ -35,6 +35,9 @@ class Field:
             raise AttributeError(f"this model has no {self._name}")
         return fit._table[self._name][()]
 
+    def __set__(self, fit: "Fit", value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(f"cannot assign to field {self._name!r}")
+
 
 class StandardErrors:
     """The standard error of each estimate of a result, under the same name."""

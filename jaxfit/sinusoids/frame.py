@@ -15,7 +15,7 @@ from jaxfit.sinusoids.phase import to_amplitude_phase
 
 # A component is unresolved if its neighbours raise its variance this much, and hide it thereby.
 _CROWDED_VARIANCE = 30
-_SIGNIFICANT_ERRORS = 3
+_SIGNIFICANT_ERRORS = 5
 
 
 def restate(fit: Table, model: SinusoidModel, shift: Float[np.ndarray, "rows"]) -> Table:
