@@ -47,9 +47,9 @@ class Threads:
 
     def __init__(self) -> None:
         devices = _devices()
-        # On an accelerator a second thread prepares the next chunk while the first one waits.
+        # A spare thread prepares the next chunk while the others wait for theirs.
         on_cpu = devices[0].platform == "cpu"
-        self.count = max(cores(), len(devices)) if on_cpu else 2 * len(devices)
+        self.count = max(cores() + 1, len(devices)) if on_cpu else 2 * len(devices)
         self._free_devices: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for device in itertools.islice(itertools.cycle(devices), self.count):
             self._free_devices.put(device)
