@@ -16,10 +16,10 @@ from benchmarks.workloads import w1
 
 
 def stragglers():
-    """With a fixed step, a hundredth of the curvature takes over a hundred times the steps."""
+    """With a fixed step, a faint series has so little curvature that it crawls."""
     t = np.linspace(0, 100, 256)
     y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, (10_000, len(t)))
-    slow = np.where(np.arange(len(y))[:, None] % 100 == 0, y / 6, y)
+    slow = np.where(np.arange(len(y))[:, None] % 100 == 0, y / 7, y)
     epsilon = 0.45 * jaxfit.fit_sinusoids(t, np.sin(t), omega=[1.0]).stable_epsilon()
     options = {"omega": [1.005], "step": jaxfit.steps.FixedStep(epsilon), "max_steps": 10**5}
     (_, a), (fit, b) = race([lambda y=x: jaxfit.fit_sinusoids(t, y, **options) for x in (y, slow)])
@@ -35,7 +35,8 @@ def ten_times():
         [lambda w=w: jaxfit.fit_sinusoids(w.t, w.y, omega=w.start) for w in works]
     )
     print(
-        f"100,000 series take {b / a:.1f} times as long as 10,000 ({fit.converged.mean():.0%} converged)."
+        f"100,000 series take {b / a:.1f} times as long as 10,000 "
+        f"({fit.converged.mean():.0%} converged)."
     )
 
 
@@ -63,8 +64,9 @@ def million_series():
         fit, seconds = timed(lambda: jaxfit.fit_sinusoids(work.t, y, omega=start))
     results = sum(values.nbytes for values in fit._table.values()) / 1e6
     return (
-        f"A million memory-mapped series take {seconds:.0f} s, and {max(readings) - before - results:.0f} "
-        f"MB (compiling included) beyond {results:.0f} MB of results ({fit.converged.mean():.0%} converged)."
+        f"A million memory-mapped series take {seconds:.0f} s, and "
+        f"{max(readings) - before - results:.0f} MB (compiling included) beyond {results:.0f} MB "
+        f"of results ({fit.converged.mean():.0%} converged)."
     )
 
 

@@ -22,9 +22,7 @@ def simulated():
 
     [(two, seconds)] = race([lambda: search(work.y, 2)], rounds=2)
     found = np.abs(np.sort(two.omega) - work.omega).max(axis=1) < RESOLUTION / 4
-    print(
-        f"W1, n=2: both found in {found.mean():.2%}, at {seconds / len(found) * 1e3:.2f} ms a series."
-    )
+    print(f"W1, n=2: both in {found.mean():.2%}, at {seconds / len(found) * 1e3:.2f} ms a series.")
     print(f"W1, n='auto': two found in {np.mean(search(work.y, 'auto').n_components == 2):.2%}.")
     noise = search(np.random.default_rng(1).normal(size=work.y.shape), 1)
     print(f"White noise: false_alarm < 0.05 in {np.mean(noise.false_alarm < 0.05):.2%}.\n")

@@ -1,4 +1,4 @@
-"""W1, warm, beside a SciPy loop and vmapped Optimistix; and how near it is to the machine's peak."""
+"""W1, warm, beside a SciPy loop and vmapped Optimistix, and the share of the peak."""
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor

@@ -20,7 +20,9 @@ SERIES, MAX_STEPS = 1000, 2000
 
 
 def fitter(work, **options):
-    return functools.partial(jaxfit.fit_sinusoids, work.t, work.y, omega=work.start, max_steps=MAX_STEPS, **options)
+    return functools.partial(
+        jaxfit.fit_sinusoids, work.t, work.y, omega=work.start, max_steps=MAX_STEPS, **options
+    )
 
 
 def problems():
@@ -32,7 +34,12 @@ def problems():
     if DATA.is_dir():
         enso = nist.read("ENSO")
         model = {"periods": enso.starts[:, [3, 6]], "fixed_periods": [12], "trend": 0}
-        yield "ENSO", functools.partial(jaxfit.fit_sinusoids, enso.x, [enso.y] * 2, **model, max_steps=MAX_STEPS)
+        yield (
+            "ENSO",
+            functools.partial(
+                jaxfit.fit_sinusoids, enso.x, [enso.y] * 2, **model, max_steps=MAX_STEPS
+            ),
+        )
 
 
 def rules(fit):
@@ -81,7 +88,9 @@ def fixed_step_figures():
     save("landscape", plot.landscape(jaxfit.compare(functools.partial(fit, y[:2]), paths)))
     sizes = {size: steps.FixedStep(size) for size in np.geomspace(limit / 30, limit * 3, 19)}
     runs = {
-        error: jaxfit.compare(functools.partial(fit, y, omega=np.array([1, 2]) + error), sizes, trace=False)
+        error: jaxfit.compare(
+            functools.partial(fit, y, omega=np.array([1, 2]) + error), sizes, trace=False
+        )
         for error in np.linspace(0.01, 0.1, 10)
     }
     save("success", plot.success(runs))
@@ -90,7 +99,12 @@ def fixed_step_figures():
 def series_figures():
     rng = np.random.default_rng(0)
     t = np.sort(rng.uniform(0, 60, 200))
-    y = 0.05 * t + 2 * np.sin(2 * np.pi * t / 7.3) + 0.8 * np.sin(4 * np.pi * t / 7.3) + rng.normal(0, 0.4, 200)
+    y = (
+        0.05 * t
+        + 2 * np.sin(2 * np.pi * t / 7.3)
+        + 0.8 * np.sin(4 * np.pi * t / 7.3)
+        + rng.normal(0, 0.4, 200)
+    )
     fit = jaxfit.fit_sinusoids(t, y, harmonics=2)
     save("fit", fit.plot())
     save("folded", plot.folded(fit))

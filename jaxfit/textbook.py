@@ -61,7 +61,7 @@ def nonlin(
             lambda c, _: driver.stable_epsilon(model, c, start, (-np.inf, np.inf)), run, {}
         )
         warn(
-            f"nonlin stopped as {status} after {end['steps'][0]:,} steps (max_steps={max_steps:,}). "
+            f"nonlin stopped as {status} after {end['steps'][0]:,} steps of {max_steps:,}. "
             f"{status.message} Here that limit on epsil is {limit['stable_epsilon'][0]:.3g}."
         )
 

@@ -16,7 +16,7 @@ _SHORTEST = 32
 class Task(NamedTuple):
     """The series to fit together; -1 pads a group to its bucket."""
 
-    index: Int[np.ndarray, "rows *members"]
+    series: Int[np.ndarray, "rows *members"]
     length: int
 
 

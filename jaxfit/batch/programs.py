@@ -27,7 +27,7 @@ _ACCELERATOR_CALL_POINTS = 2**20
 
 # Level 1 compiles faster than the default, and runs faster too. The vector library that is turned
 # off costs more to call than these small sums take.
-_CPU_TUNING = {
+_CPU_TUNING: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -117,7 +117,7 @@ def call(kernel: Kernel, layout: Layout, shared: Any, rows: Any, count: int) -> 
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
     device = current_device()
-    key = (kernel, layout, device, structure, shapes)
+    key: Any = (kernel, layout, device, structure, shapes)
     program = _cache.get(key, lambda: _compile(over_rows(kernel, layout), arguments, device))
     return program(*arguments)
 

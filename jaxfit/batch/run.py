@@ -58,14 +58,14 @@ def map_chunks(
     tasks = plan(lengths, run.groups, workers.count, effort)
 
     def load(task: Task) -> Work:
-        own = {name: values[task.index] for name, values in inputs.items()}
-        return functools.partial(function, batch.take(task.index, task.length), own)
+        own = {name: values[task.series] for name, values in inputs.items()}
+        return functools.partial(function, batch.take(task.series, task.length), own)
 
     gathered: Table = {}
     results = completed(workers, [functools.partial(load, task) for task in tasks])
     with progress_bar(batch.size, run.progress) as advance, contextlib.closing(results):
         for position, table in results:
-            index = tasks[position].index
+            index = tasks[position].series
             if index.ndim == 2:
                 table = {name: values[index >= 0] for name, values in table.items()}
             rows = index[index >= 0]

@@ -54,10 +54,11 @@ def stage(function: Callable[..., Any], *examples: Any, scalars_as_data: bool) -
     def lifted(atom: Any) -> Any:
         if not isinstance(atom, core.Literal):
             return atom
-        if not (atom.aval.shape or (scalars_as_data and atom.aval.dtype.kind == "f")):
+        aval: Any = atom.aval
+        if not (aval.shape or (scalars_as_data and aval.dtype.kind == "f")):
             return atom
-        inputs.append(core.Var(atom.aval))
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        inputs.append(core.Var(aval))
+        numbers.append(np.asarray(atom.val, aval.dtype))
         return inputs[-1]
 
     equations = [e.replace(invars=list(map(lifted, e.invars))) for e in closed.jaxpr.eqns]
@@ -81,14 +82,18 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 def inner_programs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
     """Return the programs that an equation calls."""
     values = [v for p in equation.params.values() for v in (p if isinstance(p, tuple) else [p])]
-    return [getattr(v, "jaxpr", v) for v in values if isinstance(v, core.Jaxpr | core.ClosedJaxpr)]
+    return [_open(v) for v in values if isinstance(v, core.Jaxpr | core.ClosedJaxpr)]
+
+
+def _open(program: Any) -> core.Jaxpr:
+    return getattr(program, "jaxpr", program)
 
 
 def _describe(value: Any) -> Hashable:
     """Return a key that is equal for values that compute the same."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         constants = _describe(tuple(getattr(value, "consts", ())))
-        return _describe_program(getattr(value, "jaxpr", value)), constants
+        return _describe_program(_open(value)), constants
     if isinstance(value, tuple | list):
         return tuple(map(_describe, value))
     if hasattr(value, "__array__") and not isinstance(value, type):

@@ -6,7 +6,7 @@ import os
 import queue
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from typing import Any, Protocol, TypeAlias
 
@@ -73,7 +73,9 @@ class Threads:
             self._free_devices.put(device)
 
 
-def completed(workers: Workers, loads: Sequence[Callable[[], Work]]) -> Iterator[tuple[int, Table]]:
+def completed(
+    workers: Workers, loads: Sequence[Callable[[], Work]]
+) -> Generator[tuple[int, Table]]:
     """Yield each task's position and result as it ends."""
     waiting = iter(enumerate(loads))
     running: dict[futures.Future[Table], int] = {}

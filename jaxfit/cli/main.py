@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
 import jax
+import numpy as np
 import platformdirs
 import typer
 
@@ -19,7 +20,6 @@ from jaxfit.cli import demo as demonstration
 from jaxfit.cli import output, pictures
 from jaxfit.cli.request import Request, say
 from jaxfit.cli.rules import BUILT_IN, rule_named
-from jaxfit.results import summary
 from jaxfit.results.assemble import FitWarning
 
 SOME_FAILED, COULD_NOT_RUN, INTERRUPTED = 1, 2, 130
@@ -65,9 +65,7 @@ def fit(request: Request) -> bool:
         raise ValueError("--step is given more than once; to try several, use jaxfit compare")
     step = rule_named(request.step[0]) if request.step else None
     result = request.fitter()(step=step)
-    output.write(
-        summary.columns(result._table, result._curve, result.labels), request.format, request.output
-    )
+    output.write(result._columns(), request.format, request.output)
     if request.plot:
         pictures.save(result, request.plot)
         if len(result) > pictures.MAX_PANELS:
@@ -87,7 +85,7 @@ def compare(request: Request) -> bool:
     if request.plot:
         pictures.save(result, request.plot)
     # That a rule fails is a finding. Only a series that no rule can fit has failed.
-    return bool(sum(each.converged.astype(int) for each in result.fits.values()).all())  # type: ignore[union-attr]
+    return bool(np.any([each.converged for each in result.fits.values()], axis=0).all())
 
 
 @app.command()

@@ -47,7 +47,7 @@ def combine(columns: Columns, coefficients: Coefficients) -> Samples | float:
 
 
 def products(columns: Columns, vectors: Columns, *, known: int = 0) -> Float[Array, "rows all"]:
-    """Return the Gram matrix of the columns followed by the vectors, less its `known` first rows."""
+    """Return the Gram matrix of the columns and then the vectors, less `known` first rows."""
     if not (isinstance(columns, list) and isinstance(vectors, list)):
         matrix = jnp.concatenate([as_matrix(columns, vectors[0]), as_matrix(vectors, vectors[0])])
         return matmul(matrix[known:], matrix.T)

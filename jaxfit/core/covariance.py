@@ -15,7 +15,7 @@ from jaxfit.core.types import Count, Flag, ParamMatrix, Params
 def parameter_covariance(
     params: Params, evaluation: Evaluation, stable: bool
 ) -> tuple[ParamMatrix, Bool[Array, "*members"]]:
-    """Return the covariance of the nonlinear parameters for unit noise, and if it means anything."""
+    """Return the covariance of the nonlinear parameters for unit noise, and if it holds."""
     inverse = curvature_inverse(evaluation, evaluation.curvature, stable)
     covariance = 2 * inverse.matrix
     # A parameter has no effect if rounding alone could move it by a hundredth of its size.

@@ -13,7 +13,7 @@ from jaxfit.core.types import Flag
 
 
 class Orthogonal(NamedTuple):
-    """A factorisation of X with `pinv(X) = back @ span.T` and orthonormal or zero `span` columns."""
+    """Factors with `pinv(X) = back @ span.T`. The columns of `span` are orthonormal or zero."""
 
     span: Float[Array, "n k"]
     back: Float[Array, "m k"]

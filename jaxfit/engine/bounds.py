@@ -34,6 +34,6 @@ def bounded_starts(name: str, start: np.ndarray, lower: np.ndarray, upper: np.nd
     """Return the inputs of a fit, and refuse a start that is out of bounds."""
     for i, j in np.argwhere(np.isfinite(start) & ((start < lower) | (start > upper)))[:1]:
         raise ValueError(
-            f"{name}[{j}] is {start[i, j]}; expected it within bounds ({lower[i, j]}, {upper[i, j]})"
+            f"{name}[{j}] is {start[i, j]}; expected it in bounds ({lower[i, j]}, {upper[i, j]})"
         )
     return {"start": start, "lower": lower, "upper": upper}

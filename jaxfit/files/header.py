@@ -136,7 +136,7 @@ def _headers(above: list[Row], shape: _Shape, dialect: Dialect) -> list[list[str
             raise ValueError(f"--header is {dialect.header}, but that line is empty")
         return chosen
     plain = [row for row in above if not shape.is_comment(row)]
-    candidates = above[-1:] if not plain else plain
+    candidates = plain or above[-1:]
     block = list(
         itertools.takewhile(
             lambda x: _fills(x, shape), (_names(r, shape) for r in candidates[::-1])

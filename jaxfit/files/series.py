@@ -35,7 +35,7 @@ def read_series(path: str, selection: Selection, dialect: Dialect) -> Reading:
         return across
     roles = assign_roles(sheet, selection, dialect)
     values = [(column.label, _values(sheet, column, dialect)) for column in roles.values]
-    sigma = roles.sigma and _values(sheet, roles.sigma, dialect)
+    sigma = _values(sheet, roles.sigma, dialect) if roles.sigma else None
     series = split(roles.times, values, _labels(roles.ids), sigma)
     notes = [f"long layout by {listing(roles.ids)}" if roles.ids else "columns layout"]
     notes += [roles.time_note, f"values {listing(roles.values)}"]
@@ -43,7 +43,7 @@ def read_series(path: str, selection: Selection, dialect: Dialect) -> Reading:
     notes += [f"unused {listing(roles.unused)}"] if roles.unused else []
     checked = values + ([(roles.sigma.label, sigma)] if roles.sigma and sigma is not None else [])
     absent = np.isnan(roles.times) | (False if sigma is None else np.isnan(sigma))
-    dropped = sum(np.count_nonzero(absent | np.isnan(y)) for _, y in values)
+    dropped = sum(int(np.sum(absent | np.isnan(y))) for _, y in values)
     reading = _reading(series, roles.times, checked, dropped, notes + sheet.notes)
     if not roles.ids and 2 * len(np.unique(roles.times)) <= np.count_nonzero(~absent):
         reading.warnings.append("times repeat; if there are several series, name them with --id")
@@ -56,7 +56,7 @@ def _as_rows(sheet: Sheet, selection: Selection, dialect: Dialect) -> Reading | 
     if selection.time or selection.values or selection.sigma:
         if asked:
             raise ValueError(
-                "--layout rows takes its times from the header; leave out --time, --value and --sigma"
+                "--layout rows has times in the header; leave out --time, --value and --sigma"
             )
         return None
     if len(sheet.columns) < _FEWEST_TIMES and not asked:

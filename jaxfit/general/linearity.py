@@ -71,7 +71,7 @@ def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Uses]) -> list[_Uses]:
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, read(equation.invars)
-        atoms = (*equation.invars, *equation.outvars)
+        atoms: Any = (*equation.invars, *equation.outvars)
         results: Sequence[_Uses]
         if name in _CALLS:
             results = _interpret(inner_programs(equation)[0], operands)
@@ -91,7 +91,8 @@ def _move(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
     """Follow each entry, as in `jnp.array(params)[0]`, by running the operation on their places."""
     entries: list[_Use] = []
     places = []
-    for atom, uses in zip(equation.invars, operands, strict=True):
+    atoms: Any = equation.invars
+    for atom, uses in zip(atoms, operands, strict=True):
         places.append(
             len(entries) + np.arange(atom.aval.size, dtype=np.int32).reshape(atom.aval.shape)
         )

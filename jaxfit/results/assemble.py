@@ -62,7 +62,8 @@ def warn_of_failures(fit: Result) -> Result:
         counts = ", ".join(f"{n:,} {status}" for status, n in failed.items())
         advice = " ".join(f"{status}: {status.message}" for status in failed)
         warn(
-            f"{sum(failed.values()):,} of {codes.size:,} series did not converge ({counts}). {advice}"
+            f"{sum(failed.values()):,} of {codes.size:,} series did not converge "
+            f"({counts}). {advice}"
         )
     return fit
 

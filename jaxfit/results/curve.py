@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.arrays import Ragged, Rectangular, Rows, Table, as_array, as_rows
+from jaxfit.batch.arrays import Ragged, Rectangular, Rows, Table, as_array, as_floats, as_rows
 from jaxfit.batch.times import count_from_origin
 
 _SLAB_POINTS = 2**20
@@ -89,7 +89,7 @@ def _as_times(t: Any, origin: np.ndarray, time_unit: str) -> Rows:
     else:
         values = np.ma.atleast_1d(rows.values)
         if values.dtype.kind not in "mM" and np.ma.is_masked(values):
-            values = values.astype(float).filled(np.nan)
+            values = as_floats(values)
         try:
             rows = Rectangular(np.broadcast_to(values, (*shape, values.shape[-1])))
         except ValueError:

@@ -159,7 +159,7 @@ class Fit:
 
     def to_frame(self, library: str = "pandas") -> Any:
         """Return a row for each series, as a `"pandas"` or `"polars"` frame."""
-        return as_frame(summary.columns(self._table, self._curve, self._labels), library)
+        return as_frame(self._columns(), library)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `jaxfit.load` opens without running any code."""
@@ -200,6 +200,9 @@ class Fit:
 
     def __repr__(self) -> str:
         return summary.describe(type(self).__name__, self._table, self._curve)
+
+    def _columns(self) -> Table:
+        return summary.columns(self._table, self._curve, self._labels)
 
     def _require_source(self, purpose: str) -> Source:
         if self._source is None:

@@ -197,7 +197,8 @@ class _SearchJob:
     automatic: bool
 
     def fit(self, chunk: Chunk, inputs: Table) -> Table:
-        job, table = self.job, {}
+        job = self.job
+        table: Table = {}
         search = Search.of(job.model, job.driver, chunk, job.limits)
         for found in search.run(self.slots, automatic=self.automatic):
             rows = found.rows

@@ -26,14 +26,14 @@ class Method:
 
 
 class Tile(NamedTuple):
-    """A group's prepared series, and a run of `count` frequencies, of which two are margins."""
+    """A group's prepared series, and a run of `used` frequencies, of which two are margins."""
 
     t: Float[Array, "members n"]
     vectors: Float[Array, "members vectors n"]
     """The weights times each of: themselves, the residuals, and the orthonormal known columns."""
     first: Scalar
     spacing: Scalar
-    count: Count
+    used: Count
     at_ends: Float[Array, "2"]
     """Whether the tile begins, and whether it ends, the whole range."""
 
@@ -77,8 +77,8 @@ def peaks(method: Method, tile: Tile) -> tuple[Float[Array, "peaks"], Float[Arra
     index = jnp.arange(method.size - 2, dtype=jnp.int32)
     # An end of the range is a peak if the power rises toward it.
     first = (index == 0) & (tile.at_ends[0] > 0)
-    last = (index == tile.count - 3) & (tile.at_ends[1] > 0)
-    is_peak = ((here > before) | first) & ((here >= after) | last) & (index < tile.count - 2)
+    last = (index == tile.used - 3) & (tile.at_ends[1] > 0)
+    is_peak = ((here > before) | first) & ((here >= after) | last) & (index < tile.used - 2)
     bend = 2 * here - before - after
     inside = (bend > 0) & ~first & ~last
     offset = jnp.where(inside, (after - before) / (2 * jnp.where(inside, bend, 1)), 0)

@@ -117,8 +117,8 @@ class Search:
             again = self._refine(rows, others, starts, shares)
             stage = stage._replace(candidates=stage.candidates.join(again))
         winner = self._winner(stage)
-        others = ranking.runners_up(stage.candidates, winner, self.band.span[rows])
-        return Found(rows, stage.candidates.at(winner).omega, stage.false_alarm, *others)
+        runners_up = ranking.runners_up(stage.candidates, winner, self.band.span[rows])
+        return Found(rows, stage.candidates.at(winner).omega, stage.false_alarm, *runners_up)
 
     def _scan(self, rows: Indices, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return starts for one more component, and the share of the SSE that each promises."""

@@ -36,7 +36,9 @@ class LevenbergMarquardt(NumericRule):
 
     def init(self, point: Point) -> _State:
         one = jnp.ones_like(point.sse)
-        return _State(self.damping * one, 2 * one, stiffness(point), jnp.zeros_like(point.curvature))
+        return _State(
+            self.damping * one, 2 * one, stiffness(point), jnp.zeros_like(point.curvature)
+        )
 
     def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
         damped = small.add_diagonal(point.curvature + state.correction, state.damping * state.scale)

@@ -43,28 +43,23 @@ def split(
     sigma: np.ndarray | None,
 ) -> Labelled:
     """Make a series of each named column of values, for each id, in order of first appearance."""
-    labels: Table = {}
+    names = np.fromiter((name for name, _ in values), object)
     if not ids:
-        t, y, first = time, np.array([column for _, column in values]), np.zeros(1, int)
-    else:
-        import pandas as pd
+        return Labelled(time, np.array([column for _, column in values]), sigma, {"series": names})
+    parts = _rows_by_id(ids)
+    each = [rows for rows in parts for _ in values]
+    labels = {name: column[[rows[0] for rows in each]] for name, column in ids.items()}
+    if len(values) > 1:
+        labels["column" if "series" in ids else "series"] = np.tile(names, len(parts))
+    y = [column[rows] for rows in parts for _, column in values]
+    sigmas = None if sigma is None else [sigma[rows] for rows in each]
+    return Labelled([time[rows] for rows in each], y, sigmas, labels)
 
-        codes = (
-            pd.DataFrame(dict(enumerate(ids.values())))
-            .groupby(list(range(len(ids))), sort=False, dropna=False)
-            .ngroup()
-            .to_numpy()
-        )
-        order = np.argsort(codes, kind="stable")
-        parts = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-        first = np.array([rows[0] for rows in parts])
-        each: Any = [rows for rows in parts for _ in values]
-        t, sigma = ([x[rows] for rows in each] if x is not None else None for x in (time, sigma))  # type: ignore[assignment]
-        y = [column[rows] for rows in parts for _, column in values]  # type: ignore[assignment]
-        labels = {name: column[first].repeat(len(values)) for name, column in ids.items()}
-    if len(values) > 1 or not ids:
-        name = "series"
-        while name in labels:
-            name += "_name"
-        labels[name] = np.tile(np.fromiter((name for name, _ in values), object), len(first))
-    return Labelled(t, y, sigma, labels)
+
+def _rows_by_id(ids: Table) -> list[np.ndarray]:
+    import pandas as pd
+
+    keys = pd.DataFrame(dict(enumerate(ids.values())))
+    codes = keys.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
