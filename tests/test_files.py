@@ -65,6 +65,7 @@ FORMS = {
     "comments": "# a, b\n" + CLEAN.replace("\n3.0", "\n#2.0,7\n3.0") + "# end\n",
     "commented header": "# time value\n" + BODY.replace(",", " "),
     "units": "time,value\ns,mV\n" + BODY,
+    "no units": "time,value\n-,-\n" + BODY,
     "no header": BODY,
     "trailing separators": CLEAN.replace("\n", ",,\n"),
     "empty rows": CLEAN.replace("\n", "\n\n,\n"),
@@ -72,6 +73,7 @@ FORMS = {
     "repeated header": CLEAN.replace("\n3.0", "\ntime,value\n3.0"),
     "unicode minus": CLEAN.replace("-", "\u2212"),
     "time second": FRAME[["value", "time"]].to_csv(index=False),
+    "temperature": FRAME[["value", "time"]].to_csv(index=False, header=["T", "time"]),
     "index": FRAME.to_csv(),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "parquet": FRAME.to_parquet,
@@ -160,7 +162,7 @@ def test_long_columns_and_rows_layouts_give_the_same_series(read):
 @pytest.mark.parametrize("ids", [["a", *"1234"], [*"1234", "a"], ["NA", *"bcde"]])
 def test_no_series_is_taken_for_a_title_or_a_footer(read, ids):
     text = "id,t,y\n" + "".join(f"{name},{line}\n" for name in ids for line in BODY.split())
-    series = read(text).series
+    series = read(text + "Total,1,2\n").series
     assert list(series.labels["id"]) == ids
     assert_array_equal(series.y, [Y] * 5)
 
@@ -201,6 +203,8 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, text, words, settle
         ("time,value\n", "no numbers"),
         (bytes(range(256)), "binary"),
         (b"PAR1 cut short", "cannot read"),
+        (CLEAN.replace("0.0", "about 0", 1), "line 2: 'about 0'"),
+        ((20 * "é" + CLEAN).encode() + b"\xff", "line 14 is not UTF-8"),
         (CLEAN.replace(".", ","), "decimal comma"),
         (CLEAN.replace("\n3.0", "\n3.0,1"), "line 4 has 3 cells"),
         ("t y z\n1 2 3\n2 3\n3 4 5\n4 5 6\n", "line 3 has 2 cells"),

@@ -177,7 +177,7 @@ class Solver:
     def _show(self, point: Point) -> Point:
         """Convert a point to the units that the rule works in."""
         length, height = self._rule_units()
-        area = jnp.outer(*[jnp.asarray(length)] * 2)
+        area = jnp.outer(jnp.asarray(length), jnp.asarray(length))
         return Point(
             point.params * length,
             point.sse * height,

@@ -36,7 +36,13 @@ def _guess(data: bytes) -> str:
             return encoding
     try:
         data.decode("utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        lenient = data.decode("utf-8", "replace")
+        if 10 * lenient.count("\ufffd") < len(re.findall(r"[^\x00-\x7f]", lenient)):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"line {line} is not UTF-8, unlike the rest; correct it, or set --encoding"
+            ) from None
         return _code_page(data)
     return "utf-8"
 

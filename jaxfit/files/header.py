@@ -56,7 +56,7 @@ class _Shape:
     """What a typical row of data looks like."""
 
     def __init__(self, rows: list[Row], delimiter: str | None, dialect: Dialect) -> None:
-        self.delimiter, self._missing = delimiter, dialect.missing
+        self.delimiter, self._missing, self._rows = delimiter, dialect.missing, rows
         valued = [row for row in spread_sample(rows, 400) if any(map(is_value, row.cells))]
         plain = [row for row in valued if not row.cells[0].startswith(COMMENT_MARKS)] or valued
         if not plain:
@@ -64,6 +64,8 @@ class _Shape:
         sample = [row.cells for row in plain[len(plain) // 3 :]]
         self._cells = collections.Counter(map(len, sample)).most_common(1)[0][0]
         self.width = max(_length(cells) for cells in sample if len(cells) == self._cells)
+        if any(self.width < len(r.cells) == self._cells and is_value(r.cells[-1]) for r in rows):
+            self.width = self._cells  # The last column is mostly empty.
         columns = list(itertools.zip_longest(*sample, fillvalue=""))[: self.width]
         present = [[c for c in column if not self._absent(c)] for column in columns]
         self.values = [j for j, x in enumerate(present) if sum(map(is_value, x)) > len(x) / 2]
@@ -91,12 +93,19 @@ class _Shape:
     def has_values(self, row: Row) -> bool:
         """Whether this is data, and not a footer such as a total."""
         cells = self._value_cells(row)
+        if _FOOTER.match(row.cells[0]) and not self.series_in_rows and self._once(row.cells[0]):
+            return False
         if self.is_named(row):
-            return not _FOOTER.match(row.cells[0])
+            return True
         usable = any(map(is_value, cells)) or (self.values[0] > 0 and len(row.cells) >= self.width)
         return (
             usable and (is_value(cells[0]) or self._absent(cells[0])) and not self.is_comment(row)
         )
+
+    def is_damaged(self, row: Row) -> bool:
+        """Whether the row has the width of the data, and some of their values."""
+        fits = self.width <= len(row.cells) <= self._cells and not self.is_comment(row)
+        return fits and any(map(is_value, self._value_cells(row)))
 
     def is_named(self, row: Row) -> bool:
         """Whether this is data but for its first cell, as a text id among numeric ones is."""
@@ -115,17 +124,23 @@ class _Shape:
     def _value_cells(self, row: Row) -> list[str]:
         return [row.cells[j] if j < len(row.cells) else "" for j in self.values]
 
+    def _once(self, name: str) -> bool:
+        return sum(row.cells[0] == name for row in self._rows) == 1
+
     def _absent(self, cell: str) -> bool:
         return is_missing(cell, self._missing)
 
 
 def _with_named_rows(rows: list[Row], first: int, shape: _Shape) -> int:
-    """Move the first row of data up past rows with text ids, but not past a header of numbers."""
+    """Move the first row of data up past rows with text ids or a bad cell, but not a header."""
     top = first
-    while top and shape.is_named(rows[top - 1]):
+    while top and shape.is_damaged(rows[top - 1]):
         top -= 1
-    under_header = top > 0 and _fills(_names(rows[top - 1], shape), shape)
-    return top if under_header else min(top + 1, first)
+    if top and _fills(_names(rows[top - 1], shape), shape):
+        return top
+    while first > top + 1 and shape.is_named(rows[first - 1]):
+        first -= 1
+    return first
 
 
 def _headers(above: list[Row], shape: _Shape, dialect: Dialect) -> list[list[str]]:
@@ -193,7 +208,7 @@ def _fills(names: list[str], shape: _Shape) -> bool:
 
 
 def _is_units(names: list[str]) -> bool:
-    known = [bool(_UNIT.fullmatch(name)) for name in names]
+    known = [bool(_UNIT.fullmatch(name)) or is_missing(name) for name in names]
     return (known[0] and names[0] != "") or sum(known) > len(known) / 2
 
 

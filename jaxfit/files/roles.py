@@ -99,6 +99,7 @@ def _guess_time(
     usable = [column for column in free if kinds[column] in ("number", "date")]
     for evidence in (
         lambda c: kinds[c] == "date",
+        lambda c: TIME_NAME.fullmatch(c.name) and not re.match(r"T\b", c.name),  # Temperature?
         lambda c: TIME_NAME.fullmatch(c.name),
         lambda c: _TIME_UNIT_NAME.fullmatch(c.name),
     ):

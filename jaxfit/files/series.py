@@ -129,12 +129,14 @@ def _plainly_rows(
     down = (leading or sheet.columns)[0]
     if cells.kind_of(down, dialect) != "number" or len(leading) > 1:
         return False
-    steps = np.diff(cells.parse_numbers(sheet, down, dialect))
-    if not (np.all(steps >= 0) or np.all(steps <= 0)):
+    if down.is_text and any(re.fullmatch(r"0\d+", cell) for cell in down.cells):
         return True
-    if ID_NAME.fullmatch(down.name) or (
-        len(times) > len(sheet.lines) and not (named and down.name)
-    ):
+    steps = np.diff(cells.parse_numbers(sheet, down, dialect))
+    ordered = np.all(steps >= 0) or np.all(steps <= 0)
+    if not ordered and (not leading or ID_NAME.fullmatch(down.name)):
+        return True
+    wide = len(times) > len(sheet.lines) and not (named and down.name)
+    if not ordered or wide or ID_NAME.fullmatch(down.name):
         raise ValueError(
             "both the header and the first column could hold the times; set --layout rows or "
             "--layout columns"

@@ -87,7 +87,7 @@ def _as_times(t: Any, origin: np.ndarray, time_unit: str) -> Rows:
         if rows.shape != shape:
             raise ValueError(f"t is a list of {rows.shape[0]} series; expected shape {shape}")
     else:
-        values = np.ma.atleast_1d(rows.values)
+        values: np.ndarray = np.ma.atleast_1d(rows.values)
         if values.dtype.kind not in "mM" and np.ma.is_masked(values):
             values = as_floats(values)
         try:

@@ -21,7 +21,7 @@ def columns(table: Table, curve: Curve, labels: Table) -> Table:
     )
     own |= {name: table[name] for name in _TRAILING if name not in own}
     if not labels and len(shape) > 1:
-        labels = {f"index_{axis}": index for axis, index in enumerate(list(np.indices(shape)))}
+        labels = {f"index_{axis}": np.indices(shape)[axis] for axis in range(len(shape))}
     named = {}
     for name, values in labels.items():
         while name in own or name in named:

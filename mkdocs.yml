@@ -1,0 +1,15 @@
+site_name: jaxfit
+nav:
+  - Overview: index.md
+  - The method: method.md
+  - API: api.md
+  - Command line: command-line.md
+  - Choosing a step rule: step-rules.md
+  - Coming from SciPy: from-scipy.md
+  - Tables and files: tables.md
+  - Scaling out: scaling.md
+  - Benchmarks: benchmarks.md
+  - Architecture: architecture.md
+validation:
+  anchors: warn
+  omitted_files: warn
