@@ -140,3 +140,10 @@ def test_the_solution_has_the_derivative_that_differences_give(x64, jacobian):
     compiled = jax.jit(solution)
     assert_allclose(found, [differences(compiled, x, 1e-5) for x in (free, bounded)], atol=1e-6)
     assert found[1, 0, 2] == pytest.approx(1)
+
+
+def test_lstsq_has_a_reverse_derivative_by_y_alone(x64):
+    X = design(np.arange(9.0), [1])
+    assert_allclose(
+        jax.jacrev(lambda y: jaxfit.lstsq(X, y))(np.ones(9)), np.linalg.pinv(X), atol=1e-13
+    )

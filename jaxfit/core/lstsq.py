@@ -69,20 +69,22 @@ def lstsq(X: Float[ArrayLike, "n m"], y: Float[ArrayLike, "n *k"]) -> Float[Arra
         raise TypeError(f"lstsq expects real X and y; got {X.dtype} and {y.dtype}")
     dtype = float_dtype(X, y)
     X, y = X.astype(dtype), y.astype(dtype)
-    factor = orthogonalise(jax.lax.stop_gradient(X))
+    factor, m = orthogonalise(jax.lax.stop_gradient(X)), X.shape[1]
 
     # The coefficients and residuals solve `X' r = 0` and `X b + r = y`. Any derivative of that
     # system is the same system with another right side, so the factors need no derivative.
-    def system(unknown: tuple[Array, Array]) -> tuple[Array, Array]:
-        b, r = unknown
-        return matmul(X.T, r), matmul(X, b) + r
+    # They share one array, as JAX cannot transpose a solve whose right side is partly constant.
+    def system(unknown: Array) -> Array:
+        b, r = jnp.split(unknown, [m])
+        return jnp.concatenate([matmul(X.T, r), matmul(X, b) + r])
 
-    def solve(_: object, right: tuple[Array, Array]) -> tuple[Array, Array]:
-        along = matmul(factor.span.T, right[1]) - matmul(factor.back.T, right[0])
-        return matmul(factor.back, along), right[1] - matmul(factor.span, along)
+    def solve(_: object, right: Array) -> Array:
+        load, values = jnp.split(right, [m])
+        along = matmul(factor.span.T, values) - matmul(factor.back.T, load)
+        return jnp.concatenate([matmul(factor.back, along), values - matmul(factor.span, along)])
 
-    zeros = jnp.zeros((X.shape[1], *y.shape[1:]), dtype)
-    return jax.lax.custom_linear_solve(system, (zeros, y), solve, symmetric=True)[0]
+    right = jnp.concatenate([jnp.zeros((m, *y.shape[1:]), dtype), y])
+    return jax.lax.custom_linear_solve(system, right, solve, symmetric=True)[:m]
 
 
 def float_dtype(*arrays: Array) -> jnp.dtype:
