@@ -12,8 +12,9 @@ from jaxtyping import Float
 from jaxfit.core.columns import as_matrix, weigh
 from jaxfit.core.covariance import final_status, parameter_covariance
 from jaxfit.core.implicit import with_implicit_derivative
-from jaxfit.core.lstsq import float_dtype, lstsq
+from jaxfit.core.lstsq import lstsq
 from jaxfit.core.objective import Evaluation
+from jaxfit.core.precision import float_dtype
 from jaxfit.core.problem import scaled_objective, screen
 from jaxfit.core.series import Series, clean
 from jaxfit.core.solver import Solver, State

@@ -54,6 +54,11 @@ def test_auto_gives_each_series_its_own_count():
     assert np.all(fit.n_components[counts == 2] == 2)
 
 
+def test_auto_does_not_fit_rounding_errors():
+    fit = fit_sinusoids(T, [2 * T + 1, np.sin(T)], n="auto", period_range=(2, 50))
+    assert fit.n_components.tolist() == [0, 1]
+
+
 def test_the_sse_is_never_worse_than_a_brute_force_search():
     rng = np.random.default_rng(1)
     cycles = np.r_[0.3, 0.5, 0.8, 1.2, 62, 63, 63.3, 63.45, rng.uniform(1, 60, 16)]

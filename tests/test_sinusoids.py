@@ -158,12 +158,18 @@ def test_each_bad_series_gets_its_status_and_harms_no_other():
         fit = fit_sinusoids(t, y, omega=start, sigma=sigma)
     assert [warning.filename for warning in warned] == [__file__]
     expected = (
-        "empty constant infinite too_short bad_sigma bad_start unresolved degenerate degenerate"
+        "empty constant infinite too_short bad_sigma bad_start degenerate degenerate degenerate"
     )
     assert " ".join(map(str, fit.status[:9])) == expected
     assert np.isnan(fit.stderr.omega[:9]).all()
     clean = fit_sinusoids(t, work.y, omega=work.start, sigma=np.ones(y.shape))
     assert_array_equal(fit.covariance[9:], clean.covariance[9:])
+
+
+def test_equal_starts_are_degenerate_wherever_rounding_takes_them():
+    work = small(40, even=True)
+    with pytest.warns(FitWarning, match=r"\(40 degenerate\)"):
+        assert np.isnan(fit_sinusoids(work.t, work.y, omega=[1, 1]).stderr.omega).all()
 
 
 def test_two_frequencies_that_collapse_are_never_called_converged():

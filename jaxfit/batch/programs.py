@@ -184,7 +184,8 @@ def _pad(rows: Any, capacity: int) -> Any:
 
 
 def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], device: Any) -> Any:
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # Newer than JAX 0.10.
+    sharding = (make or jax.sharding.SingleDeviceSharding)(device)
     lowered = jax.jit(function, in_shardings=sharding, out_shardings=sharding).lower(*arguments)
     if device.platform != "cpu":
         return lowered.compile()

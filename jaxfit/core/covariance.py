@@ -6,6 +6,7 @@ from jaxtyping import Bool, Float
 
 from jaxfit.core import small
 from jaxfit.core.objective import Evaluation, LinearPart
+from jaxfit.core.precision import epsilon
 from jaxfit.core.series import Series, first_status
 from jaxfit.core.status import RUNNING, Status
 from jaxfit.core.stopping import curvature_inverse
@@ -22,7 +23,7 @@ def parameter_covariance(
     wobble = small.diagonal(covariance) * evaluation.rounding
     effective = jnp.all(wobble < 1e-4 * jnp.maximum(params**2, 1))
     # Terms that dwarf the data only fit it by cancelling, or by amplifying their own rounding.
-    eps = jnp.finfo(params.dtype).eps
+    eps = epsilon(params)
     meaningful = evaluation.rounding < eps**0.4
     return covariance, inverse.definite & effective & meaningful & evaluation.linear.full_rank
 

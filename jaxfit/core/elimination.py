@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxfit.core import small
 from jaxfit.core.columns import Columns, as_matrix, matmul, products
 from jaxfit.core.lstsq import orthogonalise
+from jaxfit.core.precision import epsilon
 from jaxfit.core.types import Coefficients, Flag, Samples
 
 
@@ -58,7 +59,7 @@ def regress(columns: Columns, target: Samples, *, stable: bool, comparable: bool
     matrix = as_matrix(columns, target).T
     own_norms = jnp.sum(matrix**2, axis=0)
     squared_norms = reference(own_norms)
-    noise = own_norms < jnp.finfo(target.dtype).eps ** 1.25 * squared_norms
+    noise = own_norms < epsilon(target) ** 1.25 * squared_norms
     span, back, full_rank = orthogonalise(
         jnp.where(noise[None, :], 0, matrix), jnp.sqrt(squared_norms) if comparable else None
     )

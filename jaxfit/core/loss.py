@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxfit.core.columns import Columns, combine, weigh
 from jaxfit.core.elimination import Regression
+from jaxfit.core.precision import epsilon
 from jaxfit.core.types import Coefficients, Samples, Scalar
 
 # rho(z) for z = (residual / f_scale)^2, as in scipy.optimize.least_squares.
@@ -54,7 +55,7 @@ def robust_coefficients(
     loss: Loss, columns: Columns, target: Samples, regress: Callable[[Columns, Samples], Regression]
 ) -> Coefficients:
     """Minimise the loss over the coefficients, starting from least squares."""
-    eps = jnp.finfo(target.dtype).eps
+    eps = epsilon(target)
 
     def improve(state: _Reweighting) -> _Reweighting:
         residual = target - combine(columns, state.coefficients)

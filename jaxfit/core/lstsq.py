@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxfit.core.columns import matmul
+from jaxfit.core.precision import epsilon, float_dtype
 from jaxfit.core.types import Flag
 
 
@@ -30,7 +31,7 @@ def orthogonalise(
     norms = _column_norms(matrix) if norms is None else norms
     norms = jnp.where(finite & (norms > 0), norms, 1)
     left, values, right = _svd(matrix / norms[None, :])
-    kept = values > 16 * jnp.finfo(matrix.dtype).eps * jnp.max(values, initial=0) * width**0.5
+    kept = values > 16 * epsilon(matrix) * jnp.max(values, initial=0) * width**0.5
     reciprocal = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
     back = jnp.where(finite, right.T * reciprocal[None, :] / norms[:, None], jnp.nan)
     return Orthogonal(jnp.where(kept[None, :], left, 0), back, jnp.all(kept) & (rows >= width))
@@ -85,10 +86,3 @@ def lstsq(X: Float[ArrayLike, "n m"], y: Float[ArrayLike, "n *k"]) -> Float[Arra
 
     right = jnp.concatenate([jnp.zeros((m, *y.shape[1:]), dtype), y])
     return jax.lax.custom_linear_solve(system, right, solve, symmetric=True)[:m]
-
-
-def float_dtype(*arrays: Array) -> jnp.dtype:
-    """Return the widest floating type among the arrays, or the default one if they have none."""
-    floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
-    widest = max(floats, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
-    return widest if widest.itemsize >= 4 else jnp.dtype("float32")

@@ -14,6 +14,7 @@ from jaxfit.core import small
 from jaxfit.core.columns import Columns, as_matrix, weigh
 from jaxfit.core.elimination import project, regress
 from jaxfit.core.loss import Loss, robust_coefficients
+from jaxfit.core.precision import epsilon
 from jaxfit.core.series import Series
 from jaxfit.core.terms import Terms, TermsFunction
 from jaxfit.core.types import Coefficients, Flag, LooseParams, ParamMatrix, Params, Samples, Scalar
@@ -125,7 +126,7 @@ class Objective:
         return Terms(columns, target).value(-coefficients)
 
     def _evaluate(self, series: Series, params: Params) -> Evaluation:
-        eps = jnp.finfo(params.dtype).eps
+        eps = epsilon(params)
         fit = functools.partial(regress, stable=self.stable, comparable=self.comparable_columns)
         loose = list(params) if 0 < len(params) <= _MAX_LOOSE else params
         columns, target = self._weighted(series, loose)

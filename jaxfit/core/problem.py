@@ -10,7 +10,8 @@ from jaxtyping import Int
 from jaxfit.core.columns import sums
 from jaxfit.core.loss import ROBUST_LOSSES, Loss
 from jaxfit.core.objective import Objective, Units
-from jaxfit.core.series import Series, first_status, power_of_two
+from jaxfit.core.precision import epsilon, power_of_two
+from jaxfit.core.series import Series, first_status
 from jaxfit.core.status import RUNNING, Status
 from jaxfit.core.terms import TermsFunction
 from jaxfit.core.types import Count, Params, Scalar
@@ -66,5 +67,5 @@ def scaled_objective(
     if loss != "linear":
         robust = Loss(ROBUST_LOSSES[loss], f_scale / (units.y * units.weight))
     scaled = (series.y * series.weight * (1 / units.y)).ravel()
-    data_rounding = jnp.finfo(start.dtype).eps ** 2 * sums([scaled**2])[0]
+    data_rounding = epsilon(start) ** 2 * sums([scaled**2])[0]
     return Objective(terms, series, units, data_rounding, robust, stable, comparable_columns)

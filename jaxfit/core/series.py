@@ -67,15 +67,6 @@ def first_status(*cases: tuple[Array | bool, int | Array], otherwise: int | Arra
     return status
 
 
-def power_of_two(x: Array) -> Array:
-    """Return a power of two near `|x|`, or 1 for zero. Scaling by it rounds nothing."""
-    x = jnp.abs(lax.stop_gradient(x))
-    bits = jnp.dtype(f"int{8 * x.dtype.itemsize}")
-    exponent_mask = np.array(np.inf, x.dtype).view(bits)
-    power = lax.bitcast_convert_type(lax.bitcast_convert_type(x, bits) & exponent_mask, x.dtype)
-    return jnp.where((power > 0) & (power < jnp.inf), power, 1)
-
-
 def _anywhere(t: Predictors, test: Callable[[Array], Array], y: Samples) -> Array:
     found = jnp.zeros(y.shape, bool)
     for leaf in jax.tree.leaves(t):

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfit.core.columns import MAX_FUSED_WIDTH, matmul
+from jaxfit.core.precision import epsilon
 from jaxfit.core.types import Flag, Scalar
 
 # A pivot this many rounding errors of its diagonal entry, or fewer, counts as zero.
@@ -34,7 +35,7 @@ def invert(matrix: Float[Array, "k k"], reference: Float[Array, "k"] | None = No
         return Inverse(matrix, jnp.array(True))
     index = jnp.arange(size)
     reference = diagonal(matrix) if reference is None else reference
-    cutoff = _PIVOT_CUTOFF * jnp.finfo(matrix.dtype).eps * jnp.abs(reference)
+    cutoff = _PIVOT_CUTOFF * epsilon(matrix) * jnp.abs(reference)
 
     def sweep(k: Array | int, swept: Array) -> Array:
         row = lax.dynamic_index_in_dim(swept, k, keepdims=False)

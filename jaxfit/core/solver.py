@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 
 from jaxfit.core import small, stopping
 from jaxfit.core.objective import Evaluation, Objective
+from jaxfit.core.precision import epsilon
 from jaxfit.core.rule import Point, Proposal, StepRule
 from jaxfit.core.series import first_status
 from jaxfit.core.status import ILL_CONDITIONED, RUNNING, Status
@@ -141,7 +142,7 @@ class Solver:
             curvature = self.objective.hessian(params, evaluation.linear)
         pinned = self.pinned(params, evaluation.gradient)
         value, rounding = evaluation.value, evaluation.rounding
-        resolution = 16 * jnp.finfo(value.dtype).eps * value + 2 * jnp.sqrt(value * rounding)
+        resolution = 16 * epsilon(value) * value + 2 * jnp.sqrt(value * rounding)
         gradient = jnp.where(pinned, 0, evaluation.gradient)
         return Point(params, value, gradient, _decouple(curvature, pinned), resolution + rounding)
 
@@ -166,7 +167,7 @@ class Solver:
             return status, history
         # The Gram route loses as many digits as these two factors have; stop while some remain.
         inflation = jnp.max(small.diagonal(inverse.matrix) * evaluation.sensitivity, initial=1)
-        sound = inflation * evaluation.inflation < jnp.finfo(gap.dtype).eps ** -0.62
+        sound = inflation * evaluation.inflation < epsilon(gap) ** -0.62
         return jnp.where(sound & inverse.definite, status, ILL_CONDITIONED), history
 
     def _rule_units(self) -> tuple[Params | float, Scalar | float]:

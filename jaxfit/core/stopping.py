@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from jaxfit.core import small
 from jaxfit.core.objective import Evaluation
+from jaxfit.core.precision import epsilon
 from jaxfit.core.rule import Point
 from jaxfit.core.series import first_status
 from jaxfit.core.status import RUNNING, Status
@@ -45,7 +46,7 @@ def curvature_inverse(
     """Invert the reduced curvature over the directions that rounding has left intact."""
     # The Gram route finds the curvature as a difference from the sensitivity; the stable route
     # takes that difference before squaring.
-    share = jnp.finfo(curvature.dtype).eps ** 0.7 if stable else 1
+    share = epsilon(curvature) ** 0.7 if stable else 1
     return small.invert(curvature, small.diagonal(curvature) + share * evaluation.sensitivity)
 
 

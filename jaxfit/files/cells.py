@@ -122,7 +122,7 @@ def likely_sentinels(numbers: np.ndarray) -> list[float]:
         return []
     # A long code that keeps coming back need not lie as far out.
     often = [abs(x) >= 999 and np.count_nonzero(numbers == x) > 2 for x in suspects]
-    gaps = np.ptp(rest) / np.where(often, 1000, 2)
+    gaps = (float(rest[-1]) - float(rest[0])) / np.where(often, 1000, 2)
     return [x for x, gap in zip(suspects, gaps, strict=True) if np.abs(rest - x).min() > gap]
 
 

@@ -75,7 +75,7 @@ def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Uses]) -> list[_Uses]:
         results: Sequence[_Uses]
         if name in _CALLS:
             results = _interpret(inner_programs(equation)[0], operands)
-        elif name == "scan" and "num_carry" in equation.params:
+        elif name == "scan":
             results = _scan(equation, operands)
         elif name in _MOVES.split() and all(a.aval.size <= _MAX_TRACKED_ENTRIES for a in atoms):
             results = _move(equation, operands)
@@ -104,7 +104,9 @@ def _move(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
 def _scan(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
     """Run a loop's body until what it carries shows nothing new."""
     body = inner_programs(equation)[0]
-    first, count = equation.params["num_consts"], equation.params["num_carry"]
+    # The operands are constants, carried values, and arrays that lose an axis in the body.
+    count = _same_shapes(equation.outvars, body.outvars)
+    first = _same_shapes(equation.invars, body.invars) - count
     arguments = [_merge([uses]) for uses in operands]
     while True:
         before, results = arguments[first : first + count], _interpret(body, arguments)
@@ -112,6 +114,10 @@ def _scan(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
         if after == before:
             return [*after, *(_merge([uses]) for uses in results[count:])]
         arguments[first : first + count] = after
+
+
+def _same_shapes(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+    return sum(a.aval.shape == b.aval.shape for a, b in zip(outside, inside, strict=True))
 
 
 def _apply(equation: core.JaxprEqn, operands: list[_Use]) -> _Use:

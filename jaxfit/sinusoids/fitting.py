@@ -14,7 +14,7 @@ from jaxfit.engine.driver import Driver
 from jaxfit.engine.options import MAX_STEPS, Options, check_count
 from jaxfit.results.assemble import assemble, warn_of_failures, with_statistics
 from jaxfit.sinusoids import arguments
-from jaxfit.sinusoids.frame import restate
+from jaxfit.sinusoids.frame import frequencies, restate
 from jaxfit.sinusoids.model import SinusoidModel
 from jaxfit.sinusoids.result import SinusoidCurve, SinusoidFit
 from jaxfit.sinusoids.sampling import check_grid
@@ -169,6 +169,11 @@ class _Job:
 
     def fit(self, chunk: Chunk, inputs: Table) -> Table:
         found = self.driver.fit(self.model, chunk, inputs["start"], self.bounds)
+        # Only rounding can part equal starts, so where they end is a matter of chance.
+        ordered = np.sort(frequencies(inputs["start"], self.model), axis=-1)
+        equal = np.any(ordered[..., 1:] == ordered[..., :-1], axis=-1)
+        equal &= found["status"] < Status.EMPTY
+        found["status"][equal], found["covariance"][equal] = Status.DEGENERATE, np.nan
         return self.describe(found, inputs["shift"])
 
     def describe(self, found: Table, shift: np.ndarray) -> Table:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxfit.core.columns import MAX_FUSED_WIDTH, Columns, sums
-from jaxfit.core.lstsq import float_dtype
+from jaxfit.core.precision import float_dtype
 from jaxfit.core.series import Series, first_status, maxima
 from jaxfit.core.status import RUNNING, Status
 from jaxfit.core.terms import Terms

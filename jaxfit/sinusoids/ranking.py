@@ -11,6 +11,8 @@ from jaxfit.sinusoids.model import SinusoidModel
 from jaxfit.sinusoids.significance import false_alarm
 
 ALTERNATIVES = 4
+EXACT = 1e4
+"""An SSE below this multiple of its rounding counts as zero."""
 
 _SAME_SSE = 1e-7
 _SAME_CYCLES = 0.1
@@ -75,7 +77,7 @@ def choose(
         spare = 2 * (harmonics - harmonics // multiple) * members[:, None]
         share = 1 - best.objective[:, None] / found.objective
         chance = false_alarm(np.nan_to_num(share), dof[:, None] + spare, spare, np.zeros(1))
-        enough = (chance > _SPARE_TERMS_CHANCE) | (found.objective < 1e4 * found.rounding)
+        enough = (chance > _SPARE_TERMS_CHANCE) | (found.objective < EXACT * found.rounding)
         for j in range(found.omega.shape[2]):
             faster = best.omega.copy()
             faster[:, j] *= multiple

@@ -13,7 +13,7 @@ from jaxfit.engine.driver import Bounds, Driver
 from jaxfit.sinusoids import ranking
 from jaxfit.sinusoids.evidence import doubt
 from jaxfit.sinusoids.model import SinusoidModel
-from jaxfit.sinusoids.ranking import Candidates
+from jaxfit.sinusoids.ranking import EXACT, Candidates
 from jaxfit.sinusoids.sampling import Band, find_band
 from jaxfit.sinusoids.scanner import Scanner, Weighted
 from jaxfit.sinusoids.significance import false_alarm
@@ -91,14 +91,15 @@ class Search:
             chance = self._false_alarm(stage.rows, shares[:, 0], p, harmonics=1)
             hopeful = np.full(len(chance), True)
             if automatic:
-                hopeful = np.isfinite(chance) & ~(best.objective < 1e4 * best.rounding)
+                hopeful = np.isfinite(chance) & ~(best.objective < EXACT * best.rounding)
                 hopeful &= (chance < 10 * SIGNIFICANCE) | (self.model.harmonics > 1)
             rows = stage.rows[hopeful]
             found = self._refine(rows, best.omega[hopeful], starts[hopeful], shares[hopeful])
             following = _Stage(rows, found, chance[hopeful])
             if len(rows):
                 before = best.objective[hopeful] if p else self._objective_without(rows)
-                share = 1 - self._best(following).objective / before
+                after = self._best(following)
+                share = np.where(before < EXACT * after.rounding, 0, 1 - after.objective / before)
                 chance[hopeful] = self._false_alarm(rows, share, p, self.model.harmonics)
             going_on = hopeful & (chance < SIGNIFICANCE) if automatic else hopeful
             yield (stage if p else stage._replace(false_alarm=chance)).pick(~going_on)
@@ -170,7 +171,7 @@ class Search:
         """Score the fits that are nearly as good as the best by their evidence."""
         close = (
             found.score
-            <= _CONTENDER * found.score.min(axis=1, keepdims=True) + 1e4 * found.rounding
+            <= _CONTENDER * found.score.min(axis=1, keepdims=True) + EXACT * found.rounding
         )
         owners, places = np.nonzero(close & (found.score < np.inf))
         score = np.where(found.score < np.inf, np.finfo(float).max, np.inf)

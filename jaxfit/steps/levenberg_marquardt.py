@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jaxfit.core import small
+from jaxfit.core.precision import epsilon
 from jaxfit.core.rule import Point, Proposal
 from jaxfit.core.types import Flag, ParamMatrix, Params, Scalar
 from jaxfit.steps.base import NumericRule, stiffness
@@ -54,12 +55,12 @@ class LevenbergMarquardt(NumericRule):
         quality = jnp.clip(decrease / jnp.abs(predicted), 0, 1)
         relief = jnp.maximum(0.1, 1 - (2 * quality - 1) ** 3)
         damping = state.damping * jnp.where(accept, relief, state.growth)
-        limits = jnp.finfo(damping.dtype)
+        eps = epsilon(damping)
         # Remembering the stiffness keeps a parameter from running off when its effect fades.
         scale = jnp.where(accept, jnp.maximum(state.scale / 2, stiffness(trial)), state.scale)
         settling = accept & (decrease < _SETTLING * point.sse)
         return accept, _State(
-            jnp.clip(damping, limits.eps, limits.eps**-2),
+            jnp.clip(damping, eps, eps**-2),
             jnp.where(accept, 2, 2 * state.growth),
             scale,
             jnp.where(settling, _corrected(state.correction, point, trial), 0),
