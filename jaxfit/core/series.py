@@ -51,6 +51,19 @@ def clean(t: Predictors, y: Samples, sigma: Samples | Scalar) -> Series:
     return Series(t, y, weight, points.astype(jnp.int32), -negated_low, high, max_weight, status)
 
 
+def level_values(series: Series, *, shift: bool, parameters: int) -> tuple[Series, Scalar]:
+    """Set a constant series aside and, if asked, move the values to zero. Return how far."""
+    level = series.low / 2 + series.high / 2 if shift else jnp.zeros_like(series.low)
+    constant = (series.low == series.high) & (series.points > parameters)
+    status = first_status(
+        (series.status != RUNNING, series.status), (constant, Status.CONSTANT), otherwise=RUNNING
+    )
+    y = jnp.where(series.weight > 0, series.y - level, 0)
+    return series._replace(
+        y=y, low=series.low - level, high=series.high - level, status=status
+    ), level
+
+
 def maxima(terms: list[Samples], usable: Array) -> list[Scalar]:
     """Return the largest usable entry of each term (zero if none), outside any derivative."""
     masked = [jnp.where(usable, lax.stop_gradient(term), -jnp.inf) for term in terms]

@@ -25,6 +25,7 @@ _BILINEAR = frozenset(("mul", "dot_general", "conv_general_dilated"))
 _LINEAR_IN = {
     "div": slice(1),
     "select_n": slice(1, None),
+    "polynomial": slice(1, None),
     "gather": slice(1),
     "dynamic_slice": slice(1),
     "dynamic_update_slice": slice(2),

@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxfit.core.series import Series, first_status, maxima
-from jaxfit.core.status import RUNNING, Status
+from jaxfit.core.series import Series, level_values, maxima
 from jaxfit.core.terms import Terms, evaluate_terms
 from jaxfit.core.trig import sincos
 from jaxfit.core.types import LooseParams, Samples, Scalar
@@ -33,19 +32,8 @@ class DecayModel:
         usable = series.weight > 0
         latest, negated_earliest = maxima([series.t, -series.t], usable)
         span = jnp.where(latest + negated_earliest > 0, latest + negated_earliest, 1)
-        level = series.low / 2 + series.high / 2 if self.powers else jnp.zeros_like(span)
-        constant = (series.low == series.high) & (series.points > self.width(p) + p)
-        shifted = series._replace(
-            t=(jnp.where(usable, series.t + negated_earliest, 0), 1 / span),
-            y=jnp.where(usable, series.y - level, 0),
-            low=series.low - level,
-            high=series.high - level,
-            status=first_status(
-                (series.status != RUNNING, series.status),
-                (constant, Status.CONSTANT),
-                otherwise=RUNNING,
-            ),
-        )
+        series, level = level_values(series, shift=self.powers > 0, parameters=self.width(p) + p)
+        shifted = series._replace(t=(jnp.where(usable, series.t + negated_earliest, 0), 1 / span))
         return shifted, {"first_time": -negated_earliest, "span": span, "level": level}
 
     def terms(self, t: tuple[Samples, Scalar], params: LooseParams) -> Terms:

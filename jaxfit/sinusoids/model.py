@@ -11,8 +11,7 @@ from jaxtyping import Float
 
 from jaxfit.core.columns import MAX_FUSED_WIDTH, Columns, sums
 from jaxfit.core.precision import float_dtype
-from jaxfit.core.series import Series, first_status, maxima
-from jaxfit.core.status import RUNNING, Status
+from jaxfit.core.series import Series, level_values, maxima
 from jaxfit.core.terms import Terms
 from jaxfit.core.trig import sincos
 from jaxfit.core.types import LooseParams, Samples, Scalar
@@ -59,20 +58,9 @@ class SinusoidModel:
         total, moment = sums([share, share * jnp.where(usable, latest - series.t, 0)])
         centre = latest - moment / jnp.maximum(total, 1)
         reach = jnp.where(span > 0, jnp.maximum(latest - centre, centre + negated_earliest), 1)
-        level = series.low / 2 + series.high / 2 if self.powers else jnp.zeros_like(span)
-        constant = (series.low == series.high) & (series.points > self.width(p) + p)
-        centred = series._replace(
-            t=(jnp.where(usable, series.t - centre, 0), 1 / reach),
-            y=jnp.where(usable, series.y - level, 0),
-            low=series.low - level,
-            high=series.high - level,
-            status=first_status(
-                (series.status != RUNNING, series.status),
-                (constant, Status.CONSTANT),
-                otherwise=RUNNING,
-            ),
-        )
-        return centred, {"centre": centre, "reach": reach, "level": level, "span": span}
+        series, level = level_values(series, shift=self.powers > 0, parameters=self.width(p) + p)
+        centred = series._replace(t=(jnp.where(usable, series.t - centre, 0), 1 / reach))
+        return centred, {"centre": centre, "reach": reach, "level": level}
 
     def terms(self, t: tuple[Samples, Scalar], params: LooseParams) -> Terms:
         """Evaluate the columns: the powers of time, then a sine and cosine for each sinusoid."""
