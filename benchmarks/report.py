@@ -24,6 +24,6 @@ def print_table(header, rows):
 def print_machine():
     import jax
 
-    from jaxfit.batch.workers import cores
+    from jaxfit.engine.workers import cores
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {cores()} cores\n")

@@ -47,8 +47,8 @@ def peak_flops():
 
 def main():
     import jaxfit
-    from jaxfit.batch.programs import compile_seconds
-    from jaxfit.batch.workers import cores
+    from jaxfit.engine.programs import compile_seconds
+    from jaxfit.engine.workers import cores
 
     print_machine()
     work = w1()

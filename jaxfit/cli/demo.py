@@ -16,9 +16,8 @@ def run(series: int) -> str:
     omega = rng.uniform((0.5, 1.5), (1.2, 2.2), (series, 2))
     y = rng.normal(1 + 0.02 * t, _NOISE)
     for each in omega.T[:, :, None]:
-        y += rng.uniform(1, 3, each.shape) * np.sin(
-            each * t + rng.uniform(0, 2 * np.pi, each.shape)
-        )
+        amplitude, phase = rng.uniform(1, 3, each.shape), rng.uniform(0, 2 * np.pi, each.shape)
+        y += amplitude * np.sin(each * t + phase)
     start = omega + rng.uniform(-0.25, 0.25, omega.shape) * 2 * np.pi / _SPAN
     seconds = []
     for _ in range(2):

@@ -15,12 +15,12 @@ import numpy as np
 import platformdirs
 import typer
 
-from jaxfit import comparison
 from jaxfit.cli import demo as demonstration
-from jaxfit.cli import output, pictures
+from jaxfit.cli import output
 from jaxfit.cli.request import Request, say
 from jaxfit.cli.rules import BUILT_IN, rule_named
-from jaxfit.results.assemble import FitWarning
+from jaxfit.results.warning import FitWarning
+from jaxfit.study import comparison
 
 SOME_FAILED, COULD_NOT_RUN, INTERRUPTED = 1, 2, 130
 
@@ -67,9 +67,9 @@ def fit(request: Request) -> bool:
     result = request.fitter()(step=step)
     output.write(result._columns(), request.format, request.output)
     if request.plot:
-        pictures.save(result, request.plot)
-        if len(result) > pictures.MAX_PANELS:
-            say(f"the picture shows the first {pictures.MAX_PANELS} of {len(result):,} series")
+        output.save_picture(result, request.plot)
+        if len(result) > output.MAX_PANELS:
+            say(f"the picture shows the first {output.MAX_PANELS} of {len(result):,} series")
     return bool(result.converged.all())
 
 
@@ -83,7 +83,7 @@ def compare(request: Request) -> bool:
     result = comparison.compare(fitter, rules, trace=request.plot is not None)
     output.write(result._columns(), request.format, request.output)
     if request.plot:
-        pictures.save(result, request.plot)
+        output.save_picture(result, request.plot)
     # That a rule fails is a finding. Only a series that no rule can fit has failed.
     return bool(np.any([each.converged for each in result.fits.values()], axis=0).all())
 
@@ -119,10 +119,8 @@ def _as_flags(message: object) -> str:
     """Reword the library's advice for the command line."""
     text = re.sub(r"period_range=\((\S+), (\S+?)\)", r"period_range \1 \2", str(message))
     text = text.replace("the result's stable_epsilon()", "the stable_epsilon() that Python reports")
-    text = text.replace("Raise max_steps", "Raise --max-steps").replace(
-        "fixed_periods", "--fixed-period"
-    )
-    return text.replace("period_range", "--period-range").replace("time_unit", "--time-unit")
+    text = text.replace("Raise max_steps", "Raise --max-steps").replace("time_unit", "--time-unit")
+    return text.replace("period_range", "--period-range").replace("fixed_periods", "--fixed-period")
 
 
 def _keep_compiled_programs() -> None:

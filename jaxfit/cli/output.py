@@ -1,4 +1,4 @@
-"""Write columns as a table, CSV or JSON."""
+"""Write columns as a table, CSV or JSON, and a result as a picture."""
 
 import csv
 import io
@@ -7,13 +7,17 @@ import math
 import re
 import sys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxfit.atomic import atomic_write
-from jaxfit.batch.arrays import Table
+from jaxfit.extras import require
+from jaxfit.inputs.arrays import Table
+from jaxfit.results.fit import Fit
 from jaxfit.results.summary import aligned
+from jaxfit.study.comparison import Comparison
+
+MAX_PANELS = 6
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
@@ -35,20 +39,42 @@ def write(columns: Table, form: str | None, path: Path | None) -> None:
         sys.stdout.buffer.flush()
 
 
+def check_picture(path: Path) -> None:
+    """Refuse a picture that could not be saved, before any work is done."""
+    known = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
+    if path.suffix[1:].lower() not in known:
+        raise ValueError(
+            f"--plot is {str(path)!r}; expected a name that ends in .png, .svg or .pdf"
+        )
+
+
+def save_picture(result: Fit | Comparison, path: Path) -> None:
+    """Draw the first few series of a fit, or a comparison."""
+    panels: list[Fit | Comparison] = (
+        [result] if isinstance(result, Comparison) else list(result[:MAX_PANELS])
+    )
+    make = require("matplotlib.figure", "plot").Figure
+    figure = make(figsize=(9, 4 * len(panels)), layout="constrained")
+    for panel, ax in zip(panels, figure.subplots(len(panels), squeeze=False).flat, strict=True):
+        panel.plot(ax)
+    with atomic_write(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower())
+
+
 def printable(text: str) -> str:
     """Spell out control characters, which could command a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def _plain(values: np.ndarray) -> list[Any]:
+def _plain(values: np.ndarray) -> list[object]:
     """Return Python values, with None for those that are missing."""
     if values.dtype.kind == "M":
         return [None if x == "NaT" else x for x in np.datetime_as_string(values, "auto").tolist()]
     return [None if isinstance(x, float) and math.isnan(x) else x for x in values.tolist()]
 
 
-def _table(names: list[str], rows: list[tuple[Any, ...]]) -> str:
-    def cell(name: str, value: Any) -> str:
+def _table(names: list[str], rows: list[tuple[object, ...]]) -> str:
+    def cell(name: str, value: object) -> str:
         if isinstance(value, float):
             return format(value, ".2g" if name.endswith("_stderr") else ".7g")
         return "-" if value is None else printable(str(value))
@@ -57,8 +83,8 @@ def _table(names: list[str], rows: list[tuple[Any, ...]]) -> str:
     return "\n".join(aligned([list(map(printable, names)), *body])) + "\n"
 
 
-def _csv(names: list[str], rows: list[tuple[Any, ...]]) -> str:
-    def inert(value: Any) -> Any:
+def _csv(names: list[str], rows: list[tuple[object, ...]]) -> str:
+    def inert(value: object) -> object:
         risky = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
         return f"'{value}" if risky else value
 
@@ -67,8 +93,8 @@ def _csv(names: list[str], rows: list[tuple[Any, ...]]) -> str:
     return text.getvalue()
 
 
-def _json(names: list[str], rows: list[tuple[Any, ...]]) -> str:
-    def finite(value: Any) -> Any:
+def _json(names: list[str], rows: list[tuple[object, ...]]) -> str:
+    def finite(value: object) -> object:
         return None if isinstance(value, float) and math.isinf(value) else value
 
     records = (dict(zip(names, map(finite, row), strict=True)) for row in rows)

@@ -5,21 +5,25 @@ import functools
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal, TypeAlias
 
 from typer import Argument, Option
+from typer.models import OptionInfo
 
-from jaxfit.batch.times import unit_name
-from jaxfit.cli import pictures
-from jaxfit.cli.output import printable
+from jaxfit.cli.output import check_picture, printable
 from jaxfit.engine.options import MAX_STEPS
+from jaxfit.inputs.times import unit_name
 from jaxfit.results.fit import Fit
 from jaxfit.sinusoids.fitting import fit_sinusoids
+
+Text: TypeAlias = str | None
+Texts: TypeAlias = list[str] | None
+Numbers: TypeAlias = list[float] | None
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
-def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
+def _option(panel: str, metavar: str | None, text: str, *names: str) -> OptionInfo:
     return Option(*names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
 
@@ -37,59 +41,46 @@ class Request:
         Argument(metavar="FILE", help="Text, Parquet, .xlsx, .npy or .npz; - for standard input."),
     ]
     time: Annotated[
-        str | None, _data("COL", "The times. COL is a name, or a position from 1.", "--time")
+        Text, _data("COL", "The times. COL is a name, or a position from 1.", "--time")
     ] = None
-    value: Annotated[
-        list[str] | None, _data("COL", "A column to fit; may be repeated.", "--value")
-    ] = None
-    id: Annotated[
-        list[str] | None, _data("COL", "Tells series apart; may be repeated.", "--id")
-    ] = None
-    sigma: Annotated[str | None, _data("COL", "Standard deviations.", "--sigma")] = None
+    value: Annotated[Texts, _data("COL", "A column to fit; may be repeated.", "--value")] = None
+    id: Annotated[Texts, _data("COL", "Tells series apart; may be repeated.", "--id")] = None
+    sigma: Annotated[Text, _data("COL", "Standard deviations.", "--sigma")] = None
     layout: Annotated[
         Literal["long", "columns", "rows"] | None, _data(None, "Where the series are.")
     ] = None
-    missing: Annotated[list[str] | None, _data("VALUE", "Means no data; may be repeated.")] = None
-    time_unit: Annotated[str, _data("UNIT", "Of periods, if times are dates: days by default.")] = (
-        "days"
-    )
-    period: Annotated[list[float] | None, _model("P", "A starting period; may be repeated.")] = None
-    fixed_period: Annotated[list[float] | None, _model("P", "A known period; may be repeated.")] = (
-        None
-    )
-    n: Annotated[str | None, _model("N|auto", "How many periods to find: 1 by default.", "-n")] = (
-        None
-    )
+    missing: Annotated[Texts, _data("VALUE", "Means no data; may be repeated.")] = None
+    time_unit: Annotated[str, _data("UNIT", "Of periods, for dates: days by default.")] = "days"
+    period: Annotated[Numbers, _model("P", "A starting period; may be repeated.")] = None
+    fixed_period: Annotated[Numbers, _model("P", "A known period; may be repeated.")] = None
+    n: Annotated[Text, _model("N|auto", "How many periods to find: 1 by default.", "-n")] = None
     period_range: Annotated[tuple[float, float] | None, _model("LO HI", "Where to search.")] = None
     harmonics: Annotated[int, _model("H", "Sinusoids for each period: 1 by default.")] = 1
     trend: Annotated[str, _model("DEGREE|none", "The polynomial: a line by default.")] = "1"
-    step: Annotated[list[str] | None, _model("NAME", "lm, newton, fixed:1e-5, adam:0.05, ...")] = (
-        None
-    )
+    step: Annotated[Texts, _model("NAME", "lm, newton, fixed:1e-5, adam:0.05, ...")] = None
     max_steps: Annotated[int, _model("N", f"When to give up: {MAX_STEPS} by default.")] = MAX_STEPS
-    encoding: Annotated[str | None, _file("NAME", "Such as cp1252.")] = None
-    delimiter: Annotated[str | None, _file("CHAR", "A character, tab or space.")] = None
+    encoding: Annotated[Text, _file("NAME", "Such as cp1252.")] = None
+    delimiter: Annotated[Text, _file("CHAR", "A character, tab or space.")] = None
     decimal: Annotated[Literal[".", ","] | None, _file(None, "The decimal mark.")] = None
     date_order: Annotated[
         Literal["day-first", "month-first", "none"] | None,
         _file(None, "With none, 20240131 is a number."),
     ] = None
     header: Annotated[int | None, _file("LINE", "The line of names; 0 for none.")] = None
-    sheet: Annotated[str | None, _file("NAME", "The sheet of a workbook.")] = None
+    sheet: Annotated[Text, _file("NAME", "The sheet of a workbook.")] = None
     format: Annotated[
         Literal["table", "csv", "json"] | None,
         _output(None, "By default as the output's suffix says."),
     ] = None
-    output: Annotated[Path | None, _output("FILE", "Write the results here.", "-o", "--output")] = (
-        None
-    )
+    output: Annotated[Path | None, _output("FILE", "Write results here.", "-o", "--output")] = None
     plot: Annotated[Path | None, _output("FILE", "Save a picture: .png, .svg or .pdf.")] = None
 
     def fitter(self) -> Callable[..., Fit]:
         """Check the options, read the file, say what was assumed, and return the fit to make."""
-        from jaxfit.files.roles import Selection  # These load pandas, which --help can do without.
-        from jaxfit.files.series import read_series
-        from jaxfit.files.sheet import Dialect
+        # These load pandas, which --help can do without.
+        from jaxfit.io.files.roles import Selection
+        from jaxfit.io.files.series import read_series
+        from jaxfit.io.files.sheet import Dialect
 
         model, unit = self._model(), unit_name(self.time_unit)
         self._check_outputs()
@@ -97,19 +88,10 @@ class Request:
         if delimiter is not None and len(delimiter) != 1:
             raise ValueError(f"--delimiter is {delimiter!r}; expected one character, tab or space")
         values, ids, missing = (tuple(x or ()) for x in (self.value, self.id, self.missing))
-        reading = read_series(
-            self.file,
-            Selection(self.time, values, ids, self.sigma, self.layout),
-            Dialect(
-                self.encoding,
-                delimiter,
-                self.decimal,
-                self.date_order,
-                self.header,
-                self.sheet,
-                missing,
-            ),
-        )
+        selection = Selection(self.time, values, ids, self.sigma, self.layout)
+        marks = self.encoding, delimiter, self.decimal, self.date_order
+        dialect = Dialect(*marks, self.header, self.sheet, missing)
+        reading = read_series(self.file, selection, dialect)
         periods = f"periods in {unit}s" if reading.dated else "periods in the unit of the times"
         say("; ".join([*reading.assumptions, periods]))
         for warning in reading.warnings:
@@ -119,7 +101,9 @@ class Request:
     def _model(self) -> Callable[..., Fit]:
         if not all(0 < period < float("inf") for period in self.period or ()):
             raise ValueError(f"--period is {self.period}; expected positive numbers")
-        n: Any = self.n if self.n in (None, "auto") else _whole("-n", self.n, "auto")
+        n: int | Literal["auto"] | None = None
+        if self.n is not None:
+            n = "auto" if self.n == "auto" else _whole("-n", self.n, "auto")
         return functools.partial(
             fit_sinusoids,
             periods=self.period or None,
@@ -145,7 +129,7 @@ class Request:
         if self.output and self.output.suffix.lower() in (".xlsx", ".parquet", ".npy", ".npz"):
             raise ValueError(f"--output is {self.output}; expected a .csv, .json or .txt file")
         if self.plot:
-            pictures.check_format(self.plot)
+            check_picture(self.plot)
 
 
 def say(message: str) -> None:
@@ -153,7 +137,7 @@ def say(message: str) -> None:
     print(f"jaxfit: {printable(message)}", file=sys.stderr)
 
 
-def _whole(option: str, text: Any, word: str) -> int:
+def _whole(option: str, text: str, word: str) -> int:
     if not text.isdecimal():
         raise ValueError(f"{option} is {text!r}; expected a whole number or {word}")
     return int(text)

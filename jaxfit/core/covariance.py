@@ -6,11 +6,10 @@ from jaxtyping import Bool, Float
 
 from jaxfit.core import small
 from jaxfit.core.objective import Evaluation, LinearPart
-from jaxfit.core.precision import epsilon
 from jaxfit.core.series import Series, first_status
 from jaxfit.core.status import RUNNING, Status
 from jaxfit.core.stopping import curvature_inverse
-from jaxfit.core.types import Count, Flag, ParamMatrix, Params
+from jaxfit.core.types import Count, Flag, ParamMatrix, Params, epsilon
 
 
 def parameter_covariance(

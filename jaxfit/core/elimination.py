@@ -13,8 +13,7 @@ from jaxtyping import Float
 from jaxfit.core import small
 from jaxfit.core.columns import Columns, as_matrix, matmul, products
 from jaxfit.core.lstsq import orthogonalise
-from jaxfit.core.precision import epsilon
-from jaxfit.core.types import Coefficients, Flag, Samples
+from jaxfit.core.types import Coefficients, Flag, Samples, epsilon
 
 
 class Regression(NamedTuple):
@@ -79,6 +78,5 @@ def project(regression: Regression, columns: Columns, vectors: Columns) -> Proje
     matrix = as_matrix(vectors, vectors[0]).T
     along = matmul(regression.span.T, matrix)
     remainder = matrix - matmul(regression.span, along)
-    return Projection(
-        matmul(regression.back, along), matmul(remainder.T, remainder), jnp.sum(matrix**2, axis=0)
-    )
+    gram, squared_norms = matmul(remainder.T, remainder), jnp.sum(matrix**2, axis=0)
+    return Projection(matmul(regression.back, along), gram, squared_norms)

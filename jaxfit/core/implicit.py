@@ -1,7 +1,7 @@
 """Differentiate a minimum by the implicit function theorem."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ def with_implicit_derivative(
     return lax.custom_root(condition, minimum, lambda _, found: found, solve_linear), extra
 
 
-def _without_derivative(function: Callable[[], Any]) -> Any:
+def _without_derivative(function: Callable[[], Extra]) -> Extra:
     """Call a function with all that it closes over held constant."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     constants: list[Array] = [lax.stop_gradient(value) for value in closed.consts]

@@ -9,8 +9,7 @@ from jax import Array, lax
 
 from jaxfit.core.columns import Columns, combine, weigh
 from jaxfit.core.elimination import Regression
-from jaxfit.core.precision import epsilon
-from jaxfit.core.types import Coefficients, Samples, Scalar
+from jaxfit.core.types import Coefficients, Samples, Scalar, epsilon
 
 # rho(z) for z = (residual / f_scale)^2, as in scipy.optimize.least_squares.
 ROBUST_LOSSES: dict[str, Callable[[Array], Array]] = {

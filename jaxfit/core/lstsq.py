@@ -9,8 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxfit.core.columns import matmul
-from jaxfit.core.precision import epsilon, float_dtype
-from jaxfit.core.types import Flag
+from jaxfit.core.types import Flag, epsilon, float_dtype
 
 
 class Orthogonal(NamedTuple):

@@ -3,21 +3,30 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from jaxfit.core import small
 from jaxfit.core.columns import Columns, as_matrix, weigh
 from jaxfit.core.elimination import project, regress
 from jaxfit.core.loss import Loss, robust_coefficients
-from jaxfit.core.precision import epsilon
 from jaxfit.core.series import Series
 from jaxfit.core.terms import Terms, TermsFunction
-from jaxfit.core.types import Coefficients, Flag, LooseParams, ParamMatrix, Params, Samples, Scalar
+from jaxfit.core.types import (
+    Coefficients,
+    Flag,
+    LooseParams,
+    ParamMatrix,
+    Params,
+    Samples,
+    Scalar,
+    epsilon,
+)
 
 _MAX_LOOSE = 5
 
@@ -62,7 +71,7 @@ class Evaluation(NamedTuple):
     linear: LinearPart
 
     @classmethod
-    def blank(cls, m: int, p: int, members: tuple[int, ...], dtype: Any) -> "Evaluation":
+    def blank(cls, m: int, p: int, members: tuple[int, ...], dtype: DTypeLike) -> "Evaluation":
         """Return zeros of the right shapes."""
 
         def zeros(*shape: int) -> Array:

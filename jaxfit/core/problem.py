@@ -10,11 +10,10 @@ from jaxtyping import Int
 from jaxfit.core.columns import sums
 from jaxfit.core.loss import ROBUST_LOSSES, Loss
 from jaxfit.core.objective import Objective, Units
-from jaxfit.core.precision import epsilon, power_of_two
 from jaxfit.core.series import Series, first_status
 from jaxfit.core.status import RUNNING, Status
 from jaxfit.core.terms import TermsFunction
-from jaxfit.core.types import Count, Params, Scalar
+from jaxfit.core.types import Count, Params, Scalar, epsilon, power_of_two
 
 
 class Screening(NamedTuple):

@@ -55,13 +55,10 @@ def level_values(series: Series, *, shift: bool, parameters: int) -> tuple[Serie
     """Set a constant series aside and, if asked, move the values to zero. Return how far."""
     level = series.low / 2 + series.high / 2 if shift else jnp.zeros_like(series.low)
     constant = (series.low == series.high) & (series.points > parameters)
-    status = first_status(
-        (series.status != RUNNING, series.status), (constant, Status.CONSTANT), otherwise=RUNNING
-    )
+    status = jnp.where(constant & (series.status == RUNNING), Status.CONSTANT.value, series.status)
     y = jnp.where(series.weight > 0, series.y - level, 0)
-    return series._replace(
-        y=y, low=series.low - level, high=series.high - level, status=status
-    ), level
+    low, high = series.low - level, series.high - level
+    return series._replace(y=y, low=low, high=high, status=status), level
 
 
 def maxima(terms: list[Samples], usable: Array) -> list[Scalar]:

@@ -10,8 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfit.core.columns import MAX_FUSED_WIDTH, matmul
-from jaxfit.core.precision import epsilon
-from jaxfit.core.types import Flag, Scalar
+from jaxfit.core.types import Flag, Scalar, epsilon
 
 # A pivot this many rounding errors of its diagonal entry, or fewer, counts as zero.
 _PIVOT_CUTOFF = 64

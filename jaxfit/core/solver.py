@@ -16,11 +16,10 @@ from jaxtyping import Bool, Float
 
 from jaxfit.core import small, stopping
 from jaxfit.core.objective import Evaluation, Objective
-from jaxfit.core.precision import epsilon
 from jaxfit.core.rule import Point, Proposal, StepRule
 from jaxfit.core.series import first_status
 from jaxfit.core.status import ILL_CONDITIONED, RUNNING, Status
-from jaxfit.core.types import Count, Flag, Params, Scalar
+from jaxfit.core.types import Count, Flag, Params, Scalar, epsilon
 
 Tree = TypeVar("Tree")
 
@@ -78,12 +77,8 @@ class Solver:
         A fresh state first takes on the given `status`.
         """
         state = state._replace(status=jnp.where(state.evaluations == 0, status, state.status))
-        log = None
-        if log_length:
-            log = jax.tree.map(
-                lambda leaf: jnp.zeros((log_length, *leaf.shape), leaf.dtype),
-                _entry(state, jnp.array(False)),
-            )
+        entry = _entry(state, jnp.array(False)) if log_length else None
+        log = jax.tree.map(lambda leaf: jnp.zeros((log_length, *leaf.shape), leaf.dtype), entry)
 
         def unfinished(carry: tuple[Count, State, Log | None]) -> Flag:
             return go_on(carry[0], carry[1].status == RUNNING)
@@ -148,9 +143,8 @@ class Solver:
 
     def pinned(self, params: Params, gradient: Params) -> Bool[Array, "p"]:
         """Find the parameters that are on a bound and would go further."""
-        return ((params <= self.lower) & (gradient >= 0)) | (
-            (params >= self.upper) & (gradient <= 0)
-        )
+        at_lower, at_upper = params <= self.lower, params >= self.upper
+        return (at_lower & (gradient >= 0)) | (at_upper & (gradient <= 0))
 
     def _judge(
         self, history: stopping.History, point: Point, evaluation: Evaluation
@@ -223,13 +217,11 @@ def _entry(state: State, moved: Flag) -> Log:
 
 def _cast(tree: Tree, like: Tree) -> Tree:
     """Undo any change of dtype, which a loop cannot carry; Optax's line searches make some."""
-    return jax.tree.map(
-        lambda leaf, old: (
-            leaf if jnp.result_type(leaf) == old.dtype else jnp.asarray(leaf, old.dtype)
-        ),
-        tree,
-        like,
-    )
+
+    def cast(leaf: Array, old: Array) -> Array:
+        return leaf if jnp.result_type(leaf) == old.dtype else jnp.asarray(leaf, old.dtype)
+
+    return jax.tree.map(cast, tree, like)
 
 
 def _select(condition: Flag, yes: Tree, no: Tree, like: Tree) -> Tree:

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 
 from jaxfit.core import small
 from jaxfit.core.objective import Evaluation
-from jaxfit.core.precision import epsilon
 from jaxfit.core.rule import Point
 from jaxfit.core.series import first_status
 from jaxfit.core.status import RUNNING, Status
-from jaxfit.core.types import Count, Flag, ParamMatrix, Params, Scalar
+from jaxfit.core.types import Count, Flag, ParamMatrix, Params, Scalar, epsilon
 
 _MAX_REJECTIONS = 60
 _PATIENCE = 8

@@ -1,12 +1,15 @@
 """Evaluate a user's basis and offset, whatever form they return."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfit.core.columns import MAX_FUSED_WIDTH, Columns, as_matrix, combine
-from jaxfit.core.types import Basis, Coefficients, LooseParams, Offset, Params, Predictors, Samples
+from jaxfit.core.types import Basis, Coefficients, LooseParams, Offset, Predictors, Samples
 
 
 class Terms(NamedTuple):
@@ -25,11 +28,22 @@ TermsFunction: TypeAlias = Callable[[Predictors, LooseParams], Terms]
 
 
 def evaluate_terms(
-    basis: Basis | None, offset: Offset | None, t: Predictors, params: Params, points: int
+    basis: Basis | None, offset: Offset | None, t: Predictors, params: LooseParams
 ) -> Terms:
-    """Call the basis and offset, check their shapes, and broadcast scalars."""
+    """Call the basis and offset."""
     if basis is None and offset is None:
         raise ValueError("basis and offset are both None; expected at least one function")
+    time = jax.tree.leaves(t)[0]
+    c = jnp.asarray(params, time.dtype)
+    columns = [] if basis is None else basis(t, c)
+    return as_terms(columns, None if offset is None else offset(t, c), time, len(c))
+
+
+def as_terms(
+    returned: Array | Sequence[ArrayLike], offset: ArrayLike | None, like: Samples, p: int
+) -> Terms:
+    """Check the shapes of a model's columns and offset, and broadcast scalars."""
+    points = len(like)
 
     def samples(name: str, value: object) -> Samples:
         array = jnp.asarray(value)
@@ -37,10 +51,9 @@ def evaluate_terms(
             raise ValueError(f"{name} has shape {array.shape}; expected a scalar or ({points},)")
         if jnp.iscomplexobj(array):
             raise TypeError(f"{name} is {array.dtype}; expected real values")
-        return jnp.broadcast_to(array.astype(params.dtype), (points,))
+        return jnp.broadcast_to(array.astype(like.dtype), (points,))
 
     columns: Columns
-    returned = [] if basis is None else basis(t, params)
     if isinstance(returned, list | tuple):
         columns = [samples(f"column {j} of basis", column) for j, column in enumerate(returned)]
     else:
@@ -49,10 +62,10 @@ def evaluate_terms(
             raise ValueError(
                 f"basis returned shape {matrix.shape}; expected ({points}, m) or a list of columns"
             )
-        columns = matrix.astype(params.dtype).T
-    fixed = None if offset is None else samples("offset", offset(t, params))
-    if len(columns) + len(params) > MAX_FUSED_WIDTH:
-        return Terms(as_matrix(columns, jnp.zeros(points, params.dtype)), fixed)
+        columns = matrix.astype(like.dtype).T
+    fixed = None if offset is None else samples("offset", offset)
+    if len(columns) + p > MAX_FUSED_WIDTH:
+        return Terms(as_matrix(columns, like), fixed)
     if not isinstance(columns, list):
-        columns = [matrix[:, j].astype(params.dtype) for j in range(len(columns))]
+        columns = [matrix[:, j].astype(like.dtype) for j in range(len(columns))]
     return Terms(columns, fixed)

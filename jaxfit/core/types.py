@@ -1,11 +1,13 @@
-"""Names for the array shapes of one series: n points, m coefficients, p nonlinear parameters."""
+"""Shapes and floating types. A series has n points, m coefficients and p nonlinear parameters."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
@@ -16,8 +18,29 @@ LooseParams: TypeAlias = Params | list[Scalar]
 ParamMatrix: TypeAlias = Float[Array, "p p"]
 Coefficients: TypeAlias = Float[Array, "m"]
 
-Predictors: TypeAlias = Any
+Predictors: TypeAlias = PyTree
 """An array of n times, or a pytree of such arrays."""
 
 Basis: TypeAlias = Callable[[Predictors, Params], Float[Array, "n m"] | Sequence[ArrayLike]]
 Offset: TypeAlias = Callable[[Predictors, Params], ArrayLike]
+
+
+def epsilon(x: Array) -> float:
+    """Return the machine epsilon of an array, as a Python float, which never widens its type."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def power_of_two(x: Array) -> Array:
+    """Return a power of two near `|x|`, or 1 for zero. Scaling by it rounds nothing."""
+    x = jnp.abs(lax.stop_gradient(x))
+    bits = jnp.dtype(f"int{8 * x.dtype.itemsize}")
+    exponent_mask = np.array(np.inf, x.dtype).view(bits)
+    power = lax.bitcast_convert_type(lax.bitcast_convert_type(x, bits) & exponent_mask, x.dtype)
+    return jnp.where((power > 0) & (power < jnp.inf), power, 1)
+
+
+def float_dtype(*arrays: Array) -> jnp.dtype:
+    """Return the widest floating type among the arrays, or the default one if they have none."""
+    floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
+    widest = max(floats, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
+    return widest if widest.itemsize >= 4 else jnp.dtype("float32")

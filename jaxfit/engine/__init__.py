@@ -1,1 +1,1 @@
-"""Run the core's solver over the chunks of a batch, for any model and rule."""
+"""From a model and its starts to estimates: batching, compiled programs and workers."""

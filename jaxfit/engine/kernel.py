@@ -1,50 +1,27 @@
 """What is compiled: from one row of raw data to its results, a limited number of passes on."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
-from jaxfit.batch.programs import BLOCK_AXIS
 from jaxfit.core.columns import sums
 from jaxfit.core.covariance import final_status, joint_covariance, parameter_covariance
+from jaxfit.core.objective import LinearPart
 from jaxfit.core.problem import Screening, scaled_objective, screen
+from jaxfit.core.rule import StepRule
 from jaxfit.core.series import Series, clean
 from jaxfit.core.solver import Log, Solver, State
 from jaxfit.core.status import Status
 from jaxfit.core.stopping import Limits
-from jaxfit.core.terms import Terms
-from jaxfit.core.types import (
-    Count,
-    Flag,
-    LooseParams,
-    ParamMatrix,
-    Params,
-    Predictors,
-    Samples,
-    Scalar,
-)
-
-
-class Model(Protocol):
-    """A separable model as a pytree."""
-
-    comparable_columns: ClassVar[bool]
-
-    @property
-    def min_dof(self) -> int:
-        """The fewest degrees of freedom that a fit may have."""
-
-    def width(self, p: int) -> int:
-        """Return the number of coefficients."""
-
-    def prepare(self, series: Series, p: int) -> tuple[Series, dict[str, Scalar]]:
-        """Return the series as `terms` wants it, and what is needed to undo that."""
-
-    def terms(self, t: Predictors, params: LooseParams) -> Terms:
-        """Evaluate the model."""
+from jaxfit.core.types import Count, Flag, ParamMatrix, Params, Predictors, Samples, Scalar
+from jaxfit.engine.contract import Estimates, Frame, Model, Starts
+from jaxfit.engine.programs import BLOCK_AXIS
+from jaxfit.inputs.batch import Chunk
 
 
 @jax.tree_util.register_static
@@ -63,28 +40,31 @@ class Shared(NamedTuple):
 
     variant: Variant
     model: Model
-    rule: Any
+    rule: StepRule
     limits: Limits
-    f_scale: Scalar
-    absolute_sigma: Flag
-    least_passes: Count
-    passes: Count
+    f_scale: np.ndarray
+    absolute_sigma: np.bool_
+    least_passes: np.int32 = np.int32(1)
+    passes: np.int32 = np.int32(1)
 
 
 class Row(NamedTuple):
-    """One series or group, with its start and bounds in the caller's units."""
+    """One group, with its start and bounds in the caller's units."""
 
     t: Predictors
-    y: Samples
-    sigma: Samples
+    y: Float[Array, "members n"]
+    sigma: Float[Array, "members #n"]
     start: Params
     lower: Params
     upper: Params
 
+    @classmethod
+    def of(cls, chunk: Chunk, starts: Starts) -> "Row":
+        """Put a chunk's rows together with their starts."""
+        return cls._make([*chunk[:3], starts.params, starts.lower, starts.upper])
 
-def advance(
-    shared: Shared, resumed: tuple[Row, State]
-) -> tuple[State, dict[str, Array], Log | None]:
+
+def advance(shared: Shared, resumed: tuple[Row, State]) -> tuple[State, Estimates, Log | None]:
     """Run the solver on, and report the fit as it then stands."""
     row, state = resumed
     solver, screening, frame = build_solver(shared, row)
@@ -104,7 +84,7 @@ def advance(
             _double(log.value) * units.sse,
             _double(log.gradient) * (units.sse / units.params)[None],
         )
-    return state, frame | _report(shared, solver, screening, state), log
+    return state, _report(shared, solver, screening, state, frame), log
 
 
 def exact_hessian(shared: Shared, row: Row) -> ParamMatrix:
@@ -115,17 +95,21 @@ def exact_hessian(shared: Shared, row: Row) -> ParamMatrix:
     return _double(hessian) * units.sse / jnp.outer(units.params, units.params)
 
 
-def build_solver(shared: Shared, row: Row) -> tuple[Solver, Screening, dict[str, Scalar]]:
+def build_solver(shared: Shared, row: Row) -> tuple[Solver, Screening, Frame[Scalar]]:
     """Clean, centre and scale a row in float64, then narrow it to the working precision."""
     model, variant, p = shared.model, shared.variant, len(row.start)
 
-    def prepare(t: Predictors, y: Samples, sigma: Samples) -> tuple[Series, dict[str, Scalar]]:
+    def prepare(t: Predictors, y: Samples, sigma: Samples) -> tuple[Series, Frame[Scalar]]:
         return model.prepare(clean(t, y, sigma), p)
 
     def narrow(x: Array) -> Array:
         return x.astype(variant.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
-    series, frame = (jax.vmap(prepare) if row.y.ndim == 2 else prepare)(row.t, row.y, row.sigma)
+    data = row.t, row.y, row.sigma
+    if len(row.y) == 1:  # A lone series needs no sums over members.
+        series, frame = prepare(*jax.tree.map(lambda x: x[0], data))
+    else:
+        series, frame = jax.vmap(prepare)(*data)
     series, start, lower, upper = jax.tree.map(narrow, (series, row.start, row.lower, row.upper))
     series, screening = screen(series, model.width(p), start, model.min_dof)
     objective = scaled_objective(
@@ -133,7 +117,7 @@ def build_solver(shared: Shared, row: Row) -> tuple[Solver, Screening, dict[str,
         series,
         start,
         loss=variant.loss,
-        f_scale=shared.f_scale,
+        f_scale=jnp.asarray(shared.f_scale),
         stable=variant.stable,
         comparable_columns=model.comparable_columns,
     )
@@ -141,7 +125,9 @@ def build_solver(shared: Shared, row: Row) -> tuple[Solver, Screening, dict[str,
     return Solver(objective, shared.rule, shared.limits, *scaled), screening, frame
 
 
-def _report(shared: Shared, solver: Solver, screening: Screening, state: State) -> dict[str, Array]:
+def _report(
+    shared: Shared, solver: Solver, screening: Screening, state: State, frame: Frame
+) -> Estimates:
     """Return each member's results in the caller's units."""
     objective, evaluation, params = solver.objective, state.evaluation, state.point.params
     of_params, determined = parameter_covariance(params, evaluation, objective.stable)
@@ -153,34 +139,32 @@ def _report(shared: Shared, solver: Solver, screening: Screening, state: State) 
     at_lower, at_upper = params <= solver.lower, params >= solver.upper
 
     def member(
-        series: Series, linear: Any, own_status: Count, determined: Flag
-    ) -> dict[str, Array]:
+        series: Series, linear: LinearPart, own_status: Count, determined: Flag, frame: Frame
+    ) -> Estimates:
         status = final_status(state.status, own_status, determined, series)
         covariance = _double(joint_covariance(of_params, linear)) * variance
         total_weight, total = _total_squares(series, objective.units.y)
-        fitted = {
-            "params": _double(params) * units.params,
-            "coefficients": _double(linear.coefficients) * units.y,
-            "covariance": jnp.where(determined, covariance * scale[:, None] * scale[None], jnp.nan),
-            "sse": _double(linear.sse) * units.sse,
-            "objective": _double(evaluation.value) * units.sse,
-            "rounding": _double(evaluation.rounding) * units.sse,
-            "r_squared": _double(1 - linear.sse / total),
-            "variance_of_mean": variance * units.y**2 / _double(total_weight),
-        }
-        unfitted = status >= Status.EMPTY
-        return {name: jnp.where(unfitted, jnp.nan, x) for name, x in fitted.items()} | {
-            "status": status,
-            "loop_status": state.status,
-            "points": series.points,
-            "dof": jnp.maximum(screening.dof, 0),
-            "steps": state.history.steps,
-            "evaluations": state.evaluations,
-            "active_bounds": at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8),
-        }
+        sse, points = _double(linear.sse) * units.sse, series.points
+        fitted = (
+            _double(params) * units.params,
+            _double(linear.coefficients) * units.y,
+            jnp.where(determined, covariance * scale[:, None] * scale[None], jnp.nan),
+            sse,
+            _double(evaluation.value) * units.sse,
+            _double(evaluation.rounding) * units.sse,
+            jnp.where(shared.absolute_sigma, sse, points * jnp.log(sse / points)),
+            _double(1 - linear.sse / total),
+            variance * units.y**2 / _double(total_weight),
+        )
+        counts = points, jnp.maximum(screening.dof, 0), state.history.steps, state.evaluations
+        active = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)
+        known = (jnp.where(status >= Status.EMPTY, jnp.nan, x) for x in fitted)
+        return Estimates._make([*known, status, *counts, active, frame, None])
 
-    each = jax.vmap(member) if objective.grouped else member
-    return each(objective.series, evaluation.linear, screening.members, determined)
+    own = objective.series, evaluation.linear, screening.members, determined, frame
+    if objective.grouped:
+        return jax.vmap(member)(*own)
+    return jax.tree.map(lambda x: x[None], member(*own))
 
 
 def _total_squares(series: Series, unit: Scalar) -> tuple[Scalar, Scalar]:

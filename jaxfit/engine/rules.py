@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from jaxfit.batch.staging import Keyed, Staged, stage
 from jaxfit.core.rule import Point, Proposal, StepRule
 from jaxfit.core.types import Flag, Params, Scalar
+from jaxfit.engine.staging import Keyed, Staged, stage
 from jaxfit.steps.base import NumericRule
 
 
@@ -58,7 +59,7 @@ class _StagedRule:
         return _propose(self.proposer.value, state, point, sse)
 
 
-def as_data(rule: StepRule, p: int, dtype: str) -> Any:
+def as_data(rule: StepRule, p: int, dtype: str) -> PyTree:
     """Return the rule for `p` parameters as a pytree."""
     if type(rule).__module__.startswith("jaxfit.") and isinstance(rule, NumericRule):
         return jax.tree.map(lambda value: jnp.dtype(dtype).type(value), rule)
@@ -66,9 +67,8 @@ def as_data(rule: StepRule, p: int, dtype: str) -> Any:
     scalar, vector, matrix = (jax.ShapeDtypeStruct((p,) * rank, dtype) for rank in range(3))
     point = Point._make([vector, scalar, vector, matrix, scalar])
     init = stage(lambda point: _freeze(rule.init(point)), point, scalars_as_data=True)
-    state = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), jax.eval_shape(init, point)
-    )
+    shapes = jax.eval_shape(init, point)
+    state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
 
     def review(state: Any, point: Point, trial: Point) -> tuple[Flag | bool, Any]:
         accept, state = rule.review(_thaw(state), point, trial)

@@ -1,39 +1,37 @@
 """SciPy's call, with the linear parameters found and eliminated."""
 
-import dataclasses
-import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
+from numpy.typing import DTypeLike
 
-from jaxfit.batch.arrays import Ragged, Rectangular, as_floats, as_rows
-from jaxfit.batch.data import Batch, is_frame
-from jaxfit.batch.run import Run, map_chunks
-from jaxfit.batch.staging import stage
 from jaxfit.core.status import Status
-from jaxfit.engine.bounds import bounded_starts, read_bounds
-from jaxfit.engine.driver import Driver
-from jaxfit.engine.options import MAX_STEPS, Options
+from jaxfit.engine.options import MAX_STEPS, Executor, Options
+from jaxfit.fitting.arguments import bounded_starts, read_bounds
+from jaxfit.fitting.path import fit_family
 from jaxfit.general import function
+from jaxfit.general.family import Bases, Functions
 from jaxfit.general.function import CurveFit, FunctionCurve, FunctionTerms
-from jaxfit.general.function_job import FunctionJob
 from jaxfit.general.linearity import linear_parameters
-from jaxfit.general.model import Tracer, examples, explain_tracing_errors
-from jaxfit.results.assemble import assemble, warn_of_failures
-from jaxfit.steps.choose import Step, as_rule
+from jaxfit.general.model import stage_model
+from jaxfit.inputs.arrays import Data, Rectangular, Rows, as_floats, as_rows
+from jaxfit.inputs.batch import Batch, is_frame
+from jaxfit.results.warning import warn_of_failures
+from jaxfit.steps.choose import Step
 
 
 def curve_fit(
-    f: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
-    p0: Any = None,
-    sigma: Any = None,
+    f: Callable[..., ArrayLike],
+    xdata: Data,
+    ydata: Data,
+    p0: Data | None = None,
+    sigma: Data | None = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Data = (-np.inf, np.inf),
     method: None = None,
     jac: None = None,
     *,
@@ -48,9 +46,9 @@ def curve_fit(
     progress: bool | None = None,
     loss: str = "linear",
     f_scale: float = 1.0,
-    groups: Any = None,
-    executor: Any = None,
-    dtype: Any = "float64",
+    groups: Data | None = None,
+    executor: Executor | None = None,
+    dtype: DTypeLike = "float64",
 ) -> Any:
     """Fit `f(x, *params)`, written in `jax.numpy`, and return `(popt, pcov)` as SciPy does.
 
@@ -82,53 +80,36 @@ def curve_fit(
     if not callable(f):
         raise TypeError(f"f is a {type(f).__name__}; expected a function of (x, *params)")
     _refuse_unsupported(method, jac, full_output)
-    steps = maxfev or max_steps
-    options = Options(as_rule(step), tol, steps, absolute_sigma, trace, loss, f_scale, dtype)
+    options = Options.of(locals() | {"max_steps": maxfev or max_steps})
     y = as_rows("ydata", np.asarray(ydata).T if is_frame(ydata) else ydata)
     form = function.predictor_form(xdata, _shape(y))
     t = function.split_predictors(xdata, form)
     _check_values(t, y, check_finite, nan_policy)
     whitening = None
-    if not y.shape and np.shape(sigma) == (y.values.size,) * 2:
+    if sigma is not None and not y.shape and np.shape(sigma) == (y.values.size,) * 2:
         t, ydata, whitening = _whiten(t, as_floats(y.values), sigma)
         sigma = None
-    batch = Batch.of(t, ydata, sigma, "days", exact_times=False)
-    run = Run.of(batch, groups, executor, progress)
+    batch = Batch.of(t, ydata, sigma)
 
     start = None if p0 is None else batch.per_series("p0", p0)
     names = function.parameter_names(f, None if start is None else start.shape[1])
-    lower, upper = read_bounds(bounds, batch, len(names))
-    inputs = bounded_starts("p0", _feasible(lower, upper) if start is None else start, lower, upper)
+    count = len(names)
+    lower, upper = read_bounds(bounds, batch, count)
+    given = bounded_starts("p0", _feasible(lower, upper) if start is None else start, lower, upper)
     whole = FunctionTerms(f, (), form, whitening)
     unbounded = np.flatnonzero(np.all(np.isinf(lower) & np.isinf(upper), axis=0)).tolist()
-    with jax.enable_x64(True), explain_tracing_errors():
-        length = max(int(batch.y.lengths.max()), 1)
-        arguments = examples(batch.predictor_names, length, len(names), options.dtype)
-        staged = stage(whole.value, *arguments, scalars_as_data=False)
-    linear = linear_parameters(staged, len(names), unbounded)
+    length, keys = max(int(batch.y.lengths.max()), 1), batch.predictor_names
+    staged = stage_model(whole.value, keys, length, count, options.precision)
+    linear = linear_parameters(staged, count, unbounded)
 
-    terms = dataclasses.replace(whole, linear=linear)
-    tracer = functools.partial(
-        Tracer, predictors=batch.predictor_names, dtype=options.dtype, min_dof=0
-    )
-    reduced = tracer(terms, p=len(names) - len(linear))
+    plain, terms = FunctionTerms(f, linear, form), FunctionTerms(f, linear, form, whitening)
+    curve = FunctionCurve(time_unit="days", terms=plain, names=names, linear=linear, form=form)
     # A chosen rule or a trace is there to be watched, and a group has no unreduced form.
-    may_retry = 0 < len(linear) < len(names) and step is None and groups is None and not trace
-    unreduced = tracer(whole, p=len(names)) if may_retry else None
-    job, pad = (
-        FunctionJob(reduced, unreduced, linear, Driver(options, run.single)),
-        reduced.can_pad(),
-    )
-    plain = dataclasses.replace(terms, whitening=None)
-    result = assemble(
-        CurveFit,
-        map_chunks(job.fit, run, inputs, pad=pad),
-        FunctionCurve(time_unit="days", terms=plain, names=names, linear=linear, form=form),
-        batch,
-        reduced.model,
-        lambda: map_chunks(job.stable_epsilon, run.local, inputs, pad=pad),
-    )
-    return warn_of_failures(result) if return_fit else _as_scipy_does(result)
+    may_retry = 0 < len(linear) < count and step is None and groups is None and not trace
+    unreduced = Bases(curve, whole, keys, count, options.precision, 0) if may_retry else None
+    family = Functions(curve, terms, keys, count - len(linear), options.precision, 0, unreduced)
+    result = fit_family(family, batch, options, given, warn=return_fit)
+    return result if return_fit else _as_scipy_does(cast("CurveFit", result))
 
 
 def _as_scipy_does(result: CurveFit) -> tuple[np.ndarray, np.ndarray]:
@@ -145,7 +126,7 @@ def _as_scipy_does(result: CurveFit) -> tuple[np.ndarray, np.ndarray]:
     return popt, np.where(known[..., None, None], result.pcov, np.inf)
 
 
-def _refuse_unsupported(method: Any, jac: Any, full_output: bool) -> None:
+def _refuse_unsupported(method: object, jac: object, full_output: bool) -> None:
     for name, given, instead in (
         ("method", method is not None, "choose a rule with step="),
         ("jac", jac is not None, "derivatives come from autodiff, so leave it out"),
@@ -155,13 +136,13 @@ def _refuse_unsupported(method: Any, jac: Any, full_output: bool) -> None:
             raise TypeError(f"SciPy's option {name} is not supported; {instead}")
 
 
-def _shape(y: Rectangular | Ragged) -> tuple[int, ...] | None:
+def _shape(y: Rows) -> tuple[int, ...] | None:
     if isinstance(y, Rectangular):
         return y.values.shape
     return (*y.shape, int(y.lengths[0])) if np.ptp(y.lengths) == 0 else None
 
 
-def _check_values(t: Any, y: Rectangular | Ragged, check_finite: Any, nan_policy: Any) -> None:
+def _check_values(t: Data, y: Rows, check_finite: bool | None, nan_policy: str | None) -> None:
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f"nan_policy is {nan_policy!r}; expected None, 'raise' or 'omit'")
     if y.values.size == 0:
@@ -178,7 +159,7 @@ def _check_values(t: Any, y: Rectangular | Ragged, check_finite: Any, nan_policy
             )
 
 
-def _whiten(t: Any, y: np.ndarray, covariance: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+def _whiten(t: Data, y: np.ndarray, covariance: Data) -> tuple[Data, np.ndarray, np.ndarray]:
     """Drop the missing points, and return the matrix that makes the errors independent."""
     t = {k: np.asarray(x) for k, x in t.items()} if isinstance(t, Mapping) else np.asarray(t)
     present = ~np.isnan(sum(jax.tree.leaves(t), y))

@@ -3,18 +3,19 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxfit.batch.arrays import Table
-from jaxfit.core.terms import Terms, evaluate_terms
+from jaxfit.core.terms import Terms, as_terms
 from jaxfit.core.types import Predictors, Samples, Scalar
 from jaxfit.general.curve import BasisCurve
+from jaxfit.inputs.arrays import Data, Table
 from jaxfit.results.curve import numbered
+from jaxfit.results.fields import Fields
 from jaxfit.results.fit import Field, Fit
 
 
@@ -22,7 +23,7 @@ from jaxfit.results.fit import Field, Fit
 class FunctionTerms:
     """The terms of a function whose parameters at the places `linear` are eliminated."""
 
-    function: Callable[..., Any]
+    function: Callable[..., ArrayLike]
     linear: tuple[int, ...]
     form: str
     """How the function wants several predictors: see `split_predictors`."""
@@ -55,16 +56,10 @@ class FunctionTerms:
         offset = self.value(t, every)
         if offset.shape not in ((), (1,), time.shape):
             raise ValueError(f"f returns shape {offset.shape}; expected {time.shape}, like ydata")
-        return evaluate_terms(
-            lambda *_: [column(place) for place in self.linear],
-            lambda *_: offset,
-            t,
-            jnp.asarray(params, time.dtype),
-            len(time),
-        )
+        return as_terms([column(place) for place in self.linear], offset, time, len(params))
 
 
-def predictor_form(xdata: Any, shape: tuple[int, ...] | None) -> str:
+def predictor_form(xdata: Data, shape: tuple[int, ...] | None) -> str:
     """Tell how `xdata` holds its predictors, given the shape of `ydata` unless that is ragged."""
     if isinstance(xdata, Mapping) or shape is None:
         return "plain"
@@ -76,14 +71,14 @@ def predictor_form(xdata: Any, shape: tuple[int, ...] | None) -> str:
     return "columns" if len(own) == 2 and own[:1] == shape[-1:] else "plain"
 
 
-def split_predictors(xdata: Any, form: str) -> Any:
+def split_predictors(xdata: Data, form: str) -> Data:
     """Return several predictors as a dict: from a tuple, `(k, N)` rows or `(N, k)` columns."""
     if form == "plain":
         return xdata
     return dict(enumerate(np.asarray(xdata).T if form == "columns" else xdata))
 
 
-def parameter_names(function: Callable[..., Any], count: int | None) -> tuple[str, ...]:
+def parameter_names(function: Callable[..., ArrayLike], count: int | None) -> tuple[str, ...]:
     """Read the names from the signature. `count` is the length of `p0`, if that was given."""
     try:
         parameters = list(inspect.signature(function).parameters.values())
@@ -109,13 +104,13 @@ class FunctionCurve(BasisCurve):
     linear: tuple[int, ...]
     form: str
 
-    def estimates(self, table: Table) -> Table:
+    def estimates(self, table: Fields) -> Table:
         columns: Table = {}
         for j, name in enumerate(self.names):
             columns |= numbered(table, "popt", j, name)
         return columns
 
-    def predictors(self, t: Any) -> Any:
+    def predictors(self, t: Data) -> Data:
         return split_predictors(t, self.form)
 
 

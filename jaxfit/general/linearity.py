@@ -8,13 +8,13 @@ not both be treated as linear. An operation that is not known to be linear rules
 import functools
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax.extend import core
 
-from jaxfit.batch.staging import Staged, inner_programs
+from jaxfit.engine.staging import Atom, Staged, aval_of, inner_programs
 
 _MOVES = "broadcast_in_dim concatenate copy reshape rev slice split squeeze stack transpose unstack"
 _SUMS = "add add_any cumsum neg pad reduce_sum sub"
@@ -48,9 +48,9 @@ _Uses: TypeAlias = _Use | list[_Use]
 
 def linear_parameters(model: Staged, count: int, allowed: Iterable[int]) -> tuple[int, ...]:
     """Return a largest jointly linear set among the `allowed` of the last `count` arguments."""
-    jaxpr = model.program.value[0]
-    uses = [_Use()] * (len(jaxpr.invars) - count) + [_Use(frozenset([i])) for i in range(count)]
-    conflicts = _merge(_interpret(jaxpr, uses)).conflicts
+    held = [_Use()] * (len(model.jaxpr.invars) - count)
+    uses = held + [_Use(frozenset([i])) for i in range(count)]
+    conflicts = _merge(_interpret(model.jaxpr, uses)).conflicts
 
     @functools.cache
     def largest(left: tuple[int, ...]) -> tuple[int, ...]:
@@ -65,20 +65,20 @@ def linear_parameters(model: Staged, count: int, allowed: Iterable[int]) -> tupl
 
 
 def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Uses]) -> list[_Uses]:
-    known: dict[Any, _Uses] = dict(zip(jaxpr.invars, arguments, strict=True))
+    known: dict[Atom, _Uses] = dict(zip(jaxpr.invars, arguments, strict=True))
 
-    def read(atoms: Sequence[Any]) -> list[_Uses]:
+    def read(atoms: Sequence[Atom]) -> list[_Uses]:
         return [_Use() if isinstance(a, core.Literal) else known.get(a, _Use()) for a in atoms]
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, read(equation.invars)
-        atoms: Any = (*equation.invars, *equation.outvars)
+        atoms = (*equation.invars, *equation.outvars)
         results: Sequence[_Uses]
         if name in _CALLS:
             results = _interpret(inner_programs(equation)[0], operands)
         elif name == "scan":
             results = _scan(equation, operands)
-        elif name in _MOVES.split() and all(a.aval.size <= _MAX_TRACKED_ENTRIES for a in atoms):
+        elif name in _MOVES.split() and all(aval_of(a).size <= _MAX_TRACKED_ENTRIES for a in atoms):
             results = _move(equation, operands)
         elif name == "convert_element_type" and equation.params["new_dtype"].kind == "f":
             results = operands
@@ -92,12 +92,9 @@ def _move(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
     """Follow each entry, as in `jnp.array(params)[0]`, by running the operation on their places."""
     entries: list[_Use] = []
     places = []
-    atoms: Any = equation.invars
-    for atom, uses in zip(atoms, operands, strict=True):
-        places.append(
-            len(entries) + np.arange(atom.aval.size, dtype=np.int32).reshape(atom.aval.shape)
-        )
-        entries += uses if isinstance(uses, list) else [uses] * atom.aval.size
+    for aval, uses in zip(map(aval_of, equation.invars), operands, strict=True):
+        places.append(len(entries) + np.arange(aval.size, dtype=np.int32).reshape(aval.shape))
+        entries += uses if isinstance(uses, list) else [uses] * aval.size
     moved = equation.primitive.bind(*places, **equation.params)
     return [[entries[place] for place in np.ravel(each)] for each in jax.tree.leaves(moved)]
 
@@ -117,8 +114,8 @@ def _scan(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
         arguments[first : first + count] = after
 
 
-def _same_shapes(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-    return sum(a.aval.shape == b.aval.shape for a, b in zip(outside, inside, strict=True))
+def _same_shapes(outside: Sequence[Atom], inside: Sequence[Atom]) -> int:
+    return sum(aval_of(a).shape == aval_of(b).shape for a, b in zip(outside, inside, strict=True))
 
 
 def _apply(equation: core.JaxprEqn, operands: list[_Use]) -> _Use:

@@ -3,12 +3,12 @@
 Only then may series be padded to a common length: `t - t.mean()` would see the padding.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from jax.extend import core
 
-from jaxfit.batch.staging import Staged, equations, inner_programs
+from jaxfit.engine.staging import Atom, Staged, equations, inner_programs
 
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
@@ -28,10 +28,10 @@ _SAFE = frozenset((_ELEMENTWISE + _ALONG_AN_AXIS).split())
 def is_pointwise(model: Staged, length: int) -> bool:
     """Check a model that was traced with `length` points, a size that no other axis has."""
 
-    def axes(atoms: Any) -> list[int]:
+    def axes(atoms: Sequence[Atom]) -> list[int]:
         return [getattr(atom.aval, "shape", ()).count(length) for atom in atoms]
 
-    for equation in equations(model.program.value[0]):
+    for equation in equations(model.jaxpr):
         before, after = axes(equation.invars), axes(equation.outvars)
         name = equation.primitive.name
         if not any(before + after) or (inner_programs(equation) and name != "scan"):
@@ -43,6 +43,6 @@ def is_pointwise(model: Staged, length: int) -> bool:
 
 def literals(model: Staged) -> list[bytes]:
     """Return the model's constants, which differ between lengths if it uses `len(t)`."""
-    atoms = [atom for equation in equations(model.program.value[0]) for atom in equation.invars]
+    atoms = [atom for equation in equations(model.jaxpr) for atom in equation.invars]
     values = [atom.val for atom in atoms if isinstance(atom, core.Literal)]
     return [np.asarray(value).tobytes() for value in values + model.numbers]

@@ -1,49 +1,53 @@
 """Exponentials or damped sinusoids on a polynomial trend, as a separable model."""
 
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfit.core.series import Series, level_values, maxima
-from jaxfit.core.terms import Terms, evaluate_terms
+from jaxfit.core.terms import Terms, as_terms
 from jaxfit.core.trig import sincos
 from jaxfit.core.types import LooseParams, Samples, Scalar
+from jaxfit.engine.contract import Frame, Model
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class DecayModel:
+class DecayModel(Model):
     """Time counts from a series' first point. A component is a rate, and omega if it oscillates."""
 
     powers: int
     oscillating: bool
 
-    comparable_columns: ClassVar[bool] = False
-    min_dof: ClassVar[int] = 1
-
     def width(self, p: int) -> int:
-        """Return the number of coefficients."""
         return self.powers + p
 
-    def prepare(self, series: Series, p: int) -> tuple[Series, dict[str, Scalar]]:
+    def prepare(self, series: Series, p: int) -> tuple[Series, Frame[Scalar]]:
         """Shift the times to begin at zero, and the values too if a constant is fitted."""
         usable = series.weight > 0
         latest, negated_earliest = maxima([series.t, -series.t], usable)
         span = jnp.where(latest + negated_earliest > 0, latest + negated_earliest, 1)
         series, level = level_values(series, shift=self.powers > 0, parameters=self.width(p) + p)
         shifted = series._replace(t=(jnp.where(usable, series.t + negated_earliest, 0), 1 / span))
-        return shifted, {"first_time": -negated_earliest, "span": span, "level": level}
+        return shifted, Frame(-negated_earliest, span, level)
 
     def terms(self, t: tuple[Samples, Scalar], params: LooseParams) -> Terms:
-        """Evaluate the columns."""
         time, inverse_span = t
         columns = [(time * inverse_span) ** k for k in range(self.powers)]
-        columns += self.components(time, list(params), jnp.exp, sincos)
-        return evaluate_terms(lambda *_: columns, None, time, jnp.asarray(params), len(time))
+        columns += self._components(time, list(params), jnp.exp, sincos)
+        return as_terms(columns, None, time, len(params))
 
-    def components(self, time: Any, params: list[Any], exp: Any, sincos: Any) -> list[Any]:
+    def host_columns(self, time: np.ndarray, params: np.ndarray) -> list[np.ndarray]:
+        """Return the columns of rows of times, each at its own row of parameters."""
+        each = [x.reshape(-1, *[1] * (time.ndim - 1)) for x in params.T]
+        components = self._components(time, each, np.exp, lambda x: (np.sin(x), np.cos(x)))
+        return [time**k for k in range(self.powers)] + components
+
+    def _components(self, time: ArrayLike, params: list, exp: Callable, sincos: Callable) -> list:
         """Return the columns after the trend, with JAX's functions or with NumPy's."""
         if not self.oscillating:
             return [exp(-rate * time) for rate in params]

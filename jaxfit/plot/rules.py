@@ -1,25 +1,28 @@
 """Pictures that compare step rules."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxfit.comparison import Comparison, at_lowest, lowest_objective
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.options import Options
 from jaxfit.plot.style import MARKERS, axes, legend_beside, line, literal
-from jaxfit.results.fit import Fit, Trace
-from jaxfit.steps.levenberg_marquardt import LevenbergMarquardt
+from jaxfit.results.fit import Axes, Fit, Trace, draw
+from jaxfit.search.trials import try_starts
+from jaxfit.study.comparison import Comparison, at_lowest, lowest_objective
 
 _GRID = 81
 _FLOOR = 1e-15
 
 
 def landscape(
-    comparison: Comparison, *, series: Any = 0, params: tuple[int, int] = (0, 1), ax: Any = None
-) -> Any:
+    comparison: Comparison,
+    *,
+    series: int | tuple[int, ...] = 0,
+    params: tuple[int, int] = (0, 1),
+    ax: "Axes | None" = None,
+) -> Axes:
     """Draw one series' SSE over two nonlinear parameters, or its only one, with each rule's path.
 
     Further parameters are held at the best end point. The view covers the paths of the rules
@@ -35,13 +38,10 @@ def landscape(
     paths = {name: trace.params[:, shown] for name, trace in traces.items()}
     start = next(iter(paths.values()))[0]
     reach = 1.5 * np.abs(start - centre[shown]) + 3 * np.nan_to_num(best.stderr.params[shown])
-    near = np.concatenate(
-        [p[np.all(np.abs(p - centre[shown]) < 4 * reach, axis=1)] for p in paths.values()]
-    )
-    low, high = (
-        np.vstack([near, centre[shown] - reach]).min(0),
-        np.vstack([near, centre[shown] + reach]).max(0),
-    )
+    visited = np.concatenate(list(paths.values()))
+    near = visited[np.all(np.abs(visited - centre[shown]) < 4 * reach, axis=1)]
+    in_view = np.vstack([near, centre[shown] - reach, centre[shown] + reach])
+    low, high = in_view.min(axis=0), in_view.max(axis=0)
     mesh = np.meshgrid(*np.linspace(low - 0.05 * reach, high + 0.05 * reach, _GRID).T)
     points = np.tile(centre, (mesh[0].size, 1))
     points[:, shown] = np.stack([x.ravel() for x in mesh], axis=1)
@@ -61,11 +61,10 @@ def landscape(
         label = f"{literal(name)} ({fits[name].status})"
         ax.plot(*path.T, **line(i), marker=MARKERS[i % len(MARKERS)], ms=3.5, lw=1.1, label=label)
     ax.plot(*path[0], "o", mfc="white", mec="black", ms=9, label="start")
-    legend_beside(ax)
-    return ax
+    return legend_beside(ax)
 
 
-def convergence(comparison: Comparison, *, ax: Any = None) -> Any:
+def convergence(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     """Draw the excess over the best SSE against steps: the median, and a 25 to 75% band."""
     ax, lowest = axes(ax), lowest_objective(comparison.fits.values()).reshape(-1, 1)
     fitted = np.isfinite(lowest[:, 0])
@@ -80,22 +79,17 @@ def convergence(comparison: Comparison, *, ax: Any = None) -> Any:
         ax.fill_between(range(len(low)), low, high, color=line(i)["color"], alpha=0.15, lw=0)
     ax.set_xscale("symlog", linthresh=1, linscale=0.3)
     ax.set(yscale="log", xlabel="steps", ylabel="SSE / best SSE - 1", xlim=(0, None))
-    legend_beside(ax)
-    return ax
+    return legend_beside(ax)
 
 
-def profiles(comparison: Comparison, *, ax: Any = None) -> Any:
+def profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     """Draw Dolan-More profiles: the share solved within a factor of the fewest evaluations.
 
     A series is solved by a rule that converged at the best minimum.
     """
-    ax, best = axes(ax), comparison.reached_best
-    costs = np.array(
-        [
-            np.where(fit.converged & best[name], fit.evaluations, np.nan).ravel()
-            for name, fit in comparison.fits.items()
-        ]
-    )
+    ax, best, fits = axes(ax), comparison.reached_best, comparison.fits.items()
+    each = [np.where(fit.converged & best[name], fit.evaluations, np.nan) for name, fit in fits]
+    costs = np.reshape(each, (len(each), -1))
     ratios = costs / np.fmin.reduce(costs)
     widest = 2 * np.max(ratios, where=np.isfinite(ratios), initial=1)
     for i, (name, own) in enumerate(zip(comparison.fits, ratios, strict=True)):
@@ -104,11 +98,10 @@ def profiles(comparison: Comparison, *, ax: Any = None) -> Any:
         ax.step(factors, shares, where="post", **line(i), label=literal(name))
     ax.set(xscale="log", xlim=(1, widest), ylim=(-0.02, 1.02))
     ax.set(xlabel="evaluations, as a multiple of the fewest", ylabel="share of series solved")
-    legend_beside(ax)
-    return ax
+    return legend_beside(ax)
 
 
-def success(comparisons: Mapping[float, Comparison], *, ax: Any = None) -> Any:
+def success(comparisons: Mapping[float, Comparison], *, ax: "Axes | None" = None) -> Axes:
     """Draw the share of series that converge at the best minimum, by step size and starting error.
 
     `comparisons` maps each starting error to a comparison on the same series, in which the rules
@@ -130,6 +123,12 @@ def success(comparisons: Mapping[float, Comparison], *, ax: Any = None) -> Any:
     return ax
 
 
+@draw.register(Comparison)
+def _usual(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
+    traced = all(fit.trace is not None for fit in comparison.fits.values())
+    return (convergence if traced else profiles)(comparison, ax=ax)
+
+
 def _trace(fit: Fit) -> Trace:
     if fit.trace is None:
         raise ValueError("this plot needs the paths; expected a comparison made with trace=True")
@@ -138,12 +137,6 @@ def _trace(fit: Fit) -> Trace:
 
 def _sse_at(fit: Fit, points: np.ndarray) -> np.ndarray:
     source = fit._require_source("a plot")
-    chunk, driver = source.chunk(), Driver(Options(LevenbergMarquardt(), max_steps=0), False)
-    model = source.model(chunk.y.shape[-1])
+    chunk, driver = source.batch.series(source.rows.item()), Driver(Options(max_steps=0), False)
     with jax.enable_x64(True):
-        return np.concatenate(
-            [
-                driver.fit(model, chunk.pick(np.zeros(len(part), int)), part)["sse"]
-                for part in np.array_split(points, _GRID)
-            ]
-        )
+        return try_starts(driver, source.model(chunk.length), chunk, points[None]).sse

@@ -3,14 +3,16 @@
 import abc
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.arrays import Ragged, Rectangular, Rows, Table, as_array, as_floats, as_rows
-from jaxfit.batch.times import count_from_origin
+from jaxfit.core.types import Predictors
+from jaxfit.inputs import arrays
+from jaxfit.inputs.arrays import Data, Ragged, Rectangular, Rows, Table
+from jaxfit.inputs.times import count_from_origin
+from jaxfit.results.fields import Fields
 
 _SLAB_POINTS = 2**20
 
@@ -22,27 +24,24 @@ class Curve(abc.ABC):
     time_unit: str
 
     @abc.abstractmethod
-    def evaluate(self, table: Table, t: Any) -> Float[np.ndarray, "rows n"]:
+    def evaluate(self, table: Fields, t: Predictors) -> Float[np.ndarray, "rows n"]:
         """Return each row's values at its times, which are counted from its origin."""
 
     @abc.abstractmethod
-    def estimates(self, table: Table) -> Table:
+    def estimates(self, table: Fields) -> Table:
         """Return the columns that users read: each `name`, followed by `name_stderr`."""
 
-    def predictors(self, t: Any) -> Any:
+    def predictors(self, t: Data) -> Data:
         """Return the argument of `predict` as an array or a dict of arrays."""
         return t
 
 
-def numbered(table: Table, field: str, index: int, name: str) -> Table:
+def numbered(table: Fields, field: str, index: int, name: str) -> Table:
     """Return one entry of a field, and its standard error, as two columns."""
-    return {
-        name: table[field][..., index],
-        f"{name}_stderr": table[f"stderr_{field}"][..., index],
-    }
+    return {name: table[field][..., index], f"{name}_stderr": table[f"stderr_{field}"][..., index]}
 
 
-def trend_columns(table: Table, powers: int) -> Table:
+def trend_columns(table: Fields, powers: int) -> Table:
     """Return the first coefficients, which are a polynomial's, as columns."""
     columns: Table = {}
     for k in range(powers):
@@ -50,7 +49,7 @@ def trend_columns(table: Table, powers: int) -> Table:
     return columns
 
 
-def predict(curve: Curve, table: Table, t: Any) -> Any:
+def predict(curve: Curve, table: Fields, t: Data) -> Data:
     """Evaluate every series at shared times, its own times, or a list of ragged ones."""
     shape, size = table["status"].shape, table["status"].size
     t = curve.predictors(t)
@@ -76,27 +75,24 @@ def predict(curve: Curve, table: Table, t: Any) -> Any:
     return values.reshape(*shape, length)
 
 
-def _first(t: Any) -> Any:
+def _first(t: Data) -> Data:
     return t[0] if isinstance(t, list | tuple) and len(t) and np.ndim(t[0]) else t
 
 
-def _as_times(t: Any, origin: np.ndarray, time_unit: str) -> Rows:
+def _as_times(t: Data, origin: np.ndarray, time_unit: str) -> Rows:
     shape = origin.shape
-    rows = as_rows("t", t) if shape else Rectangular(as_array("t", t).ravel())
+    rows = arrays.as_rows("t", t) if shape else Rectangular(arrays.as_array("t", t).ravel())
     if isinstance(rows, Ragged):
         if rows.shape != shape:
             raise ValueError(f"t is a list of {rows.shape[0]} series; expected shape {shape}")
     else:
-        values: np.ndarray = np.ma.atleast_1d(rows.values)
-        if values.dtype.kind not in "mM" and np.ma.is_masked(values):
-            values = as_floats(values)
         try:
-            rows = Rectangular(np.broadcast_to(values, (*shape, values.shape[-1])))
-        except ValueError:
+            rows = arrays.broadcast(rows, shape)
+        except ValueError as error:
             raise ValueError(
-                f"t has shape {values.shape}; expected (N,) or {shape} + (N,)"
-            ) from None
+                f"t has shape {np.shape(t)}; expected (N,) or {shape} + (N,)"
+            ) from error
     if rows.values.dtype.kind == "M" and origin.dtype.kind != "M":
         raise TypeError("t holds datetimes; expected numbers, as the fit was made with them")
     alike = (rows.values.dtype.kind == "M") == (origin.dtype.kind == "M")
-    return count_from_origin(rows, time_unit, origin if alike else np.zeros(())).rows
+    return count_from_origin(rows, time_unit, origin if alike else np.zeros(()))[0]

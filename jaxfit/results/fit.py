@@ -1,22 +1,42 @@
 """The result of fitting any separable model."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxfit.batch.arrays import Table
-from jaxfit.batch.data import Batch, Chunk
 from jaxfit.core.status import Status
-from jaxfit.engine.kernel import Model
+from jaxfit.engine.contract import Model
 from jaxfit.extras import require
+from jaxfit.inputs.arrays import Data, Table
+from jaxfit.inputs.batch import Batch
 from jaxfit.results import storage, summary
 from jaxfit.results.curve import Curve, predict
+from jaxfit.results.fields import Fields
 
+if TYPE_CHECKING:
+    import matplotlib.axes
+
+Axes: TypeAlias = "matplotlib.axes.Axes"
 _STATUSES = np.array(list(Status), object)
+
+
+@functools.singledispatch
+def draw(result: object, *, ax: "Axes | None" = None) -> Axes:
+    """Draw a result. `jaxfit.plot` registers each kind here, so that results need not import it."""
+    raise TypeError(f"there is no picture of a {type(result).__name__}")
+
+
+class Drawable:
+    """A result that has a usual picture."""
+
+    def plot(self, ax: "Axes | None" = None) -> Axes:
+        """Draw it as `jaxfit.plot` does, and return the axes. A fit must be of one series."""
+        return draw(self, ax=ax)
 
 
 class Field:
@@ -35,19 +55,19 @@ class Field:
             raise AttributeError(f"this model has no {self._name}")
         return fit._table[self._name][()]
 
-    def __set__(self, fit: "Fit", value: Any) -> None:
+    def __set__(self, fit: "Fit", value: object) -> None:
         raise dataclasses.FrozenInstanceError(f"cannot assign to field {self._name!r}")
 
 
 class StandardErrors:
     """The standard error of each estimate of a result, under the same name."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Fields) -> None:
         for name, values in table.items():
             if name.startswith("stderr_"):
                 object.__setattr__(self, name.removeprefix("stderr_"), values[()])
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
 
     def __repr__(self) -> str:
@@ -71,19 +91,14 @@ class Source(NamedTuple):
     stable_epsilon: Callable[[], np.ndarray]
     rows: np.ndarray
 
-    def chunk(self) -> Chunk:
-        """Return the data of a result that is one series."""
-        row = self.rows.reshape(1)
-        return self.batch.take(row, max(int(self.batch.y.lengths[row[0]]), 1))
-
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Drawable):
     """The fit of one series or a batch. Index it as you would the batch."""
 
-    _table: Table
+    _table: Fields
     _curve: Curve
-    _labels: Table
+    _labels: Table = dataclasses.field(default_factory=dict)
     _source: Source | None = None
 
     params = Field("The nonlinear parameters.")
@@ -117,7 +132,7 @@ class Fit:
         return statuses
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> Bool[np.ndarray, "*batch"]:
         """Whether the status is `CONVERGED`."""
         return self._table["status"] == Status.CONVERGED
 
@@ -138,11 +153,11 @@ class Fit:
         """The names of the series, by column, if they came from a table."""
         return dict(self._labels)
 
-    def predict(self, t: Any) -> Any:
+    def predict(self, t: Data) -> Data:
         """Return the model at times that are shared, `(..., N)`, or a list with one for each."""
         return predict(self._curve, self._table, t)
 
-    def stable_epsilon(self) -> Any:
+    def stable_epsilon(self) -> Float[np.ndarray, "*batch"]:
         """Return the largest `FixedStep` that can converge: 2 over the top curvature.
 
         The curvature is that of the exact Hessian, at the minimum which the default rule
@@ -150,12 +165,6 @@ class Fit:
         """
         source = self._require_source("stable_epsilon")
         return source.stable_epsilon().ravel()[source.rows]
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw one series with its fit and residuals, and return the axes."""
-        from jaxfit import plot
-
-        return plot.fit(self, ax=ax)
 
     def to_frame(self, library: str = "pandas") -> Any:
         """Return a row for each series, as a `"pandas"` or `"polars"` frame."""
@@ -195,7 +204,7 @@ class Fit:
         source = self._source and self._source._replace(rows=pick(self._source.rows))
         return type(self)(table, self._curve, labels, source)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self._table, self._curve, self._labels)
 
     def __repr__(self) -> str:
@@ -208,6 +217,19 @@ class Fit:
         if self._source is None:
             raise ValueError(f"{purpose} needs the data, which a stored result lacks; fit again")
         return self._source
+
+
+Result = TypeVar("Result", bound=Fit)
+
+
+def checked(result: object) -> Fit:
+    """Refuse what a fitter returned, unless it is a `Fit`."""
+    if not isinstance(result, Fit):
+        raise TypeError(
+            f"fitter returned a {type(result).__name__}; expected a Fit (for curve_fit, set "
+            "return_fit=True)"
+        )
+    return result
 
 
 def as_frame(columns: Table, library: str) -> Any:

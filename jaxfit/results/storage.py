@@ -6,13 +6,14 @@ import json
 import os
 import zipfile
 import zlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfit.atomic import atomic_write
-from jaxfit.batch.arrays import Table
+from jaxfit.inputs.arrays import Table
 from jaxfit.results.curve import Curve
+from jaxfit.results.fields import Fields
 
 FORMAT = "jaxfit-result"
 VERSION = 1
@@ -22,15 +23,15 @@ class Stored(NamedTuple):
     """The contents of a file."""
 
     kind: str
-    settings: dict[str, Any]
-    table: Table
+    settings: dict
+    table: Fields
     labels: Table
 
 
-def write(path: str | os.PathLike[str], table: Table, curve: Curve, labels: Table) -> None:
+def write(path: str | os.PathLike[str], table: Fields, curve: Curve, labels: Table) -> None:
     """Write a result, atomically and to exactly this path."""
     fields = [field.name for field in dataclasses.fields(curve) if field.compare]
-    arrays: dict[str, Any] = {f"fields/{name}": values for name, values in table.items()}
+    arrays: dict = {f"fields/{name}": values for name, values in table.items()}
     listed = []
     for position, (name, values) in enumerate(labels.items()):
         if values.dtype == object:
@@ -66,7 +67,7 @@ def read(path: str | os.PathLike[str]) -> Stored:
     )
 
 
-def _unpack(header: dict[str, Any], archive: Any) -> Stored:
+def _unpack(header: dict, archive: np.lib.npyio.NpzFile) -> Stored:
     fields = [name for name in archive.files if name.startswith("fields/")]
     table = {name.removeprefix("fields/"): archive[name] for name in fields}
     shape, labels = table["status"].shape, {}
@@ -80,7 +81,7 @@ def _unpack(header: dict[str, Any], archive: Any) -> Stored:
     return Stored(header["kind"], settings, table, labels)
 
 
-def _encode(label: Any) -> Any:
+def _encode(label: object) -> object:
     label = label.item() if isinstance(label, np.number | np.bool_) else label
     if isinstance(label, tuple):
         return list(map(_encode, label))
@@ -89,7 +90,7 @@ def _encode(label: Any) -> Any:
     return label if isinstance(label, str | int | float | None) else str(label)
 
 
-def _decode(label: Any) -> Any:
+def _decode(label: object) -> object:
     if isinstance(label, dict):
         kind = datetime.datetime if "datetime" in label else datetime.date
         return kind.fromisoformat(*label.values())

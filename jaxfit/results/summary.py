@@ -4,21 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfit.batch.arrays import Table
 from jaxfit.core.status import Status
+from jaxfit.inputs.arrays import Table
 from jaxfit.results.curve import Curve
+from jaxfit.results.fields import Fields
 
 STATUS_NAMES = np.array([str(status) for status in Status], object)
 _TRAILING = ("points", "dof", "r_squared", "aic", "bic", "steps", "evaluations")
 _MAX_LINES = 24
 
 
-def columns(table: Table, curve: Curve, labels: Table) -> Table:
+def columns(table: Fields, curve: Curve, labels: Table) -> Table:
     """Return flat columns with an entry for each series, its labels first."""
     shape = table["status"].shape
-    own = {"status": STATUS_NAMES[table["status"].ravel()], "sse": table["sse"]} | curve.estimates(
-        table
-    )
+    own = {"status": STATUS_NAMES[table["status"].ravel()], "sse": table["sse"]}
+    own |= curve.estimates(table)
     own |= {name: table[name] for name in _TRAILING if name not in own}
     if not labels and len(shape) > 1:
         labels = {f"index_{axis}": np.indices(shape)[axis] for axis in range(len(shape))}
@@ -35,7 +35,7 @@ def count_statuses(codes: np.ndarray) -> dict[Status, int]:
     return {Status(code): int(n) for code, n in enumerate(np.bincount(codes.ravel())) if n}
 
 
-def describe(kind: str, table: Table, curve: Curve) -> str:
+def describe(kind: str, table: Fields, curve: Curve) -> str:
     """Return a table of one fit's estimates, or a batch's count by status."""
     codes = table["status"]
     if codes.shape:

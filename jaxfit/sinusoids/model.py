@@ -1,20 +1,28 @@
 """Sinusoids on a polynomial trend, as a separable model."""
 
 import dataclasses
-from typing import ClassVar
+import math
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxfit.core.columns import MAX_FUSED_WIDTH, Columns, sums
-from jaxfit.core.precision import float_dtype
 from jaxfit.core.series import Series, level_values, maxima
 from jaxfit.core.terms import Terms
 from jaxfit.core.trig import sincos
-from jaxfit.core.types import LooseParams, Samples, Scalar
+from jaxfit.core.types import LooseParams, Samples, Scalar, float_dtype
+from jaxfit.engine.contract import Frame
+from jaxfit.engine.options import check_count
+from jaxfit.fitting.arguments import read_periods, read_trend
+from jaxfit.inputs.arrays import Data
+from jaxfit.search.weighted import Periodic, to_unit_maximum
+
+MAX_HARMONICS = 50
 
 
 def sinusoid_basis(t: Float[ArrayLike, "n"], omega: Float[ArrayLike, "p"]) -> Float[Array, "n m"]:
@@ -33,23 +41,35 @@ def sinusoid_basis(t: Float[ArrayLike, "n"], omega: Float[ArrayLike, "p"]) -> Fl
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SinusoidModel:
+class SinusoidModel(Periodic):
     """The model on times centred on each series, where it is best conditioned."""
 
-    fixed: Float[ArrayLike, "fixed"]
+    fixed: Float[np.ndarray, "fixed"]
     """The angular frequencies that are not fitted."""
     powers: int = dataclasses.field(metadata={"static": True})
     """The number of polynomial terms."""
     harmonics: int = dataclasses.field(metadata={"static": True})
 
     comparable_columns: ClassVar[bool] = True
-    min_dof: ClassVar[int] = 1
+
+    @classmethod
+    def of(cls, periods: Data, trend: int | None, harmonics: int, time_unit: str) -> Self:
+        """Check the caller's fixed periods, trend and harmonics."""
+        check_count("harmonics", harmonics, 1, MAX_HARMONICS)
+        fixed = read_periods("fixed_periods", () if periods is None else periods, time_unit)
+        if fixed.ndim != 1 or not np.all((fixed > 0) & np.isfinite(fixed)):
+            raise ValueError(f"fixed_periods is {periods!r}; expected a list of positive numbers")
+        return cls(math.tau / fixed, read_trend(trend), int(harmonics))
+
+    def frequencies(self, free: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch all"]:
+        """Return the free angular frequencies followed by the fixed ones."""
+        fixed = np.broadcast_to(self.fixed, (*free.shape[:-1], len(self.fixed)))
+        return np.concatenate([free, fixed], axis=-1)
 
     def width(self, p: int) -> int:
-        """Return the number of coefficients."""
         return self.powers + 2 * self.harmonics * (p + jnp.shape(self.fixed)[0])
 
-    def prepare(self, series: Series, p: int) -> tuple[Series, dict[str, Scalar]]:
+    def prepare(self, series: Series, p: int) -> tuple[Series, Frame[Scalar]]:
         """Centre the times, and the values too if a constant is fitted."""
         usable = series.weight > 0
         latest, negated_earliest = maxima([series.t, -series.t], usable)
@@ -60,7 +80,7 @@ class SinusoidModel:
         reach = jnp.where(span > 0, jnp.maximum(latest - centre, centre + negated_earliest), 1)
         series, level = level_values(series, shift=self.powers > 0, parameters=self.width(p) + p)
         centred = series._replace(t=(jnp.where(usable, series.t - centre, 0), 1 / reach))
-        return centred, {"centre": centre, "reach": reach, "level": level}
+        return centred, Frame(centre, reach, level)
 
     def terms(self, t: tuple[Samples, Scalar], params: LooseParams) -> Terms:
         """Evaluate the columns: the powers of time, then a sine and cosine for each sinusoid."""
@@ -77,6 +97,16 @@ class SinusoidModel:
             rows = [column[None] for column in powers]
             columns = jnp.concatenate(rows + [block.reshape(-1, len(time)) for block in blocks])
         return Terms(columns, None)
+
+    def host_columns(self, t: np.ndarray, omega: np.ndarray) -> list[np.ndarray]:
+        scaled = to_unit_maximum(t)
+        columns = [scaled**k for k in range(self.powers)]
+        for each in np.nan_to_num(self.frequencies(omega)).T:
+            waves = [np.exp(1j * each[:, None, None] * t)]
+            for _ in range(1, self.harmonics):
+                waves.append(waves[-1] * waves[0])
+            columns += [part for wave in waves for part in (wave.imag, wave.real)]
+        return columns
 
     def _waves(self, angle: Array) -> list[Array]:
         """Return the sine and cosine of each harmonic, by the addition formulas."""

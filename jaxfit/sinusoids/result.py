@@ -1,13 +1,15 @@
 """The result of fitting sinusoids."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.arrays import Table
+from jaxfit.core.types import Predictors
+from jaxfit.inputs.arrays import Table
 from jaxfit.results.curve import Curve, numbered, trend_columns
+from jaxfit.results.fields import Fields
 from jaxfit.results.fit import Field, Fit
 
 
@@ -56,7 +58,7 @@ class SinusoidCurve(Curve):
     powers: int
     harmonics: int
 
-    def evaluate(self, table: Table, t: Any) -> Float[np.ndarray, "rows n"]:
+    def evaluate(self, table: Fields, t: Predictors) -> Float[np.ndarray, "rows n"]:
         # Centred times keep the digits that `A + B t` would lose far from zero.
         time = t - table["centre"][:, None]
         coefficients = np.nan_to_num(table["centred_coefficients"]).T[:, :, None]
@@ -70,7 +72,7 @@ class SinusoidCurve(Curve):
                 total += next(waves) * np.sin(angle) + next(waves) * np.cos(angle)
         return total
 
-    def estimates(self, table: Table) -> Table:
+    def estimates(self, table: Fields) -> Table:
         columns: Table = {}
         for i in range(table["omega"].shape[-1]):
             columns |= numbered(table, "period", i, f"period_{i + 1}")

@@ -3,25 +3,28 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.arrays import Table
-from jaxfit.batch.data import Chunk
-from jaxfit.batch.run import Run, map_chunks
-from jaxfit.engine.options import check_number
-from jaxfit.sinusoids import arguments
+from jaxfit.engine.options import Executor, Options, check_number
+from jaxfit.engine.run import map_chunks
+from jaxfit.fitting.arguments import PeriodRange, read_range
+from jaxfit.inputs.arrays import Data
+from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.trees import pick
+from jaxfit.results.fit import Drawable
+from jaxfit.search.sampling import SAMPLES_PER_PEAK, Band, Limits, check_grid, find_band
+from jaxfit.search.scanner import Scanner
+from jaxfit.search.weighted import Weighted
 from jaxfit.sinusoids.model import SinusoidModel
-from jaxfit.sinusoids.sampling import SAMPLES_PER_PEAK, check_grid, find_band
-from jaxfit.sinusoids.scanner import Scanner, Weighted
 
 MAX_POWERS = 500_000_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Periodogram:
+class Periodogram(Drawable):
     """The share of the SSE that one sinusoid explains, from 0 to 1, on one grid for all series."""
 
     frequency: Float[np.ndarray, "frequencies"]
@@ -37,24 +40,18 @@ class Periodogram:
         """`2 pi frequency`."""
         return math.tau * self.frequency
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw power against period, and return the axes."""
-        from jaxfit import plot
-
-        return plot.periodogram(self, ax=ax)
-
 
 def periodogram(
-    t: Any,
-    y: Any,
+    t: Data,
+    y: Data,
     *,
-    period_range: tuple[Any, Any] | None = None,
-    fixed_periods: Any = (),
+    period_range: PeriodRange = None,
+    fixed_periods: Data = (),
     trend: int | None = 1,
-    sigma: Any = None,
+    sigma: Data | None = None,
     samples_per_peak: float = SAMPLES_PER_PEAK,
     progress: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     time_unit: str = "days",
 ) -> Periodogram:
     """Fit one sinusoid at each frequency, jointly with the trend and the fixed periods.
@@ -64,47 +61,43 @@ def periodogram(
     `1 / span`. A series with nothing to fit gets NaN. The rest is as in `fit_sinusoids`.
     """
     check_number("samples_per_peak", samples_per_peak)
-    model = arguments.read_model(fixed_periods, trend, 1, time_unit)
-    run = Run.of(arguments.read_batch(t, y, sigma, time_unit), None, executor, progress)
-    limits = arguments.read_range(period_range, time_unit)
-    effort = check_grid(run.batch, limits, 1)
-    quiet = dataclasses.replace(run.local, progress=False)
-    bands = map_chunks(functools.partial(_bands, model, limits), quiet, {})
-    counted = bands["counted"] if bands["counted"].any() else True
-    low = float(bands["low"].min(where=counted, initial=np.inf))
-    high, span = (float(bands[name].max(where=counted, initial=0)) for name in ("high", "span"))
+    model, options = SinusoidModel.of(fixed_periods, trend, 1, time_unit), Options.of(locals())
+    batch = Batch.of(t, y, sigma, time_unit, only_time=True)
+    limits = read_range(period_range, time_unit)
+    effort = check_grid(batch, limits, 1)
+    survey = functools.partial(_bands, model, limits)
+    bands, counted = map_chunks(survey, batch, Options(progress=False))
+    bands = pick(bands, counted) if counted.any() else bands
+    low, high, span = float(bands.low.min()), float(bands.high.max()), float(bands.span.max())
     size = math.ceil((high - low) * span * samples_per_peak / math.tau) + 1
-    if size * run.batch.size > MAX_POWERS:
+    if size * batch.size > MAX_POWERS:
         raise ValueError(
-            f"the periodogram would hold {size * run.batch.size:.2g} values; expected at most "
+            f"the periodogram would hold {size * batch.size:.2g} values; expected at most "
             f"{MAX_POWERS:.0e}. Narrow period_range, or pass fewer series at a time."
         )
     scan = functools.partial(_power, model, low, (high - low) / (size - 1), size)
-    arrays = (
-        np.linspace(low, high, size) / math.tau,
-        map_chunks(scan, run, {}, effort=effort)["power"],
-    )
+    (power,) = map_chunks(scan, batch, options, effort=effort)
+    arrays = np.linspace(low, high, size) / math.tau, power
     for array in arrays:
         array.flags.writeable = False
     return Periodogram(*arrays)
 
 
-def _bands(model: SinusoidModel, limits: tuple[float, float], chunk: Chunk, _: Table) -> Table:
+def _bands(
+    model: SinusoidModel, limits: Limits, chunk: Chunk, _: object
+) -> Iterator[tuple[Chunk, tuple[Band, np.ndarray]]]:
     band = find_band(chunk, limits)
-    counted = _fittable(model, Weighted.of(chunk, centre_values=model.powers > 0))
-    return band._asdict() | {"counted": counted & ~band.too_wide}
+    counted = _fittable(model, Weighted.of(chunk, centre_values=model.powers > 0)) & ~band.too_wide
+    yield chunk, (Band._make(x[:, None] for x in band), counted[:, None])
 
 
 def _power(
-    model: SinusoidModel, low: float, spacing: float, size: int, chunk: Chunk, _: Table
-) -> Table:
+    model: SinusoidModel, low: float, spacing: float, size: int, chunk: Chunk, _: object
+) -> Iterator[tuple[Chunk, tuple[np.ndarray]]]:
     series = Weighted.of(chunk, centre_values=model.powers > 0)
-    scanner = Scanner(series, series.columns(model, np.zeros((len(chunk.y), 0))))
-    return {
-        "power": np.where(
-            _fittable(model, series)[:, None], scanner.power(low, spacing, size), np.nan
-        )
-    }
+    scanner = Scanner(series, model.host_columns(series.t, np.zeros((len(chunk.y), 0))))
+    power = np.where(_fittable(model, series)[:, None], scanner.power(low, spacing, size), np.nan)
+    yield chunk, (power[:, None],)
 
 
 def _fittable(model: SinusoidModel, series: Weighted) -> np.ndarray:

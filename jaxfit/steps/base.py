@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import jax
@@ -16,17 +17,18 @@ from jaxfit.core.types import Flag, Params
 class NumericRule:
     """A frozen dataclass of positive numbers, which reach the compiled solver as data."""
 
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
     fractions: ClassVar[tuple[str, ...]] = ()
     """The fields that must also be below 1."""
 
     def __init_subclass__(cls) -> None:
-        def flatten(rule: Any) -> tuple[list[Any], None]:
-            return [getattr(rule, field.name) for field in dataclasses.fields(rule)], None
+        def flatten(rule: NumericRule) -> tuple[list[float], None]:
+            return [getattr(rule, field.name) for field in dataclasses.fields(cls)], None
 
-        def unflatten(_: None, values: Any) -> Any:
+        def unflatten(_: None, values: Iterable[float]) -> NumericRule:
             # JAX rebuilds pytrees around placeholders, which must not meet the checks below.
-            rule: Any = object.__new__(cls)
-            for field, value in zip(dataclasses.fields(rule), values, strict=True):
+            rule = object.__new__(cls)
+            for field, value in zip(dataclasses.fields(cls), values, strict=True):
                 object.__setattr__(rule, field.name, value)
             return rule
 
@@ -36,12 +38,17 @@ class NumericRule:
         for name, value in vars(self).items():
             if isinstance(value, jax.core.Tracer):
                 continue
-            if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
-                raise TypeError(f"{name} is {value!r}; expected a number")
-            if not 0 < float(value) < math.inf:
-                raise ValueError(f"{name} is {value!r}; expected a positive, finite number")
+            check_number(name, value)
             if name in self.fractions and float(value) >= 1:
                 raise ValueError(f"{name} is {value!r}; expected a number between 0 and 1")
+
+
+def check_number(name: str, value: Any, *, allow_zero: bool = False) -> None:
+    """Refuse anything but a positive, finite number."""
+    if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
+        raise TypeError(f"{name} is {value!r}; expected a number")
+    if not (0 < value < math.inf or (allow_zero and value == 0)):
+        raise ValueError(f"{name} is {value!r}; expected a positive, finite number")
 
 
 def stiffness(point: Point) -> Params:

@@ -7,9 +7,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jaxfit.core import small
-from jaxfit.core.precision import epsilon
 from jaxfit.core.rule import Point, Proposal
-from jaxfit.core.types import Flag, ParamMatrix, Params, Scalar
+from jaxfit.core.types import Flag, ParamMatrix, Params, Scalar, epsilon
 from jaxfit.steps.base import NumericRule, stiffness
 
 # A step that gains less than this share of the SSE shows that the residuals are here to stay.

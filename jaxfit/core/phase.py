@@ -1,0 +1,31 @@
+"""Convert between `C sin(x) + D cos(x)` and `amplitude * sin(x + phase)`."""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+
+def to_amplitude_phase(C: ArrayLike, D: ArrayLike) -> tuple[Any, Any]:
+    """Return the amplitude, at least 0, and the phase, in (-pi, pi].
+
+    JAX arrays give JAX arrays. Anything else is computed by NumPy, so float64 stays float64.
+    """
+    xp = _namespace(C, D)
+    cos, sin = xp.asarray(C), xp.asarray(D)
+    phase = xp.arctan2(sin, cos)
+    return xp.hypot(cos, sin), xp.where(phase <= -xp.pi, phase + 2 * xp.pi, phase)[()]
+
+
+def from_amplitude_phase(amplitude: ArrayLike, phase: ArrayLike) -> tuple[Any, Any]:
+    """Return `C` and `D`."""
+    xp = _namespace(amplitude, phase)
+    size, angle = xp.asarray(amplitude), xp.asarray(phase)
+    return size * xp.cos(angle), size * xp.sin(angle)
+
+
+def _namespace(*values: ArrayLike) -> ModuleType:
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np

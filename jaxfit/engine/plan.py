@@ -1,0 +1,85 @@
+"""Cut a batch into tasks whose shapes fall in a few buckets, as each new shape compiles again."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxfit.inputs.arrays import Data, Indices
+
+# Bounds the memory of one task, which also is the pool within which slow series run together.
+_TASK_POINTS = 2**20
+_LEAST_TASK_POINTS = 2**12
+_SHORTEST = 32
+
+
+class Task(NamedTuple):
+    """The series to fit together; -1 pads a group to its bucket."""
+
+    series: Int[np.ndarray, "rows members"]
+    length: int
+
+
+def bucket(sizes: np.ndarray | int, per_octave: int) -> np.ndarray:
+    """Round up to one of `per_octave` evenly spaced sizes in each octave."""
+    sizes = np.maximum(sizes, 1)
+    spacing = np.maximum(2 ** np.floor(np.log2(sizes)).astype(int) // per_octave, 1)
+    return -(-sizes // spacing) * spacing
+
+
+def padded_lengths(lengths: Indices) -> Indices:
+    """Choose a length for each series. Mixed lengths get coarse buckets, to compile less."""
+    if lengths.min() == lengths.max():
+        length = max(int(lengths[0]), _SHORTEST)
+        return np.broadcast_to(bucket(length, 2 if length < 4096 else 8), lengths.shape)
+    return bucket(np.maximum(lengths, 2 * _SHORTEST), 1)
+
+
+def is_one_row(groups: Data, shape: tuple[int, ...]) -> bool:
+    """Whether there is just one fit to make."""
+    codes = group_codes(groups, shape)
+    return math.prod(shape) == 1 if codes is None else not codes.any()
+
+
+def group_codes(groups: Data, shape: tuple[int, ...]) -> Indices | None:
+    """Number the distinct labels, if there are any, in order of appearance."""
+    if groups is None:
+        return None
+    labels = np.fromiter(groups, object) if isinstance(groups, list) and len(shape) == 1 else groups
+    labels = np.asarray(labels, object)
+    if labels.shape != shape:
+        raise ValueError(f"groups has shape {labels.shape}; expected one label a series: {shape}")
+    codes: dict[object, int] = {}
+    return np.array([codes.setdefault(label, len(codes)) for label in labels.flat], int)
+
+
+def plan(lengths: Indices, groups: Indices | None, workers: int, effort: int = 1) -> list[Task]:
+    """Split the batch evenly over the workers. `effort` is the work a point, beside a plain fit."""
+    classes = _alone(lengths) if groups is None else _in_groups(lengths, groups)
+    tasks = []
+    for index, length in classes:
+        work = index.size * length * effort
+        count = -(-work // _TASK_POINTS)
+        count = min(-(-count // workers) * workers, -(-work // _LEAST_TASK_POINTS), len(index))
+        tasks += [Task(part, length) for part in np.array_split(index, count)]
+    return tasks
+
+
+def _alone(lengths: Indices) -> list[Task]:
+    return [Task(np.argwhere(lengths == n), int(n)) for n in np.unique(lengths)[::-1]]
+
+
+def _in_groups(lengths: Indices, groups: Indices) -> list[Task]:
+    order = np.argsort(groups, kind="stable")
+    sizes = np.bincount(groups)
+    starts = np.cumsum(sizes) - sizes
+    shapes = np.stack([bucket(sizes, 2), np.maximum.reduceat(lengths[order], starts)], axis=1)
+    classes = []
+    for members, length in np.unique(shapes, axis=0):
+        chosen = np.flatnonzero(np.all(shapes == (members, length), axis=1))
+        place = np.arange(members)
+        present = place < sizes[chosen, None]
+        index = np.where(present, order[np.where(present, starts[chosen, None] + place, 0)], -1)
+        classes.append(Task(index, int(length)))
+    return classes

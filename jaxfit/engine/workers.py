@@ -1,0 +1,84 @@
+"""Run tasks on all cores and devices, with a bounded number in flight."""
+
+import contextlib
+import itertools
+import os
+import queue
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from typing import TypeAlias, TypeVar
+
+import jax
+
+Outcome = TypeVar("Outcome")
+Work: TypeAlias = Callable[[], Outcome]
+
+_this_thread = threading.local()
+
+
+def check_cancelled() -> None:
+    """Abandon the current task if its caller was interrupted or has failed."""
+    if getattr(_this_thread, "cancelled", None) and _this_thread.cancelled.is_set():
+        raise futures.CancelledError
+
+
+def current_device() -> jax.Device:
+    """Return the device that this thread's task runs on."""
+    return getattr(_this_thread, "device", None) or _devices()[0]
+
+
+class Threads:
+    """Threads over the local cores and devices. XLA releases the GIL while it runs."""
+
+    def __init__(self) -> None:
+        devices = _devices()
+        # A spare thread prepares the next chunk while the others wait for theirs.
+        on_cpu = devices[0].platform == "cpu"
+        self.count = max(cores() + 1, len(devices)) if on_cpu else 2 * len(devices)
+        self._free_devices: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
+        for device in itertools.islice(itertools.cycle(devices), self.count):
+            self._free_devices.put(device)
+        self._cancelled = threading.Event()
+        self._pool = futures.ThreadPoolExecutor(self.count, thread_name_prefix="jaxfit")
+
+    def submit(self, load: Callable[[], Work[Outcome]]) -> futures.Future[Outcome]:
+        """Start a task. `load` reads its data and returns the work to do on them."""
+        return self._pool.submit(self._run, load)
+
+    def close(self) -> None:
+        """Stop what still runs, without waiting for it."""
+        self._cancelled.set()
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def _run(self, load: Callable[[], Work[Outcome]]) -> Outcome:
+        _this_thread.cancelled = self._cancelled
+        _this_thread.device = device = self._free_devices.get()
+        try:
+            return load()()
+        finally:
+            self._free_devices.put(device)
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], object]]:
+    """Yield a function that counts finished series. By default, only a person sees a bar."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if progress is None else progress):
+        yield lambda count: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, unit=" series", delay=0 if progress else 1, leave=bool(progress)) as bar:
+        yield bar.update
+
+
+def _devices() -> list[jax.Device]:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+
+
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,115 @@
+"""The path that every fit takes, and what a model family supplies to it."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Generic
+
+import numpy as np
+
+from jaxfit.engine.contract import Estimates, Model, Starts, of_group
+from jaxfit.engine.driver import Driver
+from jaxfit.engine.options import Options
+from jaxfit.engine.plan import is_one_row
+from jaxfit.engine.run import map_chunks
+from jaxfit.inputs import trees
+from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.results.fields import Fields, fields_of
+from jaxfit.results.fit import Result, Source
+from jaxfit.results.warning import warn_of_failures
+
+
+class Family(abc.ABC, Generic[Result]):
+    """It goes to the workers with every chunk, so it holds nothing that grows with the batch."""
+
+    @abc.abstractmethod
+    def model(self, length: int) -> Model:
+        """Return the model for series of this length."""
+
+    @abc.abstractmethod
+    def result(self, fields: Fields, batch: Batch) -> Result:
+        """Wrap the fields of the whole batch."""
+
+    def find_starts(self, chunk: Chunk, driver: Driver) -> Iterator[Starts]:
+        """Yield starts for a chunk that has none, in parts if rows differ in their parameters."""
+        raise NotImplementedError(f"{type(self).__name__} needs to be given starts")
+
+    def take_starts(self, given: Starts) -> Iterator[Starts]:
+        """Yield the caller's starts as the model takes them."""
+        yield given
+
+    def second_starts(
+        self, chunk: Chunk, given: Starts | None, estimates: Estimates, driver: Driver
+    ) -> Starts | None:
+        """Return other starts for rows that failed. The lower of the two fits is kept."""
+        return None
+
+    def state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
+        """Return the estimates as users read them."""
+        return fields_of(estimates)
+
+    def can_pad(self) -> bool:
+        """Whether series may be padded to a common length with points of no weight."""
+        return True
+
+    def effort(self, batch: Batch) -> int:
+        """Return the work of finding starts, counted in fits. Refuse what is too much."""
+        return 1
+
+
+def fit_family(
+    family: Family[Result],
+    batch: Batch,
+    options: Options,
+    given: Starts | None = None,
+    *,
+    warn: bool = True,
+) -> Result:
+    """Fit every series, from the `given` starts or from those that the family finds."""
+    job = _Job(family, Driver(options, is_one_row(options.groups, batch.shape)))
+    run = functools.partial(map_chunks, batch=batch, pad=family.can_pad())
+    fields = run(job.fit, options=options, given=given, effort=1 if given else family.effort(batch))
+
+    @functools.cache
+    def stable_epsilon() -> np.ndarray:
+        starts = given or Starts.at(fields["params"].reshape(batch.size, -1))
+        local = dataclasses.replace(options, executor=None)  # By now it may have been closed.
+        return run(job.stable_epsilon, options=local, given=starts)["epsilon"]
+
+    source = Source(batch, family.model, stable_epsilon, np.arange(batch.size).reshape(batch.shape))
+    result = family.result(fields | {"origin": np.array(batch.origin)}, batch)
+    result = dataclasses.replace(result, _labels=batch.labels, _source=source)
+    return warn_of_failures(result) if warn else result
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    """The work on each chunk."""
+
+    family: Family
+    driver: Driver
+
+    def fit(self, chunk: Chunk, given: Starts | None) -> Iterator[tuple[Chunk, Fields]]:
+        family, driver, model = self.family, self.driver, self.family.model(chunk.length)
+        with np.errstate(all="ignore"):  # A series that cannot be fitted is NaN throughout.
+            for starts in family.take_starts(given) if given else family.find_starts(chunk, driver):
+                part = chunk.pick(starts.rows)
+                estimates = driver.fit(model, part, starts)
+                if second := family.second_starts(part, given, estimates, driver):
+                    estimates = self._lower_of(estimates, model, part, second)
+                yield part, family.state(estimates, starts, part)
+
+    def stable_epsilon(self, chunk: Chunk, given: Starts | None) -> Iterator[tuple[Chunk, Fields]]:
+        assert given is not None
+        for starts in self.family.take_starts(given):
+            model, part = self.family.model(chunk.length), chunk.pick(starts.rows)
+            yield part, {"epsilon": self.driver.stable_epsilon(model, part, starts)}
+
+    def _lower_of(self, first: Estimates, model: Model, chunk: Chunk, starts: Starts) -> Estimates:
+        second = self.driver.fit(model, chunk.pick(starts.rows), starts)
+        before, after = of_group(first.objective[starts.rows]), of_group(second.objective)
+        lower = np.isfinite(after) & ~(after > before * (1 + 1e-9))
+        first.evaluations[starts.rows] += second.evaluations
+        second.evaluations[:] = first.evaluations[starts.rows]
+        return trees.store(first, starts.rows[lower], trees.pick(second, lower))

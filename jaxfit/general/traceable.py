@@ -1,0 +1,141 @@
+"""Pure JAX functions of one series, which compose with `jit`, `vmap`, `grad` and `hessian`."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxfit.core.columns import as_matrix, weigh
+from jaxfit.core.covariance import final_status, parameter_covariance
+from jaxfit.core.implicit import with_implicit_derivative
+from jaxfit.core.lstsq import lstsq
+from jaxfit.core.objective import Evaluation
+from jaxfit.core.problem import scaled_objective, screen
+from jaxfit.core.series import Series, clean
+from jaxfit.core.solver import Solver, State
+from jaxfit.core.status import RUNNING, Status
+from jaxfit.core.stopping import Limits
+from jaxfit.core.terms import Terms, evaluate_terms
+from jaxfit.core.types import (
+    Basis,
+    Coefficients,
+    Count,
+    Offset,
+    Params,
+    Predictors,
+    Scalar,
+    float_dtype,
+)
+from jaxfit.engine.options import DEFAULT_TOL, MAX_STEPS
+from jaxfit.steps.choose import Step, as_rule
+
+
+class Solution(NamedTuple):
+    """The result of `solve`. `status` is the number of a `Status`."""
+
+    params: Params
+    coefficients: Coefficients
+    sse: Scalar
+    status: Count
+    steps: Count
+
+
+def sse(
+    basis: Basis | None,
+    c: Float[ArrayLike, "p"],
+    t: Predictors,
+    y: Float[ArrayLike, "n"],
+    *,
+    sigma: Float[ArrayLike, "#n"] | None = None,
+    offset: Offset | None = None,
+) -> Scalar:
+    """Return the weighted sum of squared errors at `c`, with the best linear coefficients.
+
+    Points that are NaN are left out. An infinite value or a sigma that is not positive gives NaN.
+    """
+    series, params = _as_series(t, y, sigma, c)
+    total = _eliminate(basis, offset, series, params)[1]
+    return jnp.where((series.status == RUNNING) | (series.status == Status.EMPTY), total, jnp.nan)
+
+
+def solve(
+    basis: Basis | None,
+    t: Predictors,
+    y: Float[ArrayLike, "n"],
+    start: Float[ArrayLike, "p"],
+    *,
+    step: Step = None,
+    tol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    sigma: Float[ArrayLike, "#n"] | None = None,
+    offset: Offset | None = None,
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+) -> Solution:
+    """Minimise `sse` over `c`, from `start`. The arguments are those of `fit`.
+
+    The solution is differentiable, in both modes, by the data, the bounds and whatever the model
+    closes over. The derivative is that of the minimum and not of the path to it.
+    """
+    rule = as_rule(step)
+    series, first = _as_series(t, y, sigma, start)
+    dtype, p = first.dtype, len(first)
+    sides = (-jnp.inf, jnp.inf) if bounds is None else bounds
+    lower, upper = (jnp.broadcast_to(jnp.asarray(side, dtype), (p,)) for side in sides)
+    tolerance = jnp.asarray(DEFAULT_TOL[dtype.name] if tol is None else tol, dtype)
+    limits = Limits(tolerance, jnp.asarray(max_steps, jnp.int32), jnp.zeros((), dtype))
+    terms = functools.partial(evaluate_terms, basis, offset)
+    m = len(terms(series.t, first).columns)
+
+    def minimise() -> tuple[Params, tuple[Count, Count]]:
+        _, screening = screen(series, m, first, min_dof=1)
+        # The stable route alone: under vmap a choice of route would run both.
+        objective = scaled_objective(terms, series, first, stable=True)
+        unit = objective.units.params
+        solver = Solver(objective, rule, limits, first / unit, lower / unit, upper / unit)
+        blank = State.blank(rule, Evaluation.blank(m, p, (), dtype))
+        state, _ = solver.run(blank, screening.status, lambda _, running: running)
+        _, determined = parameter_covariance(state.point.params, state.evaluation, stable=True)
+        status = final_status(state.status, screening.members, determined, series)
+        found = jnp.where(status >= Status.EMPTY, first, state.point.params * unit)
+        return found, (status, state.history.steps)
+
+    reduced = functools.partial(_eliminate, basis, offset, series)
+    params, (status, steps) = with_implicit_derivative(
+        minimise, lambda params: reduced(params)[1], lower, upper
+    )
+    fitted = (jnp.where(status >= Status.EMPTY, jnp.nan, x) for x in (params, *reduced(params)))
+    return Solution._make([*fitted, status, steps])
+
+
+def _as_series(
+    t: Predictors, y: ArrayLike, sigma: ArrayLike | None, c: ArrayLike
+) -> tuple[Series, Params]:
+    t = {key: jnp.asarray(x) for key, x in t.items()} if isinstance(t, dict) else jnp.asarray(t)
+    y, c = jnp.asarray(y), jnp.atleast_1d(jnp.asarray(c))
+    shapes = [leaf.shape for leaf in jax.tree.leaves(t)]
+    if y.ndim != 1 or c.ndim != 1 or any(shape != y.shape for shape in shapes):
+        raise ValueError(
+            f"t, y and the parameters have shapes {shapes[0]}, {y.shape} and {c.shape}; expected "
+            "(N,), (N,) and (p,). Use jax.vmap for a batch."
+        )
+    if sigma is not None and jnp.shape(jnp.asarray(sigma)) not in ((), y.shape):
+        raise ValueError(f"sigma has shape {jnp.asarray(sigma).shape}; expected () or {y.shape}")
+    dtype = float_dtype(y, *jax.tree.leaves(t))
+    narrow = functools.partial(jnp.asarray, dtype=dtype)
+    series = clean(jax.tree.map(narrow, t), narrow(y), narrow(1 if sigma is None else sigma))
+    return series, narrow(c)
+
+
+def _eliminate(
+    basis: Basis | None, offset: Offset | None, series: Series, params: Params
+) -> tuple[Coefficients, Scalar]:
+    columns, fixed = evaluate_terms(basis, offset, series.t, params)
+    target = weigh([series.y if fixed is None else series.y - fixed], series.weight)[0]
+    columns = weigh(as_matrix(columns, target), series.weight)
+    if not len(columns):
+        return jnp.zeros(0, target.dtype), jnp.sum(target**2)
+    coefficients = lstsq(jnp.transpose(jnp.asarray(columns)), target)
+    return coefficients, jnp.sum(Terms(columns, target).value(-coefficients) ** 2)

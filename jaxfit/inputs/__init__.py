@@ -1,0 +1,1 @@
+"""The arrays that a caller passes, as checked series. Nothing here knows of models."""

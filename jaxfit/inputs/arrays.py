@@ -1,0 +1,141 @@
+"""One argument of a fit (t, y or sigma) seen as rows, without copying it."""
+
+import dataclasses
+from typing import Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+Indices: TypeAlias = Int[np.ndarray, "rows"]
+Table: TypeAlias = dict[str, Shaped[np.ndarray, "rows"]]
+"""Columns under names that users chose or will read."""
+Data: TypeAlias = Any
+"""A user's numbers or times, in whichever container they keep them."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Rectangular:
+    """Rows of one length; possibly a broadcast, masked or memory-mapped array."""
+
+    values: Shaped[np.ndarray, "*batch n"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch shape."""
+        return self.values.shape[:-1]
+
+    @property
+    def lengths(self) -> Indices:
+        """The length of each row."""
+        return np.broadcast_to(self.values.shape[-1], int(np.prod(self.shape)))
+
+    def take(self, rows: Indices, length: int) -> Float[np.ndarray, "rows length"]:
+        """Return these rows as floats, padded with NaN."""
+        values = self.values if self.shape else self.values[None]
+        if values.ndim == 2:
+            picked = as_floats(values[as_slice(rows)])
+        else:
+            picked = as_floats(values[np.unravel_index(rows, self.shape)])
+        missing = length - picked.shape[1]
+        return np.pad(picked, ((0, 0), (0, missing)), constant_values=np.nan) if missing else picked
+
+
+@dataclasses.dataclass(frozen=True)
+class Ragged:
+    """Rows of different lengths, end to end in one array."""
+
+    values: Shaped[np.ndarray, "points"]
+    lengths: Indices
+    starts: Indices
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch shape."""
+        return self.lengths.shape
+
+    def take(self, rows: Indices, length: int) -> Float[np.ndarray, "rows length"]:
+        """Return these rows as floats, padded with NaN."""
+        position = np.arange(length)
+        inside = position < self.lengths[rows, None]
+        padded = np.full(inside.shape, np.nan)
+        padded[inside] = as_floats(self.values[(self.starts[rows, None] + position)[inside]])
+        return padded
+
+
+Rows: TypeAlias = Rectangular | Ragged
+
+
+def as_rows(name: str, given: Data) -> Rows:
+    """Read an array-like, or a list of 1-D array-likes of any lengths."""
+    if isinstance(given, np.ndarray) and given.dtype == object and given.ndim == 1:
+        given = list(given)
+    if not (isinstance(given, list | tuple) and len(given) and np.ndim(given[0]) == 1):
+        return Rectangular(as_array(name, given))
+    rows = [as_array(f"{name}[{i}]", row) for i, row in enumerate(given)]
+    for i, row in enumerate(rows):
+        if row.ndim != 1:
+            raise ValueError(f"{name}[{i}] has shape {row.shape}; expected a 1-D array")
+    if len({row.dtype.kind in "mM" for row in rows if len(row)}) > 1:
+        raise TypeError(f"{name} mixes datetimes and numbers; expected one kind in every series")
+    lengths = np.array([len(row) for row in rows])
+    # An empty list is float64 by default, which would not join with datetimes.
+    filled = [row for row in rows if len(row)] or rows
+    values = (np.ma if any(map(np.ma.isMaskedArray, rows)) else np).concatenate(filled)
+    return Ragged(values, lengths, np.cumsum(lengths) - lengths)
+
+
+def broadcast(rows: Rectangular, shape: tuple[int, ...]) -> Rectangular:
+    """Repeat shared rows over a batch shape, without copying. Masks do not broadcast."""
+    masked = np.ma.isMaskedArray(rows.values) and rows.values.dtype.kind not in "mM"
+    values = np.atleast_1d(as_floats(rows.values) if masked else rows.values)
+    return Rectangular(np.broadcast_to(values, (*shape, values.shape[-1])))
+
+
+def as_array(name: str, given: Data) -> np.ndarray:
+    """Return real numbers, datetimes or durations, and refuse anything else by name."""
+    try:
+        array = given if np.ma.isMaskedArray(given) else np.asarray(_without_zone(given))
+    except ValueError as error:
+        raise ValueError(
+            f"{name} is not rectangular; expected an array or a list of 1-D arrays"
+        ) from error
+    if array.dtype == object:
+        array = _from_objects(array)
+    if array.dtype.kind == "V" and array.dtype.names is None:
+        array = array.astype(float)  # JAX's bfloat16 and its relatives.
+    if array.dtype.kind not in "biufmM":
+        raise TypeError(f"{name} has dtype {array.dtype}; expected real numbers")
+    return array
+
+
+def as_floats(values: np.ndarray) -> Float[np.ndarray, "*shape"]:
+    """Convert to float64, with NaN for masked entries."""
+    return np.asarray(np.ma.filled(values.astype(float, copy=False), np.nan))
+
+
+def as_slice(rows: Indices) -> slice | Indices:
+    """Return a slice if the rows are consecutive, so that indexing by them copies nothing."""
+    if len(rows) and np.all(np.diff(rows) == 1):
+        return slice(rows[0], rows[-1] + 1)
+    return rows
+
+
+def _without_zone(given: Data) -> Data:
+    """Give pandas' zoned datetimes as UTC; NumPy would make a slow array of objects of them."""
+    zone = getattr(getattr(given, "dtype", None), "tz", None)
+    return given if zone is None else (given.dt if hasattr(given, "dt") else given).tz_convert(None)
+
+
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    """Convert Python numbers, datetimes or durations, with None and pandas' NA as missing."""
+    items = [None if str(item) in ("<NA>", "NaT", "nan", "--") else item for item in array.flat]
+    first = next((item for item in items if item is not None), 0.0)
+    dtype = "M8[us]" if hasattr(first, "year") else "m8[us]" if hasattr(first, "days") else "f8"
+    items = [
+        item.replace(tzinfo=None) - item.utcoffset() if getattr(item, "tzinfo", None) else item
+        for item in np.array(items, object)
+    ]
+    try:
+        return array if isinstance(first, str) else np.array(items, dtype).reshape(array.shape)
+    except (TypeError, ValueError):
+        return array

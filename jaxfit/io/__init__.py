@@ -1,0 +1,1 @@
+"""Files, dataframes and labelled arrays to series, and stored results back."""

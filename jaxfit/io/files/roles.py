@@ -1,0 +1,145 @@
+"""Decide which columns hold times, values, ids and sigmas."""
+
+import dataclasses
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfit.io.files.cells import kind_of
+from jaxfit.io.files.dates import parse_times, with_clock
+from jaxfit.io.files.sheet import Column, Dialect, Sheet, listing
+
+
+def _named(words: str) -> re.Pattern[str]:
+    return re.compile(rf"(?:{words})(?:[\W_].*)?", re.IGNORECASE)
+
+
+TIME_NAME = _named("t(?![_-])|time|times|timestamp|date|datetime|[hbm]?jd|x-axis|zeit|datum")
+ID_NAME = _named(r"id|\w+[_ ]id|name|series|star|object|band|station|sensor|sample|subject|gene\w*")
+_TIME_UNIT_NAME = re.compile("x|(year|month|day|hour|minute|second)s?", re.IGNORECASE)
+_SIGMA_NAME = re.compile(r"\w*(err|error|sigma|uncertainty)|dy|sd|std", re.IGNORECASE)
+
+
+@dataclasses.dataclass(frozen=True)
+class Selection:
+    """The columns and layout that the user has asked for."""
+
+    time: str | None = None
+    values: tuple[str, ...] = ()
+    ids: tuple[str, ...] = ()
+    sigma: str | None = None
+    layout: str | None = None
+
+
+class Roles(NamedTuple):
+    """The columns of a table whose series run downward, and its times."""
+
+    times: np.ndarray
+    time_note: str
+    values: list[Column]
+    ids: list[Column]
+    sigma: Column | None
+    unused: list[Column]
+
+
+def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
+    """Honour the selection, and work out the rest."""
+    kinds = {column: kind_of(column, dialect) for column in sheet.columns}
+    values = [c for key in selection.values for c in sheet.find("--value", key)]
+    ids = [sheet.find_one("--id", key) for key in selection.ids]
+    sigma = None if selection.sigma is None else sheet.find_one("--sigma", selection.sigma)
+    time = None if selection.time is None else sheet.find_one("--time", selection.time)
+    if time in (*values, *ids):
+        raise ValueError(f"--time {selection.time} is also given as a value or an id")
+    free = [
+        c for c in sheet.columns if c not in (*values, *ids, sigma, time) and kinds[c] != "empty"
+    ]
+    if len(free) + len(values) + bool(time) > 2 and free and _is_row_number(free[0], sheet):
+        del free[0]
+    guessed = False
+    if time is None:
+        time, guessed = _guess_time(sheet, free, kinds, has_values=bool(values))
+    if time is None:
+        times, note = np.arange(len(sheet.lines), dtype=float), "time is the row number, from 0"
+    else:
+        joined, clock = with_clock(sheet, time, dialect)
+        free = [column for column in free if column not in (time, clock)]
+        times, how = parse_times(sheet, joined, dialect)
+        note = f"time {joined.label!r} ({how})"
+    if not ids and selection.layout != "columns":
+        ids = [column for column in free if _is_id(column, kinds[column], times)]
+    numbers = [column for column in free if column not in ids and kinds[column] == "number"]
+    repeating = not ids and 2 * _distinct(times) <= len(times)
+    if guessed and repeating and len(numbers) + len(values) > 1:
+        raise ValueError(
+            f"cannot tell which column is the time: the first, {note[5:]}, keeps repeating. Set "
+            "--time, and --id if the file holds several series one after another."
+        )
+    if not values:
+        values = [c for c in numbers if not _is_time_name(c)] or numbers
+        if sigma is None and len(values) == 2 and _SIGMA_NAME.fullmatch(values[1].name):
+            sigma = values.pop()
+    if not values:
+        raise ValueError(f"found no numbers to fit in {listing(sheet.columns)}; set --value")
+    if selection.layout == "long" and repeating:
+        raise ValueError("found no column that tells the series of a long file apart; set --id")
+    used = {*values, *ids, sigma}
+    return Roles(times, note, values, ids, sigma, [c for c in free if c not in used])
+
+
+def _guess_time(
+    sheet: Sheet, free: list[Column], kinds: dict[Column, str], *, has_values: bool
+) -> tuple[Column | None, bool]:
+    """Return the likeliest column, and whether only its position speaks for it."""
+    usable = [column for column in free if kinds[column] in ("number", "date")]
+    for evidence in (
+        lambda c: kinds[c] == "date",
+        lambda c: TIME_NAME.fullmatch(c.name) and not re.match(r"T\b", c.name),  # Temperature?
+        lambda c: TIME_NAME.fullmatch(c.name),
+        lambda c: _TIME_UNIT_NAME.fullmatch(c.name),
+    ):
+        if found := list(filter(evidence, usable)):
+            return found[0], len(found) > 1 and not TIME_NAME.fullmatch(found[0].name)
+    for column in sheet.columns[:1] + [c for c in free if TIME_NAME.fullmatch(c.name)]:
+        too_few = len(usable) + has_values < 2 + _is_time_name(column)
+        if kinds[column] == "text" and column in free and too_few:
+            raise ValueError(
+                f"cannot read {column.cells[0][:40]!r} in column {column.label!r} as a time; "
+                "expected numbers or dates, as in 2024-03-31 14:00. Set --time or --layout."
+            )
+    if len(usable) + has_values < 2:
+        return None, False
+    unlike_ids = [c for c in usable if not (ID_NAME.fullmatch(c.name) and _repeats(c))]
+    return (unlike_ids or usable)[0], True
+
+
+def _is_time_name(column: Column) -> bool:
+    return bool(TIME_NAME.fullmatch(column.name) or _TIME_UNIT_NAME.fullmatch(column.name))
+
+
+def _is_row_number(column: Column, sheet: Sheet) -> bool:
+    """Whether this is the unnamed index that a dataframe writes."""
+    if column.name or not any(map(_is_time_name, sheet.columns)):
+        return False
+    return all(cell.isdecimal() for cell in column.cells.astype(str))
+
+
+def _is_id(column: Column, kind: str, times: np.ndarray) -> bool:
+    if not _repeats(column) or kind == "date":
+        return False
+    # Times that repeat or start again show that there are several series.
+    present = times[~np.isnan(times)]
+    rising, falling = present[1:] > present[:-1], present[1:] < present[:-1]
+    several = not (rising.all() or falling.all())
+    if ID_NAME.fullmatch(column.name):
+        return kind == "text" or several or _distinct(column.cells) > 1
+    return kind == "text" and several and _distinct(column.cells) > 1
+
+
+def _repeats(column: Column) -> bool:
+    return 3 * _distinct(column.cells) <= len(column.cells)
+
+
+def _distinct(cells: np.ndarray) -> int:
+    return len(set(cells.tolist()))

@@ -1,0 +1,168 @@
+"""Read a file as labelled series, and say what was assumed."""
+
+import dataclasses
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfit.inputs.arrays import Table
+from jaxfit.io.files import cells
+from jaxfit.io.files.dates import parse_times
+from jaxfit.io.files.formats import read_sheet
+from jaxfit.io.files.roles import ID_NAME, TIME_NAME, Selection, assign_roles
+from jaxfit.io.files.sheet import Column, Dialect, Sheet, listing
+from jaxfit.io.split import Labelled, split
+
+_FEWEST_TIMES = 6
+_LABELLED_NUMBER = re.compile(r"(\D*?)([-+]?\d+(?:[.,]\d+)?)(\D*)")
+
+
+class Reading(NamedTuple):
+    """The series of a file."""
+
+    series: Labelled
+    dated: bool
+    assumptions: list[str]
+    warnings: list[str]
+
+
+def read_series(path: str, selection: Selection, dialect: Dialect) -> Reading:
+    """Read a file in whichever layout it has."""
+    sheet = read_sheet(path, dialect)
+    across = _as_rows(sheet, selection, dialect) if selection.layout in (None, "rows") else None
+    if across is not None:
+        return across
+    roles = assign_roles(sheet, selection, dialect)
+    values = [(column.label, _values(sheet, column, dialect)) for column in roles.values]
+    sigma = _values(sheet, roles.sigma, dialect) if roles.sigma else None
+    series = split(roles.times, values, _labels(roles.ids), sigma)
+    notes = [f"long layout by {listing(roles.ids)}" if roles.ids else "columns layout"]
+    notes += [roles.time_note, f"values {listing(roles.values)}"]
+    notes += [f"sigma {roles.sigma.label!r}"] if roles.sigma else []
+    notes += [f"unused {listing(roles.unused)}"] if roles.unused else []
+    checked = values + ([(roles.sigma.label, sigma)] if roles.sigma and sigma is not None else [])
+    absent = np.isnan(roles.times) | (False if sigma is None else np.isnan(sigma))
+    dropped = sum(int(np.sum(absent | np.isnan(y))) for _, y in values)
+    reading = _reading(series, roles.times, checked, dropped, notes + sheet.notes)
+    if not roles.ids and 2 * len(np.unique(roles.times)) <= np.count_nonzero(~absent):
+        reading.warnings.append("times repeat; if there are several series, name them with --id")
+    return reading
+
+
+def _as_rows(sheet: Sheet, selection: Selection, dialect: Dialect) -> Reading | None:
+    """Read a series from each row, if that is asked for or plain to see."""
+    asked = selection.layout == "rows"
+    if selection.time or selection.values or selection.sigma:
+        if asked:
+            raise ValueError(
+                "--layout rows has times in the header; leave out --time, --value and --sigma"
+            )
+        return None
+    if len(sheet.columns) < _FEWEST_TIMES and not asked:
+        return None
+    named = any(column.name for column in sheet.columns)
+    if not named and len(sheet.lines) > 1:
+        columns = [Column(c.position, str(c.cells[0]), c.cells[1:]) for c in sheet.columns]
+        sheet = dataclasses.replace(sheet, columns=columns, lines=sheet.lines[1:])
+    ids = [sheet.find_one("--id", key) for key in selection.ids]
+    rest = [column for column in sheet.columns if column not in ids]
+    found = _header_times(sheet, rest, dialect)
+    if found is None:
+        if asked:
+            raise ValueError("--layout rows needs times in the header, such as 0, 2, 4 or CT0, CT2")
+        return None
+    timed, times, how = found
+    leading = [column for column in rest if column not in timed]
+    if not asked and not _plainly_rows(sheet, ids + leading, times, dialect, named=named):
+        return None
+    y = np.array([_values(sheet, column, dialect) for column in timed]).T
+    ids = ids or leading
+    labels = _labels(ids) or {"series": np.array([f"row_{n}" for n in sheet.lines], object)}
+    notes = ["rows layout", f"times {listing(timed, 2)} from the header ({how})"]
+    notes += [f"ids {listing(ids)}"] if ids else []
+    checked = [("the values", y.ravel())]
+    series, dropped = Labelled(times, y, None, labels), int(np.isnan(y).sum())
+    return _reading(series, times, checked, dropped, notes + sheet.notes)
+
+
+def _header_times(
+    sheet: Sheet, columns: list[Column], dialect: Dialect
+) -> tuple[list[Column], np.ndarray, str] | None:
+    """Return the last columns whose names are times, or numbers with one prefix and suffix."""
+
+    def time_in(name: str) -> tuple[object, str]:
+        if cells.is_value(name):
+            return "plain", name
+        match = _LABELLED_NUMBER.fullmatch(name)
+        return ((match[1], match[3]), match[2]) if match else (None, name)
+
+    parsed = [time_in(column.name) for column in columns]
+    forms, texts = [form for form, _ in parsed], [text for _, text in parsed]
+    count = next((n for n, form in enumerate(forms[::-1]) if form != forms[-1]), len(forms))
+    if count < 2 or forms[-1] is None:
+        return None
+    header = Column(0, "the header", np.array(texts[-count:], object))
+    above = dataclasses.replace(sheet, lines=np.full(count, max(sheet.lines[0] - 1, 1)))
+    return columns[-count:], *parse_times(above, header, dialect)
+
+
+def _plainly_rows(
+    sheet: Sheet, leading: list[Column], times: np.ndarray, dialect: Dialect, *, named: bool
+) -> bool:
+    rising = np.all(times[1:] >= times[:-1]) and times[0] != times[-1]
+    if len(times) < _FEWEST_TIMES - 1 or not rising:
+        return False
+    if any(TIME_NAME.fullmatch(c.name) or cells.kind_of(c, dialect) == "date" for c in leading):
+        return False
+    if leading and all(cells.kind_of(column, dialect) == "text" for column in leading):
+        return True
+    down = (leading or sheet.columns)[0]
+    if cells.kind_of(down, dialect) != "number" or len(leading) > 1:
+        return False
+    if down.is_text and any(re.fullmatch(r"0\d+", cell) for cell in down.cells):
+        return True
+    steps = np.diff(cells.parse_numbers(sheet, down, dialect))
+    ordered = np.all(steps >= 0) or np.all(steps <= 0)
+    if not ordered and (not leading or ID_NAME.fullmatch(down.name)):
+        return True
+    wide = len(times) > len(sheet.lines) and not (named and down.name)
+    if not ordered or wide or ID_NAME.fullmatch(down.name):
+        raise ValueError(
+            "both the header and the first column could hold the times; set --layout rows or "
+            "--layout columns"
+        )
+    return False
+
+
+def _values(sheet: Sheet, column: Column, dialect: Dialect) -> np.ndarray:
+    if column.cells.dtype.kind in "mM":
+        raise ValueError(f"column {column.label!r} holds dates; expected numbers")
+    return cells.without_missing(cells.parse_numbers(sheet, column, dialect), dialect)
+
+
+def _labels(ids: list[Column]) -> Table:
+    labels: Table = {}
+    for column in ids:
+        name = column.label if column.label not in labels else f"{column.label}_{column.position}"
+        labels[name] = column.cells if column.is_text else column.cells.astype(str).astype(object)
+    return labels
+
+
+def _reading(
+    series: Labelled,
+    times: np.ndarray,
+    checked: list[tuple[str, np.ndarray]],
+    dropped: int,
+    notes: list[str],
+) -> Reading:
+    suspects: dict[float, str] = {}
+    for name, values in checked:
+        for code in cells.likely_sentinels(values):
+            suspects.setdefault(code, name)
+    warnings = [
+        f"{code:.7g} in {name!r} looks like a code for no data; if so, add --missing={code:.7g}"
+        for code, name in suspects.items()
+    ]
+    notes = [f"{len(series.y):,} series", *notes, f"{dropped:,} missing points dropped"]
+    return Reading(series, times.dtype.kind in "mM", notes, warnings)

@@ -1,0 +1,1 @@
+"""From series to starts: sampling, scan, ranking and significance."""

@@ -1,0 +1,56 @@
+"""How believable each of several fits with harmonics is.
+
+With few points, an alias often has a slightly lower SSE than the true period: it happens to pass
+through a stray point, or its harmonics cancel where there are points and swing between them. The
+Bayesian evidence sees through both, given heavy-tailed noise and a prior that the curve is about
+as large as the data's scatter and probably smooth.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.search.weighted import Periodic, Weighted
+
+_TAIL = 3  # The degrees of freedom of Student's t.
+# Harmonic k has a variance of k to minus this power. Any shape is possible, at a price.
+_DECAYS_AND_PRICES = ((3.5, 0), (0, 8))
+_LOOSE = 10
+_LEAST_NOISE = 1e-10
+_REWEIGHTINGS = 6
+
+
+def doubt(
+    series: Weighted, model: Periodic, omega: Float[np.ndarray, "rows p"]
+) -> Float[np.ndarray, "rows"]:
+    """Return the evidence against each fit, on a scale that is proportional to the SSE."""
+    columns = np.stack(model.host_columns(series.t, omega), axis=2) * series.weight[:, :, None]
+    free = np.arange(model.powers, model.powers + 2 * model.harmonics * omega.shape[1])
+    y = series.without(model.host_columns(series.t, omega[:, :0]))[0]
+    y = np.nan_to_num(y / np.linalg.norm(y, axis=-1, keepdims=True))
+    points = series.points
+    totals = []
+    for decay, price in _DECAYS_AND_PRICES:
+        prior = np.full(columns.shape[2], float(_LOOSE))
+        prior[free] = (1 + (free - model.powers) // 2 % model.harmonics) ** (-decay / 2)
+        each = _log_doubt(columns * prior[:, None], y, np.maximum(points, 1))
+        totals.append(price + np.sum(each, axis=1, where=points > columns.shape[2]))
+    return np.exp(np.min(totals, axis=0) / np.maximum(points.sum(axis=1), 1))
+
+
+def _log_doubt(
+    columns: Float[np.ndarray, "*batch m n"], y: Float[np.ndarray, "*batch n"], points: np.ndarray
+) -> Float[np.ndarray, "*batch"]:
+    """Return -2 log evidence by Laplace's method, for coefficients with a standard normal prior."""
+    m, trust, noise = columns.shape[-2], np.ones_like(y), 0.1 / points
+    for _ in range(_REWEIGHTINGS):
+        trusted = columns * (trust / noise[..., None])[..., None, :]
+        precision = trusted @ np.swapaxes(columns, -1, -2) + np.eye(m)
+        covariance = np.linalg.inv(precision)
+        coefficients = (covariance @ (trusted @ y[..., None]))[..., 0]
+        squares = (y - (coefficients[..., None, :] @ columns)[..., 0, :]) ** 2
+        left = np.maximum(points - m + np.trace(covariance, axis1=-1, axis2=-2), 1)
+        noise = np.maximum(np.sum(trust * squares, axis=-1) / left, _LEAST_NOISE / points)
+        trust = (_TAIL + 1) / (_TAIL + squares / noise[..., None])
+    tails = (_TAIL + 1) * np.log1p(squares / (_TAIL * noise[..., None])).sum(axis=-1)
+    misfit = points * np.log(noise) + tails + np.sum(coefficients**2, axis=-1)
+    return misfit + np.linalg.slogdet(precision)[1]

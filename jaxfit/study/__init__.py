@@ -1,0 +1,1 @@
+"""Compare step rules, and run the textbook's."""

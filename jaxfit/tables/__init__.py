@@ -1,1 +1,0 @@
-"""Dataframes, labelled arrays and files, as series."""

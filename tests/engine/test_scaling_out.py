@@ -1,0 +1,113 @@
+"""Executors, clusters, devices and interrupts."""
+
+import concurrent.futures
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import distributed
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxfit
+from jaxfit.engine import plan, programs
+from jaxfit.inputs import trees
+from tests.general.test_fitting import X, Y
+from tests.oracles import small
+
+WORK = small(400)
+
+
+def fit_work(**options):
+    return jaxfit.fit_sinusoids(WORK.t, WORK.y, omega=WORK.start, **options)
+
+
+def test_threads_and_processes_give_the_local_result():
+    with concurrent.futures.ThreadPoolExecutor(3) as threads:
+        assert_array_equal(fit_work(executor=threads).covariance, fit_work().covariance)
+    arguments = (lambda t, c: [jnp.exp(-c[0] * t), 1], X, Y, [1])
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert_array_equal(
+            jaxfit.fit(*arguments, executor=pool).params, jaxfit.fit(*arguments).params
+        )
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_dask_cluster_gives_the_local_result_though_a_worker_is_killed(monkeypatch):
+    monkeypatch.setattr(plan, "_TASK_POINTS", 2**12)
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            **options,
+        ) as cluster,
+        distributed.Client(cluster) as client,
+        concurrent.futures.ThreadPoolExecutor(1) as caller,
+    ):
+        pids = client.run(os.getpid)
+        running = caller.submit(fit_work, executor=client)
+        while not (busy := [worker for worker, tasks in client.processing().items() if tasks]):
+            assert not running.done()
+        os.kill(pids[busy[0]], signal.SIGKILL)
+        assert_array_equal(running.result(timeout=300).covariance, fit_work().covariance)
+        assert pids[busy[0]] not in client.run(os.getpid).values()
+
+
+def test_four_devices_all_work_and_give_the_result_of_one(tmp_path):
+    code = """
+import sys, jax, numpy
+jax.config.update("jax_num_cpu_devices", 4)
+from jaxfit.engine import programs
+from tests.engine.test_scaling_out import fit_work
+numpy.save(sys.argv[1], fit_work().omega)
+print(len({key[2] for key in programs._cache.programs}))
+"""
+    command = [sys.executable, "-c", code, tmp_path / "omega.npy"]
+    assert (
+        subprocess.check_output(command, env=os.environ | {"JAX_PLATFORMS": "cpu"}).strip() == b"4"
+    )
+    assert_allclose(np.load(tmp_path / "omega.npy"), fit_work().omega, rtol=1e-12)
+
+
+def test_the_solver_and_the_scan_lower_for_cuda(monkeypatch, x64):
+    calls, call = {}, programs.call
+
+    def record(kernel, layout, shared, rows, count):
+        calls[kernel.__name__, getattr(shared, "variant", shared)] = kernel, shared, rows
+        return call(kernel, layout, shared, rows, count)
+
+    monkeypatch.setattr(programs, "call", record)
+    jaxfit.fit_sinusoids(WORK.t[:2], WORK.y[:2], period_range=(2, 50))
+    jaxfit.fit_sinusoids(WORK.t[0], WORK.y[0], omega=WORK.start[0])
+    jaxfit.periodogram(np.arange(1000), np.arange(1000) % 7, trend=0)
+    texts = []
+    for kernel, shared, rows in calls.values():
+        program = jax.jit(programs.over_rows(kernel, programs.Layout(2, 2)))
+        two = trees.pick(rows, np.zeros(2, int))
+        texts.append(jax.export.export(program, platforms=["cuda"])(shared, two, 2).mlir_module())
+    assert {name for name, _ in calls} == {"advance", "peaks", "power"}
+    for needed in ("stablehlo.sine", "cusolver", "stablehlo.fft"):
+        assert any(needed in text for text in texts)
+    assert not any("lapack" in text or "callback" in text for text in texts)
+
+
+def test_an_interrupt_ends_a_fit_that_would_run_for_days():
+    endless = {"step": jaxfit.steps.FixedStep(1e-16), "max_steps": 2**30, "trace": True}
+    with pytest.warns(jaxfit.FitWarning):
+        fit_work(**(endless | {"max_steps": 1}))
+    threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        fit_work(**endless)
+    while any(thread.name.startswith("jaxfit") for thread in threading.enumerate()):
+        time.sleep(0.05)
+    assert fit_work().converged.all()

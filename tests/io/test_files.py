@@ -1,0 +1,227 @@
+"""A file as people save it reads as a clean one does, or is refused with the option to set."""
+
+import datetime
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from jaxfit.io.files import formats
+from jaxfit.io.files.roles import Selection
+from jaxfit.io.files.series import read_series
+from jaxfit.io.files.sheet import Dialect
+
+T = np.arange(12) * 1.5
+Y = np.round(1000 * np.sin(T + 1), 2)
+BODY = "".join(f"{t},{y}\n" for t, y in zip(T, Y, strict=True))
+CLEAN = "time,value\n" + BODY
+FRAME = pd.DataFrame({"time": T, "value": Y})
+DATES = [datetime.datetime(2024, 3, 8, 1, 5) + datetime.timedelta(hours=17 * i) for i in range(12)]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, selection=None, **dialect):
+        path = tmp_path / "data"
+        if callable(content):
+            with open(path, "wb") as file:
+                content(file)
+        else:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_series(str(path), selection or Selection(), Dialect(**dialect))
+
+    return read
+
+
+def dated(form):
+    return "when,value\n" + "".join(f'"{d:{form}}",{y}\n' for d, y in zip(DATES, Y, strict=True))
+
+
+FORMS = {
+    "clean": CLEAN,
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
+    "cp1252": CLEAN.replace("value", "température (°C)").encode("cp1252"),
+    "cp1251": CLEAN.replace("time,value", "время,значение").encode("cp1251"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",", "   "),
+    "padded": CLEAN.replace(",", " , "),
+    "semicolons": CLEAN.replace(",", ";"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "decimal commas and spaces": CLEAN.replace(",", " ").replace(".", ","),
+    "quoted decimal commas": "".join(
+        f'"{x}"\n' for x in CLEAN.replace(",", '","').replace(".", ",").split()
+    ),
+    "excel hint": "sep=;\n" + CLEAN.replace(",", ";"),
+    "title": 'Run 3, 5" probe\nRate,100\n\n' + CLEAN,
+    "comments": "# a, b\n" + CLEAN.replace("\n3.0", "\n#2.0,7\n3.0") + "# end\n",
+    "commented header": "# time value\n" + BODY.replace(",", " "),
+    "units": "time,value\ns,mV\n" + BODY,
+    "no units": "time,value\n-,-\n" + BODY,
+    "no header": BODY,
+    "trailing separators": CLEAN.replace("\n", ",,\n"),
+    "empty rows": CLEAN.replace("\n", "\n\n,\n"),
+    "footer": CLEAN + "Total,12\nEnd of file\n",
+    "repeated header": CLEAN.replace("\n3.0", "\ntime,value\n3.0"),
+    "unicode minus": CLEAN.replace("-", "\u2212"),
+    "time second": FRAME[["value", "time"]].to_csv(index=False),
+    "temperature": FRAME[["value", "time"]].to_csv(index=False, header=["T", "time"]),
+    "index": FRAME.to_csv(),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "parquet": FRAME.to_parquet,
+    "excel": lambda file: FRAME.to_excel(file, index=False, startrow=2, startcol=1),
+    "npy": lambda file: np.save(file, FRAME.to_numpy()),
+    "records": lambda file: np.save(file, FRAME.to_records(index=False)),
+    "npz": lambda file: np.savez(file, y=Y, t=T),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_clean_series(read, form):
+    series = read(FORMS[form]).series
+    assert_array_equal([series.t, *series.y], [T, Y])
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y-%m-%dT%H:%M:%S",
+        "%Y-%m-%d %H:%M:%S.000Z",
+        "%Y/%m/%d %H:%M",
+        "%m/%d/%Y %H:%M",
+        "%d/%m/%y %H:%M",
+        "%d.%m.%Y %H:%M:%S",
+        "%m/%d/%Y %I:%M:%S %p",
+        "%d-%b-%Y %H:%M",
+        "%b %d, %Y %I:%M %p",
+        "%Y%m%d%H%M",
+    ],
+)
+def test_every_form_of_date_gives_the_same_instants(read, form):
+    assert_array_equal(read(dated(form)).series.t, np.array(DATES, "M8[s]"))
+
+
+def test_zones_days_and_a_separate_clock_are_read(read):
+    instants = np.array(DATES, "M8[s]")
+    assert_array_equal(
+        read(dated("%Y-%m-%dT%H:%M+02:00")).series.t, instants - np.timedelta64(2, "h")
+    )
+    assert_array_equal(read(dated("%Y%m%d")).series.t, instants.astype("M8[D]"))
+    apart = dated('%Y-%m-%d","%H:%M').replace("when", "date,time")
+    for text in (apart, apart.replace('"', "").replace(",", " ")):
+        assert_array_equal(read(text).series.t, instants)
+
+
+@given(
+    st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=3, max_size=9),
+    st.sampled_from(",;\t "),
+)
+def test_numbers_are_read_to_the_last_bit(tmp_path_factory, values, delimiter):
+    path = tmp_path_factory.mktemp("numbers") / "data"
+    path.write_text("".join(f"{i}{delimiter}{x!r}\n" for i, x in enumerate(values)))
+    assert read_series(str(path), Selection(), Dialect()).series.y[0].tolist() == values
+
+
+@pytest.mark.parametrize("word", ["", "NA", "nan", "N/A", "#N/A", "null", "-", "--"])
+@pytest.mark.parametrize("row", [0, 5, 11])
+def test_missing_values_are_dropped_and_counted(read, word, row):
+    reading = read(CLEAN.replace(f",{Y[row]}", f",{word}"))
+    assert_array_equal(reading.series.y[0], np.where(np.arange(12) == row, np.nan, Y))
+    assert "1 missing points dropped" in reading.assumptions
+
+
+def test_a_sentinel_draws_a_warning_until_it_is_declared(read):
+    text = "t,y\n1,315.1\n2,-99.99\n3,316\n4,317\n"
+    assert "--missing=-99.99" in read(text).warnings[0]
+    declared = read(text, missing=("-99.990",))
+    assert not declared.warnings
+    assert_array_equal(declared.series.y[0], [315.1, np.nan, 316, 317])
+
+
+def test_long_columns_and_rows_layouts_give_the_same_series(read):
+    ids, values = ["007", "#7", "b"], np.array([Y, 2 * Y, 4 * Y])
+    wide = pd.DataFrame(values, pd.Index(ids, name="id"), pd.Index(T, name="time"))
+    long = wide.stack().rename("y").reset_index().sort_values("time", kind="stable")
+    forms = long.to_csv(index=False), wide.T.to_csv(), wide.to_csv(), wide.add_prefix("ZT").to_csv()
+    for text in forms:
+        series = read(text).series
+        assert [list(labels) for labels in series.labels.values()] == [ids]
+        assert_array_equal(series.y, values)
+        assert_array_equal(np.broadcast_to(series.t, values.shape), [T] * 3)
+    assert_array_equal(read(lambda file: np.savez(file, t=T, y=values)).series.y, values)
+
+
+@pytest.mark.parametrize("ids", [["a", *"1234"], [*"1234", "a"], ["NA", *"bcde"]])
+def test_no_series_is_taken_for_a_title_or_a_footer(read, ids):
+    text = "id,t,y\n" + "".join(f"{name},{line}\n" for name in ids for line in BODY.split())
+    series = read(text + "Total,1,2\n").series
+    assert list(series.labels["id"]) == ids
+    assert_array_equal(series.y, [Y] * 5)
+
+
+def test_repeated_names_are_kept_apart(read):
+    text = pd.DataFrame(np.c_[T, Y, -Y], columns=["t", "a", "a"]).to_csv(index=False)
+    assert_array_equal(read(text).series.y, [Y, -Y])
+    assert_array_equal(read(text, Selection(values=("3",))).series.y, [-Y])
+    with pytest.raises(ValueError, match="names 2 columns; give a position"):
+        read(text, Selection(sigma="a"))
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "settled", "t", "y"),
+    [
+        (
+            "t,y\n01/02/2024,1\n01/03/2024,2\n",
+            "--date-order",
+            {"date_order": "day-first"},
+            np.datetime64("2024-02-01"),
+            1,
+        ),
+        ('t,y\n1,"1,234"\n2,"2,345"\n', "--decimal", {"decimal": "."}, 1, 1234),
+        ("t,y\n1,5\n2,ERR\n3,7\n4,8\n", "line 3: 'ERR'.*--missing", {"missing": ("ERR",)}, 1, 5),
+    ],
+)
+def test_an_ambiguity_names_the_option_that_settles_it(read, text, words, settled, t, y):
+    with pytest.raises(ValueError, match=words):
+        read(text)
+    series = read(text, **settled).series
+    assert (series.t[0], series.y[0, 0]) == (t, y)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "empty"),
+        ("time,value\n", "no numbers"),
+        (bytes(range(256)), "binary"),
+        (b"PAR1 cut short", "cannot read"),
+        (CLEAN.replace("0.0", "about 0", 1), "line 2: 'about 0'"),
+        ((20 * "é" + CLEAN).encode() + b"\xff", "line 14 is not UTF-8"),
+        (CLEAN.replace(".", ","), "decimal comma"),
+        (CLEAN.replace("\n3.0", "\n3.0,1"), "line 4 has 3 cells"),
+        ("t y z\n1 2 3\n2 3\n3 4 5\n4 5 6\n", "line 3 has 2 cells"),
+        (dated("%Y-%m-%d").replace("03-10", "13-10"), "is not valid"),
+        (dated("%Y-%m-%dT%H:%MZ").replace("Z", "", 1), "no time zone"),
+        (dated("week %U"), "as a time"),
+        (lambda file: np.save(file, np.array([print], object)), "allow_pickle"),
+    ],
+    ids=lambda value: str(value)[:12],
+)
+def test_what_cannot_be_read_is_refused_with_its_cause(read, content, words):
+    with pytest.raises(ValueError, match=words):
+        read(content)
+
+
+def test_a_file_over_the_limit_is_refused(read, monkeypatch):
+    monkeypatch.setattr(formats, "MAX_TEXT_BYTES", 100)
+    for content in (CLEAN, gzip.compress(b"1,2\n" * 999)):
+        with pytest.raises(ValueError, match="split it"):
+            read(content)

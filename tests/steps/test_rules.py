@@ -1,0 +1,147 @@
+"""The conformance suite that every rule runs, and the textbook's method with its failures."""
+
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxfit import FitWarning, Status, fit_sinusoids, steps
+from tests.oracles import differences, quietly, small, textbook
+
+WORK = small(100)
+T = np.linspace(0, 100, 128)
+Y = np.stack([np.sin(T) + 0.5 * np.cos(2 * T) + np.random.default_rng(0).normal(0, 0.1, 128)] * 2)
+
+
+@dataclasses.dataclass
+class Probing:
+    """A user's rule with its own line search."""
+
+    def init(self, point):
+        return ()
+
+    def propose(self, state, point, sse):
+        step = -point.gradient / jnp.diagonal(point.curvature)
+        overshoots = sse(point.params + step) > point.sse + point.resolution
+        return steps.Proposal(jnp.where(overshoots, step / 4, step), state, evaluations=1)
+
+    def review(self, state, point, trial):
+        return True, state
+
+
+RULES = {
+    "fixed": steps.FixedStep(5e-7),
+    "lm": steps.LevenbergMarquardt(),
+    "gauss-newton": steps.GaussNewton(),
+    "newton": steps.Newton(),
+    "backtracking": steps.Backtracking(),
+    "barzilai-borwein": steps.BarzilaiBorwein(),
+    "lbfgs": optax.lbfgs(),
+    "adam": optax.adam(0.05),
+    "chain": optax.chain(optax.clip(1.0), optax.sgd(optax.linear_schedule(0.1, 0.5, 20))),
+    "user": Probing(),
+}
+
+
+def run(step, t=WORK.t, y=WORK.y, omega=WORK.start, max_steps=2000):
+    return fit_sinusoids(t, y, omega=omega, step=step, max_steps=max_steps, trace=True)
+
+
+@pytest.mark.parametrize("name", RULES)
+class TestConformance:
+    def test_it_converges_at_the_default_rules_minimum(self, name):
+        fit, default = run(RULES[name]), run(None)
+        assert_allclose(fit.sse, default.sse, rtol=1e-10)
+        assert_allclose(fit.omega, default.omega, rtol=1e-7)
+
+    def test_the_trace_runs_from_the_start_to_the_result(self, name):
+        fit = run(RULES[name])[3]
+        assert len(fit.trace.sse) == fit.steps + 1 <= fit.evaluations
+        assert_array_equal(fit.trace.params[[0, -1]], [WORK.start[3], fit.params])
+        sse, gradient, _ = textbook(WORK.t[3], WORK.y[3], fit.trace.params[1])
+        assert_allclose(
+            [fit.trace.sse[1], fit.trace.gradient_norm[1]], [sse, np.linalg.norm(gradient)]
+        )
+
+    def test_it_stops_at_max_steps(self, name):
+        with pytest.warns(FitWarning, match="max_steps"):
+            fit = run(RULES[name], max_steps=1)
+        assert np.all(fit.steps == 1)
+
+    def test_a_bad_series_leaves_the_others_unchanged(self, name):
+        y = WORK.y.copy()
+        y[0] = np.nan
+        with pytest.warns(FitWarning, match="1 of 100"):
+            assert_array_equal(run(RULES[name], y=y).omega[1:], run(RULES[name]).omega[1:])
+
+    def test_a_unit_free_rule_takes_the_same_path_in_any_units(self, name):
+        rule = steps.FixedStep(5e-7 / 1e6 / 49) if name == "fixed" else RULES[name]
+        scaled = run(rule, WORK.t * 1000, WORK.y * 7, WORK.start / 1000)
+        assert_allclose(
+            scaled.trace.params[:, :3] * 1000, run(RULES[name]).trace.params[:, :3], rtol=1e-7
+        )
+
+
+def test_line_searches_are_counted():
+    assert_array_equal(run(Probing()).evaluations, 2 * run(Probing()).steps + 1)
+    assert np.all(run(RULES["lbfgs"]).evaluations > 2 * run(RULES["lbfgs"]).steps)
+
+
+@pytest.mark.parametrize("rule", [steps.FixedStep(2e-6), steps.Optax(optax.sgd(2e-6), scale=False)])
+def test_the_fixed_step_follows_the_textbook_step_for_step(rule):
+    trace, omega = run(rule, T, Y, [1.01, 1.99])[0].trace, np.array([1.01, 1.99])
+    assert len(trace.sse) > 100
+    for params, value in zip(trace.params, trace.sse, strict=True):
+        sse, gradient, _ = textbook(T, Y[0], omega)
+        assert_allclose([*params, value], [*omega, sse], rtol=1e-10)
+        omega = omega - 2e-6 * gradient
+
+
+@functools.cache
+def stable_epsilon():
+    hessian = differences(lambda c: textbook(T, Y[0], c)[1], run(None, T, Y, [1, 2]).omega[0])
+    return 2 / np.linalg.eigvalsh(hessian).max()
+
+
+@pytest.mark.parametrize(
+    ("factor", "status"),
+    [
+        (0.98, Status.CONVERGED),
+        (1.02, Status.BOUNCING),
+        (1e-7, Status.MAX_STEPS),
+        (300, Status.DIVERGED),
+    ],
+)
+def test_the_fixed_step_ends_as_its_size_decides(factor, status):
+    with quietly():
+        fit = run(steps.FixedStep(factor * stable_epsilon()), T, Y, [1.002, 2.002])[0]
+    assert fit.status is status
+    assert fit.stable_epsilon() == pytest.approx(stable_epsilon(), rel=1e-6)
+    assert ("stable_epsilon" in status.message) == (status != Status.CONVERGED)
+
+
+@pytest.mark.parametrize("make", [steps.FixedStep, lambda rate: optax.adam(1e4 * rate)])
+def test_a_sweep_compiles_once(make, compilations):
+    with quietly():
+        run(make(1e-7), max_steps=2)
+        compilations.clear()
+        ends = {run(make(rate), max_steps=2).sse[0] for rate in np.geomspace(2e-7, 1e-6, 50)}
+    assert len(ends) == 50
+    assert not compilations
+
+
+def test_an_equal_rule_made_again_does_not_compile(compilations):
+    run(optax.lbfgs())
+    compilations.clear()
+    run(optax.lbfgs())
+    assert not compilations
+
+
+@pytest.mark.parametrize("make", [lambda: steps.FixedStep(0), lambda: steps.Backtracking(shrink=2)])
+def test_an_impossible_hyperparameter_is_refused(make):
+    with pytest.raises(ValueError, match="expected a"):
+        make()

@@ -1,0 +1,68 @@
+"""What the package and its layers import."""
+
+import ast
+import dataclasses
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxfit
+from jaxfit.engine.options import Options
+
+
+def test_importing_loads_no_optional_or_slow_library():
+    code = "import sys, jaxfit; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "jax" in loaded
+    assert not loaded & {
+        "pandas",
+        "matplotlib",
+        "optax",
+        "typer",
+        "xarray",
+        "dask",
+        "scipy",
+        "narwhals",
+    }
+
+
+ROOT = Path(__file__).parents[1]
+
+
+def imports_between_places():
+    """Each pair of top-level places of which the first imports the second, however late."""
+    for path in (ROOT / "jaxfit").glob("*/**/*.py"):
+        own = path.relative_to(ROOT / "jaxfit").parts[0]
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0)
+                for name in node.names:
+                    dotted = f"{getattr(node, 'module', '')}.{name.name}".strip(".").split(".")
+                    if dotted[0] == "jaxfit" and dotted[1] != own:
+                        yield own, dotted[1]
+
+
+def test_imports_point_down_the_architecture_table_and_never_sideways():
+    table = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+    depth = {name: i for i, row in enumerate(table) for name in re.findall(r"`(\w+)", row)}
+    assert set(depth) == {path.stem for path in (ROOT / "jaxfit").glob("[a-z]*")} - {"py"}
+    assert depth["sinusoids"] == depth["general"] == depth["models"]
+    pairs = set(imports_between_places())
+    assert ("models", "search") in pairs
+    assert ("search", "results") not in pairs
+    assert not {(own, other) for own, other in pairs if depth[other] <= depth[own]}
+
+
+def test_at_most_two_modules_lie_at_the_top():
+    assert len(list((ROOT / "jaxfit").glob("[a-z]*.py"))) <= 2
+
+
+def test_every_fitter_takes_every_common_option_with_its_default():
+    common = {field.name: field.default for field in dataclasses.fields(Options)}
+    del common["gradient_tol"], common["trace_coefficients"]
+    ready_made = jaxfit.models.fit_exponentials, jaxfit.models.fit_damped_sinusoids
+    for fitter in (jaxfit.fit_sinusoids, jaxfit.fit, jaxfit.curve_fit, *ready_made):
+        parameters = inspect.signature(fitter).parameters
+        assert {name: parameters[name].default for name in common} == common
