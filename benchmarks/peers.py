@@ -54,3 +54,29 @@ def scipy_loop(t, y, starts):
 def agreement(omega, other):
     """The share of series on which every omega is within 1e-6."""
     return np.mean(np.abs(omega - other).max(axis=1) < 1e-6)
+
+
+def fft_starts(t, y):
+    """Start one sinusoid on a line from the highest bin of a padded FFT, for all series at once."""
+    line = np.column_stack([np.ones_like(t), t])
+    trend = y @ np.linalg.pinv(line).T
+    size = 8 * len(t)
+    spectrum = np.fft.rfft(y - trend @ line.T, size)
+    peak = np.argmax(np.abs(spectrum), axis=1)
+    wave = 2 / len(t) * spectrum[np.arange(len(y)), peak]
+    return np.column_stack(
+        [trend, 2 * np.pi * peak / (size * (t[1] - t[0])), -wave.imag, wave.real]
+    )
+
+
+def fixed_periods(t, y, periods):
+    """Coefficients, SSE, standard errors, amplitudes and phases, from one pseudo-inverse."""
+    waves = [wave(2 * np.pi * t / period) for period in periods for wave in (np.sin, np.cos)]
+    design = np.column_stack([np.ones_like(t), t, *waves])
+    inverse = np.linalg.pinv(design)
+    coefficients = y @ inverse.T
+    residuals = y - coefficients @ design.T
+    sse = np.einsum("ij,ij->i", residuals, residuals)
+    variances = np.einsum("ij,ij->i", inverse, inverse) / (len(t) - design.shape[1])
+    C, D = coefficients[:, 2::2], coefficients[:, 3::2]
+    return coefficients, sse, np.sqrt(sse[:, None] * variances), np.hypot(C, D), np.arctan2(D, C)

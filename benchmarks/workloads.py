@@ -34,3 +34,10 @@ def w1(series=10_000, points=256, *, bands=BANDS, noise=0.5, start_error=0.25, e
         y += amplitude[:, j, None] * np.sin(omega[:, j, None] * t + phase[:, j, None])
     start = omega + rng.uniform(-1, 1, shape) * start_error * RESOLUTION
     return Workload(t, y, omega, start, amplitude)
+
+
+def readme(series, points=128):
+    """The README's example: one sinusoid on a line, at shared and even times."""
+    t = np.linspace(0, SPAN, points)
+    noise = np.random.default_rng(0).normal(0, 0.5, (series, points))
+    return t, 0.05 * t + np.sin(1.759 * t) + noise

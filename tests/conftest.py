@@ -9,6 +9,7 @@ import jax
 import pytest
 
 from benchmarks.datasets import DATA
+from jaxfit.engine import disk
 
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -19,10 +20,11 @@ hypothesis.settings.load_profile("quick")
 
 
 def pytest_configure(config):
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
+    """Workers and subprocesses inherit the folder, which is never the user's own."""
+    if not os.environ.get("JAXFIT_TEST_CACHE"):
+        folder = os.environ["JAXFIT_TEST_CACHE"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    os.environ["JAXFIT_CACHE"] = os.environ["JAXFIT_TEST_CACHE"]
 
 
 @pytest.fixture
@@ -39,9 +41,16 @@ def x64():
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows with each program that JAX compiles or loads from its cache."""
-    seen = []
+def compilations(monkeypatch):
+    """A list that grows with each program that is compiled, or loaded from the disk."""
+    seen, load = [], disk.load
+
+    def noted(*arguments):
+        program = load(*arguments)
+        seen.extend([program] if program else [])
+        return program
+
+    monkeypatch.setattr(disk, "load", noted)
 
     def listen(event, duration, **details):
         if event == "/jax/core/compile/backend_compile_duration":

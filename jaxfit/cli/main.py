@@ -10,9 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
-import jax
 import numpy as np
-import platformdirs
 import typer
 
 from jaxfit.cli import demo as demonstration
@@ -123,18 +121,6 @@ def _as_flags(message: object) -> str:
     return text.replace("period_range", "--period-range").replace("fixed_periods", "--fixed-period")
 
 
-def _keep_compiled_programs() -> None:
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
-        return
-    with contextlib.suppress(OSError):
-        folder = platformdirs.user_cache_path("jaxfit")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
 def main() -> None:
     """Run the command line."""
-    _keep_compiled_programs()
     app(prog_name="jaxfit")

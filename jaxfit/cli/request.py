@@ -13,6 +13,9 @@ from typer.models import OptionInfo
 from jaxfit.cli.output import check_picture, printable
 from jaxfit.engine.options import MAX_STEPS
 from jaxfit.inputs.times import unit_name
+from jaxfit.io.files.roles import Selection
+from jaxfit.io.files.series import read_series
+from jaxfit.io.files.sheet import Dialect
 from jaxfit.results.fit import Fit
 from jaxfit.sinusoids.fitting import fit_sinusoids
 
@@ -77,11 +80,6 @@ class Request:
 
     def fitter(self) -> Callable[..., Fit]:
         """Check the options, read the file, say what was assumed, and return the fit to make."""
-        # These load pandas, which --help can do without.
-        from jaxfit.io.files.roles import Selection
-        from jaxfit.io.files.series import read_series
-        from jaxfit.io.files.sheet import Dialect
-
         model, unit = self._model(), unit_name(self.time_unit)
         self._check_outputs()
         delimiter = _DELIMITERS.get(self.delimiter or "", self.delimiter)

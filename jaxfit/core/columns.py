@@ -1,8 +1,7 @@
-"""The columns of a design matrix, and the few operations that touch every point.
+"""The columns of a design matrix over one tile of points.
 
-A narrow model keeps its columns as a list. All their inner products are then one reduction,
-which XLA fuses with the code that makes the columns, so no matrix is ever written to memory.
-That code grows with the square of the width, so a wide model uses a matrix instead.
+A narrow model keeps its columns as a list, which XLA fuses with the code that uses them. The
+code for a list grows with its width, so a wide model uses a matrix instead.
 """
 
 from collections.abc import Sequence
@@ -11,9 +10,9 @@ from typing import TypeAlias
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxfit.core.types import Coefficients, Samples
+from jaxfit.core.types import Coefficients, Samples, choose
 
 Columns: TypeAlias = list[Samples] | Float[Array, "m n"]
 
@@ -30,34 +29,32 @@ def as_matrix(columns: Columns, like: Samples) -> Float[Array, "m n"]:
 def weigh(columns: Columns, weight: Samples, *, finite: bool = False) -> Columns:
     """Multiply each point by its weight. Points of zero weight become zero, even if NaN.
 
-    That guard is left out if the columns are known to be `finite`.
+    That guard is left out if the columns are known to be `finite` at those points.
     """
-    if isinstance(columns, list) and finite:
-        return [column * weight for column in columns]
+
+    def weighed(values: Array, weight: Array) -> Array:
+        product = lax.mul(values, weight)
+        return product if finite else choose(weight > 0, product, 0)
+
     if isinstance(columns, list):
-        return [jnp.where(weight > 0, column * weight, 0) for column in columns]
-    return jnp.where(weight[None] > 0, columns * weight[None], 0)
+        return [weighed(column, weight) for column in columns]
+    return weighed(columns, jnp.broadcast_to(weight, columns.shape))
 
 
 def combine(columns: Columns, coefficients: Coefficients) -> Samples | float:
     """Sum the columns, each times its coefficient."""
     if isinstance(columns, list):
-        return sum((b * column for b, column in zip(coefficients, columns, strict=True)), 0.0)
+        pairs = zip(coefficients, columns, strict=True)
+        return sum((lax.mul(b, column) for b, column in pairs), 0.0)
     return matmul(coefficients, columns)
 
 
-def products(columns: Columns, vectors: Columns, *, known: int = 0) -> Float[Array, "rows all"]:
-    """Return the Gram matrix of the columns and then the vectors, less `known` first rows."""
-    if not (isinstance(columns, list) and isinstance(vectors, list)):
-        matrix = jnp.concatenate([as_matrix(columns, vectors[0]), as_matrix(vectors, vectors[0])])
-        return matmul(matrix[known:], matrix.T)
-    every = columns + vectors
-    pairs = [(i, j) for i in range(known, len(every)) for j in range(i + 1)]
-    totals = sums([every[i] * every[j] for i, j in pairs])
-    place = np.zeros((len(every), len(every)), np.int32)
-    for position, (i, j) in enumerate(pairs):
-        place[i, j] = place[j, i] = position
-    return jnp.stack(totals).at[place[known:]].get(mode="promise_in_bounds")
+def take(array: Array, places: Int[np.ndarray, "*shape"]) -> Array:
+    """Return `array[places]`, for places that are known to be in range."""
+    axes = tuple(range(places.ndim, places.ndim + array.ndim - 1))
+    layout, sizes = lax.GatherDimensionNumbers(axes, (0,), (0,)), (1, *array.shape[1:])
+    index = places[..., None].astype(np.uint32)
+    return lax.gather(array, index, layout, sizes, mode="promise_in_bounds")
 
 
 def sums(terms: Sequence[Samples]) -> list[Array]:

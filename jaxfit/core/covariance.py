@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float
 
 from jaxfit.core import small
 from jaxfit.core.objective import Evaluation, LinearPart
-from jaxfit.core.series import Series, first_status
+from jaxfit.core.series import Extent, first_status
 from jaxfit.core.status import RUNNING, Status
 from jaxfit.core.stopping import curvature_inverse
 from jaxfit.core.types import Count, Flag, ParamMatrix, Params, epsilon
@@ -27,11 +27,11 @@ def parameter_covariance(
     return covariance, inverse.definite & effective & meaningful & evaluation.linear.full_rank
 
 
-def final_status(of_loop: Count, of_series: Count, determined: Flag, series: Series) -> Count:
+def final_status(of_loop: Count, series: Extent, determined: Flag) -> Count:
     """Combine how the loop ended with what is wrong with the series or its parameters."""
     ended = (of_loop >= 0) & (of_loop <= Status.STALLED) & (of_loop != Status.DIVERGED)
     return first_status(
-        (of_series != RUNNING, of_series),
+        (series.status != RUNNING, series.status),
         (ended & ~determined & (series.low == series.high), Status.CONSTANT),
         (ended & ~determined, Status.DEGENERATE),
         otherwise=of_loop,

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.core.columns import Columns, combine, weigh
-from jaxfit.core.elimination import Regression
 from jaxfit.core.types import Coefficients, Samples, Scalar, epsilon
 
 # rho(z) for z = (residual / f_scale)^2, as in scipy.optimize.least_squares.
@@ -46,30 +44,35 @@ class Loss(NamedTuple):
 
 class _Reweighting(NamedTuple):
     coefficients: Coefficients
+    total: Scalar
     floor: Scalar
     remaining: Array
 
 
 def robust_coefficients(
-    loss: Loss, columns: Columns, target: Samples, regress: Callable[[Columns, Samples], Regression]
+    start: Coefficients,
+    reweighted: Callable[[Coefficients, Scalar], tuple[Coefficients, Scalar]],
+    total: Callable[[Coefficients], Scalar],
 ) -> Coefficients:
-    """Minimise the loss over the coefficients, starting from least squares."""
-    eps = epsilon(target)
+    """Minimise the `total` loss, from the least-squares coefficients.
+
+    `reweighted(coefficients, floor)` returns the step that minimises `Loss.as_squares`, and the
+    squared distance that it moves the residuals.
+    """
+    eps = epsilon(start)
 
     def improve(state: _Reweighting) -> _Reweighting:
-        residual = target - combine(columns, state.coefficients)
-        weight, working = loss.as_squares(residual, state.floor)
-        step = regress(weigh(columns, weight), working).coefficients
-        moved = combine(columns, step)
-        before = loss.total(residual)
-        better = (loss.total(residual - moved) <= before * (1 + 16 * eps)) | (state.floor == 1)
-        settled = ~(jnp.sum((weight * moved) ** 2) > eps**1.25 * before)
+        step, distance = reweighted(state.coefficients, state.floor)
+        after = total(state.coefficients + step)
+        better = (after <= state.total * (1 + 16 * eps)) | (state.floor == 1)
         return _Reweighting(
             jnp.where(better, state.coefficients + step, state.coefficients),
+            jnp.where(better, after, state.total),
             jnp.where(better, state.floor / 4, jnp.minimum(state.floor * 16, 1)),
-            jnp.where(settled, 0, state.remaining - 1),
+            jnp.where(distance > eps**1.25 * state.total, state.remaining - 1, 0),
         )
 
-    start = regress(columns, target).coefficients
-    state = _Reweighting(start, jnp.ones((), target.dtype), jnp.int32(_MAX_REWEIGHTINGS))
+    state = _Reweighting(
+        start, total(start), jnp.ones((), start.dtype), jnp.int32(_MAX_REWEIGHTINGS)
+    )
     return lax.while_loop(lambda state: state.remaining > 0, improve, state).coefficients

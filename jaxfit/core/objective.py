@@ -3,32 +3,37 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from jaxfit.core import small
-from jaxfit.core.columns import Columns, as_matrix, weigh
-from jaxfit.core.elimination import project, regress
+from jaxfit.core.columns import Columns, weigh
+from jaxfit.core.elimination import Route, Split, Vectors
 from jaxfit.core.loss import Loss, robust_coefficients
-from jaxfit.core.series import Series
-from jaxfit.core.terms import Terms, TermsFunction
+from jaxfit.core.model import Frame, Model, Trended
+from jaxfit.core.series import Extent, Moments, clean
+from jaxfit.core.slopes import Partials, Weighted
+from jaxfit.core.status import RUNNING
+from jaxfit.core.terms import Terms
+from jaxfit.core.tiles import Points, Tiles
 from jaxfit.core.types import (
     Coefficients,
-    Flag,
+    Count,
     LooseParams,
     ParamMatrix,
     Params,
     Samples,
     Scalar,
+    choose,
     epsilon,
 )
 
-_MAX_LOOSE = 5
+_MAX_PASSES = 3
 
 
 class Units(NamedTuple):
@@ -66,6 +71,8 @@ class Evaluation(NamedTuple):
     """The diagonal of that curvature before the coefficients compensate."""
     rounding: Scalar
     """The squared length of the rounding error in the residuals."""
+    cancelled: Scalar
+    """The sum of squares that was subtracted to leave `value`, and whose rounding it keeps."""
     inflation: Scalar
     """The largest factor by which collinear columns raise a coefficient's variance."""
     linear: LinearPart
@@ -81,140 +88,245 @@ class Evaluation(NamedTuple):
         linear = LinearPart._make(
             [*(zeros(*members, *size) for size in sizes), jnp.zeros(members, bool)]
         )
-        return cls(zeros(), zeros(p), zeros(p, p), zeros(p), zeros(), zeros(), linear)
+        return cls(zeros(), zeros(p), zeros(p, p), zeros(p), zeros(), zeros(), zeros(), linear)
+
+
+class Series(NamedTuple):
+    """What is known of each member before it is fitted."""
+
+    extent: Extent
+    moments: Moments
+    frame: Frame[Scalar]
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """A model and one series, or a stack of series that share their nonlinear parameters."""
+    """A model and a group of series that share their nonlinear parameters."""
 
-    terms: TermsFunction
+    model: Model
+    tiles: Tiles
     series: Series
     units: Units
     data_rounding: Scalar
-    loss: Loss | None = None
-    stable: bool = False
-    comparable_columns: bool = False
+    loss: Loss | None
+    route: Route
+    partials: Partials
 
-    @property
-    def grouped(self) -> bool:
-        """Whether `series` has a leading axis of members."""
-        return self.series.y.ndim == 2
-
-    def evaluate(self, params: Params) -> Evaluation:
-        """Eliminate the coefficients, and differentiate what is left."""
-        if self.grouped:
-            each = jax.vmap(self._evaluate, (0, None))(self.series, params)
-            totals = (jnp.sum(field, axis=0) for field in each[:5])
-            found = Evaluation._make([*totals, jnp.max(each.inflation), each.linear])
-        else:
-            found = self._evaluate(self.series, params)
+    def evaluate(self, params: Params, guess: Float[Array, "*members m"]) -> Evaluation:
+        """Eliminate the coefficients, and differentiate what is left. A good `guess` saves time."""
+        tiles = self.tiles
+        each = tiles.each(
+            lambda i, series, b: _Member(self, i, series).evaluate(params, b), self.series, guess
+        )
+        totals = map(tiles.total, each[:6])
+        found = Evaluation._make([*totals, tiles.largest(each.inflation), each.linear])
         return found._replace(rounding=found.rounding + self.data_rounding)
 
     def hessian(self, params: Params, linear: LinearPart) -> ParamMatrix:
         """Return the exact Hessian, allowing for the way the best coefficients move."""
-        if not self.grouped:
-            return self._hessian(self.series, params, linear.coefficients)
-        each = jax.vmap(self._hessian, (0, None, 0))(self.series, params, linear.coefficients)
-        return jnp.sum(each, axis=0)
 
-    def _weighted(self, series: Series, params: LooseParams) -> tuple[Columns, Samples]:
-        """Return the weighted columns, and the weighted data that they are to explain."""
-        units = self.units.params
-        if isinstance(params, list):
-            params = [value * unit for value, unit in zip(params, units, strict=True)]
+        def of_member(member: Count, series: Series, coefficients: Coefficients) -> ParamMatrix:
+            return _Member(self, member, series).hessian(params, coefficients)
+
+        return self.tiles.total(self.tiles.each(of_member, self.series, linear.coefficients))
+
+
+class _Pass(NamedTuple):
+    split: Split
+    coefficients: Coefficients
+    cancelled: Scalar
+
+
+@dataclasses.dataclass(frozen=True)
+class _Member:
+    """The objective of one series."""
+
+    objective: Objective
+    place: Count
+    series: Series
+
+    def evaluate(self, params: Params, guess: Coefficients) -> Evaluation:
+        loss, route, partials = self.objective.loss, self.objective.route, self.objective.partials
+        mixture = None
+        if loss is None and partials.are_few:
+            split, coefficients, cancelled = self._in_one_pass(params, guess)
+            mixture = partials.mixture(coefficients)
         else:
-            params = params * units
-        columns, offset = self.terms(series.t, params)
-        target = series.y if offset is None else series.y - offset
-        weighed = functools.partial(weigh, weight=series.weight, finite=self.comparable_columns)
-        return weighed(columns), weighed([target * (1 / self.units.y)])[0]
-
-    def _residual(self, series: Series, params: LooseParams, coefficients: Coefficients) -> Samples:
-        columns, target = self._weighted(series, params)
-        return Terms(columns, target).value(-coefficients)
-
-    def _evaluate(self, series: Series, params: Params) -> Evaluation:
-        eps = epsilon(params)
-        fit = functools.partial(regress, stable=self.stable, comparable=self.comparable_columns)
-        loose = list(params) if 0 < len(params) <= _MAX_LOOSE else params
-        columns, target = self._weighted(series, loose)
-        if self.loss is None:
-            regression = fit(columns, target)
-            coefficients = regression.coefficients
-        else:
-            coefficients = robust_coefficients(self.loss, columns, target, fit)
-
-        # At the best coefficients the SSE is flat in them, so they can be held while it is
-        # differentiated. Projecting out the columns then accounts for their movement.
-        residual, slopes = _with_slopes(lambda c: self._residual(series, c, coefficients), loose)
-        working = residual
-        if self.loss is not None:
-            weight, working = self.loss.as_squares(residual, eps**0.5)
-            columns, slopes = weigh(columns, weight), weigh(slopes, weight)
-            regression = fit(columns, working)
-        vectors: Columns = [*slopes, working]
-        if self.stable or not isinstance(columns, list):
-            vectors = jnp.concatenate([as_matrix(slopes, working), working[None]])
-        split = project(regression, columns, vectors)
-
-        gram = split.remainder_gram
-        if self.loss is None:
-            value = sse = jnp.maximum(gram[-1, -1], 0)
-            # What is left of the columns in the residual is one step of iterative refinement.
-            coefficients = coefficients + split.coefficients[:, -1]
-        else:
-            value, sse = self.loss.total(residual), jnp.sum(residual**2)
-        sensitivity = split.squared_norms[:-1]
-        # Each term, and each parameter through its slope, brings a rounding error of its size.
-        magnitude = jnp.sum(coefficients**2 * regression.squared_norms)
-        magnitude += jnp.sum(params**2 * sensitivity)
-        absent: Flag = series.points == 0
-        inflations = small.diagonal(regression.gram_inverse) * regression.squared_norms
-        linear = LinearPart(
-            coefficients,
-            regression.gram_inverse,
-            -split.coefficients[:, :-1],
-            sse,
-            regression.full_rank,
+            split, coefficients, cancelled = self._with_slopes(params)
+        gram, movement, norms = (
+            route.remainder_gram(split, mixture),
+            split.coefficients,
+            split.vector_norms,
         )
+        if mixture is not None:
+            movement, norms = small.times(movement, mixture), small.times(mixture.T**2, norms)
+        value = sse = lax.max(gram[-1, -1], gram.dtype.type(0))
+        if loss is not None:
+            value, sse = (self._total(f, params, coefficients) for f in (loss.total, _squares))
+        # Each term, and each parameter through its slope, brings a rounding error of its size.
+        sensitivity = norms[:-1]
+        magnitude = jnp.sum(coefficients**2 * split.column_norms) + jnp.sum(params**2 * sensitivity)
+        sound = split.full_rank | (self.series.extent.status != RUNNING)
         return Evaluation(
             value,
             2 * gram[:-1, -1],
             2 * gram[:-1, :-1],
             2 * sensitivity,
-            eps**2 * magnitude,
-            jnp.where(regression.full_rank | absent, jnp.max(inflations, initial=1), jnp.inf),
-            linear,
+            epsilon(params) ** 2 * magnitude,
+            cancelled,
+            choose(sound, _inflation(split), jnp.inf),
+            LinearPart(coefficients, split.gram_inverse, -movement[:, :-1], sse, split.full_rank),
         )
 
-    def _hessian(self, series: Series, params: Params, coefficients: Coefficients) -> ParamMatrix:
-        p = len(params)
+    def hessian(self, params: Params, coefficients: Coefficients) -> ParamMatrix:
+        p, loss = len(params), self.objective.loss
+        both = jnp.concatenate([params, coefficients])
 
-        def unreduced(both: Array) -> Scalar:
-            residual = self._residual(series, both[:p], both[p:])
-            return jnp.sum(residual**2) if self.loss is None else self.loss.total(residual)
+        def unreduced(both: Array, tile: Points) -> Scalar:
+            residual = self._weighted(tile)(both[:p]).value(-both[p:])
+            return _squares(residual) if loss is None else loss.total(residual)
 
-        joint = jax.hessian(unreduced)(jnp.concatenate([params, coefficients]))
+        def add(total: Array, tile: Points) -> Array:
+            return total + jax.hessian(unreduced)(both, tile)
+
+        joint = self.objective.tiles.fold(self.place, add, jnp.zeros((len(both),) * 2, both.dtype))
         movement = small.times(small.invert(joint[p:, p:]).matrix, joint[p:, :p])
         return joint[:p, :p] - small.times(joint[:p, p:], movement)
 
+    def _in_one_pass(self, params: Params, guess: Coefficients) -> _Pass:
+        """Split the columns' derivatives, and the residual of the guess.
 
-def _with_slopes(
-    function: Callable[[LooseParams], Samples], params: LooseParams
-) -> tuple[Samples, Columns]:
-    """Return a function's values and their derivative by each parameter."""
-    if not isinstance(params, list):
-        directions = jnp.eye(len(params), dtype=params.dtype)
-        push = jax.vmap(lambda way: jax.jvp(function, (params,), (way,)), out_axes=(None, 0))
-        return push(directions)
+        At the best coefficients the SSE is flat in them, so they can be held while it is
+        differentiated. The slopes are sums of these derivatives, and can be formed afterwards.
+        """
+        route, partials = self.objective.route, self.objective.partials
+        k, eps = len(partials.terms) + 1, epsilon(params)
 
-    # Taken one scalar at a time, a derivative skips the terms that do not depend on it.
-    def along(j: int) -> tuple[Samples, Samples]:
-        def varied(value: Scalar) -> Samples:
-            return function([*params[:j], value, *params[j + 1 :]])
+        def attempt(guess: Coefficients) -> _Pass:
+            def vectors(tile: Points) -> list[Columns]:
+                terms, derivatives = partials.evaluate(self._weighted(tile), params)
+                return [terms.columns, [*derivatives, terms.value(-guess)]]
 
-        return jax.jvp(varied, (params[j],), (jnp.ones_like(params[j]),))
+            split = self._split(vectors, k)
+            correction = split.coefficients[:, -1]
+            return _Pass(split, guess + correction, jnp.sum(correction**2 * split.column_norms))
 
-    values, slopes = zip(*map(along, range(len(params))), strict=True)
-    return values[0], list(slopes)
+        if route.stable or not route.m:  # Neither subtracts one sum of squares from another.
+            return attempt(jnp.zeros_like(guess))._replace(cancelled=jnp.zeros((), guess.dtype))
+
+        def refine(carry: tuple[Count, Coefficients, _Pass]) -> tuple[Count, Coefficients, _Pass]:
+            left, guess, _ = carry
+            found = attempt(guess)
+            # A correction that dwarfs the residual has cost it digits, so it is made again.
+            error = found.cancelled * (_inflation(found.split) + 100) * eps
+            settled = error <= eps**0.62 * found.split.remainder[-1, -1]
+            # Where the columns have grown a lot, the guess is worse than none.
+            wild = (left == _MAX_PASSES) & ~(found.split.vector_norms[-1] < eps**-0.5)
+            return choose(settled, 0, left - 1), choose(wild, 0, found.coefficients), found
+
+        shapes = (route.m, k), (k, k), (route.m, route.m), (route.m,), (k,)
+        blank = Split._make([*(jnp.zeros(shape, guess.dtype) for shape in shapes), False])
+        carry = jnp.int32(_MAX_PASSES), guess, _Pass(blank, guess, jnp.zeros((), guess.dtype))
+        return lax.while_loop(lambda carry: carry[0] > 0, refine, carry)[2]
+
+    def _with_slopes(self, params: Params) -> _Pass:
+        """Find the coefficients first, and then split the slopes of their residual."""
+        loss, coefficients = self.objective.loss, self._coefficients(params)
+
+        def vectors(tile: Points) -> list[Columns]:
+            weighted = self._weighted(tile)
+            columns, slopes, residual = self.objective.partials.slopes(
+                weighted, params, coefficients
+            )
+            if loss is None:
+                return [columns, slopes, [residual]]
+            weight, working = loss.as_squares(residual, epsilon(params) ** 0.5)
+            return [weigh(columns, weight), weigh(slopes, weight), [working]]
+
+        split = self._split(vectors, len(params) + 1)
+        if loss is None:  # What is left of the columns is one step of iterative refinement.
+            return _Pass(
+                split, coefficients + split.coefficients[:, -1], jnp.zeros((), params.dtype)
+            )
+        return _Pass(split, coefficients, jnp.zeros((), params.dtype))
+
+    def _coefficients(self, params: Params) -> Coefficients:
+        loss = self.objective.loss
+        if not self.objective.route.m:
+            return params[:0]
+
+        def plain(tile: Points) -> list[Columns]:
+            columns, target = self._weighted(tile)(params)
+            return [columns, [jnp.asarray(target)]]
+
+        def reweighted(b: Coefficients, floor: Scalar) -> tuple[Coefficients, Scalar]:
+            def vectors(tile: Points) -> list[Columns]:
+                terms = self._weighted(tile)(params)
+                weight, working = cast("Loss", loss).as_squares(terms.value(-b), floor)
+                return [weigh(terms.columns, weight), [working]]
+
+            split = self._split(vectors, 1)
+            step = split.coefficients[:, 0]
+            return step, jnp.sum(step**2 * split.column_norms) / _inflation(split)
+
+        start = self._split(plain, 1).coefficients[:, 0]
+        if loss is None:
+            return start
+        return robust_coefficients(
+            start, reweighted, functools.partial(self._total, loss.total, params)
+        )
+
+    def _total(self, of: Callable[[Samples], Scalar], params: Params, b: Coefficients) -> Scalar:
+        def add(total: Scalar, tile: Points) -> Scalar:
+            return total + of(self._weighted(tile)(params).value(-b))
+
+        return self.objective.tiles.fold(self.place, add, jnp.zeros((), params.dtype))
+
+    def _split(self, vectors: Vectors, k: int) -> Split:
+        return self.objective.route.split(self.objective.tiles, self.place, vectors, k)
+
+    def _weighted(self, tile: Points) -> Weighted:
+        """Clean and centre a tile in float64, and then narrow it to the working precision."""
+        model, units, (extent, _, frame) = self.objective.model, self.objective.units, self.series
+
+        def cleaned() -> Points:
+            if isinstance(model, Trended):
+                found = clean(Points(tile.t - frame.origin, tile.y - frame.level, tile.weight), 0)
+            else:
+                found = clean(tile, extent.latest, pointwise=model.pointwise)
+            found = found._replace(weight=found.weight * (1 / units.weight.astype(tile.y.dtype)))
+            return jax.tree.map(lambda x: x.astype(units.y.dtype), found)
+
+        def nothing() -> Points:
+            return jax.tree.map(lambda x: jnp.zeros(x.shape, units.y.dtype), tile)
+
+        # A member that cannot be fitted is left out of its group. The branch also makes XLA store
+        # the clean tile, which it would otherwise compute again for every column.
+        t, y, weight = lax.cond(extent.status == RUNNING, cleaned, nothing)
+        if isinstance(model, Trended):
+            t = t, (1 / frame.reach).astype(y.dtype)
+        # With several predictors, a gap is filled by a point that the series does not have.
+        finite = (
+            model.pointwise
+            and len(jax.tree.leaves(tile.t)) == 1
+            and self.objective.tiles.members == 1
+        )
+
+        def weighted(params: LooseParams) -> Terms:
+            if isinstance(params, list):
+                columns, offset = model.terms(t, list(map(lax.mul, params, units.params)))
+            else:
+                columns, offset = model.terms(t, params * units.params)
+            target = (y if offset is None else y - offset) * (1 / units.y)
+            weighed = functools.partial(weigh, weight=weight, finite=finite)
+            return Terms(weighed(columns), weighed([target])[0])
+
+        return weighted
+
+
+def _inflation(split: Split) -> Scalar:
+    return jnp.max(small.diagonal(split.gram_inverse) * split.column_norms, initial=1)
+
+
+def _squares(residual: Samples) -> Scalar:
+    return jnp.sum(residual**2)

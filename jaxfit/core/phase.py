@@ -16,8 +16,13 @@ def to_amplitude_phase(C: ArrayLike, D: ArrayLike) -> tuple[Any, Any]:
     """
     xp = _namespace(C, D)
     cos, sin = xp.asarray(C), xp.asarray(D)
-    phase = xp.arctan2(sin, cos)
-    return xp.hypot(cos, sin), xp.where(phase <= -xp.pi, phase + 2 * xp.pi, phase)[()]
+    return xp.hypot(cos, sin), phase_of(xp, cos, sin)[()]
+
+
+def phase_of(xp: ModuleType, C: ArrayLike, D: ArrayLike) -> Any:
+    """Return the phase alone, by NumPy or JAX."""
+    phase = xp.arctan2(D, C)
+    return xp.where(phase <= -xp.pi, phase + 2 * xp.pi, phase)
 
 
 def from_amplitude_phase(amplitude: ArrayLike, phase: ArrayLike) -> tuple[Any, Any]:

@@ -1,70 +1,76 @@
-"""Turn cleaned series into a solver: choose units, and rule out series that cannot be fitted."""
+"""Set up the objective: choose frames and units, and rule out series that cannot be fitted."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Int
+from jax import lax
 
-from jaxfit.core.columns import sums
+from jaxfit.core.elimination import Route
 from jaxfit.core.loss import ROBUST_LOSSES, Loss
-from jaxfit.core.objective import Objective, Units
-from jaxfit.core.series import Series, first_status
+from jaxfit.core.model import Frame, Model, Trended
+from jaxfit.core.objective import Objective, Series, Units
+from jaxfit.core.series import find_extent, find_moments, first_status
+from jaxfit.core.slopes import Partials
 from jaxfit.core.status import RUNNING, Status
-from jaxfit.core.terms import TermsFunction
-from jaxfit.core.types import Count, Params, Scalar, epsilon, power_of_two
+from jaxfit.core.tiles import Tiles
+from jaxfit.core.types import Count, Params, Scalar, choose, epsilon, power_of_two
 
 
-class Screening(NamedTuple):
-    """Which series can be fitted."""
+class Problem(NamedTuple):
+    """An objective, the status of the fit that its members share, and its degrees of freedom."""
 
-    members: Int[Array, "*members"]
-    """Each series' own status."""
+    objective: Objective
     status: Count
-    """The status of the fit that they share."""
     dof: Count
 
 
-def screen(series: Series, m: int, start: Params, min_dof: int) -> tuple[Series, Screening]:
-    """Count the degrees of freedom, and take unusable members out of their group."""
-    short = (series.status == RUNNING) & (series.points < m)
-    members = jnp.where(short, jnp.int32(Status.TOO_SHORT), series.status)
-    usable = members == RUNNING
-    dof = jnp.sum(jnp.where(usable, series.points - m, 0), dtype=jnp.int32) - len(start)
-    status = first_status(
-        (dof < min_dof, Status.TOO_SHORT),
-        (~jnp.all(jnp.isfinite(start)), Status.BAD_START),
-        otherwise=RUNNING,
-    )
-    status = jnp.where(jnp.any(usable), status, jnp.int32(Status.EMPTY))
-    if series.y.ndim == 2:
-        per_member = jax.vmap(lambda keep, x: jnp.where(keep, x, 0))
-        kept = (per_member(usable, field) for field in series[1:-1])
-        series = Series._make([series.t, *kept, members])
-    return series, Screening(members, status, dof)
-
-
-def scaled_objective(
-    terms: TermsFunction,
-    series: Series,
+def set_up(
+    model: Model,
+    tiles: Tiles,
     start: Params,
     *,
+    stable: bool,
     loss: str = "linear",
     f_scale: Scalar | float = 1.0,
-    stable: bool,
-    comparable_columns: bool = False,
-) -> Objective:
-    """Build the objective in units taken from the data and the start."""
-    units = Units(
-        power_of_two(start),
-        power_of_two(jnp.max(jnp.maximum(series.high, -series.low))),
-        power_of_two(jnp.max(series.max_weight)),
+) -> Problem:
+    """Survey the series, and build the objective in units taken from them and from the start."""
+    p, m, dtype = len(start), model.width(len(start)), start.dtype
+    series = tiles.each(lambda member: _survey(model, tiles, member, p))
+    extent, moments, frame = series
+    usable = extent.status == RUNNING
+    dof = tiles.total(choose(usable, extent.points - m, 0)) - p
+    status = first_status(
+        (~tiles.largest(usable), Status.EMPTY),
+        (dof < model.min_dof, Status.TOO_SHORT),
+        (~jnp.all(lax.is_finite(start)), Status.BAD_START),
+        otherwise=RUNNING,
     )
-    series = series._replace(weight=series.weight * (1 / units.weight))
+    size = lax.max(extent.high - frame.level, frame.level - extent.low)
+    sizes = (tiles.largest(choose(usable, x, 0)).astype(dtype) for x in (size, extent.max_weight))
+    units = Units(power_of_two(start), *map(power_of_two, sizes))
+    squares = moments.total_weight * ((moments.mean - frame.level) / units.y) ** 2
+    squares += moments.spread * (moments.scale / units.y) ** 2
+    squares = tiles.total(choose(usable, squares * (extent.max_weight / units.weight) ** 2, 0))
     robust = None
     if loss != "linear":
         robust = Loss(ROBUST_LOSSES[loss], f_scale / (units.y * units.weight))
-    scaled = (series.y * series.weight * (1 / units.y)).ravel()
-    data_rounding = epsilon(start) ** 2 * sums([scaled**2])[0]
-    return Objective(terms, series, units, data_rounding, robust, stable, comparable_columns)
+    rounding = (epsilon(start) ** 2 * squares).astype(dtype)
+    route = Route(m, stable, model.comparable_columns, dtype)
+    partials = Partials.of(model.dependence(p))
+    return Problem(
+        Objective(model, tiles, series, units, rounding, robust, route, partials), status, dof
+    )
+
+
+def _survey(model: Model, tiles: Tiles, member: Count, p: int) -> Series:
+    m, extent = model.width(p), find_extent(tiles, member)
+    moments, zero = find_moments(tiles, member, extent), jnp.zeros_like(extent.low)
+    frame, faults = Frame(zero, zero + 1, zero), [(extent.points < m, Status.TOO_SHORT)]
+    if isinstance(model, Trended):
+        origin = moments.mean_time if model.centred else extent.earliest
+        reach = lax.max(extent.latest - origin, origin - extent.earliest)
+        level = extent.low / 2 + extent.high / 2 if model.powers else zero
+        frame = Frame(origin, choose(extent.latest > extent.earliest, reach, 1), level)
+        faults.append(((extent.low == extent.high) & (extent.points > m + p), Status.CONSTANT))
+    status = first_status((extent.status != RUNNING, extent.status), *faults, otherwise=RUNNING)
+    return Series(extent._replace(status=status), moments, frame)

@@ -1,4 +1,4 @@
-"""Make one series safe to compute with, and say what is wrong with it if it cannot be fitted."""
+"""Survey a series once, and make each of its tiles safe to compute with."""
 
 import functools
 from collections.abc import Callable
@@ -8,84 +8,142 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool
 
 from jaxfit.core.columns import sums
 from jaxfit.core.status import RUNNING, Status
-from jaxfit.core.types import Count, Predictors, Samples, Scalar
+from jaxfit.core.tiles import Points, Tiles
+from jaxfit.core.types import Count, Predictors, Scalar, choose, power_of_two
 
 
-class Series(NamedTuple):
-    """Finite data, in which a missing point has zero weight."""
+class Extent(NamedTuple):
+    """What is wrong with a series, and the range of its usable points: zero if there are none."""
 
-    t: Predictors
-    y: Samples
-    weight: Samples
+    status: Count
     points: Count
     low: Scalar
     high: Scalar
     max_weight: Scalar
-    status: Count
+    earliest: Scalar
+    """Of the first predictor."""
+    latest: Predictors
 
 
-def clean(t: Predictors, y: Samples, sigma: Samples | Scalar) -> Series:
-    """Replace every value that is not finite: even at zero weight it would poison a gradient."""
-    sigma = jnp.broadcast_to(sigma, y.shape)
-    present = ~jnp.isnan(y) & (sigma < jnp.inf) & ~_anywhere(t, jnp.isnan, y)
-    infinite = present & (jnp.isinf(y) | _anywhere(t, jnp.isinf, y))
-    bad_sigma = present & (sigma <= 0)
-    usable = present & ~infinite & ~bad_sigma
-    weight = jnp.where(usable, 1 / jnp.where(usable, sigma, 1), 0)
+class Moments(NamedTuple):
+    """Sums with the squared weights, in units of the largest weight and of `scale` for `y`."""
 
-    points, infinities, bad_sigmas = sums(
-        [x.astype(y.dtype) for x in (usable, infinite, bad_sigma)]
-    )
-    high, negated_low, max_weight = maxima([y, -y, weight], usable)
+    total_weight: Scalar
+    mean_time: Scalar
+    mean: Scalar
+    spread: Scalar
+    """The sum of squares about the mean."""
+    scale: Scalar
+
+
+def usable(points: Points) -> Bool[Array, "n"]:
+    """Find the points that a fit uses."""
+    t, y, weight = points
+    # Zero times a value that is not finite is NaN, which no comparison holds for.
+    return functools.reduce(lax.add, (0 * x for x in (*jax.tree.leaves(t), y, weight)), weight) > 0
+
+
+def clean(points: Points, latest: Predictors, *, pointwise: bool = True) -> Points:
+    """Replace every value that is not finite: even at zero weight it would poison a gradient.
+
+    A gap gets one of the series' own times, where the model is known to be defined. But a model
+    that looks across its points keeps all the times that it can.
+    """
+    used = usable(points)
+
+    def fill(t: Array, own: Scalar) -> Array:
+        return choose(used if pointwise else lax.is_finite(t), t, own)
+
+    t = jax.tree.map(fill, points.t, latest)
+    return Points(t, choose(used, points.y, 0), choose(used, points.weight, 0))
+
+
+def find_extent(tiles: Tiles, member: Count | int) -> Extent:
+    """Count the points and find their range."""
+
+    real = tiles.like.y.dtype.type
+    whole = np.dtype(f"int{8 * real().itemsize}").type
+    least = whole(np.iinfo(whole).min)
+
+    def add(totals: list, points: Points) -> list:
+        t, y, weight = points = lax.stop_gradient(points)
+        times, used = jax.tree.leaves(t), usable(points)
+        known = (lax.eq(x, x) for x in (y, weight, *times))
+        faulty = functools.reduce(lax.bitwise_and, known, weight != 0) & ~used
+        infinite = faulty & ~usable(Points(t, y, jnp.ones_like(y)))
+        keys = [_ordered(lax.bitcast_convert_type(x, whole)) for x in (y, weight, *times)]
+        # The complement of a key is the key of the negated number.
+        terms = [choose(used, key, least) for key in (~keys[0], ~keys[2], *keys)]
+        counts = [x.astype(whole) for x in (used, faulty, infinite)]
+        return merge(totals, lax.reduce(counts + terms, empty, merge, (0,)))
+
+    def merge(some: list, others: list) -> list[Array]:
+        return _pairwise(lax.add)(some[:3], others[:3]) + _pairwise(lax.max)(some[3:], others[3:])
+
+    empty = [whole(0)] * 3 + [least] * (4 + len(jax.tree.leaves(tiles.like.t)))
+    points, faults, infinities, *keys = tiles.fold(member, add, empty)
+    maxima = choose(points > 0, lax.bitcast_convert_type(_ordered(jnp.stack(keys)), real), 0)
+    below, before, high, weight, *latest = maxima
     status = first_status(
         (infinities > 0, Status.INFINITE),
-        (bad_sigmas > 0, Status.BAD_SIGMA),
+        (faults > 0, Status.BAD_SIGMA),
         (points == 0, Status.EMPTY),
         otherwise=RUNNING,
     )
-    t = jax.tree.map(functools.partial(_fill, usable=usable), t)
-    y = jnp.where(usable, y, 0)
-    return Series(t, y, weight, points.astype(jnp.int32), -negated_low, high, max_weight, status)
+    count = points.astype(jnp.int32)
+    return Extent(
+        status,
+        count,
+        -below,
+        high,
+        weight,
+        -before,
+        jax.tree.unflatten(jax.tree.structure(tiles.like.t), latest),
+    )
 
 
-def level_values(series: Series, *, shift: bool, parameters: int) -> tuple[Series, Scalar]:
-    """Set a constant series aside and, if asked, move the values to zero. Return how far."""
-    level = series.low / 2 + series.high / 2 if shift else jnp.zeros_like(series.low)
-    constant = (series.low == series.high) & (series.points > parameters)
-    status = jnp.where(constant & (series.status == RUNNING), Status.CONSTANT.value, series.status)
-    y = jnp.where(series.weight > 0, series.y - level, 0)
-    low, high = series.low - level, series.high - level
-    return series._replace(y=y, low=low, high=high, status=status), level
+def find_moments(tiles: Tiles, member: Count | int, extent: Extent) -> Moments:
+    """Take each sum about a point in the series' own range, so that little cancels."""
+    latest, middle = jax.tree.leaves(extent.latest)[0], extent.low / 2 + extent.high / 2
+    scale = power_of_two(extent.high - middle)
+    by_weight, by_scale = 1 / choose(extent.points > 0, extent.max_weight, 1), 1 / scale
+
+    def add(totals: list[Array], points: Points) -> list[Array]:
+        used = usable(points)
+        share = lax.square(choose(used, points.weight * by_weight, 0))
+        earlier = choose(used, latest - jax.tree.leaves(points.t)[0], 0)
+        y = choose(used, (points.y - middle) * by_scale, 0)
+        return _pairwise(lax.add)(totals, sums([share, share * earlier, share * y, share * y * y]))
+
+    total, moment, first, second = tiles.fold(member, add, [middle.dtype.type(0)] * 4)
+    by_total = 1 / lax.max(total, total.dtype.type(1))
+    mean, spread = middle + first * by_total * scale, second - first * first * by_total
+    return Moments(total, latest - moment * by_total, mean, spread, scale)
 
 
-def maxima(terms: list[Samples], usable: Array) -> list[Scalar]:
-    """Return the largest usable entry of each term (zero if none), outside any derivative."""
-    masked = [jnp.where(usable, lax.stop_gradient(term), -jnp.inf) for term in terms]
-    lowest = [np.array(-np.inf, term.dtype) for term in terms]
-    found = lax.reduce(masked, lowest, lambda a, b: list(map(lax.max, a, b)), (0,))
-    return [jnp.where(value > -jnp.inf, value, 0) for value in found]
-
-
-def first_status(*cases: tuple[Array | bool, int | Array], otherwise: int | Array) -> Count:
+def first_status(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Count:
     """Return the status of the first case whose condition holds."""
-    status = jnp.asarray(otherwise, jnp.int32)
-    for condition, code in reversed(cases):
-        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
-    return status
+
+    def code(status: int | Array) -> Array | np.int32:
+        return np.int32(status) if isinstance(status, int) else status
+
+    status = code(otherwise)
+    for condition, own in reversed(cases):
+        status = choose(condition, code(own), status)
+    return jnp.asarray(status)
 
 
-def _anywhere(t: Predictors, test: Callable[[Array], Array], y: Samples) -> Array:
-    found = jnp.zeros(y.shape, bool)
-    for leaf in jax.tree.leaves(t):
-        found |= test(leaf)
-    return found
+def _ordered(bits: Array) -> Array:
+    """Turn the bits of floats into integers in the same order, or back.
+
+    A maximum of integers vectorises, and one of floats, with its rule for NaN, does not.
+    """
+    return choose(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
 
-def _fill(predictor: Samples, usable: Array) -> Samples:
-    """Put a value of the series' own in each gap, where the model is known to be defined."""
-    if not jnp.issubdtype(predictor.dtype, jnp.floating):
-        return predictor
-    return jnp.where(jnp.isfinite(predictor), predictor, maxima([predictor], usable)[0])
+def _pairwise(operation: Callable) -> Callable[[list[Array], list[Array]], list[Array]]:
+    return lambda some, others: list(map(operation, some, others))

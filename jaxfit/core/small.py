@@ -3,17 +3,21 @@
 Under vmap a LAPACK or BLAS call costs microseconds for each matrix, far more than its work.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfit.core.columns import MAX_FUSED_WIDTH, matmul
-from jaxfit.core.types import Flag, Scalar, epsilon
+from jaxfit.core.tiles import entry
+from jaxfit.core.types import Flag, Scalar, choose, epsilon
 
 # A pivot this many rounding errors of its diagonal entry, or fewer, counts as zero.
 _PIVOT_CUTOFF = 64
+_LANES = 8
 
 
 class Inverse(NamedTuple):
@@ -24,49 +28,70 @@ class Inverse(NamedTuple):
 
 
 def invert(matrix: Float[Array, "k k"], reference: Float[Array, "k"] | None = None) -> Inverse:
-    """Invert a positive semi-definite matrix by the sweep operator.
-
-    A direction whose pivot is lost in the rounding of `reference` (the diagonal, by default) is
-    dropped: its row and column of the inverse are zero.
-    """
-    size = len(matrix)
-    if size == 0:
-        return Inverse(matrix, jnp.array(True))
-    index = jnp.arange(size)
-    reference = diagonal(matrix) if reference is None else reference
-    cutoff = _PIVOT_CUTOFF * epsilon(matrix) * jnp.abs(reference)
-
-    def sweep(k: Array | int, swept: Array) -> Array:
-        row = lax.dynamic_index_in_dim(swept, k, keepdims=False)
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
-        usable = pivot > lax.dynamic_index_in_dim(cutoff, k, keepdims=False)
-        reciprocal = jnp.where(usable, 1 / jnp.where(usable, pivot, 1), 0)
-        here = index == k
-        row = jnp.where(here, -1, row)
-        others = jnp.where(here[:, None] | here[None, :], 0, swept)
-        return others - (row[:, None] * reciprocal) * row[None, :]
-
-    inverse = -lax.fori_loop(0, size, sweep, matrix, unroll=size <= 2)
+    """Invert a positive semi-definite matrix, dropping the directions that `sweep` does."""
+    inverse = -sweep(matrix, diagonal(matrix) if reference is None else reference)
     return Inverse(inverse, jnp.all(diagonal(inverse) > 0))
+
+
+def sweep(matrix: Float[Array, "k k"], reference: Float[Array, "m"]) -> Float[Array, "k k"]:
+    """Turn `[[A, B], [B', C]]` into `[[-inv(A), X], [X', C - B' X]]`, where `X = inv(A) B`.
+
+    A direction whose pivot is lost in the rounding of `reference` is dropped: its row and
+    column are zero.
+    """
+    if not len(reference):
+        return matrix
+    size, steps = len(matrix), len(reference)
+    cutoff = _PIVOT_CUTOFF * epsilon(matrix) * lax.abs(reference)
+    if size == 1:
+        return choose(matrix > lax.reshape(cutoff, (1, 1)), -1 / matrix, 0)
+    extra = -size % _LANES if size > _LANES else 0
+    index = lax.iota(int, size + extra)
+
+    def pivot_row(k: Array | int, swept: Array) -> tuple[Array, ...]:
+        row, here = entry(swept, k), lax.eq(index, k)
+        pivot = entry(row, k)
+        row = choose(here, -1, row)
+        scaled = row * choose(pivot > entry(cutoff, k), 1 / pivot, 0)
+        return swept, (~here).astype(row.dtype), scaled, row
+
+    def eliminate(swept: Array, keep: Array, scaled: Array, row: Array) -> Array:
+        return swept * outer(lax.mul, keep, keep) - outer(lax.mul, scaled, row)
+
+    # Carried by the loop, the vectors are stored, and the update is plain enough to vectorise.
+    def step(k: Array | int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        return pivot_row(k, eliminate(*carry))
+
+    carry = pivot_row(0, lax.pad(matrix, matrix.dtype.type(0), [(0, extra, 0)] * 2))
+    carry = step(1, carry) if steps == 2 else lax.fori_loop(1, steps, step, carry)
+    return lax.slice(eliminate(*carry), (0, 0), (size, size))
+
+
+def outer(operation: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
+    """Return `operation(a[:, None], b[None, :])`."""
+    shape = len(a), len(b)
+    return operation(lax.broadcast_in_dim(a, shape, (0,)), lax.broadcast_in_dim(b, shape, (1,)))
 
 
 def diagonal(matrix: Float[Array, "k k"]) -> Float[Array, "k"]:
     """Return the diagonal, as a strided slice that fuses with its neighbours."""
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+    return lax.slice(lax.reshape(matrix, (matrix.size,)), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def add_diagonal(matrix: Float[Array, "k k"], extra: Float[Array, "k"]) -> Float[Array, "k k"]:
     """Return `matrix + diag(extra)`."""
-    return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), extra[None, :], 0)
+    return matrix + choose(np.eye(len(extra), dtype=bool), lax.broadcast(extra, extra.shape), 0)
 
 
 def times(a: Float[Array, "i k"], b: Float[Array, "k *j"]) -> Float[Array, "i *j"]:
     """Return `a @ b` for a vector or matrix `b`."""
     if max(a.shape) > MAX_FUSED_WIDTH:
         return matmul(a, b)
-    return jnp.sum(a.reshape(a.shape + (1,) * (b.ndim - 1)) * b[None], axis=1)
+    shape = a.shape + b.shape[1:]
+    each = lax.mul(lax.broadcast_in_dim(a, shape, (0, 1)), lax.broadcast(b, a.shape[:1]))
+    return lax.reduce_sum(each, (1,))
 
 
 def quadratic(matrix: Float[Array, "k k"], vector: Float[Array, "k"]) -> Scalar:
     """Return `vector @ matrix @ vector`."""
-    return jnp.sum(vector[:, None] * matrix * vector[None, :])
+    return lax.reduce_sum(matrix * outer(lax.mul, vector, vector), (0, 1))

@@ -97,7 +97,7 @@ class Solver:
     def _advance(self, state: State) -> tuple[State, Flag]:
         first = state.evaluations == 0
         params = jnp.clip(jnp.where(first, self.start, state.trial), self.lower, self.upper)
-        evaluation = self.objective.evaluate(params)
+        evaluation = self.objective.evaluate(params, state.evaluation.linear.coefficients)
         trial = self._point(params, evaluation)
         finite = jnp.isfinite(
             trial.sse + jnp.sum(params + trial.gradient) + jnp.sum(trial.curvature)
@@ -114,11 +114,11 @@ class Solver:
 
         status, history = self._judge(history, point, evaluation)
         status = first_status(
-            (first & ~finite, Status.BAD_START if self.objective.stable else ILL_CONDITIONED),
+            (first & ~finite, Status.BAD_START if self.objective.route.stable else ILL_CONDITIONED),
             (accept & ~finite, Status.DIVERGED),
             otherwise=status,
         )
-        proposal = self._propose(rule_state, point)
+        proposal = self._propose(rule_state, point, evaluation.linear.coefficients)
         advanced = State(
             point,
             evaluation,
@@ -137,7 +137,9 @@ class Solver:
             curvature = self.objective.hessian(params, evaluation.linear)
         pinned = self.pinned(params, evaluation.gradient)
         value, rounding = evaluation.value, evaluation.rounding
-        resolution = 16 * epsilon(value) * value + 2 * jnp.sqrt(value * rounding)
+        resolution = 16 * epsilon(value) * (value + evaluation.cancelled) + 2 * jnp.sqrt(
+            value * rounding
+        )
         gradient = jnp.where(pinned, 0, evaluation.gradient)
         return Point(params, value, gradient, _decouple(curvature, pinned), resolution + rounding)
 
@@ -150,14 +152,14 @@ class Solver:
         self, history: stopping.History, point: Point, evaluation: Evaluation
     ) -> tuple[Count, stopping.History]:
         curvature = _decouple(evaluation.curvature, self.pinned(point.params, evaluation.gradient))
-        inverse = stopping.curvature_inverse(evaluation, curvature, self.objective.stable)
+        inverse = stopping.curvature_inverse(evaluation, curvature, self.objective.route.stable)
         gap = small.quadratic(inverse.matrix, point.gradient) / 2
         units = self.objective.units
         gradient = point.gradient * (units.sse / units.params)
         status, history = stopping.judge(
             history, point, gap, evaluation.rounding, gradient, self.limits
         )
-        if self.objective.stable:
+        if self.objective.route.stable:
             return status, history
         # The Gram route loses as many digits as these two factors have; stop while some remain.
         inflation = jnp.max(small.diagonal(inverse.matrix) * evaluation.sensitivity, initial=1)
@@ -181,12 +183,12 @@ class Solver:
             point.resolution * height,
         )
 
-    def _propose(self, rule_state: Any, point: Point) -> Proposal:
+    def _propose(self, rule_state: Any, point: Point, guess: Array) -> Proposal:
         length, height = self._rule_units()
 
         def evaluate(params: Params) -> tuple[Scalar, Params]:
             inside = jnp.clip(params / length, self.lower, self.upper)
-            found = self.objective.evaluate(inside)
+            found = self.objective.evaluate(inside, guess)
             gradient = jnp.where(self.pinned(inside, found.gradient), 0, found.gradient)
             return found.value * height, gradient * (height / length)
 

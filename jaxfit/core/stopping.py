@@ -52,7 +52,7 @@ def curvature_inverse(
 def begin_history(point: Point) -> History:
     """Return the history at the start."""
     zero, none = jnp.zeros_like(point.sse), jnp.int32(0)
-    return History(none, none, none, zero + jnp.inf, point.sse, zero, zero)
+    return History(none, none, none, zero + jnp.inf, point.sse + point.resolution, zero, zero)
 
 
 def record(history: History, point: Point, trial: Point, moved: Flag, limits: Limits) -> History:

@@ -1,7 +1,7 @@
 """Evaluate a user's basis and offset, whatever form they return."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,6 @@ class Terms(NamedTuple):
         """Return the model's values."""
         linear = combine(self.columns, coefficients)
         return jnp.asarray(linear if self.offset is None else linear + self.offset)
-
-
-TermsFunction: TypeAlias = Callable[[Predictors, LooseParams], Terms]
 
 
 def evaluate_terms(

@@ -30,13 +30,26 @@ def epsilon(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+def choose(condition: ArrayLike, yes: ArrayLike, no: ArrayLike) -> Array:
+    """A `jnp.where` that traces faster, for a condition that is a scalar or of the full shape."""
+    dtype = jnp.result_type(yes, no)
+    shape = jnp.shape(condition) or jnp.shape(yes) or jnp.shape(no)
+
+    def full(x: ArrayLike) -> Array:
+        x = x if isinstance(x, Array) else np.asarray(x, dtype)
+        x = x if x.dtype == dtype else x.astype(dtype)
+        return x if x.shape == shape else lax.broadcast(x, shape)  # type: ignore[return-value]
+
+    return lax.select(condition, full(yes), full(no))
+
+
 def power_of_two(x: Array) -> Array:
     """Return a power of two near `|x|`, or 1 for zero. Scaling by it rounds nothing."""
     x = jnp.abs(lax.stop_gradient(x))
     bits = jnp.dtype(f"int{8 * x.dtype.itemsize}")
     exponent_mask = np.array(np.inf, x.dtype).view(bits)
     power = lax.bitcast_convert_type(lax.bitcast_convert_type(x, bits) & exponent_mask, x.dtype)
-    return jnp.where((power > 0) & (power < jnp.inf), power, 1)
+    return choose((power > 0) & (power < jnp.inf), power, 1)
 
 
 def float_dtype(*arrays: Array) -> jnp.dtype:

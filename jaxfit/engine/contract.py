@@ -1,49 +1,15 @@
-"""The engine takes a `Model` and `Starts`, and gives `Estimates`. A row is a group of series."""
+"""The engine takes a model and `Starts`, and gives `Estimates`. A row is a group of series."""
 
-import abc
 import dataclasses
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxfit.core.series import Series
-from jaxfit.core.terms import Terms
-from jaxfit.core.types import LooseParams, Predictors, Scalar
-from jaxfit.inputs.arrays import Indices
-
-Value = TypeVar("Value")
-
-
-class Frame(NamedTuple, Generic[Value]):
-    """A model sees `t - origin` and `y - level`, and its trend is in units of `reach`."""
-
-    origin: Value
-    reach: Value
-    level: Value
-
-
-class Model(abc.ABC):
-    """A separable model. It is a pytree: arrays are data, and all else selects a program."""
-
-    comparable_columns: ClassVar[bool] = False
-    """Whether the columns are finite and of one size, so that a tiny one is rounding noise."""
-    min_dof: int = 1
-
-    @abc.abstractmethod
-    def width(self, p: int) -> int:
-        """Return the number of coefficients."""
-
-    @abc.abstractmethod
-    def terms(self, t: Predictors, params: LooseParams) -> Terms:
-        """Evaluate the model."""
-
-    def prepare(self, series: Series, p: int) -> tuple[Series, Frame[Scalar]]:
-        """Return the series as `terms` wants it, and what is needed to undo that."""
-        zero = jnp.zeros_like(series.low)
-        return series, Frame(zero, zero + 1, zero)
+from jaxfit.core.model import Frame
+from jaxfit.inputs import trees
+from jaxfit.inputs.arrays import Indices, as_slice, spread
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,19 +24,25 @@ class Starts:
     @staticmethod
     def at(params: np.ndarray, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> "Starts":
         """Return starts for all the rows."""
-        bounds = (np.broadcast_to(np.asarray(x, float), params.shape) for x in (lower, upper))
+        bounds = (spread(np.asarray(x, float), params.shape) for x in (lower, upper))
         return Starts(np.arange(len(params)), params, *bounds)
 
-    def pick(self, rows: Indices, places: list[int] | slice = slice(None)) -> "Starts":
-        """Return some of the rows, and of the parameters."""
-        arrays = (x[rows][:, places] for x in (self.params, self.lower, self.upper))
-        return Starts(self.rows[rows], *arrays)
+    def pick(self, rows: Indices) -> Self:
+        """Return some of the rows."""
+        return type(self)(*trees.pick(list(vars(self).values()), as_slice(rows)))
+
+    def of_params(self, places: list[int] | slice) -> "Starts":
+        """Return some of the parameters."""
+        return Starts(self.rows, *(x[:, places] for x in (self.params, self.lower, self.upper)))
 
     def of_groups(self, series: Int[np.ndarray, "rows members"]) -> "Starts":
         """Give each group the start of its first member that has one."""
-        usable = np.isfinite(self.params[series]).all(axis=-1) & (series >= 0)
-        first = self.pick(series[np.arange(len(series)), np.argmax(usable, axis=1)])
-        return Starts.at(first.params, first.lower, first.upper)
+        first = series[:, 0]
+        if series.shape[1] > 1:
+            usable = np.isfinite(self.params[series]).all(axis=-1) & (series >= 0)
+            first = series[np.arange(len(series)), np.argmax(usable, axis=1)]
+        some = as_slice(first)
+        return Starts(np.arange(len(series)), self.params[some], self.lower[some], self.upper[some])
 
 
 class Path(NamedTuple):
@@ -83,7 +55,10 @@ class Path(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """Each member's fit, in the caller's units and the model's frame. NaN if it was not fitted."""
+    """Each member's fit, in the caller's units and the model's frame. NaN if it was not fitted.
+
+    An array that all the rows share may have just one.
+    """
 
     params: Float[np.ndarray, "rows members p"]
     coefficients: Float[np.ndarray, "rows members m"]
@@ -105,6 +80,8 @@ class Estimates(NamedTuple):
     active_bounds: Int[np.ndarray, "rows members p"]
     frame: Frame[Float[np.ndarray, "rows members"]]
     path: Path | None = None
+    variance: Float[np.ndarray, "#rows members"] | None = None
+    """If given, `covariance` and `variance_of_mean` have yet to be multiplied by this."""
 
 
 def of_group(values: Float[np.ndarray, "rows members *own"]) -> Float[np.ndarray, "rows *own"]:

@@ -7,43 +7,68 @@ ill-conditioned start again on the stable route, which is compiled only if some 
 
 import dataclasses
 import functools
+import threading
 import time
+from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int
 
-from jaxfit.core.objective import Evaluation
+from jaxfit.core.model import Model
 from jaxfit.core.rule import StepRule
-from jaxfit.core.solver import Log, State
+from jaxfit.core.solver import Log
 from jaxfit.core.status import ILL_CONDITIONED, RUNNING
-from jaxfit.engine import programs
-from jaxfit.engine.contract import Estimates, Model, Path, Starts, of_group
-from jaxfit.engine.kernel import Row, Shared, Variant, advance, exact_hessian
+from jaxfit.engine import linear
+from jaxfit.engine.compiling import can_be_one_function
+from jaxfit.engine.contract import Estimates, Path, Starts, of_group
+from jaxfit.engine.kernel import Advance, ExactHessian, Shared
+from jaxfit.engine.layout import OneByOne, Vmapped
 from jaxfit.engine.options import MAX_STEPS, Options
+from jaxfit.engine.packing import Packing
 from jaxfit.engine.rules import as_data
+from jaxfit.engine.staging import programs_in
+from jaxfit.engine.workers import current_device
 from jaxfit.inputs import trees
-from jaxfit.inputs.arrays import Indices, as_slice
+from jaxfit.inputs.arrays import Indices, as_slice, once, spread
 from jaxfit.inputs.batch import Chunk
 from jaxfit.steps.choose import as_rule
 
 _FIRST_PASSES = 10
-_SHORT = 2048
-_LOG_LENGTH = 64
+_SHORT_FACTOR = 16
 _CALL_SECONDS = 0.25
 
 
-@dataclasses.dataclass(frozen=True)
-class Driver:
-    """Fits chunks with one set of options. `single` says that the batch is just one row."""
+# A kernel keeps its layout, which takes a trace to work out.
+_kernel = functools.lru_cache(maxsize=256)(Advance)
 
-    options: Options
-    single: bool
-    _rules: dict[int, StepRule] = dataclasses.field(default_factory=dict, init=False)
+
+class Driver:
+    """Fits one model's chunks with one set of options. `single` says that the batch is one row."""
+
+    def __init__(self, options: Options, single: bool) -> None:
+        self.options, self.single = options, single
+        self._rules: dict[int, StepRule] = {}
+        self._designs: dict[bytes, linear.Design | None] = {}
+        self._factoring = threading.Lock()
 
     def __reduce__(self) -> tuple[object, ...]:
         # Traced rules and executors do not pickle, and a worker has no use for the groups.
         return Driver, (dataclasses.replace(self.options, groups=None, executor=None), self.single)
+
+    def fit_in_parts(
+        self, model: Model, chunk: Chunk, starts: Starts
+    ) -> Iterator[tuple[Indices, Estimates]]:
+        """Yield sets of rows with their estimates. Rows that need no iterating come apart."""
+        if starts.params.shape[1] or not (design := self._design(model, chunk)):
+            yield np.arange(len(chunk.y)), self.fit(model, chunk, starts)
+            return
+        left, absolute = np.ones(len(chunk.y), bool), self.options.absolute_sigma
+        for rows, estimates in linear.fit(design, chunk.y[:, 0], absolute_sigma=absolute):
+            left[rows] = False
+            yield rows, estimates
+        if len(rows := np.flatnonzero(left)):
+            yield rows, self.fit(model, chunk.pick(rows), starts.pick(rows))
 
     def fit(
         self,
@@ -53,13 +78,9 @@ class Driver:
         worth_rescue: Bool[np.ndarray, "rows"] | bool = True,
     ) -> Estimates:
         """Fit each row from its start. Only rows `worth_rescue` may take the stable route."""
-        rows, p = Row.of(chunk, starts), starts.params.shape[1]
-        # One short series gains nothing from the fast route, and might compile both.
-        stable = self.single and rows.y[0].size <= _SHORT
-        ends, estimates = self._finish(self._shared(model, p, stable=stable), rows)
-        hard = np.flatnonzero((ends == ILL_CONDITIONED) & worth_rescue)
-        if len(hard):
-            again = self._finish(self._shared(model, p, stable=True), trees.pick(rows, hard))[1]
+        ends, estimates = self._finish(model, chunk, starts, stable=False)
+        if len(hard := ((ends == ILL_CONDITIONED) & worth_rescue).nonzero()[0]):
+            again = self._finish(model, chunk.pick(hard), starts.pick(hard), stable=True)[1]
             again.evaluations[:] += estimates.evaluations[hard]
             estimates = trees.store(estimates, hard, again)
         return estimates
@@ -70,11 +91,20 @@ class Driver:
         """Return 2 over the top curvature at the minimum that the default rule reaches."""
         driver = self.on_the_side(max_steps=MAX_STEPS, tol=None)
         minimum = driver.fit(model, chunk, starts).params
-        rows = Row.of(chunk, dataclasses.replace(starts, params=of_group(minimum)))
-        shared = driver._shared(model, minimum.shape[-1], stable=True)
-        layout = programs.Layout.choose(rows.y[0].size, single=self.single)
-        hessians = programs.map_rows(exact_hessian, layout, shared, rows)
-        top = np.linalg.eigvalsh(np.nan_to_num(hessians)).max(axis=-1, initial=0)[:, None]
+        p = minimum.shape[-1]
+        if not p:
+            return np.full(minimum.shape[:2], np.nan)
+        kernel, layout, shared = driver._prepare(model, chunk, p, stable=True)
+        own, size = (
+            np.hstack([of_group(minimum), starts.lower, starts.upper]),
+            layout.rows_at_once(chunk.length),
+        )
+        parts = (slice(first, first + size) for first in range(0, len(own), size))
+        each = [
+            layout.run(ExactHessian(kernel), shared, [own[x]], trees.pick(chunk, x)) for x in parts
+        ]
+        hessians = np.nan_to_num(np.concatenate(each)).reshape(-1, p, p)
+        top = np.linalg.eigvalsh(hessians).max(axis=-1)[:, None]
         return 2 / np.where((top > 0) & np.isfinite(minimum).all(axis=-1), top, np.nan)
 
     def on_the_side(self, *, max_steps: int, tol: float | None) -> "Driver":
@@ -84,52 +114,87 @@ class Driver:
         )
         return Driver(options, self.single)
 
-    def _shared(self, model: Model, p: int, *, stable: bool) -> Shared:
-        options = self.options
-        if p not in self._rules:
-            self._rules[p] = as_data(as_rule(options.step), p, options.precision)
-        log_length = _LOG_LENGTH if options.trace else 0
-        return Shared(
-            Variant(options.precision, options.loss, stable, log_length),
-            model,
-            self._rules[p],
-            options.limits,
-            np.asarray(options.f_scale, options.precision),
-            np.bool_(options.absolute_sigma),
-        )
+    def _design(self, model: Model, chunk: Chunk) -> linear.Design | None:
+        """Factor the columns, if the rows are lone series that share them."""
+        shared = jax.tree.map(once, (chunk.predictors, chunk.sigma))
+        arrays, options = jax.tree.leaves(shared), self.options
+        if options.loss != "linear" or options.trace or any(x.shape[:2] != (1, 1) for x in arrays):
+            return None
+        key = b"".join(x.tobytes() for x in arrays)
+        with self._factoring:
+            if key not in self._designs:
+                self._designs.clear()
+                t, sigma = jax.tree.map(lambda x: x[0, 0], shared)
+                self._designs[key] = linear.factor(model, t, sigma)
+            return self._designs[key]
 
-    def _finish(self, shared: Shared, rows: Row) -> tuple[Int[np.ndarray, "rows"], Estimates]:
+    def _prepare(
+        self, model: Model, chunk: Chunk, p: int, *, stable: bool
+    ) -> tuple[Advance, OneByOne | Vmapped, Float[np.ndarray, "size"]]:
+        """Return the kernel, how to run it, and what its rows share."""
+        options, dtype = self.options, self.options.precision
+        if p not in self._rules:
+            self._rules[p] = as_data(as_rule(options.step), p, dtype)
+        rule, pointwise, on_cpu = (
+            self._rules[p],
+            model.pointwise,
+            current_device().platform == "cpu",
+        )
+        tile, vmapped = OneByOne.tile_for(chunk.length, pointwise=pointwise), None
+        if not (on_cpu and can_be_one_function(programs_in(model.sized(tile), rule))):
+            vmapped = Vmapped.of(chunk, pointwise=pointwise, single=self.single, on_cpu=on_cpu)
+            tile = vmapped.tile
+        elif stable and pointwise and model.width(p) > _SHORT_FACTOR:
+            tile = (
+                2 ** (4 * model.width(p)).bit_length()
+            )  # Each is factored with a square that wide.
+        model = model.sized(tile)
+        numbers = np.dtype(dtype).type(options.f_scale), np.bool_(options.absolute_sigma)
+        shared = Shared._make([np.int32(0), np.int32(0), model, rule, options.limits, *numbers])
+        sizes = model.width(p), p, chunk.y.shape[1]
+        kernel = _kernel(
+            Packing.of(shared), *sizes, dtype, options.loss, stable, bool(options.trace)
+        )
+        layout = vmapped or OneByOne.of(chunk, tile, kernel.width)
+        return kernel, layout, np.concatenate(jax.tree.leaves(shared), axis=None, dtype=float)
+
+    def _finish(
+        self, model: Model, chunk: Chunk, starts: Starts, *, stable: bool
+    ) -> tuple[Int[np.ndarray, "rows"], Estimates]:
         """Return how each row's loop ended, and its estimates."""
-        total, layout = len(rows.y), programs.Layout.choose(rows.y[0].size, single=self.single)
-        fresh = _blank_state(shared, rows, layout.capacity)
-        ends, estimates = np.full(total, RUNNING), None
+        total, p = starts.params.shape
         logs: list[tuple[Indices, Log]] = []
-        pending, states, passes = np.arange(total), None, _FIRST_PASSES
-        while len(pending):
-            least = passes if len(pending) <= layout.block else 1
-            shared = shared._replace(least_passes=np.int32(least), passes=np.int32(passes))
-            unfinished, slowest = [], 1e-6
-            for first in range(0, len(pending), layout.capacity):
-                span = slice(first, first + layout.capacity)
-                index, began = pending[span], time.perf_counter()
-                state = fresh if states is None else trees.pick(states, span)
-                resumed = (trees.pick(rows, as_slice(index)), state)
-                state, report, log = programs.call(advance, layout, shared, resumed, len(index))
-                state, report, log = trees.pick((state, report, log), slice(len(index)))
-                ends[index] = state.status
+        kernel, layout, shared = self._prepare(model, chunk, p, stable=stable)
+        of_outcome, of_state = kernel.packings
+        split, size = of_outcome.size, layout.rows_at_once(chunk.length)
+        fixed = np.concatenate([starts.params, starts.lower, starts.upper], axis=1)
+        results, passes = np.empty((total, split)), _FIRST_PASSES
+        # All zeros is the state at the start.
+        pending, states = np.arange(total), spread(np.zeros(()), (total, of_state.size))
+        while True:
+            shared[:2], slowest = (passes if len(pending) <= layout.block else 1, passes), 1e-6
+            unfinished = []
+            for first in range(0, len(pending), size):
+                index, began = pending[first : first + size], time.perf_counter()
+                rows = as_slice(index)
+                own = fixed[rows], states[first : first + size]
+                found = layout.run(kernel, shared, own, chunk.pick(index))
                 slowest = max(slowest, time.perf_counter() - began)
-                estimates = trees.store(estimates or trees.blank(report, total), index, report)
-                if log is not None:
+                results[rows] = found[:, :split]
+                if (running := found[:, 0] == RUNNING).any():
+                    unfinished.append((index[running], found[running, split:]))
+                if kernel.traced and (log := of_outcome.unpack_rows(found[:, :split]).log):
                     logs.append((index, log))
-                running = np.flatnonzero(ends[index] == RUNNING)
-                if len(running):
-                    unfinished.append((index[running], trees.pick(state, running)))
-            pending, states = trees.join(unfinished) if unfinished else (pending[:0], None)
+            if not unfinished:
+                break
+            pending, states = trees.join(unfinished)
             # Timing only decides where the loop pauses, never what it computes.
-            passes = int(np.clip(passes * _CALL_SECONDS / slowest, 1, 3 * passes))
-            passes = min(passes, shared.variant.log_length or 2**20)
-        assert estimates is not None
-        return ends, estimates._replace(path=self._path(logs, total) if logs else None)
+            affordable = max(int(passes * _CALL_SECONDS / slowest), 1)
+            passes = min(affordable, 3 * passes, kernel.most_passes)
+        ends, estimates, _ = of_outcome.unpack_rows(results)
+        return np.asarray(ends), estimates._replace(
+            path=self._path(logs, total)
+        ) if logs else estimates
 
     def _path(self, logs: list[tuple[Indices, Log]], total: int) -> Path:
         """Join the logs, leaving out the passes that did not move."""
@@ -142,28 +207,15 @@ class Driver:
             lengths[index] += moved.sum(axis=1)
         (row, step), log = trees.join(places), trees.join(entries)
 
-        def spread(values: np.ndarray | jax.Array) -> np.ndarray:
-            trace = np.full((total, 1, max(lengths.max(), 1), *values.shape[1:]), np.nan)
-            trace[row, 0, step] = values
+        def laid_out(values: np.ndarray | jax.Array) -> np.ndarray:
+            trace = np.full((total, max(lengths.max(), 1), *values.shape[1:]), np.nan)
+            trace[row, step] = values
             return trace
 
-        linear = spread(log.coefficients) if self.options.trace_coefficients else None
+        of_linear = (
+            laid_out(log.coefficients).swapaxes(1, 2) if self.options.trace_coefficients else None
+        )
         norms = np.linalg.norm(log.gradient, axis=-1)
-        return Path(spread(log.params), spread(log.value), spread(norms), linear)
-
-
-def _blank_state(shared: Shared, rows: Row, capacity: int) -> State:
-    """Return `capacity` states from before the first pass."""
-    p, members = rows.start.shape[-1], () if rows.y.shape[1] == 1 else rows.y.shape[1:2]
-    leaves, structure = jax.tree.flatten(shared.rule)
-    rule = structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    shapes = _state_shapes(rule, shared.model.width(p), p, members, shared.variant.dtype)
-    return jax.tree.map(lambda leaf: np.zeros((capacity, *leaf.shape), leaf.dtype), shapes)
-
-
-@functools.lru_cache(maxsize=256)
-def _state_shapes(rule: PyTree, m: int, p: int, members: tuple[int, ...], dtype: str) -> State:
-    return jax.eval_shape(
-        lambda rule: State.blank(rule, Evaluation.blank(m, p, members, dtype)),
-        jax.tree.unflatten(*rule),
-    )
+        return Path._make(
+            [*(laid_out(x)[:, None] for x in (log.params, log.value, norms)), of_linear]
+        )

@@ -1,6 +1,7 @@
 """What is compiled: from one row of raw data to its results, a limited number of passes on."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,171 +10,185 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfit.core.columns import sums
+from jaxfit.core import small
 from jaxfit.core.covariance import final_status, joint_covariance, parameter_covariance
-from jaxfit.core.objective import LinearPart
-from jaxfit.core.problem import Screening, scaled_objective, screen
+from jaxfit.core.model import Frame, Model
+from jaxfit.core.objective import Evaluation, LinearPart, Series
+from jaxfit.core.problem import Problem, set_up
 from jaxfit.core.rule import StepRule
-from jaxfit.core.series import Series, clean
 from jaxfit.core.solver import Log, Solver, State
 from jaxfit.core.status import Status
 from jaxfit.core.stopping import Limits
-from jaxfit.core.types import Count, Flag, ParamMatrix, Params, Predictors, Samples, Scalar
-from jaxfit.engine.contract import Estimates, Frame, Model, Starts
-from jaxfit.engine.programs import BLOCK_AXIS
-from jaxfit.inputs.batch import Chunk
+from jaxfit.core.tiles import Tiles
+from jaxfit.core.types import Count, Flag, Scalar, choose
+from jaxfit.engine.blocks import BLOCK_AXIS
+from jaxfit.engine.contract import Estimates
+from jaxfit.engine.packing import Packing, pack
+
+_LOG_LENGTH = 64
+
+
+class Shared(NamedTuple):
+    """The data that all rows have in common."""
+
+    least_passes: Count
+    passes: Count
+    model: Model
+    rule: StepRule
+    limits: Limits
+    f_scale: Scalar
+    absolute_sigma: Flag
+
+
+class Outcome(NamedTuple):
+    """A row as it stands after some passes."""
+
+    loop_status: Count
+    estimates: Estimates
+    log: Log | None
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Variant:
-    """The choices that change the compiled code."""
+class Advance:
+    """Runs the solver on, and reports the fit as it then stands.
 
+    A row's vector holds its start, lower and upper bounds, and `State`. The result holds an
+    `Outcome` and the new state.
+    """
+
+    shared: Packing[Shared]
+    m: int
+    p: int
+    members: int
     dtype: str
     loss: str
     stable: bool
-    log_length: int = 0
+    traced: bool
+
+    @property
+    def most_passes(self) -> int:
+        """The passes that one call can take."""
+        return _LOG_LENGTH if self.traced else 2**20
+
+    @functools.cached_property
+    def width(self) -> int:
+        """The length of the result."""
+        return sum(packing.size for packing in self.packings)
+
+    @functools.cached_property
+    def packings(self) -> tuple[Packing[Outcome], Packing[State]]:
+        """How the two parts of the result are laid out."""
+        m, p, members = self.m, self.p, () if self.members == 1 else (self.members,)
+
+        def blank_state(shared: Array) -> State:
+            rule = self.shared.unpack(shared).rule
+            return State.blank(rule, Evaluation.blank(m, p, members, self.dtype))
+
+        def each(*shape: int, dtype: type = float) -> np.ndarray:
+            return np.broadcast_to(np.zeros((), dtype), (self.members, *shape))
+
+        counts = [each(dtype=np.int32)] * 5
+        fitted = each(p), each(m), each(p + m, p + m), *[each()] * 6
+        own = each(p, dtype=np.int8), Frame(*[each()] * 3), None, None
+        shapes = (p,), (self.members, m), (), (p,)
+        path = (np.empty((_LOG_LENGTH, *shape)) for shape in shapes)
+        log = Log._make([np.empty(_LOG_LENGTH, bool), *path]) if self.traced else None
+        outcome = Outcome._make([np.int32(0), Estimates._make([*fitted, *counts, *own]), log])
+        with jax.enable_x64(True):
+            state = jax.eval_shape(blank_state, jax.ShapeDtypeStruct((self.shared.size,), float))
+        return Packing.of(outcome), Packing.of(state)
+
+    def __call__(self, common: Array, own: Array, tiles: Tiles) -> Float[Array, "width"]:
+        shared, problem, solver = self.set_up(common, own, tiles)
+
+        def go_on(passes: Count, running: Flag) -> Flag:
+            more = running & (passes < shared.passes)
+            if tiles.count is not None:
+                return more
+            # A block pays for all its rows on each pass, so it leaves its last few for later.
+            busy = lax.psum(running.astype(jnp.int32), BLOCK_AXIS)
+            return more & ((8 * busy > lax.axis_size(BLOCK_AXIS)) | (passes < shared.least_passes))
+
+        state = self.packings[1].unpack(own[3 * self.p :])
+        state, log = solver.run(state, problem.status, go_on, _LOG_LENGTH * self.traced)
+        if log is not None:
+            units = jax.tree.map(_double, problem.objective.units)
+            log = Log(
+                log.moved,
+                _double(log.params) * units.params[None],
+                _double(log.coefficients) * units.y,
+                _double(log.value) * units.sse,
+                _double(log.gradient) * (units.sse / units.params)[None],
+            )
+        return pack((Outcome(state.status, _report(shared, problem, solver, state), log), state))
+
+    def set_up(self, common: Array, own: Array, tiles: Tiles) -> tuple[Shared, Problem, Solver]:
+        """Unpack the arguments, and build the row's solver."""
+        shared, p = self.shared.unpack(common), self.p
+        start, lower, upper = (own[k * p : (k + 1) * p].astype(self.dtype) for k in range(3))
+        robust = {"loss": self.loss, "f_scale": shared.f_scale}
+        problem = set_up(shared.model, tiles, start, stable=self.stable, **robust)  # type: ignore[arg-type]
+        scaled = (x / problem.objective.units.params for x in (start, lower, upper))
+        return shared, problem, Solver(problem.objective, shared.rule, shared.limits, *scaled)
 
 
-class Shared(NamedTuple):
-    """What all rows have in common."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class ExactHessian:
+    """Gives the Hessian of the objective at a row's start, in the caller's units."""
 
-    variant: Variant
-    model: Model
-    rule: StepRule
-    limits: Limits
-    f_scale: np.ndarray
-    absolute_sigma: np.bool_
-    least_passes: np.int32 = np.int32(1)
-    passes: np.int32 = np.int32(1)
+    advance: Advance
 
+    @property
+    def width(self) -> int:
+        """The length of the result."""
+        return self.advance.p**2
 
-class Row(NamedTuple):
-    """One group, with its start and bounds in the caller's units."""
-
-    t: Predictors
-    y: Float[Array, "members n"]
-    sigma: Float[Array, "members #n"]
-    start: Params
-    lower: Params
-    upper: Params
-
-    @classmethod
-    def of(cls, chunk: Chunk, starts: Starts) -> "Row":
-        """Put a chunk's rows together with their starts."""
-        return cls._make([*chunk[:3], starts.params, starts.lower, starts.upper])
+    def __call__(self, common: Array, own: Array, tiles: Tiles) -> Float[Array, "width"]:
+        _, (objective, *_), solver = self.advance.set_up(common, own, tiles)
+        guess = jnp.zeros((*objective.series.extent.low.shape, self.advance.m), self.advance.dtype)
+        hessian = objective.hessian(solver.start, objective.evaluate(solver.start, guess).linear)
+        units = jax.tree.map(_double, objective.units)
+        return pack(_double(hessian) * units.sse / jnp.outer(units.params, units.params))
 
 
-def advance(shared: Shared, resumed: tuple[Row, State]) -> tuple[State, Estimates, Log | None]:
-    """Run the solver on, and report the fit as it then stands."""
-    row, state = resumed
-    solver, screening, frame = build_solver(shared, row)
-
-    def go_on(passes: Count, running: Flag) -> Flag:
-        # A block pays for all its rows on each pass, so it leaves its last few to a later round.
-        crowded = 8 * lax.psum(running.astype(jnp.int32), BLOCK_AXIS) > lax.axis_size(BLOCK_AXIS)
-        return running & (passes < shared.passes) & (crowded | (passes < shared.least_passes))
-
-    state, log = solver.run(state, screening.status, go_on, shared.variant.log_length)
-    if log is not None:
-        units = jax.tree.map(_double, solver.objective.units)
-        log = Log(
-            log.moved,
-            _double(log.params) * units.params[None],
-            _double(log.coefficients) * units.y,
-            _double(log.value) * units.sse,
-            _double(log.gradient) * (units.sse / units.params)[None],
-        )
-    return state, _report(shared, solver, screening, state, frame), log
-
-
-def exact_hessian(shared: Shared, row: Row) -> ParamMatrix:
-    """Return the Hessian of the objective at the row's start, in the caller's units."""
-    solver = build_solver(shared, row)[0]
-    objective, units = solver.objective, jax.tree.map(_double, solver.objective.units)
-    hessian = objective.hessian(solver.start, objective.evaluate(solver.start).linear)
-    return _double(hessian) * units.sse / jnp.outer(units.params, units.params)
-
-
-def build_solver(shared: Shared, row: Row) -> tuple[Solver, Screening, Frame[Scalar]]:
-    """Clean, centre and scale a row in float64, then narrow it to the working precision."""
-    model, variant, p = shared.model, shared.variant, len(row.start)
-
-    def prepare(t: Predictors, y: Samples, sigma: Samples) -> tuple[Series, Frame[Scalar]]:
-        return model.prepare(clean(t, y, sigma), p)
-
-    def narrow(x: Array) -> Array:
-        return x.astype(variant.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
-
-    data = row.t, row.y, row.sigma
-    if len(row.y) == 1:  # A lone series needs no sums over members.
-        series, frame = prepare(*jax.tree.map(lambda x: x[0], data))
-    else:
-        series, frame = jax.vmap(prepare)(*data)
-    series, start, lower, upper = jax.tree.map(narrow, (series, row.start, row.lower, row.upper))
-    series, screening = screen(series, model.width(p), start, model.min_dof)
-    objective = scaled_objective(
-        model.terms,
-        series,
-        start,
-        loss=variant.loss,
-        f_scale=jnp.asarray(shared.f_scale),
-        stable=variant.stable,
-        comparable_columns=model.comparable_columns,
-    )
-    scaled = (x / objective.units.params for x in (start, lower, upper))
-    return Solver(objective, shared.rule, shared.limits, *scaled), screening, frame
-
-
-def _report(
-    shared: Shared, solver: Solver, screening: Screening, state: State, frame: Frame
-) -> Estimates:
+def _report(shared: Shared, problem: Problem, solver: Solver, state: State) -> Estimates:
     """Return each member's results in the caller's units."""
-    objective, evaluation, params = solver.objective, state.evaluation, state.point.params
-    of_params, determined = parameter_covariance(params, evaluation, objective.stable)
+    objective, evaluation, params = problem.objective, state.evaluation, state.point.params
+    of_params, determined = parameter_covariance(params, evaluation, objective.route.stable)
     units = jax.tree.map(_double, objective.units)
-    spread = _double(evaluation.value) / screening.dof.astype(float)
-    variance = jnp.where(shared.absolute_sigma, 1 / units.sse, spread)
-    m = evaluation.linear.coefficients.shape[-1]
-    scale = jnp.concatenate([units.params, jnp.full(m, units.y)])
+    of_sse = units.sse
+    spread = _double(evaluation.value) / _double(problem.dof)
+    variance = choose(shared.absolute_sigma, 1 / of_sse, spread)
+    scale = jnp.concatenate([units.params, jnp.full(objective.route.m, units.y)])
     at_lower, at_upper = params <= solver.lower, params >= solver.upper
 
-    def member(
-        series: Series, linear: LinearPart, own_status: Count, determined: Flag, frame: Frame
-    ) -> Estimates:
-        status = final_status(state.status, own_status, determined, series)
+    def member(_: Count, series: Series, linear: LinearPart, determined: Flag) -> Estimates:
+        extent, moments, frame = series
+        status = final_status(state.status, extent, determined)
         covariance = _double(joint_covariance(of_params, linear)) * variance
-        total_weight, total = _total_squares(series, objective.units.y)
-        sse, points = _double(linear.sse) * units.sse, series.points
+        sse, points = _double(linear.sse) * of_sse, _double(extent.points)
+        weight = (extent.max_weight / units.weight) ** 2
         fitted = (
             _double(params) * units.params,
             _double(linear.coefficients) * units.y,
-            jnp.where(determined, covariance * scale[:, None] * scale[None], jnp.nan),
+            choose(determined, covariance * small.outer(lax.mul, scale, scale), jnp.nan),
             sse,
-            _double(evaluation.value) * units.sse,
-            _double(evaluation.rounding) * units.sse,
-            jnp.where(shared.absolute_sigma, sse, points * jnp.log(sse / points)),
-            _double(1 - linear.sse / total),
-            variance * units.y**2 / _double(total_weight),
+            _double(evaluation.value) * of_sse,
+            _double(evaluation.rounding) * of_sse,
+            choose(shared.absolute_sigma, sse, points * lax.log(sse / points)),
+            1 - _double(linear.sse) / (moments.spread * weight * (moments.scale / units.y) ** 2),
+            variance * units.y**2 / (moments.total_weight * weight),
         )
-        counts = points, jnp.maximum(screening.dof, 0), state.history.steps, state.evaluations
+        counts = extent.points, jnp.maximum(problem.dof, 0), state.history.steps, state.evaluations
         active = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)
-        known = (jnp.where(status >= Status.EMPTY, jnp.nan, x) for x in fitted)
-        return Estimates._make([*known, status, *counts, active, frame, None])
+        unfitted = status >= Status.EMPTY.value
+        known = (choose(unfitted, jnp.nan, x) for x in fitted)
+        return Estimates._make([*known, status, *counts, active, frame, None, None])
 
-    own = objective.series, evaluation.linear, screening.members, determined, frame
-    if objective.grouped:
-        return jax.vmap(member)(*own)
-    return jax.tree.map(lambda x: x[None], member(*own))
-
-
-def _total_squares(series: Series, unit: Scalar) -> tuple[Scalar, Scalar]:
-    """Return the total weight, and the weighted sum of squares about the mean."""
-    squared_weight = series.weight**2
-    centred = (series.y - (series.low + series.high) / 2) * (1 / unit)
-    weight, first, second = sums([squared_weight * centred**k for k in range(3)])
-    return weight, second - first**2 / weight
+    return objective.tiles.each(member, objective.series, evaluation.linear, determined)
 
 
 def _double(x: Array) -> Array:
-    return x.astype(jnp.float64)
+    return lax.convert_element_type(x, jnp.float64)

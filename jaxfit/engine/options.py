@@ -1,6 +1,7 @@
 """The options that every way of fitting takes, checked once."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -45,7 +46,8 @@ class Options:
         return cls(**{name: arguments[name] for name in cls.__match_args__ if name in arguments})
 
     def __post_init__(self) -> None:
-        as_rule(self.step)
+        if self.step is not None:
+            as_rule(self.step)
         if self.tol is not None:
             check_number("tol", self.tol, allow_zero=True)
         check_number("f_scale", self.f_scale)
@@ -55,7 +57,7 @@ class Options:
         if not any(self.dtype == x for x in ("float32", "float64", np.float32, np.float64)):
             raise ValueError(f"dtype is {self.dtype!r}; expected 'float64' or 'float32'")
 
-    @property
+    @functools.cached_property
     def precision(self) -> str:
         """The name of the dtype."""
         return np.dtype(self.dtype).name

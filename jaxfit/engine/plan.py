@@ -9,8 +9,9 @@ from jaxtyping import Int
 from jaxfit.inputs.arrays import Data, Indices
 
 # Bounds the memory of one task, which also is the pool within which slow series run together.
-_TASK_POINTS = 2**20
+_TASK_POINTS = 2**19
 _LEAST_TASK_POINTS = 2**12
+_LEAST_WORK_A_SERIES = 16
 _SHORTEST = 32
 
 
@@ -29,10 +30,9 @@ def bucket(sizes: np.ndarray | int, per_octave: int) -> np.ndarray:
 
 
 def padded_lengths(lengths: Indices) -> Indices:
-    """Choose a length for each series. Mixed lengths get coarse buckets, to compile less."""
-    if lengths.min() == lengths.max():
-        length = max(int(lengths[0]), _SHORTEST)
-        return np.broadcast_to(bucket(length, 2 if length < 4096 else 8), lengths.shape)
+    """Choose a length for each series. Mixed lengths get coarse buckets, for fewer tasks."""
+    if _are_equal(lengths):
+        return lengths if lengths[0] else lengths + 1
     return bucket(np.maximum(lengths, 2 * _SHORTEST), 1)
 
 
@@ -54,19 +54,32 @@ def group_codes(groups: Data, shape: tuple[int, ...]) -> Indices | None:
     return np.array([codes.setdefault(label, len(codes)) for label in labels.flat], int)
 
 
-def plan(lengths: Indices, groups: Indices | None, workers: int, effort: int = 1) -> list[Task]:
+def is_brief(lengths: Indices, effort: float) -> bool:
+    """Whether the whole batch is too little work to share out."""
+    return len(lengths) < _LEAST_TASK_POINTS and lengths.sum() * effort <= _LEAST_TASK_POINTS
+
+
+def plan(lengths: Indices, groups: Indices | None, workers: int, effort: float = 1) -> list[Task]:
     """Split the batch evenly over the workers. `effort` is the work a point, beside a plain fit."""
     classes = _alone(lengths) if groups is None else _in_groups(lengths, groups)
     tasks = []
     for index, length in classes:
-        work = index.size * length * effort
+        work = math.ceil(index.size * max(length * effort, _LEAST_WORK_A_SERIES))
         count = -(-work // _TASK_POINTS)
         count = min(-(-count // workers) * workers, -(-work // _LEAST_TASK_POINTS), len(index))
-        tasks += [Task(part, length) for part in np.array_split(index, count)]
+        tasks += [
+            Task(part, length) for part in (np.array_split(index, count) if count > 1 else [index])
+        ]
     return tasks
 
 
+def _are_equal(lengths: Indices) -> bool:
+    return not lengths.strides[0] or lengths.min() == lengths.max()
+
+
 def _alone(lengths: Indices) -> list[Task]:
+    if _are_equal(lengths):
+        return [Task(np.arange(len(lengths))[:, None], int(lengths[0]))]
     return [Task(np.argwhere(lengths == n), int(n)) for n in np.unique(lengths)[::-1]]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from jaxfit.core.rule import Point, Proposal, StepRule
@@ -49,20 +50,22 @@ def _propose(rule: StepRule, state: Any, point: Point, sse: Callable[[Params], S
 class _StagedRule:
     init: Staged
     review: Staged
-    proposer: Staged | Keyed
+    proposer: Staged
+    searcher: Keyed | None
+    """The rule itself, if it calls `sse`. It is then traced around the real objective."""
     needs_hessian: bool = dataclasses.field(metadata={"static": True})
     unit_free: bool = dataclasses.field(metadata={"static": True})
 
     def propose(self, state: Any, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
-        if isinstance(self.proposer, Staged):
+        if self.searcher is None:
             return self.proposer(state, point)
-        return _propose(self.proposer.value, state, point, sse)
+        return _propose(self.searcher.value, state, point, sse)
 
 
 def as_data(rule: StepRule, p: int, dtype: str) -> PyTree:
     """Return the rule for `p` parameters as a pytree."""
     if type(rule).__module__.startswith("jaxfit.") and isinstance(rule, NumericRule):
-        return jax.tree.map(lambda value: jnp.dtype(dtype).type(value), rule)
+        return jax.tree.map(np.dtype(dtype).type, rule)
 
     scalar, vector, matrix = (jax.ShapeDtypeStruct((p,) * rank, dtype) for rank in range(3))
     point = Point._make([vector, scalar, vector, matrix, scalar])
@@ -86,8 +89,8 @@ def as_data(rule: StepRule, p: int, dtype: str) -> PyTree:
     return _StagedRule(
         init,
         stage(review, state, point, point, scalars_as_data=True),
-        # A line search has to be traced around the real objective, so its numbers stay constants.
-        Keyed(propose.identity, rule) if searches else propose,
+        propose,
+        Keyed(propose.identity, rule) if searches else None,
         bool(getattr(rule, "needs_hessian", False)),
         bool(getattr(rule, "unit_free", False)),
     )

@@ -9,19 +9,18 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
 from jaxfit.engine.contract import Starts
+from jaxfit.engine.gathering import Gathered
 from jaxfit.engine.options import Options
-from jaxfit.engine.plan import Task, group_codes, padded_lengths, plan
+from jaxfit.engine.plan import Task, group_codes, is_brief, padded_lengths, plan
 from jaxfit.engine.remote import Remote
 from jaxfit.engine.workers import Outcome, Threads, Work, progress_bar
-from jaxfit.inputs import trees
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.inputs.trees import Tree
 
 Job: TypeAlias = Callable[[Chunk, Starts | None], Iterable[tuple[Chunk, Tree]]]
-"""Yields parts of a chunk, each with a record of arrays that begin `(rows, #members)`."""
+"""Yields parts of a chunk, each with a record of arrays that begin `(#rows, #members)`."""
 
 
 def map_chunks(
@@ -31,25 +30,29 @@ def map_chunks(
     given: Starts | None = None,
     *,
     pad: bool = True,
-    effort: int = 1,
+    effort: float = 1,
 ) -> Tree:
     """Return the job's record for the whole batch. `given` has a row for each series."""
     lengths = padded_lengths(batch.y.lengths) if pad else np.maximum(batch.y.lengths, 1)
-    workers = Threads() if options.executor is None else Remote(options.executor)
-    tasks = plan(lengths, group_codes(options.groups, batch.shape), workers.count, effort)
+    groups = group_codes(options.groups, batch.shape)
 
     def load(task: Task) -> Callable[[], list[tuple[np.ndarray, Tree]]]:
         starts = given and given.of_groups(task.series)
         return functools.partial(_by_series, job, batch.take(task.series, task.length), starts)
 
-    gathered = None
-    results = _completed(workers, [functools.partial(load, task) for task in tasks])
+    results: Generator[list[tuple[np.ndarray, Tree]]]
+    if options.executor is None and is_brief(lengths, effort):  # Threads would take longer.
+        results = (load(task)() for task in plan(lengths, groups, 1, effort))
+    else:
+        workers = Threads() if options.executor is None else Remote(options.executor)
+        tasks = plan(lengths, groups, workers.count, effort)
+        results = _completed(workers, [functools.partial(load, task) for task in tasks])
+    gathered: Gathered[Tree] = Gathered(batch.shape)
     with progress_bar(batch.size, options.progress) as advance, contextlib.closing(results):
         for parts in results:
             for series, record in parts:
-                gathered = trees.store(gathered or trees.blank(record, batch.size), series, record)
-                advance(len(series))
-    return jax.tree.map(lambda array: array.reshape(batch.shape + array.shape[1:]), gathered)
+                advance(gathered.add(series, record))
+    return gathered.whole()
 
 
 def _completed(
@@ -75,11 +78,5 @@ def _completed(
 
 
 def _by_series(job: Job[Tree], chunk: Chunk, given: Starts | None) -> list[tuple[np.ndarray, Tree]]:
-    def flat(series: Int[np.ndarray, "rows members"], values: np.ndarray) -> np.ndarray:
-        if series.shape[1] == 1:
-            return values[:, 0]
-        return np.broadcast_to(values, series.shape + values.shape[2:])[series >= 0]
-
     with jax.enable_x64(True):
-        parts = [(part.series, record) for part, record in job(chunk, given)]
-    return [jax.tree.map(functools.partial(flat, part[0]), part) for part in parts]
+        return [(part.series, record) for part, record in job(chunk, given)]

@@ -4,15 +4,29 @@ A compiled program can then be looked up by what the function computes today. An
 made again finds its program, and one whose closure or globals have changed is never stale.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, cast
 
 import jax
 import numpy as np
 from jax.extend import core
 
+from jaxfit.engine import disk
+from jaxfit.engine.fingerprint import CUSTOM_RULES, Fingerprint, fingerprint, opened
+from jaxfit.engine.packing import packs_exactly
+
 Atom: TypeAlias = core.Var | core.Literal
+
+_ELEMENTWISE = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
+    clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
+    expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max
+    min mul ne neg not one_minus_square or pow real rem round rsqrt select_n sign sin sinh sqrt
+    square stop_gradient sub tan tanh xor
+"""
+ELEMENTWISE = frozenset(_ELEMENTWISE.split())
 
 
 @jax.tree_util.register_static
@@ -20,7 +34,7 @@ Atom: TypeAlias = core.Var | core.Literal
 class Keyed:
     """A value that JAX treats as static, and compares by `key` alone."""
 
-    key: Hashable
+    key: Fingerprint
     value: Any = dataclasses.field(compare=False)
 
 
@@ -34,16 +48,17 @@ class Staged:
 
     def __call__(self, *arguments: Any) -> Any:
         """Replay the function."""
-        results = jax.core.eval_jaxpr(self.jaxpr, [], *self.numbers, *jax.tree.leaves(arguments))
+        inputs = *self.numbers, *jax.tree.leaves(arguments)
+        results = jax.core.eval_jaxpr(self.jaxpr, self.program.value[2], *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
     jaxpr = property(lambda self: self.program.value[0], doc="The function's program.")
     result = property(lambda self: self.program.value[1], doc="The shapes that it returns.")
 
     @property
-    def identity(self) -> Hashable:
+    def identity(self) -> Fingerprint:
         """A key that also tells the numbers apart."""
-        return self.program.key, tuple(map(_describe, self.numbers))
+        return fingerprint((self.program.key, self.numbers))
 
 
 def stage(function: Callable[..., Any], *examples: Any, scalars_as_data: bool) -> Staged:
@@ -53,13 +68,20 @@ def stage(function: Callable[..., Any], *examples: Any, scalars_as_data: bool) -
     """
     # The fresh lambda defeats JAX's own cache of traces, which goes by function identity.
     closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
-    inputs, numbers = list(closed.jaxpr.constvars), [np.asarray(c) for c in closed.consts]
+    inputs, numbers, fixed, constants = (list[Any]() for _ in range(4))
+    for variable, constant in zip(closed.jaxpr.constvars, closed.consts, strict=True):
+        data = not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended)
+        data = data and packs_exactly(np.asarray(constant))
+        (inputs if data else fixed).append(variable)
+        (numbers if data else constants).append(np.asarray(constant) if data else constant)
 
     def lifted(atom: Atom) -> Atom:
         if not isinstance(atom, core.Literal):
             return atom
         aval = aval_of(atom)
         if not (aval.shape or (scalars_as_data and aval.dtype.kind == "f")):
+            return atom
+        if not packs_exactly(np.asarray(atom.val)):
             return atom
         inputs.append(core.Var(aval))
         numbers.append(np.asarray(atom.val, aval.dtype))
@@ -69,9 +91,11 @@ def stage(function: Callable[..., Any], *examples: Any, scalars_as_data: bool) -
     outputs = list(map(lifted, closed.jaxpr.outvars))
     debug_info = closed.jaxpr.debug_info.with_unknown_names()
     jaxpr = core.Jaxpr(
-        [], inputs + list(closed.jaxpr.invars), outputs, equations, closed.effects, debug_info
+        fixed, inputs + list(closed.jaxpr.invars), outputs, equations, closed.effects, debug_info
     )
-    return Staged(Keyed((_describe(jaxpr), jax.tree.structure(result)), (jaxpr, result)), numbers)
+    rules = _derivatives(closed, jax.tree.leaves(examples))
+    key = fingerprint((jaxpr, constants, str(jax.tree.structure(result)), rules, disk.settings()))
+    return Staged(Keyed(key, (jaxpr, result, constants)), numbers)
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
@@ -85,7 +109,7 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 def inner_programs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
     """Return the programs that an equation calls."""
     values = [v for p in equation.params.values() for v in (p if isinstance(p, tuple) else [p])]
-    return [_open(v) for v in values if isinstance(v, core.Jaxpr | core.ClosedJaxpr)]
+    return [opened(v) for v in values if isinstance(v, core.Jaxpr | core.ClosedJaxpr)]
 
 
 def aval_of(atom: Atom) -> jax.core.ShapedArray:
@@ -93,40 +117,31 @@ def aval_of(atom: Atom) -> jax.core.ShapedArray:
     return cast("jax.core.ShapedArray", atom.aval)
 
 
-def _open(program: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr:
-    return program.jaxpr if isinstance(program, core.ClosedJaxpr) else program
+def programs_in(*records: object) -> list[core.Jaxpr]:
+    """Return the programs of the staged functions that these records hold."""
+    fields = (field for record in records for field in vars(record).values())
+    return [field.jaxpr for field in fields if isinstance(field, Staged)]
 
 
-def _describe(value: object) -> Hashable:
-    """Return a key that is equal for values that compute the same."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        constants = _describe(tuple(getattr(value, "consts", ())))
-        return _describe_program(_open(value)), constants
-    if isinstance(value, tuple | list):
-        return tuple(map(_describe, value))
-    if hasattr(value, "__array__") and not isinstance(value, type):
-        array = np.asarray(value)
-        return array.shape, array.dtype, array.tobytes()
-    return value if isinstance(value, Hashable) else repr(value)
+def _derivatives(closed: core.ClosedJaxpr, arguments: list) -> list[core.ClosedJaxpr]:
+    """Return the programs that custom rules give for the first and second derivatives.
+
+    A rule is Python code, which may close over arrays of its own, so only these programs tell
+    one from another.
+    """
+    if not any(e.primitive.name.startswith(CUSTOM_RULES) for e in equations(closed.jaxpr)):
+        return []
+    function, programs = core.jaxpr_as_fun(closed), []
+
+    def with_derivative(function: Callable) -> Callable:
+        return lambda *xs: jax.tree.leaves(jax.jvp(function, xs, tuple(map(_tangent, xs))))
+
+    with contextlib.suppress(TypeError, NotImplementedError):  # Not every order need exist.
+        for _ in range(2):
+            function = with_derivative(function)
+            programs.append(jax.make_jaxpr(function)(*arguments))
+    return programs
 
 
-def _describe_program(jaxpr: core.Jaxpr) -> Hashable:
-    numbering: dict[Atom, int] = {}
-
-    def atoms(some: Sequence[Atom]) -> Hashable:
-        return tuple(
-            (_describe(np.asarray(atom.val)), atom.aval)
-            if isinstance(atom, core.Literal)
-            else (numbering.setdefault(atom, len(numbering)), atom.aval)
-            for atom in some
-        )
-
-    def settings(equation: core.JaxprEqn) -> Hashable:
-        # A custom derivative is held as a thunk that is new on every trace.
-        if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-            return _describe(equation.params["call_jaxpr"])
-        return tuple((name, _describe(value)) for name, value in equation.params.items())
-
-    inputs = atoms([*jaxpr.constvars, *jaxpr.invars])
-    body = [(e.primitive, atoms(e.invars), settings(e), atoms(e.outvars)) for e in jaxpr.eqns]
-    return inputs, tuple(body), atoms(jaxpr.outvars)
+def _tangent(x: jax.Array) -> jax.Array | np.ndarray:
+    return x if np.issubdtype(x.dtype, np.floating) else np.zeros(x.shape, jax.dtypes.float0)

@@ -29,6 +29,18 @@ def current_device() -> jax.Device:
     return getattr(_this_thread, "device", None) or _devices()[0]
 
 
+def interruptibly(work: Work[Outcome]) -> Outcome:
+    """Do work that never yields to Python, such as compiling, so that Ctrl-C still returns."""
+    if threading.current_thread() is not threading.main_thread():
+        return work()
+    pool = futures.ThreadPoolExecutor(1, thread_name_prefix="jaxfit")
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    while not futures.wait([future], 0.25).done:  # Windows needs the timeout to deliver Ctrl-C.
+        pass
+    return future.result()
+
+
 class Threads:
     """Threads over the local cores and devices. XLA releases the GIL while it runs."""
 

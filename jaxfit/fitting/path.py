@@ -8,24 +8,25 @@ from typing import Generic
 
 import numpy as np
 
-from jaxfit.engine.contract import Estimates, Model, Starts, of_group
+from jaxfit.core.model import Model
+from jaxfit.engine.contract import Estimates, Starts, of_group
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.options import Options
 from jaxfit.engine.plan import is_one_row
 from jaxfit.engine.run import map_chunks
 from jaxfit.inputs import trees
 from jaxfit.inputs.batch import Batch, Chunk
-from jaxfit.results.fields import Fields, fields_of
+from jaxfit.results.fields import Fields, fields_of, with_variance
 from jaxfit.results.fit import Result, Source
 from jaxfit.results.warning import warn_of_failures
+
+_LINEAR_EFFORT = 1 / 16
 
 
 class Family(abc.ABC, Generic[Result]):
     """It goes to the workers with every chunk, so it holds nothing that grows with the batch."""
 
-    @abc.abstractmethod
-    def model(self, length: int) -> Model:
-        """Return the model for series of this length."""
+    model: Model
 
     @abc.abstractmethod
     def result(self, fields: Fields, batch: Batch) -> Result:
@@ -49,10 +50,6 @@ class Family(abc.ABC, Generic[Result]):
         """Return the estimates as users read them."""
         return fields_of(estimates)
 
-    def can_pad(self) -> bool:
-        """Whether series may be padded to a common length with points of no weight."""
-        return True
-
     def effort(self, batch: Batch) -> int:
         """Return the work of finding starts, counted in fits. Refuse what is too much."""
         return 1
@@ -68,18 +65,24 @@ def fit_family(
 ) -> Result:
     """Fit every series, from the `given` starts or from those that the family finds."""
     job = _Job(family, Driver(options, is_one_row(options.groups, batch.shape)))
-    run = functools.partial(map_chunks, batch=batch, pad=family.can_pad())
-    fields = run(job.fit, options=options, given=given, effort=1 if given else family.effort(batch))
+    run = functools.partial(map_chunks, batch=batch, pad=family.model.pointwise)
+    effort: float = family.effort(batch) if given is None else 1
+    if given and not given.params.size and batch.shares_times:
+        effort = _LINEAR_EFFORT
+    fields = with_variance(run(job.fit, options=options, given=given, effort=effort))
 
-    @functools.cache
+    known: Fields = {}
+
     def stable_epsilon() -> np.ndarray:
-        starts = given or Starts.at(fields["params"].reshape(batch.size, -1))
-        local = dataclasses.replace(options, executor=None)  # By now it may have been closed.
-        return run(job.stable_epsilon, options=local, given=starts)["epsilon"]
+        if not known:
+            starts = given or Starts.at(fields["params"].reshape(batch.size, -1))
+            local = dataclasses.replace(options, executor=None)  # By now it may have been closed.
+            known.update(run(job.stable_epsilon, options=local, given=starts))
+        return known["epsilon"]
 
     source = Source(batch, family.model, stable_epsilon, np.arange(batch.size).reshape(batch.shape))
-    result = family.result(fields | {"origin": np.array(batch.origin)}, batch)
-    result = dataclasses.replace(result, _labels=batch.labels, _source=source)
+    result = family.result(fields | {"origin": batch.origin}, batch)
+    result._attach(batch.labels, source)
     return warn_of_failures(result) if warn else result
 
 
@@ -91,19 +94,20 @@ class _Job:
     driver: Driver
 
     def fit(self, chunk: Chunk, given: Starts | None) -> Iterator[tuple[Chunk, Fields]]:
-        family, driver, model = self.family, self.driver, self.family.model(chunk.length)
+        family, driver, model = self.family, self.driver, self.family.model
         with np.errstate(all="ignore"):  # A series that cannot be fitted is NaN throughout.
             for starts in family.take_starts(given) if given else family.find_starts(chunk, driver):
-                part = chunk.pick(starts.rows)
-                estimates = driver.fit(model, part, starts)
-                if second := family.second_starts(part, given, estimates, driver):
-                    estimates = self._lower_of(estimates, model, part, second)
-                yield part, family.state(estimates, starts, part)
+                for rows, estimates in driver.fit_in_parts(model, chunk.pick(starts.rows), starts):
+                    own = starts if len(rows) == len(starts.rows) else starts.pick(rows)
+                    part = chunk.pick(own.rows)
+                    if second := family.second_starts(part, given, estimates, driver):
+                        estimates = self._lower_of(estimates, model, part, second)
+                    yield part, family.state(estimates, own, part)
 
     def stable_epsilon(self, chunk: Chunk, given: Starts | None) -> Iterator[tuple[Chunk, Fields]]:
         assert given is not None
         for starts in self.family.take_starts(given):
-            model, part = self.family.model(chunk.length), chunk.pick(starts.rows)
+            model, part = self.family.model, chunk.pick(starts.rows)
             yield part, {"epsilon": self.driver.stable_epsilon(model, part, starts)}
 
     def _lower_of(self, first: Estimates, model: Model, chunk: Chunk, starts: Starts) -> Estimates:

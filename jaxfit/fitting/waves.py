@@ -11,8 +11,11 @@ from jaxfit.results.fields import Measured
 
 
 class Spread(NamedTuple):
-    """The variance of each pair `(C, D)`: along it, which is the amplitude's, and in all."""
+    """The direction and length of each pair `(C, D)`, and its variance: along it and in all."""
 
+    cos: Float[np.ndarray, "*batch sinusoids"]
+    sin: Float[np.ndarray, "*batch sinusoids"]
+    amplitude: Float[np.ndarray, "*batch sinusoids"]
     radial: Float[np.ndarray, "*batch sinusoids"]
     total: Float[np.ndarray, "*batch sinusoids"]
     angular: Float[np.ndarray, "*batch sinusoids"]
@@ -22,12 +25,13 @@ class Spread(NamedTuple):
 def spread(estimates: Estimates, powers: int) -> Spread:
     """Propagate the covariance of the pairs that follow a trend of `powers` terms."""
     C, D = (estimates.coefficients[..., powers + k :: 2] for k in (0, 1))
-    amplitude, covariance = np.hypot(C, D), estimates.covariance
+    amplitude, covariance = np.abs(C + 1j * D), estimates.covariance
     cos, sin = C / amplitude, D / amplitude
-    at = np.arange(estimates.params.shape[-1] + powers, covariance.shape[-1], 2)
-    CC, CD, DD = (covariance[..., at + i, at + j] for i, j in ((0, 0), (0, 1), (1, 1)))
-    radial = cos**2 * CC + 2 * cos * sin * CD + sin**2 * DD
-    return Spread(radial, CC + DD, (CC + DD - radial) / amplitude**2)
+    first = estimates.params.shape[-1] + powers
+    own, beside = covariance.diagonal(0, -2, -1), covariance.diagonal(1, -2, -1)
+    CC, CD, DD = own[..., first::2], beside[..., first::2], own[..., first + 1 :: 2]
+    radial, total = cos * (cos * CC + sin * (2 * CD)) + sin * sin * DD, CC + DD
+    return Spread(cos, sin, amplitude, radial, total, (total - radial) / amplitude**2)
 
 
 def period_of(omega: Measured) -> Measured:

@@ -9,7 +9,7 @@ from jaxfit.fitting.arguments import bounded_starts, read_bounds
 from jaxfit.fitting.path import fit_family
 from jaxfit.general.curve import BasisCurve
 from jaxfit.general.family import Bases
-from jaxfit.general.model import BasisTerms
+from jaxfit.general.model import BasisTerms, UserModel
 from jaxfit.inputs.arrays import Data
 from jaxfit.inputs.batch import Batch
 from jaxfit.results.fit import Fit
@@ -66,6 +66,7 @@ def fit(
     starts = batch.per_series("start", start)
     p = starts.shape[1]
     given = bounded_starts("start", starts, *read_bounds(bounds, batch, p))
-    curve = BasisCurve(time_unit=time_unit, terms=terms)
-    family = Bases(curve, terms, batch.predictor_names, p, options.precision, min_dof=1)
-    return fit_family(family, batch, options, given)
+    model = UserModel(terms, batch.predictor_names, p, options.precision, min_dof=1)
+    return fit_family(
+        Bases(model, BasisCurve(time_unit=time_unit, terms=terms)), batch, options, given
+    )

@@ -1,5 +1,6 @@
 """SciPy's call, with the linear parameters found and eliminated."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
@@ -13,10 +14,10 @@ from jaxfit.engine.options import MAX_STEPS, Executor, Options
 from jaxfit.fitting.arguments import bounded_starts, read_bounds
 from jaxfit.fitting.path import fit_family
 from jaxfit.general import function
-from jaxfit.general.family import Bases, Functions
+from jaxfit.general.family import Functions
 from jaxfit.general.function import CurveFit, FunctionCurve, FunctionTerms
-from jaxfit.general.linearity import linear_parameters
-from jaxfit.general.model import stage_model
+from jaxfit.general.linearity import linear_parameters, vanishes_with
+from jaxfit.general.model import UserModel, stage_model
 from jaxfit.inputs.arrays import Data, Rectangular, Rows, as_floats, as_rows
 from jaxfit.inputs.batch import Batch, is_frame
 from jaxfit.results.warning import warn_of_failures
@@ -102,12 +103,14 @@ def curve_fit(
     staged = stage_model(whole.value, keys, length, count, options.precision)
     linear = linear_parameters(staged, count, unbounded)
 
-    plain, terms = FunctionTerms(f, linear, form), FunctionTerms(f, linear, form, whitening)
+    plain = FunctionTerms(f, linear, form, None, vanishes_with(staged, count, linear))
+    terms = dataclasses.replace(plain, whitening=whitening)
     curve = FunctionCurve(time_unit="days", terms=plain, names=names, linear=linear, form=form)
     # A chosen rule or a trace is there to be watched, and a group has no unreduced form.
     may_retry = 0 < len(linear) < count and step is None and groups is None and not trace
-    unreduced = Bases(curve, whole, keys, count, options.precision, 0) if may_retry else None
-    family = Functions(curve, terms, keys, count - len(linear), options.precision, 0, unreduced)
+    unreduced = UserModel(whole, keys, count, options.precision, min_dof=0)
+    reduced = dataclasses.replace(unreduced, function=terms, p=count - len(linear))
+    family = Functions(reduced, curve, unreduced if may_retry else None)
     result = fit_family(family, batch, options, given, warn=return_fit)
     return result if return_fit else _as_scipy_does(cast("CurveFit", result))
 

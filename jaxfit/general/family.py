@@ -1,7 +1,7 @@
 """Models that users write, as model families."""
 
 import dataclasses
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,46 +11,21 @@ from jaxfit.engine.driver import Driver
 from jaxfit.fitting.path import Family
 from jaxfit.general.curve import BasisCurve
 from jaxfit.general.function import CurveFit, FunctionCurve
-from jaxfit.general.model import UserModel, UserTerms, stage_model
-from jaxfit.general.pointwise import is_pointwise, literals
+from jaxfit.general.model import UserModel
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.results.fields import Fields, Measured, fields_of, measured
 from jaxfit.results.fit import Fit
 
 _WORTH_RETRYING = (Status.MAX_STEPS, Status.STALLED, Status.DEGENERATE, Status.BAD_START)
-# Lengths that no other axis of a model is likely to have.
-_PROBE_LENGTHS = (1009, 1013)
 
 
 @dataclasses.dataclass(frozen=True)
 class Bases(Family[Fit]):
-    """A model given as columns, which is traced for whichever lengths the batch has."""
+    """A model given as columns."""
 
     kind = Fit
+    model: UserModel
     curve: BasisCurve
-    terms: UserTerms
-    keys: tuple[Hashable, ...] | None
-    """The keys of `t`, if it is a dict."""
-    p: int
-    dtype: str
-    min_dof: int
-    _models: dict[int, UserModel] = dataclasses.field(default_factory=dict, init=False)
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_models": {}}  # Traced programs do not pickle.
-
-    def model(self, length: int) -> UserModel:
-        if length not in self._models:
-            staged = stage_model(self.terms, self.keys, length, self.p, self.dtype)
-            self._models[length] = UserModel(staged, self.min_dof)
-        return self._models[length]
-
-    def can_pad(self) -> bool:
-        try:
-            first, second = (self.model(n).staged for n in _PROBE_LENGTHS)
-        except Exception:  # The model is tied to its data's length; a real fault shows later.
-            return False
-        return is_pointwise(first, _PROBE_LENGTHS[0]) and literals(first) == literals(second)
 
     def result(self, fields: Fields, batch: Batch) -> Fit:
         return self.kind(fields, self.curve)
@@ -62,7 +37,7 @@ class Functions(Bases):
 
     kind = CurveFit
     curve: FunctionCurve
-    unreduced: Bases | None
+    unreduced: UserModel | None
     """The problem to fall back on, if any."""
 
     @property
@@ -71,7 +46,7 @@ class Functions(Bases):
         return [j for j in range(len(self.curve.names)) if j not in self.curve.linear]
 
     def take_starts(self, given: Starts) -> Iterator[Starts]:
-        yield given.pick(given.rows, self.nonlinear)
+        yield given.of_params(self.nonlinear)
 
     def second_starts(
         self, chunk: Chunk, given: Starts | None, estimates: Estimates, driver: Driver
@@ -82,13 +57,13 @@ class Functions(Bases):
             return None
         options, starts = driver.options, given.pick(failed)
         patient = driver.on_the_side(max_steps=10 * options.max_steps, tol=options.tol)
-        guide = patient.fit(self.unreduced.model(chunk.length), chunk.pick(failed), starts)
+        guide = patient.fit(self.unreduced, chunk.pick(failed), starts)
         estimates.evaluations[failed] += guide.evaluations
         guided = dataclasses.replace(starts, params=of_group(guide.params))
-        return guided.pick(np.arange(len(failed)), self.nonlinear)
+        return guided.of_params(self.nonlinear)
 
     def state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
         order = np.argsort([*self.nonlinear, *self.curve.linear])
         every = Measured(*(np.concatenate(x, -1) for x in zip(*measured(estimates), strict=True)))
-        pcov = estimates.covariance[..., order[:, None], order]
-        return fields_of(estimates, popt=every.at(order), pcov=pcov)
+        fields = fields_of(estimates, popt=every.at(order))
+        return fields | {"pcov": fields["covariance"][..., order[:, None], order]}

@@ -28,6 +28,8 @@ class FunctionTerms:
     form: str
     """How the function wants several predictors: see `split_predictors`."""
     whitening: Float[np.ndarray, "n n"] | None = None
+    homogeneous: bool = False
+    """Whether the function is known to be zero when its linear parameters are."""
 
     def value(self, t: Predictors, params: list[Scalar]) -> Samples:
         """Call the function with all its parameters."""
@@ -56,7 +58,8 @@ class FunctionTerms:
         offset = self.value(t, every)
         if offset.shape not in ((), (1,), time.shape):
             raise ValueError(f"f returns shape {offset.shape}; expected {time.shape}, like ydata")
-        return as_terms([column(place) for place in self.linear], offset, time, len(params))
+        columns = [column(place) for place in self.linear]
+        return as_terms(columns, None if self.homogeneous else offset, time, len(params))
 
 
 def predictor_form(xdata: Data, shape: tuple[int, ...] | None) -> str:

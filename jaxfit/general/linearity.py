@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 from jax.extend import core
+from jaxtyping import Bool
 
 from jaxfit.engine.staging import Atom, Staged, aval_of, inner_programs
 
@@ -48,9 +49,7 @@ _Uses: TypeAlias = _Use | list[_Use]
 
 def linear_parameters(model: Staged, count: int, allowed: Iterable[int]) -> tuple[int, ...]:
     """Return a largest jointly linear set among the `allowed` of the last `count` arguments."""
-    held = [_Use()] * (len(model.jaxpr.invars) - count)
-    uses = held + [_Use(frozenset([i])) for i in range(count)]
-    conflicts = _merge(_interpret(model.jaxpr, uses)).conflicts
+    conflicts = _merge(_results(model, count)).conflicts
 
     @functools.cache
     def largest(left: tuple[int, ...]) -> tuple[int, ...]:
@@ -62,6 +61,46 @@ def linear_parameters(model: Staged, count: int, allowed: Iterable[int]) -> tupl
         return chosen if compatible == rest else max(chosen, largest(rest), key=len)
 
     return largest(tuple(i for i in sorted(allowed) if (i, i) not in conflicts))
+
+
+def vanishes_with(model: Staged, count: int, linear: tuple[int, ...]) -> bool:
+    """Whether a function is surely zero when these of its last `count` arguments are."""
+    held = [False] * (len(model.jaxpr.invars) - count)
+    return all(_zeros(model.jaxpr, held + [j in linear for j in range(count)]))
+
+
+def _zeros(jaxpr: core.Jaxpr, arguments: list[bool]) -> list[bool]:
+    known: dict[Atom, bool] = dict(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(atoms: Sequence[Atom]) -> list[bool]:
+        return [
+            not np.any(a.val) if isinstance(a, core.Literal) else known.get(a, False) for a in atoms
+        ]
+
+    for equation in jaxpr.eqns:
+        name, zero = equation.primitive.name, read(equation.invars)
+        if name in _CALLS:
+            results = _zeros(inner_programs(equation)[0], zero)
+        else:
+            linear = name in _LINEAR or name == "convert_element_type"
+            some = zero if linear else zero[_LINEAR_IN.get(name, slice(0))]
+            vanishes = any(zero) if name in _BILINEAR else bool(some) and all(some)
+            results = [vanishes and name not in ("gather", "polynomial")] * len(equation.outvars)
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def dependence(model: Staged, count: int) -> Bool[np.ndarray, "m+1 p"]:
+    """Say which of the last `count` arguments each column, and then the offset, depends on."""
+    uses = [_merge([result]).parameters for result in _results(model, count)]
+    offset = frozenset[int]() if model.result.offset is None else uses.pop()
+    columns = uses if isinstance(model.result.columns, list) else uses * len(model.result.columns)
+    return np.array([[j in own for j in range(count)] for own in (*columns, offset)], bool)
+
+
+def _results(model: Staged, count: int) -> list[_Uses]:
+    held = [_Use()] * (len(model.jaxpr.invars) - count)
+    return _interpret(model.jaxpr, held + [_Use(frozenset([i])) for i in range(count)])
 
 
 def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Uses]) -> list[_Uses]:
@@ -95,7 +134,8 @@ def _move(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
     for aval, uses in zip(map(aval_of, equation.invars), operands, strict=True):
         places.append(len(entries) + np.arange(aval.size, dtype=np.int32).reshape(aval.shape))
         entries += uses if isinstance(uses, list) else [uses] * aval.size
-    moved = equation.primitive.bind(*places, **equation.params)
+    with jax.ensure_compile_time_eval():
+        moved = equation.primitive.bind(*places, **equation.params)
     return [[entries[place] for place in np.ravel(each)] for each in jax.tree.leaves(moved)]
 
 

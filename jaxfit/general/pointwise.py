@@ -8,21 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 from jax.extend import core
 
-from jaxfit.engine.staging import Atom, Staged, equations, inner_programs
+from jaxfit.engine.staging import ELEMENTWISE, Atom, Staged, equations, inner_programs
 
-_ELEMENTWISE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
-    clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
-    expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max
-    min mul ne neg not one_minus_square or pow real rem round rsqrt select_n sign sin sinh sqrt
-    square stop_gradient sub tan tanh xor
-"""
 # These act along some axis. It is not that of the points if they all are there before and after.
 _ALONG_AN_AXIS = """
     broadcast_in_dim concatenate dot_general reduce_max reduce_min reduce_prod reduce_sum reshape
     slice split squeeze stack transpose unstack
 """
-_SAFE = frozenset((_ELEMENTWISE + _ALONG_AN_AXIS).split())
+_SAFE = ELEMENTWISE | frozenset(_ALONG_AN_AXIS.split())
 
 
 def is_pointwise(model: Staged, length: int) -> bool:

@@ -1,5 +1,6 @@
 """Pure JAX functions of one series, which compose with `jit`, `vmap`, `grad` and `hessian`."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -12,17 +13,20 @@ from jaxfit.core.columns import as_matrix, weigh
 from jaxfit.core.covariance import final_status, parameter_covariance
 from jaxfit.core.implicit import with_implicit_derivative
 from jaxfit.core.lstsq import lstsq
+from jaxfit.core.model import Model
 from jaxfit.core.objective import Evaluation
-from jaxfit.core.problem import scaled_objective, screen
-from jaxfit.core.series import Series, clean
+from jaxfit.core.problem import set_up
+from jaxfit.core.series import clean, find_extent
 from jaxfit.core.solver import Solver, State
 from jaxfit.core.status import RUNNING, Status
 from jaxfit.core.stopping import Limits
 from jaxfit.core.terms import Terms, evaluate_terms
+from jaxfit.core.tiles import Points, Tiles
 from jaxfit.core.types import (
     Basis,
     Coefficients,
     Count,
+    LooseParams,
     Offset,
     Params,
     Predictors,
@@ -43,6 +47,20 @@ class Solution(NamedTuple):
     steps: Count
 
 
+@dataclasses.dataclass(frozen=True)
+class _Basis(Model):
+    basis: Basis | None
+    offset: Offset | None
+    t: Predictors
+    pointwise = False
+
+    def width(self, p: int) -> int:
+        return len(self.terms(self.t, jnp.zeros(p)).columns)
+
+    def terms(self, t: Predictors, params: LooseParams) -> Terms:
+        return evaluate_terms(self.basis, self.offset, t, params)
+
+
 def sse(
     basis: Basis | None,
     c: Float[ArrayLike, "p"],
@@ -56,9 +74,10 @@ def sse(
 
     Points that are NaN are left out. An infinite value or a sigma that is not positive gives NaN.
     """
-    series, params = _as_series(t, y, sigma, c)
-    total = _eliminate(basis, offset, series, params)[1]
-    return jnp.where((series.status == RUNNING) | (series.status == Status.EMPTY), total, jnp.nan)
+    points, params = _as_points(t, y, sigma, c)
+    extent = find_extent(Tiles.of(points), 0)
+    total = _eliminate(basis, offset, clean(points, extent.latest, pointwise=False), params)[1]
+    return jnp.where((extent.status == RUNNING) | (extent.status == Status.EMPTY), total, jnp.nan)
 
 
 def solve(
@@ -80,28 +99,27 @@ def solve(
     closes over. The derivative is that of the minimum and not of the path to it.
     """
     rule = as_rule(step)
-    series, first = _as_series(t, y, sigma, start)
+    points, first = _as_points(t, y, sigma, start)
     dtype, p = first.dtype, len(first)
     sides = (-jnp.inf, jnp.inf) if bounds is None else bounds
     lower, upper = (jnp.broadcast_to(jnp.asarray(side, dtype), (p,)) for side in sides)
     tolerance = jnp.asarray(DEFAULT_TOL[dtype.name] if tol is None else tol, dtype)
     limits = Limits(tolerance, jnp.asarray(max_steps, jnp.int32), jnp.zeros((), dtype))
-    terms = functools.partial(evaluate_terms, basis, offset)
-    m = len(terms(series.t, first).columns)
+    model, tiles = _Basis(basis, offset, points.t), Tiles.of(points)
 
     def minimise() -> tuple[Params, tuple[Count, Count]]:
-        _, screening = screen(series, m, first, min_dof=1)
         # The stable route alone: under vmap a choice of route would run both.
-        objective = scaled_objective(terms, series, first, stable=True)
+        objective, status, _ = set_up(model, tiles, first, stable=True)
         unit = objective.units.params
         solver = Solver(objective, rule, limits, first / unit, lower / unit, upper / unit)
-        blank = State.blank(rule, Evaluation.blank(m, p, (), dtype))
-        state, _ = solver.run(blank, screening.status, lambda _, running: running)
+        blank = State.blank(rule, Evaluation.blank(objective.route.m, p, (), dtype))
+        state, _ = solver.run(blank, status, lambda _, running: running)
         _, determined = parameter_covariance(state.point.params, state.evaluation, stable=True)
-        status = final_status(state.status, screening.members, determined, series)
+        status = final_status(state.status, objective.series.extent, determined)
         found = jnp.where(status >= Status.EMPTY, first, state.point.params * unit)
         return found, (status, state.history.steps)
 
+    series = clean(points, find_extent(tiles, 0).latest, pointwise=False)
     reduced = functools.partial(_eliminate, basis, offset, series)
     params, (status, steps) = with_implicit_derivative(
         minimise, lambda params: reduced(params)[1], lower, upper
@@ -110,9 +128,9 @@ def solve(
     return Solution._make([*fitted, status, steps])
 
 
-def _as_series(
+def _as_points(
     t: Predictors, y: ArrayLike, sigma: ArrayLike | None, c: ArrayLike
-) -> tuple[Series, Params]:
+) -> tuple[Points, Params]:
     t = {key: jnp.asarray(x) for key, x in t.items()} if isinstance(t, dict) else jnp.asarray(t)
     y, c = jnp.asarray(y), jnp.atleast_1d(jnp.asarray(c))
     shapes = [leaf.shape for leaf in jax.tree.leaves(t)]
@@ -125,12 +143,15 @@ def _as_series(
         raise ValueError(f"sigma has shape {jnp.asarray(sigma).shape}; expected () or {y.shape}")
     dtype = float_dtype(y, *jax.tree.leaves(t))
     narrow = functools.partial(jnp.asarray, dtype=dtype)
-    series = clean(jax.tree.map(narrow, t), narrow(y), narrow(1 if sigma is None else sigma))
-    return series, narrow(c)
+    spread = jnp.broadcast_to(narrow(1 if sigma is None else sigma), y.shape)
+    # Dividing by a sigma that is not used would still poison a gradient.
+    sound = (spread > 0) & (spread < jnp.inf)
+    weight = jnp.where(sound, 1 / jnp.where(sound, spread, 1), jnp.where(spread <= 0, -1, 0))
+    return Points(jax.tree.map(narrow, t), narrow(y), weight), narrow(c)
 
 
 def _eliminate(
-    basis: Basis | None, offset: Offset | None, series: Series, params: Params
+    basis: Basis | None, offset: Offset | None, series: Points, params: Params
 ) -> tuple[Coefficients, Scalar]:
     columns, fixed = evaluate_terms(basis, offset, series.t, params)
     target = weigh([series.y if fixed is None else series.y - fixed], series.weight)[0]

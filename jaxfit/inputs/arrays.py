@@ -1,6 +1,8 @@
 """One argument of a fit (t, y or sigma) seen as rows, without copying it."""
 
 import dataclasses
+import functools
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,20 +26,28 @@ class Rectangular:
         """The batch shape."""
         return self.values.shape[:-1]
 
-    @property
+    @functools.cached_property
     def lengths(self) -> Indices:
         """The length of each row."""
-        return np.broadcast_to(self.values.shape[-1], int(np.prod(self.shape)))
+        return spread(np.array(self.values.shape[-1]), (math.prod(self.shape),))
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all the rows are one row, broadcast."""
+        return not any(self.values.strides[:-1])
 
     def take(self, rows: Indices, length: int) -> Float[np.ndarray, "rows length"]:
-        """Return these rows as floats, padded with NaN."""
-        values = self.values if self.shape else self.values[None]
-        if values.ndim == 2:
-            picked = as_floats(values[as_slice(rows)])
+        """Return these rows as floats, padded with NaN. A shared row stays shared."""
+        if self.is_shared:
+            picked = as_floats(self.values[(0,) * len(self.shape)][None])
+        elif len(self.shape) == 1:
+            picked = as_floats(self.values[as_slice(rows)])
         else:
-            picked = as_floats(values[np.unravel_index(rows, self.shape)])
+            picked = as_floats(self.values[np.unravel_index(rows, self.shape)])
         missing = length - picked.shape[1]
-        return np.pad(picked, ((0, 0), (0, missing)), constant_values=np.nan) if missing else picked
+        if missing:
+            picked = np.pad(picked, ((0, 0), (0, missing)), constant_values=np.nan)
+        return picked if len(picked) == len(rows) else np.broadcast_to(picked, (len(rows), length))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +98,7 @@ def broadcast(rows: Rectangular, shape: tuple[int, ...]) -> Rectangular:
     """Repeat shared rows over a batch shape, without copying. Masks do not broadcast."""
     masked = np.ma.isMaskedArray(rows.values) and rows.values.dtype.kind not in "mM"
     values = np.atleast_1d(as_floats(rows.values) if masked else rows.values)
-    return Rectangular(np.broadcast_to(values, (*shape, values.shape[-1])))
+    return Rectangular(spread(values, (*shape, values.shape[-1])))
 
 
 def as_array(name: str, given: Data) -> np.ndarray:
@@ -110,12 +120,29 @@ def as_array(name: str, given: Data) -> np.ndarray:
 
 def as_floats(values: np.ndarray) -> Float[np.ndarray, "*shape"]:
     """Convert to float64, with NaN for masked entries."""
-    return np.asarray(np.ma.filled(values.astype(float, copy=False), np.nan))
+    floats = values.astype(float, copy=False)
+    return floats if type(floats) is np.ndarray else np.asarray(np.ma.filled(floats, np.nan))
+
+
+def spread(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return `np.broadcast_to(values, shape)`, sooner if there is little to do."""
+    if values.shape == shape:
+        return values
+    return (
+        np.broadcast_to(values, shape)
+        if values.ndim
+        else np.ndarray(shape, values.dtype, values.tobytes(), 0, (0,) * len(shape))
+    )
+
+
+def once(rows: np.ndarray) -> np.ndarray:
+    """Return just the first row if they are all that one, broadcast."""
+    return rows[:1] if rows.strides[0] == 0 else rows
 
 
 def as_slice(rows: Indices) -> slice | Indices:
     """Return a slice if the rows are consecutive, so that indexing by them copies nothing."""
-    if len(rows) and np.all(np.diff(rows) == 1):
+    if len(rows) == 1 or (len(rows) and (rows[1:] - rows[:-1] == 1).all()):
         return slice(rows[0], rows[-1] + 1)
     return rows
 

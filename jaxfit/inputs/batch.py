@@ -44,7 +44,9 @@ class Chunk(NamedTuple):
 
     def pick(self, rows: Indices) -> "Chunk":
         """Return some of the rows."""
-        return trees.pick(self, arrays.as_slice(rows))
+        some = arrays.as_slice(rows)
+        every = isinstance(some, slice) and len(rows) == len(self.y)
+        return self if every else trees.pick(self, some)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +86,7 @@ class Batch:
         values = _numeric("y", arrays.as_rows("y", y))
         if isinstance(values, Rectangular) and values.values.ndim == 0:
             raise ValueError(f"y is the scalar {y!r}; expected shape (N,) or (..., N), or a list")
-        if values.lengths.max(initial=0) > MAX_POINTS:
+        if values.values.size > MAX_POINTS and values.lengths.max() > MAX_POINTS:
             raise ValueError(
                 f"y has a series of {values.lengths.max():,} points; expected at most "
                 f"{MAX_POINTS:,}. Average neighbouring points, or fit it in parts."
@@ -96,21 +98,24 @@ class Batch:
         for key, given in t.items() if isinstance(t, Mapping) else [(None, t)]:
             name = "t" if key is None else f"t[{key!r}]"
             rows = arrays.as_rows(name, given)
-            _match(name, rows, values)
-            if only_time or rows.values.dtype.kind in "mM":
+            if rows.values.dtype.kind in ("iumM" if only_time else "mM"):
+                _match(name, rows, values)
                 shared = origin if origin.dtype.kind == rows.values.dtype.kind == "M" else None
                 rows, origin = count_from_origin(rows, time_unit, shared)
             predictors[key] = _match(name, rows, values)
         times = predictors if isinstance(t, Mapping) else predictors[None]
-        origin = np.broadcast_to(origin, values.shape)
-        shift = np.broadcast_to(0.0, values.lengths.shape)
+        origin = arrays.spread(origin, values.shape)
+        shift = arrays.spread(np.zeros(()), values.lengths.shape)
         return cls(times, values, _sigmas(sigma, values), origin, labels, time_unit, origin, shift)
 
     def stated_at(self, epoch: Data) -> "Batch":
         """Choose the epoch. None stands for 0, or for each series' earliest datetime."""
-        if self.origin.dtype.kind == "M":
-            given = self.origin if epoch is None else as_instant("epoch", epoch)
-            shift = in_units(np.asarray(self.origin - given), self.time_unit)
+        if epoch is None and self.origin.dtype.kind != "M" and not self.origin.any():
+            return self
+        origin = self.origin if any(self.origin.strides) else np.asarray(self.origin.flat[0])
+        if origin.dtype.kind == "M":
+            given = origin if epoch is None else as_instant("epoch", epoch)
+            shift = in_units(np.asarray(origin - given), self.time_unit)
         else:
             given = arrays.as_array("epoch", 0.0 if epoch is None else epoch)
             numeric = given.dtype.kind not in "mM" and np.isfinite(given).all()
@@ -119,9 +124,11 @@ class Batch:
                     f"epoch is {epoch!r}; expected a finite number, or one for each series"
                 )
             exact = np.int64 if given.dtype.kind in "iu" else float  # As for nanosecond counts.
-            shift, given = (self.origin.astype(exact) - given).astype(float), given.astype(float)
-        epochs = np.broadcast_to(given, self.shape)
-        return dataclasses.replace(self, epoch=epochs, shift=np.ravel(shift))
+            shift, given = (origin.astype(exact) - given).astype(float), given.astype(float)
+        epochs = arrays.spread(given, self.shape)
+        return dataclasses.replace(
+            self, epoch=epochs, shift=arrays.spread(np.asarray(shift), self.shape).reshape(-1)
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -134,23 +141,35 @@ class Batch:
         return len(self.y.lengths)
 
     @property
+    def shares_times(self) -> bool:
+        """Whether the predictors were given once for all series."""
+        return all(isinstance(x, Rectangular) and x.is_shared for x in jax.tree.leaves(self.t))
+
+    @property
     def predictor_names(self) -> tuple[Hashable, ...] | None:
         """The keys of `t`, if it is a dict."""
         return tuple(self.t) if isinstance(self.t, dict) else None
 
     def take(self, index: Int[np.ndarray, "rows members"], length: int) -> Chunk:
         """Return the series at `index`, where -1 stands for an empty one."""
-        rows = np.where(index < 0, index[:, :1], index).ravel()
+        gaps = index.shape[1] > 1 and index.min() < 0
+        rows = (np.where(index < 0, index[:, :1], index) if gaps else index).ravel()
 
         def padded(source: Rows, length: int = length) -> np.ndarray:
             return source.take(rows, length).reshape(*index.shape, length)
 
         y = padded(self.y)
-        if index.min() < 0:
+        if gaps:
             y = np.where(index[..., None] < 0, np.nan, y)
         one_each = isinstance(self.sigma, Rectangular) and self.sigma.values.shape[-1] == 1
         sigma = padded(self.sigma, 1 if one_each else length)
-        return Chunk(jax.tree.map(padded, self.t), y, sigma, index, self.shift[index])
+        t = jax.tree.map(lambda rows: _noticing_repeats(padded(rows)), self.t)
+        shift = (
+            self.shift[index]
+            if self.shift.strides[0]
+            else arrays.spread(self.shift[0, ...], index.shape)
+        )
+        return Chunk(t, y, _noticing_repeats(sigma), index, shift)
 
     def series(self, place: int) -> Chunk:
         """Return one series, without padding."""
@@ -163,7 +182,7 @@ class Batch:
             raise TypeError(f"{name} has dtype {values.dtype}; expected real numbers")
         p = values.shape[-1]
         try:
-            return np.broadcast_to(arrays.as_floats(values), (*self.shape, p)).reshape(self.size, p)
+            return arrays.spread(arrays.as_floats(values), (*self.shape, p)).reshape(self.size, p)
         except ValueError:
             raise ValueError(
                 f"{name} has shape {values.shape}; expected (p,), or {self.shape} + (p,) to give "
@@ -176,6 +195,14 @@ def is_frame(given: Data) -> bool:
     return hasattr(given, "columns") and hasattr(given, "__array__")
 
 
+def _noticing_repeats(rows: np.ndarray) -> np.ndarray:
+    """Share one row if all are equal, as the series of a long table often are."""
+    same = len(rows) > 1 and rows.strides[0] and np.array_equal(rows[0], rows[-1], equal_nan=True)
+    if same and np.all((rows == rows[0]) | (np.isnan(rows) & np.isnan(rows[0]))):
+        return np.broadcast_to(rows[0], rows.shape)
+    return rows
+
+
 def _numeric(name: str, rows: Rows) -> Rows:
     if rows.values.dtype.kind in "mM":
         raise TypeError(f"{name} has dtype {rows.values.dtype}; expected real numbers")
@@ -183,11 +210,13 @@ def _numeric(name: str, rows: Rows) -> Rows:
 
 
 def _sigmas(sigma: Data, y: Rows) -> Rows:
-    rows = _numeric("sigma", arrays.as_rows("sigma", 1.0 if sigma is None else sigma))
+    if sigma is None:
+        return Rectangular(arrays.spread(np.array(1.0), (*y.shape, 1)))
+    rows = _numeric("sigma", arrays.as_rows("sigma", sigma))
     if rows.values.ndim == 0 and not 0 < rows.values < np.inf:
         raise ValueError(f"sigma is {sigma!r}; expected a positive, finite number")
     if isinstance(rows, Rectangular) and rows.values.shape in ((), (*y.shape, 1)):
-        return Rectangular(np.broadcast_to(arrays.as_floats(rows.values), (*y.shape, 1)))
+        return Rectangular(arrays.spread(arrays.as_floats(rows.values), (*y.shape, 1)))
     return _match("sigma", rows, y)
 
 
@@ -195,8 +224,7 @@ def _match(name: str, rows: Rows, y: Rows) -> Rows:
     """Check that an argument is shared by all series or shaped like y, and broadcast it."""
     if isinstance(rows, Rectangular) and rows.values.ndim:
         length = rows.values.shape[-1]
-        fits = isinstance(y, Ragged) or y.values.shape[-1] == length
-        if fits and np.all(y.lengths == length):
+        if np.all(y.lengths == length) if isinstance(y, Ragged) else y.values.shape[-1] == length:
             with contextlib.suppress(ValueError):
                 return arrays.broadcast(rows, y.shape)
     elif isinstance(rows, Ragged) and rows.shape == y.shape:

@@ -19,13 +19,14 @@ _UNITS = {
     "y": ("year", np.timedelta64(31557600, "s")),  # 365.25 days
 }
 _ALIASES = {"D": "d", "W": "w", "Y": "y", "m": "min"}
+_NAMES = {word: name for key, (name, _) in _UNITS.items() for word in (key, name, name + "s")}
+_NAMES |= {alias: _NAMES[key] for alias, key in _ALIASES.items()}
 
 
 def unit_name(time_unit: str) -> str:
     """Return the singular name of a unit given by name or symbol."""
-    for symbol, (name, _) in _UNITS.items():
-        if _ALIASES.get(time_unit, time_unit) in (symbol, name, name + "s"):
-            return name
+    if time_unit in _NAMES:
+        return _NAMES[time_unit]
     names = ", ".join(name + "s" for name, _ in _UNITS.values())
     raise ValueError(f"time_unit is {time_unit!r}; expected one of {names}")
 

@@ -12,8 +12,15 @@ Tree = TypeVar("Tree")
 
 
 def pick(tree: Tree, rows: slice | np.ndarray) -> Tree:
-    """Take some rows, on the host."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree)
+    """Take some rows. One that is shared by broadcasting stays so."""
+
+    def some(leaf: np.ndarray) -> np.ndarray:
+        if isinstance(rows, slice) or rows.ndim != 1 or len(leaf) < 2 or leaf.strides[0]:
+            return leaf[rows]
+        count = int(rows.sum()) if rows.dtype == bool else len(rows)
+        return np.broadcast_to(leaf[0], (count, *leaf.shape[1:]))
+
+    return jax.tree.map(some, tree)
 
 
 def join(trees: Sequence[Tree], axis: int = 0) -> Tree:
@@ -27,17 +34,18 @@ def blank(like: Tree, size: int) -> Tree:
 
 
 def store(whole: Tree, rows: Indices, part: Tree) -> Tree:
-    """Write `part` into these rows of `whole`. Where widths differ, as for traces, NaN pads."""
+    """Write `part` into these rows of `whole`."""
     where = as_slice(rows)
+    return jax.tree.map(lambda target, values: put(target, where, values), whole, part)
 
-    def put(target: np.ndarray, values: np.ndarray) -> np.ndarray:
-        if target.shape[1:] != values.shape[1:]:
-            shape = np.maximum(target.shape[1:], values.shape[1:])
-            target, values = _widen(target, shape), _widen(values, shape)
-        target[where] = values
-        return target
 
-    return jax.tree.map(put, whole, part)
+def put(target: np.ndarray, rows: slice | Indices, values: np.ndarray) -> np.ndarray:
+    """Write rows of one array. Where widths differ, as for traces, NaN pads."""
+    if target.shape[1:] != values.shape[1:]:
+        shape = np.maximum(target.shape[1:], values.shape[1:])
+        target, values = _widen(target, shape), _widen(values, shape)
+    target[rows] = values
+    return target
 
 
 def _widen(values: np.ndarray, shape: np.ndarray) -> np.ndarray:

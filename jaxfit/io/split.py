@@ -8,6 +8,8 @@ import numpy as np
 from jaxfit.inputs.arrays import Data, Table
 from jaxfit.results.fit import Fit, checked
 
+_MISSING = ("nan", "None", "NaT", "<NA>")
+
 
 @dataclasses.dataclass(frozen=True)
 class Labelled:
@@ -46,9 +48,17 @@ def split(
 
 
 def _rows_by_id(ids: Table) -> list[np.ndarray]:
-    import pandas as pd
-
-    keys = pd.DataFrame(dict(enumerate(ids.values())))
-    codes = keys.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
+    seen: dict[tuple, int] = {}
+    rows = zip(*map(_keys, ids.values()), strict=True)
+    codes = np.array([seen.setdefault(row, len(seen)) for row in rows])
     order = np.argsort(codes, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+
+def _keys(ids: np.ndarray) -> list[object]:
+    """Return the ids as Python's objects, with None for each way to be missing."""
+    if ids.dtype.kind in "mM":
+        return ids.view(np.int64).tolist()
+    keys = ids.tolist()
+    missing = {key for key in set(keys) if not isinstance(key, str) and str(key) in _MISSING}
+    return [None if key in missing else key for key in keys] if missing else keys

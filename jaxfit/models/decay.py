@@ -8,32 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxfit.core.series import Series, level_values, maxima
+from jaxfit.core.model import Trended
 from jaxfit.core.terms import Terms, as_terms
 from jaxfit.core.trig import sincos
 from jaxfit.core.types import LooseParams, Samples, Scalar
-from jaxfit.engine.contract import Frame, Model
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class DecayModel(Model):
+class DecayModel(Trended):
     """Time counts from a series' first point. A component is a rate, and omega if it oscillates."""
 
     powers: int
     oscillating: bool
+    centred = False
 
     def width(self, p: int) -> int:
         return self.powers + p
 
-    def prepare(self, series: Series, p: int) -> tuple[Series, Frame[Scalar]]:
-        """Shift the times to begin at zero, and the values too if a constant is fitted."""
-        usable = series.weight > 0
-        latest, negated_earliest = maxima([series.t, -series.t], usable)
-        span = jnp.where(latest + negated_earliest > 0, latest + negated_earliest, 1)
-        series, level = level_values(series, shift=self.powers > 0, parameters=self.width(p) + p)
-        shifted = series._replace(t=(jnp.where(usable, series.t + negated_earliest, 0), 1 / span))
-        return shifted, Frame(-negated_earliest, span, level)
+    def dependence(self, p: int) -> np.ndarray:
+        each = 2 if self.oscillating else 1
+        return (np.arange(self.width(p) + 1)[:, None] - self.powers) // each == np.arange(p) // each
 
     def terms(self, t: tuple[Samples, Scalar], params: LooseParams) -> Terms:
         time, inverse_span = t

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxfit.core.phase import to_amplitude_phase
+from jaxfit.core.phase import phase_of
 from jaxfit.engine.contract import Estimates, Starts
 from jaxfit.engine.driver import Driver
 from jaxfit.fitting.path import Family
@@ -25,44 +25,41 @@ _EFFORT = 16
 class Decays(Family[DecayFit]):
     """A trend and `n` decaying components."""
 
-    decay: DecayModel
+    model: DecayModel
     n: int
     limits: Limits
 
-    def model(self, length: int) -> DecayModel:
-        return self.decay
-
     def effort(self, batch: Batch) -> int:
-        if self.decay.oscillating:
+        if self.model.oscillating:
             check_grid(batch, self.limits, 1)
         return _EFFORT * self.n
 
     def find_starts(self, chunk: Chunk, driver: Driver) -> Iterator[Starts]:
-        find = damped_starts if self.decay.oscillating else exponential_starts
+        find = damped_starts if self.model.oscillating else exponential_starts
         rough = Driver(driver.on_the_side(tol=1e-5, max_steps=60).options, single=False)
-        yield find(rough, self.decay, chunk, find_band(chunk, self.limits), self.n)
+        yield find(rough, self.model, chunk, find_band(chunk, self.limits), self.n)
 
     def state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
-        powers, fit = self.decay.powers, _with_plain_trend(estimates, self.decay.powers)
+        powers, fit = self.model.powers, _with_plain_trend(estimates, self.model.powers)
         params, coefficients = measured(fit)
         sizes, frame = coefficients.at(slice(powers, None)), fit.frame
         placed = {"first_time": frame.origin, "level": frame.level}
-        if not self.decay.oscillating:
+        if not self.model.oscillating:
             return fields_of(fit, rate=params, amplitude=sizes) | placed
         omega, variance = params.at(slice(1, None, 2)), spread(fit, powers)
-        amplitude, phase = to_amplitude_phase(sizes.value[..., ::2], sizes.value[..., 1::2])
+        phase = phase_of(np, sizes.value[..., ::2], sizes.value[..., 1::2])
         return placed | fields_of(
             fit,
             rate=params.at(slice(0, None, 2)),
             omega=omega,
             period=period_of(omega),
-            amplitude=Measured(amplitude, np.sqrt(variance.radial)),
+            amplitude=Measured(variance.amplitude, np.sqrt(variance.radial)),
             phase=Measured(phase, np.sqrt(variance.angular)),
         )
 
     def result(self, fields: Fields, batch: Batch) -> DecayFit:
         epoch = after_origin(batch.origin, fields["first_time"], batch.time_unit)
-        curve = DecayCurve(time_unit=batch.time_unit, **dataclasses.asdict(self.decay))
+        curve = DecayCurve(time_unit=batch.time_unit, **dataclasses.asdict(self.model))
         return DecayFit(fields | {"epoch": epoch}, curve)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from jaxfit.engine.contract import Estimates
+from jaxfit.inputs.arrays import once
 
 Fields: TypeAlias = dict[str, Shaped[np.ndarray, "..."]]
 """Each array has the batch shape in front."""
@@ -26,14 +27,17 @@ class Measured(NamedTuple):
 
 def measured(estimates: Estimates) -> tuple[Measured, Measured]:
     """Return the nonlinear parameters and the coefficients."""
-    errors = np.sqrt(np.diagonal(estimates.covariance, axis1=-2, axis2=-1))
-    of_params, of_coefficients = np.split(errors, [estimates.params.shape[-1]], axis=-1)
-    return Measured(estimates.params, of_params), Measured(estimates.coefficients, of_coefficients)
+    errors = np.sqrt(estimates.covariance.diagonal(0, -2, -1))
+    p = estimates.params.shape[-1]
+    return Measured(estimates.params, errors[..., :p]), Measured(
+        estimates.coefficients, errors[..., p:]
+    )
 
 
 def fields_of(estimates: Estimates, **own: np.ndarray | Measured) -> Fields:
     """Return the fields that every result has, and a family's own."""
     fields = {name: getattr(estimates, name) for name in _AS_ESTIMATED.split()}
+    fields["variance"] = np.ones((1, 1)) if estimates.variance is None else estimates.variance
     fitted = estimates.covariance.shape[-1]
     own["params"], own["coefficients"] = measured(estimates)
     own["active_bounds"] = estimates.active_bounds
@@ -46,4 +50,20 @@ def fields_of(estimates: Estimates, **own: np.ndarray | Measured) -> Fields:
             fields[name], fields[f"stderr_{name}"] = values
         else:
             fields[name] = values
+    return fields
+
+
+def with_variance(fields: Fields) -> Fields:
+    """Finish the fields of a whole batch. Where its errors were one row, they grow only now."""
+    variance = fields.pop("variance")
+    if not (any(variance.strides) or variance.flat[0] != 1):
+        return fields
+    deviation = np.sqrt(variance)
+    for name, values in fields.items():
+        squared = name in ("covariance", "pcov")
+        if squared or (name.startswith("stderr_") and once(np.atleast_1d(values)).any()):
+            factor = variance if squared else deviation
+            fields[name] = np.asarray(
+                np.multiply(values.T, factor.T, order="C").T
+            )  # Along the rows.
     return fields

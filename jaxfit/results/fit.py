@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfit.core.model import Model
 from jaxfit.core.status import Status
-from jaxfit.engine.contract import Model
 from jaxfit.extras import require
 from jaxfit.inputs.arrays import Data, Table
 from jaxfit.inputs.batch import Batch
@@ -63,9 +63,7 @@ class StandardErrors:
     """The standard error of each estimate of a result, under the same name."""
 
     def __init__(self, table: Fields) -> None:
-        for name, values in table.items():
-            if name.startswith("stderr_"):
-                object.__setattr__(self, name.removeprefix("stderr_"), values[()])
+        vars(self).update({k[7:]: x[()] for k, x in table.items() if k[:7] == "stderr_"})
 
     def __setattr__(self, name: str, value: object) -> None:
         raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
@@ -86,8 +84,7 @@ class Source(NamedTuple):
     """The data behind a result, which are referred to and never copied or stored."""
 
     batch: Batch
-    model: Callable[[int], Model]
-    """The model for series of a given length."""
+    model: Model
     stable_epsilon: Callable[[], np.ndarray]
     rows: np.ndarray
 
@@ -116,7 +113,13 @@ class Fit(Drawable):
 
     def __post_init__(self) -> None:
         for values in (*self._table.values(), *self._labels.values()):
-            values.flags.writeable = False
+            values.setflags(write=False)
+
+    def _attach(self, labels: Table, source: Source) -> None:
+        """Complete a result that was made just now."""
+        vars(self).update(_labels=labels, _source=source)
+        for values in labels.values():
+            values.setflags(write=False)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -16,6 +16,8 @@ class FitWarning(UserWarning):
 def warn_of_failures(fit: Result) -> Result:
     """Warn once, with the count of each status, at the line of the user's own call."""
     codes = fit._table["status"]
+    if not codes.any():
+        return fit
     failed = {s: n for s, n in count_statuses(codes).items() if s != Status.CONVERGED}
     if failed:
         counts = ", ".join(f"{n:,} {status}" for status, n in failed.items())

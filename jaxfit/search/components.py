@@ -14,10 +14,9 @@ from jaxfit.inputs.batch import Chunk
 from jaxfit.inputs.trees import join, pick
 from jaxfit.search import ranking
 from jaxfit.search.evidence import doubt
-from jaxfit.search.ranking import EXACT
-from jaxfit.search.sampling import Limits, find_band
+from jaxfit.search.sampling import Band, Limits, by_sampling
 from jaxfit.search.scanner import Scanner
-from jaxfit.search.significance import false_alarm
+from jaxfit.search.significance import EXACT, Test
 from jaxfit.search.trials import Trials, try_starts
 from jaxfit.search.weighted import Periodic, Weighted
 
@@ -26,6 +25,7 @@ SIGNIFICANCE = 0.01
 _PEAKS, _PEAKS_WITH_HARMONICS, _PEAKS_AS_OVERTONES = 6, 20, 3
 _WEIGHED_POINTS = 2**14
 _CONTENDER = 2
+_CLOSE = 0.8
 _COARSER = 2.5  # Out of range only a dominant peak matters, which a coarser grid finds.
 # With more points than this the SSE leaves no doubt.
 _MAX_WEIGHED_POINTS = 2048
@@ -39,6 +39,8 @@ class Found(Starts):
     false_alarm: Float[np.ndarray, "rows"]
     other_omega: Float[np.ndarray, "rows alternatives p"]
     other_sse: Float[np.ndarray, "rows alternatives"]
+    test: Test | None = None
+    """If given, the starts are unrefined peaks, and this gives `false_alarm` from their fit."""
 
 
 class _Stage(NamedTuple):
@@ -49,43 +51,70 @@ class _Stage(NamedTuple):
     false_alarm: Float[np.ndarray, "rows"]
 
 
-class Search:
-    """The search over one chunk."""
+def find(
+    model: Periodic, driver: Driver, chunk: Chunk, limits: Limits, most: int, *, automatic: bool
+) -> Iterator[Found]:
+    """Find `most` components in each row, or as many of them as are significant."""
+    for rows, band in by_sampling(chunk, limits):
+        search = _Search(model, driver, chunk.pick(rows), band)
+        if most == 1 and not automatic and search.scan_is_exact and driver.options.step is None:
+            parts = [search.highest_peak()]
+        else:
+            parts = [search.conclude(x) for x in search.stages(most, automatic) if len(x.rows)]
+        yield from (dataclasses.replace(found, rows=rows[found.rows]) for found in parts)
 
-    def __init__(self, model: Periodic, driver: Driver, chunk: Chunk, limits: Limits) -> None:
-        self.model, self.chunk, self.band = model, chunk, find_band(chunk, limits)
+
+class _Search:
+    """The search over rows that are sampled alike."""
+
+    def __init__(self, model: Periodic, driver: Driver, chunk: Chunk, band: Band) -> None:
+        self.model, self.chunk, self.band = model, chunk, band
         self.series = Weighted.of(chunk, centre_values=model.powers > 0)
+        self._points = self.series.points
+        self._time_variance = np.broadcast_to(self.series.time_variance, len(chunk.y))
         self.driver = driver.on_the_side(tol=1e-4, max_steps=30)  # Just enough to rank the peaks.
-
-    def run(self, most: int, *, automatic: bool) -> Iterator[Found]:
-        """Find `most` components in each row, or as many of them as are significant."""
-        return (self._conclude(stage) for stage in self._stages(most, automatic) if len(stage.rows))
 
     def _bounds(self, rows: Indices) -> tuple[np.ndarray, np.ndarray]:
         return self.band.low[rows, None], self.band.high[rows, None]
 
-    def _stages(self, most: int, automatic: bool) -> Iterator[_Stage]:
+    def highest_peak(self) -> Found:
+        """Find one sinusoid. A peak without a rival is left for the final fit to refine."""
+        rows = np.arange(len(self.chunk.y))
+        starts, shares, sse = self._scan(rows, none := np.zeros((len(rows), 0)))
+        rivals = shares[:, 1:2] >= _CLOSE * shares[:, :1]
+        found = self._refine(rows, none, starts, shares, sse, worth_it=rivals)
+        concluded = self.conclude(_Stage(rows, found, np.full(len(rows), np.nan)))
+        return dataclasses.replace(concluded, test=self._test(rows, sse, 0, harmonics=1))
+
+    def stages(self, most: int, automatic: bool) -> Iterator[_Stage]:
         """Yield each set of rows as it gets its last component."""
         rows = np.arange(len(self.chunk.y))
         unknown = np.full((len(rows), 1), np.nan)
         stage = _Stage(rows, Trials(np.zeros((len(rows), 1, 0)), *[unknown] * 5), unknown[:, 0])
         for p in range(most):
             best = self._best(stage)
-            starts, shares = self._scan(stage.rows, best.params)
+            starts, shares, sse = self._scan(stage.rows, best.params)
             # Exact for a first sinusoid, and a little high for later ones and for harmonics.
-            chance = self._false_alarm(stage.rows, shares[:, 0], p, harmonics=1)
+            scanned = self._test(stage.rows, np.ones(len(sse)), p, harmonics=1)
+            chance = scanned.false_alarm(1 - shares[:, 0], np.zeros(1))
             hopeful = np.full(len(chance), True)
             if automatic:
                 hopeful = np.isfinite(chance) & ~(best.objective < EXACT * best.rounding)
                 hopeful &= (chance < 10 * SIGNIFICANCE) | (self.model.harmonics > 1)
             rows = stage.rows[hopeful]
-            found = self._refine(rows, best.params[hopeful], starts[hopeful], shares[hopeful])
+            found = self._refine(
+                rows, best.params[hopeful], starts[hopeful], shares[hopeful], sse[hopeful]
+            )
             following = _Stage(rows, found, chance[hopeful])
             if len(rows):
-                before = best.objective[hopeful] if p else self._objective_without(rows)
-                after = self._best(following)
-                share = np.where(before < EXACT * after.rounding, 0, 1 - after.objective / before)
-                chance[hopeful] = self._false_alarm(rows, share, p, self.model.harmonics)
+                before = (
+                    best.objective[hopeful] if p else self._objective_without(rows, sse[hopeful])
+                )
+                after, test = (
+                    self._best(following),
+                    self._test(rows, before, p, self.model.harmonics),
+                )
+                chance[hopeful] = test.false_alarm(after.objective, after.rounding)
             going_on = hopeful & (chance < SIGNIFICANCE) if automatic else hopeful
             yield pick(stage if p else stage._replace(false_alarm=chance), ~going_on)
             stage = pick(following._replace(false_alarm=chance[hopeful]), going_on[hopeful])
@@ -93,14 +122,14 @@ class Search:
                 break
         yield stage
 
-    def _conclude(self, stage: _Stage) -> Found:
+    def conclude(self, stage: _Stage) -> Found:
         """Search again for each component with the others in place; the first came without them."""
         rows, p = stage.rows, stage.candidates.params.shape[2]
         for j in range(p if p > 1 else 0):
             others = np.delete(self._best(stage).params, j, axis=1)
-            starts, shares = self._scan(rows, others)
+            starts, shares, sse = self._scan(rows, others)
             starts[shares < shares[:, :1] / 4] = np.nan
-            again = self._refine(rows, others, starts, shares)
+            again = self._refine(rows, others, starts, shares, sse)
             stage = stage._replace(candidates=join([stage.candidates, again], axis=1))
         winner = self._winner(stage)
         runners_up = ranking.runners_up(stage.candidates, winner, self.band.span[rows])
@@ -108,13 +137,13 @@ class Search:
         learnt = self.band.too_wide[rows], stage.false_alarm, *runners_up
         return Found(rows, best.params, best.lower, best.upper, *learnt)
 
-    def _scan(self, rows: Indices, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return starts for one more component, and the share of the SSE that each promises."""
+    def _scan(self, rows: Indices, known: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return starts for one more component, the share that each promises, and the SSE."""
         (series, band), harmonics = pick((self.series, self.band), rows), self.model.harmonics
         scanner = Scanner(series, self.model.host_columns(series.t, known))
         low = np.where(band.too_wide, np.nan, band.low)
         if harmonics == 1:
-            return scanner.peaks(low, band.high, band.spacing, _PEAKS)
+            return *scanner.peaks(low, band.high, band.spacing, _PEAKS), scanner.sse
         omega, share = scanner.peaks(low, band.high, band.spacing, _PEAKS_WITH_HARMONICS)
         # The strongest sinusoid may be an overtone, as in an eclipsing binary, and out of range.
         top = np.minimum(harmonics * band.high, band.nyquist)
@@ -127,16 +156,31 @@ class Search:
             order = np.argsort(-heights, axis=1)[:, :_PEAKS_AS_OVERTONES]
             shares.append(np.take_along_axis(heights, order, 1))
             starts.append(np.take_along_axis(slower, order, 1) + 0 * shares[-1])
-        return np.concatenate(starts, axis=1), np.concatenate(shares, axis=1)
+        return np.concatenate(starts, axis=1), np.concatenate(shares, axis=1), scanner.sse
 
     def _refine(
-        self, rows: Indices, known: np.ndarray, starts: np.ndarray, shares: np.ndarray
+        self,
+        rows: Indices,
+        known: np.ndarray,
+        starts: np.ndarray,
+        shares: np.ndarray,
+        sse: np.ndarray,
+        worth_it: np.ndarray | bool = True,
     ) -> Trials:
         """Fit each start jointly with the known frequencies."""
         joint = np.concatenate([known[:, None].repeat(starts.shape[1], 1), starts[..., None]], 2)
         chunk, bounds = self.chunk.pick(rows), self._bounds(rows)
         promising = shares > shares[:, :1] / 2
-        trials = try_starts(self.driver, self.model, chunk, joint, bounds, promising)
+        # Where the scan is the fit, a peak well below the highest cannot win, and stays as it is.
+        exact = not known.shape[1] and self.scan_is_exact
+        beaten = exact & np.isfinite(shares) & ~(worth_it & (shares >= _CLOSE * shares[:, :1]))
+        tried = np.where(beaten[..., None], np.nan, joint)
+        trials = try_starts(self.driver, self.model, chunk, tried, bounds, promising)
+        beaten &= beaten[:, :1] | (trials.score[:, :1] < np.inf)
+        trials.rounding[beaten] = 0
+        trials.params[beaten] = joint[beaten]
+        for field in (trials.objective, trials.sse, trials.score):
+            field[beaten] = (np.maximum(1 - shares, 0) * sse[:, None])[beaten]
         found = ranking.strongest_first(trials, self.model)
         weigh = self.model.harmonics > 1 and self.chunk.length <= _MAX_WEIGHED_POINTS
         return self._weighed(rows, found) if weigh else found
@@ -153,15 +197,21 @@ class Search:
             score[some] = doubt(pick(self.series, rows[some[0]]), self.model, found.params[some])
         return found._replace(score=score)
 
-    def _objective_without(self, rows: Indices) -> np.ndarray:
+    @property
+    def scan_is_exact(self) -> bool:
+        """Whether the scan for a first component fits the very model, by the very loss."""
+        return self.model.harmonics == 1 and self._is_least_squares
+
+    @property
+    def _is_least_squares(self) -> bool:
+        return self.driver.options.loss == "linear"
+
+    def _objective_without(self, rows: Indices, sse: np.ndarray) -> np.ndarray:
         """Return the objective of the model that has no free component."""
-        none = np.zeros((len(rows), 0))
-        if self.driver.options.loss != "linear":
-            fit = self.driver.fit(self.model, self.chunk.pick(rows), Starts.at(none))
-            return of_group(fit.objective)
-        series = pick(self.series, rows)
-        residual = series.without(self.model.host_columns(series.t, none))[0]
-        return (np.linalg.norm(residual.reshape(len(rows), -1), axis=1) * series.unit) ** 2
+        if self._is_least_squares:
+            return sse
+        none = Starts.at(np.zeros((len(rows), 0)))
+        return of_group(self.driver.fit(self.model, self.chunk.pick(rows), none).objective)
 
     def _winner(self, stage: _Stage) -> Indices:
         dof, members = self._freedom(stage.rows, stage.candidates.params.shape[2])
@@ -173,15 +223,12 @@ class Search:
 
     def _freedom(self, rows: Indices, p: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the degrees of freedom with `p` components, and the number of members fitted."""
-        spare = self.series.points[rows] - self.model.width(p)
+        spare = self._points[rows] - self.model.width(p)
         return np.maximum(spare, 0).sum(axis=1) - p, np.maximum((spare > 0).sum(axis=1), 1)
 
-    def _false_alarm(
-        self, rows: Indices, share: np.ndarray, known: int, harmonics: int
-    ) -> np.ndarray:
-        series, (dof, members) = pick(self.series, rows), self._freedom(rows, known)
-        variance = np.sum((series.weight * series.t) ** 2, axis=(1, 2)) / members
+    def _test(self, rows: Indices, before: np.ndarray, known: int, harmonics: int) -> Test:
+        dof, members = self._freedom(rows, known)
+        variance = self._time_variance[rows] / members
         spread = np.sqrt(variance * np.mean(np.arange(1, harmonics + 1) ** 2))
         width = (self.band.high - self.band.low)[rows] * spread
-        chance = false_alarm(np.nan_to_num(share), dof, 2 * harmonics * members, width)
-        return np.where(np.isfinite(share), chance, np.nan)
+        return Test(before, dof, 2 * harmonics * members, width)

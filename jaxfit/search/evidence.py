@@ -23,7 +23,10 @@ def doubt(
     series: Weighted, model: Periodic, omega: Float[np.ndarray, "rows p"]
 ) -> Float[np.ndarray, "rows"]:
     """Return the evidence against each fit, on a scale that is proportional to the SSE."""
-    columns = np.stack(model.host_columns(series.t, omega), axis=2) * series.weight[:, :, None]
+    columns = (
+        np.stack(np.broadcast_arrays(*model.host_columns(series.t, omega)), axis=2)
+        * series.weight[:, :, None]
+    )
     free = np.arange(model.powers, model.powers + 2 * model.harmonics * omega.shape[1])
     y = series.without(model.host_columns(series.t, omega[:, :0]))[0]
     y = np.nan_to_num(y / np.linalg.norm(y, axis=-1, keepdims=True))

@@ -5,13 +5,11 @@ import math
 import numpy as np
 
 from jaxfit.inputs.arrays import Indices
-from jaxfit.search.significance import false_alarm
+from jaxfit.search.significance import EXACT, false_alarm
 from jaxfit.search.trials import Trials
 from jaxfit.search.weighted import Periodic
 
 ALTERNATIVES = 4
-EXACT = 1e4
-"""An SSE below this multiple of its rounding counts as zero."""
 
 _SAME_SSE = 1e-7
 _SAME_CYCLES = 0.1

@@ -1,16 +1,20 @@
 """The frequencies that a series' sampling can tell apart, and the grid to scan them on."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfit.inputs.arrays import Indices, once
 from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.trees import pick
 
 SAMPLES_PER_PEAK = 5
 MAX_FREQUENCIES = 100_000_000
 
+_MOST_POINTS, _MOST_SPAN = 0.75, 0.8
 _FEWEST_CYCLES = 0.05
 _NYQUIST_MARGIN = 1e-3  # In cycles over the span. At Nyquist itself a column vanishes.
 _CYCLES_PER_GAP = 2.5
@@ -54,7 +58,40 @@ class Band(NamedTuple):
 
 def usable_points(chunk: Chunk) -> Bool[np.ndarray, "rows members n"]:
     """Find the points that a fit would use."""
-    return np.isfinite(chunk.t) & np.isfinite(chunk.y) & (chunk.sigma > 0) & (chunk.sigma < np.inf)
+    t, sigma = once(chunk.t), once(chunk.sigma)
+    return np.isfinite(chunk.y) & (np.isfinite(t) & (sigma > 0) & (sigma < np.inf))
+
+
+def nearly_complete(
+    chunk: Chunk, usable: Bool[np.ndarray, "rows members n"]
+) -> Bool[np.ndarray, "rows"]:
+    """Find the lone series that have most of the times which they share, and most of their span."""
+    t, usable = once(chunk.t), usable[:, 0]
+    if t.shape[:2] != (1, 1) or not (known := np.isfinite(t[0, 0])).any():
+        return np.zeros(len(usable), bool)
+    order = np.argsort(np.where(known, t[0, 0], np.inf))[: known.sum()]
+    times, result = t[0, 0, order], np.count_nonzero(usable, axis=1) >= _MOST_POINTS * len(order)
+    margin = (1 - _MOST_SPAN) / 2 * (times[-1] - times[0])
+    for near_an_end in (times <= times[0] + margin, times >= times[-1] - margin):
+        result &= usable[:, order[near_an_end]].any(axis=1)
+    return result
+
+
+def by_sampling(chunk: Chunk, limits: Limits) -> Iterator[tuple[Indices, Band]]:
+    """Part the rows into complete ones, nearly complete ones and the rest, each with its band.
+
+    The first two share the band of their times, which is then worked out only once.
+    """
+    usable = usable_points(chunk)
+    shared = nearly_complete(chunk, usable)
+    if shared.any():
+        first = chunk.pick(np.flatnonzero(shared)[:1])
+        band = find_band(first._replace(y=np.zeros_like(first.y), sigma=np.ones((1, 1, 1))), limits)
+        complete = (usable == np.isfinite(first.t)).all(axis=(1, 2))
+        for rows in filter(len, map(np.flatnonzero, (shared & complete, shared & ~complete))):
+            yield rows, Band._make(np.broadcast_to(x, rows.shape) for x in band)
+    if len(rows := np.flatnonzero(~shared)):
+        yield rows, find_band(chunk.pick(rows), limits)
 
 
 def find_band(chunk: Chunk, limits: Limits) -> Band:
@@ -78,7 +115,12 @@ def find_band(chunk: Chunk, limits: Limits) -> Band:
 def check_grid(batch: Batch, limits: Limits, harmonics: int) -> int:
     """Refuse a range too wide for a typical series. Return a search's cost, counted in fits."""
     rows = np.unique(np.linspace(0, batch.size - 1, 9).astype(int))
-    bands = [find_band(batch.series(i), limits) for i in rows]
+    some = batch.take(rows[:, None], max(int(batch.y.lengths[rows].max()), 1))
+    bands = [
+        pick(band, slice(i, i + 1))
+        for own, band in by_sampling(some, limits)
+        for i in range(len(own))
+    ]
     bands.sort(key=lambda band: ((band.high - band.low) / band.spacing).item())
     band = bands[(len(bands) - 1) // 2]
     low, high, spacing = band.low.item(), band.high.item(), band.spacing.item()
@@ -89,7 +131,7 @@ def check_grid(batch: Batch, limits: Limits, harmonics: int) -> int:
             f"{(high - low) / spacing:.2g} frequencies; expected at most {MAX_FREQUENCIES:.0e}. "
             f"Try period_range=({shortest:.3g}, {math.tau / low:.3g}), or a narrower one."
         )
-    return int(harmonics * (8 + (high - low) / spacing / 500))
+    return int(harmonics * (2 + (high - low) / spacing / 500))
 
 
 def _describe(times: Float[np.ndarray, "rows n"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -122,8 +164,12 @@ def _grid(
     for divisor in range(1, _MAX_SLOTS_IN_LEAST_GAP + 1):
         trials.append((gaps[:, 0] / divisor, 0.9999, _MAX_SLOTS_PER_POINT))
     for guess, needed, slots_per_point in trials:
+        if coherence.all():
+            break
         likely = np.cos(math.tau * some_gaps / guess[:, None]).mean(axis=1) > 0.7
         rows = np.flatnonzero(likely & (coherence == 0) & (span < guess * count * slots_per_point))
+        if not len(rows):
+            continue
         refined = guess[rows]
         for longest in (1.5, 30, np.inf):  # Long gaps are counted once short ones fix the step.
             slots = np.round(gaps[rows] / refined[:, None])

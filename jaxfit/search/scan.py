@@ -1,15 +1,21 @@
 """The compiled scan: how much one more sinusoid lowers the SSE, over one tile of frequencies."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfit.core.types import Count, Scalar
 from jaxfit.search import fourier
+
+Values = TypeVar("Values", Array, np.ndarray)
+Pair: TypeAlias = tuple[Values, Values]
 
 
 @jax.tree_util.register_static
@@ -38,6 +44,40 @@ class Tile(NamedTuple):
     """Whether the tile begins, and whether it ends, the whole range."""
 
 
+def orthonormalising(
+    xp: ModuleType, twice: Pair[Values], known: Pair[Values], ridge: float
+) -> Callable[[Values, Values], Pair[Values]]:
+    """Return what turns sums with each cosine and sine into sums with an orthonormal pair.
+
+    That pair spans what the known columns leave of the sinusoid, so the residuals' two sums with
+    it, squared, are the fall in SSE. `twice` holds the sums of the squared weights at twice the
+    frequency, and `known` those of the orthonormal known columns, along its last axis but one.
+    """
+    # The squared weights add up to 1, so these are the sinusoid's own Gram entries.
+    cc, ss, cs = (1 + twice[0]) / 2, (1 - twice[0]) / 2, twice[1] / 2
+    cos, sin = known
+    if cos.shape[-2] < 16:
+        for c, s in ((cos[..., j, :], sin[..., j, :]) for j in range(cos.shape[-2])):
+            cc, ss, cs = cc - c * c, ss - s * s, cs - c * s
+    else:
+        pairs = (cc, cos, cos), (ss, sin, sin), (cs, cos, sin)
+        cc, ss, cs = (total - xp.sum(a * b, axis=-2) for total, a, b in pairs)
+    cc, ss = xp.maximum(cc, 0) + ridge, xp.maximum(ss, 0) + ridge
+    slope = cs / cc
+    rest = xp.maximum(ss - slope * cs, ridge)
+    first, second = 1 / xp.sqrt(cc), 1 / xp.sqrt(rest)
+    return lambda cos, sin: (cos * first, (sin - slope * cos) * second)
+
+
+def vertex(xp: ModuleType, around: Sequence[Values], at_end: Values) -> tuple[Values, Values]:
+    """Return the offset and height of the parabola through three samples."""
+    before, here, after = around
+    bend = 2 * here - before - after
+    inside = (bend > 0) & ~at_end
+    offset = xp.where(inside, (after - before) / (2 * xp.where(inside, bend, 1)), 0)
+    return offset, here + offset * (after - before) / 4
+
+
 def power(method: Method, tile: Tile) -> Float[Array, "size"]:
     """Return the fall in SSE at each frequency, with the known columns fitted again beside it."""
 
@@ -50,18 +90,9 @@ def power(method: Method, tile: Tile) -> Float[Array, "size"]:
     def of_member(t: Array, vectors: Array) -> Array:
         (cos_twice,), (sin_twice,) = sums(t, vectors[:1], 2)
         cos, sin = sums(t, vectors[1:], 1)
-        # The squared weights add up to 1, so these are the sinusoid's own Gram entries.
-        cc, ss, cs = (1 + cos_twice) / 2, (1 - cos_twice) / 2, sin_twice / 2
-        if len(cos) <= 16:
-            for c, s in zip(cos[1:], sin[1:], strict=True):
-                cc, ss, cs = cc - c * c, ss - s * s, cs - c * s
-        else:
-            pairs = (cc, cos, cos), (ss, sin, sin), (cs, cos, sin)
-            cc, ss, cs = (own - jnp.sum(a[1:] * b[1:], axis=0) for own, a, b in pairs)
-        cc, ss = jnp.maximum(cc, 0) + method.ridge, jnp.maximum(ss, 0) + method.ridge
-        slope = cs / cc
-        rest = jnp.maximum(ss - slope * cs, method.ridge)
-        return cos[0] ** 2 / cc + (sin[0] - slope * cos[0]) ** 2 / rest
+        mix = orthonormalising(jnp, (cos_twice, sin_twice), (cos[1:], sin[1:]), method.ridge)
+        a, b = mix(cos[0], sin[0])
+        return a * a + b * b
 
     if len(tile.t) == 1:
         return of_member(tile.t[0], tile.vectors[0])
@@ -77,10 +108,8 @@ def peaks(method: Method, tile: Tile) -> tuple[Float[Array, "peaks"], Float[Arra
     first = (index == 0) & (tile.at_ends[0] > 0)
     last = (index == tile.used - 3) & (tile.at_ends[1] > 0)
     is_peak = ((here > before) | first) & ((here >= after) | last) & (index < tile.used - 2)
-    bend = 2 * here - before - after
-    inside = (bend > 0) & ~first & ~last
-    offset = jnp.where(inside, (after - before) / (2 * jnp.where(inside, bend, 1)), 0)
-    height = jnp.where(is_peak, here + offset * (after - before) / 4, -1)
+    offset, height = vertex(jnp, (before, here, after), first | last)
+    height = jnp.where(is_peak, height, -1)
     top, place = lax.top_k(height.astype(jnp.float32), method.peaks)
     steps = place.astype(float) + 1 + offset[place].astype(float)
     return tile.first + tile.spacing * steps, top

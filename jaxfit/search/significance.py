@@ -1,10 +1,28 @@
 """The chance that white noise fits as well as a component did."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
-_log_gamma = np.vectorize(math.lgamma, otypes=[float])
+EXACT = 1e4
+"""An SSE below this multiple of its rounding counts as zero."""
+
+
+class Test(NamedTuple):
+    """All that the significance of one more component depends on, but for how well it fits."""
+
+    before: Float[np.ndarray, "rows"]
+    """The objective without it."""
+    dof: Int[np.ndarray, "rows"]
+    terms: Int[np.ndarray, "rows"]
+    width: Float[np.ndarray, "rows"]
+
+    def false_alarm(self, objective: np.ndarray, rounding: np.ndarray) -> Float[np.ndarray, "rows"]:
+        """Return the chance that noise would lower the objective so far."""
+        share = np.where(self.before < EXACT * rounding, 0, 1 - objective / self.before)
+        return np.where(np.isfinite(share), false_alarm(np.nan_to_num(share), *self[1:]), np.nan)
 
 
 def false_alarm(
@@ -29,3 +47,8 @@ def false_alarm(
     log_rate = log_rate + (half - 0.5) * log_share + (rest - 0.5) * log_left
     rises = width / math.sqrt(math.pi) * np.exp(log_rate)
     return np.where(enough, np.minimum(at_one * np.exp(-rises) - np.expm1(-rises), 1), 1.0)
+
+
+def _log_gamma(values: np.ndarray) -> np.ndarray:
+    distinct, places = np.unique(values, return_inverse=True)
+    return np.array([math.lgamma(x) for x in distinct])[places].reshape(np.shape(values))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.engine.contract import Model, Starts, of_group
+from jaxfit.core.model import Model
+from jaxfit.engine.contract import Starts, of_group
 from jaxfit.engine.driver import Driver
 from jaxfit.inputs.arrays import Indices
 from jaxfit.inputs.batch import Chunk

@@ -6,26 +6,30 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfit.engine.contract import Model
+from jaxfit.core.model import Trended
+from jaxfit.inputs.arrays import once
 from jaxfit.inputs.batch import Chunk
-from jaxfit.search.sampling import usable_points
+from jaxfit.search.sampling import nearly_complete, usable_points
 
 
-class Periodic(Model):
+class Periodic(Trended):
     """Columns of `powers` trend terms, then a sine and cosine for each harmonic of a frequency."""
 
-    powers: int
+    centred = True
     harmonics: int
 
     @abc.abstractmethod
     def host_columns(
         self, t: Float[np.ndarray, "rows members n"], omega: Float[np.ndarray, "rows p"]
-    ) -> list[Float[np.ndarray, "rows members n"]]:
+    ) -> list[Float[np.ndarray, "#rows members n"]]:
         """Return the columns on centred times, computed by NumPy."""
 
 
 class Weighted(NamedTuple):
-    """Groups of series on centred times. Each member's weights have unit length."""
+    """Groups of series on centred times. Each member's weights have unit length.
+
+    Times and weights that the rows share stay one row, broadcast.
+    """
 
     t: Float[np.ndarray, "rows members n"]
     weight: Float[np.ndarray, "rows members n"]
@@ -37,38 +41,67 @@ class Weighted(NamedTuple):
     @classmethod
     def of(cls, chunk: Chunk, *, centre_values: bool) -> "Weighted":
         """Give unusable points zero weight."""
-        t, y, sigma, usable = chunk.t, chunk.y, chunk.sigma, usable_points(chunk)
+        t, y, sigma, usable = once(chunk.t), chunk.y, once(chunk.sigma), usable_points(chunk)
+        shared = nearly_complete(chunk, usable).all()
+        if len(sigma) == 1 and (usable == usable[0]).all():
+            usable = usable[:1]
         with np.errstate(all="ignore"):
             weight = np.where(usable, 1 / sigma, 0)
             relative = to_unit_maximum(weight)
             unit = np.nan_to_num(relative / np.linalg.norm(relative, axis=-1, keepdims=True))
 
-            def centred(values: np.ndarray) -> np.ndarray:
-                # Going by way of the lowest value leaves exact zeros of a constant series.
-                values = values - np.min(values, -1, keepdims=True, where=usable, initial=np.inf)
-                mean = np.sum(unit**2 * values, axis=-1, keepdims=True, where=usable)
-                return np.nan_to_num(np.where(usable, values - mean, 0), posinf=0, neginf=0)
+            def centred(values: np.ndarray, usable: np.ndarray, share: np.ndarray) -> np.ndarray:
+                # Going by way of one of the values leaves exact zeros of a constant series.
+                values = np.broadcast_to(values, np.broadcast_shapes(values.shape, usable.shape))
+                values = values - np.take_along_axis(values, usable.argmax(-1, keepdims=True), -1)
+                np.copyto(values, 0, where=~usable)
+                values -= np.vecdot(values, share)[..., None]
+                np.copyto(values, 0, where=~(usable & np.isfinite(values)))
+                return values
 
-            values = weight * (centred(y) if centre_values else np.where(usable, y, 0))
-            return cls(centred(t), unit, to_unit_maximum(values), np.abs(values).max(axis=(1, 2)))
+            known = np.isfinite(t)
+            t = centred(t, known, known / known.sum()) if shared else centred(t, usable, unit**2)
+            values = weight * (
+                centred(y, usable, unit**2) if centre_values else np.where(usable, y, 0)
+            )
+            t, unit = np.broadcast_to(t, y.shape), np.broadcast_to(unit, y.shape)
+            return cls(t, unit, to_unit_maximum(values), np.abs(values).max(axis=(1, 2)))
 
     @property
     def points(self) -> Int[np.ndarray, "rows members"]:
         """The number of usable points."""
-        return np.count_nonzero(self.weight, axis=-1)
+        return np.broadcast_to(np.count_nonzero(once(self.weight), axis=-1), self.y.shape[:2])
 
-    def without(self, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def time_variance(self) -> Float[np.ndarray, "#rows"]:
+        """The weighted variance of the times, summed over the members."""
+        t, share = once(self.t), once(self.weight) ** 2
+        return np.sum(np.vecdot(share, t * t) - np.vecdot(share, t) ** 2, axis=1)
+
+    def without(
+        self, columns: list[np.ndarray]
+    ) -> tuple[Float[np.ndarray, "rows members n"], Float[np.ndarray, "#rows members m n"]]:
         """Return what the columns leave of the weighted values, and their orthonormal basis."""
-        if not columns:
-            return self.y, np.zeros((*self.y.shape[:2], 0, self.y.shape[2]))
-        weighted = np.stack(columns, -1) * self.weight[..., None]
-        left, values, _ = np.linalg.svd(weighted, full_matrices=False)
-        basis = np.swapaxes(left * (values > 1e-11 * values[..., :1])[..., None, :], -1, -2)
-        along = np.swapaxes(basis @ self.y[..., None], -1, -2)
-        return self.y - (along @ basis)[..., 0, :], basis
+        weight = once(self.weight)
+        rows = max(len(x) for x in (weight, *columns))
+        basis = np.zeros((rows, self.y.shape[1], len(columns), self.y.shape[2]))
+        for j, column in enumerate(columns):
+            rest = column * weight
+            for _ in range(2 if j else 0):  # Gram-Schmidt needs a second round to be exact.
+                rest = rest - _projection(basis[:, :, :j], rest)
+            length = np.sqrt(np.vecdot(rest, rest))[..., None]
+            basis[:, :, j] = rest / np.where(length > 1e-11, length, np.inf)
+        return self.y - _projection(basis, self.y), basis
 
 
 def to_unit_maximum(values: np.ndarray) -> np.ndarray:
     """Scale each row to at most 1 in size."""
     largest = np.abs(values).max(axis=(1, 2), keepdims=True)
-    return np.nan_to_num(values / np.where(largest > 0, largest, 1))
+    scaled = values / np.where(largest > 0, largest, 1)
+    return scaled if np.isfinite(largest).all() else np.nan_to_num(scaled)
+
+
+def _projection(basis: np.ndarray, vectors: Float[np.ndarray, "rows members n"]) -> np.ndarray:
+    if basis.shape[:2] == (1, 1):  # One product for all the rows is far quicker than one for each.
+        return (vectors[:, 0] @ basis[0, 0].T @ basis[0, 0])[:, None]
+    return ((basis @ vectors[..., None]).mT @ basis)[..., 0, :]

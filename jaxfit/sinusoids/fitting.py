@@ -98,16 +98,15 @@ def _read_starts(periods: Data, omega: Data, batch: Batch, limits: Limits) -> np
         raise ValueError("periods and omega are both given; expected at most one")
     if periods is None and omega is None:
         return None
-    with np.errstate(divide="ignore"):
-        if periods is None:
-            start = np.abs(batch.per_series("omega", omega))
-        else:
-            given = read_periods("periods", periods, batch.time_unit)
+    if periods is None:
+        start = np.abs(batch.per_series("omega", omega))
+    else:
+        given = read_periods("periods", periods, batch.time_unit)
+        with np.errstate(divide="ignore"):
             start = math.tau / np.abs(batch.per_series("periods", given))
-        for outside in start[(start < limits.low) | (start > limits.high)][:1]:
-            raise ValueError(
-                f"a starting period is {math.tau / outside}; expected it in period_range"
-            )
+    for outside in start[(start < limits.low) | (start > limits.high)][:1].tolist():
+        period = math.tau / outside if outside else math.inf
+        raise ValueError(f"a starting period is {period}; expected it in period_range")
     return start
 
 

@@ -11,15 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxfit.core.columns import MAX_FUSED_WIDTH, Columns, sums
-from jaxfit.core.series import Series, level_values, maxima
+from jaxfit.core.columns import MAX_FUSED_WIDTH, Columns
 from jaxfit.core.terms import Terms
 from jaxfit.core.trig import sincos
 from jaxfit.core.types import LooseParams, Samples, Scalar, float_dtype
-from jaxfit.engine.contract import Frame
 from jaxfit.engine.options import check_count
 from jaxfit.fitting.arguments import read_periods, read_trend
-from jaxfit.inputs.arrays import Data
+from jaxfit.inputs.arrays import Data, once
 from jaxfit.search.weighted import Periodic, to_unit_maximum
 
 MAX_HARMONICS = 50
@@ -57,30 +55,23 @@ class SinusoidModel(Periodic):
         """Check the caller's fixed periods, trend and harmonics."""
         check_count("harmonics", harmonics, 1, MAX_HARMONICS)
         fixed = read_periods("fixed_periods", () if periods is None else periods, time_unit)
-        if fixed.ndim != 1 or not np.all((fixed > 0) & np.isfinite(fixed)):
+        if fixed.ndim != 1 or not all(0 < period < math.inf for period in fixed):
             raise ValueError(f"fixed_periods is {periods!r}; expected a list of positive numbers")
         return cls(math.tau / fixed, read_trend(trend), int(harmonics))
 
     def frequencies(self, free: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch all"]:
         """Return the free angular frequencies followed by the fixed ones."""
+        if not len(self.fixed):
+            return free
         fixed = np.broadcast_to(self.fixed, (*free.shape[:-1], len(self.fixed)))
         return np.concatenate([free, fixed], axis=-1)
 
     def width(self, p: int) -> int:
-        return self.powers + 2 * self.harmonics * (p + jnp.shape(self.fixed)[0])
+        return self.powers + 2 * self.harmonics * (p + len(self.fixed))
 
-    def prepare(self, series: Series, p: int) -> tuple[Series, Frame[Scalar]]:
-        """Centre the times, and the values too if a constant is fitted."""
-        usable = series.weight > 0
-        latest, negated_earliest = maxima([series.t, -series.t], usable)
-        span = latest + negated_earliest
-        share = (series.weight / jnp.where(series.max_weight > 0, series.max_weight, 1)) ** 2
-        total, moment = sums([share, share * jnp.where(usable, latest - series.t, 0)])
-        centre = latest - moment / jnp.maximum(total, 1)
-        reach = jnp.where(span > 0, jnp.maximum(latest - centre, centre + negated_earliest), 1)
-        series, level = level_values(series, shift=self.powers > 0, parameters=self.width(p) + p)
-        centred = series._replace(t=(jnp.where(usable, series.t - centre, 0), 1 / reach))
-        return centred, Frame(centre, reach, level)
+    def dependence(self, p: int) -> np.ndarray:
+        component = (np.arange(self.width(p) + 1) - self.powers) // (2 * self.harmonics)
+        return component[:, None] == np.arange(p)
 
     def terms(self, t: tuple[Samples, Scalar], params: LooseParams) -> Terms:
         """Evaluate the columns: the powers of time, then a sine and cosine for each sinusoid."""
@@ -99,14 +90,19 @@ class SinusoidModel(Periodic):
         return Terms(columns, None)
 
     def host_columns(self, t: np.ndarray, omega: np.ndarray) -> list[np.ndarray]:
+        t = once(t)
         scaled = to_unit_maximum(t)
         columns = [scaled**k for k in range(self.powers)]
-        for each in np.nan_to_num(self.frequencies(omega)).T:
-            waves = [np.exp(1j * each[:, None, None] * t)]
+        for each in (*np.nan_to_num(omega).T[..., None, None], *self.fixed):
+            waves = [np.exp(1j * (each * t))]
             for _ in range(1, self.harmonics):
                 waves.append(waves[-1] * waves[0])
             columns += [part for wave in waves for part in (wave.imag, wave.real)]
         return columns
+
+    def host_terms(self, t: np.ndarray) -> tuple[np.ndarray, None]:
+        columns = self.host_columns(t[None, None], np.zeros((1, 0)))
+        return np.reshape(columns, (len(columns), len(t))), None
 
     def _waves(self, angle: Array) -> list[Array]:
         """Return the sine and cosine of each harmonic, by the addition formulas."""

@@ -1,26 +1,30 @@
 """Restate a fit, made on centred times, in the caller's own times."""
 
+import functools
 import math
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfit.core.phase import to_amplitude_phase
+from jaxfit.core.model import Frame
+from jaxfit.core.phase import phase_of
 from jaxfit.core.status import Status
-from jaxfit.engine.contract import Estimates, Frame
+from jaxfit.engine.contract import Estimates
 from jaxfit.fitting.waves import Spread, period_of, spread
-from jaxfit.results.fields import Fields, Measured, fields_of, measured
+from jaxfit.inputs.arrays import once
+from jaxfit.results.fields import Fields, Measured, fields_of
 from jaxfit.sinusoids.model import SinusoidModel
 
 # A component is unresolved if its neighbours raise its variance this much, and hide it thereby.
 _CROWDED_VARIANCE = 30
 _SIGNIFICANT_ERRORS = 5
+_UNFITTED = Status.EMPTY.value
 
 
 def restate(local: Estimates, model: SinusoidModel, shift: Float[np.ndarray, "*batch"]) -> Fields:
     """Return the fit on the times `t + shift`, with each sinusoid's own description."""
     local = _with_positive_frequencies(local, model)
-    frame, p = local.frame._replace(origin=local.frame.origin + shift), local.params.shape[-1]
+    frame, p = local.frame._replace(origin=local.frame.origin + once(shift)), local.params.shape[-1]
     coefficients, jacobian = uncentre(local.params, local.coefficients, frame, model)
     # Errors of amplitudes and phases come from the centred fit, where nothing cancels.
     variance = spread(local, model.powers)
@@ -29,30 +33,48 @@ def restate(local: Estimates, model: SinusoidModel, shift: Float[np.ndarray, "*b
         covariance=jacobian @ local.covariance @ np.swapaxes(jacobian, -1, -2),
         status=_with_unresolved(local, model, variance),
     )
-    free, linear = measured(stated)
-    every = model.frequencies(free.value)
-    every[local.status >= Status.EMPTY] = np.nan
-    omega = Measured(every, np.concatenate([free.stderr, 0 * every[..., p:]], axis=-1))
-    C, D = (linear.at(slice(model.powers + k, None, 2)) for k in (0, 1))
-    absent = Measured(*(0 * x.sum(axis=-1) for x in linear))
-    amplitude, phase = to_amplitude_phase(C.value, D.value)
+    every = model.frequencies(local.params)
+    every = np.where(local.status[..., None] >= _UNFITTED, np.nan, every)
+    errors = 0 * every
+    errors[..., :p] = np.sqrt(local.covariance.diagonal(0, -2, -1)[: len(errors), ..., :p])
+    omega, pairs = Measured(every, errors), coefficients[..., model.powers :]
     return fields_of(
         stated,
         omega=omega,
         period=period_of(omega),
         frequency=Measured(every / math.tau, omega.stderr / math.tau),
-        amplitude=Measured(amplitude, np.sqrt(variance.radial)),
-        phase=Measured(phase, np.sqrt(_phase_variance(local, model, variance, frame.origin))),
-        A=linear.at(0) if model.powers > 0 else absent,
-        B=linear.at(1) if model.powers > 1 else absent,
-        C=C,
-        D=D,
+        amplitude=Measured(variance.amplitude, np.sqrt(variance.radial)),
+        phase=Measured(
+            phase_of(np, pairs[..., ::2], pairs[..., 1::2]),
+            np.sqrt(_phase_variance(local, model, variance, frame.origin)),
+        ),
         n_components=np.isfinite(every).sum(axis=-1),
         centred_coefficients=local.coefficients,
         centre=local.frame.origin,
         reach=frame.reach,
         level=frame.level,
     )
+
+
+def linear_terms(fields: Fields, powers: int) -> Fields:
+    """Name the parts of the coefficients and of their errors, without copying them."""
+    named = {}
+    for prefix in ("", "stderr_"):
+        values = fields[f"{prefix}coefficients"]
+        for k, name in enumerate("AB"):
+            # A term that is left out is zero, unless the series has no fit or no errors.
+            named[prefix + name] = (
+                values[..., k]
+                if k < powers
+                else np.asarray(
+                    0 * np.fmax.reduce(values, axis=-1, initial=np.nan if values.shape[-1] else 0)
+                )
+            )
+        named[prefix + "C"], named[prefix + "D"] = (
+            values[..., powers::2],
+            values[..., powers + 1 :: 2],
+        )
+    return named
 
 
 def uncentre(
@@ -63,26 +85,40 @@ def uncentre(
 ) -> tuple[Float[np.ndarray, "*batch m"], Float[np.ndarray, "*batch p+m p+m"]]:
     """Return the coefficients outside the frame, and the Jacobian of all the parameters."""
     p, m, powers, (centre, reach, level) = omega.shape[-1], local.shape[-1], model.powers, frame
-    jacobian = np.zeros((*local.shape[:-1], p + m, p + m))
-    jacobian[..., range(p), range(p)] = 1
-    by_frequency, change = jacobian[..., p:, :p], jacobian[..., p:, p:]
-    for k in range(powers):
-        for j in range(k + 1):
-            change[..., j, k] = math.comb(k, j) * (-centre / reach) ** (k - j) / reach**j
-    component, order = _sinusoids(model, p)
-    lever = order * centre[..., None]
+    jacobian = np.zeros((*(omega.shape[:-1] if p else centre.shape), p + m, p + m))
+    change, entries = jacobian[..., p:, p:], jacobian.reshape(*jacobian.shape[:-2], -1)
+
+    def diagonal(row: int, column: int, count: int, down: int = 2, across: int = 2) -> np.ndarray:
+        first, step = row * (p + m) + column, down * (p + m) + across
+        return entries[..., first : first + count * step : step]
+
+    diagonal(0, 0, p + min(powers, 1), 1, 1)[...] = 1
+    for k in range(1, powers):  # Each power of (t - centre) / reach, from the one before.
+        change[..., 1 : k + 1, k] = change[..., :k, k - 1] / reach[..., None]
+        change[..., :k, k] -= change[..., 1 : k + 1, k] * centre[..., None]
+    component, order = _sinusoids(p + len(model.fixed), model.harmonics)
+    lever, first = order * centre[..., None], p + powers
     turn = model.frequencies(omega)[..., component] * lever
-    sines, cosines = np.arange(powers, m, 2), np.arange(powers + 1, m, 2)
-    change[..., sines, sines] = change[..., cosines, cosines] = np.cos(turn)
-    change[..., sines, cosines] = np.sin(turn)
-    change[..., cosines, sines] = -change[..., sines, cosines]
-    coefficients = np.einsum("...ij,...j->...i", change, local)
+    cos, sin = np.cos(turn), np.sin(turn)
+    for i, j, values in ((0, 0, cos), (1, 1, cos), (0, 1, sin), (1, 0, -sin)):
+        diagonal(first + i, first + j, len(order))[...] = values
+    if change.size == m * m:  # One product serves all the rows, and leaves them along memory.
+        coefficients = (
+            (change.reshape(m, m) @ local.reshape(local.size // max(m, 1), m).T).T.reshape(
+                local.shape
+            )
+            if m
+            else local
+        )
+    else:
+        coefficients = np.einsum("...ij,...j->...i", change, local)
     if powers:
         coefficients[..., 0] += level
-    free = component < p
-    sines, cosines, component, lever = sines[free], cosines[free], component[free], lever[..., free]
-    by_frequency[..., sines, component] = coefficients[..., cosines] * lever
-    by_frequency[..., cosines, component] = -coefficients[..., sines] * lever
+    free = p * model.harmonics
+    rows, pairs = first + 2 * np.arange(free), coefficients[..., powers : powers + 2 * free]
+    if free:
+        jacobian[..., rows, component[:free]] = pairs[..., 1::2] * lever[..., :free]
+        jacobian[..., rows + 1, component[:free]] = pairs[..., ::2] * -lever[..., :free]
     return coefficients, jacobian
 
 
@@ -94,7 +130,7 @@ def widen(table: Fields, model: SinusoidModel, slots: int) -> Fields:
     # For each field: where its last axis gets the gap, and how many entries a component has.
     linear = model.powers + 2 * harmonics * p, 2 * harmonics
     gaps = dict.fromkeys(("coefficients", "centred_coefficients"), linear)
-    gaps |= dict.fromkeys(("amplitude", "phase", "C", "D"), (harmonics * p, harmonics))
+    gaps |= dict.fromkeys(("amplitude", "phase"), (harmonics * p, harmonics))
     by_component = "params omega period frequency active_bounds alternative_period trace_params"
     gaps |= dict.fromkeys(by_component.split(), (p, 1))
 
@@ -112,14 +148,15 @@ def widen(table: Fields, model: SinusoidModel, slots: int) -> Fields:
     return widened
 
 
-def _sinusoids(model: SinusoidModel, p: int) -> tuple[np.ndarray, np.ndarray]:
+@functools.cache
+def _sinusoids(components: int, harmonics: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the component and the harmonic number of each sinusoid."""
-    count = (p + np.size(model.fixed)) * model.harmonics
-    return np.arange(count) // model.harmonics, np.arange(count) % model.harmonics + 1
+    component, below = np.divmod(np.arange(components * harmonics), harmonics)
+    return component, below + 1
 
 
 def _with_positive_frequencies(fit: Estimates, model: SinusoidModel) -> Estimates:
-    if not np.any(fit.params < 0):
+    if not (fit.params < 0).any():
         return fit
     p, signs = fit.params.shape[-1], np.ones(fit.covariance.shape[:-1])
     signs[..., :p] = np.where(fit.params < 0, -1, 1)
@@ -136,25 +173,30 @@ def _phase_variance(
     local: Estimates, model: SinusoidModel, variance: Spread, centre: Float[np.ndarray, "*batch"]
 ) -> Float[np.ndarray, "*batch sinusoids"]:
     """Add what the error of a free frequency does to the phase, `centre` away."""
-    p, covariance, angular = local.params.shape[-1], local.covariance, variance.angular.copy()
+    p, covariance, angular = local.params.shape[-1], local.covariance, variance.angular
+    if not p:
+        return angular
     free = p * model.harmonics
-    component, order = (x[:free] for x in _sinusoids(model, p))
-    at, lever = model.powers + 2 * np.arange(free), order * centre[..., None]
-    C, D = local.coefficients[..., at], local.coefficients[..., at + 1]
-    amplitude, of_omega = np.hypot(C, D), covariance[..., component, component]
-    with_C, with_D = (covariance[..., component, p + at + k] for k in (0, 1))
-    mixed = C / amplitude * with_D - D / amplitude * with_C
-    angular[..., :free] += lever * (lever * of_omega - 2 * mixed / amplitude)
+    component, order = _sinusoids(p, model.harmonics)
+    at, lever = p + model.powers + 2 * np.arange(free), order * centre[..., None]
+    cos, sin, amplitude = (x[..., :free] for x in variance[:3])
+    of_omega, with_C, with_D = (covariance[..., component, k] for k in (component, at, at + 1))
+    angular[..., :free] += lever * (
+        lever * of_omega - 2 * (cos * with_D - sin * with_C) / amplitude
+    )
     return angular
 
 
 def _with_unresolved(
     local: Estimates, model: SinusoidModel, variance: Spread
 ) -> Int[np.ndarray, "*batch"]:
-    p, status, pairs = local.params.shape[-1], local.status, local.coefficients[..., model.powers :]
-    squared_amplitude = pairs[..., ::2] ** 2 + pairs[..., 1::2] ** 2
+    p, status = local.params.shape[-1], local.status
+    if not p:
+        return status
     crowded = 4 * _CROWDED_VARIANCE * local.variance_of_mean[..., None] < variance.total
-    hidden = crowded & (squared_amplitude < _SIGNIFICANT_ERRORS**2 * variance.total / 2)
+    if not crowded.any():
+        return status
+    hidden = crowded & (variance.amplitude**2 < _SIGNIFICANT_ERRORS**2 * variance.total / 2)
     by_component = hidden[..., : p * model.harmonics].reshape(*status.shape, p, model.harmonics)
     settled = (status == Status.CONVERGED) | (status == Status.STALLED)
     return np.where(by_component.all(-1).any(-1) & settled, np.int32(Status.UNRESOLVED), status)

@@ -11,11 +11,13 @@ if TYPE_CHECKING:
 
 Step: TypeAlias = Union[StepRule, "optax.GradientTransformation", None]
 
+_DEFAULT = LevenbergMarquardt()
+
 
 def as_rule(step: Step) -> StepRule:
     """Return the default for None, wrap an Optax optimizer, and refuse what is not a rule."""
     if step is None:
-        return LevenbergMarquardt()
+        return _DEFAULT
     if isinstance(step, type):
         raise TypeError(f"step is the class {step.__name__}; expected an instance, so call it")
     if isinstance(step, StepRule):

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.engine.contract import Frame, Starts
+from jaxfit.core.model import Frame
+from jaxfit.engine.contract import Starts
 from jaxfit.engine.options import Options, check_number
 from jaxfit.fitting.path import fit_family
 from jaxfit.inputs.arrays import Data, as_array, as_floats

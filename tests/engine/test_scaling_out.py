@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import types
 
 import distributed
 import jax
@@ -17,10 +18,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
-from jaxfit.engine import plan, programs
-from jaxfit.inputs import trees
+from jaxfit.engine import driver, layout, plan, programs
+from jaxfit.search import scanner
 from tests.general.test_fitting import X, Y
-from tests.oracles import small
+from tests.oracles import quietly, small
 
 WORK = small(400)
 
@@ -80,22 +81,39 @@ print(len({key[2] for key in programs._cache.programs}))
 
 
 def test_the_solver_and_the_scan_lower_for_cuda(monkeypatch, x64):
-    calls, call = {}, programs.call
+    calls, call = [], programs.call
+    accelerator = types.SimpleNamespace(platform="gpu")
 
-    def record(kernel, layout, shared, rows, count):
-        calls[kernel.__name__, getattr(shared, "variant", shared)] = kernel, shared, rows
-        return call(kernel, layout, shared, rows, count)
+    def record(function, *arguments):
+        calls.append((function, arguments))
+        return call(function, *arguments)
 
     monkeypatch.setattr(programs, "call", record)
-    jaxfit.fit_sinusoids(WORK.t[:2], WORK.y[:2], period_range=(2, 50))
-    jaxfit.fit_sinusoids(WORK.t[0], WORK.y[0], omega=WORK.start[0])
-    jaxfit.periodogram(np.arange(1000), np.arange(1000) % 7, trend=0)
-    texts = []
-    for kernel, shared, rows in calls.values():
-        program = jax.jit(programs.over_rows(kernel, programs.Layout(2, 2)))
-        two = trees.pick(rows, np.zeros(2, int))
-        texts.append(jax.export.export(program, platforms=["cuda"])(shared, two, 2).mlir_module())
-    assert {name for name, _ in calls} == {"advance", "peaks", "power"}
+    monkeypatch.setattr(layout, "_ACCELERATOR_CALL_POINTS", 2**10)
+    for module in (driver, scanner):
+        monkeypatch.setattr(module, "current_device", lambda: accelerator)
+    found = jaxfit.fit_sinusoids(WORK.t[:2], WORK.y[:2], period_range=(2, 50))
+    with quietly():
+        jaxfit.fit_sinusoids(WORK.t[0], WORK.y[0], omega=[1, 1 + 1e-7], max_steps=1)
+    spectrum = jaxfit.periodogram(np.arange(1000), np.arange(1000) % 7, trend=0)
+    monkeypatch.undo()
+    assert_allclose(
+        found.omega, jaxfit.fit_sinusoids(WORK.t[:2], WORK.y[:2], period_range=(2, 50)).omega
+    )
+    on_host = jaxfit.periodogram(np.arange(1000), np.arange(1000) % 7, trend=0)
+    assert_allclose(spectrum.power, on_host.power, atol=1e-9)
+    texts = {}
+    for function, arguments in calls:
+        arrays, structure = jax.tree.flatten(arguments)
+        if structure not in texts:
+            program = jax.jit(programs.flat(function, structure))
+            texts[structure] = jax.export.export(program, platforms=["cuda"])(*arrays).mlir_module()
+    texts = texts.values()
+    assert {arguments[0].kernel.__name__ for _, arguments in calls} == {
+        "_vmapped",
+        "peaks",
+        "power",
+    }
     for needed in ("stablehlo.sine", "cusolver", "stablehlo.fft"):
         assert any(needed in text for text in texts)
     assert not any("lapack" in text or "callback" in text for text in texts)

@@ -1,27 +1,20 @@
-"""Parse a column of times: numbers, dates or times of day."""
+"""Parse dates and times of day, with pandas."""
 
-import re
 import warnings
 
 import numpy as np
 import pandas as pd
 
-from jaxfit.io.files.cells import CLOCK, DATE, is_missing, kind_of, parse_numbers
+from jaxfit.io.files.cells import CLOCK, DATE, is_missing
 from jaxfit.io.files.sheet import Column, Dialect, Sheet
 
 _YEAR_LAST = r"^(\d\d?)([-/.])(\d\d?)[-/.](\d{4}|\d\d)(?!\d),?(.*)$"
 _ZONE = r"\d:\d\d.*(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
 _FORMATS = ("ISO8601", "%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p", "mixed")
-_PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
-def parse_times(sheet: Sheet, column: Column, dialect: Dialect) -> tuple[np.ndarray, str]:
-    """Return the times, and a few words on how they were read."""
-    if column.cells.dtype.kind in "mM":
-        return column.cells, "dates"
-    if kind_of(column, dialect) != "date":
-        numbers = parse_numbers(sheet, column, dialect)
-        return (dialect.date_order != "none" and _packed(numbers)) or (numbers, "numbers")
+def parse_dates(sheet: Sheet, column: Column, dialect: Dialect) -> tuple[np.ndarray, str]:
+    """Return a column of text as datetimes or durations, and a few words on how it was read."""
     text = pd.Series([None if is_missing(c, dialect.missing) else c for c in column.cells]).dropna()
 
     def refuse(wrong: pd.Series | list[bool], reason: str) -> None:
@@ -46,44 +39,17 @@ def parse_times(sheet: Sheet, column: Column, dialect: Dialect) -> tuple[np.ndar
     return times.reindex(range(len(column.cells))).to_numpy(), how
 
 
-def with_clock(sheet: Sheet, column: Column, dialect: Dialect) -> tuple[Column, Column | None]:
-    """Join dates to the times of day in the next column. Return that column too, if it was used."""
-
-    def first(each: Column) -> str:
-        cells = each.cells if each.is_text else ()
-        return next((cell for cell in cells if not is_missing(cell, dialect.missing)), "")
-
-    for day, clock in zip(sheet.columns, sheet.columns[1:], strict=False):
-        if column in (day, clock) and re.fullmatch(CLOCK, first(clock), re.IGNORECASE):
-            date = first(day).removesuffix("T00:00:00")  # Excel gives a date a time.
-            if DATE.fullmatch(date) and ":" not in date:
-                cells = [
-                    "" if is_missing(a) or is_missing(b) else f"{a.removesuffix('T00:00:00')} {b}"
-                    for a, b in zip(day.cells, clock.cells, strict=True)
-                ]
-                joined = Column(day.position, f"{day.label} {clock.label}", np.array(cells, object))
-                return joined, clock if column is day else day
-    return column, None
-
-
-def _packed(numbers: np.ndarray) -> tuple[np.ndarray, str] | None:
+def parse_packed(numbers: np.ndarray, form: str) -> np.ndarray | None:
     """Read integers such as YYYYMMDD as dates, if every one of them is one."""
-    present = numbers[~np.isnan(numbers)]
-    if not len(present) or not np.all(np.isfinite(present) & (present == np.round(present))):
-        return None
-    digits = len(str(int(present.min())))
-    years = present // 10 ** max(digits - 4, 0)
-    if digits not in _PACKED or years.min() < 1700 or years.max() > 2200 or len(present) < 4:
-        return None
     text = pd.Series(numbers).dropna().astype("int64").astype(str)
-    dates = pd.to_datetime(text, format=_PACKED[digits], errors="coerce")
+    dates = pd.to_datetime(text, format=form, errors="coerce")
     if dates.isna().mean() > 0.02:
         return None
     for wrong in text[dates.isna()][:1]:
         raise ValueError(
             f"the time {wrong} is no date, as the others are; or set --date-order none"
         )
-    return dates.reindex(range(len(numbers))).to_numpy(), "dates as " + "YYYYMMDDhhmmss"[:digits]
+    return dates.reindex(range(len(numbers))).to_numpy()
 
 
 def _year_first(text: pd.Series, column: Column, dialect: Dialect) -> tuple[pd.Series, str]:

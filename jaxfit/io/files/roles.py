@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfit.io.files.cells import kind_of
-from jaxfit.io.files.dates import parse_times, with_clock
 from jaxfit.io.files.sheet import Column, Dialect, Sheet, listing
+from jaxfit.io.files.times import parse_times, with_clock
 
 
 def _named(words: str) -> re.Pattern[str]:

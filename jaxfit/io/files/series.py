@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxfit.inputs.arrays import Table
 from jaxfit.io.files import cells
-from jaxfit.io.files.dates import parse_times
 from jaxfit.io.files.formats import read_sheet
 from jaxfit.io.files.roles import ID_NAME, TIME_NAME, Selection, assign_roles
 from jaxfit.io.files.sheet import Column, Dialect, Sheet, listing
+from jaxfit.io.files.times import parse_times
 from jaxfit.io.split import Labelled, split
 
 _FEWEST_TIMES = 6

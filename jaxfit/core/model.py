@@ -1,0 +1,65 @@
+"""What the solver asks of a model."""
+
+import abc
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxfit.core.terms import Terms
+from jaxfit.core.types import LooseParams, Predictors
+
+Value = TypeVar("Value")
+
+
+class Frame(NamedTuple, Generic[Value]):
+    """A model sees `t - origin` and `y - level`, and its trend is in units of `reach`."""
+
+    origin: Value
+    reach: Value
+    level: Value
+
+
+class Model(abc.ABC):
+    """A separable model. It is a pytree: arrays are data, and all else selects a program."""
+
+    comparable_columns: ClassVar[bool] = False
+    """Whether the columns are finite and of one size, so that a tiny one is rounding noise."""
+    min_dof: int = 1
+    pointwise: bool = True
+    """Whether each value depends on its own point alone, so that series can be cut and padded."""
+
+    @abc.abstractmethod
+    def width(self, p: int) -> int:
+        """Return the number of coefficients."""
+
+    @abc.abstractmethod
+    def terms(self, t: Predictors, params: LooseParams) -> Terms:
+        """Evaluate the model."""
+
+    def sized(self, length: int) -> "Model":
+        """Return the model for tiles of this many points. Only that one has to be a pytree."""
+        return self
+
+    def host_terms(self, t: Predictors) -> tuple[Float[np.ndarray, "m n"], np.ndarray | None]:
+        """Evaluate a model that has no nonlinear parameters, once, as NumPy arrays."""
+        like = jax.tree.leaves(t)[0]
+        columns, offset = self.terms(jax.tree.map(jnp.asarray, t), [])
+        return np.reshape(columns, (len(columns), len(like))), jax.tree.map(np.asarray, offset)
+
+    def dependence(self, p: int) -> Bool[np.ndarray, "m+1 p"]:
+        """Say which parameters may change each column, and last the offset."""
+        return np.ones((self.width(p) + 1, p), bool)
+
+
+class Trended(Model):
+    """A polynomial of `powers` terms in time, and more. `terms` is given `(t, 1 / reach)`.
+
+    Such a model fits as well from any origin, so it is given the one that conditions it best.
+    """
+
+    powers: int
+    centred: ClassVar[bool]
+    """Whether that origin is the weighted mean of the times, and not the first of them."""

@@ -1,0 +1,107 @@
+"""The derivatives of a model's columns by its parameters, leaving out those that are zero."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxfit.core.columns import MAX_FUSED_WIDTH, Columns, take
+from jaxfit.core.terms import Terms
+from jaxfit.core.types import Coefficients, LooseParams, Params, Samples, Scalar
+
+Weighted: TypeAlias = Callable[[LooseParams], Terms]
+"""Gives the weighted columns, with the weighted data that they are to explain as the offset."""
+
+_MAX_LOOSE = 8
+
+
+class Partials(NamedTuple):
+    """Each derivative that is not zero: of which term, by which parameter. Term m is the data."""
+
+    terms: Int[np.ndarray, "q"]
+    params: Int[np.ndarray, "q"]
+    dependence: Bool[np.ndarray, "m+1 p"]
+
+    @classmethod
+    def of(cls, dependence: Bool[np.ndarray, "m+1 p"]) -> "Partials":
+        """List the derivatives that a model says it has."""
+        terms, params = np.nonzero(dependence)
+        return cls(terms, params, dependence)
+
+    @property
+    def are_few(self) -> bool:
+        """Whether one pass with them all costs less than finding the coefficients first."""
+        m, p = len(self.dependence) - 1, self.dependence.shape[1]
+        return m + p <= MAX_FUSED_WIDTH and (m + len(self.terms)) ** 2 <= 2.25 * (m + p) ** 2
+
+    def evaluate(self, weighted: Weighted, params: Params) -> tuple[Terms, list[Samples]]:
+        """Return the terms and these derivatives. Parameters that share no term move together."""
+        found, terms, loose = {}, None, list(params)
+        for together in self._groups():
+            terms, moved = _along(weighted, loose, together)
+            for j in together:
+                found[j] = [*moved.columns, moved.offset]
+        pairs = zip(self.terms, self.params, strict=True)
+        return terms or weighted(loose), [found[j][term] for term, j in pairs]
+
+    def mixture(self, coefficients: Coefficients) -> Float[Array, "q+1 p+1"]:
+        """Return what sums these derivatives into the residual's slopes, and keeps the residual."""
+        m, p = len(coefficients), self.dependence.shape[1]
+        factors = jnp.concatenate([-coefficients, jnp.ones(1, coefficients.dtype)])
+        chosen = np.append(self.params, p)[:, None] == np.arange(p + 1)
+        return jnp.where(chosen, take(factors, np.append(self.terms, m))[:, None], 0)
+
+    def slopes(
+        self, weighted: Weighted, params: Params, coefficients: Coefficients
+    ) -> tuple[Columns, Columns, Samples]:
+        """Return the columns, the slopes of these coefficients' residual, and that residual."""
+
+        def residual(params: LooseParams) -> tuple[Columns, Samples]:
+            terms = weighted(params)
+            return terms.columns, terms.value(-coefficients)
+
+        p = len(params)
+        if len(self.dependence) - 1 + p <= MAX_FUSED_WIDTH and p <= _MAX_LOOSE:
+            # Taken one scalar at a time, a derivative skips the terms that do not depend on it.
+            each = [_along(residual, list(params), [j]) for j in range(p)]
+            columns, values = each[0][0] if p else residual([])
+            return columns, [moved[1] for _, moved in each], values
+        sizes = self.dependence.sum(axis=0)
+        if p and len(self._groups()) == 1 and not self.dependence[-1].any() and not np.ptp(sizes):
+            terms, moved = jax.jvp(weighted, (params,), (jnp.ones_like(params),))
+            own = self.terms[np.argsort(self.params, kind="stable")].reshape(p, -1)
+            parts = take(jnp.asarray(moved.columns), own) * take(coefficients, own)[..., None]
+            return (
+                terms.columns,
+                -functools.reduce(lax.add, jnp.unstack(parts, axis=1)),
+                terms.value(-coefficients),
+            )
+        push = jax.vmap(lambda way: jax.jvp(residual, (params,), (way,)), out_axes=(None, 0))
+        (columns, values), (_, slopes) = push(jnp.eye(p, dtype=params.dtype))
+        return columns, slopes, values
+
+    def _groups(self) -> list[list[int]]:
+        groups: list[list[int]] = []
+        for j, own in enumerate(self.dependence.T):
+            apart = (group for group in groups if not self.dependence[own][:, group].any())
+            if (group := next(apart, None)) is None:
+                groups.append([j])
+            else:
+                group.append(j)
+        return groups
+
+
+def _along(function: Callable, params: list[Scalar], places: list[int]) -> tuple:
+    """Return a function's result, and how it moves as the parameters at these places all rise."""
+
+    def varied(*values: Scalar) -> object:
+        given = dict(zip(places, values, strict=True))
+        return function([given.get(j, value) for j, value in enumerate(params)])
+
+    values = [params[j] for j in places]
+    return jax.jvp(varied, values, [value.dtype.type(1) for value in values])

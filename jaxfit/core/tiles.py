@@ -1,0 +1,75 @@
+"""The points of a group of series, visited a tile at a time.
+
+A tile has a fixed size while their count is data, so one compiled program serves every length,
+and nothing larger than a tile is ever held.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfit.core.types import Count, Predictors, Samples
+
+Tree = TypeVar("Tree")
+
+
+class Points(NamedTuple):
+    """One tile. A weight is one over a standard deviation."""
+
+    t: Predictors
+    y: Samples
+    weight: Samples
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiles:
+    """A way to `read(member, tile)`. With no `count`, each member is a single tile."""
+
+    read: Callable[[Count | int, Count | int], Points]
+    like: Points
+    """Has the structure and the dtype of a tile, and its length."""
+    members: int = 1
+    count: Count | None = None
+
+    @classmethod
+    def of(cls, points: Points) -> "Tiles":
+        """Take one series whole."""
+        return cls(lambda *_: points, points)
+
+    def fold(self, member: Count | int, add: Callable[[Tree, Points], Tree], empty: Tree) -> Tree:
+        """Take each of a member's tiles into a total."""
+        if self.count is None:
+            return add(empty, self.read(member, 0))
+        first = jnp.zeros_like(self.count)
+        return lax.fori_loop(first, self.count, lambda i, x: add(x, self.read(member, i)), empty)
+
+    def each(self, function: Callable[..., Tree], *own: object) -> Tree:
+        """Call `function(member, *own)` for each member. Only a real group has an axis of them."""
+        if self.members == 1:
+            return function(0, *own)
+        members = jnp.arange(self.members, dtype=jnp.int32)
+        if self.count is None:
+            return jax.vmap(function)(members, *own)
+        return lax.map(lambda arguments: function(*arguments), (members, *own))
+
+    def total(self, values: Array) -> Array:
+        """Add up what `each` returned."""
+        return values if self.members == 1 else jnp.sum(values, axis=0, dtype=values.dtype)
+
+    def largest(self, values: Array) -> Array:
+        """Return the largest of what `each` returned."""
+        return values if self.members == 1 else jnp.max(values, axis=0)
+
+
+def entry(array: Array, index: Count | int) -> Array:
+    """Return `array[index]` for an index that is known to be in range."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(array: Array, index: Count | int, value: Array) -> Array:
+    """Return the array with `array[index]` replaced, in place where XLA can."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

@@ -1,0 +1,81 @@
+"""Compile a function for a device, with the options that suit small fits on a CPU."""
+
+import contextlib
+from collections.abc import Callable, Iterable
+
+import jax
+import jaxlib
+from jax import Array
+from jax.extend import core
+from jax.stages import Compiled
+
+from jaxfit.engine.staging import ELEMENTWISE, equations
+
+# Level 1 compiles faster than the default, and runs faster too. The vector library and the thread
+# pool that are turned off cost more to call than these small sums take.
+_CPU_TUNING: dict = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
+# XLA's CPU back end vectorises a reduction with many outputs only under one of these sets; the
+# first that it knows is used. The second permits reordering sums, and nothing else of fast math.
+_CPU_OPTION_SETS: tuple[dict, ...] = (
+    {"xla_cpu_use_fusion_emitters": False},
+    {
+        "xla_cpu_enable_fast_math": True,
+        "xla_cpu_fast_math_honor_nans": True,
+        "xla_cpu_fast_math_honor_infs": True,
+        "xla_cpu_fast_math_honor_division": True,
+        "xla_cpu_fast_math_honor_functions": True,
+    },
+)
+
+_INLINE = """
+    argmax argmin bitcast_convert_type broadcast_in_dim checkpoint closed_call concatenate cond
+    custom_jvp_call dot_general dynamic_slice dynamic_update_slice gather iota jit le_to lt_to pad
+    platform_index reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum remat2
+    reshape rev scan slice split squeeze stack transpose unstack while
+"""
+_CAN_BE_INLINE = ELEMENTWISE | frozenset(_INLINE.split())
+# XLA aborts, and does not raise, on what it cannot emit in this way, so only tried versions do it.
+_TRIED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
+
+
+def can_be_one_function(programs: Iterable[core.Jaxpr]) -> bool:
+    """Whether `as_one_function` can take these programs' operations."""
+    used = {equation.primitive.name for program in programs for equation in equations(program)}
+    return _TRIED and used <= _CAN_BE_INLINE
+
+
+def as_one_function(function: Callable[..., Array], *arguments: Array) -> Array:
+    """Call the function, and have XLA make a single machine function of it on a CPU.
+
+    Its loops are then real loops, and its scalar steps cost nanoseconds. Otherwise XLA's runtime
+    would dispatch each small operation, for more than the operation takes. XLA does this itself
+    to its smallest loops. Every argument must be used, however the function is simplified.
+    """
+    traced = jax.jit(function)
+    result = traced(*arguments)
+    if can_be_one_function([traced.trace(*arguments).jaxpr.jaxpr]):
+        with contextlib.suppress(ImportError):
+            from jax.experimental.xla_metadata import set_xla_metadata
+
+            return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    return result
+
+
+def compile_for(device: jax.Device, function: Callable, arrays: list) -> Compiled:
+    """Compile a function of these arrays."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # Newer than JAX 0.10.
+    sharding = (make or jax.sharding.SingleDeviceSharding)(device)
+    with jax.enable_x64(True), jax.disable_jit(False):
+        lowered = jax.jit(function, in_shardings=sharding, out_shardings=sharding).lower(*arrays)
+    for options in _CPU_OPTION_SETS if device.platform == "cpu" else ():
+        try:
+            return lowered.compile(_CPU_TUNING | options)
+        except jax.errors.JaxRuntimeError as error:
+            if "No such compile option" not in str(error):
+                raise
+    return lowered.compile()

@@ -1,0 +1,169 @@
+"""Two ways to put rows through a kernel, each with the buffers that it reads.
+
+`OneByOne` is for a CPU: a loop over rows, each of them a loop over tiles, in one program for any
+length. `Vmapped` is for accelerators, and for operations that XLA cannot put in one function.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxfit.core.tiles import Points, Tiles, entry, with_entry
+from jaxfit.engine import programs
+from jaxfit.engine.blocks import Blocks, map_rows
+from jaxfit.engine.compiling import as_one_function
+from jaxfit.engine.plan import bucket
+from jaxfit.inputs.arrays import once
+from jaxfit.inputs.batch import Chunk
+
+Vector: TypeAlias = Float[Array, "size"]
+Kernel: TypeAlias = Callable[[Vector, Vector, Tiles], Vector]
+"""A static pytree, which takes what all rows share, what is the row's own, and its points."""
+
+_SHORT, _SHORT_TILE, _TILE = 96, 32, 128
+_CALL_ROWS, _CALL_POINTS, _CALL_NUMBERS = 256, 2**16, 2**17
+_BLOCK_POINTS, _MAX_BLOCK = 2**13, 32
+_ACCELERATOR_CALL_POINTS = 2**20
+_ALIGNMENT = 64  # JAX reads an array that is aligned like this in place.
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class OneByOne:
+    """A call takes up to `capacity` rows of `members`, in up to `tiles` of `tile` points."""
+
+    members: int
+    tile: int
+    tiles: int
+    capacity: int
+    block = 1
+
+    @staticmethod
+    def tile_for(length: int, *, pointwise: bool) -> int:
+        """Choose the size of a tile. Only a `pointwise` model can be cut up or padded."""
+        return (_SHORT_TILE if length <= _SHORT else _TILE) if pointwise else length
+
+    @classmethod
+    def of(cls, chunk: Chunk, tile: int, width: int) -> "OneByOne":
+        """Lay out rows that each carry `width` numbers."""
+        members, length = chunk.y.shape[1:]
+        tiles = max(_CALL_POINTS // tile, 1)
+        while tiles < members * -(-length // tile):
+            tiles *= 8  # Memory that is never written costs nothing.
+        return cls(members, tile, tiles, min(max(_CALL_NUMBERS // width, 1), _CALL_ROWS))
+
+    def rows_at_once(self, length: int) -> int:
+        """Return how many rows of this length fit in a call."""
+        return min(self.capacity, self.tiles // (self.members * -(-length // self.tile)))
+
+    def run(
+        self, kernel: Kernel, shared: np.ndarray, own: Sequence[np.ndarray], chunk: Chunk
+    ) -> np.ndarray:
+        """Return the kernel's vector for each row, given the parts of its `own`."""
+        count = -(-chunk.length // self.tile)
+        given, structure = jax.tree.flatten(
+            Points._make([chunk.predictors, chunk.y, 1 / once(chunk.sigma)])
+        )
+        rows, width, size = len(chunk.y), sum(x.shape[1] for x in own), self.tiles * self.tile
+        # One allocation holds all, and only what is written of it costs anything.
+        room = _aligned(len(given) * size + self.capacity * width)
+        buffers, table = room[: len(given) * size], room[len(given) * size :].reshape(-1, width)
+        np.concatenate(own, axis=1, out=table[:rows])
+        strides, buffers = [], buffers.reshape(-1, self.tiles, self.tile)
+        for buffer, values in zip(buffers, map(once, given), strict=True):
+            used = buffer[: len(values) * self.members * count].reshape(
+                len(values), self.members, -1
+            )
+            used[..., : chunk.length], used[..., chunk.length :] = values, np.nan
+            # A row that all share is stored once, and read with a stride of zero.
+            strides.append(count * self.members * (len(values) > 1))
+        header = np.concatenate([[rows, count, *strides], shared])
+        points = jax.tree.unflatten(structure, list(buffers))
+        return programs.call(_one_by_one, self, kernel, header, table, points)[0][:rows]
+
+
+def _one_by_one(layout: OneByOne, kernel: Kernel, *arrays: Array) -> Array:
+    def program(header: Vector, table: Array, buffers: Points) -> Array:
+        leaves, structure = jax.tree.flatten(buffers)
+        rows, count, *strides = header[: 2 + len(leaves)].astype(jnp.int32)
+        shared = header[2 + len(leaves) :]
+
+        def one(row: Array, results: Array) -> Array:
+            def read(member: Array | int, tile: Array | int) -> Points:
+                within = member * count + tile
+                pairs = zip(leaves, strides, strict=True)
+                return jax.tree.unflatten(
+                    structure, [entry(x, row * step + within) for x, step in pairs]
+                )
+
+            tiles = Tiles(read, _one_of(buffers), layout.members, count)
+            return with_entry(results, row, kernel(shared, entry(table, row), tiles))
+
+        empty = jnp.zeros((layout.capacity, kernel.width))  # type: ignore[attr-defined]
+        return lax.fori_loop(jnp.int32(0), rows, one, empty)
+
+    return as_one_function(program, *arrays)
+
+
+class Vmapped(NamedTuple):
+    """A call takes `capacity` rows padded to one `tile`, and works on a `block` at a time."""
+
+    tile: int
+    block: int
+    capacity: int
+
+    @classmethod
+    def of(cls, chunk: Chunk, *, pointwise: bool, single: bool, on_cpu: bool) -> "Vmapped":
+        """Size the blocks so that they stay in a CPU's cache, or keep an accelerator busy."""
+        tile = chunk.length
+        if pointwise:
+            tile = int(bucket(max(tile, _SHORT_TILE), 2 if tile < 4096 else 8))
+        points = tile * chunk.y.shape[1]
+        if single or not on_cpu:
+            rows = 1 if single else max(_ACCELERATOR_CALL_POINTS // points, 1)
+            return cls(tile, rows, rows)
+        block = min(max(_BLOCK_POINTS // points, 1), _MAX_BLOCK)
+        return cls(tile, block, block * min(max(2 * _CALL_POINTS // (block * points), 1), 64))
+
+    def rows_at_once(self, length: int) -> int:
+        """Return how many rows fit in a call."""
+        return self.capacity
+
+    def run(
+        self, kernel: Kernel, shared: np.ndarray, own: Sequence[np.ndarray], chunk: Chunk
+    ) -> np.ndarray:
+        """Return the kernel's vector for each row, given the parts of its `own`."""
+
+        def padded(values: np.ndarray) -> np.ndarray:
+            whole = np.full((*chunk.y.shape[:2], self.tile), np.nan)
+            whole[..., : chunk.length] = values
+            return whole
+
+        points = jax.tree.map(padded, Points._make([chunk.predictors, chunk.y, 1 / chunk.sigma]))
+        blocks = Blocks(_vmapped, self.block, self.capacity)
+        return map_rows(blocks, (kernel, shared), (np.hstack(own), points))[0]
+
+
+def _vmapped(shared: tuple[Kernel, Vector], row: tuple[Vector, Points]) -> Vector:
+    (kernel, common), (own, points) = shared, row
+
+    def read(member: Array | int, _: object) -> Points:
+        return jax.tree.map(lambda x: entry(x, member), points)
+
+    return kernel(common, own, Tiles(read, _one_of(points), len(points.y)))
+
+
+def _one_of(tiles: Points) -> Points:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tiles)
+
+
+def _aligned(size: int) -> Float[np.ndarray, "size"]:
+    spare = np.empty(size + _ALIGNMENT // 8)
+    first = -spare.ctypes.data % _ALIGNMENT // 8
+    return spare[first : first + size]
