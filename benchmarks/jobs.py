@@ -120,7 +120,7 @@ def process(*arguments, cache):
     return done.stdout
 
 
-def fresh_processes(rounds=5):
+def fresh_processes(rounds=3):
     """Each is a multiple of an import of JAX that runs just before it, in the median round."""
     jobs = {
         "a script with the README's call on 50 series, the first time ever": ["-c", ONCE],

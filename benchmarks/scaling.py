@@ -46,6 +46,16 @@ def private_megabytes():
     return int(fields["RssAnon"].split()[0]) / 1e3
 
 
+def owned_bytes(arrays):
+    """Count each buffer once: some fields are views of others, or one entry broadcast."""
+    owners = {}
+    for array in arrays:
+        while isinstance(array.base, np.ndarray):
+            array = array.base
+        owners[id(array)] = array.nbytes
+    return sum(owners.values())
+
+
 def million_series():
     work, readings = w1(10_000, even=True), []
 
@@ -62,7 +72,7 @@ def million_series():
         start, before = np.tile(work.start, (100, 1)), private_megabytes()
         threading.Thread(target=watch, daemon=True).start()
         fit, seconds = timed(lambda: jaxfit.fit_sinusoids(work.t, y, omega=start))
-    results = sum(values.nbytes for values in fit._table.values()) / 1e6
+    results = owned_bytes(fit._table.values()) / 1e6
     return (
         f"A million memory-mapped series take {seconds:.0f} s, and "
         f"{max(readings) - before - results:.0f} MB (compiling included) beyond {results:.0f} MB "

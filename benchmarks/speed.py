@@ -9,9 +9,9 @@ from benchmarks.peers import agreement, full_starts, scipy_loop
 from benchmarks.report import print_machine, print_table, race, timed
 from benchmarks.workloads import w1
 
-# Operations for each point of one evaluation: two sincos at 41; 7 to weigh; 28 and 24 products
-# to multiply and add; 12 for the residual; and 10 for the two slopes.
-FLOPS_PER_POINT = 2 * 41 + 7 + 2 * (28 + 24) + 12 + 10
+# Operations for each point of one evaluation: two sincos at 41; 7 to weigh; 8 for the four
+# derivatives; 12 for the residual; and 66 products to multiply and add.
+FLOPS_PER_POINT = 2 * 41 + 7 + 8 + 12 + 2 * 66
 OPTIMISTIX_SERIES = 1000
 
 

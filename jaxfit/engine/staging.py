@@ -136,7 +136,15 @@ def _derivatives(closed: core.ClosedJaxpr, arguments: list) -> list[core.ClosedJ
     def with_derivative(function: Callable) -> Callable:
         return lambda *xs: jax.tree.leaves(jax.jvp(function, xs, tuple(map(_tangent, xs))))
 
-    with contextlib.suppress(TypeError, NotImplementedError):  # Not every order need exist.
+    def backward(*xs: jax.Array) -> tuple:
+        results, pull = jax.vjp(function, *xs)
+        return pull(list(map(_tangent, results)))
+
+    # Not every mode and order need exist.
+    if any(e.primitive.name.startswith("custom_vjp") for e in equations(closed.jaxpr)):
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            programs.append(jax.make_jaxpr(backward)(*arguments))
+    with contextlib.suppress(TypeError, NotImplementedError):
         for _ in range(2):
             function = with_derivative(function)
             programs.append(jax.make_jaxpr(function)(*arguments))
