@@ -16,6 +16,7 @@ class Stars(NamedTuple):
     mag: list
     magerr: list
     period: np.ndarray
+    band: np.ndarray
 
 
 def rr_lyrae(bands="ugriz"):
@@ -24,9 +25,23 @@ def rr_lyrae(bands="ugriz"):
     curves = [c for _, c in points[points.band.isin(list(bands))].groupby(["id", "band"])]
     ids = np.array([c.id.iloc[0] for c in curves])
     period = pd.read_csv(DATA / "rrlyrae/periods.csv").set_index("id").period[ids].to_numpy()
-    return Stars(
-        ids, *([c[k].to_numpy() for c in curves] for k in ("time", "mag", "magerr")), period
-    )
+    columns = ([c[k].to_numpy() for c in curves] for k in ("time", "mag", "magerr"))
+    return Stars(ids, *columns, period, np.array([c.band.iloc[0] for c in curves]))
+
+
+def one_band_a_night(stars, every=5):
+    """Thin five-band stars as a survey would: band b keeps every fifth night, from night b."""
+    order = pd.Series(stars.band).map("ugriz".index)
+    kept = [np.argsort(t)[b * every // 5 :: every] for t, b in zip(stars.t, order, strict=True)]
+    thin = ([x[k] for x, k in zip(own, kept, strict=True)] for own in stars[1:4])
+    return Stars(stars.id, *thin, stars.period, stars.band)
+
+
+def kepler_star():
+    """Days and millimagnitudes of a pulsating star, and its nine published frequencies."""
+    t, mag = np.loadtxt(DATA / "stars/kic4253860.txt").T
+    kept = np.isfinite(mag)
+    return t[kept], 1000 * mag[kept], pd.read_csv(DATA / "stars/kic4253860_modes.csv").frequency
 
 
 def biodare():

@@ -1,8 +1,6 @@
 """A researcher's own jobs, each beside what they would write without jaxfit."""
 
-import os
 import statistics
-import subprocess
 import sys
 import tempfile
 import warnings
@@ -13,7 +11,7 @@ import scipy.optimize
 
 import jaxfit
 from benchmarks import peers
-from benchmarks.report import print_machine, print_table, race, timed
+from benchmarks.report import print_machine, print_table, process, race, timed
 from benchmarks.workloads import readme, w1
 
 README_SCRIPT = """
@@ -109,15 +107,6 @@ def one_series():
 
     job = "one sinusoid on 128 points, beside SciPy with its Jacobian"
     return faster(job, ours, theirs, lambda a, b: np.allclose(a, b, rtol=1e-4), rounds=500)
-
-
-def process(*arguments, cache):
-    environment = os.environ | {"JAXFIT_CACHE": str(cache)}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    done = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True)
-    if done.returncode:
-        raise AssertionError(done.stderr.decode())
-    return done.stdout
 
 
 def fresh_processes(rounds=3):

@@ -1,5 +1,8 @@
 """Time things, and print the results as Markdown."""
 
+import os
+import subprocess
+import sys
 import time
 
 
@@ -13,6 +16,16 @@ def race(functions, rounds=3):
     """Return each function's result and least time. They take turns, so noise hits all alike."""
     runs = [[timed(function) for function in functions] for _ in range(rounds)]
     return [(own[-1][0], min(seconds for _, seconds in own)) for own in zip(*runs, strict=True)]
+
+
+def process(*arguments, cache):
+    """Run a fresh Python, and return its output."""
+    environment = os.environ | {"JAXFIT_CACHE": str(cache)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    done = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True)
+    if done.returncode:
+        raise AssertionError(done.stderr.decode())
+    return done.stdout
 
 
 def print_table(header, rows):

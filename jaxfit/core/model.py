@@ -27,9 +27,13 @@ class Model(abc.ABC):
 
     comparable_columns: ClassVar[bool] = False
     """Whether the columns are finite and of one size, so that a tiny one is rounding noise."""
+    salvages_errors: ClassVar[bool] = False
+    """Whether a degenerate fit keeps its covariance, for the family to strike out what is lost."""
     min_dof: int = 1
     pointwise: bool = True
     """Whether each value depends on its own point alone, so that series can be cut and padded."""
+    shares_shape: bool = False
+    """Whether a group's members also share every coefficient but those of their trends."""
 
     @abc.abstractmethod
     def width(self, p: int) -> int:
@@ -52,6 +56,17 @@ class Model(abc.ABC):
     def dependence(self, p: int) -> Bool[np.ndarray, "m+1 p"]:
         """Say which parameters may change each column, and last the offset."""
         return np.ones((self.width(p) + 1, p), bool)
+
+    def idle(self, p: int) -> Bool[jax.Array | np.ndarray, "m+p"] | None:
+        """Mark any coefficients, and then parameters, that have no effect and are not counted."""
+        return None
+
+    def padded(self, p: int) -> "tuple[Model, int]":
+        """Return a model, and its number of parameters, of which the first `p` act as these do.
+
+        The rest are idle, so that many counts can share one program.
+        """
+        return self, p
 
 
 class Trended(Model):

@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
@@ -69,6 +70,8 @@ class Evaluation(NamedTuple):
     """The Gauss-Newton part of the Hessian."""
     sensitivity: Params
     """The diagonal of that curvature before the coefficients compensate."""
+    term_sizes: Params
+    """The squared length of the terms that each parameter moves."""
     rounding: Scalar
     """The squared length of the rounding error in the residuals."""
     cancelled: Scalar
@@ -88,7 +91,8 @@ class Evaluation(NamedTuple):
         linear = LinearPart._make(
             [*(zeros(*members, *size) for size in sizes), jnp.zeros(members, bool)]
         )
-        return cls(zeros(), zeros(p), zeros(p, p), zeros(p), zeros(), zeros(), zeros(), linear)
+        of_params = zeros(p), zeros(p, p), zeros(p), zeros(p)
+        return cls(zeros(), *of_params, zeros(), zeros(), zeros(), linear)
 
 
 class Series(NamedTuple):
@@ -111,6 +115,8 @@ class Objective:
     loss: Loss | None
     route: Route
     partials: Partials
+    stiffness: Params | None
+    """Stands in for the curvature along each idle parameter, which is zero."""
 
     def evaluate(self, params: Params, guess: Float[Array, "*members m"]) -> Evaluation:
         """Eliminate the coefficients, and differentiate what is left. A good `guess` saves time."""
@@ -118,8 +124,13 @@ class Objective:
         each = tiles.each(
             lambda i, series, b: _Member(self, i, series).evaluate(params, b), self.series, guess
         )
-        totals = map(tiles.total, each[:6])
+        totals = map(tiles.total, each[:7])
         found = Evaluation._make([*totals, tiles.largest(each.inflation), each.linear])
+        if self.stiffness is not None:
+            found = found._replace(
+                curvature=small.add_diagonal(found.curvature, self.stiffness),
+                sensitivity=found.sensitivity + self.stiffness,
+            )
         return found._replace(rounding=found.rounding + self.data_rounding)
 
     def hessian(self, params: Params, linear: LinearPart) -> ParamMatrix:
@@ -128,7 +139,9 @@ class Objective:
         def of_member(member: Count, series: Series, coefficients: Coefficients) -> ParamMatrix:
             return _Member(self, member, series).hessian(params, coefficients)
 
-        return self.tiles.total(self.tiles.each(of_member, self.series, linear.coefficients))
+        joint = self.tiles.total(self.tiles.each(of_member, self.series, linear.coefficients))
+        hessian = _reduced(joint, len(params))
+        return hessian if self.stiffness is None else small.add_diagonal(hessian, self.stiffness)
 
 
 class _Pass(NamedTuple):
@@ -148,7 +161,7 @@ class _Member:
     def evaluate(self, params: Params, guess: Coefficients) -> Evaluation:
         loss, route, partials = self.objective.loss, self.objective.route, self.objective.partials
         mixture = None
-        if loss is None and partials.are_few:
+        if loss is None and partials.are_few and not route.shared:
             split, coefficients, cancelled = self._in_one_pass(params, guess)
             mixture = partials.mixture(coefficients)
         else:
@@ -163,23 +176,29 @@ class _Member:
         value = sse = lax.max(gram[-1, -1], gram.dtype.type(0))
         if loss is not None:
             value, sse = (self._total(f, params, coefficients) for f in (loss.total, _squares))
+        elif route.shared:
+            value = sse = self._total(_squares, params, coefficients)
+        if route.shared:  # Each member holds the remainder of the whole group.
+            gram = gram / self.objective.tiles.members
         # Each term, and each parameter through its slope, brings a rounding error of its size.
-        sensitivity = norms[:-1]
-        magnitude = jnp.sum(coefficients**2 * split.column_norms) + jnp.sum(params**2 * sensitivity)
+        sensitivity, of_terms = norms[:-1], coefficients**2 * split.column_norms
+        magnitude = jnp.sum(of_terms) + jnp.sum(params**2 * sensitivity)
         sound = split.full_rank | (self.series.extent.status != RUNNING)
         return Evaluation(
             value,
             2 * gram[:-1, -1],
             2 * gram[:-1, :-1],
             2 * sensitivity,
+            partials.sizes(of_terms),
             epsilon(params) ** 2 * magnitude,
             cancelled,
             choose(sound, _inflation(split), jnp.inf),
             LinearPart(coefficients, split.gram_inverse, -movement[:, :-1], sse, split.full_rank),
         )
 
-    def hessian(self, params: Params, coefficients: Coefficients) -> ParamMatrix:
-        p, loss = len(params), self.objective.loss
+    def hessian(self, params: Params, coefficients: Coefficients) -> Float[Array, "p+s p+s"]:
+        """Return the Hessian by the parameters and any shared coefficients."""
+        p, loss, route = len(params), self.objective.loss, self.objective.route
         both = jnp.concatenate([params, coefficients])
 
         def unreduced(both: Array, tile: Points) -> Scalar:
@@ -190,8 +209,10 @@ class _Member:
             return total + jax.hessian(unreduced)(both, tile)
 
         joint = self.objective.tiles.fold(self.place, add, jnp.zeros((len(both),) * 2, both.dtype))
-        movement = small.times(small.invert(joint[p:, p:]).matrix, joint[p:, :p])
-        return joint[:p, :p] - small.times(joint[:p, p:], movement)
+        if route.shared:
+            order = np.r_[:p, np.roll(np.arange(p, len(both)), route.shared)]
+            joint = joint[order][:, order]
+        return _reduced(joint, p + route.shared)
 
     def _in_one_pass(self, params: Params, guess: Coefficients) -> _Pass:
         """Split the columns' derivatives, and the residual of the guess.
@@ -251,8 +272,8 @@ class _Member:
         return _Pass(split, coefficients, jnp.zeros((), params.dtype))
 
     def _coefficients(self, params: Params) -> Coefficients:
-        loss = self.objective.loss
-        if not self.objective.route.m:
+        loss, route = self.objective.loss, self.objective.route
+        if not route.m:
             return params[:0]
 
         def plain(tile: Points) -> list[Columns]:
@@ -267,13 +288,13 @@ class _Member:
 
             split = self._split(vectors, 1)
             step = split.coefficients[:, 0]
-            return step, jnp.sum(step**2 * split.column_norms) / _inflation(split)
+            return step, route.pooled(jnp.sum(step**2 * split.column_norms) / _inflation(split))
 
         start = self._split(plain, 1).coefficients[:, 0]
         if loss is None:
             return start
         return robust_coefficients(
-            start, reweighted, functools.partial(self._total, loss.total, params)
+            start, reweighted, lambda b: route.pooled(self._total(loss.total, params, b))
         )
 
     def _total(self, of: Callable[[Samples], Scalar], params: Params, b: Coefficients) -> Scalar:
@@ -322,6 +343,14 @@ class _Member:
             return Terms(weighed(columns), weighed([target])[0])
 
         return weighted
+
+
+def _reduced(joint: Float[Array, "k k"], kept: int) -> Float[Array, "kept kept"]:
+    """Return the Hessian by the first variables, with the others always at their best."""
+    if kept == len(joint):
+        return joint
+    movement = small.times(small.invert(joint[kept:, kept:]).matrix, joint[kept:, :kept])
+    return joint[:kept, :kept] - small.times(joint[:kept, kept:], movement)
 
 
 def _inflation(split: Split) -> Scalar:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxfit.core.elimination import Route
@@ -12,7 +13,7 @@ from jaxfit.core.objective import Objective, Series, Units
 from jaxfit.core.series import find_extent, find_moments, first_status
 from jaxfit.core.slopes import Partials
 from jaxfit.core.status import RUNNING, Status
-from jaxfit.core.tiles import Tiles
+from jaxfit.core.tiles import MEMBER_AXIS, Tiles
 from jaxfit.core.types import Count, Params, Scalar, choose, epsilon, power_of_two
 
 
@@ -35,10 +36,15 @@ def set_up(
 ) -> Problem:
     """Survey the series, and build the objective in units taken from them and from the start."""
     p, m, dtype = len(start), model.width(len(start)), start.dtype
-    series = tiles.each(lambda member: _survey(model, tiles, member, p))
+    shared = m - model.powers if isinstance(model, Trended) and model.shares_shape else 0
+    shared *= tiles.members > 1
+    idle = model.idle(p)
+    counted = np.ones(m + p, bool) if idle is None else ~idle
+    own, common = (x.sum(dtype=np.int32) for x in (counted[: m - shared], counted[m - shared :]))
+    series = tiles.each(lambda member: _survey(model, tiles, member, own, common, shared))
     extent, moments, frame = series
     usable = extent.status == RUNNING
-    dof = tiles.total(choose(usable, extent.points - m, 0)) - p
+    dof = tiles.total(choose(usable, extent.points - own, 0)) - common
     status = first_status(
         (~tiles.largest(usable), Status.EMPTY),
         (dof < model.min_dof, Status.TOO_SHORT),
@@ -55,22 +61,33 @@ def set_up(
     if loss != "linear":
         robust = Loss(ROBUST_LOSSES[loss], f_scale / (units.y * units.weight))
     rounding = (epsilon(start) ** 2 * squares).astype(dtype)
-    route = Route(m, stable, model.comparable_columns, dtype)
+    ridge = stiffness = None
+    if idle is not None:  # Any number will do that is about the size of the others.
+        weight = choose(usable, moments.total_weight * (extent.max_weight / units.weight) ** 2, 0)
+        ridge, stiffness = jnp.split((idle * tiles.largest(weight)).astype(dtype), [m])
+    route = Route(m, stable, model.comparable_columns, dtype, shared, ridge)
     partials = Partials.of(model.dependence(p))
-    return Problem(
-        Objective(model, tiles, series, units, rounding, robust, route, partials), status, dof
-    )
+    objective = Objective(model, tiles, series, units, rounding, robust, route, partials, stiffness)
+    return Problem(objective, status, dof)
 
 
-def _survey(model: Model, tiles: Tiles, member: Count, p: int) -> Series:
-    m, extent = model.width(p), find_extent(tiles, member)
+def _survey(
+    model: Model, tiles: Tiles, member: Count, own: Count, common: Count, shared: int
+) -> Series:
+    """Survey a member that has `own` coefficients, and `common` estimates with its group."""
+    extent = find_extent(tiles, member)
     moments, zero = find_moments(tiles, member, extent), jnp.zeros_like(extent.low)
-    frame, faults = Frame(zero, zero + 1, zero), [(extent.points < m, Status.TOO_SHORT)]
+    frame, faults = Frame(zero, zero + 1, zero), [(extent.points < own, Status.TOO_SHORT)]
     if isinstance(model, Trended):
         origin = moments.mean_time if model.centred else extent.earliest
+        if shared:  # One shape needs one clock.
+            points = choose(extent.status == RUNNING, extent.points, 0).astype(origin.dtype)
+            moment, total = lax.psum((choose(points > 0, points * origin, 0), points), MEMBER_AXIS)
+            origin = moment / jnp.maximum(total, 1)
         reach = lax.max(extent.latest - origin, origin - extent.earliest)
         level = extent.low / 2 + extent.high / 2 if model.powers else zero
         frame = Frame(origin, choose(extent.latest > extent.earliest, reach, 1), level)
-        faults.append(((extent.low == extent.high) & (extent.points > m + p), Status.CONSTANT))
+        flat = (extent.low == extent.high) & (extent.points > own + common)
+        faults.append((flat, Status.CONSTANT))
     status = first_status((extent.status != RUNNING, extent.status), *faults, otherwise=RUNNING)
     return Series(extent._replace(status=status), moments, frame)

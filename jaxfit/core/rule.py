@@ -50,11 +50,13 @@ class StepRule(Protocol):
     """A way to choose steps. The solver loop owns evaluation, bounds, stopping and status.
 
     The methods are pure JAX functions of one series, and the state is any pytree of arrays.
-    Two optional attributes, both false by default, change the points that a rule is shown:
+    Three optional attributes, all false by default, change how a rule is served:
 
     - `needs_hessian`: `curvature` is the exact Hessian, which costs more.
     - `unit_free`: the rule does not depend on units, so it may see the problem scaled to
       numbers near 1 and not in the caller's units.
+    - `stays_near`: a step is shortened where it would change a term of the model by more than that
+      term's own size. `review` is shown the trial that was really made.
     """
 
     def init(self, point: Point) -> Any:

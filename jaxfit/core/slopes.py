@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxfit.core import small
 from jaxfit.core.columns import MAX_FUSED_WIDTH, Columns, take
 from jaxfit.core.terms import Terms
 from jaxfit.core.types import Coefficients, LooseParams, Params, Samples, Scalar
@@ -38,6 +39,20 @@ class Partials(NamedTuple):
         """Whether one pass with them all costs less than finding the coefficients first."""
         m, p = len(self.dependence) - 1, self.dependence.shape[1]
         return m + p <= MAX_FUSED_WIDTH and (m + len(self.terms)) ** 2 <= 2.25 * (m + p) ** 2
+
+    @property
+    def linked(self) -> Bool[np.ndarray, "p p"]:
+        """Which parameters act on the same terms, directly or by way of others."""
+        linked = self.dependence.T @ self.dependence | np.eye(self.dependence.shape[1], dtype=bool)
+        while ((wider := linked @ linked) != linked).any():
+            linked = wider
+        return linked
+
+    def sizes(self, of_terms: Float[Array, "m"]) -> Params:
+        """Add up the sizes of the terms that move with each parameter. An offset has no size."""
+        moved = self.linked @ self.dependence.T
+        total = small.times(jnp.asarray(moved[:, :-1], of_terms.dtype), of_terms)
+        return jnp.where(moved[:, -1], jnp.inf, total)
 
     def evaluate(self, weighted: Weighted, params: Params) -> tuple[Terms, list[Samples]]:
         """Return the terms and these derivatives. Parameters that share no term move together."""

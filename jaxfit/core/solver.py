@@ -119,17 +119,32 @@ class Solver:
             otherwise=status,
         )
         proposal = self._propose(rule_state, point, evaluation.linear.coefficients)
+        step = proposal.step
+        if getattr(self.rule, "stays_near", False):
+            step = self._shortened(step, evaluation)
         advanced = State(
             point,
             evaluation,
             _cast(proposal.state, like=state.rule),
-            point.params + proposal.step,
+            point.params + step,
             jnp.asarray(proposal.evaluations, jnp.int32),
             state.evaluations + state.search_evaluations + 1,
             history,
             status,
         )
         return advanced, moved
+
+    def _shortened(self, step: Params, evaluation: Evaluation) -> Params:
+        """Keep a step from changing any term by more than its own size.
+
+        Far from a minimum a term's coefficient is small, and so is the Gauss-Newton curvature.
+        The step is then far longer than the stretch over which the columns stay alike.
+        """
+        linked = jnp.asarray(self.objective.partials.linked, step.dtype)
+        change = small.times(linked, step * small.times(evaluation.curvature * linked, step))
+        allowed = 2 * evaluation.term_sizes
+        excess = jnp.where((change > allowed) & (allowed > 0), change / allowed, 1)
+        return step * lax.rsqrt(excess)
 
     def _point(self, params: Params, evaluation: Evaluation) -> Point:
         curvature = evaluation.curvature

@@ -59,7 +59,8 @@ _MESSAGES = {
     ),
     Status.UNRESOLVED: (
         "A frequency is too close to another one, to zero or to Nyquist for these data to tell "
-        "them apart. Fit fewer components, narrow period_range, or record for longer."
+        "them apart; the result's `unresolved` says which. Fit fewer components, narrow "
+        "period_range, or record for longer."
     ),
     Status.EMPTY: "The series is empty: every point is missing. Check how it was read.",
     Status.TOO_SHORT: "The series has too few points for the model. Fit fewer terms.",

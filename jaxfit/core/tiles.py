@@ -16,6 +16,8 @@ from jaxfit.core.types import Count, Predictors, Samples
 
 Tree = TypeVar("Tree")
 
+MEMBER_AXIS = "members"
+
 
 class Points(NamedTuple):
     """One tile. A weight is one over a standard deviation."""
@@ -53,7 +55,7 @@ class Tiles:
             return function(0, *own)
         members = jnp.arange(self.members, dtype=jnp.int32)
         if self.count is None:
-            return jax.vmap(function)(members, *own)
+            return jax.vmap(function, axis_name=MEMBER_AXIS)(members, *own)
         return lax.map(lambda arguments: function(*arguments), (members, *own))
 
     def total(self, values: Array) -> Array:

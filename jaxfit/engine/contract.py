@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxfit.core.model import Frame
@@ -34,6 +34,12 @@ class Starts:
     def of_params(self, places: list[int] | slice) -> "Starts":
         """Return some of the parameters."""
         return Starts(self.rows, *(x[:, places] for x in (self.params, self.lower, self.upper)))
+
+    def padded(self, p: int) -> "Starts":
+        """Add parameters that start at zero and are free, up to `p` in all."""
+        extra = (0, 0), (0, p - self.params.shape[1])
+        sides = (self.params, 0), (self.lower, -np.inf), (self.upper, np.inf)
+        return Starts(self.rows, *(np.pad(x, extra, constant_values=c) for x, c in sides))
 
     def of_groups(self, series: Int[np.ndarray, "rows members"]) -> "Starts":
         """Give each group the start of its first member that has one."""
@@ -82,6 +88,19 @@ class Estimates(NamedTuple):
     path: Path | None = None
     variance: Float[np.ndarray, "#rows members"] | None = None
     """If given, `covariance` and `variance_of_mean` have yet to be multiplied by this."""
+
+    def only(
+        self, coefficients: Bool[np.ndarray, "m"], params: Bool[np.ndarray, "p"]
+    ) -> "Estimates":
+        """Keep some of the coefficients and parameters."""
+        both = np.flatnonzero(np.concatenate([params, coefficients]))
+        return self._replace(
+            params=self.params[..., params],
+            coefficients=self.coefficients[..., coefficients],
+            covariance=self.covariance[..., both[:, None], both],
+            active_bounds=self.active_bounds[..., params],
+            path=self.path and self.path._replace(params=self.path.params[..., params]),
+        )
 
 
 def of_group(values: Float[np.ndarray, "rows members *own"]) -> Float[np.ndarray, "rows *own"]:

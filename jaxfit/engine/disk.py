@@ -49,6 +49,8 @@ def load(digest: str, device: jax.Device) -> Compiled | None:
         if checksum != _checksum(path, packed):
             return None
         code, given, returned = pickle.loads(zlib.decompress(packed))
+        if b"lapack_" in code:
+            _bind_lapack(device)
         program = deserialize_and_load(code, given, returned, device.client, [device])
         with contextlib.suppress(OSError):
             os.utime(path)
@@ -88,6 +90,13 @@ def settings() -> str:
 @functools.cache
 def _relevant(names: tuple[str, ...]) -> list[str]:
     return sorted(name for name in names if not any(word in name for word in _IRRELEVANT))
+
+
+@functools.cache
+def _bind_lapack(device: jax.Device) -> None:
+    """jaxlib finds LAPACK only when it lowers a call to it. Without that, a loaded one crashes."""
+    square = jax.ShapeDtypeStruct((2, 2), np.float32)
+    jax.jit(jax.lax.linalg.cholesky).trace(square).lower(lowering_platforms=(device.platform,))
 
 
 def _entry(digest: str, device: jax.Device, *, create: bool) -> Path | None:

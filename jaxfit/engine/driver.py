@@ -78,6 +78,10 @@ class Driver:
         worth_rescue: Bool[np.ndarray, "rows"] | bool = True,
     ) -> Estimates:
         """Fit each row from its start. Only rows `worth_rescue` may take the stable route."""
+        padded, slots = model.padded(starts.params.shape[1])
+        if padded is not model:
+            used = np.split(~np.asarray(padded.idle(slots)), [-slots])
+            return self.fit(padded, chunk, starts.padded(slots), worth_rescue).only(*used)
         ends, estimates = self._finish(model, chunk, starts, stable=False)
         if len(hard := ((ends == ILL_CONDITIONED) & worth_rescue).nonzero()[0]):
             again = self._finish(model, chunk.pick(hard), starts.pick(hard), stable=True)[1]
@@ -135,19 +139,15 @@ class Driver:
         options, dtype = self.options, self.options.precision
         if p not in self._rules:
             self._rules[p] = as_data(as_rule(options.step), p, dtype)
-        rule, pointwise, on_cpu = (
-            self._rules[p],
-            model.pointwise,
-            current_device().platform == "cpu",
-        )
+        rule, pointwise = self._rules[p], model.pointwise
+        on_cpu, pooled = current_device().platform == "cpu", model.shares_shape
         tile, vmapped = OneByOne.tile_for(chunk.length, pointwise=pointwise), None
-        if not (on_cpu and can_be_one_function(programs_in(model.sized(tile), rule))):
+        if pooled or not (on_cpu and can_be_one_function(programs_in(model.sized(tile), rule))):
             vmapped = Vmapped.of(chunk, pointwise=pointwise, single=self.single, on_cpu=on_cpu)
             tile = vmapped.tile
         elif stable and pointwise and model.width(p) > _SHORT_FACTOR:
-            tile = (
-                2 ** (4 * model.width(p)).bit_length()
-            )  # Each is factored with a square that wide.
+            # Each tile is factored together with a square as wide as the model.
+            tile = 2 ** (4 * model.width(p)).bit_length()
         model = model.sized(tile)
         numbers = np.dtype(dtype).type(options.f_scale), np.bool_(options.absolute_sigma)
         shared = Shared._make([np.int32(0), np.int32(0), model, rule, options.limits, *numbers])
@@ -192,9 +192,9 @@ class Driver:
             affordable = max(int(passes * _CALL_SECONDS / slowest), 1)
             passes = min(affordable, 3 * passes, kernel.most_passes)
         ends, estimates, _ = of_outcome.unpack_rows(results)
-        return np.asarray(ends), estimates._replace(
-            path=self._path(logs, total)
-        ) if logs else estimates
+        if logs:
+            estimates = estimates._replace(path=self._path(logs, total))
+        return np.asarray(ends), estimates
 
     def _path(self, logs: list[tuple[Indices, Log]], total: int) -> Path:
         """Join the logs, leaving out the passes that did not move."""

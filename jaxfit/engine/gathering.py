@@ -51,7 +51,6 @@ class Gathered(Generic[Tree]):
     def _room_for(self, part: np.ndarray) -> np.ndarray:
         if len(part) == 1:
             return part.copy()
-        along_rows = (
-            part.strides[0] == part.itemsize
-        )  # Copying is quickest in the part's own order.
+        # Copying is quickest in the part's own order.
+        along_rows = part.strides[0] == part.itemsize
         return np.empty((self._size, *part.shape[1:]), part.dtype, "F" if along_rows else "C")

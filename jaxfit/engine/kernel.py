@@ -163,17 +163,21 @@ def _report(shared: Shared, problem: Problem, solver: Solver, state: State) -> E
     variance = choose(shared.absolute_sigma, 1 / of_sse, spread)
     scale = jnp.concatenate([units.params, jnp.full(objective.route.m, units.y)])
     at_lower, at_upper = params <= solver.lower, params >= solver.upper
+    any_determined = objective.tiles.largest(determined)
 
     def member(_: Count, series: Series, linear: LinearPart, determined: Flag) -> Estimates:
         extent, moments, frame = series
         status = final_status(state.status, extent, determined)
         covariance = _double(joint_covariance(of_params, linear)) * variance
+        covariance *= small.outer(lax.mul, scale, scale)
+        if objective.model.salvages_errors:
+            determined |= status == Status.DEGENERATE.value
         sse, points = _double(linear.sse) * of_sse, _double(extent.points)
         weight = (extent.max_weight / units.weight) ** 2
         fitted = (
             _double(params) * units.params,
             _double(linear.coefficients) * units.y,
-            choose(determined, covariance * small.outer(lax.mul, scale, scale), jnp.nan),
+            choose(determined, covariance, jnp.nan),
             sse,
             _double(evaluation.value) * of_sse,
             _double(evaluation.rounding) * of_sse,
@@ -184,7 +188,17 @@ def _report(shared: Shared, problem: Problem, solver: Solver, state: State) -> E
         counts = extent.points, jnp.maximum(problem.dof, 0), state.history.steps, state.evaluations
         active = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)
         unfitted = status >= Status.EMPTY.value
-        known = (choose(unfitted, jnp.nan, x) for x in fitted)
+        known = [choose(unfitted, jnp.nan, x) for x in fitted]
+        if objective.tiles.members > 1:
+            # A member with too few points for coefficients of its own has the group's parameters.
+            short = status == Status.TOO_SHORT.value
+            short |= (status == Status.EMPTY.value) & objective.model.shares_shape
+            short &= state.status < Status.EMPTY.value
+            common = jnp.arange(len(scale)) < len(params)
+            known[0] = choose(short, fitted[0], known[0])
+            known[2] = choose(
+                short & any_determined & jnp.outer(common, common), covariance, known[2]
+            )
         return Estimates._make([*known, status, *counts, active, frame, None, None])
 
     return objective.tiles.each(member, objective.series, evaluation.linear, determined)

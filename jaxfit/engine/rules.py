@@ -55,6 +55,7 @@ class _StagedRule:
     """The rule itself, if it calls `sse`. It is then traced around the real objective."""
     needs_hessian: bool = dataclasses.field(metadata={"static": True})
     unit_free: bool = dataclasses.field(metadata={"static": True})
+    stays_near: bool = dataclasses.field(metadata={"static": True})
 
     def propose(self, state: Any, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
         if self.searcher is None:
@@ -91,6 +92,5 @@ def as_data(rule: StepRule, p: int, dtype: str) -> PyTree:
         stage(review, state, point, point, scalars_as_data=True),
         propose,
         Keyed(propose.identity, rule) if searches else None,
-        bool(getattr(rule, "needs_hessian", False)),
-        bool(getattr(rule, "unit_free", False)),
+        *(bool(getattr(rule, x, False)) for x in ("needs_hessian", "unit_free", "stays_near")),
     )

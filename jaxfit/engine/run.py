@@ -15,12 +15,14 @@ from jaxfit.engine.gathering import Gathered
 from jaxfit.engine.options import Options
 from jaxfit.engine.plan import Task, group_codes, is_brief, padded_lengths, plan
 from jaxfit.engine.remote import Remote
-from jaxfit.engine.workers import Outcome, Threads, Work, progress_bar
+from jaxfit.engine.workers import Outcome, Threads, Work, noting_progress, progress_bar
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.inputs.trees import Tree
 
 Job: TypeAlias = Callable[[Chunk, Starts | None], Iterable[tuple[Chunk, Tree]]]
 """Yields parts of a chunk, each with a record of arrays that begin `(#rows, #members)`."""
+_Done: TypeAlias = tuple[list[tuple[np.ndarray, Tree]], float]
+"""The series of each part with their record, and how far the job has already moved the bar."""
 
 
 def map_chunks(
@@ -36,11 +38,12 @@ def map_chunks(
     lengths = padded_lengths(batch.y.lengths) if pad else np.maximum(batch.y.lengths, 1)
     groups = group_codes(options.groups, batch.shape)
 
-    def load(task: Task) -> Callable[[], list[tuple[np.ndarray, Tree]]]:
-        starts = given and given.of_groups(task.series)
-        return functools.partial(_by_series, job, batch.take(task.series, task.length), starts)
+    def load(task: Task) -> Callable[[], _Done[Tree]]:
+        chunk, starts = batch.take(task.series, task.length), given and given.of_groups(task.series)
+        bar = advance if options.executor is None else None  # It cannot go to another process.
+        return functools.partial(_by_series, job, chunk, starts, bar)
 
-    results: Generator[list[tuple[np.ndarray, Tree]]]
+    results: Generator[_Done[Tree]]
     if options.executor is None and is_brief(lengths, effort):  # Threads would take longer.
         results = (load(task)() for task in plan(lengths, groups, 1, effort))
     else:
@@ -49,9 +52,8 @@ def map_chunks(
         results = _completed(workers, [functools.partial(load, task) for task in tasks])
     gathered: Gathered[Tree] = Gathered(batch.shape)
     with progress_bar(batch.size, options.progress) as advance, contextlib.closing(results):
-        for parts in results:
-            for series, record in parts:
-                advance(gathered.add(series, record))
+        for parts, noted in results:
+            advance(sum(gathered.add(series, record) for series, record in parts) - noted)
     return gathered.whole()
 
 
@@ -77,6 +79,8 @@ def _completed(
         workers.close()
 
 
-def _by_series(job: Job[Tree], chunk: Chunk, given: Starts | None) -> list[tuple[np.ndarray, Tree]]:
-    with jax.enable_x64(True):
-        return [(part.series, record) for part, record in job(chunk, given)]
+def _by_series(
+    job: Job[Tree], chunk: Chunk, given: Starts | None, advance: Callable[[float], object] | None
+) -> _Done[Tree]:
+    with jax.enable_x64(True), noting_progress(advance) as noted:
+        return [(part.series, record) for part, record in job(chunk, given)], sum(noted)

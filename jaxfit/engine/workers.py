@@ -24,6 +24,23 @@ def check_cancelled() -> None:
         raise futures.CancelledError
 
 
+def note_progress(series: float) -> None:
+    """Move the bar on from within a long task, by a number of series that need not be whole."""
+    for listener in getattr(_this_thread, "listeners", ()):
+        listener(series)
+
+
+@contextlib.contextmanager
+def noting_progress(advance: Callable[[float], object] | None) -> Iterator[list[float]]:
+    """Pass this thread's `note_progress` on to a bar, and yield a list of what was noted."""
+    noted: list[float] = []
+    _this_thread.listeners = (advance, noted.append) if advance else ()
+    try:
+        yield noted
+    finally:
+        _this_thread.listeners = ()
+
+
 def current_device() -> jax.Device:
     """Return the device that this thread's task runs on."""
     return getattr(_this_thread, "device", None) or _devices()[0]
@@ -74,7 +91,7 @@ class Threads:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], object]]:
+def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[float], object]]:
     """Yield a function that counts finished series. By default, only a person sees a bar."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):
@@ -82,8 +99,15 @@ def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], 
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, unit=" series", delay=0 if progress else 1, leave=bool(progress)) as bar:
-        yield bar.update
+    layout = "{l_bar}{bar}| {n:.0f}/{total} series [{elapsed}<{remaining}]"
+    delay, lock = 0 if progress else 1, threading.Lock()
+    with tqdm(total=total, bar_format=layout, delay=delay, leave=bool(progress)) as bar:
+
+        def advance(series: float) -> None:
+            with lock:
+                bar.update(min(series, total - bar.n))  # Rounding must not pass the total.
+
+        yield advance
 
 
 def _devices() -> list[jax.Device]:

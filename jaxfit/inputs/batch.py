@@ -108,6 +108,21 @@ class Batch:
         shift = arrays.spread(np.zeros(()), values.lengths.shape)
         return cls(times, values, _sigmas(sigma, values), origin, labels, time_unit, origin, shift)
 
+    def on_one_clock(self, groups: Indices) -> "Batch":
+        """Count the times of a group's members from one origin, the earliest of their own."""
+        own, t = self.origin.ravel(), self.t
+        if isinstance(t, dict) or (own == own[0]).all():
+            return self
+        order = np.lexsort((own, self.y.lengths == 0, groups))
+        common = own[order[np.searchsorted(groups[order], groups)]]
+        lead = in_units(own - common, self.time_unit) if own.dtype.kind == "M" else own - common
+        if isinstance(t, Ragged):
+            t = dataclasses.replace(t, values=t.values + lead.repeat(t.lengths))
+        else:
+            t = Rectangular(t.values + lead.reshape(*self.shape, 1))
+        origin = common.reshape(self.shape)
+        return dataclasses.replace(self, t=t, origin=origin, epoch=origin)
+
     def stated_at(self, epoch: Data) -> "Batch":
         """Choose the epoch. None stands for 0, or for each series' earliest datetime."""
         if epoch is None and self.origin.dtype.kind != "M" and not self.origin.any():

@@ -21,7 +21,7 @@ _DIMENSIONS = {
     "covariance": ["estimate", "other_estimate"],
     "popt": ["parameter"],
     "pcov": ["parameter", "other_parameter"],
-    **dict.fromkeys(("omega", "period", "frequency", "rate"), ["component"]),  # noqa: RUF024
+    **dict.fromkeys(("omega", "period", "frequency", "rate", "unresolved"), ["component"]),  # noqa: RUF024
     **dict.fromkeys(("amplitude", "phase", "C", "D"), ["term"]),  # noqa: RUF024
 }
 

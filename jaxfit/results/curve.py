@@ -31,6 +31,14 @@ class Curve(abc.ABC):
     def estimates(self, table: Fields) -> Table:
         """Return the columns that users read: each `name`, followed by `name_stderr`."""
 
+    def remarks(self, table: Fields) -> Table:
+        """Return any columns that go at the very end."""
+        return {}
+
+    def listing(self, table: Fields) -> tuple[list[list[str]], Table]:
+        """Return rows of text for one series, and the estimates that they leave to be printed."""
+        return [], self.estimates(table)
+
     def predictors(self, t: Data) -> Data:
         """Return the argument of `predict` as an array or a dict of arrays."""
         return t

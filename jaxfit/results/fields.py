@@ -63,7 +63,6 @@ def with_variance(fields: Fields) -> Fields:
         squared = name in ("covariance", "pcov")
         if squared or (name.startswith("stderr_") and once(np.atleast_1d(values)).any()):
             factor = variance if squared else deviation
-            fields[name] = np.asarray(
-                np.multiply(values.T, factor.T, order="C").T
-            )  # Along the rows.
+            along_rows = np.multiply(values.T, factor.T, order="C")
+            fields[name] = np.asarray(along_rows.T)
     return fields

@@ -11,7 +11,7 @@ from jaxfit.results.fields import Fields
 
 STATUS_NAMES = np.array([str(status) for status in Status], object)
 _TRAILING = ("points", "dof", "r_squared", "aic", "bic", "steps", "evaluations")
-_MAX_LINES = 24
+_MAX_LINES, _MAX_DIGITS = 24, 12
 
 
 def columns(table: Fields, curve: Curve, labels: Table) -> Table:
@@ -20,6 +20,7 @@ def columns(table: Fields, curve: Curve, labels: Table) -> Table:
     own = {"status": STATUS_NAMES[table["status"].ravel()], "sse": table["sse"]}
     own |= curve.estimates(table)
     own |= {name: table[name] for name in _TRAILING if name not in own}
+    own |= curve.remarks(table)
     if not labels and len(shape) > 1:
         labels = {f"index_{axis}": np.indices(shape)[axis] for axis in range(len(shape))}
     named = {}
@@ -47,7 +48,8 @@ def describe(kind: str, table: Fields, curve: Curve) -> str:
     ]
     if status != Status.CONVERGED:
         lines.append(status.message)
-    estimates = curve.estimates(table)
+    listed, estimates = curve.listing(table)
+    lines += aligned(listed)
     rows = []
     for name, value in estimates.items():
         error = estimates.get(f"{name}_stderr")
@@ -58,6 +60,19 @@ def describe(kind: str, table: Fields, curve: Curve) -> str:
     if len(rows) > _MAX_LINES:
         lines.append(f"  and {len(rows) - _MAX_LINES} more; see to_frame()")
     return "\n".join(lines)
+
+
+def rounded(value: float, error: float) -> tuple[str, str]:
+    """Write a value as far as the second digit of its error, and that error."""
+    if not (np.isfinite(value) and 0 < error < np.inf):
+        return f"{value:.7g}", f"{error:.2g}"
+    last = int(f"{error:.1e}".partition("e")[2]) - 1
+    first = int(f"{max(abs(value), error):e}".partition("e")[2])
+    last = max(last, first - _MAX_DIGITS + 1)
+    short = f"{error:.1e}" if last < -4 or last > 3 else f"{error:.{max(-last, 0)}f}"
+    if -5 < first < 9:
+        return f"{round(value, -last):z.{max(-last, 0)}f}", short
+    return f"{round(value, -last):z.{max(first - last, 0)}e}", f"{error:.1e}"
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -14,19 +14,21 @@ from jaxfit.inputs.batch import Chunk
 from jaxfit.inputs.trees import join, pick
 from jaxfit.search import ranking
 from jaxfit.search.evidence import doubt
-from jaxfit.search.sampling import Band, Limits, by_sampling
+from jaxfit.search.pooled import Pooled
+from jaxfit.search.sampling import Band, Limits, by_sampling, usable_points
 from jaxfit.search.scanner import Scanner
 from jaxfit.search.significance import EXACT, Test
 from jaxfit.search.trials import Trials, try_starts
 from jaxfit.search.weighted import Periodic, Weighted
 
 SIGNIFICANCE = 0.01
+MOST_JOINTLY = 5
+"""With more components than this, refitting them all for every peak would take too long."""
 
-_PEAKS, _PEAKS_WITH_HARMONICS, _PEAKS_AS_OVERTONES = 6, 20, 3
+_PEAKS, _PEAKS_WITH_HARMONICS = 6, 20
 _WEIGHED_POINTS = 2**14
 _CONTENDER = 2
 _CLOSE = 0.8
-_COARSER = 2.5  # Out of range only a dominant peak matters, which a coarser grid finds.
 # With more points than this the SSE leaves no doubt.
 _MAX_WEIGHED_POINTS = 2048
 
@@ -41,6 +43,8 @@ class Found(Starts):
     other_sse: Float[np.ndarray, "rows alternatives"]
     test: Test | None = None
     """If given, the starts are unrefined peaks, and this gives `false_alarm` from their fit."""
+    kept_apart: Bool[np.ndarray, "rows p"] | None = None
+    """Which components have a bound that only keeps them from merging with a neighbour."""
 
 
 class _Stage(NamedTuple):
@@ -55,8 +59,9 @@ def find(
     model: Periodic, driver: Driver, chunk: Chunk, limits: Limits, most: int, *, automatic: bool
 ) -> Iterator[Found]:
     """Find `most` components in each row, or as many of them as are significant."""
+    chunk = searchable(chunk, model)
     for rows, band in by_sampling(chunk, limits):
-        search = _Search(model, driver, chunk.pick(rows), band)
+        search = Search(model, driver, chunk.pick(rows), band)
         if most == 1 and not automatic and search.scan_is_exact and driver.options.step is None:
             parts = [search.highest_peak()]
         else:
@@ -64,27 +69,63 @@ def find(
         yield from (dataclasses.replace(found, rows=rows[found.rows]) for found in parts)
 
 
-class _Search:
-    """The search over rows that are sampled alike."""
+def searchable(chunk: Chunk, model: Periodic) -> Chunk:
+    """Leave out members that any frequency would fit exactly, if their group has others."""
+    if chunk.y.shape[1] == 1:
+        return chunk
+    enough = usable_points(chunk).sum(axis=-1) > (
+        model.powers if model.shares_shape else model.width(1)
+    )
+    useless = ~enough & enough.any(axis=1, keepdims=True)
+    return chunk._replace(y=np.where(useless[..., None], np.nan, chunk.y))
 
-    def __init__(self, model: Periodic, driver: Driver, chunk: Chunk, band: Band) -> None:
-        self.model, self.chunk, self.band = model, chunk, band
+
+class Search:
+    """The search over rows that are sampled alike.
+
+    If they are residuals, `spent` counts the components that are gone, and `memo` is the scanner's.
+    """
+
+    def __init__(
+        self,
+        model: Periodic,
+        driver: Driver,
+        chunk: Chunk,
+        band: Band,
+        spent: Indices | int = 0,
+        memo: dict | None = None,
+    ) -> None:
+        self.model, self.chunk, self.band, self._memo = model, chunk, band, memo
         self.series = Weighted.of(chunk, centre_values=model.powers > 0)
-        self._points = self.series.points
+        self._points, self._spent = self.series.points, np.broadcast_to(spent, len(chunk.y))
         self._time_variance = np.broadcast_to(self.series.time_variance, len(chunk.y))
+        self._pooled = (
+            Pooled.of(chunk, model) if model.shares_shape and chunk.y.shape[1] > 1 else None
+        )
         self.driver = driver.on_the_side(tol=1e-4, max_steps=30)  # Just enough to rank the peaks.
 
     def _bounds(self, rows: Indices) -> tuple[np.ndarray, np.ndarray]:
         return self.band.low[rows, None], self.band.high[rows, None]
 
     def highest_peak(self) -> Found:
-        """Find one sinusoid. A peak without a rival is left for the final fit to refine."""
+        """Find one component. A peak without a rival is left for the final fit to refine."""
+        stage, test = self._first()
+        return dataclasses.replace(self.conclude(stage), test=test)
+
+    def strongest(self) -> tuple[Found, Float[np.ndarray, "rows"], Float[np.ndarray, "rows"]]:
+        """Find one component, and return it with the objective before and after."""
+        stage, test = self._first()
+        best = self._best(stage)
+        chance = test.false_alarm(best.objective, best.rounding)
+        return self.conclude(stage._replace(false_alarm=chance)), test.before, best.objective
+
+    def _first(self) -> tuple[_Stage, Test]:
         rows = np.arange(len(self.chunk.y))
         starts, shares, sse = self._scan(rows, none := np.zeros((len(rows), 0)))
         rivals = shares[:, 1:2] >= _CLOSE * shares[:, :1]
         found = self._refine(rows, none, starts, shares, sse, worth_it=rivals)
-        concluded = self.conclude(_Stage(rows, found, np.full(len(rows), np.nan)))
-        return dataclasses.replace(concluded, test=self._test(rows, sse, 0, harmonics=1))
+        test = self._test(rows, self._objective_without(rows, sse), 0, self.model.harmonics)
+        return _Stage(rows, found, np.full(len(rows), np.nan)), test
 
     def stages(self, most: int, automatic: bool) -> Iterator[_Stage]:
         """Yield each set of rows as it gets its last component."""
@@ -100,7 +141,7 @@ class _Search:
             hopeful = np.full(len(chance), True)
             if automatic:
                 hopeful = np.isfinite(chance) & ~(best.objective < EXACT * best.rounding)
-                hopeful &= (chance < 10 * SIGNIFICANCE) | (self.model.harmonics > 1)
+                hopeful &= (chance < 10 * SIGNIFICANCE) | self._is_weighed
             rows = stage.rows[hopeful]
             found = self._refine(
                 rows, best.params[hopeful], starts[hopeful], shares[hopeful], sse[hopeful]
@@ -139,24 +180,17 @@ class _Search:
 
     def _scan(self, rows: Indices, known: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return starts for one more component, the share that each promises, and the SSE."""
-        (series, band), harmonics = pick((self.series, self.band), rows), self.model.harmonics
-        scanner = Scanner(series, self.model.host_columns(series.t, known))
-        low = np.where(band.too_wide, np.nan, band.low)
-        if harmonics == 1:
-            return *scanner.peaks(low, band.high, band.spacing, _PEAKS), scanner.sse
-        omega, share = scanner.peaks(low, band.high, band.spacing, _PEAKS_WITH_HARMONICS)
-        # The strongest sinusoid may be an overtone, as in an eclipsing binary, and out of range.
-        top = np.minimum(harmonics * band.high, band.nyquist)
-        beyond = scanner.peaks(band.high + 0 * low, top, _COARSER * band.spacing, omega.shape[1])
-        starts, shares = [omega], [share]
-        for k in range(2, harmonics + 1):
-            slower = np.concatenate([omega, beyond[0]], axis=1) / k
-            inside = (slower >= low[:, None]) & (slower <= band.high[:, None])
-            heights = np.where(inside, np.concatenate([share, beyond[1]], axis=1), np.nan)
-            order = np.argsort(-heights, axis=1)[:, :_PEAKS_AS_OVERTONES]
-            shares.append(np.take_along_axis(heights, order, 1))
-            starts.append(np.take_along_axis(slower, order, 1) + 0 * shares[-1])
-        return np.concatenate(starts, axis=1), np.concatenate(shares, axis=1), scanner.sse
+        series, band = pick((self.series, self.band), rows)
+        if self._pooled is None:
+            scanner = Scanner(series, self.model.host_columns(series.t, known), self._memo)
+            count = _PEAKS if self.model.harmonics == 1 else _PEAKS_WITH_HARMONICS
+            return *scanner.candidates(band, self.model.harmonics, count), scanner.sse
+        starts, shares = pick(self._pooled, rows).candidates(self.model, band, known)
+        none = Starts.at(known, *self._bounds(rows))
+        before = self.driver.on_the_side(max_steps=0, tol=None).fit(
+            self.model, self.chunk.pick(rows), none
+        )
+        return starts, shares, np.nansum(before.sse, axis=1)
 
     def _refine(
         self,
@@ -182,7 +216,9 @@ class _Search:
         for field in (trials.objective, trials.sse, trials.score):
             field[beaten] = (np.maximum(1 - shares, 0) * sse[:, None])[beaten]
         found = ranking.strongest_first(trials, self.model)
-        weigh = self.model.harmonics > 1 and self.chunk.length <= _MAX_WEIGHED_POINTS
+        if self._pooled is not None:
+            return pick(self._pooled, rows).weighed(self.model, found, joint)
+        weigh = self._is_weighed and self.chunk.length <= _MAX_WEIGHED_POINTS
         return self._weighed(rows, found) if weigh else found
 
     def _weighed(self, rows: Indices, found: Trials) -> Trials:
@@ -200,7 +236,12 @@ class _Search:
     @property
     def scan_is_exact(self) -> bool:
         """Whether the scan for a first component fits the very model, by the very loss."""
-        return self.model.harmonics == 1 and self._is_least_squares
+        return self._is_least_squares and not self._is_weighed
+
+    @property
+    def _is_weighed(self) -> bool:
+        """Whether peaks are ranked by their evidence, and not by the SSE alone."""
+        return self.model.harmonics > 1 or self._pooled is not None
 
     @property
     def _is_least_squares(self) -> bool:
@@ -223,12 +264,17 @@ class _Search:
 
     def _freedom(self, rows: Indices, p: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the degrees of freedom with `p` components, and the number of members fitted."""
-        spare = self._points[rows] - self.model.width(p)
-        return np.maximum(spare, 0).sum(axis=1) - p, np.maximum((spare > 0).sum(axis=1), 1)
+        count, points = p + self._spent[rows], self._points[rows]
+        width = self.model.width(0) + 2 * self.model.harmonics * count
+        if self._pooled is not None:
+            own = np.maximum(points - self.model.powers, 0).sum(axis=1)
+            return own - (width - self.model.powers) - count, np.ones(len(rows), int)
+        spare = points - width[:, None]
+        return np.maximum(spare, 0).sum(axis=1) - count, np.maximum((spare > 0).sum(axis=1), 1)
 
     def _test(self, rows: Indices, before: np.ndarray, known: int, harmonics: int) -> Test:
         dof, members = self._freedom(rows, known)
-        variance = self._time_variance[rows] / members
+        variance = self._time_variance[rows] / np.maximum((self._points[rows] > 0).sum(axis=1), 1)
         spread = np.sqrt(variance * np.mean(np.arange(1, harmonics + 1) ** 2))
         width = (self.band.high - self.band.low)[rows] * spread
         return Test(before, dof, 2 * harmonics * members, width)

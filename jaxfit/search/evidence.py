@@ -13,7 +13,7 @@ from jaxfit.search.weighted import Periodic, Weighted
 
 _TAIL = 3  # The degrees of freedom of Student's t.
 # Harmonic k has a variance of k to minus this power. Any shape is possible, at a price.
-_DECAYS_AND_PRICES = ((3.5, 0), (0, 8))
+DECAYS_AND_PRICES = ((3.5, 0), (0, 8))
 _LOOSE = 10
 _LEAST_NOISE = 1e-10
 _REWEIGHTINGS = 6
@@ -23,29 +23,50 @@ def doubt(
     series: Weighted, model: Periodic, omega: Float[np.ndarray, "rows p"]
 ) -> Float[np.ndarray, "rows"]:
     """Return the evidence against each fit, on a scale that is proportional to the SSE."""
-    columns = (
-        np.stack(np.broadcast_arrays(*model.host_columns(series.t, omega)), axis=2)
-        * series.weight[:, :, None]
-    )
-    free = np.arange(model.powers, model.powers + 2 * model.harmonics * omega.shape[1])
-    y = series.without(model.host_columns(series.t, omega[:, :0]))[0]
+    columns, steady = (model.host_columns(series.t, x) for x in (omega, omega[:, :0]))
+    free = columns[model.powers :][: 2 * model.harmonics * omega.shape[1]]
+    return doubt_of_waves(series, steady, free, model.harmonics)
+
+
+def doubt_of_waves(
+    series: Weighted,
+    steady: list[np.ndarray],
+    waves: list[np.ndarray],
+    harmonics: int,
+    stretches: Float[np.ndarray, "rows 1 k n"] | None = None,
+) -> Float[np.ndarray, "rows"]:
+    """Return that evidence, given the columns that every fit has and those of its own waves.
+
+    Each of the `stretches` is the share by which some points' waves are likely to differ in size.
+    """
+    columns = np.stack(np.broadcast_arrays(*waves, *steady), axis=2) * series.weight[:, :, None]
+    y = series.without(steady)[0]
     y = np.nan_to_num(y / np.linalg.norm(y, axis=-1, keepdims=True))
-    points = series.points
+    points, order = series.points, 1 + np.arange(len(waves)) // 2 % harmonics
+    counted = points > (columns.shape[2] if points.shape[1] > 1 else 0)
     totals = []
-    for decay, price in _DECAYS_AND_PRICES:
-        prior = np.full(columns.shape[2], float(_LOOSE))
-        prior[free] = (1 + (free - model.powers) // 2 % model.harmonics) ** (-decay / 2)
-        each = _log_doubt(columns * prior[:, None], y, np.maximum(points, 1))
-        totals.append(price + np.sum(each, axis=1, where=points > columns.shape[2]))
+    for decay, price in DECAYS_AND_PRICES:
+        prior = np.concatenate([order ** (-decay / 2), np.full(len(steady), _LOOSE)])
+        each = _log_doubt(columns * prior[:, None], y, np.maximum(points, 1), len(waves), stretches)
+        totals.append(price + np.sum(each, axis=1, where=counted))
     return np.exp(np.min(totals, axis=0) / np.maximum(points.sum(axis=1), 1))
 
 
 def _log_doubt(
-    columns: Float[np.ndarray, "*batch m n"], y: Float[np.ndarray, "*batch n"], points: np.ndarray
+    columns: Float[np.ndarray, "*batch m n"],
+    y: Float[np.ndarray, "*batch n"],
+    points: np.ndarray,
+    waves: int,
+    stretches: np.ndarray | None,
 ) -> Float[np.ndarray, "*batch"]:
     """Return -2 log evidence by Laplace's method, for coefficients with a standard normal prior."""
-    m, trust, noise = columns.shape[-2], np.ones_like(y), 0.1 / points
+    given, trust, noise = columns, np.ones_like(y), 0.1 / points
+    coefficients = None
     for _ in range(_REWEIGHTINGS):
+        if stretches is not None and coefficients is not None:
+            shape = coefficients[..., None, :waves] @ given[..., :waves, :]
+            columns = np.concatenate([given, stretches * shape], axis=-2)
+        m = columns.shape[-2]
         trusted = columns * (trust / noise[..., None])[..., None, :]
         precision = trusted @ np.swapaxes(columns, -1, -2) + np.eye(m)
         covariance = np.linalg.inv(precision)
@@ -54,6 +75,7 @@ def _log_doubt(
         left = np.maximum(points - m + np.trace(covariance, axis1=-1, axis2=-2), 1)
         noise = np.maximum(np.sum(trust * squares, axis=-1) / left, _LEAST_NOISE / points)
         trust = (_TAIL + 1) / (_TAIL + squares / noise[..., None])
+    assert coefficients is not None
     tails = (_TAIL + 1) * np.log1p(squares / (_TAIL * noise[..., None])).sum(axis=-1)
     misfit = points * np.log(noise) + tails + np.sum(coefficients**2, axis=-1)
     return misfit + np.linalg.slogdet(precision)[1]

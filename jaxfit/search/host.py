@@ -17,6 +17,7 @@ from jaxfit.search.scan import orthonormalising, vertex
 _MAX_TABLE_POINTS = 384
 _TABLE_ENTRIES, _MAX_TRANSFORM = 2**17, 2**21
 _SLAB_ENTRIES = 2**17
+_MAX_REMEMBERED = 2**23
 _SPARE_PEAKS = 2  # Between grid points, a lower sample may hide a higher peak.
 
 Sums: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -30,6 +31,8 @@ class Prepared(NamedTuple):
     weight: Float[np.ndarray, "#rows members n"]
     known: Float[np.ndarray, "#rows members m n"]
     residual: Float[np.ndarray, "rows members n"]
+    memo: dict | None
+    """Keeps the work that does not depend on the residuals, for a later scan of others."""
 
 
 class Grid(NamedTuple):
@@ -88,6 +91,8 @@ def _tiles(
     by_table = n <= _MAX_TABLE_POINTS
     most = _TABLE_ENTRIES // n if by_table else min(max(16 * n, 2**16), _MAX_TRANSFORM)
     step = -(-grid.size // -(-grid.size // most))
+    remember = series.memo is not None and grid.size * len(series.t) <= _MAX_REMEMBERED
+    memo = {} if series.memo is None else series.memo
     for first in range(0, grid.size, step):
         check_cancelled()
         size = min(step, grid.size - first) + 2
@@ -95,17 +100,21 @@ def _tiles(
             Grid(k * (grid.first + (first - 1) * grid.spacing), k * grid.spacing, size)
             for k in (1, 2)
         ]
-        members = [_member(series, j, runs, by_table, accuracy) for j in range(len(series.t))]
+        if runs[0] not in memo:
+            memo[runs[0]] = [
+                _member(series, j, runs, by_table, accuracy) for j in range(len(series.t))
+            ]
+        members = memo[runs[0]] if remember else memo.pop(runs[0])
         each = max(_SLAB_ENTRIES // size, 1)
         for rows in (slice(top, top + each) for top in range(0, total, each)):
-            powers = (of_member(rows) for of_member in members)
+            powers = (own(series.residual[rows, j], rows) for j, own in enumerate(members))
             yield rows, first, sum(powers, next(powers))
 
 
 def _member(
     series: Prepared, j: int, runs: list[Grid], by_table: bool, accuracy: float
-) -> Callable[[slice], Float[np.ndarray, "rows size"]]:
-    """Return one member's power as a function of the rows, having done what they share."""
+) -> Callable[[Float[np.ndarray, "rows n"], slice], Float[np.ndarray, "rows size"]]:
+    """Return one member's power as a function of some rows' residuals."""
     t, ridge = series.t[j], 1e-13 if by_table else 10 * accuracy
     tables = [_waves(t, run) for run in runs] if by_table else []
     once, twice = [_by_table(x) for x in tables] or [_by_transform(t, x, accuracy) for x in runs]
@@ -120,8 +129,8 @@ def _member(
         dtype = np.float32 if accuracy >= 1e-7 else float
         once, shared = _by_table([x.astype(dtype) for x in shared(*tables[0])]), lambda *pair: pair
 
-    def power(rows: slice) -> np.ndarray:
-        a, b = (shared or mixing(rows))(*once(series.residual[rows, j]))
+    def power(residual: np.ndarray, rows: slice) -> np.ndarray:
+        a, b = (shared or mixing(rows))(*once(residual))
         return np.add(np.square(a, out=a), np.square(b, out=b), out=a)
 
     return power
@@ -153,12 +162,13 @@ def _by_transform(t: Float[np.ndarray, "n"], grid: Grid, accuracy: float) -> Sum
     tolerance = max(accuracy, 1e-15 * grid.size)  # The places' own rounding allows no better.
     middle = np.exp(1j * (grid.first + grid.spacing * (grid.size // 2)) * t)
 
+    plan = finufft.Plan(1, (grid.size,), eps=tolerance, isign=1, nthreads=1)
+    plan.setpts(places)
+
     def sums(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = np.zeros((*vectors.shape[:-1], grid.size), complex)
-        if found.size:
-            strengths = vectors.reshape(-1, len(t)) * middle
-            out = found.reshape(-1, grid.size)
-            finufft.nufft1d1(places, strengths, out=out, eps=tolerance, isign=1, nthreads=1)
+        found = np.empty((*vectors.shape[:-1], grid.size), complex)
+        for place in np.ndindex(vectors.shape[:-1]):
+            plan.execute(vectors[place] * middle, out=found[place])
         return found.real, found.imag
 
     return sums

@@ -6,20 +6,49 @@ from jaxtyping import Float
 from jaxfit.engine.workers import current_device
 from jaxfit.inputs.arrays import once
 from jaxfit.search import host
+from jaxfit.search.sampling import Band
 from jaxfit.search.tiled import MAX_PRODUCT_POINTS, Tiled
 from jaxfit.search.weighted import Weighted
 
+_AS_OVERTONES = 0.15  # Of the peaks that are asked for.
+_COARSER = 2.5  # Out of range only a dominant peak matters, which a coarser grid finds.
+
 
 class Scanner:
-    """Scans what the known columns leave of the series, whose sum of squares is `sse`."""
+    """Scans what the known columns leave of the series, whose sum of squares is `sse`.
 
-    def __init__(self, series: Weighted, known: list[np.ndarray]) -> None:
+    Scanners of one row that differ only in its values may share a `memo`, which starts empty.
+    """
+
+    def __init__(self, series: Weighted, known: list[np.ndarray], memo: dict | None = None) -> None:
+        self._memo = memo
         (residual, basis), weight = series.without(known), once(series.weight)
         length = np.sqrt(np.vecdot(residual, residual).sum(axis=1))
         self.sse = (length * series.unit) ** 2
         residual *= weight
         residual /= np.where(length > 0, length, 1)[:, None, None]
         self._t, self._vectors = series.t, (weight**2, basis * weight[:, :, None], residual)
+
+    def candidates(
+        self, band: Band, harmonics: int, count: int
+    ) -> tuple[Float[np.ndarray, "rows tries"], Float[np.ndarray, "rows tries"]]:
+        """Return `peaks` in the band, and then the frequencies whose overtones they could be."""
+        low = np.where(band.too_wide, np.nan, band.low)
+        omega, share = self.peaks(low, band.high, band.spacing, count)
+        if harmonics == 1:
+            return omega, share
+        # The strongest sinusoid may be an overtone, as in an eclipsing binary, and out of range.
+        top = np.minimum(harmonics * band.high, band.nyquist)
+        beyond = self.peaks(band.high + 0 * low, top, _COARSER * band.spacing, count)
+        starts, shares = [omega], [share]
+        for k in range(2, harmonics + 1):
+            slower = np.concatenate([omega, beyond[0]], axis=1) / k
+            inside = (slower >= low[:, None]) & (slower <= band.high[:, None])
+            heights = np.where(inside, np.concatenate([share, beyond[1]], axis=1), np.nan)
+            order = np.argsort(-heights, axis=1)[:, : round(_AS_OVERTONES * count)]
+            shares.append(np.take_along_axis(heights, order, 1))
+            starts.append(np.take_along_axis(slower, order, 1) + 0 * shares[-1])
+        return np.concatenate(starts, axis=1), np.concatenate(shares, axis=1)
 
     def peaks(
         self, low: np.ndarray, high: np.ndarray, spacing: np.ndarray, count: int
@@ -59,9 +88,8 @@ class Scanner:
         return [slice(row, row + 1) for row in range(len(self._t))] if long else None
 
     def _prepared(self, rows: slice) -> host.Prepared:
-        return host.Prepared(
-            self._t[rows][0], *(x[rows] if len(x) > 1 else x for x in self._vectors)
-        )
+        weight, known, residual = (x[rows] if len(x) > 1 else x for x in self._vectors)
+        return host.Prepared(self._t[rows][0], weight, known, residual, self._memo)
 
     def _tiled(self) -> Tiled:
         weight, known, residual = self._vectors

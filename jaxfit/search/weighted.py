@@ -19,6 +19,10 @@ class Periodic(Trended):
     harmonics: int
 
     @abc.abstractmethod
+    def padding_above(self, count: int) -> "Periodic":
+        """Return this model, set to be `padded` when it has more than `count` frequencies."""
+
+    @abc.abstractmethod
     def host_columns(
         self, t: Float[np.ndarray, "rows members n"], omega: Float[np.ndarray, "rows p"]
     ) -> list[Float[np.ndarray, "#rows members n"]]:

@@ -12,7 +12,8 @@ from jaxfit.engine.driver import Driver
 from jaxfit.fitting.path import Family
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.results.fields import Fields
-from jaxfit.search.components import Found, find
+from jaxfit.search.components import MOST_JOINTLY, Found, find
+from jaxfit.search.prewhitening import prewhiten
 from jaxfit.search.sampling import Limits, check_grid
 from jaxfit.sinusoids.model import SinusoidModel
 from jaxfit.sinusoids.result import SinusoidCurve, SinusoidFit
@@ -34,7 +35,10 @@ class Sinusoids(Family[SinusoidFit]):
         return check_grid(batch, self.limits, self.model.harmonics) * self.to_find
 
     def find_starts(self, chunk: Chunk, driver: Driver) -> Iterator[Starts]:
-        return find(self.model, driver, chunk, self.limits, self.to_find, automatic=self.automatic)
+        search = find if self.to_find <= MOST_JOINTLY else prewhiten
+        return search(
+            self.model, driver, chunk, self.limits, self.to_find, automatic=self.automatic
+        )
 
     def take_starts(self, given: Starts) -> Iterator[Starts]:
         free = self.limits.bounds == (-math.inf, math.inf)
@@ -49,15 +53,16 @@ class Sinusoids(Family[SinusoidFit]):
     def state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
         if isinstance(starts, Found):
             return self._state_found(estimates, starts, chunk)
+        doubtful = None
         if starts.params.shape[1] + len(self.model.fixed) > 1 and estimates.variance is None:
             # Only rounding can part equal starts, so where they end is a matter of chance.
-            ordered = np.sort(self.model.frequencies(starts.params), axis=1)
-            equal = np.any(ordered[:, 1:] == ordered[:, :-1], axis=1, keepdims=True)
-            equal = equal & (estimates.status < Status.EMPTY)
-            estimates.status[equal], estimates.covariance[equal] = Status.DEGENERATE, np.nan
-        return restate(estimates, self.model, chunk.shift) | {
-            "false_alarm": np.full((1, 1), np.nan)
-        }
+            every = self.model.frequencies(starts.params)
+            equal = (every[:, :, None] == every[:, None]).sum(axis=2) > 1
+            fitted = estimates.status < Status.EMPTY
+            estimates.status[equal.any(axis=1, keepdims=True) & fitted] = Status.DEGENERATE
+            doubtful = equal[:, None] & fitted[..., None]
+        fields = restate(estimates, self.model, chunk, doubtful)
+        return fields | {"false_alarm": np.full((1, 1), np.nan)}
 
     def _state_found(self, estimates: Estimates, found: Found, chunk: Chunk) -> Fields:
         refused = found.too_wide[:, None] & (estimates.status == Status.BAD_START)
@@ -67,7 +72,15 @@ class Sinusoids(Family[SinusoidFit]):
             chance = found.test.false_alarm(
                 of_group(estimates.objective), of_group(estimates.rounding)
             )
-        fields = restate(estimates, self.model, chunk.shift) | {
+        if self.model.shares_shape:  # Too few points for the fit may yet single out a period.
+            short = np.isin(estimates.status, (Status.TOO_SHORT, Status.EMPTY))[..., None]
+            ranked = np.where(short & np.isnan(estimates.params), found.params[:, None], np.nan)
+            estimates = estimates._replace(params=np.fmax(estimates.params, ranked))
+        doubtful = None
+        if found.kept_apart is not None:
+            pressed = found.kept_apart[:, None] & (estimates.active_bounds != 0)
+            doubtful = np.pad(pressed, [(0, 0), (0, 0), (0, len(self.model.fixed))])
+        fields = restate(estimates, self.model, chunk, doubtful) | {
             "false_alarm": chance[:, None],
             "alternative_period": math.tau
             / np.where(unfitted[:, None, None], np.nan, found.other_omega)[:, None],

@@ -1,5 +1,6 @@
 """Fit sinusoids on a trend, from given starts or from none."""
 
+import dataclasses
 import math
 from typing import Literal
 
@@ -8,17 +9,17 @@ from numpy.typing import DTypeLike
 
 from jaxfit.engine.contract import Starts
 from jaxfit.engine.options import MAX_STEPS, Executor, Options, check_count
+from jaxfit.engine.plan import group_codes
 from jaxfit.fitting.arguments import PeriodRange, read_periods, read_range
 from jaxfit.fitting.path import fit_family
 from jaxfit.inputs.arrays import Data
 from jaxfit.inputs.batch import Batch
+from jaxfit.search.components import MOST_JOINTLY
 from jaxfit.search.sampling import Limits
 from jaxfit.sinusoids.family import Sinusoids
-from jaxfit.sinusoids.model import SinusoidModel
+from jaxfit.sinusoids.model import MAX_SEARCHED, SinusoidModel
 from jaxfit.sinusoids.result import SinusoidFit
 from jaxfit.steps.choose import Step
-
-MAX_SEARCHED = 50
 
 
 def fit_sinusoids(
@@ -47,6 +48,7 @@ def fit_sinusoids(
     executor: Executor | None = None,
     time_unit: str = "days",
     dtype: DTypeLike = "float64",
+    share_shape: bool = False,
 ) -> SinusoidFit:
     """Fit `A + B t + sum(C_i sin(omega_i t) + D_i cos(omega_i t))` to each series.
 
@@ -58,8 +60,8 @@ def fit_sinusoids(
         omega: Starting angular frequencies, in place of `periods`.
         fixed_periods: Periods that are known. Alone, they are all that is fitted.
         trend: The degree of the polynomial, or None for none.
-        n: How many components to find: 1 by default. `"auto"` adds components while their
-            false-alarm probability is below 1%, up to `max_components`.
+        n: How many components to find: 1 by default, and at most 200. `"auto"` adds components
+            while their false-alarm probability is below 1%, up to `max_components`.
         period_range: `(shortest, longest)`, either of which may be None: where to search, and
             the bounds of the fit. By default it follows the sampling.
         harmonics: The number of sinusoids tied to each period, fixed ones included.
@@ -78,6 +80,8 @@ def fit_sinusoids(
         executor: A `concurrent.futures.Executor` or Dask client to send the chunks to.
         time_unit: The unit of periods when `t` holds datetimes or durations.
         dtype: `"float32"` trades accuracy for speed on a GPU.
+        share_shape: The members of a group also share the sinusoids' coefficients, and keep only
+            their own trends. This finds periods when each member is too sparse alone.
 
     >>> t = np.linspace(0, 100, 300)
     >>> fit_sinusoids(t, 0.1 * t + np.sin(1.759 * t)).omega.round(9)
@@ -85,10 +89,17 @@ def fit_sinusoids(
     """
     options = Options.of(locals())
     model = SinusoidModel.of(fixed_periods, trend, harmonics, time_unit)
-    batch = Batch.of(t, y, sigma, time_unit, only_time=True).stated_at(epoch)
+    batch = Batch.of(t, y, sigma, time_unit, only_time=True)
+    if share_shape:
+        if (codes := group_codes(groups, batch.shape)) is None:
+            raise ValueError("share_shape is set without groups; expected a label for each series")
+        model, batch = dataclasses.replace(model, shares_shape=True), batch.on_one_clock(codes)
+    batch = batch.stated_at(epoch)
     limits = read_range(period_range, time_unit)
     start = _read_starts(periods, omega, batch, limits)
     count = _count_to_find(n, max_components, start, model)
+    if count and (step is None or n == "auto"):  # A rule may be made for a count that was chosen.
+        model = model.padding_above(MOST_JOINTLY)
     given = None if count else Starts.at(np.zeros((batch.size, 0)) if start is None else start)
     return fit_family(Sinusoids(model, limits, count, n == "auto"), batch, options, given)
 

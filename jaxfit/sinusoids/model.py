@@ -9,18 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfit.core.columns import MAX_FUSED_WIDTH, Columns
 from jaxfit.core.terms import Terms
 from jaxfit.core.trig import sincos
 from jaxfit.core.types import LooseParams, Samples, Scalar, float_dtype
 from jaxfit.engine.options import check_count
+from jaxfit.engine.plan import bucket
 from jaxfit.fitting.arguments import read_periods, read_trend
 from jaxfit.inputs.arrays import Data, once
+from jaxfit.search.prewhitening import JOINTLY
 from jaxfit.search.weighted import Periodic, to_unit_maximum
 
 MAX_HARMONICS = 50
+MAX_SEARCHED = 200
 
 
 def sinusoid_basis(t: Float[ArrayLike, "n"], omega: Float[ArrayLike, "p"]) -> Float[Array, "n m"]:
@@ -47,8 +50,13 @@ class SinusoidModel(Periodic):
     powers: int = dataclasses.field(metadata={"static": True})
     """The number of polynomial terms."""
     harmonics: int = dataclasses.field(metadata={"static": True})
+    shares_shape: bool = dataclasses.field(default=False, metadata={"static": True})
+    pad_above: int | None = dataclasses.field(default=None, metadata={"static": True})
+    used: Bool[np.ndarray, "p"] | None = None
+    """In a padded model, which of the frequencies are not padding."""
 
     comparable_columns: ClassVar[bool] = True
+    salvages_errors: ClassVar[bool] = True
 
     @classmethod
     def of(cls, periods: Data, trend: int | None, harmonics: int, time_unit: str) -> Self:
@@ -73,6 +81,21 @@ class SinusoidModel(Periodic):
         component = (np.arange(self.width(p) + 1) - self.powers) // (2 * self.harmonics)
         return component[:, None] == np.arange(p)
 
+    def padding_above(self, count: int) -> Self:
+        return dataclasses.replace(self, pad_above=count)
+
+    def padded(self, p: int) -> tuple[Self, int]:
+        if self.pad_above is None or p <= self.pad_above:
+            return self, p
+        slots = min(int(bucket(max(p, JOINTLY), 2 if p <= 32 else 4)), MAX_SEARCHED)
+        return dataclasses.replace(self, pad_above=None, used=np.arange(slots) < p), slots
+
+    def idle(self, p: int) -> Bool[Array | np.ndarray, "m+p"] | None:
+        if self.used is None:
+            return None
+        moved = np.vstack([self.dependence(p)[:-1], np.eye(p, dtype=bool)])
+        return moved.any(axis=1) & ~self.used[moved.argmax(axis=1)]
+
     def terms(self, t: tuple[Samples, Scalar], params: LooseParams) -> Terms:
         """Evaluate the columns: the powers of time, then a sine and cosine for each sinusoid."""
         time, inverse_reach = t
@@ -85,6 +108,8 @@ class SinusoidModel(Periodic):
             # Apart, the fixed columns have no derivative to compute.
             kinds = jnp.asarray(params), fixed
             blocks = [jnp.stack(self._waves(w[:, None] * time[None]), 1) for w in kinds]
+            if self.used is not None:
+                blocks[0] *= self.used.astype(time.dtype)[:, None, None]
             rows = [column[None] for column in powers]
             columns = jnp.concatenate(rows + [block.reshape(-1, len(time)) for block in blocks])
         return Terms(columns, None)

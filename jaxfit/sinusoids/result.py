@@ -1,6 +1,7 @@
 """The result of fitting sinusoids."""
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ from jaxfit.inputs.arrays import Table
 from jaxfit.results.curve import Curve, numbered, trend_columns
 from jaxfit.results.fields import Fields
 from jaxfit.results.fit import Field, Fit
+from jaxfit.results.summary import rounded
+
+_FEW = 5
 
 
 class Alternatives(NamedTuple):
@@ -38,6 +42,10 @@ class SinusoidFit(Fit):
     B = Field("The slope of the trend at `epoch`; 0 if there is none.")
     epoch = Field("The time from which the formula counts.")
     n_components = Field("The number of components, free and fixed, that the series has.")
+    unresolved = Field(
+        "For each component, whether the data cannot tell it from another, or from zero or "
+        "Nyquist. The estimates and errors of the other components still hold."
+    )
     false_alarm = Field(
         "The chance that white noise would fit as well as the last component found, anywhere in "
         "the searched range. NaN if nothing was searched for."
@@ -86,3 +94,26 @@ class SinusoidCurve(Curve):
         if table["epoch"].dtype.kind == "M" or table["epoch"].any():
             columns["epoch"] = table["epoch"]
         return columns
+
+    def remarks(self, table: Fields) -> Table:
+        if "unresolved" not in table or table["params"].shape[-1] <= _FEW:
+            return {}
+        flags = table["unresolved"].reshape(table["status"].size, -1)
+        numbers = [" ".join(map(str, np.flatnonzero(own) + 1)) for own in flags]
+        return {"unresolved": np.array(numbers, object)}
+
+    def listing(self, table: Fields) -> tuple[list[list[str]], Table]:
+        """Give many components a line each."""
+        estimates, present = self.estimates(table), np.flatnonzero(np.isfinite(table["omega"]))
+        flags = table.get("unresolved", np.zeros(len(table["omega"]), bool))
+        if len(present) * self.harmonics <= _FEW and not flags.any():
+            return [], estimates
+        names = "frequency", "period", "amplitude", "phase"
+        rows = [["", *(cell for name in names for cell in (name, "+-")), ""]]
+        for i, k in itertools.product(present, range(self.harmonics)):
+            row = [f"  {i + 1}_h{k + 1}" if k else f"  {i + 1}"]
+            for name, place in zip(names, (i, i, *[i * self.harmonics + k] * 2), strict=True):
+                pair = rounded(table[name][place], table[f"stderr_{name}"][place])
+                row += ("", "") if k and name in names[:2] else pair
+            rows.append([*row, "unresolved" * bool(flags[i])])
+        return rows, {name: x for name, x in estimates.items() if not name.startswith(names)}

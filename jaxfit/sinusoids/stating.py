@@ -4,37 +4,40 @@ import functools
 import math
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float
 
 from jaxfit.core.model import Frame
 from jaxfit.core.phase import phase_of
 from jaxfit.core.status import Status
 from jaxfit.engine.contract import Estimates
-from jaxfit.fitting.waves import Spread, period_of, spread
+from jaxfit.fitting.waves import Spread, period_of
 from jaxfit.inputs.arrays import once
+from jaxfit.inputs.batch import Chunk
 from jaxfit.results.fields import Fields, Measured, fields_of
 from jaxfit.sinusoids.model import SinusoidModel
+from jaxfit.sinusoids.resolution import resolve
 
-# A component is unresolved if its neighbours raise its variance this much, and hide it thereby.
-_CROWDED_VARIANCE = 30
-_SIGNIFICANT_ERRORS = 5
 _UNFITTED = Status.EMPTY.value
 
 
-def restate(local: Estimates, model: SinusoidModel, shift: Float[np.ndarray, "*batch"]) -> Fields:
-    """Return the fit on the times `t + shift`, with each sinusoid's own description."""
-    local = _with_positive_frequencies(local, model)
-    frame, p = local.frame._replace(origin=local.frame.origin + once(shift)), local.params.shape[-1]
-    coefficients, jacobian = uncentre(local.params, local.coefficients, frame, model)
+def restate(
+    local: Estimates,
+    model: SinusoidModel,
+    chunk: Chunk,
+    doubtful: Bool[np.ndarray, "rows members all"] | None,
+) -> Fields:
+    """Return the fit at the chunk's epochs, with each sinusoid's own description."""
     # Errors of amplitudes and phases come from the centred fit, where nothing cancels.
-    variance = spread(local, model.powers)
+    local = _with_positive_frequencies(local, model)
+    local, variance, unresolved = resolve(local, model, chunk, doubtful)
+    frame = local.frame._replace(origin=local.frame.origin + once(chunk.shift))
+    coefficients, jacobian = uncentre(local.params, local.coefficients, frame, model)
     stated = local._replace(
-        coefficients=coefficients,
-        covariance=jacobian @ local.covariance @ np.swapaxes(jacobian, -1, -2),
-        status=_with_unresolved(local, model, variance),
+        coefficients=coefficients, covariance=_propagated(jacobian, local.covariance)
     )
-    every = model.frequencies(local.params)
-    every = np.where(local.status[..., None] >= _UNFITTED, np.nan, every)
+    every, p = model.frequencies(local.params), local.params.shape[-1]
+    if (unfitted := local.status >= _UNFITTED).any():  # A short member keeps its group's periods.
+        every = np.where((unfitted & np.isnan(local.params).all(axis=-1))[..., None], np.nan, every)
     errors = 0 * every
     errors[..., :p] = np.sqrt(local.covariance.diagonal(0, -2, -1)[: len(errors), ..., :p])
     omega, pairs = Measured(every, errors), coefficients[..., model.powers :]
@@ -48,6 +51,7 @@ def restate(local: Estimates, model: SinusoidModel, shift: Float[np.ndarray, "*b
             phase_of(np, pairs[..., ::2], pairs[..., 1::2]),
             np.sqrt(_phase_variance(local, model, variance, frame.origin)),
         ),
+        unresolved=unresolved,
         n_components=np.isfinite(every).sum(axis=-1),
         centred_coefficients=local.coefficients,
         centre=local.frame.origin,
@@ -131,7 +135,8 @@ def widen(table: Fields, model: SinusoidModel, slots: int) -> Fields:
     linear = model.powers + 2 * harmonics * p, 2 * harmonics
     gaps = dict.fromkeys(("coefficients", "centred_coefficients"), linear)
     gaps |= dict.fromkeys(("amplitude", "phase"), (harmonics * p, harmonics))
-    by_component = "params omega period frequency active_bounds alternative_period trace_params"
+    by_component = "params omega period frequency unresolved active_bounds"
+    by_component += " alternative_period trace_params"
     gaps |= dict.fromkeys(by_component.split(), (p, 1))
 
     def with_gap(values: np.ndarray, place: int, each: int, axis: int = -1) -> np.ndarray:
@@ -153,6 +158,17 @@ def _sinusoids(components: int, harmonics: int) -> tuple[np.ndarray, np.ndarray]
     """Return the component and the harmonic number of each sinusoid."""
     component, below = np.divmod(np.arange(components * harmonics), harmonics)
     return component, below + 1
+
+
+def _propagated(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return `J C J'`, in which an error that is NaN spoils only those that depend on it."""
+    lost = np.isnan(covariance.diagonal(0, -2, -1))
+    if not lost.any():
+        return jacobian @ covariance @ jacobian.mT
+    spoilt = ((jacobian != 0) & lost[..., None, :]).any(axis=-1)
+    jacobian = np.nan_to_num(jacobian)
+    result = jacobian @ np.nan_to_num(covariance) @ jacobian.mT
+    return np.where(spoilt[..., None] | spoilt[..., None, :], np.nan, result)
 
 
 def _with_positive_frequencies(fit: Estimates, model: SinusoidModel) -> Estimates:
@@ -185,18 +201,3 @@ def _phase_variance(
         lever * of_omega - 2 * (cos * with_D - sin * with_C) / amplitude
     )
     return angular
-
-
-def _with_unresolved(
-    local: Estimates, model: SinusoidModel, variance: Spread
-) -> Int[np.ndarray, "*batch"]:
-    p, status = local.params.shape[-1], local.status
-    if not p:
-        return status
-    crowded = 4 * _CROWDED_VARIANCE * local.variance_of_mean[..., None] < variance.total
-    if not crowded.any():
-        return status
-    hidden = crowded & (variance.amplitude**2 < _SIGNIFICANT_ERRORS**2 * variance.total / 2)
-    by_component = hidden[..., : p * model.harmonics].reshape(*status.shape, p, model.harmonics)
-    settled = (status == Status.CONVERGED) | (status == Status.STALLED)
-    return np.where(by_component.all(-1).any(-1) & settled, np.int32(Status.UNRESOLVED), status)

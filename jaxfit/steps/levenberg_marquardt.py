@@ -29,10 +29,12 @@ class LevenbergMarquardt(NumericRule):
     The damping falls while the quadratic model predicts well, and rises ever faster while
     trials fail. `damping` is its first value. Near a minimum, H is corrected by what successive
     gradients show of the curvature that it lacks, which keeps noisy fits from ending slowly.
+    No step changes a term by more than its own size, so that a far start stays in its basin.
     """
 
     damping: float = 1e-3
     unit_free: ClassVar[bool] = True
+    stays_near: ClassVar[bool] = True
 
     def init(self, point: Point) -> _State:
         one = jnp.ones_like(point.sse)

@@ -172,3 +172,9 @@ def test_processes_that_race_leave_one_entry_and_the_next_compiles_nothing(folde
     assert max(int(racer.communicate()[0]) for racer in racers) == 1
     assert [path.suffix for path in folder.iterdir()] == [".program"]
     assert int(subprocess.check_output(command)) == 0
+
+
+def test_a_program_that_calls_lapack_runs_in_a_process_that_has_compiled_nothing(folder):
+    equal_starts = "jaxfit.fit_sinusoids(x, np.sin(3 * x) + x**2, omega=[3, 3])\nprint("
+    command = [sys.executable, "-W", "ignore", "-c", SCRIPT.replace("print(", equal_starts)]
+    assert [int(subprocess.check_output(command)) for _ in "ab"] == [3, 0]

@@ -1,0 +1,201 @@
+"""Find many frequencies, one by one from the residuals, and refit only those that can have moved.
+
+Each new component is fitted together with the few that are most coupled to it. One that has been
+left behind shows as a peak at its own frequency, and is then refitted in the same way.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxfit.core.status import Status
+from jaxfit.engine.contract import Estimates, Starts, of_group
+from jaxfit.engine.driver import Driver
+from jaxfit.engine.workers import note_progress
+from jaxfit.inputs import trees
+from jaxfit.inputs.arrays import Indices, once
+from jaxfit.inputs.batch import Chunk
+from jaxfit.search.components import SIGNIFICANCE, Found, Search, searchable
+from jaxfit.search.coupling import coupling
+from jaxfit.search.ranking import ALTERNATIVES
+from jaxfit.search.sampling import Band, Limits, by_sampling, usable_points
+from jaxfit.search.significance import EXACT
+from jaxfit.search.weighted import Periodic
+
+JOINTLY = 8
+"""The most components that are refitted together."""
+
+_LONG = 4096  # Up to here, refitting a component costs too little to be worth sparing.
+_COUPLED = 0.1
+# These are in cycles over the span.
+_SAME_PEAK, _LEAST_GAP = 1.5, 0.1
+_MOVED = 0.25  # A refit that gains this share of a peak has explained it.
+_ROUNDS_EACH = 20
+
+
+def prewhiten(
+    model: Periodic, driver: Driver, chunk: Chunk, limits: Limits, most: int, *, automatic: bool
+) -> Iterator[Found]:
+    """Find `most` components in each row, or as many of them as are significant."""
+    chunk = searchable(chunk, model)
+    for alike, band in by_sampling(chunk, limits):
+        for some in np.split(np.arange(len(alike)), len(alike) if chunk.length > _LONG else 1):
+            rows = alike[some]
+            peeling = _Peeling(model, driver, chunk.pick(rows), trees.pick(band, some), most)
+            peeling.run(automatic)
+            yield from (dataclasses.replace(x, rows=rows[x.rows]) for x in peeling.found())
+
+
+class _Peeling:
+    """The components of some rows so far, and what they leave of the data."""
+
+    def __init__(
+        self, model: Periodic, driver: Driver, chunk: Chunk, band: Band, most: int
+    ) -> None:
+        (rows, members, _), t = chunk.y.shape, once(chunk.t)
+        t = t - np.fmin.reduce(t, axis=(1, 2), keepdims=True)  # Small angles keep their digits.
+        self.left = chunk._replace(predictors=np.broadcast_to(t, chunk.y.shape), y=chunk.y.copy())
+        self.model, self.band, self.most = model.padding_above(1), band, most
+        self.driver = driver.on_the_side(tol=1e-4, max_steps=30)
+        self.times = np.where(usable_points(chunk), t, np.nan)
+        self.cycle = math.tau / band.span
+        self.count = np.zeros(rows, int)
+        self.omega = np.full((rows, most), np.nan)
+        self.lower, self.upper = (np.repeat(x[:, None], most, 1) for x in (band.low, band.high))
+        self.waves = np.zeros((rows, most, members, model.harmonics), complex)
+        """Each sinusoid is the real part of this times `exp(i k omega t)`."""
+        self.rounding, self.false_alarm = np.zeros(rows), np.full(rows, np.nan)
+        self.other_omega, self.other_sse = np.full((2, rows, ALTERNATIVES), np.nan)
+
+    def run(self, automatic: bool) -> None:
+        """Add components until each row has all that it is to have."""
+        rows, memo = np.arange(len(self.count)), dict[object, object]()
+        for round in range((_ROUNDS_EACH + 1) * self.most):
+            left, band = self.left.pick(rows), trees.pick(self.band, rows)
+            own_memo = memo if len(self.count) == 1 else None
+            search = Search(self.model, self.driver, left, band, self.count[rows], own_memo)
+            peak, before, after = search.strongest()
+            omega, exact = peak.params[:, 0], before < EXACT * self.rounding[rows]
+            ended = np.isnan(omega + after)
+            if automatic:
+                ended |= exact
+            moved = ~(ended | exact) & (round < _ROUNDS_EACH * self.most)
+            moved[moved] = self._catch_up(rows[moved], omega[moved], before[moved], after[moved])
+            if automatic:
+                ended |= ~moved & ~(peak.false_alarm < SIGNIFICANCE)
+            adding = ~(ended | moved)
+            told = adding | (self.count[rows] == 0)
+            self.false_alarm[rows[told]] = peak.false_alarm[told]
+            self._add(rows[adding], peak.pick(np.flatnonzero(adding)))
+            note_progress(np.count_nonzero(left.series[adding] >= 0) / (1.5 * self.most))
+            if not automatic:  # The final fit then says why the row has too few starts.
+                self.count[rows[ended]] = self.most
+            if not len(rows := rows[~ended & (self.count[rows] < self.most)]):
+                return
+
+    def found(self) -> Iterator[Found]:
+        """Yield the rows of each count, with the strongest component first."""
+        sizes = np.nansum(np.linalg.norm(self.waves, axis=-1), axis=-1)
+        for count in np.unique(self.count):
+            rows = np.flatnonzero(self.count == count)
+            order = rows[:, None], np.argsort(-sizes[rows, :count], axis=1, kind="stable")
+            omega, lower, upper = self.omega[order], self.lower[order], self.upper[order]
+            # The runners-up are those for the last component found.
+            others = np.where(order[1][:, None] == count - 1, np.nan, omega[:, None])
+            others = np.fmax(others, np.isnan(others) * self.other_omega[rows, :, None])
+            others[np.isnan(self.other_sse[rows])] = np.nan
+            apart = (lower > self.band.low[rows, None]) | (upper < self.band.high[rows, None])
+            learnt = self.band.too_wide[rows], self.false_alarm[rows], others, self.other_sse[rows]
+            yield Found(rows, omega, lower, upper, *learnt, kept_apart=apart)
+
+    def _add(self, rows: Indices, found: Found) -> None:
+        self.other_omega[rows], self.other_sse[rows] = found.other_omega[..., 0], found.other_sse
+        self.omega[rows, self.count[rows]] = found.params[:, 0]
+        self.count[rows] += 1
+        self._refit(rows, self.count[rows] - 1)
+
+    def _catch_up(
+        self, rows: Indices, peak: np.ndarray, before: np.ndarray, after: np.ndarray
+    ) -> Bool[np.ndarray, "rows"]:
+        """Refit any component that lies under the peak, and say if that explains the peak."""
+        k = np.arange(1, self.model.harmonics + 1)
+        known = np.nan_to_num(self.omega[rows, :, None, None], nan=np.inf) * k[:, None]
+        gaps = np.abs(known - peak[:, None, None, None] * k).min(axis=(2, 3))
+        near = gaps.min(axis=1) < _SAME_PEAK * self.cycle[rows]
+        objective = before.copy()
+        objective[near] = self._refit(rows[near], gaps.argmin(axis=1)[near])
+        return before - objective > _MOVED * np.abs(before - after)
+
+    def _refit(self, rows: Indices, centre: Indices) -> Float[np.ndarray, "rows"]:
+        """Fit one component of each row with those most coupled to it, and return the objective."""
+        objective = np.empty(len(rows))
+        if not len(rows):
+            return objective
+        known, own = self.omega[rows, : self.count[rows].max()], self.omega[rows, centre, None]
+        # Where the waves of neighbours are orthogonal, their slopes are not.
+        by_slopes = 0.55 * self.cycle[rows, None] / np.abs(known - own)
+        strength = np.maximum(coupling(self.times[rows], own, known)[:, 0], by_slopes)
+        sizes = np.sum(strength >= (_COUPLED if self.left.length > _LONG else 0), axis=1)
+        sizes, order = np.minimum(sizes, JOINTLY), np.argsort(-strength, axis=1)
+        for size in np.unique(sizes):
+            some = sizes == size
+            objective[some] = self._fit(rows[some], order[some, :size])
+        return objective
+
+    def _fit(self, rows: Indices, places: Int[np.ndarray, "rows p"]) -> Float[np.ndarray, "rows"]:
+        at, chunk = (rows[:, None], places), self.left.pick(rows)
+        chunk = chunk._replace(y=chunk.y + self._values(chunk, at))
+        starts = Starts.at(self.omega[at], self.lower[at], self.upper[at])
+        fit = self.driver.fit(self.model, chunk, starts, worth_rescue=False)
+        if places.shape[1] > 1 and len(merging := _hold_apart(fit, starts, self.cycle[rows])):
+            again = self.driver.fit(self.model, chunk.pick(merging), starts.pick(merging), False)
+            fit = trees.store(fit, merging, again)
+            self.lower[at], self.upper[at] = starts.lower, starts.upper
+        fitted = np.isfinite(of_group(fit.objective))
+        omega, waves = of_group(fit.params), self._waves_of(fit)
+        self.omega[at] = np.where(fitted[:, None], omega, self.omega[at])
+        self.waves[at] = np.where(np.isfinite(waves), waves, self.waves[at])
+        self.rounding[rows] = np.fmax(self.rounding[rows], of_group(fit.rounding))
+        self.left.y[rows] = chunk.y - self._values(chunk, at)
+        return of_group(fit.objective)
+
+    def _waves_of(self, fit: Estimates) -> np.ndarray:
+        (rows, members, p), harmonics = fit.params.shape, self.model.harmonics
+        pairs = fit.coefficients[..., self.model.powers :][..., : 2 * harmonics * p]
+        C, D = np.moveaxis(pairs.reshape(rows, members, p, harmonics, 2), -1, 0)
+        turn = (fit.params * fit.frame.origin[..., None])[..., None] * np.arange(1, harmonics + 1)
+        return ((D - 1j * C) * np.exp(-1j * turn)).swapaxes(1, 2)
+
+    def _values(self, chunk: Chunk, at: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """Add up some components of each row."""
+        total = np.zeros(chunk.y.shape)
+        for omega, waves in zip(self.omega[at].T, self.waves[at].swapaxes(0, 1), strict=True):
+            for k, wave in enumerate(np.moveaxis(waves, -1, 0)[..., None], 1):
+                if wave.any():
+                    total += np.abs(wave) * np.cos(
+                        k * omega[:, None, None] * chunk.t + np.angle(wave)
+                    )
+        return total
+
+
+def _hold_apart(fit: Estimates, starts: Starts, cycle: Float[np.ndarray, "rows"]) -> Indices:
+    """Put bounds between two frequencies that are merging, and return the rows that have such.
+
+    A pair merges to mimic one sinusoid of changing size. Its amplitudes grow without end, and
+    no fit would converge.
+    """
+    omega, least = of_group(fit.params), _LEAST_GAP * cycle
+    order = np.argsort(omega, axis=1)
+    gaps = np.diff(np.take_along_axis(omega, order, 1))
+    settled = (fit.status == Status.CONVERGED).any(axis=1)
+    rows = np.flatnonzero(gaps.min(axis=1) < np.where(settled, 0.1, 0.99) * least)
+    first, gap = gaps[rows].argmin(axis=1), least[rows]
+    below, above = (rows, order[rows, first]), (rows, order[rows, first + 1])
+    middle = (omega[below] + omega[above]) / 2
+    starts.upper[below] = np.maximum(middle - gap / 2, starts.lower[below] + gap / 10)
+    starts.lower[above] = np.minimum(starts.upper[below] + gap, starts.upper[above] - gap / 10)
+    starts.params[rows] = np.clip(omega[rows], starts.lower[rows], starts.upper[rows])
+    return rows
