@@ -3,6 +3,7 @@ nav:
   - Overview: index.md
   - The method: method.md
   - API: api.md
+  - stars.md
   - Command line: command-line.md
   - Choosing a step rule: step-rules.md
   - Coming from SciPy: from-scipy.md

@@ -31,8 +31,11 @@ def rr_lyrae(bands="ugriz"):
 
 def one_band_a_night(stars, every=5):
     """Thin five-band stars as a survey would: band b keeps every fifth night, from night b."""
-    order = pd.Series(stars.band).map("ugriz".index)
-    kept = [np.argsort(t)[b * every // 5 :: every] for t, b in zip(stars.t, order, strict=True)]
+    kept = []
+    for t, band, star in zip(stars.t, stars.band, stars.id, strict=True):
+        times = np.concatenate([stars.t[i] for i in np.flatnonzero(stars.id == star)])
+        night = np.searchsorted(np.unique(np.floor(times)), np.floor(t))
+        kept.append(night % every == "ugriz".index(band) * every // 5)
     thin = ([x[k] for x, k in zip(own, kept, strict=True)] for own in stars[1:4])
     return Stars(stars.id, *thin, stars.period, stars.band)
 

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.timeseries import LombScargle
 
 import jaxfit
-from benchmarks.datasets import DATA, rr_lyrae
+from benchmarks.datasets import DATA, one_band_a_night, rr_lyrae
 from benchmarks.report import print_machine, print_table, race, timed
 from benchmarks.workloads import RESOLUTION, w1
 
@@ -32,8 +32,8 @@ def sigmas(stars):
     return [np.hypot(error, 0.03) for error in stars.magerr]
 
 
-def with_jaxfit(stars, groups=None):
-    options = {"harmonics": 4, "trend": 0, "period_range": PERIODS, "groups": groups}
+def with_jaxfit(stars, groups=None, **options):
+    options = {"harmonics": 4, "trend": 0, "period_range": PERIODS, "groups": groups} | options
     return jaxfit.fit_sinusoids(stars.t, stars.mag, sigma=sigmas(stars), **options).period[:, 0]
 
 
@@ -88,11 +88,23 @@ def real():
     print(f"Five bands grouped: {recovery(periods, stars)}, in {seconds:.0f} s with compiling.")
 
 
+def sparse():
+    rows = []
+    for stars in (one_band_a_night(rr_lyrae(), every) for every in (5, 10)):
+        apart, shared = (
+            with_jaxfit(stars, stars.id, harmonics=3, share_shape=x) for x in (False, True)
+        )
+        points = sum(map(len, stars.t)) / len(set(stars.id))
+        rows.append([f"{points:.0f}", recovery(apart, stars), recovery(shared, stars)])
+    print_table(["points a star", "groups alone", "share_shape"], rows)
+
+
 if __name__ == "__main__":
     print_machine()
     warnings.simplefilter("ignore", jaxfit.FitWarning)
     simulated()
     if DATA.is_dir():
         real()
+        sparse()
     else:
         print(f"RR Lyrae skipped: {DATA} is absent.")

@@ -7,10 +7,11 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
+import pandas as pd
 
 import jaxfit
 from benchmarks import nist
-from benchmarks.datasets import DATA
+from benchmarks.datasets import DATA, one_band_a_night, rr_lyrae
 from benchmarks.report import print_machine, print_table
 from benchmarks.workloads import RESOLUTION, w1
 from jaxfit import plot, steps
@@ -109,6 +110,17 @@ def series_figures():
     save("fit", fit.plot())
     save("folded", plot.folded(fit))
     save("periodogram", jaxfit.periodogram(t, y, period_range=(1, 60)).plot())
+    if DATA.is_dir():
+        stars = one_band_a_night(rr_lyrae())
+        star = {"band": stars.band[5:10], "t": stars.t[5:10], "mag": stars.mag[5:10], "id": 0}
+        model = functools.partial(
+            jaxfit.fit_sinusoids, harmonics=3, trend=0, period_range=(0.2, 1.2)
+        )
+        frame = pd.DataFrame(star).explode(["t", "mag"]).astype({"t": float, "mag": float})
+        bands = jaxfit.fit_frame(
+            frame, model, time="t", id=["id", "band"], group="id", share_shape=True
+        )
+        save("bands", plot.folded(bands))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxfit
 from benchmarks import nist
-from benchmarks.datasets import biodare, rr_lyrae
+from benchmarks.datasets import biodare, kepler_star, one_band_a_night, rr_lyrae
 from jaxfit import fit_sinusoids
 from tests.oracles import quietly
 
@@ -123,3 +123,18 @@ def test_biodare_rhythms_fit_as_well_as_scipy_from_many_starts():
     with quietly():
         fit = jaxfit.models.fit_damped_sinusoids(t, y)
     assert np.all(fit.sse <= np.multiply(best, 1 + 1e-7))
+
+
+def test_rr_lyrae_periods_from_one_band_a_night():
+    stars = one_band_a_night(rr_lyrae())
+    options = {"harmonics": 3, "trend": 0, "period_range": (0.2, 1.2), "share_shape": True}
+    with quietly():
+        fit = fit_sinusoids(stars.t, stars.mag, sigma=stars.magerr, groups=stars.id, **options)
+    assert np.mean(np.abs(fit.period[:, 0] / stars.period - 1) < 1e-4) >= 0.88
+
+
+def test_thirty_frequencies_of_a_kepler_star_hold_the_published_modes():
+    t, y, modes = kepler_star()
+    fit = fit_sinusoids(t, y, n=30, trend=0, period_range=(1 / 24, 1 / 5))
+    assert fit.sse < 6809.18
+    assert np.abs(fit.frequency[:, None] - modes.to_numpy()).min(axis=0).max() < 1e-5

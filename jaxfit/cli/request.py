@@ -48,6 +48,9 @@ class Request:
     ] = None
     value: Annotated[Texts, _data("COL", "A column to fit; may be repeated.", "--value")] = None
     id: Annotated[Texts, _data("COL", "Tells series apart; may be repeated.", "--id")] = None
+    group: Annotated[
+        Text, _data("COL", "Series that agree in it share their periods.", "--group")
+    ] = None
     sigma: Annotated[Text, _data("COL", "Standard deviations.", "--sigma")] = None
     layout: Annotated[
         Literal["long", "columns", "rows"] | None, _data(None, "Where the series are.")
@@ -59,6 +62,9 @@ class Request:
     n: Annotated[Text, _model("N|auto", "How many periods to find: 1 by default.", "-n")] = None
     period_range: Annotated[tuple[float, float] | None, _model("LO HI", "Where to search.")] = None
     harmonics: Annotated[int, _model("H", "Sinusoids for each period: 1 by default.")] = 1
+    share_shape: Annotated[
+        bool, _model(None, "A group shares its amplitudes and phases too.", "--share-shape")
+    ] = False
     trend: Annotated[str, _model("DEGREE|none", "The polynomial: a line by default.")] = "1"
     step: Annotated[Texts, _model("NAME", "lm, newton, fixed:1e-5, adam:0.05, ...")] = None
     max_steps: Annotated[int, _model("N", f"When to give up: {MAX_STEPS} by default.")] = MAX_STEPS
@@ -86,7 +92,7 @@ class Request:
         if delimiter is not None and len(delimiter) != 1:
             raise ValueError(f"--delimiter is {delimiter!r}; expected one character, tab or space")
         values, ids, missing = (tuple(x or ()) for x in (self.value, self.id, self.missing))
-        selection = Selection(self.time, values, ids, self.sigma, self.layout)
+        selection = Selection(self.time, values, ids, self.sigma, self.layout, self.group)
         marks = self.encoding, delimiter, self.decimal, self.date_order
         dialect = Dialect(*marks, self.header, self.sheet, missing)
         reading = read_series(self.file, selection, dialect)
@@ -94,11 +100,15 @@ class Request:
         say("; ".join([*reading.assumptions, periods]))
         for warning in reading.warnings:
             say(f"warning: {warning}")
-        return functools.partial(reading.series.fit, model)
+        return functools.partial(reading.series.fit, model, groups=reading.groups)
 
     def _model(self) -> Callable[..., Fit]:
         if not all(0 < period < float("inf") for period in self.period or ()):
             raise ValueError(f"--period is {self.period}; expected positive numbers")
+        if self.share_shape and self.group is None:
+            raise ValueError(
+                "--share-shape is set without --group; expected the column that names each group"
+            )
         n: int | Literal["auto"] | None = None
         if self.n is not None:
             n = "auto" if self.n == "auto" else _whole("-n", self.n, "auto")
@@ -112,6 +122,7 @@ class Request:
             trend=None if self.trend.lower() == "none" else _whole("--trend", self.trend, "none"),
             max_steps=self.max_steps,
             time_unit=self.time_unit,
+            share_shape=self.share_shape,
         )
 
     def _check_outputs(self) -> None:

@@ -20,6 +20,7 @@ def fit_frame(
     id: Hashable | Sequence[Hashable] = None,
     sigma: Hashable | None = None,
     group: Hashable | None = None,
+    share_shape: bool = False,
 ) -> Fit:
     """Fit a long or wide dataframe. The result's `to_frame()` begins with the series' names.
 
@@ -31,6 +32,7 @@ def fit_frame(
         id: A column, or a list, whose entries tell the series of a long frame apart.
         sigma: The column of standard deviations.
         group: One of the `id` columns. Series that agree in it share their nonlinear parameters.
+        share_shape: They also share their sinusoids' coefficients, as in `fit_sinusoids`.
     """
     columns = _columns(frame)
     names = [name for name, _ in columns]
@@ -43,6 +45,8 @@ def fit_frame(
     ids = {str(name): named("id", name) for name in _listed(id)}
     if group is not None and str(group) not in ids:
         raise ValueError(f"group is {group!r}; expected one of the id columns {list(ids)}")
+    if share_shape and group is None:
+        raise ValueError(f"share_shape is set without group; expected one of {list(ids)}")
     if time is None and not hasattr(frame, "index"):
         raise ValueError(f"time is None; expected the name of one column of {names}")
     times = as_array("time", frame.index if time is None else named("time", time))
@@ -57,7 +61,8 @@ def fit_frame(
         )
     values = [(name, as_floats(as_array(f"column {name!r}", x))) for name, x in values]
     series = split(times, values, ids, None if sigma is None else named("sigma", sigma))
-    return series.fit(fitter, **({} if group is None else {"groups": series.labels[str(group)]}))
+    options: dict = {} if group is None else {"groups": series.labels[str(group)]}
+    return series.fit(fitter, **options, **({"share_shape": True} if share_shape else {}))
 
 
 def _listed(names: Any) -> list[Hashable]:

@@ -1,11 +1,13 @@
 """Pictures of one series."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxfit.inputs.times import after_origin, unit_name
-from jaxfit.plot.style import COLOURS, axes, line, literal
+from jaxfit.inputs.times import after_origin, in_units, unit_name
+from jaxfit.plot.style import COLOURS, MARKERS, axes, legend_beside, line, literal
+from jaxfit.results.fields import Fields
 from jaxfit.results.fit import Axes, Fit, draw
 from jaxfit.sinusoids.result import SinusoidCurve, SinusoidFit
 from jaxfit.sinusoids.spectrum import Periodogram
@@ -68,33 +70,74 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
 
 
 def folded(result: SinusoidFit, *, component: int = 0, ax: "Axes | None" = None) -> Axes:
-    """Draw the data folded on one component's period, less the trend and the other components."""
-    series, curve = _Series.of(result), result._curve
+    """Draw the data folded on one component's period, less the trend and the other components.
+
+    `result` is one series, or those of one group, which are drawn together.
+    """
+    curve = result._curve
     if not isinstance(curve, SinusoidCurve):
         raise TypeError(f"result is a {type(result).__name__}; expected a SinusoidFit")
-    table = series.result._table
-    if component not in np.flatnonzero(np.isfinite(table["period"])):
-        raise ValueError(
-            f"component is {component}; expected the place of a period in {table['period']}"
-        )
-    period = table["period"][component]
+    period, ax = _common_period(result, component), axes(ax)
+    members = [_Series.of(result[at] if at else result) for at in np.ndindex(result.shape)]
+    members = [series for series in members if np.isfinite(series.result.sse)] or members
     terms = slice(component * curve.harmonics, (component + 1) * curve.harmonics)
+    first, dense = members[0].result._table, np.linspace(0, 1, 400)
+    one_shape = all(np.allclose(x.result._table["C"], first["C"], atol=0) for x in members)
 
-    def wave(cycles: np.ndarray) -> np.ndarray:
+    def wave(table: Fields, cycles: np.ndarray) -> np.ndarray:
         angles = 2 * np.pi * np.outer(cycles, np.arange(1, curve.harmonics + 1))
         return np.sin(angles + table["phase"][terms]) @ table["amplitude"][terms]
 
-    cycles, dense, ax = (series.t + series.shift) / period % 1, np.linspace(0, 1, 400), axes(ax)
-    ax.plot(cycles, series.y - series.model(series.t) + wave(cycles), **_DATA, label="data")
-    ax.plot(dense, wave(dense), **_CURVE)
-    unit = f" {unit_name(curve.time_unit)}s" if table["origin"].dtype.kind == "M" else ""
+    for i, (series, name) in enumerate(zip(members, _names(members), strict=True)):
+        table, colour = series.result._table, COLOURS[i % len(COLOURS)]
+        # Each member may have an epoch of its own, and all are drawn from the first one's.
+        lead = np.asarray(table["epoch"] - first["epoch"])
+        lead = (in_units(lead, curve.time_unit) if lead.dtype.kind == "m" else lead) / period
+        cycles = (series.t + series.shift) / period
+        values = series.y - series.model(series.t) + wave(table, cycles)
+        style: dict = {"color": colour, "marker": MARKERS[i % len(MARKERS)]} if members[1:] else {}
+        ax.plot((cycles + lead) % 1, values, **(_DATA | style), label=name)
+        if not one_shape:
+            ax.plot(dense, wave(table, dense - lead), color=colour, lw=1)
+    if one_shape:
+        ax.plot(dense, wave(first, dense), **(_CURVE | {"color": "0.3"} if members[1:] else _CURVE))
+    unit = f" {unit_name(curve.time_unit)}s" if first["origin"].dtype.kind == "M" else ""
     ax.set(xlabel=f"phase (cycles of {period:.7g}{unit})", ylabel="value less the other terms")
-    return series.headed(ax)
+    return legend_beside(ax) if members[1:] else members[0].headed(ax)
+
+
+def _common_period(result: SinusoidFit, component: int) -> float:
+    periods = result.period.reshape(math.prod(result.shape), result.period.shape[-1])
+    known = periods[np.isfinite(periods).any(axis=1)]
+    if not np.array_equal(known, known[:1].repeat(len(known), 0), equal_nan=True):
+        raise ValueError(
+            f"the fit has shape {result.shape}; expected one series, as in fit[0], or one group"
+        )
+    if component not in np.flatnonzero(np.isfinite(known[:1])):
+        raise ValueError(
+            f"component is {component}; expected the place of a period in {periods[:1].ravel()}"
+        )
+    return known[0, component]
+
+
+def _names(members: list[_Series]) -> list[str]:
+    """Name each series by the labels that differ between them."""
+    labels = [series.result.labels for series in members]
+    columns = [[literal(own[key][()]) for own in labels] for key in labels[0]]
+    names = list(map(", ".join, zip(*(x for x in columns if len(set(x)) > 1), strict=True)))
+    return names or [f"series {i}" if members[1:] else "data" for i in range(len(members))]
 
 
 @draw.register(Periodogram)
-def periodogram(spectrum: Periodogram, *, ax: "Axes | None" = None) -> Axes:
-    """Draw power against period: each of a few series, or the median and 10 to 90% band of many."""
+def periodogram(
+    spectrum: Periodogram, *, fit: SinusoidFit | None = None, ax: "Axes | None" = None
+) -> Axes:
+    """Draw power against period: each of a few series, or the median and 10 to 90% band of many.
+
+    The periods of one series' `fit` are marked along the top.
+    """
+    if fit is not None and math.prod(fit.shape) != 1:
+        raise ValueError(f"fit has shape {fit.shape}; expected one series, as in fit[0]")
     ax, powers = axes(ax), spectrum.power.reshape(-1, len(spectrum.frequency))
     if len(powers) <= _MAX_SPECTRA:
         for i, power in enumerate(powers):
@@ -106,6 +149,22 @@ def periodogram(spectrum: Periodogram, *, ax: "Axes | None" = None) -> Axes:
             spectrum.period, low, high, color=COLOURS[0], alpha=0.25, lw=0, label="10 to 90%"
         )
     ax.set(xscale="log", xlabel="period", ylabel="share of the SSE explained", ylim=(0, None))
-    if len(powers) > 1:
+    if spectrum.frequency[-1] < 30 * spectrum.frequency[0]:  # Too narrow for powers of ten.
+        ax.set_xscale("linear")
+    if fit is not None:
+        periods, top = np.ravel(fit.period), ax.get_xaxis_transform()
+        doubtful = np.ravel(getattr(fit, "unresolved", periods < 0))
+        ax.set(xlim=ax.get_xlim(), ylim=(0, 1.08 * ax.get_ylim()[1]))
+        for name, marker, chosen in (("fitted", "|", ~doubtful), ("unresolved", "x", doubtful)):
+            if len(own := periods[chosen & np.isfinite(periods)]):
+                style: dict = {
+                    "color": COLOURS[1],
+                    "markersize": 9,
+                    "transform": top,
+                    "label": name,
+                }
+                ax.plot(own, np.full(len(own), 0.97), marker, **style)
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
+    elif len(powers) > 1:
         ax.legend(frameon=False)
     return ax

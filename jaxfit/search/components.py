@@ -217,7 +217,7 @@ class Search:
             field[beaten] = (np.maximum(1 - shares, 0) * sse[:, None])[beaten]
         found = ranking.strongest_first(trials, self.model)
         if self._pooled is not None:
-            return pick(self._pooled, rows).weighed(self.model, found, joint)
+            return pick(self._pooled, rows).weighed(self.model, pick(self.band, rows), found, joint)
         weigh = self._is_weighed and self.chunk.length <= _MAX_WEIGHED_POINTS
         return self._weighed(rows, found) if weigh else found
 

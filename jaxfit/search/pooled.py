@@ -4,7 +4,7 @@ Such groups are often sparse, so the true period is seldom the highest peak of o
 peaks are therefore ranked by their evidence, under a prior that takes its scale from the data.
 """
 
-import os
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,20 +18,15 @@ from jaxfit.search.scanner import Scanner
 from jaxfit.search.trials import Trials
 from jaxfit.search.weighted import Periodic, Weighted
 
-
-def E(n, d):
-    return float(os.environ.get(n, d))
-
-
-_PEAKS, _FINALISTS = int(E("K", 256)), 16
+_PEAKS, _FINALISTS = 128, 16
 _POINTS_FOR_ALL_PEAKS = 128  # With more, the true peak stands out and fewer are needed.
-_MOST_TREND_COLUMNS = 32
-_OFFSETS = np.linspace(-1, 1, 5) * E("OFF", 0.2)  # In cycles over the span.
-_MISFIT = E(
-    "MIS", 0.2
-)  # No shape fits all members to better than about this share of their scatter.
-_SIGNAL_TO_NOISE = E("SN", 10)  # In variance.
-_POINTS_AT_ONCE = 2**16
+_MOST_MEMBERS = 16  # Beyond this, they get no columns of their own.
+# In cycles over the span: where to look around a peak, and then around a finalist.
+_OFFSETS, _NUDGES = np.linspace(-0.2, 0.2, 5), (-0.05, 0, 0.05)
+_MISFIT = 0.2  # No one shape fits all members to better than about this share of their scatter.
+_SIZE_SPREAD = 1 / 3  # How much its size is likely to differ between them.
+_SIGNAL_TO_NOISE = 10  # In variance.
+_POINTS_AT_ONCE = 2**14
 
 
 class Pooled(NamedTuple):
@@ -43,12 +38,9 @@ class Pooled(NamedTuple):
     @classmethod
     def of(cls, chunk: Chunk, model: Periodic) -> "Pooled":
         """Pool the points. None is trusted to better than one shape is likely to fit."""
-        usable, (rows, members, n) = usable_points(chunk), chunk.y.shape
-        level = _without_trends(chunk, model)
-        scatter = np.nanstd(
-            np.ma.filled(np.ma.masked_invalid(level), 0), axis=(1, 2), keepdims=True
-        )
-        scatter *= np.sqrt(members * n / np.maximum(usable.sum(axis=(1, 2), keepdims=True), 1))
+        usable, (rows, _, n) = usable_points(chunk), chunk.y.shape
+        squares = np.nansum(_without_trends(chunk, model) ** 2, axis=(1, 2), keepdims=True)
+        scatter = np.sqrt(squares / np.maximum(usable.sum(axis=(1, 2), keepdims=True), 1))
         sigma = np.hypot(chunk.sigma, _MISFIT * scatter)
         level = _without_trends(chunk._replace(sigma=sigma), model)
         length = max(usable.sum(axis=(1, 2)).max(), 1)
@@ -70,48 +62,50 @@ class Pooled(NamedTuple):
         omega = peaks[..., None] + np.outer(2 * np.pi / band.span, _OFFSETS)[:, None]
         omega = np.clip(omega, band.low[:, None, None], band.high[:, None, None])
         left, basis = self.series.without(columns)
-        each = zip(
-            *(
-                np.broadcast_to(x, (len(left), *x.shape[1:]))[:, 0]
-                for x in (*self.series[:2], left, basis)
-            ),
-            omega,
-            strict=True,
-        )
-        doubts = np.array([_quick_doubt(*own, model.harmonics) for own in each])
+        bases = np.broadcast_to(basis, (len(left), *basis.shape[1:]))
+        each = zip(*(x[:, 0] for x in (*self.series[:2], left, bases)), omega, strict=True)
+        doubts = np.array([_quick_doubt(model.harmonics, *own) for own in each])
         doubts = np.nan_to_num(doubts, nan=np.inf)
         omega = np.take_along_axis(omega, doubts.argmin(axis=2, keepdims=True), 2)[..., 0]
         best = np.argsort(doubts.min(axis=2), axis=1, kind="stable")[:, :_FINALISTS]
         return np.take_along_axis(omega, best, 1), np.take_along_axis(shares, best, 1)
 
     def weighed(
-        self, model: Periodic, found: Trials, starts: Float[np.ndarray, "rows tries p"]
+        self, model: Periodic, band: Band, found: Trials, starts: Float[np.ndarray, "rows tries p"]
     ) -> Trials:
         """Score the trials by their evidence. One that could not be fitted stays at its start."""
         params = np.where(np.isnan(found.params), starts, found.params)
-        if E("ATSTART", 0):
-            params = starts
+        nudge = np.eye(starts.shape[-1])[-1] * 2 * np.pi / band.span[:, None, None]
+        nearby = [params, *(starts + cycles * nudge for cycles in _NUDGES)]
         owners, places = np.nonzero(np.isfinite(params).all(axis=-1))
-        score, each = (
-            np.full(found.score.shape, np.inf),
-            max(_POINTS_AT_ONCE // self.member.shape[-1], 1),
-        )
+        score = np.full(found.score.shape, np.inf)
+        each = max(_POINTS_AT_ONCE // self.member.shape[-1], 1)
         for first in range(0, len(owners), each):
             at = owners[first : first + each], places[first : first + each]
-            own, omega = pick(self, at[0]), params[at]
-            waves = model.host_columns(own.series.t, omega)[model.powers :]
-            free = waves[: 2 * model.harmonics * omega.shape[1]]
-            steady = own._columns(model, omega[:, :0])
-            score[at] = doubt_of_waves(own.series, steady, free, model.harmonics)
-        return found._replace(params=params, score=np.nan_to_num(score, nan=np.inf, posinf=np.inf))
+            for omega in nearby:
+                score[at] = np.fmin(score[at], pick(self, at[0])._doubt(model, omega[at]))
+        return found._replace(params=params, score=score)
+
+    def _doubt(self, model: Periodic, omega: Float[np.ndarray, "rows p"]) -> np.ndarray:
+        # A shape that needs harmonics has more than are fitted, and they too show the period.
+        harmonics = 2 * model.harmonics if model.harmonics > 1 else 1
+        waves = []
+        for wave in np.exp(1j * omega.T[..., None, None] * self.series.t):
+            powers = itertools.accumulate([wave] * harmonics, np.multiply)
+            waves += [part for power in powers for part in (power.imag, power.real)]
+        steady, own = self._columns(model, omega[:, :0]), self._indicators()
+        stretches = _SIZE_SPREAD * np.stack(own, axis=2) if own else None
+        return doubt_of_waves(self.series, steady, waves, harmonics, stretches)
+
+    def _indicators(self) -> list[np.ndarray]:
+        count = self.member.max() + 1
+        return [self.member == j for j in range(count if count <= _MOST_MEMBERS else 0)]
 
     def _columns(self, model: Periodic, omega: Float[np.ndarray, "rows p"]) -> list[np.ndarray]:
-        """Return each member's trend, and the shared waves. Many trends are not fitted again."""
-        columns, members = model.host_columns(self.series.t, omega), np.unique(self.member)
-        if len(members) * model.powers > _MOST_TREND_COLUMNS:
-            return columns
-        trends = [(self.member == j) * power for j in members for power in columns[: model.powers]]
-        return trends + columns[model.powers :]
+        """Return each member's trend, and the shared waves."""
+        columns = model.host_columns(self.series.t, omega)
+        trends = [own * power for own in self._indicators() for power in columns[: model.powers]]
+        return (trends or columns[: model.powers]) + columns[model.powers :]
 
 
 def _without_trends(chunk: Chunk, model: Periodic) -> Float[np.ndarray, "rows members n"]:
@@ -124,22 +118,22 @@ def _without_trends(chunk: Chunk, model: Periodic) -> Float[np.ndarray, "rows me
 
 
 def _quick_doubt(
+    harmonics: int,
     t: Float[np.ndarray, "n"],
     weight: Float[np.ndarray, "n"],
     left: Float[np.ndarray, "n"],
     basis: Float[np.ndarray, "m n"],
     omega: Float[np.ndarray, "peaks offsets"],
-    harmonics: int,
 ) -> Float[np.ndarray, "peaks offsets"]:
     """Return -2 log evidence for Gaussian noise of unknown size, which has a closed form."""
-    wave = np.exp(1j * omega[:, :1, None] * t) * np.exp(1j * (omega[0] - omega[0, 0])[:, None] * t)
+    wave = np.exp(1j * omega[..., None] * t)
     waves = np.cumprod(np.broadcast_to(wave[:, :, None], (*omega.shape, harmonics, len(t))), axis=2)
     columns = np.concatenate([waves.real, waves.imag], axis=2) * weight
     along = columns @ basis.T
     gram, load = columns @ columns.mT - along @ along.mT, columns @ left
     points, order = np.count_nonzero(weight), np.tile(np.arange(1.0, harmonics + 1), 2)
     doubts = []
-    for decay, price in DECAYS_AND_PRICES[: int(E("ND", 2))]:
+    for decay, price in DECAYS_AND_PRICES:
         variance = _SIGNAL_TO_NOISE * points * order**-decay
         precision = np.nan_to_num(gram) + np.diag(1 / variance)
         explained = np.vecdot(load, np.linalg.solve(precision, load[..., None])[..., 0])

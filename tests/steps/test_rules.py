@@ -9,6 +9,7 @@ import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.workloads import w1
 from jaxfit import FitWarning, Status, fit_sinusoids, steps
 from tests.oracles import differences, quietly, small, textbook
 
@@ -145,3 +146,9 @@ def test_an_equal_rule_made_again_does_not_compile(compilations):
 def test_an_impossible_hyperparameter_is_refused(make):
     with pytest.raises(ValueError, match="expected a"):
         make()
+
+
+def test_the_default_rule_stays_in_the_basin_of_a_far_start():
+    work = w1(2000, start_error=1)
+    far, true = (fit_sinusoids(work.t, work.y, omega=x) for x in (work.start, work.omega))
+    assert np.mean(far.sse < true.sse * (1 + 1e-9)) >= 0.94

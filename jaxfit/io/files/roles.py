@@ -30,6 +30,7 @@ class Selection:
     ids: tuple[str, ...] = ()
     sigma: str | None = None
     layout: str | None = None
+    group: str | None = None
 
 
 class Roles(NamedTuple):
@@ -50,10 +51,13 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
     ids = [sheet.find_one("--id", key) for key in selection.ids]
     sigma = None if selection.sigma is None else sheet.find_one("--sigma", selection.sigma)
     time = None if selection.time is None else sheet.find_one("--time", selection.time)
-    if time in (*values, *ids):
+    group = None if selection.group is None else sheet.find_one("--group", selection.group)
+    if time is not None and time in (*values, *ids, group):
         raise ValueError(f"--time {selection.time} is also given as a value or an id")
     free = [
-        c for c in sheet.columns if c not in (*values, *ids, sigma, time) and kinds[c] != "empty"
+        c
+        for c in sheet.columns
+        if c not in (*values, *ids, sigma, time, group) and kinds[c] != "empty"
     ]
     if len(free) + len(values) + bool(time) > 2 and free and _is_row_number(free[0], sheet):
         del free[0]
@@ -69,6 +73,8 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
         note = f"time {joined.label!r} ({how})"
     if not ids and selection.layout != "columns":
         ids = [column for column in free if _is_id(column, kinds[column], times)]
+    if group is not None and group not in ids:
+        ids = [group, *ids]
     numbers = [column for column in free if column not in ids and kinds[column] == "number"]
     repeating = not ids and 2 * _distinct(times) <= len(times)
     if guessed and repeating and len(numbers) + len(values) > 1:

@@ -25,6 +25,7 @@ class Reading(NamedTuple):
     dated: bool
     assumptions: list[str]
     warnings: list[str]
+    groups: np.ndarray | None = None
 
 
 def read_series(path: str, selection: Selection, dialect: Dialect) -> Reading:
@@ -47,7 +48,7 @@ def read_series(path: str, selection: Selection, dialect: Dialect) -> Reading:
     reading = _reading(series, roles.times, checked, dropped, notes + sheet.notes)
     if not roles.ids and 2 * len(np.unique(roles.times)) <= np.count_nonzero(~absent):
         reading.warnings.append("times repeat; if there are several series, name them with --id")
-    return reading
+    return _grouped(reading, sheet, roles.ids, selection)
 
 
 def _as_rows(sheet: Sheet, selection: Selection, dialect: Dialect) -> Reading | None:
@@ -78,12 +79,31 @@ def _as_rows(sheet: Sheet, selection: Selection, dialect: Dialect) -> Reading | 
         return None
     y = np.array([_values(sheet, column, dialect) for column in timed]).T
     ids = ids or leading
+    if (
+        selection.group is not None
+        and (group := sheet.find_one("--group", selection.group)) not in ids
+    ):
+        ids = [group, *ids]
     labels = _labels(ids) or {"series": np.array([f"row_{n}" for n in sheet.lines], object)}
     notes = ["rows layout", f"times {listing(timed, 2)} from the header ({how})"]
     notes += [f"ids {listing(ids)}"] if ids else []
     checked = [("the values", y.ravel())]
     series, dropped = Labelled(times, y, None, labels), int(np.isnan(y).sum())
-    return _reading(series, times, checked, dropped, notes + sheet.notes)
+    reading = _reading(series, times, checked, dropped, notes + sheet.notes)
+    return _grouped(reading, sheet, ids, selection)
+
+
+def _grouped(reading: Reading, sheet: Sheet, ids: list[Column], selection: Selection) -> Reading:
+    if selection.group is None:
+        return reading
+    column = sheet.find_one("--group", selection.group)
+    groups = list(reading.series.labels.values())[ids.index(column)]
+    if (count := len(set(groups))) == len(groups):
+        reading.warnings.append(
+            "each group has one series; name what tells its members apart with --id"
+        )
+    reading.assumptions.append(f"{count:,} group{'s' * (count > 1)} by {column.label!r}")
+    return reading._replace(groups=groups)
 
 
 def _header_times(
