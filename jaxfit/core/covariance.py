@@ -13,10 +13,10 @@ from jaxfit.core.types import Count, Flag, ParamMatrix, Params, epsilon
 
 
 def parameter_covariance(
-    params: Params, evaluation: Evaluation, stable: bool
+    params: Params, evaluation: Evaluation, sharp: bool
 ) -> tuple[ParamMatrix, Bool[Array, "*members"]]:
     """Return the covariance of the nonlinear parameters for unit noise, and if it holds."""
-    inverse = curvature_inverse(evaluation, evaluation.curvature, stable)
+    inverse = curvature_inverse(evaluation, evaluation.curvature, sharp)
     covariance = 2 * inverse.matrix
     # A parameter has no effect if rounding alone could move it by a hundredth of its size.
     wobble = small.diagonal(covariance) * evaluation.rounding

@@ -32,6 +32,10 @@ class Model(abc.ABC):
     min_dof: int = 1
     pointwise: bool = True
     """Whether each value depends on its own point alone, so that series can be cut and padded."""
+    has_kinks: bool = False
+    """Whether its slopes may jump, as those of `abs` do."""
+    inexact: bool = False
+    """Whether its values or slopes may be far less accurate than their precision."""
     shares_shape: bool = False
     """Whether a group's members also share every coefficient but those of their trends."""
 

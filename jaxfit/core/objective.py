@@ -118,6 +118,11 @@ class Objective:
     stiffness: Params | None
     """Stands in for the curvature along each idle parameter, which is zero."""
 
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the curvature keeps directions far weaker than its rounding would suggest."""
+        return self.route.stable and not self.model.inexact
+
     def evaluate(self, params: Params, guess: Float[Array, "*members m"]) -> Evaluation:
         """Eliminate the coefficients, and differentiate what is left. A good `guess` saves time."""
         tiles = self.tiles
@@ -202,11 +207,16 @@ class _Member:
         both = jnp.concatenate([params, coefficients])
 
         def unreduced(both: Array, tile: Points) -> Scalar:
-            residual = self._weighted(tile)(both[:p]).value(-both[p:])
-            return _squares(residual) if loss is None else loss.total(residual)
+            weighted, y = self._weighted(tile)
+            return (_squares if loss is None else loss.total)(
+                weighted(both[:p]).value(-both[p:]), y
+            )
+
+        # A user's model has guards on its derivatives, which only forward mode can take.
+        inner = jax.jacrev if isinstance(self.objective.model, Trended) else jax.jacfwd
 
         def add(total: Array, tile: Points) -> Array:
-            return total + jax.hessian(unreduced)(both, tile)
+            return total + jax.jacfwd(inner(unreduced))(both, tile)
 
         joint = self.objective.tiles.fold(self.place, add, jnp.zeros((len(both),) * 2, both.dtype))
         if route.shared:
@@ -225,7 +235,7 @@ class _Member:
 
         def attempt(guess: Coefficients) -> _Pass:
             def vectors(tile: Points) -> list[Columns]:
-                terms, derivatives = partials.evaluate(self._weighted(tile), params)
+                terms, derivatives = partials.evaluate(self._weighted(tile)[0], params)
                 return [terms.columns, [*derivatives, terms.value(-guess)]]
 
             split = self._split(vectors, k)
@@ -255,13 +265,13 @@ class _Member:
         loss, coefficients = self.objective.loss, self._coefficients(params)
 
         def vectors(tile: Points) -> list[Columns]:
-            weighted = self._weighted(tile)
+            weighted, y = self._weighted(tile)
             columns, slopes, residual = self.objective.partials.slopes(
                 weighted, params, coefficients
             )
             if loss is None:
                 return [columns, slopes, [residual]]
-            weight, working = loss.as_squares(residual, epsilon(params) ** 0.5)
+            weight, working = loss.as_squares(residual, y, None)
             return [weigh(columns, weight), weigh(slopes, weight), [working]]
 
         split = self._split(vectors, len(params) + 1)
@@ -277,13 +287,14 @@ class _Member:
             return params[:0]
 
         def plain(tile: Points) -> list[Columns]:
-            columns, target = self._weighted(tile)(params)
+            columns, target = self._weighted(tile)[0](params)
             return [columns, [jnp.asarray(target)]]
 
         def reweighted(b: Coefficients, floor: Scalar) -> tuple[Coefficients, Scalar]:
             def vectors(tile: Points) -> list[Columns]:
-                terms = self._weighted(tile)(params)
-                weight, working = cast("Loss", loss).as_squares(terms.value(-b), floor)
+                weighted, y = self._weighted(tile)
+                terms = weighted(params)
+                weight, working = cast("Loss", loss).as_squares(terms.value(-b), y, floor)
                 return [weigh(terms.columns, weight), [working]]
 
             split = self._split(vectors, 1)
@@ -294,20 +305,29 @@ class _Member:
         if loss is None:
             return start
         return robust_coefficients(
-            start, reweighted, lambda b: route.pooled(self._total(loss.total, params, b))
+            start,
+            reweighted,
+            lambda b: route.pooled(self._total(loss.total, params, b)),
+            loss.highest_floor,
         )
 
-    def _total(self, of: Callable[[Samples], Scalar], params: Params, b: Coefficients) -> Scalar:
+    def _total(
+        self, of: Callable[[Samples, Samples], Scalar], params: Params, b: Coefficients
+    ) -> Scalar:
         def add(total: Scalar, tile: Points) -> Scalar:
-            return total + of(self._weighted(tile)(params).value(-b))
+            weighted, y = self._weighted(tile)
+            return total + of(weighted(params).value(-b), y)
 
         return self.objective.tiles.fold(self.place, add, jnp.zeros((), params.dtype))
 
     def _split(self, vectors: Vectors, k: int) -> Split:
         return self.objective.route.split(self.objective.tiles, self.place, vectors, k)
 
-    def _weighted(self, tile: Points) -> Weighted:
-        """Clean and centre a tile in float64, and then narrow it to the working precision."""
+    def _weighted(self, tile: Points) -> tuple[Weighted, Samples]:
+        """Return the weighted terms over a tile, and its values.
+
+        The tile is cleaned and centred in float64, and then narrowed to the working precision.
+        """
         model, units, (extent, _, frame) = self.objective.model, self.objective.units, self.series
 
         def cleaned() -> Points:
@@ -342,7 +362,7 @@ class _Member:
             weighed = functools.partial(weigh, weight=weight, finite=finite)
             return Terms(weighed(columns), weighed([target])[0])
 
-        return weighted
+        return weighted, y * (1 / units.y)
 
 
 def _reduced(joint: Float[Array, "k k"], kept: int) -> Float[Array, "kept kept"]:
@@ -357,5 +377,5 @@ def _inflation(split: Split) -> Scalar:
     return jnp.max(small.diagonal(split.gram_inverse) * split.column_norms, initial=1)
 
 
-def _squares(residual: Samples) -> Scalar:
+def _squares(residual: Samples, y: Samples) -> Scalar:
     return jnp.sum(residual**2)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from jaxfit.core.elimination import Route
-from jaxfit.core.loss import ROBUST_LOSSES, Loss
+from jaxfit.core.loss import POISSON, ROBUST_LOSSES, Loss, Poisson, Robust
 from jaxfit.core.model import Frame, Model, Trended
 from jaxfit.core.objective import Objective, Series, Units
 from jaxfit.core.series import find_extent, find_moments, first_status
@@ -43,6 +43,12 @@ def set_up(
     own, common = (x.sum(dtype=np.int32) for x in (counted[: m - shared], counted[m - shared :]))
     series = tiles.each(lambda member: _survey(model, tiles, member, own, common, shared))
     extent, moments, frame = series
+    if loss == POISSON:
+        negative = (extent.status == RUNNING) & (extent.low < 0)
+        extent = extent._replace(
+            status=choose(negative, np.int32(Status.BAD_COUNTS), extent.status)
+        )
+        series = series._replace(extent=extent)
     usable = extent.status == RUNNING
     dof = tiles.total(choose(usable, extent.points - own, 0)) - common
     status = first_status(
@@ -57,9 +63,12 @@ def set_up(
     squares = moments.total_weight * ((moments.mean - frame.level) / units.y) ** 2
     squares += moments.spread * (moments.scale / units.y) ** 2
     squares = tiles.total(choose(usable, squares * (extent.max_weight / units.weight) ** 2, 0))
-    robust = None
-    if loss != "linear":
-        robust = Loss(ROBUST_LOSSES[loss], f_scale / (units.y * units.weight))
+    robust: Loss | None = None
+    if loss == POISSON:
+        typical = tiles.largest(choose(usable, moments.mean, 0)).astype(dtype) / units.y
+        robust = Poisson(units.y, choose(typical > 0, typical, 1))
+    elif loss != "linear":
+        robust = Robust(ROBUST_LOSSES[loss], f_scale / (units.y * units.weight))
     rounding = (epsilon(start) ** 2 * squares).astype(dtype)
     ridge = stiffness = None
     if idle is not None:  # Any number will do that is about the size of the others.

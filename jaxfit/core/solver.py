@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxfit.core import small, stopping
+from jaxfit.core import kinks, small, stopping
 from jaxfit.core.objective import Evaluation, Objective
 from jaxfit.core.rule import Point, Proposal, StepRule
 from jaxfit.core.series import first_status
@@ -112,7 +112,20 @@ class Solver:
         point = _select(moved, trial, state.point, like=trial)
         evaluation = _select(moved, evaluation, state.evaluation, like=evaluation)
 
-        status, history = self._judge(history, point, evaluation)
+        curvature = _decouple(evaluation.curvature, self.pinned(point.params, evaluation.gradient))
+        inverse = stopping.curvature_inverse(evaluation, curvature, self.objective.is_sharp)
+        gap = small.quadratic(inverse.matrix, point.gradient) / 2
+        kink = None
+        if self.objective.model.has_kinks:
+            other = _select(moved & ~first, state.point, trial, like=trial)
+            kink = kinks.between(point, other, inverse.matrix)
+            point = point._replace(gradient=kink.gradient)
+            gap = small.quadratic(inverse.matrix, kink.gradient) / 2
+            # Across a kink the SSE changes to first order, so the tolerance is not squared there.
+            gap = jnp.where(kink.found, (gap + kink.depth) ** 2 / point.sse, gap)
+
+        evaluations = state.evaluations + state.search_evaluations + 1
+        status, history = self._judge(history, point, evaluation, inverse, gap, evaluations)
         status = first_status(
             (first & ~finite, Status.BAD_START if self.objective.route.stable else ILL_CONDITIONED),
             (accept & ~finite, Status.DIVERGED),
@@ -120,6 +133,8 @@ class Solver:
         )
         proposal = self._propose(rule_state, point, evaluation.linear.coefficients)
         step = proposal.step
+        if kink is not None:  # A rule's own step would leave the seam, and so would not descend.
+            step = jnp.where(kink.found, kink.step(inverse.matrix, history.rejections), step)
         if getattr(self.rule, "stays_near", False):
             step = self._shortened(step, evaluation)
         advanced = State(
@@ -128,7 +143,7 @@ class Solver:
             _cast(proposal.state, like=state.rule),
             point.params + step,
             jnp.asarray(proposal.evaluations, jnp.int32),
-            state.evaluations + state.search_evaluations + 1,
+            evaluations,
             history,
             status,
         )
@@ -164,15 +179,25 @@ class Solver:
         return (at_lower & (gradient >= 0)) | (at_upper & (gradient <= 0))
 
     def _judge(
-        self, history: stopping.History, point: Point, evaluation: Evaluation
+        self,
+        history: stopping.History,
+        point: Point,
+        evaluation: Evaluation,
+        inverse: small.Inverse,
+        gap: Scalar,
+        evaluations: Count,
     ) -> tuple[Count, stopping.History]:
-        curvature = _decouple(evaluation.curvature, self.pinned(point.params, evaluation.gradient))
-        inverse = stopping.curvature_inverse(evaluation, curvature, self.objective.route.stable)
-        gap = small.quadratic(inverse.matrix, point.gradient) / 2
-        units = self.objective.units
+        units, inexact = self.objective.units, self.objective.model.inexact
         gradient = point.gradient * (units.sse / units.params)
         status, history = stopping.judge(
-            history, point, gap, evaluation.rounding, gradient, self.limits
+            history,
+            point,
+            gap,
+            evaluation.rounding,
+            gradient,
+            evaluations,
+            self.limits,
+            inexact=inexact,
         )
         if self.objective.route.stable:
             return status, history

@@ -25,6 +25,7 @@ class Status(IntEnum):
     BAD_SIGMA = 11
     BAD_START = 12
     RANGE_TOO_WIDE = 13
+    BAD_COUNTS = 14
 
     @property
     def message(self) -> str:
@@ -72,4 +73,5 @@ _MESSAGES = {
         "The series spans too many periods to search. Look for a stray time, or raise the short "
         "end of period_range."
     ),
+    Status.BAD_COUNTS: "A count is negative. Fit the raw counts, with any background in the model.",
 }

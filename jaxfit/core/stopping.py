@@ -13,6 +13,7 @@ from jaxfit.core.types import Count, Flag, ParamMatrix, Params, Scalar, epsilon
 
 _MAX_REJECTIONS = 60
 _PATIENCE = 8
+_BLOCKED, _SLIGHT, _MODEL_ERROR = 6, 1e-4, 1e-6
 # Steps that deliver less than this share of what their slopes promise are bouncing.
 _BOUNCING_YIELD = 0.02
 
@@ -23,6 +24,7 @@ class Limits(NamedTuple):
     tol: Scalar
     max_steps: Count
     gradient_tol: Scalar
+    max_evaluations: Count
 
 
 class History(NamedTuple):
@@ -39,13 +41,11 @@ class History(NamedTuple):
     """With `promised`: the decrease in the second half of the allowed steps, real and by slope."""
 
 
-def curvature_inverse(
-    evaluation: Evaluation, curvature: ParamMatrix, stable: bool
-) -> small.Inverse:
+def curvature_inverse(evaluation: Evaluation, curvature: ParamMatrix, sharp: bool) -> small.Inverse:
     """Invert the reduced curvature over the directions that rounding has left intact."""
     # The Gram route finds the curvature as a difference from the sensitivity; the stable route
     # takes that difference before squaring.
-    share = epsilon(curvature) ** 0.7 if stable else 1
+    share = epsilon(curvature) ** 0.7 if sharp else 1
     return small.invert(curvature, small.diagonal(curvature) + share * evaluation.sensitivity)
 
 
@@ -68,7 +68,15 @@ def record(history: History, point: Point, trial: Point, moved: Flag, limits: Li
 
 
 def judge(
-    history: History, point: Point, gap: Scalar, rounding: Scalar, gradient: Params, limits: Limits
+    history: History,
+    point: Point,
+    gap: Scalar,
+    rounding: Scalar,
+    gradient: Params,
+    evaluations: Count,
+    limits: Limits,
+    *,
+    inexact: bool,
 ) -> tuple[Count, History]:
     """Decide whether to stop.
 
@@ -80,13 +88,16 @@ def judge(
     history = history._replace(idle=idle, least_gap=jnp.minimum(gap, history.least_gap))
     within_tol = gap <= limits.tol**2 * point.sse + 4 * rounding
     as_tight_as_possible = (gap <= point.resolution) & (idle >= _PATIENCE)
+    if inexact:  # Errors of the model itself block the way, with nothing much left to gain.
+        slight = gap <= _SLIGHT * point.sse + (_MODEL_ERROR / epsilon(gap)) ** 2 * rounding
+        as_tight_as_possible |= slight & (history.rejections >= _BLOCKED)
     stationary = jnp.where(
         limits.gradient_tol > 0,
         jnp.linalg.norm(gradient) < limits.gradient_tol,
         within_tol | as_tight_as_possible,
     )
     worse = point.sse > history.start_value + 4 * point.resolution
-    spent = history.steps >= limits.max_steps
+    spent = (history.steps >= limits.max_steps) | (evaluations >= limits.max_evaluations)
     bouncing = (history.steps > 3) & (history.delivered < _BOUNCING_YIELD * history.promised)
     status = first_status(
         (stationary & worse, Status.DIVERGED),

@@ -9,7 +9,7 @@ from jax import Array
 from jax.extend import core
 from jax.stages import Compiled
 
-from jaxfit.engine.staging import ELEMENTWISE, equations
+from jaxfit.engine.staging import ELEMENTWISE, primitives
 
 # Level 1 compiles faster than the default, and runs faster too. The vector library and the thread
 # pool that are turned off cost more to call than these small sums take.
@@ -45,8 +45,7 @@ _TRIED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12
 
 def can_be_one_function(programs: Iterable[core.Jaxpr]) -> bool:
     """Whether `as_one_function` can take these programs' operations."""
-    used = {equation.primitive.name for program in programs for equation in equations(program)}
-    return _TRIED and used <= _CAN_BE_INLINE
+    return _TRIED and all(primitives(program) <= _CAN_BE_INLINE for program in programs)
 
 
 def as_one_function(function: Callable[..., Array], *arguments: Array) -> Array:

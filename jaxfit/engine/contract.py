@@ -1,15 +1,18 @@
 """The engine takes a model and `Starts`, and gives `Estimates`. A row is a group of series."""
 
+import abc
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxfit.core.model import Frame
+from jaxfit.core.model import Frame, Model
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices, as_slice, spread
+from jaxfit.inputs.batch import Chunk
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +52,22 @@ class Starts:
             first = series[np.arange(len(series)), np.argmax(usable, axis=1)]
         some = as_slice(first)
         return Starts(np.arange(len(series)), self.params[some], self.lower[some], self.upper[some])
+
+
+class Arranging(Model):
+    """A model that cannot take every chunk as it comes."""
+
+    @abc.abstractmethod
+    def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, Model, Chunk]]:
+        """Yield sets of rows, each with a model and the chunk as that model takes it."""
+
+
+class Hosted(Model):
+    """A model that only Python can evaluate. The solver then pauses after every pass."""
+
+    @abc.abstractmethod
+    def linearise(self, chunk: Chunk, at: Starts, first: bool) -> Chunk:
+        """Return the chunk with the predictors from which `terms` gives the model near `at`."""
 
 
 class Path(NamedTuple):

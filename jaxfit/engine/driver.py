@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import jax
 import numpy as np
@@ -21,10 +21,10 @@ from jaxfit.core.solver import Log
 from jaxfit.core.status import ILL_CONDITIONED, RUNNING
 from jaxfit.engine import linear
 from jaxfit.engine.compiling import can_be_one_function
-from jaxfit.engine.contract import Estimates, Path, Starts, of_group
+from jaxfit.engine.contract import Arranging, Estimates, Hosted, Path, Starts, of_group
 from jaxfit.engine.kernel import Advance, ExactHessian, Shared
 from jaxfit.engine.layout import OneByOne, Vmapped
-from jaxfit.engine.options import MAX_STEPS, Options
+from jaxfit.engine.options import MAX_STEPS, MOST, Options
 from jaxfit.engine.packing import Packing
 from jaxfit.engine.rules import as_data
 from jaxfit.engine.staging import programs_in
@@ -82,6 +82,19 @@ class Driver:
         if padded is not model:
             used = np.split(~np.asarray(padded.idle(slots)), [-slots])
             return self.fit(padded, chunk, starts.padded(slots), worth_rescue).only(*used)
+        whole, total = None, len(chunk.y)
+        for rows, own, part in _arranged(model, chunk):
+            if len(rows) == total:
+                return self._fit(own, part, starts, worth_rescue)
+            rescue = np.broadcast_to(worth_rescue, total)[rows]
+            estimates = self._fit(own, part, starts.pick(rows), rescue)
+            whole = trees.store(whole or trees.blank(estimates, total), rows, estimates)
+        assert whole is not None
+        return whole
+
+    def _fit(
+        self, model: Model, chunk: Chunk, starts: Starts, worth_rescue: np.ndarray | bool
+    ) -> Estimates:
         ends, estimates = self._finish(model, chunk, starts, stable=False)
         if len(hard := ((ends == ILL_CONDITIONED) & worth_rescue).nonzero()[0]):
             again = self._finish(model, chunk.pick(hard), starts.pick(hard), stable=True)[1]
@@ -98,23 +111,36 @@ class Driver:
         p = minimum.shape[-1]
         if not p:
             return np.full(minimum.shape[:2], np.nan)
-        kernel, layout, shared = driver._prepare(model, chunk, p, stable=True)
-        own, size = (
-            np.hstack([of_group(minimum), starts.lower, starts.upper]),
-            layout.rows_at_once(chunk.length),
+        at, hessians = (
+            dataclasses.replace(starts, params=of_group(minimum)),
+            np.empty((len(minimum), p, p)),
         )
+        for rows, own, part in _arranged(model, chunk):
+            hessians[rows] = driver._hessians(own, part, at.pick(rows))
+        top = np.linalg.eigvalsh(hessians).max(axis=-1)[:, None]
+        return 2 / np.where((top > 0) & np.isfinite(minimum).all(axis=-1), top, np.nan)
+
+    def _hessians(self, model: Model, chunk: Chunk, at: Starts) -> Float[np.ndarray, "rows p p"]:
+        p, own = at.params.shape[1], np.hstack([at.params, at.lower, at.upper])
+        chunk = model.linearise(chunk, at, False) if isinstance(model, Hosted) else chunk
+        kernel, layout, shared = self._prepare(model, chunk, p, stable=True)
+        size = layout.rows_at_once(chunk.length)
         parts = (slice(first, first + size) for first in range(0, len(own), size))
         each = [
             layout.run(ExactHessian(kernel), shared, [own[x]], trees.pick(chunk, x)) for x in parts
         ]
-        hessians = np.nan_to_num(np.concatenate(each)).reshape(-1, p, p)
-        top = np.linalg.eigvalsh(hessians).max(axis=-1)[:, None]
-        return 2 / np.where((top > 0) & np.isfinite(minimum).all(axis=-1), top, np.nan)
+        return np.nan_to_num(np.concatenate(each)).reshape(-1, p, p)
 
     def on_the_side(self, *, max_steps: int, tol: float | None) -> "Driver":
         """Return a driver for work that the caller does not see: by the default rule, untraced."""
         options = dataclasses.replace(
-            self.options, step=None, max_steps=max_steps, tol=tol, trace=False, gradient_tol=0.0
+            self.options,
+            step=None,
+            max_steps=max_steps,
+            tol=tol,
+            max_evaluations=MOST,
+            trace=False,
+            gradient_tol=0.0,
         )
         return Driver(options, self.single)
 
@@ -123,6 +149,8 @@ class Driver:
         shared = jax.tree.map(once, (chunk.predictors, chunk.sigma))
         arrays, options = jax.tree.leaves(shared), self.options
         if options.loss != "linear" or options.trace or any(x.shape[:2] != (1, 1) for x in arrays):
+            return None
+        if isinstance(model, Arranging) and not model.pointwise:
             return None
         key = b"".join(x.tobytes() for x in arrays)
         with self._factoring:
@@ -168,7 +196,8 @@ class Driver:
         of_outcome, of_state = kernel.packings
         split, size = of_outcome.size, layout.rows_at_once(chunk.length)
         fixed = np.concatenate([starts.params, starts.lower, starts.upper], axis=1)
-        results, passes = np.empty((total, split)), _FIRST_PASSES
+        hosted, trials = model if isinstance(model, Hosted) else None, starts
+        results, passes = np.empty((total, split)), 1 if hosted else _FIRST_PASSES
         # All zeros is the state at the start.
         pending, states = np.arange(total), spread(np.zeros(()), (total, of_state.size))
         while True:
@@ -178,7 +207,10 @@ class Driver:
                 index, began = pending[first : first + size], time.perf_counter()
                 rows = as_slice(index)
                 own = fixed[rows], states[first : first + size]
-                found = layout.run(kernel, shared, own, chunk.pick(index))
+                part = chunk.pick(index)
+                if hosted:
+                    part = hosted.linearise(part, trials.pick(index), trials is starts)
+                found = layout.run(kernel, shared, own, part)
                 slowest = max(slowest, time.perf_counter() - began)
                 results[rows] = found[:, :split]
                 if (running := found[:, 0] == RUNNING).any():
@@ -188,10 +220,15 @@ class Driver:
             if not unfinished:
                 break
             pending, states = trees.join(unfinished)
+            if hosted:
+                trials = dataclasses.replace(
+                    starts, params=np.asarray(of_outcome.unpack_rows(results).trial)
+                )
+                continue
             # Timing only decides where the loop pauses, never what it computes.
             affordable = max(int(passes * _CALL_SECONDS / slowest), 1)
             passes = min(affordable, 3 * passes, kernel.most_passes)
-        ends, estimates, _ = of_outcome.unpack_rows(results)
+        ends, estimates, *_ = of_outcome.unpack_rows(results)
         if logs:
             estimates = estimates._replace(path=self._path(logs, total))
         return np.asarray(ends), estimates
@@ -219,3 +256,9 @@ class Driver:
         return Path._make(
             [*(laid_out(x)[:, None] for x in (log.params, log.value, norms)), of_linear]
         )
+
+
+def _arranged(model: Model, chunk: Chunk) -> Iterable[tuple[Indices, Model, Chunk]]:
+    if isinstance(model, Arranging):
+        return model.arrange(chunk)
+    return [(np.arange(len(chunk.y)), model, chunk)]

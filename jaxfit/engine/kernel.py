@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxfit.core import small
 from jaxfit.core.covariance import final_status, joint_covariance, parameter_covariance
+from jaxfit.core.loss import Poisson
 from jaxfit.core.model import Frame, Model
 from jaxfit.core.objective import Evaluation, LinearPart, Series
 from jaxfit.core.problem import Problem, set_up
@@ -46,6 +47,8 @@ class Outcome(NamedTuple):
     loop_status: Count
     estimates: Estimates
     log: Log | None
+    trial: Float[Array, "p"]
+    """Where the next pass will evaluate the model, in the caller's units."""
 
 
 @jax.tree_util.register_static
@@ -94,8 +97,10 @@ class Advance:
         shapes = (p,), (self.members, m), (), (p,)
         path = (np.empty((_LOG_LENGTH, *shape)) for shape in shapes)
         log = Log._make([np.empty(_LOG_LENGTH, bool), *path]) if self.traced else None
-        outcome = Outcome._make([np.int32(0), Estimates._make([*fitted, *counts, *own]), log])
-        with jax.enable_x64(True):
+        outcome = Outcome._make(
+            [np.int32(0), Estimates._make([*fitted, *counts, *own]), log, np.empty(p)]
+        )
+        with jax.enable_x64(True), jax.disable_jit(False):
             state = jax.eval_shape(blank_state, jax.ShapeDtypeStruct((self.shared.size,), float))
         return Packing.of(outcome), Packing.of(state)
 
@@ -121,7 +126,9 @@ class Advance:
                 _double(log.value) * units.sse,
                 _double(log.gradient) * (units.sse / units.params)[None],
             )
-        return pack((Outcome(state.status, _report(shared, problem, solver, state), log), state))
+        trial = jnp.clip(state.trial, solver.lower, solver.upper) * problem.objective.units.params
+        estimates = _report(shared, problem, solver, state)
+        return pack((Outcome(state.status, estimates, log, _double(trial)), state))
 
     def set_up(self, common: Array, own: Array, tiles: Tiles) -> tuple[Shared, Problem, Solver]:
         """Unpack the arguments, and build the row's solver."""
@@ -156,7 +163,10 @@ class ExactHessian:
 def _report(shared: Shared, problem: Problem, solver: Solver, state: State) -> Estimates:
     """Return each member's results in the caller's units."""
     objective, evaluation, params = problem.objective, state.evaluation, state.point.params
-    of_params, determined = parameter_covariance(params, evaluation, objective.route.stable)
+    of_params, determined = parameter_covariance(params, evaluation, objective.is_sharp)
+    if objective.stiffness is not None:  # An idle parameter is where it was put, without doubt.
+        free = objective.stiffness == 0
+        of_params = jnp.where(jnp.outer(free, free), of_params, 0)
     units = jax.tree.map(_double, objective.units)
     of_sse = units.sse
     spread = _double(evaluation.value) / _double(problem.dof)
@@ -174,6 +184,9 @@ def _report(shared: Shared, problem: Problem, solver: Solver, state: State) -> E
             determined |= status == Status.DEGENERATE.value
         sse, points = _double(linear.sse) * of_sse, _double(extent.points)
         weight = (extent.max_weight / units.weight) ** 2
+        deviance = choose(shared.absolute_sigma, sse, points * lax.log(sse / points))
+        if isinstance(objective.loss, Poisson):
+            deviance = _double(evaluation.value) * of_sse
         fitted = (
             _double(params) * units.params,
             _double(linear.coefficients) * units.y,
@@ -181,7 +194,7 @@ def _report(shared: Shared, problem: Problem, solver: Solver, state: State) -> E
             sse,
             _double(evaluation.value) * of_sse,
             _double(evaluation.rounding) * of_sse,
-            choose(shared.absolute_sigma, sse, points * lax.log(sse / points)),
+            deviance,
             1 - _double(linear.sse) / (moments.spread * weight * (moments.scale / units.y) ** 2),
             variance * units.y**2 / (moments.total_weight * weight),
         )

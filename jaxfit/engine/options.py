@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxfit.core.loss import ROBUST_LOSSES
+from jaxfit.core.loss import POISSON, ROBUST_LOSSES
 from jaxfit.core.stopping import Limits
 from jaxfit.inputs.arrays import Data
 from jaxfit.steps.base import check_number
@@ -17,7 +17,7 @@ from jaxfit.steps.choose import Step, as_rule
 Executor: TypeAlias = Any
 """Anything with `submit`, or a Dask client."""
 
-MAX_STEPS = 1000
+MAX_STEPS, MOST = 1000, 2**30
 DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
 
 
@@ -39,6 +39,10 @@ class Options:
     gradient_tol: float = 0.0
     """This and the next serve `nonlin` alone."""
     trace_coefficients: bool = False
+    max_evaluations: int = MOST
+    """This and the next serve `curve_fit` alone."""
+    counts: bool = False
+    """Whether the loss may be Poisson's."""
 
     @classmethod
     def of(cls, arguments: Mapping[str, Data]) -> "Options":
@@ -51,9 +55,10 @@ class Options:
         if self.tol is not None:
             check_number("tol", self.tol, allow_zero=True)
         check_number("f_scale", self.f_scale)
-        check_count("max_steps", self.max_steps, 0, 2**30)
-        if self.loss not in ("linear", *ROBUST_LOSSES):
-            raise ValueError(f"loss is {self.loss!r}; expected linear, {', '.join(ROBUST_LOSSES)}")
+        check_count("max_steps", self.max_steps, 0, MOST)
+        losses = "linear", *ROBUST_LOSSES, *[POISSON] * self.counts
+        if self.loss not in losses:
+            raise ValueError(f"loss is {self.loss!r}; expected {', '.join(losses)}")
         if not any(self.dtype == x for x in ("float32", "float64", np.float32, np.float64)):
             raise ValueError(f"dtype is {self.dtype!r}; expected 'float64' or 'float32'")
 
@@ -67,7 +72,8 @@ class Options:
         """The stopping limits, as arrays."""
         tol = DEFAULT_TOL[self.precision] if self.tol is None else self.tol
         real = np.dtype(self.precision).type
-        return Limits._make([real(tol), np.int32(self.max_steps), real(self.gradient_tol)])
+        steps, evaluations = np.int32(self.max_steps), np.int32(self.max_evaluations)
+        return Limits._make([real(tol), steps, real(self.gradient_tol), evaluations])
 
 
 def check_count(name: str, value: object, least: int, most: int) -> None:

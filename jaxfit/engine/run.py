@@ -33,6 +33,7 @@ def map_chunks(
     *,
     pad: bool = True,
     effort: float = 1,
+    threads: bool = True,
 ) -> Tree:
     """Return the job's record for the whole batch. `given` has a row for each series."""
     lengths = padded_lengths(batch.y.lengths) if pad else np.maximum(batch.y.lengths, 1)
@@ -44,7 +45,7 @@ def map_chunks(
         return functools.partial(_by_series, job, chunk, starts, bar)
 
     results: Generator[_Done[Tree]]
-    if options.executor is None and is_brief(lengths, effort):  # Threads would take longer.
+    if options.executor is None and (is_brief(lengths, effort) or not threads):
         results = (load(task)() for task in plan(lengths, groups, 1, effort))
     else:
         workers = Threads() if options.executor is None else Remote(options.executor)
@@ -82,5 +83,5 @@ def _completed(
 def _by_series(
     job: Job[Tree], chunk: Chunk, given: Starts | None, advance: Callable[[float], object] | None
 ) -> _Done[Tree]:
-    with jax.enable_x64(True), noting_progress(advance) as noted:
+    with jax.enable_x64(True), jax.disable_jit(False), noting_progress(advance) as noted:
         return [(part.series, record) for part, record in job(chunk, given)], sum(noted)

@@ -27,6 +27,7 @@ _ELEMENTWISE = """
     square stop_gradient sub tan tanh xor
 """
 ELEMENTWISE = frozenset(_ELEMENTWISE.split())
+CALLS = frozenset(("jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint"))
 
 
 @jax.tree_util.register_static
@@ -46,10 +47,11 @@ class Staged:
     program: Keyed
     numbers: list[np.ndarray]
 
-    def __call__(self, *arguments: Any) -> Any:
-        """Replay the function."""
+    def __call__(self, *arguments: Any, rewrite: Callable | None = None) -> Any:
+        """Replay the function, or what `rewrite` makes of its program."""
+        jaxpr = rewrite(self.jaxpr) if rewrite else self.jaxpr
         inputs = *self.numbers, *jax.tree.leaves(arguments)
-        results = jax.core.eval_jaxpr(self.jaxpr, self.program.value[2], *inputs)
+        results = jax.core.eval_jaxpr(jaxpr, self.program.value[2], *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
     jaxpr = property(lambda self: self.program.value[0], doc="The function's program.")
@@ -67,7 +69,8 @@ def stage(function: Callable[..., Any], *examples: Any, scalars_as_data: bool) -
     Scalars that stay constants can be folded by the compiler, as in `x ** 2.0`.
     """
     # The fresh lambda defeats JAX's own cache of traces, which goes by function identity.
-    closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    with jax.disable_jit(False):
+        closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
     inputs, numbers, fixed, constants = (list[Any]() for _ in range(4))
     for variable, constant in zip(closed.jaxpr.constvars, closed.consts, strict=True):
         data = not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended)
@@ -110,6 +113,11 @@ def inner_programs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
     """Return the programs that an equation calls."""
     values = [v for p in equation.params.values() for v in (p if isinstance(p, tuple) else [p])]
     return [opened(v) for v in values if isinstance(v, core.Jaxpr | core.ClosedJaxpr)]
+
+
+def primitives(jaxpr: core.Jaxpr) -> set[str]:
+    """Name every operation in a program."""
+    return {equation.primitive.name for equation in equations(jaxpr)}
 
 
 def aval_of(atom: Atom) -> jax.core.ShapedArray:

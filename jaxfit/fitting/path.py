@@ -28,6 +28,11 @@ class Family(abc.ABC, Generic[Result]):
 
     model: Model
 
+    @property
+    def threads(self) -> bool:
+        """Whether chunks may be fitted side by side."""
+        return True
+
     @abc.abstractmethod
     def result(self, fields: Fields, batch: Batch) -> Result:
         """Wrap the fields of the whole batch."""
@@ -65,7 +70,9 @@ def fit_family(
 ) -> Result:
     """Fit every series, from the `given` starts or from those that the family finds."""
     job = _Job(family, Driver(options, is_one_row(options.groups, batch.shape)))
-    run = functools.partial(map_chunks, batch=batch, pad=family.model.pointwise)
+    run = functools.partial(
+        map_chunks, batch=batch, pad=family.model.pointwise, threads=family.threads
+    )
     effort: float = family.effort(batch) if given is None else 1
     if given and not given.params.size and batch.shares_times:
         effort = _LINEAR_EFFORT

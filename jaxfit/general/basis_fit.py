@@ -7,8 +7,10 @@ from jaxfit.core.types import Basis, Offset
 from jaxfit.engine.options import MAX_STEPS, Executor, Options
 from jaxfit.fitting.arguments import bounded_starts, read_bounds
 from jaxfit.fitting.path import fit_family
+from jaxfit.general.adapting import Probe, adapt
 from jaxfit.general.curve import BasisCurve
 from jaxfit.general.family import Bases
+from jaxfit.general.hosted import HostedModel
 from jaxfit.general.model import BasisTerms, UserModel
 from jaxfit.inputs.arrays import Data
 from jaxfit.inputs.batch import Batch
@@ -41,8 +43,8 @@ def fit(
     """Fit `sum(b_j basis(t, c)_j) + offset(t, c)` to each series, from a start for `c` alone.
 
     Args:
-        basis: A JAX function of one series that returns the columns, as an `(N, m)` array or
-            a list in which scalars broadcast. None if there is only an offset.
+        basis: A JAX or NumPy function of one series that returns the columns, as an `(N, m)`
+            array or a list in which scalars broadcast. None if there is only an offset.
         t: Times, or a dict of predictors. Datetimes reach the model as the time since the
             series' earliest.
         y: One series, a `(..., N)` batch, or a list of series. NaN is a missing point.
@@ -66,7 +68,11 @@ def fit(
     starts = batch.per_series("start", start)
     p = starts.shape[1]
     given = bounded_starts("start", starts, *read_bounds(bounds, batch, p))
-    model = UserModel(terms, batch.predictor_names, p, options.precision, min_dof=1)
-    return fit_family(
-        Bases(model, BasisCurve(time_unit=time_unit, terms=terms)), batch, options, given
-    )
+
+    def traced(terms: BasisTerms) -> UserModel:
+        return UserModel(terms, batch.predictor_names, p, options.precision, min_dof=1)
+
+    adapted = adapt(terms, traced, Probe.of(batch, given), batch)
+    model = adapted.model or HostedModel(terms, adapted.width, min_dof=1)
+    family = Bases(model, BasisCurve(time_unit=time_unit, terms=terms))
+    return fit_family(family, batch, family.suited(options), given)

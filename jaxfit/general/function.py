@@ -1,8 +1,10 @@
 """A function `f(x, *params)` split into columns and an offset, and the result of fitting it."""
 
 import dataclasses
-import inspect
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +14,15 @@ from jaxtyping import Float
 
 from jaxfit.core.terms import Terms, as_terms
 from jaxfit.core.types import Predictors, Samples, Scalar
-from jaxfit.general.curve import BasisCurve
+from jaxfit.general.curve import BasisCurve, over_rows
+from jaxfit.general.model import as_samples, shown
+from jaxfit.general.xdata import as_scipy_passes, split_predictors
 from jaxfit.inputs.arrays import Data, Table
+from jaxfit.inputs.batch import HostPredictors
 from jaxfit.results.curve import numbered
 from jaxfit.results.fields import Fields
 from jaxfit.results.fit import Field, Fit
+from jaxfit.results.summary import TRAILING
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,21 +32,53 @@ class FunctionTerms:
     function: Callable[..., ArrayLike]
     linear: tuple[int, ...]
     form: str
-    """How the function wants several predictors: see `split_predictors`."""
-    whitening: Float[np.ndarray, "n n"] | None = None
+    """How the function wants its predictors: see `xdata.Form`."""
     homogeneous: bool = False
     """Whether the function is known to be zero when its linear parameters are."""
+    leading: tuple[int, ...] = (-1,)
+    """The shape in which "rows" of predictors are laid out."""
+    complex: bool = False
+    """Whether the points are the real parts of the data, followed by their imaginary parts."""
+
+    def argument(self, t: Predictors, xp: ModuleType) -> Data:
+        """Return the predictors as the function takes them."""
+        if self.complex:
+            t = jax.tree.map(lambda x: x[: len(x) // 2], t)
+        if self.form not in ("rows", "columns", "tuple"):  # Stored results may have the last.
+            return t
+        rows = xp.stack([t[j] for j in range(len(t))])
+        return rows.T if self.form == "columns" else rows.reshape(*self.leading, rows.shape[1])
 
     def value(self, t: Predictors, params: list[Scalar]) -> Samples:
         """Call the function with all its parameters."""
-        if self.form in ("rows", "columns"):
-            t = jnp.stack([t[j] for j in range(len(t))], axis=int(self.form == "columns"))
-        elif self.form == "tuple":
-            t = tuple(t[j] for j in range(len(t)))
-        value = jnp.asarray(self.function(t, *params))
+        value = jnp.asarray(self.function(self.argument(t, jnp), *params))
+        if self.complex:
+            value = jnp.broadcast_to(value, len(jax.tree.leaves(t)[0]) // 2)
+            return jnp.concatenate([value.real, value.imag])
         if jnp.iscomplexobj(value):
-            raise TypeError(f"f returns {value.dtype}; expected real values")
-        return value if self.whitening is None else jnp.matmul(self.whitening, value)
+            raise TypeError(f"f returns {value.dtype}; expected real values, like the data")
+        return value
+
+    def on_host(self, t: HostPredictors) -> Callable[[np.ndarray], Float[np.ndarray, "1 n"]]:
+        function, x = self.function, self.argument(t, np)
+        n = len(next(iter(t.values())) if isinstance(t, dict) else t)
+
+        def parts(params: np.ndarray) -> np.ndarray:
+            value = np.asarray(function(x, *params))
+            return np.concatenate([as_samples("f", y, n // 2) for y in (value.real, value.imag)])[
+                None
+            ]
+
+        return (
+            parts if self.complex else lambda params: as_samples("f", function(x, *params), n)[None]
+        )
+
+    def raw(self, t: HostPredictors, params: np.ndarray) -> Data:
+        return self.function(self.argument(t, np), *params)
+
+    def adapted(self, adapt: Callable[[Callable], Callable], t: HostPredictors | None) -> Self:
+        x = None if t is None else self.argument(t, np)
+        return dataclasses.replace(self, function=shown(adapt(self.function), x))
 
     def __call__(self, t: Predictors, params: list[Scalar]) -> Terms:
         time = jax.tree.leaves(t)[0]
@@ -57,46 +95,11 @@ class FunctionTerms:
 
         offset = self.value(t, every)
         if offset.shape not in ((), (1,), time.shape):
-            raise ValueError(f"f returns shape {offset.shape}; expected {time.shape}, like ydata")
+            raise ValueError(
+                f"f returns shape {offset.shape}; expected {time.shape}, like the data"
+            )
         columns = [column(place) for place in self.linear]
         return as_terms(columns, None if self.homogeneous else offset, time, len(params))
-
-
-def predictor_form(xdata: Data, shape: tuple[int, ...] | None) -> str:
-    """Tell how `xdata` holds its predictors, given the shape of `ydata` unless that is ragged."""
-    if isinstance(xdata, Mapping) or shape is None:
-        return "plain"
-    own = np.shape(xdata)
-    if len(own) <= 1 or (len(shape) > 1 and own[:-1] in (shape[:-1], (1,) * (len(own) - 1))):
-        return "plain"
-    if own[1:] in (shape, shape[-1:]):
-        return "tuple" if isinstance(xdata, tuple) else "rows"
-    return "columns" if len(own) == 2 and own[:1] == shape[-1:] else "plain"
-
-
-def split_predictors(xdata: Data, form: str) -> Data:
-    """Return several predictors as a dict: from a tuple, `(k, N)` rows or `(N, k)` columns."""
-    if form == "plain":
-        return xdata
-    return dict(enumerate(np.asarray(xdata).T if form == "columns" else xdata))
-
-
-def parameter_names(function: Callable[..., ArrayLike], count: int | None) -> tuple[str, ...]:
-    """Read the names from the signature. `count` is the length of `p0`, if that was given."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except ValueError:
-        parameters = [inspect.Parameter("p", inspect.Parameter.VAR_POSITIONAL)]
-    positional = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD][1:]
-    rest = next((p.name for p in parameters if p.kind == p.VAR_POSITIONAL), None)
-    names = [p.name for p in positional]
-    if count is None and not names:
-        raise ValueError("f does not name its parameters; expected p0, to say how many there are")
-    count = len(names) if count is None else count
-    required = sum(p.default is p.empty for p in positional)
-    if count < max(required, 1) or (count > len(names) and rest is None):
-        raise ValueError(f"p0 has {count} entries; expected one for each of {tuple(names)}")
-    return (*names, *(f"{rest}_{j}" for j in range(count - len(names))))[:count]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -106,15 +109,43 @@ class FunctionCurve(BasisCurve):
     names: tuple[str, ...]
     linear: tuple[int, ...]
     form: str
+    derivatives: str = "autodiff"
+    fixed: tuple[int, ...] = ()
+    leading: tuple[int, ...] = (-1,)
 
     def estimates(self, table: Fields) -> Table:
         columns: Table = {}
+        taken = {"status", "sse", *TRAILING, *(f"{name}_stderr" for name in self.names)}
         for j, name in enumerate(self.names):
+            while name in taken or name in columns:
+                name += "_param"
             columns |= numbered(table, "popt", j, name)
         return columns
 
+    def predict(self, table: Fields, t: Data) -> Data:
+        if self.form != "given":
+            return super().predict(table, t)
+        popt, x = table["popt"], as_scipy_passes(t)
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            each = [np.asarray(self._function(x, *own)) for own in popt.reshape(-1, popt.shape[-1])]
+        return np.reshape(each, popt.shape[:-1] + each[0].shape)
+
     def predictors(self, t: Data) -> Data:
-        return split_predictors(t, self.form)
+        return split_predictors(t, self.form, len(self.leading))
+
+    @property
+    def _function(self) -> Callable:
+        return cast("FunctionTerms", self.known_terms).function
+
+    def _values(self, table: Fields, t: Predictors) -> np.ndarray:
+        terms = FunctionTerms(self._function, (), self.form, leading=self.leading)
+
+        def value(xp: ModuleType, t: Predictors, popt: np.ndarray) -> np.ndarray:
+            found = terms.function(terms.argument(t, xp), *popt)
+            return xp.broadcast_to(xp.asarray(found), jax.tree.leaves(t)[0].shape)
+
+        traced = functools.partial(value, jnp) if self.derivatives == "autodiff" else None
+        return over_rows(traced, functools.partial(value, np), t, table["popt"])
 
 
 class CurveFit(Fit):
@@ -135,5 +166,15 @@ class CurveFit(Fit):
         """The names of the parameters that were found to be linear, and were eliminated."""
         return tuple(self.names[j] for j in self._curve.linear)
 
+    @property
+    def derivatives(self) -> str:
+        """Where they came from: `"autodiff"`, `"jac"` or `"differences"`."""
+        return self._curve.derivatives
+
     def __repr__(self) -> str:
-        return f"{super().__repr__()}\nlinear in: {', '.join(self.linear) or 'none'}"
+        lines = [super().__repr__(), f"linear in: {', '.join(self.linear) or 'none'}"]
+        if self._curve.fixed:
+            lines.append(f"fixed: {', '.join(self.names[j] for j in self._curve.fixed)}")
+        return "\n".join(
+            lines + [f"derivatives: {self.derivatives}"] * (self.derivatives != "autodiff")
+        )

@@ -15,10 +15,10 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Bool
 
-from jaxfit.engine.staging import Atom, Staged, aval_of, inner_programs
+from jaxfit.engine.staging import CALLS, Atom, Staged, aval_of, inner_programs
 
 _MOVES = "broadcast_in_dim concatenate copy reshape rev slice split squeeze stack transpose unstack"
-_SUMS = "add add_any cumsum neg pad reduce_sum sub"
+_SUMS = "add add_any complex conj cumsum imag neg pad real reduce_sum sub"
 _LINEAR = frozenset(f"{_MOVES} {_SUMS}".split())
 _MAX_TRACKED_ENTRIES = 256
 _BILINEAR = frozenset(("mul", "dot_general", "conv_general_dilated"))
@@ -33,7 +33,6 @@ _LINEAR_IN = {
     "scatter": slice(0, 3, 2),
     "scatter-add": slice(0, 3, 2),
 }
-_CALLS = frozenset(("jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint"))
 
 
 class _Use(NamedTuple):
@@ -79,11 +78,11 @@ def _zeros(jaxpr: core.Jaxpr, arguments: list[bool]) -> list[bool]:
 
     for equation in jaxpr.eqns:
         name, zero = equation.primitive.name, read(equation.invars)
-        if name in _CALLS:
+        if name in CALLS:
             results = _zeros(inner_programs(equation)[0], zero)
         else:
             linear = name in _LINEAR or name == "convert_element_type"
-            some = zero if linear else zero[_LINEAR_IN.get(name, slice(0))]
+            some = zero if linear else zero[_linear_operands(equation)]
             vanishes = any(zero) if name in _BILINEAR else bool(some) and all(some)
             results = [vanishes and name not in ("gather", "polynomial")] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
@@ -113,13 +112,19 @@ def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Uses]) -> list[_Uses]:
         name, operands = equation.primitive.name, read(equation.invars)
         atoms = (*equation.invars, *equation.outvars)
         results: Sequence[_Uses]
-        if name in _CALLS:
+        if references := [a for a in atoms if isinstance(a.aval, jax.ref.AbstractRef)]:
+            # What goes into a reference comes out of it by some other equation.
+            seen = _merge(operands).parameters
+            unknown = _Use(seen, frozenset((i, i) for i in seen))
+            results = [unknown] * len(equation.outvars)
+            known.update(dict.fromkeys(references, unknown))
+        elif name in CALLS:
             results = _interpret(inner_programs(equation)[0], operands)
         elif name == "scan":
             results = _scan(equation, operands)
         elif name in _MOVES.split() and all(aval_of(a).size <= _MAX_TRACKED_ENTRIES for a in atoms):
             results = _move(equation, operands)
-        elif name == "convert_element_type" and equation.params["new_dtype"].kind == "f":
+        elif name == "convert_element_type" and equation.params["new_dtype"].kind in "fc":
             results = operands
         else:
             results = [_apply(equation, [_merge([x]) for x in operands])] * len(equation.outvars)
@@ -167,9 +172,15 @@ def _apply(equation: core.JaxprEqn, operands: list[_Use]) -> _Use:
         pairs = itertools.product(operands[0].parameters, operands[1].parameters)
     else:
         held = list(operands)
-        del held[_LINEAR_IN.get(name, slice(0))]
+        del held[_linear_operands(equation)]
         pairs = ((i, i) for i in _merge(held).parameters)
     return merged._replace(conflicts=merged.conflicts | {(min(p), max(p)) for p in pairs})
+
+
+def _linear_operands(equation: core.JaxprEqn) -> slice:
+    name = equation.primitive.name
+    applies_a_function = name == "scatter" and equation.params.get("update_jaxpr") is not None
+    return slice(0) if applies_a_function else _LINEAR_IN.get(name, slice(0))
 
 
 def _merge(values: Sequence[_Uses]) -> _Use:

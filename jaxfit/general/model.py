@@ -2,28 +2,46 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
-from typing import TypeAlias
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Protocol, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxfit.core.model import Model
 from jaxfit.core.terms import Terms, evaluate_terms
 from jaxfit.core.types import Basis, LooseParams, Offset, Predictors, Scalar
+from jaxfit.engine.contract import Arranging
 from jaxfit.engine.staging import Staged, stage
+from jaxfit.general import arranging, derivatives
 from jaxfit.general.linearity import dependence
 from jaxfit.general.pointwise import is_pointwise, literals
-
-UserTerms: TypeAlias = Callable[[Predictors, list[Scalar]], Terms]
+from jaxfit.inputs.arrays import Indices
+from jaxfit.inputs.batch import Chunk, HostPredictors
 
 # Lengths that no other axis of a model is likely to have.
 _PROBE_LENGTHS = (1009, 1013)
 
 
+class UserTerms(Protocol):
+    """The terms that a user's code gives, for JAX or on real numbers."""
+
+    def __call__(self, t: Predictors, params: list[Scalar]) -> Terms: ...
+
+    def on_host(self, t: HostPredictors) -> Callable[[np.ndarray], Float[np.ndarray, "m+1 n"]]:
+        """Return the columns, and then the offset, as a function of the parameters."""
+
+    def raw(self, t: HostPredictors, params: np.ndarray) -> Any:
+        """Return just what the user's code does."""
+
+    def adapted(self, adapt: Callable[[Callable], Callable], t: HostPredictors | None) -> Self:
+        """Return the terms with the user's code adapted, and shown `t` if that is given."""
+
+
 @dataclasses.dataclass(frozen=True)
 class BasisTerms:
-    """The terms that a basis and an offset give."""
+    """The `UserTerms` of a basis and an offset."""
 
     basis: Basis | None
     offset: Offset | None
@@ -31,73 +49,181 @@ class BasisTerms:
     def __call__(self, t: Predictors, params: list[Scalar]) -> Terms:
         return evaluate_terms(self.basis, self.offset, t, params)
 
+    def on_host(self, t: HostPredictors) -> Callable[[np.ndarray], Float[np.ndarray, "m+1 n"]]:
+        n = len(jax.tree.leaves(t)[0])
+
+        def terms(params: np.ndarray) -> np.ndarray:
+            columns, offset = self.raw(t, params)
+            if not isinstance(columns, list | tuple):
+                if np.ndim(columns) != 2 or len(columns) != n:
+                    shape = np.shape(columns)
+                    raise ValueError(f"basis returned shape {shape}; expected ({n}, m) or a list")
+                columns = np.asarray(columns).T
+            return np.array([as_samples("basis or offset", x, n) for x in (*columns, offset)])
+
+        return terms
+
+    def raw(self, t: HostPredictors, params: Any) -> Any:
+        if self.basis is None and self.offset is None:
+            raise ValueError("basis and offset are both None; expected at least one function")
+        return self.basis(t, params) if self.basis else [], self.offset(
+            t, params
+        ) if self.offset else 0
+
+    def adapted(self, adapt: Callable[[Callable], Callable], t: HostPredictors | None) -> Self:
+        return type(self)(*(x and shown(adapt(x), t) for x in (self.basis, self.offset)))
+
+
+def shown(function: Callable, first: object) -> Callable:
+    """Return the function with its first argument replaced, unless by None."""
+    return function if first is None else lambda _, *rest: function(first, *rest)
+
+
+def as_samples(name: str, value: Any, n: int) -> Float[np.ndarray, "n"]:
+    """Check what a user's function returned on real numbers, and broadcast a scalar."""
+    array = np.asarray(value)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} returns {array.dtype}; expected real values, like the data")
+    if array.shape == (n,):
+        return array
+    if array.shape not in ((), (1,)):
+        raise ValueError(f"{name} returns shape {array.shape}; expected ({n},), like the data")
+    return np.broadcast_to(array, n)
+
 
 @dataclasses.dataclass(frozen=True)
-class UserModel(Model):
+class UserModel(Arranging):
     """A user's terms, which are traced for whichever lengths they turn out to be needed at."""
 
-    function: UserTerms
+    function: Callable[[Predictors, list[Scalar]], Terms]
     keys: tuple[Hashable, ...] | None
     """The keys of `t`, if it is a dict."""
     p: int
     dtype: str
     min_dof: int
+    held: tuple[int, ...] = ()
+    """The places of the parameters that stay at their start."""
+    covariance: Float[np.ndarray, "n n"] | None = None
     _traces: dict[int, Staged] = dataclasses.field(default_factory=dict, init=False)
+    _ragged: dict[tuple, "UserModel"] = dataclasses.field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_traces": {}}  # Traced programs do not pickle.
+        return vars(self) | {"_traces": {}, "_ragged": {}}  # Traced programs do not pickle.
 
     @functools.cached_property
     def pointwise(self) -> bool:  # type: ignore[override]
-        try:
-            first, second = map(self._staged, _PROBE_LENGTHS)
-        except Exception:  # The model is tied to its data's length; a real fault shows later.
+        if self.covariance is not None or not all(map(self.takes, _PROBE_LENGTHS)):
             return False
+        first, second = map(self.staged, _PROBE_LENGTHS)
         return is_pointwise(first, _PROBE_LENGTHS[0]) and literals(first) == literals(second)
 
+    @functools.cached_property
+    def inexact(self) -> bool:  # type: ignore[override]
+        length = self._some_length
+        with jax.enable_x64(True):
+            examples = _examples(self.keys, length, self.p, self.dtype)
+            return not derivatives.can_differentiate(self.staged(length), *examples)
+
+    def takes(self, length: int) -> bool:
+        """Whether the model can be traced at this length. Some are tied to that of their data."""
+        try:
+            self.staged(length)
+        except Exception:
+            return False
+        return True
+
+    def staged(self, length: int) -> Staged:
+        """Return the trace at this length."""
+        if length not in self._traces:
+            with jax.enable_x64(True):
+                examples = _examples(self.keys, length, self.p, self.dtype)
+                self._traces[length] = stage(self.function, *examples, scalars_as_data=False)
+        return self._traces[length]
+
+    def recall(self, identity: Hashable) -> None:
+        """Share traces with earlier pointwise models of this identity, as tracing takes a while."""
+        known = _known_traces((identity, self.keys, self.dtype))
+        self._traces.update(known | self._traces)
+        if self.pointwise:
+            known.update(self._traces)
+            vars(self)["_traces"] = known
+
     def sized(self, length: int) -> Model:
-        return _StagedModel(self._staged(length), self.min_dof, self.pointwise)
+        staged = self.staged(length)
+        traits = self.pointwise, self.inexact, derivatives.has_kinks(staged)
+        return _StagedModel(staged, self.min_dof, self.held, *traits)
 
     def width(self, p: int) -> int:
-        return self.sized(next(iter(self._traces), _PROBE_LENGTHS[0])).width(p)
+        return len(self.staged(self._some_length).result.columns)
 
     def terms(self, t: Predictors, params: LooseParams) -> Terms:
         return self.function(t, list(params))
 
-    def _staged(self, length: int) -> Staged:
-        if length not in self._traces:
-            self._traces[length] = stage_model(self.function, self.keys, length, self.p, self.dtype)
-        return self._traces[length]
+    def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, Model, Chunk]]:
+        if self.pointwise:
+            yield np.arange(len(chunk.y)), self, chunk
+            return
+        for rows, part, whitening in arranging.unpadded(chunk, self.covariance, self.takes):
+            model, lengths = self, arranging.lengths_of(part)
+            if whitening is not None:
+                model = self._calling(arranging.whitened(self.function, whitening), self.keys)
+            elif len(distinct := tuple(np.unique(lengths[lengths > 0]).tolist())) > 1 and all(
+                map(self.takes, distinct)
+            ):
+                if distinct not in self._ragged:
+                    function = arranging.by_length(self.function, self.keys, distinct)
+                    keys = tuple(range(1 + len(self.keys or [None])))
+                    self._ragged[distinct] = self._calling(function, keys)
+                model, part = self._ragged[distinct], arranging.with_lengths(part, self.keys)
+            yield rows, model, part
+
+    @property
+    def _some_length(self) -> int:
+        return next(iter(self._traces), _PROBE_LENGTHS[0])
+
+    def _calling(self, function: Callable, keys: tuple[Hashable, ...] | None) -> "UserModel":
+        other = dataclasses.replace(self, function=function, keys=keys, covariance=None)
+        vars(other).update(pointwise=False, inexact=self.inexact)
+        return other
+
+
+@functools.lru_cache(maxsize=64)
+def _known_traces(key: Hashable) -> dict[int, Staged]:
+    return {}
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _StagedModel(Model):
     staged: Staged
-    min_dof: int = dataclasses.field(metadata={"static": True})
-    pointwise: bool = dataclasses.field(metadata={"static": True})
+    min_dof: int = _static()
+    held: tuple[int, ...] = _static()
+    pointwise: bool = _static()
+    inexact: bool = _static()
+    has_kinks: bool = _static()
 
     def width(self, p: int) -> int:
         return len(self.staged.result.columns)
 
     def dependence(self, p: int) -> np.ndarray:
-        return dependence(self.staged, p)
+        return dependence(self.staged, p) & ~np.isin(np.arange(p), self.held)
+
+    def idle(self, p: int) -> np.ndarray | None:
+        return np.isin(np.arange(-self.width(p), p), self.held) if self.held else None
 
     def terms(self, t: Predictors, params: LooseParams) -> Terms:
-        return self.staged(t, list(params))
+        each = [jax.lax.stop_gradient(x) if j in self.held else x for j, x in enumerate(params)]
+        if self.inexact:
+            return derivatives.by_differences(self.staged, t, each)
+        return self.staged(t, each, rewrite=derivatives.guarded)
 
 
-def stage_model(
-    function: Callable, keys: tuple[Hashable, ...] | None, length: int, p: int, dtype: str
-) -> Staged:
-    """Trace a function of the predictors, a dict if they have `keys`, and a list of parameters."""
+def _examples(
+    keys: tuple[Hashable, ...] | None, length: int, p: int, dtype: str
+) -> tuple[Any, list]:
     time, scalar = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((length,), ()))
-    t = time if keys is None else dict.fromkeys(keys, time)
-    try:
-        with jax.enable_x64(True):
-            return stage(function, t, [scalar] * p, scalars_as_data=False)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            "the model uses NumPy, math or a Python `if` on its arguments; expected jax.numpy "
-            "(import jax.numpy as jnp; then jnp.exp for np.exp, and jnp.where for `if`)"
-        ) from error
+    return time if keys is None else dict.fromkeys(keys, time), [scalar] * p

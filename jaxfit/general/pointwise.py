@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from jax.extend import core
 
-from jaxfit.engine.staging import ELEMENTWISE, Atom, Staged, equations, inner_programs
+from jaxfit.engine.staging import CALLS, ELEMENTWISE, Atom, Staged, equations
 
 # These act along some axis. It is not that of the points if they all are there before and after.
 _ALONG_AN_AXIS = """
@@ -16,6 +16,8 @@ _ALONG_AN_AXIS = """
     slice split squeeze stack transpose unstack
 """
 _SAFE = ELEMENTWISE | frozenset(_ALONG_AN_AXIS.split())
+# These do only what their inner programs do. Any operation that is not named looks across points.
+_ONLY_CALL = CALLS | {"cond", "while", "custom_jvp_call", "custom_vjp_call"}
 
 
 def is_pointwise(model: Staged, length: int) -> bool:
@@ -27,7 +29,7 @@ def is_pointwise(model: Staged, length: int) -> bool:
     for equation in equations(model.jaxpr):
         before, after = axes(equation.invars), axes(equation.outvars)
         name = equation.primitive.name
-        if not any(before + after) or (inner_programs(equation) and name != "scan"):
+        if not any(before + after) or name in _ONLY_CALL:
             continue
         if name not in _SAFE or set(after) != {1}:
             return False

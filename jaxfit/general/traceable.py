@@ -33,7 +33,8 @@ from jaxfit.core.types import (
     Scalar,
     float_dtype,
 )
-from jaxfit.engine.options import DEFAULT_TOL, MAX_STEPS
+from jaxfit.engine.options import DEFAULT_TOL, MAX_STEPS, MOST
+from jaxfit.general.derivatives import guarded
 from jaxfit.steps.choose import Step, as_rule
 
 
@@ -58,7 +59,12 @@ class _Basis(Model):
         return len(self.terms(self.t, jnp.zeros(p)).columns)
 
     def terms(self, t: Predictors, params: LooseParams) -> Terms:
-        return evaluate_terms(self.basis, self.offset, t, params)
+        function = functools.partial(evaluate_terms, self.basis, self.offset, t)
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(params)
+        results = jax.core.eval_jaxpr(
+            guarded(closed.jaxpr), closed.consts, *jax.tree.leaves(params)
+        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def sse(
@@ -104,7 +110,9 @@ def solve(
     sides = (-jnp.inf, jnp.inf) if bounds is None else bounds
     lower, upper = (jnp.broadcast_to(jnp.asarray(side, dtype), (p,)) for side in sides)
     tolerance = jnp.asarray(DEFAULT_TOL[dtype.name] if tol is None else tol, dtype)
-    limits = Limits(tolerance, jnp.asarray(max_steps, jnp.int32), jnp.zeros((), dtype))
+    limits = Limits(
+        tolerance, jnp.asarray(max_steps, jnp.int32), jnp.zeros((), dtype), jnp.int32(MOST)
+    )
     model, tiles = _Basis(basis, offset, points.t), Tiles.of(points)
 
     def minimise() -> tuple[Params, tuple[Count, Count]]:
@@ -114,7 +122,7 @@ def solve(
         solver = Solver(objective, rule, limits, first / unit, lower / unit, upper / unit)
         blank = State.blank(rule, Evaluation.blank(objective.route.m, p, (), dtype))
         state, _ = solver.run(blank, status, lambda _, running: running)
-        _, determined = parameter_covariance(state.point.params, state.evaluation, stable=True)
+        _, determined = parameter_covariance(state.point.params, state.evaluation, sharp=True)
         status = final_status(state.status, objective.series.extent, determined)
         found = jnp.where(status >= Status.EMPTY, first, state.point.params * unit)
         return found, (status, state.history.steps)

@@ -204,6 +204,16 @@ class Batch:
                 "each series of y its own"
             ) from None
 
+    def one_each(self, name: str, given: Data) -> Float[np.ndarray, "series"]:
+        """Read a number for all series, or one for each."""
+        values = arrays.as_array(name, given)
+        if values.dtype.kind in "mM" or values.shape not in ((), self.shape):
+            raise ValueError(
+                f"{name} is {values.dtype} of shape {values.shape}; expected a number, or one for "
+                f"each series: {self.shape}"
+            )
+        return arrays.spread(arrays.as_floats(values), self.shape).reshape(self.size)
+
 
 def is_frame(given: Data) -> bool:
     """Whether this is a dataframe, whose series run down its columns."""

@@ -1,7 +1,6 @@
 """Fit an xarray along one dimension."""
 
 import functools
-import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -11,7 +10,7 @@ from jaxfit.extras import require
 from jaxfit.inputs.arrays import Table
 from jaxfit.results.fit import Field, Fit, checked
 from jaxfit.results.summary import STATUS_NAMES
-from jaxfit.results.warning import FitWarning
+from jaxfit.results.warning import silenced
 from jaxfit.sinusoids.fitting import fit_sinusoids
 
 _DIMENSIONS = {
@@ -53,8 +52,7 @@ def fit_xarray(
         arrays = [data, sigma.broadcast_like(data)]
     fields: Callable[..., Table] = functools.partial(_fields, fitter, t)
     if any(array.chunks for array in arrays):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
+        with silenced():
             table = fields(*[np.full((1, len(t)), np.nan)] * len(arrays))
         batch_rank, arrays = 1, [array.chunk({along: -1}) for array in arrays]
     else:

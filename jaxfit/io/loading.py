@@ -45,6 +45,6 @@ def load(
     if f is not None:
         if kind != "FunctionCurve":
             raise ValueError(f"f is given, but {path} is not a result of curve_fit")
-        settings["terms"] = FunctionTerms(f, settings["linear"], settings["form"])
+        settings["terms"] = FunctionTerms(f, (), settings["form"])
     result, curve = _KINDS[kind]
     return result(table, curve(**settings), labels)

@@ -141,7 +141,13 @@ def periodogram(
     ax, powers = axes(ax), spectrum.power.reshape(-1, len(spectrum.frequency))
     if len(powers) <= _MAX_SPECTRA:
         for i, power in enumerate(powers):
-            ax.plot(spectrum.period, power, **line(i), lw=1, label=f"series {i}")
+            ax.plot(
+                spectrum.period,
+                power,
+                **line(i),
+                lw=1,
+                label=f"series {i}" if powers[1:].size else None,
+            )
     else:
         low, median, high = np.nanpercentile(powers, (10, 50, 90), axis=0)
         ax.plot(spectrum.period, median, **line(0), lw=1, label="median")

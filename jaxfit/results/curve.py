@@ -39,6 +39,10 @@ class Curve(abc.ABC):
         """Return rows of text for one series, and the estimates that they leave to be printed."""
         return [], self.estimates(table)
 
+    def predict(self, table: Fields, t: Data) -> Data:
+        """Return what `Fit.predict` does."""
+        return predict(self, table, t)
+
     def predictors(self, t: Data) -> Data:
         """Return the argument of `predict` as an array or a dict of arrays."""
         return t
@@ -69,12 +73,13 @@ def predict(curve: Curve, table: Fields, t: Data) -> Data:
     lengths = next(iter(rows.values())).lengths
     length = int(lengths.max(initial=0))
     flat = {name: x.reshape(size, *x.shape[len(shape) :]) for name, x in table.items()}
-    values = np.empty((size, length))
+    parts = []
     for index in np.array_split(np.arange(size), max(min(size * length // _SLAB_POINTS, size), 1)):
         times = {key: x.take(index, length) for key, x in rows.items()}
         with jax.enable_x64(True), np.errstate(all="ignore"):
             own = {name: x[index] for name, x in flat.items()}
-            values[index] = curve.evaluate(own, times.get(None, times))
+            parts.append(curve.evaluate(own, times.get(None, times)))
+    values = np.concatenate(parts)
     if np.any(lengths != length):
         return [row[:count] for row, count in zip(values, lengths, strict=True)]
     example = next(iter(given.values()))

@@ -15,7 +15,7 @@ from jaxfit.extras import require
 from jaxfit.inputs.arrays import Data, Table
 from jaxfit.inputs.batch import Batch
 from jaxfit.results import storage, summary
-from jaxfit.results.curve import Curve, predict
+from jaxfit.results.curve import Curve
 from jaxfit.results.fields import Fields
 
 if TYPE_CHECKING:
@@ -158,7 +158,7 @@ class Fit(Drawable):
 
     def predict(self, t: Data) -> Data:
         """Return the model at times that are shared, `(..., N)`, or a list with one for each."""
-        return predict(self._curve, self._table, t)
+        return self._curve.predict(self._table, t)
 
     def stable_epsilon(self) -> Float[np.ndarray, "*batch"]:
         """Return the largest `FixedStep` that can converge: 2 over the top curvature.

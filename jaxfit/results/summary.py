@@ -10,7 +10,7 @@ from jaxfit.results.curve import Curve
 from jaxfit.results.fields import Fields
 
 STATUS_NAMES = np.array([str(status) for status in Status], object)
-_TRAILING = ("points", "dof", "r_squared", "aic", "bic", "steps", "evaluations")
+TRAILING = ("points", "dof", "r_squared", "aic", "bic", "steps", "evaluations")
 _MAX_LINES, _MAX_DIGITS = 24, 12
 
 
@@ -19,7 +19,7 @@ def columns(table: Fields, curve: Curve, labels: Table) -> Table:
     shape = table["status"].shape
     own = {"status": STATUS_NAMES[table["status"].ravel()], "sse": table["sse"]}
     own |= curve.estimates(table)
-    own |= {name: table[name] for name in _TRAILING if name not in own}
+    own |= {name: table[name] for name in TRAILING}
     own |= curve.remarks(table)
     if not labels and len(shape) > 1:
         labels = {f"index_{axis}": np.indices(shape)[axis] for axis in range(len(shape))}

@@ -74,7 +74,7 @@ def fit_sinusoids(
         max_steps: Give up after this many steps.
         trace: Keep every iterate in `result.trace`.
         progress: Show a bar; by default only for long work in a terminal or notebook.
-        loss: `"linear"`, `"huber"`, `"soft_l1"` or `"cauchy"`, as in SciPy.
+        loss: `"linear"`, `"huber"`, `"soft_l1"`, `"cauchy"` or `"arctan"`, as in SciPy.
         f_scale: The weighted residual at which a robust loss sets in.
         groups: A label for each series. Those with the same label share their periods.
         executor: A `concurrent.futures.Executor` or Dask client to send the chunks to.

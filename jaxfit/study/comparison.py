@@ -3,7 +3,6 @@
 import dataclasses
 import time
 import types
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -15,7 +14,7 @@ from jaxfit.engine.programs import compile_seconds
 from jaxfit.inputs.arrays import Table
 from jaxfit.results.fit import Drawable, Fit, as_frame, checked
 from jaxfit.results.summary import aligned, count_statuses
-from jaxfit.results.warning import FitWarning
+from jaxfit.results.warning import silenced
 from jaxfit.steps.choose import Step, as_rule
 
 _SAME_SSE = 1e-5
@@ -120,8 +119,7 @@ def compare(
 
     def timed(rule: Step) -> tuple[Fit, float, float]:
         began, compiled = time.perf_counter(), compile_seconds()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
+        with silenced():
             fit = checked(fitter(step=rule, trace=trace))
         return fit, time.perf_counter() - began, compile_seconds() - compiled
 

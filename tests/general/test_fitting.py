@@ -76,6 +76,7 @@ def test_a_largest_jointly_linear_set_is_found(f, linear):
         {"loss": "huber", "f_scale": 0.05},
         {"loss": "soft_l1", "f_scale": 0.05},
         {"loss": "cauchy", "f_scale": 0.1},
+        {"loss": "arctan", "f_scale": 0.3},
     ],
     ids=lambda options: "-".join(options) or "plain",
 )
@@ -134,11 +135,12 @@ def test_linear_starts_rescue_a_start_at_which_columns_coincide():
 @pytest.mark.parametrize(
     ("f", "options", "error", "words"),
     [
-        (functools.partial(decay, xp=np), {}, TypeError, "jax.numpy"),
-        (lambda x, a, k, c: x if a > 0 else k, {}, TypeError, "jnp.where"),
-        (decay, {"method": "lm"}, TypeError, "method is not supported"),
-        (decay, {"jac": decay}, TypeError, "jac is not supported"),
-        (decay, {"epsfcn": 1}, TypeError, "epsfcn"),
+        (decay, {"method": "newton"}, ValueError, "method is 'newton'"),
+        (decay, {"jac": "exact"}, ValueError, "jac is 'exact'"),
+        (decay, {"epsilon": 1}, TypeError, "epsilon"),
+        (decay, {"fixed": {"z": 1}}, ValueError, "fixed names 'z'"),
+        (decay, {"bounds": {"k": 1}}, ValueError, r"bounds\['k'\] is 1"),
+        (decay, {"loss": "poisson", "sigma": 1}, ValueError, "sigma is given with"),
         (decay, {"bounds": (2, 3)}, ValueError, r"p0\[0\] is 1.0"),
         (lambda x, a: a * x, {}, ValueError, "p0 has 3 entries"),
         (lambda x, a, k, c: a * x[:5], {}, ValueError, "f returns shape"),

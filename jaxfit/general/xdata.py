@@ -1,0 +1,88 @@
+"""Work out what `xdata` is, by the shapes and by what the function makes of it."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxfit.inputs.arrays import Data, Ragged, Rows
+
+Form: TypeAlias = Literal["plain", "rows", "columns", "given"]
+"""An array or a dict of them; `(..., N)` or `(N, k)` of predictors; or anything else, as it is."""
+
+
+class Reading(NamedTuple):
+    """One way to take `xdata`. `t` is what a `Batch` is made of."""
+
+    form: Form
+    t: Data
+    leading: tuple[int, ...] = (-1,)
+
+
+def as_scipy_passes(xdata: Data) -> Data:
+    """Make an array of floats of a list, tuple or array of numbers, and leave all else alone."""
+    if isinstance(xdata, list | tuple | np.ndarray):
+        with contextlib.suppress(TypeError, ValueError):
+            if (array := np.asarray(xdata)).dtype.kind in "biufc":
+                return array.astype(np.result_type(array, float))
+    return xdata
+
+
+def readings(xdata: Data, y: Rows) -> Iterator[Reading]:
+    """Yield the ways in which `xdata` could give predictors for each point, the likeliest first."""
+    lengths = y.lengths
+    ragged = isinstance(y, Ragged) and np.ptp(lengths) > 0
+    try:
+        own = () if ragged or isinstance(xdata, Mapping) else np.shape(xdata)
+    except ValueError:
+        own = ()
+    if len(own) <= 1:
+        yield Reading("plain", xdata)
+        return
+    shape = (*y.shape, int(lengths[0]))
+    each_its_own = len(shape) > 1 and own[:-1] in (shape[:-1], (1,) * (len(own) - 1))
+    times = [Reading("plain", xdata)] * each_its_own
+    if not isinstance(xdata, tuple):
+        yield from times
+    for rank in dict.fromkeys([len(own) - len(shape), len(own) - 1]):
+        if rank > 0 and own[rank:] in (shape, shape[-1:]):
+            yield Reading("rows", split_predictors(xdata, "rows", rank), own[:rank])
+    if isinstance(xdata, tuple):
+        yield from times
+    if len(own) == 2 and own[0] == shape[-1]:
+        yield Reading("columns", split_predictors(xdata, "columns"))
+
+
+def split_predictors(xdata: Data, form: str, rank: int = 1) -> Data:
+    """Return several predictors as a dict: from `(N, k)` columns, or rows along `rank` axes."""
+    if form in ("plain", "given"):
+        return xdata
+    rows = list(np.asanyarray(xdata).T if form == "columns" else xdata)
+    for _ in range(1, rank):
+        rows = [inner for outer in rows for inner in outer]
+    return dict(enumerate(rows))
+
+
+def quick_result(f: Callable, x: Data, params: np.ndarray) -> np.ndarray | jax.ShapeDtypeStruct:
+    """Return what a function gives on real numbers; only its shape, if it is made of JAX's."""
+    found = []
+
+    def keep(x: Data, params: Data) -> None:
+        value = f(x, *params)
+        traced = isinstance(value, jax.core.Tracer)
+        found.append(
+            jax.ShapeDtypeStruct(value.shape, value.dtype) if traced else np.asarray(value)
+        )
+
+    own = x.copy() if isinstance(x, np.ndarray) else x  # The function may write into it.
+    with jax.enable_x64(True), jax.disable_jit(False), np.errstate(all="ignore"):
+        try:
+            jax.make_jaxpr(lambda: keep(own, params))()  # Inside a trace, JAX compiles nothing.
+        except (AttributeError, TypeError):
+            with contextlib.suppress(Exception):  # It may need JAX's arrays, as for `x.at`.
+                jax.make_jaxpr(keep)(own, params)
+        if not found:
+            keep(own, params)
+    return found[0]
