@@ -41,3 +41,46 @@ def readme(series, points=128):
     t = np.linspace(0, SPAN, points)
     noise = np.random.default_rng(0).normal(0, 0.5, (series, points))
     return t, 0.05 * t + np.sin(1.759 * t) + noise
+
+
+def line_on_trend(t, amplitude, period, B):
+    return amplitude * np.sin(2 * np.pi * t / period + 1) + B * t
+
+
+def ornstein_uhlenbeck(rng, t, series, time):
+    """Noise of unit variance whose correlation over a gap is exp(-gap / time)."""
+    kept = np.exp(-np.diff(t, prepend=-np.inf) / time)
+    noise = np.sqrt(1 - kept**2) * rng.normal(size=(series, t.shape[-1]))
+    for i in range(1, t.shape[-1]):
+        noise[:, i] += kept[..., i] * noise[:, i - 1]
+    return noise
+
+
+def autoregressive(correlation):
+    def make(rng, series, points):
+        t = np.arange(float(points))
+        return t, ornstein_uhlenbeck(rng, t, series, -1 / np.log(max(correlation, 1e-300)))
+
+    return make
+
+
+def flicker(rng, series, points):
+    """A stretch of a series eight times as long, so that it has power slower than its span."""
+    frequency = np.fft.rfftfreq(8 * points)[1:]
+    spectrum = rng.normal(size=(series, 2 * len(frequency))).view(complex) / np.sqrt(frequency)
+    noise = np.fft.irfft(np.pad(spectrum, ((0, 0), (1, 0))))[:, :points]
+    return np.arange(float(points)), noise / noise.std()
+
+
+def uneven(rng, series, points):
+    t = np.sort(rng.uniform(0, points, (series, points)))
+    return t, ornstein_uhlenbeck(rng, t, series, 5)
+
+
+NOISES = {
+    "white": autoregressive(0),
+    "AR(1) at 0.5": autoregressive(0.5),
+    "AR(1) at 0.8": autoregressive(0.8),
+    "1/f": flicker,
+    "Ornstein-Uhlenbeck, uneven times": uneven,
+}

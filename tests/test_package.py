@@ -61,7 +61,7 @@ def test_at_most_two_modules_lie_at_the_top():
 
 def test_every_fitter_takes_every_common_option_with_its_default():
     common = {field.name: field.default for field in dataclasses.fields(Options)}
-    for internal in ("gradient_tol", "trace_coefficients", "max_evaluations", "counts"):
+    for internal in ("gradient_tol", "trace_coefficients", "max_evaluations", "counts", "halves"):
         del common[internal]
     ready_made = jaxfit.models.fit_exponentials, jaxfit.models.fit_damped_sinusoids
     for fitter in (jaxfit.fit_sinusoids, jaxfit.fit, jaxfit.curve_fit, *ready_made):

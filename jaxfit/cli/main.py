@@ -64,6 +64,8 @@ def fit(request: Request) -> bool:
     step = rule_named(request.step[0]) if request.step else None
     result = request.fitter()(step=step)
     output.write(result._columns(), request.format, request.output)
+    if note := result._note("--noise coloured"):
+        say(note)
     if request.plot:
         output.save_picture(result, request.plot)
         if len(result) > output.MAX_PANELS:

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from typer.models import OptionInfo
 
 from jaxfit.cli.output import check_picture, printable
-from jaxfit.engine.options import MAX_STEPS
+from jaxfit.engine.options import MAX_STEPS, Noise
 from jaxfit.inputs.times import unit_name
 from jaxfit.io.files.roles import Selection
 from jaxfit.io.files.series import read_series
@@ -66,6 +66,9 @@ class Request:
         bool, _model(None, "A group shares its amplitudes and phases too.", "--share-shape")
     ] = False
     trend: Annotated[str, _model("DEGREE|none", "The polynomial: a line by default.")] = "1"
+    noise: Annotated[Noise, _model(None, "Whether errors allow for correlated residuals.")] = (
+        "white"
+    )
     step: Annotated[Texts, _model("NAME", "lm, newton, fixed:1e-5, adam:0.05, ...")] = None
     max_steps: Annotated[int, _model("N", f"When to give up: {MAX_STEPS} by default.")] = MAX_STEPS
     encoding: Annotated[Text, _file("NAME", "Such as cp1252.")] = None
@@ -123,6 +126,7 @@ class Request:
             max_steps=self.max_steps,
             time_unit=self.time_unit,
             share_shape=self.share_shape,
+            noise=self.noise,
         )
 
     def _check_outputs(self) -> None:

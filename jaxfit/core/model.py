@@ -61,6 +61,15 @@ class Model(abc.ABC):
         """Say which parameters may change each column, and last the offset."""
         return np.ones((self.width(p) + 1, p), bool)
 
+    def frequencies_of_columns(self, params: np.ndarray) -> Float[np.ndarray, "*batch m"] | None:
+        """Return the angular frequency of each column, if they are a trend and pairs of waves."""
+        return None
+
+    def shared(self, p: int) -> Bool[np.ndarray, "p+m"]:
+        """Mark the parameters, and then the coefficients, that a group's members have in common."""
+        place = np.arange(p + self.width(p))
+        return (place < p) | (self.shares_shape & (place >= p + getattr(self, "powers", 0)))
+
     def idle(self, p: int) -> Bool[jax.Array | np.ndarray, "m+p"] | None:
         """Mark any coefficients, and then parameters, that have no effect and are not counted."""
         return None

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from jaxfit.core import small
-from jaxfit.core.columns import Columns, weigh
+from jaxfit.core.columns import Columns, as_matrix, weigh
 from jaxfit.core.elimination import Route, Split, Vectors
 from jaxfit.core.loss import Loss, robust_coefficients
 from jaxfit.core.model import Frame, Model, Trended
@@ -137,6 +137,19 @@ class Objective:
                 sensitivity=found.sensitivity + self.stiffness,
             )
         return found._replace(rounding=found.rounding + self.data_rounding)
+
+    def linearised(
+        self,
+        member: Count,
+        series: Series,
+        tile: Points,
+        params: Params,
+        coefficients: Coefficients,
+    ) -> tuple[Float[Array, "p+m n"], Samples, Samples]:
+        """Return the weighted model's derivatives by all parameters, its residual, and the data."""
+        weighted, y = _Member(self, member, series)._weighted(tile)
+        columns, slopes, residual = self.partials.slopes(weighted, params, coefficients)
+        return jnp.concatenate([-as_matrix(slopes, y), as_matrix(columns, y)]), residual, y
 
     def hessian(self, params: Params, linear: LinearPart) -> ParamMatrix:
         """Return the exact Hessian, allowing for the way the best coefficients move."""

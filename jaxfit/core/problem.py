@@ -36,8 +36,7 @@ def set_up(
 ) -> Problem:
     """Survey the series, and build the objective in units taken from them and from the start."""
     p, m, dtype = len(start), model.width(len(start)), start.dtype
-    shared = m - model.powers if isinstance(model, Trended) and model.shares_shape else 0
-    shared *= tiles.members > 1
+    shared = int(model.shared(p)[p:].sum()) * (tiles.members > 1)
     idle = model.idle(p)
     counted = np.ones(m + p, bool) if idle is None else ~idle
     own, common = (x.sum(dtype=np.int32) for x in (counted[: m - shared], counted[m - shared :]))

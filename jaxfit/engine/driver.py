@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -22,8 +22,9 @@ from jaxfit.core.status import ILL_CONDITIONED, RUNNING
 from jaxfit.engine import linear
 from jaxfit.engine.compiling import can_be_one_function
 from jaxfit.engine.contract import Arranging, Estimates, Hosted, Path, Starts, of_group
-from jaxfit.engine.kernel import Advance, ExactHessian, Shared
-from jaxfit.engine.layout import OneByOne, Vmapped
+from jaxfit.engine.kernel import Advance, Shared
+from jaxfit.engine.layout import Kernel, OneByOne, Vmapped
+from jaxfit.engine.measures import ExactHessian
 from jaxfit.engine.options import MAX_STEPS, MOST, Options
 from jaxfit.engine.packing import Packing
 from jaxfit.engine.rules import as_data
@@ -35,7 +36,7 @@ from jaxfit.inputs.batch import Chunk
 from jaxfit.steps.choose import as_rule
 
 _FIRST_PASSES = 10
-_SHORT_FACTOR = 16
+_SHORT_FACTOR, _MOST_INLINE = 16, 2**17
 _CALL_SECONDS = 0.25
 
 
@@ -111,25 +112,47 @@ class Driver:
         p = minimum.shape[-1]
         if not p:
             return np.full(minimum.shape[:2], np.nan)
-        at, hessians = (
-            dataclasses.replace(starts, params=of_group(minimum)),
-            np.empty((len(minimum), p, p)),
-        )
-        for rows, own, part in _arranged(model, chunk):
-            hessians[rows] = driver._hessians(own, part, at.pick(rows))
+        at = dataclasses.replace(starts, params=of_group(minimum))
+        hessians = driver.measure(ExactHessian, model, chunk, at, stable=True)
+        hessians = np.nan_to_num(hessians).reshape(-1, p, p)
         top = np.linalg.eigvalsh(hessians).max(axis=-1)[:, None]
         return 2 / np.where((top > 0) & np.isfinite(minimum).all(axis=-1), top, np.nan)
 
-    def _hessians(self, model: Model, chunk: Chunk, at: Starts) -> Float[np.ndarray, "rows p p"]:
-        p, own = at.params.shape[1], np.hstack([at.params, at.lower, at.upper])
-        chunk = model.linearise(chunk, at, False) if isinstance(model, Hosted) else chunk
-        kernel, layout, shared = self._prepare(model, chunk, p, stable=True)
-        size = layout.rows_at_once(chunk.length)
-        parts = (slice(first, first + size) for first in range(0, len(own), size))
-        each = [
-            layout.run(ExactHessian(kernel), shared, [own[x]], trees.pick(chunk, x)) for x in parts
-        ]
-        return np.nan_to_num(np.concatenate(each)).reshape(-1, p, p)
+    def measure(
+        self,
+        kernel_of: Callable[[Advance], Kernel],
+        model: Model,
+        chunk: Chunk,
+        at: Starts,
+        extra: Callable[[Indices, Chunk, int], list[np.ndarray]] = lambda *_: [],
+        *,
+        stable: bool = False,
+        whole: bool = False,
+    ) -> Float[np.ndarray, "rows width"]:
+        """Run another kernel at these parameters, on tiles or on `whole` series.
+
+        `extra(rows, their chunk, points in a tile)` gives what follows the bounds in their vectors.
+        """
+        found, given = [], np.hstack([at.params, at.lower, at.upper])
+        for rows, own, arranged in _arranged(model, chunk):
+            for_kernel = arranged
+            if isinstance(own, Hosted):
+                for_kernel = own.linearise(arranged, at.pick(rows), False)
+            advance, layout, shared = self._prepare(
+                own, for_kernel, at.params.shape[1], stable=stable, whole=whole
+            )
+            kernel, size = kernel_of(advance), layout.rows_at_once(arranged.length)
+            for first in range(0, len(rows), size):
+                some = slice(first, first + size)
+                vectors = [
+                    given[rows[some]],
+                    *extra(rows[some], trees.pick(arranged, some), layout.tile),
+                ]
+                found.append(
+                    (rows[some], layout.run(kernel, shared, vectors, trees.pick(for_kernel, some)))
+                )
+        rows, results = trees.join(found)
+        return results[as_slice(np.argsort(rows))]
 
     def on_the_side(self, *, max_steps: int, tol: float | None) -> "Driver":
         """Return a driver for work that the caller does not see: by the default rule, untraced."""
@@ -148,7 +171,8 @@ class Driver:
         """Factor the columns, if the rows are lone series that share them."""
         shared = jax.tree.map(once, (chunk.predictors, chunk.sigma))
         arrays, options = jax.tree.leaves(shared), self.options
-        if options.loss != "linear" or options.trace or any(x.shape[:2] != (1, 1) for x in arrays):
+        plain = options.loss == "linear" and not (options.trace or options.coloured)
+        if not plain or any(x.shape[:2] != (1, 1) for x in arrays):
             return None
         if isinstance(model, Arranging) and not model.pointwise:
             return None
@@ -161,16 +185,18 @@ class Driver:
             return self._designs[key]
 
     def _prepare(
-        self, model: Model, chunk: Chunk, p: int, *, stable: bool
+        self, model: Model, chunk: Chunk, p: int, *, stable: bool, whole: bool = False
     ) -> tuple[Advance, OneByOne | Vmapped, Float[np.ndarray, "size"]]:
         """Return the kernel, how to run it, and what its rows share."""
         options, dtype = self.options, self.options.precision
         if p not in self._rules:
             self._rules[p] = as_data(as_rule(options.step), p, dtype)
         rule, pointwise = self._rules[p], model.pointwise
-        on_cpu, pooled = current_device().platform == "cpu", model.shares_shape
-        tile, vmapped = OneByOne.tile_for(chunk.length, pointwise=pointwise), None
-        if pooled or not (on_cpu and can_be_one_function(programs_in(model.sized(tile), rule))):
+        on_cpu, vmapped = current_device().platform == "cpu", None
+        tile = (Vmapped if whole else OneByOne).tile_for(chunk.length, pointwise=pointwise)
+        # Matrix products over a whole series are quicker outside one function, unless small.
+        apart = model.shares_shape or (whole and tile * (p + model.width(p)) > _MOST_INLINE)
+        if apart or not (on_cpu and can_be_one_function(programs_in(model.sized(tile), rule))):
             vmapped = Vmapped.of(chunk, pointwise=pointwise, single=self.single, on_cpu=on_cpu)
             tile = vmapped.tile
         elif stable and pointwise and model.width(p) > _SHORT_FACTOR:

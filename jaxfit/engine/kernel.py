@@ -118,17 +118,17 @@ class Advance:
         state = self.packings[1].unpack(own[3 * self.p :])
         state, log = solver.run(state, problem.status, go_on, _LOG_LENGTH * self.traced)
         if log is not None:
-            units = jax.tree.map(_double, problem.objective.units)
+            units = jax.tree.map(double, problem.objective.units)
             log = Log(
                 log.moved,
-                _double(log.params) * units.params[None],
-                _double(log.coefficients) * units.y,
-                _double(log.value) * units.sse,
-                _double(log.gradient) * (units.sse / units.params)[None],
+                double(log.params) * units.params[None],
+                double(log.coefficients) * units.y,
+                double(log.value) * units.sse,
+                double(log.gradient) * (units.sse / units.params)[None],
             )
         trial = jnp.clip(state.trial, solver.lower, solver.upper) * problem.objective.units.params
         estimates = _report(shared, problem, solver, state)
-        return pack((Outcome(state.status, estimates, log, _double(trial)), state))
+        return pack((Outcome(state.status, estimates, log, double(trial)), state))
 
     def set_up(self, common: Array, own: Array, tiles: Tiles) -> tuple[Shared, Problem, Solver]:
         """Unpack the arguments, and build the row's solver."""
@@ -140,26 +140,6 @@ class Advance:
         return shared, problem, Solver(problem.objective, shared.rule, shared.limits, *scaled)
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class ExactHessian:
-    """Gives the Hessian of the objective at a row's start, in the caller's units."""
-
-    advance: Advance
-
-    @property
-    def width(self) -> int:
-        """The length of the result."""
-        return self.advance.p**2
-
-    def __call__(self, common: Array, own: Array, tiles: Tiles) -> Float[Array, "width"]:
-        _, (objective, *_), solver = self.advance.set_up(common, own, tiles)
-        guess = jnp.zeros((*objective.series.extent.low.shape, self.advance.m), self.advance.dtype)
-        hessian = objective.hessian(solver.start, objective.evaluate(solver.start, guess).linear)
-        units = jax.tree.map(_double, objective.units)
-        return pack(_double(hessian) * units.sse / jnp.outer(units.params, units.params))
-
-
 def _report(shared: Shared, problem: Problem, solver: Solver, state: State) -> Estimates:
     """Return each member's results in the caller's units."""
     objective, evaluation, params = problem.objective, state.evaluation, state.point.params
@@ -167,9 +147,9 @@ def _report(shared: Shared, problem: Problem, solver: Solver, state: State) -> E
     if objective.stiffness is not None:  # An idle parameter is where it was put, without doubt.
         free = objective.stiffness == 0
         of_params = jnp.where(jnp.outer(free, free), of_params, 0)
-    units = jax.tree.map(_double, objective.units)
+    units = jax.tree.map(double, objective.units)
     of_sse = units.sse
-    spread = _double(evaluation.value) / _double(problem.dof)
+    spread = double(evaluation.value) / double(problem.dof)
     variance = choose(shared.absolute_sigma, 1 / of_sse, spread)
     scale = jnp.concatenate([units.params, jnp.full(objective.route.m, units.y)])
     at_lower, at_upper = params <= solver.lower, params >= solver.upper
@@ -178,24 +158,24 @@ def _report(shared: Shared, problem: Problem, solver: Solver, state: State) -> E
     def member(_: Count, series: Series, linear: LinearPart, determined: Flag) -> Estimates:
         extent, moments, frame = series
         status = final_status(state.status, extent, determined)
-        covariance = _double(joint_covariance(of_params, linear)) * variance
+        covariance = double(joint_covariance(of_params, linear)) * variance
         covariance *= small.outer(lax.mul, scale, scale)
         if objective.model.salvages_errors:
             determined |= status == Status.DEGENERATE.value
-        sse, points = _double(linear.sse) * of_sse, _double(extent.points)
+        sse, points = double(linear.sse) * of_sse, double(extent.points)
         weight = (extent.max_weight / units.weight) ** 2
         deviance = choose(shared.absolute_sigma, sse, points * lax.log(sse / points))
         if isinstance(objective.loss, Poisson):
-            deviance = _double(evaluation.value) * of_sse
+            deviance = double(evaluation.value) * of_sse
         fitted = (
-            _double(params) * units.params,
-            _double(linear.coefficients) * units.y,
+            double(params) * units.params,
+            double(linear.coefficients) * units.y,
             choose(determined, covariance, jnp.nan),
             sse,
-            _double(evaluation.value) * of_sse,
-            _double(evaluation.rounding) * of_sse,
+            double(evaluation.value) * of_sse,
+            double(evaluation.rounding) * of_sse,
             deviance,
-            1 - _double(linear.sse) / (moments.spread * weight * (moments.scale / units.y) ** 2),
+            1 - double(linear.sse) / (moments.spread * weight * (moments.scale / units.y) ** 2),
             variance * units.y**2 / (moments.total_weight * weight),
         )
         counts = extent.points, jnp.maximum(problem.dof, 0), state.history.steps, state.evaluations
@@ -217,5 +197,6 @@ def _report(shared: Shared, problem: Problem, solver: Solver, state: State) -> E
     return objective.tiles.each(member, objective.series, evaluation.linear, determined)
 
 
-def _double(x: Array) -> Array:
+def double(x: Array) -> Array:
+    """Widen to float64, in which the caller's units cannot overflow."""
     return lax.convert_element_type(x, jnp.float64)

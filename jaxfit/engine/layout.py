@@ -56,7 +56,7 @@ class OneByOne:
         tiles = max(_CALL_POINTS // tile, 1)
         while tiles < members * -(-length // tile):
             tiles *= 8  # Memory that is never written costs nothing.
-        return cls(members, tile, tiles, min(max(_CALL_NUMBERS // width, 1), _CALL_ROWS))
+        return cls(members, tile, tiles, min(max(_CALL_NUMBERS // width, 1), _CALL_ROWS, tiles))
 
     def rows_at_once(self, length: int) -> int:
         """Return how many rows of this length fit in a call."""
@@ -118,12 +118,19 @@ class Vmapped(NamedTuple):
     block: int
     capacity: int
 
+    @staticmethod
+    def tile_for(length: int, *, pointwise: bool) -> int:
+        """Choose a tile that holds a whole series."""
+        return (
+            int(bucket(max(length, _SHORT_TILE), 2 if length < 4096 else 8))
+            if pointwise
+            else length
+        )
+
     @classmethod
     def of(cls, chunk: Chunk, *, pointwise: bool, single: bool, on_cpu: bool) -> "Vmapped":
         """Size the blocks so that they stay in a CPU's cache, or keep an accelerator busy."""
-        tile = chunk.length
-        if pointwise:
-            tile = int(bucket(max(tile, _SHORT_TILE), 2 if tile < 4096 else 8))
+        tile = cls.tile_for(chunk.length, pointwise=pointwise)
         points = tile * chunk.y.shape[1]
         if single or not on_cpu:
             rows = 1 if single else max(_ACCELERATOR_CALL_POINTS // points, 1)

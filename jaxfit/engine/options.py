@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,6 +16,8 @@ from jaxfit.steps.choose import Step, as_rule
 
 Executor: TypeAlias = Any
 """Anything with `submit`, or a Dask client."""
+
+Noise: TypeAlias = Literal["white", "coloured", "colored"]
 
 MAX_STEPS, MOST = 1000, 2**30
 DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
@@ -36,13 +38,16 @@ class Options:
     groups: Data = None
     executor: Executor | None = None
     progress: bool | None = None
+    noise: Noise = "white"
     gradient_tol: float = 0.0
     """This and the next serve `nonlin` alone."""
     trace_coefficients: bool = False
     max_evaluations: int = MOST
-    """This and the next serve `curve_fit` alone."""
+    """This and the next two serve `curve_fit` alone."""
     counts: bool = False
     """Whether the loss may be Poisson's."""
+    halves: bool = False
+    """Whether each series is the real parts of its data, and then their imaginary parts."""
 
     @classmethod
     def of(cls, arguments: Mapping[str, Data]) -> "Options":
@@ -59,6 +64,8 @@ class Options:
         losses = "linear", *ROBUST_LOSSES, *[POISSON] * self.counts
         if self.loss not in losses:
             raise ValueError(f"loss is {self.loss!r}; expected {', '.join(losses)}")
+        if self.noise not in ("white", "coloured", "colored"):
+            raise ValueError(f"noise is {self.noise!r}; expected 'white' or 'coloured'")
         if not any(self.dtype == x for x in ("float32", "float64", np.float32, np.float64)):
             raise ValueError(f"dtype is {self.dtype!r}; expected 'float64' or 'float32'")
 
@@ -66,6 +73,11 @@ class Options:
     def precision(self) -> str:
         """The name of the dtype."""
         return np.dtype(self.dtype).name
+
+    @property
+    def coloured(self) -> bool:
+        """Whether to estimate the correlation of the noise."""
+        return self.noise != "white"
 
     @property
     def limits(self) -> Limits:

@@ -1,10 +1,7 @@
-"""The path that every fit takes, and what a model family supplies to it."""
+"""The path that every fit takes."""
 
-import abc
 import dataclasses
-import functools
 from collections.abc import Iterator
-from typing import Generic
 
 import numpy as np
 
@@ -13,51 +10,19 @@ from jaxfit.engine.contract import Estimates, Starts, of_group
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.options import Options
 from jaxfit.engine.plan import is_one_row
-from jaxfit.engine.run import map_chunks
+from jaxfit.fitting.again import Refitter
+from jaxfit.fitting.family import Family
 from jaxfit.inputs import trees
+from jaxfit.inputs.arrays import spread
 from jaxfit.inputs.batch import Batch, Chunk
-from jaxfit.results.fields import Fields, fields_of, with_variance
-from jaxfit.results.fit import Result, Source
+from jaxfit.noise.colour import LEAST_DOF, colour
+from jaxfit.results import warning
+from jaxfit.results.fields import COVARIANCES, Fields, NoiseKind, with_variance
+from jaxfit.results.fit import Result
+from jaxfit.results.residuals import Source
 from jaxfit.results.warning import warn_of_failures
 
 _LINEAR_EFFORT = 1 / 16
-
-
-class Family(abc.ABC, Generic[Result]):
-    """It goes to the workers with every chunk, so it holds nothing that grows with the batch."""
-
-    model: Model
-
-    @property
-    def threads(self) -> bool:
-        """Whether chunks may be fitted side by side."""
-        return True
-
-    @abc.abstractmethod
-    def result(self, fields: Fields, batch: Batch) -> Result:
-        """Wrap the fields of the whole batch."""
-
-    def find_starts(self, chunk: Chunk, driver: Driver) -> Iterator[Starts]:
-        """Yield starts for a chunk that has none, in parts if rows differ in their parameters."""
-        raise NotImplementedError(f"{type(self).__name__} needs to be given starts")
-
-    def take_starts(self, given: Starts) -> Iterator[Starts]:
-        """Yield the caller's starts as the model takes them."""
-        yield given
-
-    def second_starts(
-        self, chunk: Chunk, given: Starts | None, estimates: Estimates, driver: Driver
-    ) -> Starts | None:
-        """Return other starts for rows that failed. The lower of the two fits is kept."""
-        return None
-
-    def state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
-        """Return the estimates as users read them."""
-        return fields_of(estimates)
-
-    def effort(self, batch: Batch) -> int:
-        """Return the work of finding starts, counted in fits. Refuse what is too much."""
-        return 1
 
 
 def fit_family(
@@ -69,27 +34,25 @@ def fit_family(
     warn: bool = True,
 ) -> Result:
     """Fit every series, from the `given` starts or from those that the family finds."""
+    if options.coloured and len(batch.predictor_names or "t") > 1:
+        raise ValueError(
+            "noise is 'coloured', which needs the points in order, and several predictors have "
+            "none; expected one predictor"
+        )
     job = _Job(family, Driver(options, is_one_row(options.groups, batch.shape)))
-    run = functools.partial(
-        map_chunks, batch=batch, pad=family.model.pointwise, threads=family.threads
-    )
     effort: float = family.effort(batch) if given is None else 1
-    if given and not given.params.size and batch.shares_times:
+    if given and not given.params.size and batch.shares_times and not options.coloured:
         effort = _LINEAR_EFFORT
-    fields = with_variance(run(job.fit, options=options, given=given, effort=effort))
-
-    known: Fields = {}
-
-    def stable_epsilon() -> np.ndarray:
-        if not known:
-            starts = given or Starts.at(fields["params"].reshape(batch.size, -1))
-            local = dataclasses.replace(options, executor=None)  # By now it may have been closed.
-            known.update(run(job.stable_epsilon, options=local, given=starts))
-        return known["epsilon"]
-
-    source = Source(batch, family.model, stable_epsilon, np.arange(batch.size).reshape(batch.shape))
-    result = family.result(fields | {"origin": batch.origin}, batch)
-    result._attach(batch.labels, source)
+    fields = with_variance(family.over_chunks(job.fit, batch, options, given, effort))
+    absolute = spread(np.asarray(bool(options.absolute_sigma)), batch.shape)
+    result = family.result(fields | {"origin": batch.origin, "absolute_sigma": absolute}, batch)
+    again = Refitter(family, result._curve, result._table, batch, job.driver, given)
+    result._attach(batch.labels, Source(batch, again, np.arange(batch.size).reshape(batch.shape)))
+    if options.coloured and (few := np.count_nonzero(~result.coloured & np.isfinite(result.sse))):
+        warning.warn(
+            f"{few:,} of {batch.size:,} series have too few points to tell the colour of their "
+            f"noise, which takes {LEAST_DOF} more than parameters. Their errors are for white noise."
+        )
     return warn_of_failures(result) if warn else result
 
 
@@ -109,13 +72,22 @@ class _Job:
                     part = chunk.pick(own.rows)
                     if second := family.second_starts(part, given, estimates, driver):
                         estimates = self._lower_of(estimates, model, part, second)
-                    yield part, family.state(estimates, own, part)
+                    yield part, self._state(estimates, own, part)
 
-    def stable_epsilon(self, chunk: Chunk, given: Starts | None) -> Iterator[tuple[Chunk, Fields]]:
-        assert given is not None
-        for starts in self.family.take_starts(given):
-            model, part = self.family.model, chunk.pick(starts.rows)
-            yield part, {"epsilon": self.driver.stable_epsilon(model, part, starts)}
+    def _state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
+        fields = self.family.state(estimates, starts, chunk)
+        if not self.driver.options.coloured:
+            return fields
+        # Only the errors change. Whether a fit is sound is judged as for white noise.
+        noise = colour(self.driver, self.family.model, chunk, starts, estimates)
+        again = self.family.state(estimates._replace(covariance=noise.covariance), starts, chunk)
+        errors = {
+            name: x
+            for name, x in again.items()
+            if name.startswith("stderr_") or name in COVARIANCES
+        }
+        kind = np.where(noise.known, NoiseKind.COLOURED, NoiseKind.UNKNOWN).astype(np.int8)
+        return fields | errors | {"noise": kind}
 
     def _lower_of(self, first: Estimates, model: Model, chunk: Chunk, starts: Starts) -> Estimates:
         second = self.driver.fit(model, chunk.pick(starts.rows), starts)

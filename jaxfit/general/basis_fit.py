@@ -4,7 +4,7 @@ from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
 from jaxfit.core.types import Basis, Offset
-from jaxfit.engine.options import MAX_STEPS, Executor, Options
+from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options
 from jaxfit.fitting.arguments import bounded_starts, read_bounds
 from jaxfit.fitting.path import fit_family
 from jaxfit.general.adapting import Probe, adapt
@@ -39,6 +39,7 @@ def fit(
     executor: Executor | None = None,
     time_unit: str = "days",
     dtype: DTypeLike = "float64",
+    noise: Noise = "white",
 ) -> Fit:
     """Fit `sum(b_j basis(t, c)_j) + offset(t, c)` to each series, from a start for `c` alone.
 

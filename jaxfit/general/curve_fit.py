@@ -8,7 +8,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
-from jaxfit.engine.options import MAX_STEPS, Executor, Options
+from jaxfit.core.loss import POISSON
+from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options
 from jaxfit.fitting.path import fit_family
 from jaxfit.general import scipy_call
 from jaxfit.general.adapting import adapt
@@ -50,6 +51,7 @@ def curve_fit(
     groups: Data | None = None,
     executor: Executor | None = None,
     dtype: DTypeLike = "float64",
+    noise: Noise = "white",
     ftol: float | None = None,
     xtol: float | None = None,
     gtol: float | None = None,
@@ -115,6 +117,12 @@ def curve_fit(
     bounded = found.parameters.bounded.any()
     if method == "lm" and bounded:
         raise ValueError("method is 'lm', which takes no bounds; expected 'trf', 'dogbox' or None")
+    if options.coloured and (found.covariance is not None or found.reading.form == "given"):
+        raise ValueError(
+            "noise is 'coloured', which needs points in order and independent sigmas; expected "
+            "one value of xdata for each point, and no covariance matrix"
+        )
+    options = dataclasses.replace(options, halves=found.terms.complex)
     family, found = _family(found, options, given)
     starts = found.parameters.starts
     result = fit_family(family, found.batch, family.suited(options), starts, warn=False)
@@ -189,9 +197,12 @@ def _family(
         derivatives=derivatives,
         fixed=held,
         leading=reading.leading,
+        counts=options.loss == POISSON,
     )
     # A chosen rule or a trace is there to be watched, and a group has no unreduced form.
     watched = options.step is not None or options.groups is not None or options.trace
     may_retry = len(linear) < count - len(held) and not watched
     patient = not (given["maxfev"] or given["max_nfev"])
-    return Functions(model, curve, (unreduced or model) if may_retry else None, patient), found
+    return Functions(
+        model, curve, (unreduced or model) if may_retry else None, patient, found.terms
+    ), found

@@ -3,21 +3,23 @@
 import dataclasses
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from jaxfit.core.status import Status
 from jaxfit.engine.contract import Estimates, Starts, of_group
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.options import MOST, Options
-from jaxfit.fitting.path import Family
-from jaxfit.general import hosted
+from jaxfit.fitting.family import Family
+from jaxfit.general import arranging, hosted
 from jaxfit.general.arranging import spread_about_mean
 from jaxfit.general.curve import BasisCurve
-from jaxfit.general.function import CurveFit, FunctionCurve
+from jaxfit.general.function import CurveFit, FunctionCurve, FunctionTerms
 from jaxfit.general.hosted import HostedModel
 from jaxfit.general.model import UserModel
 from jaxfit.inputs.batch import Batch, Chunk
-from jaxfit.results.fields import Fields, Measured, fields_of, measured
+from jaxfit.results.curve import Curve
+from jaxfit.results.fields import Fields, Measured, NoiseKind, fields_of, measured
 from jaxfit.results.fit import Fit
 
 _WORTH_RETRYING = (Status.MAX_STEPS, Status.STALLED, Status.DEGENERATE, Status.BAD_START)
@@ -58,6 +60,26 @@ class Functions(Bases):
     patient: bool
     """Whether to do so when the steps have run out, as a limit on evaluations forbids."""
 
+    terms: FunctionTerms
+    """The function as it takes the batch's own predictors."""
+
+    def solution(self, fields: Fields) -> np.ndarray:
+        return fields["popt"]
+
+    def values(self, curve: Curve, fields: Fields, chunk: Chunk) -> np.ndarray:
+        t = jax.tree.map(lambda x: x[:, 0], chunk.predictors)
+        form = "plain" if self.curve.form == "given" else self.curve.form
+        own = dataclasses.replace(self.curve, terms=self.terms, form=form)
+        if not self.terms.complex:
+            return own.evaluate(fields, t)
+        there = arranging.present(t)
+        place = np.cumsum(there, axis=1)
+        real = there & (2 * place <= place[:, -1:])
+        both = own.evaluate(fields, jax.tree.map(lambda x: np.where(real, x, np.nan), t))
+        values = both.real.copy()
+        values[there & ~real] = (both.imag + 0 * values)[real]
+        return values
+
     @property
     def nonlinear(self) -> list[int]:
         """The places of the parameters that are not eliminated."""
@@ -94,7 +116,7 @@ class Functions(Bases):
         return guided.of_params(self.nonlinear)
 
     def state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
-        order = np.argsort([*self.nonlinear, *self.curve.linear])
+        order = self.curve.order
         params, every = measured(estimates)
         if self.nonlinear:
             every = Measured(*(np.concatenate(x, -1) for x in zip(params, every, strict=True)))
@@ -104,4 +126,6 @@ class Functions(Bases):
             fields["bic"] = fields["bic"] - held * np.log(estimates.points)
         if (covariance := self.model.covariance) is not None:
             fields["r_squared"] = 1 - estimates.sse / spread_about_mean(chunk, covariance)
+        if covariance is not None or self.curve.form == "given":
+            fields["noise"] = np.full((1, 1), NoiseKind.STATED, np.int8)
         return fields | {"pcov": fields["covariance"][..., order[:, None], order]}

@@ -112,10 +112,35 @@ class FunctionCurve(BasisCurve):
     derivatives: str = "autodiff"
     fixed: tuple[int, ...] = ()
     leading: tuple[int, ...] = (-1,)
+    counts: bool = False
+
+    @property
+    def is_of_counts(self) -> bool:
+        return self.counts
+
+    @property
+    def order(self) -> np.ndarray:
+        """Where each of the function's parameters is among `params` and then `coefficients`."""
+        return np.argsort(
+            [*(j for j in range(len(self.names)) if j not in self.linear), *self.linear]
+        )
+
+    def entry(self, name: str) -> tuple[str, int] | None:
+        return ("popt", self.names.index(name)) if name in self.names else None
+
+    def moved(self, table: Fields, change: np.ndarray) -> Fields:
+        return table | {"popt": table["popt"] + change[..., self.order]}
 
     def estimates(self, table: Fields) -> Table:
         columns: Table = {}
-        taken = {"status", "sse", *TRAILING, *(f"{name}_stderr" for name in self.names)}
+        taken = {
+            "status",
+            "sse",
+            "residual_correlation",
+            "coloured",
+            *TRAILING,
+            *(f"{name}_stderr" for name in self.names),
+        }
         for j, name in enumerate(self.names):
             while name in taken or name in columns:
                 name += "_param"
@@ -127,7 +152,14 @@ class FunctionCurve(BasisCurve):
             return super().predict(table, t)
         popt, x = table["popt"], as_scipy_passes(t)
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            each = [np.asarray(self._function(x, *own)) for own in popt.reshape(-1, popt.shape[-1])]
+            rows = popt.reshape(-1, popt.shape[-1])
+            found = {
+                i: np.asarray(self._function(x, *own))
+                for i, own in enumerate(rows)
+                if not np.isnan(own).any()
+            }
+        blank = np.nan * next(iter(found.values()), np.zeros(()))
+        each = [found.get(i, blank) for i in range(len(rows))]
         return np.reshape(each, popt.shape[:-1] + each[0].shape)
 
     def predictors(self, t: Data) -> Data:

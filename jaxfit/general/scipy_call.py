@@ -99,8 +99,7 @@ def read_slopes(given: Mapping[str, Any], terms: FunctionTerms, jac: Callable | 
 
 def replay(result: CurveFit, callback: Callable[[np.ndarray], object]) -> None:
     """Call back with all the parameters after each step that each series took."""
-    table, linear = result._table, result._curve.linear
-    order = np.argsort([*(j for j in range(len(result.names)) if j not in linear), *linear])
+    table, order = result._table, result._curve.order
     paths = np.concatenate([table["trace_params"], table["trace_coefficients"]], axis=-1)[
         ..., order
     ]

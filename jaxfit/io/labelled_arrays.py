@@ -20,8 +20,10 @@ _DIMENSIONS = {
     "covariance": ["estimate", "other_estimate"],
     "popt": ["parameter"],
     "pcov": ["parameter", "other_parameter"],
-    **dict.fromkeys(("omega", "period", "frequency", "rate", "unresolved"), ["component"]),  # noqa: RUF024
-    **dict.fromkeys(("amplitude", "phase", "C", "D"), ["term"]),  # noqa: RUF024
+    **dict.fromkeys(
+        ("omega", "period", "frequency", "rate", "unresolved", "p_value"), ["component"]
+    ),  # noqa: RUF024
+    **dict.fromkeys(("amplitude", "phase", "C", "D", "snr"), ["term"]),  # noqa: RUF024
 }
 
 
@@ -84,8 +86,10 @@ def fit_xarray(
 
 def _fields(fitter: Callable[..., Fit], t: np.ndarray, y: np.ndarray, *sigma: np.ndarray) -> Table:
     fit = checked(fitter(t, y, sigma=sigma[0]) if sigma else fitter(t, y))
-    stored = fit._table
+    stored = fit._complete()
     table = {"status": STATUS_NAMES.astype(str)[stored["status"]], "converged": fit.converged}
+    if "noise" in stored:
+        table["coloured"] = fit.coloured
     for name, values in stored.items():
         if isinstance(getattr(type(fit), name, None), Field):
             table[name] = values

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfit.core.phase import phase_of
 from jaxfit.engine.contract import Estimates, Starts
 from jaxfit.engine.driver import Driver
-from jaxfit.fitting.path import Family
+from jaxfit.fitting.family import Family
 from jaxfit.fitting.waves import period_of, spread
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.inputs.times import after_origin

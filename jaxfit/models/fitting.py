@@ -2,7 +2,7 @@
 
 from numpy.typing import DTypeLike
 
-from jaxfit.engine.options import MAX_STEPS, Executor, Options, check_count
+from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options, check_count
 from jaxfit.fitting.arguments import PeriodRange, read_range, read_trend
 from jaxfit.fitting.path import fit_family
 from jaxfit.inputs.arrays import Data
@@ -34,6 +34,7 @@ def fit_exponentials(
     executor: Executor | None = None,
     time_unit: str = "days",
     dtype: DTypeLike = "float64",
+    noise: Noise = "white",
 ) -> DecayFit:
     """Fit a trend, by default a constant, plus `n` terms `amplitude * exp(-rate * (t - epoch))`.
 
@@ -66,6 +67,7 @@ def fit_damped_sinusoids(
     executor: Executor | None = None,
     time_unit: str = "days",
     dtype: DTypeLike = "float64",
+    noise: Noise = "white",
 ) -> DecayFit:
     """Fit a trend plus `n` terms `amplitude * exp(-rate * s) * sin(omega * s + phase)`.
 

@@ -139,4 +139,4 @@ def _sse_at(fit: Fit, points: np.ndarray) -> np.ndarray:
     source = fit._require_source("a plot")
     chunk, driver = source.batch.series(source.rows.item()), Driver(Options(max_steps=0), False)
     with jax.enable_x64(True):
-        return try_starts(driver, source.model, chunk, points[None]).sse
+        return try_starts(driver, source.again.model, chunk, points[None]).sse

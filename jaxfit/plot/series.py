@@ -31,8 +31,14 @@ class _Series(NamedTuple):
         result = result[(0,) * len(result.shape)] if result.shape else result
         source = result._require_source("a plot")
         chunk = source.batch.series(source.rows.item())
-        used = np.isfinite(chunk.t + chunk.y + chunk.sigma)
-        return cls(result, chunk.t[used], chunk.y[used], chunk.shift.item())
+        if getattr(result._curve, "form", None) == "given":
+            raise ValueError("the fit's xdata has no value for each point; expected times to plot")
+        t, y, sigma = chunk.t[0, 0], chunk.y[0, 0], chunk.sigma[0, 0]
+        used = np.isfinite(t + y + sigma)
+        if source.again.halves:
+            (t, _), (real, imaginary), (used, _) = (np.split(x, 2) for x in (t, y, used))
+            y = real + 1j * imaginary
+        return cls(result, t[used], y[used], chunk.shift.item())
 
     def model(self, t: np.ndarray) -> np.ndarray:
         return self.result.predict(self.given(t))
@@ -46,22 +52,38 @@ class _Series(NamedTuple):
         names = [literal(label[()]) for label in self.result.labels.values()]
         failure = [] if self.result.converged else [str(self.result.status)]
         ax.set_title(", ".join(names + failure), loc="left")
-        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
         return ax
 
 
 @draw.register(Fit)
 def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
-    """Draw the data with the fitted curve, and the residuals in a strip below them."""
+    """Draw the data with the fitted curve and its 95% band, and the residuals in a strip below."""
     series, ax = _Series.of(result), axes(ax)
-    strip = ax.inset_axes((0, -0.3, 1, 0.26), sharex=ax)
-    ax.plot(series.given(series.t), series.y, **_DATA, label="data")
-    if len(series.t) and np.isfinite(series.result.sse):
+    strip, times = ax.inset_axes((0, -0.3, 1, 0.26), sharex=ax), series.given(series.t)
+    parts: dict = {"data": np.real}
+    if np.iscomplexobj(series.y):
+        parts = {"real": np.real, "imaginary": np.imag}
+    fitted = len(series.t) and np.isfinite(series.result.sse)
+    if fitted:
         fastest = np.nanmax(getattr(series.result, "frequency", 0), initial=0)
         count = np.clip(20 * fastest * np.ptp(series.t), *_CURVE_POINTS)
-        dense = np.linspace(series.t.min(), series.t.max(), int(count))
-        ax.plot(series.given(dense), series.model(dense), **_CURVE, lw=1.2, zorder=1.5)
-        strip.plot(series.given(series.t), series.y - series.model(series.t), **_DATA)
+        dense = series.given(np.linspace(series.t.min(), series.t.max(), int(count)))
+        curve, band = series.result.predict(dense), series.result.band(dense)
+    for i, (name, part) in enumerate(parts.items()):
+        style = _DATA | {"color": COLOURS[2 * i]}
+        ax.plot(times, part(series.y), **style, label=name)
+        if fitted:
+            ax.plot(dense, part(curve), **(_CURVE | {"label": "_" * i + "fit"}), lw=1.2, zorder=1.5)
+            ax.fill_between(
+                dense,
+                *map(part, band),
+                color=COLOURS[1],
+                alpha=0.25,
+                lw=0,
+                label="_" * i + "95% band",
+            )
+            strip.plot(times, part(series.y - series.model(series.t)), **style)
     strip.axhline(0, color="0.4", lw=0.8)
     strip.set(xlabel="time", ylabel="residual")
     ax.set_ylabel("value")

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jaxfit.inputs import arrays
 from jaxfit.inputs.arrays import Data, Ragged, Rectangular, Rows, Table
 from jaxfit.inputs.times import count_from_origin
 from jaxfit.results.fields import Fields
+from jaxfit.results.uncertainty import variance_by_differences
 
 _SLAB_POINTS = 2**20
 
@@ -41,7 +42,30 @@ class Curve(abc.ABC):
 
     def predict(self, table: Fields, t: Data) -> Data:
         """Return what `Fit.predict` does."""
-        return predict(self, table, t)
+        return at_times(self, self.evaluate, table, t)
+
+    def variance(self, table: Fields, t: Data) -> Data:
+        """Return the variance of `predict`."""
+        return variance_by_differences(
+            lambda change: self.predict(self.moved(table, change), t), table["covariance"]
+        )
+
+    def moved(self, table: Fields, change: Float[np.ndarray, "*batch p+m"]) -> Fields:
+        """Return the fields that `evaluate` reads, after a change of parameters and coefficients."""
+        of_params, of_coefficients = np.split(change, [table["params"].shape[-1]], axis=-1)
+        return table | {
+            "params": table["params"] + of_params,
+            "coefficients": table["coefficients"] + of_coefficients,
+        }
+
+    def entry(self, name: str) -> tuple[str, int] | None:
+        """Return the field and the place in it of a parameter that has a name of its own."""
+        return None
+
+    @property
+    def is_of_counts(self) -> bool:
+        """Whether each point's variance is its expected value."""
+        return False
 
     def predictors(self, t: Data) -> Data:
         """Return the argument of `predict` as an array or a dict of arrays."""
@@ -61,7 +85,9 @@ def trend_columns(table: Fields, powers: int) -> Table:
     return columns
 
 
-def predict(curve: Curve, table: Fields, t: Data) -> Data:
+def at_times(
+    curve: Curve, evaluate: Callable[[Fields, Predictors], np.ndarray], table: Fields, t: Data
+) -> Data:
     """Evaluate every series at shared times, its own times, or a list of ragged ones."""
     shape, size = table["status"].shape, table["status"].size
     t = curve.predictors(t)
@@ -78,7 +104,7 @@ def predict(curve: Curve, table: Fields, t: Data) -> Data:
         times = {key: x.take(index, length) for key, x in rows.items()}
         with jax.enable_x64(True), np.errstate(all="ignore"):
             own = {name: x[index] for name, x in flat.items()}
-            parts.append(curve.evaluate(own, times.get(None, times)))
+            parts.append(evaluate(own, times.get(None, times)))
     values = np.concatenate(parts)
     if np.any(lengths != length):
         return [row[:count] for row, count in zip(values, lengths, strict=True)]

@@ -1,5 +1,6 @@
 """The named arrays that a result holds. Files and pickles keep these names."""
 
+import enum
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,6 +13,18 @@ Fields: TypeAlias = dict[str, Shaped[np.ndarray, "..."]]
 """Each array has the batch shape in front."""
 
 _AS_ESTIMATED = "covariance sse objective r_squared status points dof steps evaluations"
+COVARIANCES = "covariance", "pcov", "centred_covariance"
+
+
+class NoiseKind(enum.IntEnum):
+    """What a series' errors assume. The field is left out if all are `WHITE`. Files hold these."""
+
+    WHITE = 0
+    COLOURED = 1
+    UNKNOWN = 2
+    """White, for want of points to tell the colour."""
+    STATED = 3
+    """As a covariance matrix says, or white where the points have no order."""
 
 
 class Measured(NamedTuple):
@@ -40,6 +53,7 @@ def fields_of(estimates: Estimates, **own: np.ndarray | Measured) -> Fields:
     fields["variance"] = np.ones((1, 1)) if estimates.variance is None else estimates.variance
     fitted = estimates.covariance.shape[-1]
     own["params"], own["coefficients"] = measured(estimates)
+    own["noise_variance"] = estimates.variance_of_mean * estimates.points
     own["active_bounds"] = estimates.active_bounds
     own["aic"] = estimates.deviance + 2 * fitted
     own["bic"] = estimates.deviance + fitted * np.log(estimates.points)
@@ -54,8 +68,11 @@ def fields_of(estimates: Estimates, **own: np.ndarray | Measured) -> Fields:
 
 
 def with_variance(fields: Fields) -> Fields:
-    """Finish the fields of a whole batch. Where its errors were one row, they grow only now."""
-    variance = fields.pop("variance")
+    """Finish the fields of a whole batch. Where its errors were one row, they grow only now.
+
+    The variances that only some methods need stay one row, to be multiplied by `variance`.
+    """
+    variance = fields["variance"]
     if not (any(variance.strides) or variance.flat[0] != 1):
         return fields
     deviation = np.sqrt(variance)

@@ -2,26 +2,27 @@
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.core.model import Model
 from jaxfit.core.status import Status
 from jaxfit.extras import require
 from jaxfit.inputs.arrays import Data, Table
-from jaxfit.inputs.batch import Batch
-from jaxfit.results import storage, summary
+from jaxfit.results import residuals, storage, summary, uncertainty
 from jaxfit.results.curve import Curve
-from jaxfit.results.fields import Fields
+from jaxfit.results.fields import Fields, NoiseKind
+from jaxfit.results.residuals import NoDataError, Source
 
 if TYPE_CHECKING:
     import matplotlib.axes
 
 Axes: TypeAlias = "matplotlib.axes.Axes"
+_SAMPLE = 500
 _STATUSES = np.array(list(Status), object)
 
 
@@ -59,6 +60,20 @@ class Field:
         raise dataclasses.FrozenInstanceError(f"cannot assign to field {self._name!r}")
 
 
+class Derived(Field):
+    """A field that takes time, and so is worked out when it is first needed, and then kept."""
+
+    def __init__(self, find: Callable[[Any], np.ndarray]) -> None:
+        self.__doc__, self._find = find.__doc__, find
+
+    def __get__(self, fit: "Fit | None", owner: type) -> Any:
+        if fit is not None and self._name not in fit._table:
+            with np.errstate(all="ignore"):
+                fit._table[self._name] = found = np.asarray(self._find(fit))
+            found.setflags(write=False)
+        return super().__get__(fit, owner)
+
+
 class StandardErrors:
     """The standard error of each estimate of a result, under the same name."""
 
@@ -78,15 +93,6 @@ class Trace(NamedTuple):
     params: Float[np.ndarray, "*batch iterates p"]
     sse: Float[np.ndarray, "*batch iterates"]
     gradient_norm: Float[np.ndarray, "*batch iterates"]
-
-
-class Source(NamedTuple):
-    """The data behind a result, which are referred to and never copied or stored."""
-
-    batch: Batch
-    model: Model
-    stable_epsilon: Callable[[], np.ndarray]
-    rows: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -110,6 +116,14 @@ class Fit(Drawable):
     steps = Field("The number of steps taken.")
     evaluations = Field("Evaluations of the SSE, with rejected trials and line searches.")
     active_bounds = Field("For each of `params`: -1 on its lower bound, 1 on its upper, else 0.")
+
+    @Derived
+    def residual_correlation(self) -> np.ndarray:
+        """The correlation of neighbouring weighted residuals, in order of time."""
+        if self._source is None:  # Format 1 did not keep it.
+            return np.full(self.shape, np.nan)
+        find = functools.partial(residuals.correlation, halves=self._source.again.halves)
+        return residuals.over_slabs(self._source, self._table, find)
 
     def __post_init__(self) -> None:
         for values in (*self._table.values(), *self._labels.values()):
@@ -156,9 +170,74 @@ class Fit(Drawable):
         """The names of the series, by column, if they came from a table."""
         return dict(self._labels)
 
+    @property
+    def coloured(self) -> Bool[np.ndarray, "*batch"]:
+        """Whether the errors allow for a colour that was estimated from the residuals."""
+        return self._table.get("noise", np.zeros(self.shape)) == NoiseKind.COLOURED
+
+    @property
+    def residuals(self) -> Data:
+        """Data less model, shaped like `y`, with NaN where a point is missing."""
+        return residuals.residuals(self._require_source("residuals"), self._table)
+
     def predict(self, t: Data) -> Data:
         """Return the model at times that are shared, `(..., N)`, or a list with one for each."""
         return self._curve.predict(self._table, t)
+
+    def band(self, t: Data, level: float = 0.95, prediction: bool = False) -> tuple[Data, Data]:
+        """Return the lower and upper limits of the curve at each time, shaped like `predict(t)`.
+
+        With `prediction` they are those of a new point, whose sigma is typical of its series.
+        """
+        table, curve = self._table, self._curve
+        with np.errstate(all="ignore"):
+            reach, noise = (
+                uncertainty.quantile(table, level),
+                prediction * uncertainty.noise_variance(table),
+            )
+            counts = prediction and curve.is_of_counts
+            return uncertainty.band(
+                self.predict(t), curve.variance(table, t), reach, None if counts else noise
+            )
+
+    def interval(
+        self,
+        name: str,
+        level: float = 0.95,
+        method: Literal["linear", "profile", "bootstrap"] = "linear",
+        seed: int = 0,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and upper limits of an estimate, each shaped like it.
+
+        Args:
+            name: Any that `stderr` has, or a parameter of `curve_fit`.
+            method: `"linear"` takes a multiple of the standard error. `"profile"` goes to where
+                the best fit becomes worse by the F test; it is infinite if that never happens.
+                `"bootstrap"` fits simulated series whose noise has the residuals' colour. The
+                last two need the data.
+            seed: For the bootstrap.
+        """
+        table, (field, entry) = self._table, self._curve.entry(name) or (name, None)
+        if f"stderr_{field}" not in table:
+            known = [*getattr(self, "names", ()), *vars(self.stderr)]
+            raise ValueError(f"name is {name!r}; expected one of {', '.join(known)}")
+        if method not in ("linear", "profile", "bootstrap"):
+            raise ValueError(f"method is {method!r}; expected 'linear', 'profile' or 'bootstrap'")
+        own = ... if entry is None else (..., entry)
+        value, reach = table[field][own], uncertainty.quantile(table, level)
+        if method == "linear":
+            half = (reach.T * table[f"stderr_{field}"][own].T).T
+            return (value - half)[()], (value + half)[()]
+        batch, again, rows = self._require_source(f"a {method} interval")
+        entries = np.arange(math.prod(value.shape[len(self.shape) :])) + (entry or 0)
+        if method == "profile":
+            reaches = np.full(batch.size, np.nan)
+            reaches[rows] = reach
+            ends = again.profile(field, entries, reaches, rows.ravel())
+        else:
+            ends = again.bootstrap(field, entries, level, seed, rows.ravel())
+        ends = ends.reshape(batch.size, 2, len(entries))[rows]
+        return ends[..., 0, :].reshape(value.shape)[()], ends[..., 1, :].reshape(value.shape)[()]
 
     def stable_epsilon(self) -> Float[np.ndarray, "*batch"]:
         """Return the largest `FixedStep` that can converge: 2 over the top curvature.
@@ -167,7 +246,7 @@ class Fit(Drawable):
         reaches from the same start. So it is right even if this fit bounced or diverged.
         """
         source = self._require_source("stable_epsilon")
-        return source.stable_epsilon().ravel()[source.rows]
+        return source.again.stable_epsilon().ravel()[source.rows]
 
     def to_frame(self, library: str = "pandas") -> Any:
         """Return a row for each series, as a `"pandas"` or `"polars"` frame."""
@@ -175,7 +254,7 @@ class Fit(Drawable):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `jaxfit.load` opens without running any code."""
-        storage.write(path, self._table, self._curve, self._labels)
+        storage.write(path, self._complete(), self._curve, self._labels)
 
     def __len__(self) -> int:
         if not self.shape:
@@ -208,17 +287,33 @@ class Fit(Drawable):
         return type(self)(table, self._curve, labels, source)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self._table, self._curve, self._labels)
+        return type(self), (self._complete(), self._curve, self._labels)
 
     def __repr__(self) -> str:
-        return summary.describe(type(self).__name__, self._table, self._curve)
+        text = summary.describe(type(self).__name__, self._table, self._curve)
+        return "\n".join(filter(None, [text, self._note('noise="coloured"')]))
+
+    def _note(self, option: str) -> str:
+        """Say if the residuals are correlated. Of a large batch, a sample shows it."""
+        some, size = self, math.prod(self.shape)
+        if size > _SAMPLE and "residual_correlation" not in self._table:
+            some = self[np.unravel_index(np.linspace(0, size - 1, _SAMPLE).astype(int), self.shape)]
+        found = {"residual_correlation": np.asarray(some.residual_correlation)}
+        return residuals.correlation_note(some._table | found, option)
+
+    def _complete(self) -> Fields:
+        """Return all the fields, with those that are derived."""
+        for name in dir(type(self)):
+            if isinstance(getattr(type(self), name), Derived):
+                getattr(self, name)
+        return self._table
 
     def _columns(self) -> Table:
-        return summary.columns(self._table, self._curve, self._labels)
+        return summary.columns(self._complete(), self._curve, self._labels)
 
     def _require_source(self, purpose: str) -> Source:
         if self._source is None:
-            raise ValueError(f"{purpose} needs the data, which a stored result lacks; fit again")
+            raise NoDataError(f"{purpose} needs the data, which a stored result lacks; fit again")
         return self._source
 
 

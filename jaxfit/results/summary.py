@@ -7,7 +7,7 @@ import numpy as np
 from jaxfit.core.status import Status
 from jaxfit.inputs.arrays import Table
 from jaxfit.results.curve import Curve
-from jaxfit.results.fields import Fields
+from jaxfit.results.fields import Fields, NoiseKind
 
 STATUS_NAMES = np.array([str(status) for status in Status], object)
 TRAILING = ("points", "dof", "r_squared", "aic", "bic", "steps", "evaluations")
@@ -20,7 +20,9 @@ def columns(table: Fields, curve: Curve, labels: Table) -> Table:
     own = {"status": STATUS_NAMES[table["status"].ravel()], "sse": table["sse"]}
     own |= curve.estimates(table)
     own |= {name: table[name] for name in TRAILING}
-    own |= curve.remarks(table)
+    own |= {"residual_correlation": table["residual_correlation"]} | curve.remarks(table)
+    if "noise" in table and not np.all(table["noise"] == NoiseKind.STATED):
+        own["coloured"] = table["noise"] == NoiseKind.COLOURED
     if not labels and len(shape) > 1:
         labels = {f"index_{axis}": np.indices(shape)[axis] for axis in range(len(shape))}
     named = {}
@@ -48,6 +50,14 @@ def describe(kind: str, table: Fields, curve: Curve) -> str:
     ]
     if status != Status.CONVERGED:
         lines.append(status.message)
+    if (kind := table.get("noise")) in (NoiseKind.COLOURED, NoiseKind.UNKNOWN) and np.isfinite(
+        table["sse"]
+    ):
+        known = kind == NoiseKind.COLOURED
+        lines.append(
+            "Errors are for "
+            + ("coloured noise." if known else "white noise: too few points show no colour.")
+        )
     listed, estimates = curve.listing(table)
     lines += aligned(listed)
     rows = []

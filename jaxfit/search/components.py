@@ -12,7 +12,7 @@ from jaxfit.engine.driver import Driver
 from jaxfit.inputs.arrays import Indices
 from jaxfit.inputs.batch import Chunk
 from jaxfit.inputs.trees import join, pick
-from jaxfit.search import ranking
+from jaxfit.search import coloured, ranking
 from jaxfit.search.evidence import doubt
 from jaxfit.search.pooled import Pooled
 from jaxfit.search.sampling import Band, Limits, by_sampling, usable_points
@@ -117,7 +117,43 @@ class Search:
         stage, test = self._first()
         best = self._best(stage)
         chance = test.false_alarm(best.objective, best.rounding)
+        if self.driver.options.coloured:
+            stage, chance = self._against_the_noise(stage, test, chance)
+            best = self._best(stage)
         return self.conclude(stage._replace(false_alarm=chance)), test.before, best.objective
+
+    def _against_the_noise(
+        self, stage: _Stage, test: Test, as_white: np.ndarray
+    ) -> tuple[_Stage, np.ndarray]:
+        """Add peaks from all over the band. Rank the significant by height, and the rest by chance."""
+        rows, none = stage.rows, np.zeros((len(stage.rows), 0))
+        scanner = Scanner(self.series, self.model.host_columns(self.series.t, none), self._memo)
+        starts, _ = coloured.peaks_of_each_part(scanner, self.band)
+        more = try_starts(
+            self.driver,
+            self.model,
+            self.chunk,
+            starts[..., None],
+            self._bounds(rows),
+            np.zeros(starts.shape, bool),
+        )
+        found = join([stage.candidates, more], axis=1)
+        height, chance = coloured.against_the_noise(
+            self.driver, self.model, self.chunk, self.band, found, test
+        )
+        best = self._best(stage)
+        told = np.isfinite(height).any(axis=1) & ~(best.objective < EXACT * best.rounding)
+        score = np.nan_to_num(
+            np.where(chance < SIGNIFICANCE, 1 / (1 + height), 1 + chance + 1e-3 / (1 + height)),
+            nan=np.inf,
+        )
+        plain = np.pad(
+            stage.candidates.score, ((0, 0), (0, starts.shape[1])), constant_values=np.inf
+        )
+        stage = stage._replace(
+            candidates=found._replace(score=np.where(told[:, None], score, plain))
+        )
+        return stage, np.where(told, chance[np.arange(len(rows)), self._winner(stage)], as_white)
 
     def _first(self) -> tuple[_Stage, Test]:
         rows = np.arange(len(self.chunk.y))

@@ -33,7 +33,7 @@ _COUPLED = 0.1
 # These are in cycles over the span.
 _SAME_PEAK, _LEAST_GAP = 1.5, 0.1
 _MOVED = 0.25  # A refit that gains this share of a peak has explained it.
-_ROUNDS_EACH = 20
+_ROUNDS_EACH, _ON_TRIAL = 20, 2
 
 
 def prewhiten(
@@ -73,6 +73,8 @@ class _Peeling:
     def run(self, automatic: bool) -> None:
         """Add components until each row has all that it is to have."""
         rows, memo = np.arange(len(self.count)), dict[object, object]()
+        # Against coloured noise, lines that are close hide each other until all but one are gone.
+        sure, on_trial = np.zeros_like(self.count), _ON_TRIAL * self.driver.options.coloured
         for round in range((_ROUNDS_EACH + 1) * self.most):
             left, band = self.left.pick(rows), trees.pick(self.band, rows)
             own_memo = memo if len(self.count) == 1 else None
@@ -84,17 +86,19 @@ class _Peeling:
                 ended |= exact
             moved = ~(ended | exact) & (round < _ROUNDS_EACH * self.most)
             moved[moved] = self._catch_up(rows[moved], omega[moved], before[moved], after[moved])
-            if automatic:
-                ended |= ~moved & ~(peak.false_alarm < SIGNIFICANCE)
+            real = ~moved & ((peak.false_alarm < SIGNIFICANCE) | (not automatic))
+            ended |= ~(moved | real) & (self.count[rows] >= sure[rows] + on_trial)
             adding = ~(ended | moved)
-            told = adding | (self.count[rows] == 0)
+            sure[rows[adding & real]] = self.count[rows[adding & real]] + 1
+            told = (adding & real) | (self.count[rows] == 0)
             self.false_alarm[rows[told]] = peak.false_alarm[told]
             self._add(rows[adding], peak.pick(np.flatnonzero(adding)))
             note_progress(np.count_nonzero(left.series[adding] >= 0) / (1.5 * self.most))
             if not automatic:  # The final fit then says why the row has too few starts.
-                self.count[rows[ended]] = self.most
+                self.count[rows[ended]] = sure[rows[ended]] = self.most
             if not len(rows := rows[~ended & (self.count[rows] < self.most)]):
-                return
+                break
+        self.other_sse[self.count > sure], self.count = np.nan, sure
 
     def found(self) -> Iterator[Found]:
         """Yield the rows of each count, with the strongest component first."""

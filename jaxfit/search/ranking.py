@@ -31,7 +31,7 @@ def choose(
     """Return the place of each row's winner. `dof` is that of the fitted model."""
     best = found.at(np.argmin(found.score, axis=1))
     # Exact aliases tie, and the slowest stands for them all.
-    floor = 100 * best.rounding if harmonics == 1 else 0
+    floor = np.where(best.score == best.objective, 100 * best.rounding, 0)
     tied = found.score <= (best.score * (1 + _SAME_SSE) + floor)[:, None]
     winner = np.argmin(np.where(tied, found.params.sum(axis=2), np.inf), axis=1)
     best = found.at(winner)

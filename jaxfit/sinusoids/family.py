@@ -9,7 +9,7 @@ import numpy as np
 from jaxfit.core.status import Status
 from jaxfit.engine.contract import Estimates, Starts, of_group
 from jaxfit.engine.driver import Driver
-from jaxfit.fitting.path import Family
+from jaxfit.fitting.family import Family
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.results.fields import Fields
 from jaxfit.search.components import MOST_JOINTLY, Found, find
@@ -35,7 +35,7 @@ class Sinusoids(Family[SinusoidFit]):
         return check_grid(batch, self.limits, self.model.harmonics) * self.to_find
 
     def find_starts(self, chunk: Chunk, driver: Driver) -> Iterator[Starts]:
-        search = find if self.to_find <= MOST_JOINTLY else prewhiten
+        search = prewhiten if self.to_find > MOST_JOINTLY or driver.options.coloured else find
         return search(
             self.model, driver, chunk, self.limits, self.to_find, automatic=self.automatic
         )
@@ -62,7 +62,8 @@ class Sinusoids(Family[SinusoidFit]):
             estimates.status[equal.any(axis=1, keepdims=True) & fitted] = Status.DEGENERATE
             doubtful = equal[:, None] & fitted[..., None]
         fields = restate(estimates, self.model, chunk, doubtful)
-        return fields | {"false_alarm": np.full((1, 1), np.nan)}
+        fields["false_alarm"] = np.full((1, 1), np.nan)
+        return widen(fields, self.model, self.to_find) if self.automatic else fields
 
     def _state_found(self, estimates: Estimates, found: Found, chunk: Chunk) -> Fields:
         refused = found.too_wide[:, None] & (estimates.status == Status.BAD_START)
@@ -88,7 +89,10 @@ class Sinusoids(Family[SinusoidFit]):
         }
         return widen(fields, self.model, self.to_find)
 
+    def finished(self, fields: Fields) -> Fields:
+        return fields | linear_terms(fields, self.model.powers)
+
     def result(self, fields: Fields, batch: Batch) -> SinusoidFit:
         powers, harmonics = self.model.powers, self.model.harmonics
         curve = SinusoidCurve(time_unit=batch.time_unit, powers=powers, harmonics=harmonics)
-        return SinusoidFit(fields | linear_terms(fields, powers) | {"epoch": batch.epoch}, curve)
+        return SinusoidFit(self.finished(fields) | {"epoch": batch.epoch}, curve)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxfit.engine.contract import Starts
-from jaxfit.engine.options import MAX_STEPS, Executor, Options, check_count
+from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options, check_count
 from jaxfit.engine.plan import group_codes
 from jaxfit.fitting.arguments import PeriodRange, read_periods, read_range
 from jaxfit.fitting.path import fit_family
@@ -48,6 +48,7 @@ def fit_sinusoids(
     executor: Executor | None = None,
     time_unit: str = "days",
     dtype: DTypeLike = "float64",
+    noise: Noise = "white",
     share_shape: bool = False,
 ) -> SinusoidFit:
     """Fit `A + B t + sum(C_i sin(omega_i t) + D_i cos(omega_i t))` to each series.
@@ -80,6 +81,8 @@ def fit_sinusoids(
         executor: A `concurrent.futures.Executor` or Dask client to send the chunks to.
         time_unit: The unit of periods when `t` holds datetimes or durations.
         dtype: `"float32"` trades accuracy for speed on a GPU.
+        noise: With `"coloured"`, the noise's correlation is estimated from each series' residuals.
+            Errors, significance and the ranking of peaks then allow for it.
         share_shape: The members of a group also share the sinusoids' coefficients, and keep only
             their own trends. This finds periods when each member is too sparse alone.
 

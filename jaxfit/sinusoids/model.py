@@ -81,6 +81,11 @@ class SinusoidModel(Periodic):
         component = (np.arange(self.width(p) + 1) - self.powers) // (2 * self.harmonics)
         return component[:, None] == np.arange(p)
 
+    def frequencies_of_columns(self, params: np.ndarray) -> np.ndarray:
+        waves = np.abs(self.frequencies(params))[..., None] * np.arange(1, self.harmonics + 1)
+        pairs = waves.reshape(*params.shape[:-1], math.prod(waves.shape[-2:])).repeat(2, axis=-1)
+        return np.concatenate([np.zeros((*params.shape[:-1], self.powers)), pairs], axis=-1)
+
     def padding_above(self, count: int) -> Self:
         return dataclasses.replace(self, pad_above=count)
 

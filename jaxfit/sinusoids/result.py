@@ -1,18 +1,22 @@
 """The result of fitting sinusoids."""
 
 import dataclasses
+import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxfit.core.types import Predictors
-from jaxfit.inputs.arrays import Table
-from jaxfit.results.curve import Curve, numbered, trend_columns
+from jaxfit.inputs.arrays import Data, Table
+from jaxfit.results.curve import Curve, at_times, numbered, trend_columns
 from jaxfit.results.fields import Fields
-from jaxfit.results.fit import Field, Fit
+from jaxfit.results.fit import Derived, Field, Fit
+from jaxfit.results.residuals import over_slabs
 from jaxfit.results.summary import rounded
+from jaxfit.sinusoids import inference
 
 _FEW = 5
 
@@ -31,6 +35,8 @@ class SinusoidFit(Fit):
     `t - epoch`, and then `C` and `D` of each sinusoid in turn.
     """
 
+    _curve: "SinusoidCurve"
+
     omega = Field("The angular frequency of each component: free ones, then fixed ones.")
     period = Field("`2 pi / omega`.")
     frequency = Field("`1 / period`.")
@@ -47,9 +53,22 @@ class SinusoidFit(Fit):
         "Nyquist. The estimates and errors of the other components still hold."
     )
     false_alarm = Field(
-        "The chance that white noise would fit as well as the last component found, anywhere in "
+        "The chance that noise would fit as well as the last component found, anywhere in "
         "the searched range. NaN if nothing was searched for."
     )
+
+    @Derived
+    def p_value(self) -> np.ndarray:
+        """For each fixed period, the F test of dropping it with its harmonics. NaN for the others."""
+        return inference.p_values(self._table, self._curve.powers, self._curve.harmonics)
+
+    @Derived
+    def snr(self) -> np.ndarray:
+        """Each amplitude over the mean amplitude of the residuals' spectrum around it."""
+        if self._source is None or not math.prod(self.shape):  # Format 1 did not keep it.
+            return np.nan * self._table["amplitude"]
+        find = functools.partial(inference.signal_to_noise, harmonics=self._curve.harmonics)
+        return over_slabs(self._source, self._table, find)
 
     @property
     def alternatives(self) -> Alternatives | None:
@@ -95,12 +114,47 @@ class SinusoidCurve(Curve):
             columns["epoch"] = table["epoch"]
         return columns
 
+    def variance(self, table: Fields, t: Data) -> Data:
+        return at_times(
+            self,
+            self._variance,
+            table
+            | {"root": inference.centred_root(table, self.time_unit, self.powers, self.harmonics)},
+            t,
+        )
+
+    def _variance(self, table: Fields, t: Predictors) -> Float[np.ndarray, "rows n"]:
+        time, p = t - table["centre"][:, None], table["params"].shape[-1]
+        orders = np.arange(1, self.harmonics + 1)[:, None]
+        angle = np.nan_to_num(table["omega"])[:, :, None, None] * orders * time[:, None, None]
+        waves = np.stack([np.sin(angle), np.cos(angle)], axis=3)
+        pairs = np.nan_to_num(table["centred_coefficients"][:, self.powers :]).reshape(
+            *waves.shape[:4], 1
+        )
+        turned = orders * (
+            pairs[:, :p, :, 0] * waves[:, :p, :, 1] - pairs[:, :p, :, 1] * waves[:, :p, :, 0]
+        )
+        trend = (time / table["reach"][:, None])[:, None] ** np.arange(self.powers)[:, None]
+        slopes = (
+            time[:, None] * turned.sum(axis=2),
+            trend,
+            waves.reshape(len(time), -1, time.shape[1]),
+        )
+        return np.sum((table["root"].mT @ np.concatenate(slopes, axis=1)) ** 2, axis=1)
+
     def remarks(self, table: Fields) -> Table:
-        if "unresolved" not in table or table["params"].shape[-1] <= _FEW:
-            return {}
-        flags = table["unresolved"].reshape(table["status"].size, -1)
-        numbers = [" ".join(map(str, np.flatnonzero(own) + 1)) for own in flags]
-        return {"unresolved": np.array(numbers, object)}
+        p, columns = table["params"].shape[-1], {}
+        for i in range(table["omega"].shape[-1]):
+            if i >= p:
+                columns[f"p_value_{i + 1}"] = table["p_value"][..., i]
+            for k in range(self.harmonics):
+                suffix = f"{i + 1}_h{k + 1}" if k else f"{i + 1}"
+                columns[f"snr_{suffix}"] = table["snr"][..., i * self.harmonics + k]
+        if "unresolved" in table and p > _FEW:
+            flags = table["unresolved"].reshape(table["status"].size, -1)
+            numbers = [" ".join(map(str, np.flatnonzero(own) + 1)) for own in flags]
+            columns["unresolved"] = np.array(numbers, object)
+        return columns
 
     def listing(self, table: Fields) -> tuple[list[list[str]], Table]:
         """Give many components a line each."""

@@ -1,6 +1,7 @@
 """Restate a fit, made on centred times, in the caller's own times."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -54,6 +55,7 @@ def restate(
         unresolved=unresolved,
         n_components=np.isfinite(every).sum(axis=-1),
         centred_coefficients=local.coefficients,
+        centred_covariance=local.covariance,
         centre=local.frame.origin,
         reach=frame.reach,
         level=frame.level,
@@ -147,9 +149,10 @@ def widen(table: Fields, model: SinusoidModel, slots: int) -> Fields:
     for name, values in table.items():
         if (gap := gaps.get(name.removeprefix("stderr_"))) is not None:
             widened[name] = with_gap(values, *gap)
-    for axis in (-1, -2):
-        inner = with_gap(widened["covariance"], p + linear[0], linear[1], axis)
-        widened["covariance"] = with_gap(inner, p, 1, axis)
+    for name, axis in itertools.product(("covariance", "centred_covariance"), (-1, -2)):
+        widened[name] = with_gap(
+            with_gap(widened[name], p + linear[0], linear[1], axis), p, 1, axis
+        )
     return widened
 
 

@@ -119,7 +119,9 @@ def test_the_solver_and_the_scan_lower_for_cuda(monkeypatch, x64):
     assert not any("lapack" in text or "callback" in text for text in texts)
 
 
-def test_an_interrupt_ends_a_fit_that_would_run_for_days():
+def test_an_interrupt_ends_a_fit_that_would_run_for_days(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     endless = {"step": jaxfit.steps.FixedStep(1e-16), "max_steps": 2**30, "trace": True}
     with pytest.warns(jaxfit.FitWarning):
         fit_work(**(endless | {"max_steps": 1}))

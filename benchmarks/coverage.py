@@ -1,0 +1,110 @@
+"""Whether errors and false alarms hold under coloured noise, and what the intervals cost."""
+
+import functools
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import jaxfit
+from benchmarks.datasets import DATA
+from benchmarks.report import print_machine, print_table, race, timed
+from benchmarks.workloads import NOISES, line_on_trend, ornstein_uhlenbeck, w1
+
+SERIES, POINTS = 1000, 400
+MAIN_TIDES = "SSA MM O1 K1 N2 M2 S2 K2 M4 MS4 M6".split()  # noqa: SIM905
+
+
+def coverage():
+    rows = []
+    for name, make in NOISES.items():
+        t, noise = make(np.random.default_rng(0), SERIES, POINTS)
+        truth = {"amplitude": 1.5, "period": 20, "B": 0.01}
+        y, cells, widths = line_on_trend(t, **truth) + noise, [], []
+        for kind in ("white", "coloured"):
+            fit = jaxfit.fit_sinusoids(t, y, periods=[20], noise=kind)
+            errors = {key: getattr(fit.stderr, key) for key in truth}
+            held = (np.mean(abs(getattr(fit, k) - x) < 1.96 * errors[k]) for k, x in truth.items())
+            alarms = np.mean(jaxfit.fit_sinusoids(t, noise, noise=kind).false_alarm < 0.01)
+            cells.append([*held, alarms])
+            widths.append(np.array([np.median(errors[key]) for key in ("amplitude", "B")]))
+        wider = "{:.2f}, {:.2f}".format(*widths[1] / widths[0])
+        rows.append([name, *(f"{b:.1%} ({a:.1%})" for a, b in zip(*cells, strict=True)), wider])
+    print('With noise="coloured" (and "white"):\n')
+    print_table(["noise", "amplitude", "period", "trend", "false alarms", "errors widen by"], rows)
+
+
+def weak_line():
+    t = np.arange(2000.0)
+    noise = ornstein_uhlenbeck(np.random.default_rng(0), t, 300, -1 / np.log(0.95)) / np.sqrt(
+        1 - 0.95**2
+    )
+    for kind in ("white", "coloured"):
+        fit = jaxfit.fit_sinusoids(
+            t, 0.5 * np.sin(2 * np.pi * t / 3.3) + noise, n="auto", noise=kind
+        )
+        found = np.abs(fit.period[:, 0] - 3.3) < 0.01
+        alone = found & (fit.n_components == 1)
+        print(f"A weak line, {kind}: first in {found.mean():.1%}; alone in {alone.mean():.1%}.")
+
+
+def tides():
+    import utide
+
+    year = pd.read_csv(DATA / "tides/vlissingen.csv", parse_dates=["time"])[:8760]
+    options = {"nodal": False, "trend": False, "conf_int": "linear", "verbose": False}
+    theirs = utide.solve(year.time.to_numpy(), year.level_cm.to_numpy(float), lat=51.4, **options)
+    fit = functools.partial(
+        jaxfit.fit_sinusoids, year.hours, year.level_cm, fixed_periods=1 / theirs.aux.frq, trend=0
+    )
+    places = [list(theirs.name).index(name) for name in MAIN_TIDES]
+    ratios = {
+        kind: fit(noise=kind).stderr.amplitude / (theirs.A_ci / 1.96)
+        for kind in ("white", "coloured")
+    }
+    print("\nErrors of amplitudes at Vlissingen, over UTide's coloured ones:\n")
+    print_table(["noise", *MAIN_TIDES], [[kind, *x[places].round(2)] for kind, x in ratios.items()])
+    low, high = ratios["coloured"].min(), ratios["coloured"].max()
+    print(f"Over all {len(theirs.name)} constituents: {low:.2f} to {high:.2f}.\n")
+
+
+def cost():
+    work = w1()
+    fit = functools.partial(jaxfit.fit_sinusoids, work.t, work.y, omega=work.start)
+    (_, white), (_, coloured) = race([fit, lambda: fit(noise="coloured")], 4)
+    print(f'On W1, noise="coloured" takes {coloured / white:.1f} times as long.')
+
+
+def profiles():
+    import lmfit
+
+    def decay(x, a, k, c):
+        return a * np.exp(-k * x) + c
+
+    x = np.linspace(0, 5, 64)
+    y = np.random.default_rng(0).normal(decay(x, 3, 0.8, 1), 0.3, (SERIES, len(x)))
+
+    def ours():
+        return np.transpose(
+            jaxfit.curve_fit(decay, x, y, return_fit=True).interval("k", method="profile")
+        )
+
+    def theirs(values):
+        fit = lmfit.Model(decay).fit(values, x=x, a=1, k=1, c=1)
+        (_, lower), _, (_, upper) = fit.conf_interval(p_names=["k"], sigmas=[0.95])["k"]
+        return lower, upper
+
+    [(found, seconds)], (expected, slow) = race([ours]), timed(lambda: list(map(theirs, y)))
+    print(
+        f"{SERIES:,} fits with profile intervals: {seconds:.2f} s, {slow / seconds:.0f} times as "
+        f"fast as lmfit, and within {np.max(np.abs(found / expected - 1)):.0e} of its ends."
+    )
+
+
+if __name__ == "__main__":
+    print_machine()
+    warnings.simplefilter("ignore")
+    parts = {f.__name__: f for f in (coverage, weak_line, tides, cost, profiles)}
+    for name in sys.argv[1:] or [name for name in parts if name != "tides" or DATA.is_dir()]:
+        parts[name]()

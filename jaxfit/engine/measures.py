@@ -1,0 +1,80 @@
+"""Kernels that take a measure of the problem at given parameters, and make no steps."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxfit.core.columns import matmul
+from jaxfit.core.objective import Series
+from jaxfit.core.tiles import Points, Tiles
+from jaxfit.core.types import Count
+from jaxfit.engine.kernel import Advance, double
+from jaxfit.engine.packing import pack
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class ExactHessian:
+    """Gives the Hessian of the objective at a row's start, in the caller's units."""
+
+    advance: Advance
+
+    @property
+    def width(self) -> int:
+        """The length of the result."""
+        return self.advance.p**2
+
+    def __call__(self, common: Array, own: Array, tiles: Tiles) -> Float[Array, "width"]:
+        _, (objective, *_), solver = self.advance.set_up(common, own, tiles)
+        guess = jnp.zeros((*objective.series.extent.low.shape, self.advance.m), self.advance.dtype)
+        hessian = objective.hessian(solver.start, objective.evaluate(solver.start, guess).linear)
+        units = jax.tree.map(double, objective.units)
+        return pack(double(hessian) * units.sse / jnp.outer(units.params, units.params))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class NormalEquations:
+    """Gives each member's `[[J'J, J'r], [r'J, objective]]`, in the caller's units.
+
+    Nothing is eliminated: the members' coefficients follow the bounds in the row's vector.
+    """
+
+    advance: Advance
+
+    @property
+    def width(self) -> int:
+        """The length of the result."""
+        return self.advance.members * (self.advance.p + self.advance.m + 1) ** 2
+
+    def __call__(self, common: Array, own: Array, tiles: Tiles) -> Float[Array, "width"]:
+        _, (objective, *_), solver = self.advance.set_up(common, own, tiles)
+        p, m, loss = self.advance.p, self.advance.m, objective.loss
+        units = jax.tree.map(double, objective.units)
+        scale = jnp.concatenate([units.params, jnp.full(m, units.y), jnp.ones(1)])
+
+        def of_member(member: Count, series: Series, given: Array) -> Array:
+            coefficients = (given / units.y).astype(self.advance.dtype)
+
+            def add(total: Array, tile: Points) -> Array:
+                slopes, residual, y = objective.linearised(
+                    member, series, tile, solver.start, coefficients
+                )
+                value = jnp.sum(residual**2) if loss is None else loss.total(residual, y)
+                if loss is not None:
+                    weight, residual = loss.as_squares(residual, y, None)
+                    slopes = slopes * weight[None]
+                vectors = jnp.concatenate([slopes, residual[None]])
+                is_last = jnp.arange(len(scale)) == p + m
+                return total + jnp.where(
+                    jnp.outer(is_last, is_last), value, matmul(vectors, vectors.T)
+                )
+
+            total = tiles.fold(member, add, jnp.zeros((len(scale),) * 2, coefficients.dtype))
+            return double(total) * units.sse / jnp.outer(scale, scale)
+
+        given = own[3 * p :].reshape(*objective.series.extent.low.shape, m)
+        return pack(tiles.each(of_member, objective.series, given))

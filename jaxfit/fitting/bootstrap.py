@@ -1,0 +1,161 @@
+"""Bootstrap intervals: fit simulated series, whose noise is drawn to be like the residuals."""
+
+import math
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.core.loss import POISSON
+from jaxfit.engine.contract import Estimates
+from jaxfit.fitting.quantity import Solved
+from jaxfit.inputs import trees
+from jaxfit.noise.colour import Colour, colour, in_time
+from jaxfit.noise.kernel import Measured
+from jaxfit.noise.mixture import Grid
+
+_LEAST, _MOST, _IN_THE_TAILS = 500, 10_000, 25
+_POINTS_AT_ONCE = 2**21
+
+
+def bootstrap(
+    solved: Solved, *, level: float, seed: int, in_order: bool
+) -> Float[np.ndarray, "rows members 2 entries"]:
+    """Return percentiles of the estimates. A series' draws depend on the seed and its place alone."""
+    fit, chunk, model, driver = solved.fit, solved.chunk, solved.family.model, solved.driver
+    noise = colour(driver, model, chunk, solved.starts, fit) if in_order else None
+    every, fitted = np.arange(len(chunk.y)), _fitted(solved)
+    centres, count = (
+        solved.stated(every, fit),
+        min(max(round(_IN_THE_TAILS / (1 - level)), _LEAST), _MOST),
+    )
+    ends = []
+    for row in every:
+        rng, changes = np.random.default_rng([seed, chunk.series[row, 0]]), []
+        for some in np.array_split(
+            np.full(count, row), min(math.ceil(count * chunk.y[0].size / _POINTS_AT_ONCE), count)
+        ):
+            y = np.stack(
+                [
+                    _simulate(rng, len(some), solved, noise, fitted, (row, j))
+                    for j in range(chunk.y.shape[1])
+                ],
+                axis=1,
+            )
+            again = driver.fit(
+                model, trees.pick(chunk, some)._replace(y=y), solved.starts.pick(some)
+            )
+            values = solved.stated(
+                some, again if noise is None else _stretched(again, fit, noise, row)
+            )
+            changes.append(solved.change(values, centres[row]))
+        ends.append(centres[row, :, None] + _percentiles(np.concatenate(changes), level))
+    return np.array(ends)
+
+
+def _fitted(solved: Solved) -> Float[np.ndarray, "rows members n"]:
+    fields, shape = (
+        solved.family.state(solved.fit, solved.starts, solved.chunk),
+        solved.chunk.series.shape,
+    )
+
+    def alone(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, shape + values.shape[2:]).reshape(
+            math.prod(shape), *values.shape[2:]
+        )
+
+    lone = jax.tree.map(lambda x: alone(x)[:, None], solved.chunk)
+    return solved.family.values(solved.curve, jax.tree.map(alone, fields), lone).reshape(
+        solved.chunk.y.shape
+    )
+
+
+def _simulate(
+    rng: np.random.Generator,
+    count: int,
+    solved: Solved,
+    noise: Colour | None,
+    fitted: np.ndarray,
+    at: tuple[int, int],
+) -> Float[np.ndarray, "count n"]:
+    chunk, fit, options = solved.chunk, solved.fit, solved.driver.options
+    left = (chunk.y[at] - fitted[at]) / chunk.sigma[at]
+    y, there = np.tile(chunk.y[at], (count, 1)), np.flatnonzero(np.isfinite(left + chunk.sigma[at]))
+    if not len(there):
+        return y
+    if options.loss == POISSON:
+        y[:, there] = rng.poisson(np.maximum(fitted[at][there], 0), (count, len(there)))
+        return y
+    # Each member gets the share of the group's freedom that its points have.
+    freedom = fit.dof[at] * len(there) / fit.points[at[0]].sum(where=np.isfinite(fit.sse[at[0]]))
+    # The size of the noise is uncertain too, unless sigma gives it.
+    size = (
+        1
+        if options.absolute_sigma
+        else np.sqrt(fit.sse[at] / freedom * fit.dof[at] / rng.chisquare(fit.dof[at], (count, 1)))
+    )
+    if (covariance := getattr(solved.family.model, "covariance", None)) is not None:
+        root = np.linalg.cholesky(covariance[np.ix_(there, there)])
+        y[:, there] = fitted[at][there] + size * rng.normal(size=(count, len(there))) @ root.T
+        return y
+    pool = np.nan_to_num((left[there] - left[there].mean()) / left[there].std())
+    if noise is None or not noise.known[at]:
+        drawn = rng.choice(pool, (count, len(there)))
+    else:
+        own = trees.pick(chunk, slice(at[0], at[0] + 1))
+        order, gaps = (
+            np.broadcast_to(x, own.y.shape)[0, at[1], : len(there)]
+            for x in in_time(own, own.length, options.halves)
+        )
+        there, drawn = (
+            order,
+            _coloured(
+                rng, count, pool, gaps, jax.tree.map(lambda x: x[at], noise.measured), noise.grid
+            ),
+        )
+    y[:, there] = (
+        fitted[at][there] + size * drawn * np.broadcast_to(chunk.sigma[at], chunk.length)[there]
+    )
+    return y
+
+
+def _coloured(
+    rng: np.random.Generator,
+    count: int,
+    pool: np.ndarray,
+    gaps: np.ndarray,
+    measured: Measured,
+    grid: Grid,
+) -> Float[np.ndarray, "count n"]:
+    """Draw a noise model for each series by its probability, and drive it with residuals.
+
+    The result is in units of the residuals' own scatter, which is what the white model has.
+    """
+    models = rng.choice(measured.chance.size, count, p=measured.chance.ravel())
+    share, times = grid.red.ravel()[models], grid.times(np, measured.gap, measured.span)
+    kept = np.exp(-gaps[:, None] / times)[:, models % grid.count]
+    white, red = rng.choice(pool, (2, *kept.shape))
+    red *= np.sqrt(1 - kept**2)
+    for i in range(1, len(red)):
+        red[i] += kept[i] * red[i - 1]
+    size = np.sqrt(measured.variance.ravel()[models] / measured.variance[0, 0])
+    return (size * (np.sqrt(1 - share) * white + np.sqrt(share) * red)).T
+
+
+def _stretched(again: Estimates, fit: Estimates, noise: Colour, row: int) -> Estimates:
+    """Scale the changes by what the noise beside each line adds, which was not simulated."""
+    of_params, of_coefficients = np.split(noise.factors[row], [fit.params.shape[-1]], axis=-1)
+    level = np.zeros(again.coefficients.shape)
+    level[..., :1] = (again.frame.level - fit.frame.level[row])[..., None]
+    return again._replace(
+        params=again.params + (of_params - 1) * (again.params - fit.params[row]),
+        coefficients=again.coefficients
+        + (of_coefficients - 1) * (again.coefficients + level - fit.coefficients[row]),
+    )
+
+
+def _percentiles(changes: Float[np.ndarray, "count members entries"], level: float) -> np.ndarray:
+    """Return `(members, 2, entries)`, leaving out the fits that failed."""
+    ordered, last = np.sort(changes, axis=0), np.isfinite(changes).sum(axis=0) - 1
+    places = np.multiply.outer([(1 - level) / 2, (1 + level) / 2], np.maximum(last, 0))
+    return np.take_along_axis(ordered, np.round(places).astype(int), 0).swapaxes(0, 1)

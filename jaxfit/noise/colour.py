@@ -1,0 +1,164 @@
+"""Estimate each series' noise from its residuals, and its fit's covariance under that noise."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxfit.core.model import Model, Trended
+from jaxfit.engine.contract import Estimates, Starts, of_group
+from jaxfit.engine.driver import Driver
+from jaxfit.engine.kernel import Advance
+from jaxfit.inputs import trees
+from jaxfit.inputs.arrays import Indices, once
+from jaxfit.inputs.batch import Chunk
+from jaxfit.noise.kernel import WINDOWS, Measured, NoiseKernel
+from jaxfit.noise.lines import levels_at_lines
+from jaxfit.noise.mixture import Grid
+
+LEAST_DOF = 20
+"""With fewer points than this to spare, no colour can be told."""
+
+_MOST_SLOW, _FEW_CYCLES = 8, 4
+_POINTS_FOR_EACH_SIDEBAND = 6
+
+
+class Colour(NamedTuple):
+    """What is known of each member's noise."""
+
+    covariance: Float[np.ndarray, "rows members p+m p+m"]
+    known: Bool[np.ndarray, "rows members"]
+    """Where it is false, the member's noise is taken as white."""
+    dof: Float[np.ndarray, "rows members m"]
+    """How well each coefficient's variance is known, in degrees of freedom."""
+    factors: Float[np.ndarray, "rows members p+m"]
+    """What the noise beside each line does to the standard errors of the smooth models."""
+    measured: Measured
+    grid: Grid
+
+
+def colour(driver: Driver, model: Model, chunk: Chunk, starts: Starts, fit: Estimates) -> Colour:
+    """Return the colour of the noise around this fit, which came from these `starts`."""
+    (rows, members, p), m = fit.params.shape, fit.coefficients.shape[-1]
+    scatter = (fit.objective / fit.dof)[..., None, None]
+    unit = np.nan_to_num(
+        fit.covariance / (1 if driver.options.absolute_sigma else scatter), posinf=0, neginf=0
+    )
+    has_lines, grid = model.frequencies_of_columns(fit.params) is not None, Grid.of(chunk.length)
+    slow, measured = _slow_columns(model, chunk, fit), None
+    for count in np.unique(slow).tolist():
+        some = np.flatnonzero(slow == count)
+        at = dataclasses.replace(starts, params=of_group(fit.params)).pick(some)
+        given = np.concatenate(
+            [np.nan_to_num(fit.coefficients), unit.reshape(rows, members, -1)], axis=-1
+        )
+        part = _measure(driver, model, chunk.pick(some), at, given[some], (grid, count, has_lines))
+        measured = (
+            part
+            if len(some) == rows
+            else trees.store(measured or trees.blank(part, rows), some, part)
+        )
+    assert measured is not None
+    known = (fit.points - p - m >= LEAST_DOF) & (measured.span > 2 * measured.gap)
+    own, dof = (
+        measured.covariance,
+        np.broadcast_to(fit.dof[..., None].astype(float), (rows, members, m)),
+    )
+    factors = np.ones((rows, members, p + m))
+    if has_lines:
+        factors, local_dof = levels_at_lines(model, fit, measured, grid)
+        own, dof = (
+            own * factors[..., None] * factors[..., None, :],
+            np.where(known[..., None], local_dof, dof),
+        )
+    if driver.options.absolute_sigma:  # The residuals then give the colour, and sigma the size.
+        own = own / scatter
+    known &= np.isfinite(own).all(axis=(2, 3))
+    if members > 1:
+        white = measured.as_white * (1 if driver.options.absolute_sigma else scatter)
+        own = np.where(known[..., None, None], own, np.nan_to_num(white))
+        own = _with_the_others(own, np.nan_to_num(fit.covariance), model.shared(p))
+    usable = np.isfinite(fit.covariance) & known.any(axis=1)[:, None, None, None]
+    return Colour(
+        np.where(usable, own, fit.covariance),
+        known,
+        dof,
+        np.where(known[..., None], factors, 1),
+        measured,
+        grid,
+    )
+
+
+def _slow_columns(model: Model, chunk: Chunk, fit: Estimates) -> Indices:
+    """Count the columns of each row that are to be taken as absorbing slow noise."""
+    k, omega = fit.covariance.shape[-1], model.frequencies_of_columns(of_group(fit.params))
+    if omega is None or not isinstance(model, Trended):
+        return np.full(len(chunk.y), min(k, _MOST_SLOW))
+    cycles = omega[:, model.powers :] * of_group(fit.frame.reach)[:, None] / np.pi
+    return np.minimum(model.powers + 3 * (cycles < _FEW_CYCLES).any(axis=1), k)
+
+
+def _measure(
+    driver: Driver,
+    model: Model,
+    chunk: Chunk,
+    at: Starts,
+    given: np.ndarray,
+    settings: tuple[Grid, int, bool],
+) -> Measured:
+    (grid, slow, has_lines), kernels = settings, []
+    windows = has_lines * int(
+        np.searchsorted(WINDOWS, chunk.length / _POINTS_FOR_EACH_SIDEBAND, "right")
+    )
+
+    def kernel_of(advance: Advance) -> NoiseKernel:
+        kernels.append(NoiseKernel(advance, grid, slow, windows))
+        return kernels[-1]
+
+    def extra(some: Indices, part: Chunk, tile: int) -> list[np.ndarray]:
+        shape = *part.y.shape[:2], tile
+        timing = (np.broadcast_to(x, shape) for x in in_time(part, tile, driver.options.halves))
+        return [np.concatenate([given[some], *timing], axis=-1).reshape(len(some), -1)]
+
+    found = driver.measure(kernel_of, model, chunk, at, extra, whole=True)
+    return kernels[0].packing.unpack_rows(found)
+
+
+def in_time(chunk: Chunk, length: int, halves: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the places of the usable points in order of time, and the gap before each.
+
+    Both are padded to `length`, and have one row if all share it.
+    """
+    t, sigma = once(jax.tree.leaves(chunk.predictors)[-1]), once(chunk.sigma)
+    usable = np.isfinite(chunk.y) & np.isfinite(t) & (sigma < np.inf)
+    if halves:
+        place = np.cumsum(usable, axis=-1)
+        t = t + 3 * (np.fmax.reduce(t, None) - np.fmin.reduce(t, None)) * (
+            2 * place > place[..., -1:]
+        )
+    clock = np.full((len(t) if usable.all() else len(usable), usable.shape[1], length), np.inf)
+    clock[..., : chunk.length] = t if usable.all() else np.where(usable, t, np.inf)
+    order = np.arange(length)[None, None]
+    if np.any(clock[..., 1:] < clock[..., :-1]):
+        order = np.argsort(clock, axis=-1, kind="stable")
+        clock = np.take_along_axis(clock, order, -1)
+    gaps = np.diff(clock, axis=-1, prepend=-np.inf)
+    return order, np.where(np.isnan(gaps), np.inf, gaps)
+
+
+def _with_the_others(
+    own: Float[np.ndarray, "rows members k k"],
+    white: Float[np.ndarray, "rows members k k"],
+    shared: Bool[np.ndarray, "k"],
+) -> Float[np.ndarray, "rows members k k"]:
+    """Add what the other members' noise does to each member, by way of the shared estimates."""
+    if not shared.any():
+        return own
+    block = ..., *np.ix_(shared, shared)
+    size = np.sqrt(white[block].diagonal(0, -2, -1))
+    size = np.where(size > 0, size, 1)[..., None]
+    inverse = np.linalg.pinv(white[block] / size / size.mT, hermitian=True) / size / size.mT
+    follows = white[..., shared] @ inverse
+    return own + follows @ (own[block].sum(axis=1, keepdims=True) - own[block]) @ follows.mT

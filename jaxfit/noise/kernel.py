@@ -1,0 +1,179 @@
+"""What is compiled: from a fitted row to the covariance that its own noise gives its estimates."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxfit.core.columns import matmul
+from jaxfit.core.loss import Poisson
+from jaxfit.core.objective import Series
+from jaxfit.core.tiles import Tiles, entry
+from jaxfit.core.trig import sincos
+from jaxfit.core.types import Count, Scalar
+from jaxfit.engine.kernel import Advance, double
+from jaxfit.engine.packing import Packing, pack
+from jaxfit.noise import mixture
+from jaxfit.noise.mixture import Grid
+
+FIRST_SIDEBAND = 3
+"""In half cycles over the series. The fit itself has absorbed what lies nearer to a line."""
+WINDOWS = 8, 16, 32, 64, 128
+"""How many sidebands each local estimate of the noise takes in."""
+
+_SLOW_COSINES = 20
+
+
+class Measured(NamedTuple):
+    """One member's noise, in the caller's units."""
+
+    covariance: Float[np.ndarray, "p+m p+m"]
+    """Of its estimates, from this member's noise alone, averaged over the models."""
+    as_white: Float[np.ndarray, "p+m p+m"]
+    """The same for white noise of unit variance; only a group needs it."""
+    chance: Float[np.ndarray, "shares times"]
+    variance: Float[np.ndarray, "shares times"]
+    gap: Float[np.ndarray, ""]
+    span: Float[np.ndarray, ""]
+    local: Float[np.ndarray, "m windows"]
+    """Each coefficient's variance as the residuals' power beside its own column would have it."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class NoiseKernel:
+    """Takes whole series. After the bounds come, for each member, its coefficients, their joint
+    covariance for unit noise, the order of its points in time, and the gap before each in turn.
+    """
+
+    advance: Advance
+    grid: Grid
+    slow: int
+    """How many of the smoothest columns the likelihood allows for."""
+    windows: int
+
+    @property
+    def width(self) -> int:
+        """The length of the result."""
+        return self.packing.size
+
+    @functools.cached_property
+    def packing(self) -> Packing[Measured]:
+        """How the result is laid out."""
+        k, models = self.advance.p + self.advance.m, self.grid.red.shape
+        shapes = (
+            (k, k),
+            (k * (self.advance.members > 1),) * 2,
+            models,
+            models,
+            (),
+            (),
+            (self.advance.m * (self.windows > 0), self.windows),
+        )
+        return Packing.of(Measured._make(np.empty((self.advance.members, *x)) for x in shapes))
+
+    def __call__(self, common: Array, own: Array, tiles: Tiles) -> Float[Array, "width"]:
+        _, (objective, *_), solver = self.advance.set_up(common, own, tiles)
+        p, m, n, loss = self.advance.p, self.advance.m, len(tiles.like.y), objective.loss
+        units = jax.tree.map(double, objective.units)
+        scale = jnp.concatenate([units.params, jnp.full(m, units.y)])
+
+        def of_member(member: Count, series: Series, given: Array) -> Measured:
+            coefficients, inverse, order, gaps = jnp.split(given, np.cumsum([m, (p + m) ** 2, n]))
+            coefficients = (coefficients / units.y).astype(self.advance.dtype)
+            tile = tiles.read(member, 0 if tiles.count is None else 0 * tiles.count)
+            slopes, residual, y = objective.linearised(
+                member, series, tile, solver.start, coefficients
+            )
+            if loss is not None:  # Each point then pulls on the estimates by the slope of its loss.
+                weight, residual = loss.as_squares(residual, y, None)
+                if isinstance(loss, Poisson):
+                    slopes = slopes * weight[None]
+                else:
+                    residual = residual * weight
+            both = double(jnp.concatenate([slopes, residual[None]]))[:, order.astype(jnp.int32)]
+            inverse = inverse.reshape(p + m, p + m) * (units.sse / jnp.outer(scale, scale))
+            found = self._measure(both[:-1], both[-1], inverse, gaps, double(series.extent.points))
+            return found._replace(
+                covariance=found.covariance * jnp.outer(scale, scale),
+                as_white=found.as_white * jnp.outer(scale, scale) / units.sse
+                if tiles.members > 1
+                else found.as_white[:0, :0],
+                variance=found.variance * units.sse,
+                local=found.local * units.y**2,
+            )
+
+        given = own[3 * p :].reshape(*objective.series.extent.low.shape, -1)
+        return pack(tiles.each(of_member, objective.series, given))
+
+    def _measure(
+        self, slopes: Array, residual: Array, inverse: Array, gaps: Array, points: Scalar
+    ) -> Measured:
+        gap, span = mixture.typical_gap(gaps)
+        times, p = self.grid.times(jnp, gap, span), self.advance.p
+        memory, squares = jnp.exp(-gaps[:, None] / times[None]), jnp.sum(slopes**2, axis=1)
+        unit = slopes * lax.rsqrt(jnp.where(squares > 0, squares, 1))[:, None]
+        vectors = jnp.stack([*_smoothest(unit, self.slow), residual])
+        chance, variance = mixture.weigh(self.grid, memory, vectors, points)
+        variance /= jnp.maximum(points - jnp.sum(squares > 0), 1)
+        white = jnp.sum(chance * variance * (1 - self.grid.red))
+        red = jnp.sum(chance * variance * self.grid.red, axis=0)
+        influence = matmul(inverse, slopes)  # How far each point's noise moves each estimate.
+        covariance = mixture.covariance_of_sums(memory, white, red, influence)
+
+        # Slow cosines shift a column's frequency a little, to where the residuals keep their noise.
+        sizes = np.array(WINDOWS[: self.windows], int)
+        count = max(_SLOW_COSINES, FIRST_SIDEBAND + sizes.max(initial=0))
+        pulls = influence[p : len(influence) if self.windows else p] * residual[None]
+        along = _along_cosines(jnp.concatenate([vectors, influence, pulls]), points, count)
+        of_vectors, of_influence, of_pulls = jnp.split(
+            along, np.cumsum([len(vectors), len(inverse)])
+        )
+        sideband = np.arange(count)[:, None] - FIRST_SIDEBAND
+        local = matmul(points * of_pulls**2, ((sideband >= 0) & (sideband < sizes)) / sizes)
+
+        omega = np.pi * np.arange(_SLOW_COSINES) / span
+        spectra = mixture.shapes(jnp, omega, times[None], 2 * times[None] * points / span)
+        slow, corner = (
+            of_influence[:, :_SLOW_COSINES],
+            span / np.pi * jnp.sum(red) / jnp.sum(red * times),
+        )
+        extra = mixture.slower_noise(
+            white,
+            jnp.sum(spectra * red[None], axis=1),
+            jnp.nan_to_num(corner),
+            of_vectors[:, :_SLOW_COSINES],
+        )
+        covariance += matmul(slow * extra[None], slow.T)
+        as_white = matmul(influence, influence.T)
+        return Measured._make([covariance, as_white, chance, variance, gap, span, local])
+
+
+def _smoothest(unit: Float[Array, "k n"], count: int) -> list[Array]:
+    if count == len(unit):
+        return list(unit)
+    smoothness, chosen = jnp.sum(unit[:, 1:] * unit[:, :-1], axis=1), []
+    for _ in range(count):
+        chosen.append(entry(unit, place := jnp.argmax(smoothness)))
+        smoothness = jnp.where(jnp.arange(len(unit)) == place, -jnp.inf, smoothness)
+    return chosen
+
+
+def _along_cosines(
+    vectors: Float[Array, "v n"], points: Scalar, count: int
+) -> Float[Array, "v count"]:
+    """Return the first coefficients of an orthonormal cosine transform over the points in order."""
+    angle = (jnp.arange(vectors.shape[1]) + 0.5) * (np.pi / jnp.maximum(points, 1))
+    twice = 2 * sincos(angle)[1]
+
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        before, here = pair
+        return (here, twice * here - before), matmul(vectors, here)
+
+    along = lax.scan(step, (twice / 2, jnp.ones_like(twice)), length=count)[1].T
+    return along * jnp.sqrt(np.minimum(np.arange(count) + 1, 2) / jnp.maximum(points, 1))[None]

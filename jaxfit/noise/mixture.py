@@ -1,0 +1,168 @@
+"""Weigh noise models against one series' residuals, in time that is linear in its points.
+
+Each model is white noise plus one Ornstein-Uhlenbeck process, whose correlation over a gap is
+`exp(-gap / time)`. It is Markov, so a Kalman filter gives its likelihood at any spacing. A gap of
+infinity starts afresh, which is how a series begins and how its padding is ignored.
+"""
+
+import functools
+import itertools
+from types import ModuleType
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxfit.core.columns import matmul
+from jaxfit.core.types import Samples, Scalar
+
+Values = TypeVar("Values", Array, np.ndarray)
+
+_SHORT = 1024
+_SHORTEST_TIME, _LONGEST_TIME = 0.7, 1.0  # In typical gaps, and in spans.
+_PRIOR_OF_WHITE = 0.6
+_RIDGE = 1e-12
+_FACTORS = 16  # Logarithms are slow, and a product of this many cannot overflow.
+# What the red part may do at the slowest frequencies: stay level, be higher by a factor, or rise as
+# 1/f from a knee. That is given as a share of the frequency at which it would level off.
+_HEIGHTS = np.array([1, 2, 4, 1, 1])
+_KNEES, _PRIORS_OF_KNEES = np.array([0, 0, 0, 0.5, 1]), np.array([0.48, 0.01, 0.01, 0.25, 0.25])
+
+
+class Grid(NamedTuple):
+    """The models: each of `count` correlation times, with each red share of the variance."""
+
+    count: int
+    shares: tuple[float, ...]
+
+    @classmethod
+    def of(cls, length: int) -> "Grid":
+        """Choose a finer grid for series that can tell more models apart."""
+        if length <= _SHORT:
+            return cls(8, (0.1, 0.4, 0.8, 0.9999))
+        return cls(16, (0.02, 0.1, 0.3, 0.6, 0.8, 0.93, 0.99, 0.9999))
+
+    @property
+    def red(self) -> Float[np.ndarray, "shares times"]:
+        """Each model's share. The first, which would be all but white, is exactly so."""
+        red = np.repeat(self.shares, self.count).reshape(-1, self.count)
+        red[0, 0] = 0
+        return red
+
+    def times(self, xp: ModuleType, gap: Values, span: Values) -> Values:
+        """Space the correlation times evenly in their logarithm, along a new last axis."""
+        low, high = (xp.log(x)[..., None] for x in (_SHORTEST_TIME * gap, _LONGEST_TIME * span))
+        return xp.exp(
+            low + (high - low) * np.linspace(0, 1, self.count).reshape(*np.ndim(gap) * [1], -1)
+        )
+
+
+def weigh(
+    grid: Grid, memory: Float[Array, "n times"], vectors: Float[Array, "v n"], points: Scalar
+) -> tuple[Float[Array, "shares times"], Float[Array, "shares times"]]:
+    """Return each model's probability and sum of squares, given slow columns and the residuals.
+
+    The likelihood is the restricted one, of what those columns leave. It knows that the fit has
+    absorbed the slowest noise, which the residuals therefore no longer show.
+    """
+    red, count = grid.red.ravel(), len(vectors)
+
+    pairs = list(itertools.combinations_with_replacement(range(count), 2))
+
+    # Flat arrays, one entry a model, are what XLA vectorises.
+    def step(carry: tuple, given: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (states, doubt, products), (kept, values) = carry, given
+        doubt = red + kept * kept * (doubt - red)
+        precision = 1 / (doubt + (1 - red))
+        surprises = [value - kept * state for value, state in zip(values, states, strict=True)]
+        scaled = [surprise * precision for surprise in surprises]
+        products = [x + surprises[i] * scaled[j] for x, (i, j) in zip(products, pairs, strict=True)]
+        states = [value - (1 - red) * own for value, own in zip(values, scaled, strict=True)]
+        return (states, doubt * (1 - red) * precision, products), precision
+
+    none = jnp.zeros(len(red))
+    given = jnp.concatenate([memory] * len(grid.shares), axis=1), vectors.T
+    (_, _, products), precisions = lax.scan(
+        step, ([none] * count, none, [none] * len(pairs)), given
+    )
+    padded = jnp.pad(precisions, ((0, -len(memory) % _FACTORS), (0, 0)), constant_values=1)
+    log_size = -jnp.sum(jnp.log(functools.reduce(lax.mul, jnp.split(padded, _FACTORS))), axis=0)
+    places = [[pairs.index((min(i, j), max(i, j))) for j in range(count)] for i in range(count)]
+    gram = jnp.stack(products)[np.array(places)]
+    squares, of_columns = _eliminated(gram)
+    dof = points - jnp.sum(jnp.any(vectors[:-1] != 0, axis=1))
+    prior = np.where(red == 0, _PRIOR_OF_WHITE, (1 - _PRIOR_OF_WHITE) / (len(red) - 1))
+    chance = _normalised(np.log(prior) - (log_size + of_columns + dof * jnp.log(squares)) / 2)
+    return chance.reshape(grid.red.shape), squares.reshape(grid.red.shape)
+
+
+def slower_noise(
+    white: Scalar, red: Float[Array, "j"], corner: Scalar, vectors: Float[Array, "v j"]
+) -> Float[Array, "j"]:
+    """Return the power to add at each slow cosine, given the spectrum and the vectors along them.
+
+    One correlation time levels off below a `corner`, counted in half cycles, where 1/f noise keeps
+    rising. Only the slowest cosines can show such a rise, so it is weighed against them alone.
+    """
+    level, half_cycles = white + red, np.maximum(np.arange(len(red)), 0.5)
+    excess = (jnp.maximum(corner * (_KNEES / half_cycles[:, None]), _HEIGHTS[None]) - 1) * (
+        red / level
+    )[:, None]
+    precision = 1 / (level[:, None] * (1 + excess))
+    gram = jnp.sum(
+        vectors[:, None, :, None] * vectors[None, :, :, None] * precision[None, None], axis=2
+    )
+    # What a column has beyond these cosines also helps to fix its coefficient.
+    beyond = jnp.pad(jnp.maximum(1 - jnp.sum(vectors[:-1] ** 2, axis=1), 0), (0, 1)) / level[-1]
+    squares, of_columns = _eliminated(gram + jnp.diag(beyond)[..., None])
+    misfit = jnp.log1p(excess).sum(axis=0) + of_columns + squares
+    return level * jnp.sum(
+        excess * _normalised(np.log(_PRIORS_OF_KNEES) - misfit / 2)[None], axis=1
+    )
+
+
+def shapes(xp: ModuleType, omega: Values, times: Values, neighbours: Values) -> Values:
+    """Return the rough spectrum of each red process, given the points within its time of one."""
+    return xp.maximum(1 - neighbours, 0) + neighbours / (1 + (omega[..., None] * times) ** 2)
+
+
+def covariance_of_sums(
+    memory: Float[Array, "n times"],
+    white: Scalar,
+    red: Float[Array, "times"],
+    vectors: Float[Array, "k n"],
+) -> Float[Array, "k k"]:
+    """Return `V C V'`, for noise whose covariance C has these variances."""
+
+    def step(carry: tuple[list, Array], given: tuple[Array, Array]) -> tuple[tuple, Array]:
+        earlier = [kept * (own + carry[1]) for kept, own in zip(given[0], carry[0], strict=True)]
+        return (earlier, given[1]), functools.reduce(lax.add, map(lax.mul, red, earlier))
+
+    none = jnp.zeros(len(vectors))
+    past = lax.scan(step, ([none] * len(red), none), (memory, vectors.T))[1]
+    half = matmul(vectors, past + (white + jnp.sum(red)) / 2 * vectors.T)
+    return half + half.T
+
+
+def typical_gap(gaps: Samples) -> tuple[Scalar, Scalar]:
+    """Return the geometric mean of the gaps that are finite and not zero, and their sum."""
+    real = (gaps > 0) & (gaps < jnp.inf)
+    logs = jnp.sum(jnp.log(jnp.where(real, gaps, 1))) / jnp.maximum(jnp.sum(real), 1)
+    return jnp.exp(logs), jnp.maximum(jnp.sum(jnp.where(real, gaps, 0)), jnp.exp(logs))
+
+
+def _eliminated(gram: Float[Array, "v v models"]) -> tuple[Array, Array | float]:
+    """Return what the others leave of the last vector's square, and their log determinant."""
+    log_size: Array | float = 0.0
+    for _ in range(len(gram) - 1):
+        pivot = jnp.maximum(gram[0, 0], 0) + _RIDGE
+        gram = gram[1:, 1:] - gram[1:, :1] * (gram[:1, 1:] / pivot[None, None])
+        log_size = log_size + jnp.log(pivot)
+    return jnp.maximum(gram[0, 0], 1e-300), log_size
+
+
+def _normalised(logs: Array) -> Array:
+    weights = jnp.exp(logs - jnp.max(logs))
+    return weights / jnp.sum(weights)

@@ -1,0 +1,89 @@
+"""Intervals and bands that follow from the covariance alone."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.inputs.arrays import Data
+from jaxfit.results.fields import Fields
+
+_STEP = 1e-4  # In standard errors.
+
+
+def quantile(table: Fields, level: float) -> Float[np.ndarray, "*batch"]:
+    """Return how many standard errors reach to the end of an interval."""
+    from scipy import special  # Slow to import.
+
+    if isinstance(level, bool) or not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise ValueError(f"level is {level!r}; expected a number between 0 and 1, such as 0.95")
+    return special.stdtrit(dof_of_noise(table), (1 + level) / 2)
+
+
+def dof_of_noise(table: Fields) -> Float[np.ndarray, "*batch"]:
+    """Return how well the size of the noise is known: all but exactly, with `absolute_sigma`."""
+    if "absolute_sigma" in table:
+        absolute = table["absolute_sigma"]
+    else:  # Format 1 shows it only in its AIC.
+        absolute = table["aic"] == table["sse"] + 2 * table["covariance"].shape[-1]
+    return np.where(absolute, 1e15, table["dof"])
+
+
+def noise_variance(table: Fields) -> Float[np.ndarray, "*batch"]:
+    """Return the variance of a new point that has the series' typical sigma."""
+    if "noise_variance" not in table:
+        return table["sse"] / table["dof"]
+    return table["noise_variance"] * table["variance"]
+
+
+def square_root(covariance: Float[np.ndarray, "*batch k k"]) -> Float[np.ndarray, "*batch k k"]:
+    """Return `R` with `R R' = covariance`. It is NaN throughout if any entry is."""
+    size = np.sqrt(covariance.diagonal(0, -2, -1))[..., None]
+    values, vectors = np.linalg.eigh(np.nan_to_num(covariance / size / size.mT))
+    return size * vectors * np.sqrt(np.maximum(values, 0))[..., None, :] + 0 * size.mT
+
+
+def variance_by_differences(moved: Callable[[np.ndarray], Data], covariance: np.ndarray) -> Data:
+    """Return the variance of what `moved` gives for a change of the parameters, to first order.
+
+    Stepping along the covariance's own axes keeps its large entries from cancelling.
+    """
+
+    def squared(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+        return by_parts(np.square, (above - below) / (2 * _STEP))
+
+    ways = np.moveaxis(_STEP * square_root(covariance), -1, 0)
+    each = [jax.tree.map(squared, moved(way), moved(-way)) for way in ways]
+    return jax.tree.map(lambda *parts: sum(parts), *each)
+
+
+def by_parts(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Apply a function to real values, or to the real and imaginary parts of complex ones."""
+    return (
+        function(values.real) + 1j * function(values.imag)
+        if np.iscomplexobj(values)
+        else function(values)
+    )
+
+
+def band(
+    centre: Data, variance: Data, reach: np.ndarray, noise: np.ndarray | None
+) -> tuple[Data, Data]:
+    """Return the curve less and plus `reach` deviations. No `noise` stands for that of counts."""
+
+    def width(
+        centre: np.ndarray, variance: np.ndarray, reach: np.ndarray, noise: np.ndarray | None
+    ) -> np.ndarray:
+        own = (..., *[None] * (np.ndim(centre) - np.ndim(reach)))
+        extra = np.maximum(centre, 0) if noise is None else np.asarray(noise)[own]
+        return np.asarray(reach)[own] * by_parts(lambda part: np.sqrt(part + extra), variance)
+
+    if not isinstance(centre, list):
+        half = width(centre, variance, reach, noise)
+        return centre - half, centre + half
+    each = zip(
+        centre, variance, reach, [None] * len(reach) if noise is None else noise, strict=True
+    )
+    halves = [width(*own) for own in each]
+    return list(map(np.subtract, centre, halves)), list(map(np.add, centre, halves))
