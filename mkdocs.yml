@@ -3,7 +3,8 @@ nav:
   - Overview: index.md
   - The method: method.md
   - API: api.md
-  - stars.md
+  - Uncertainty: uncertainty.md
+  - Rich and sparse series: stars.md
   - Command line: command-line.md
   - Choosing a step rule: step-rules.md
   - Coming from SciPy: from-scipy.md

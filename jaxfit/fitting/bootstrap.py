@@ -21,7 +21,7 @@ _POINTS_AT_ONCE = 2**21
 def bootstrap(
     solved: Solved, *, level: float, seed: int, in_order: bool
 ) -> Float[np.ndarray, "rows members 2 entries"]:
-    """Return percentiles of the estimates. A series' draws depend on the seed and its place alone."""
+    """Return percentiles of the estimates. The draws depend on the seed and the series' place."""
     fit, chunk, model, driver = solved.fit, solved.chunk, solved.family.model, solved.driver
     noise = colour(driver, model, chunk, solved.starts, fit) if in_order else None
     every, fitted = np.arange(len(chunk.y)), _fitted(solved)
@@ -30,7 +30,7 @@ def bootstrap(
         min(max(round(_IN_THE_TAILS / (1 - level)), _LEAST), _MOST),
     )
     ends = []
-    for row in every:
+    for row in range(len(every)):
         rng, changes = np.random.default_rng([seed, chunk.series[row, 0]]), []
         for some in np.array_split(
             np.full(count, row), min(math.ceil(count * chunk.y[0].size / _POINTS_AT_ONCE), count)
@@ -133,7 +133,7 @@ def _coloured(
     """
     models = rng.choice(measured.chance.size, count, p=measured.chance.ravel())
     share, times = grid.red.ravel()[models], grid.times(np, measured.gap, measured.span)
-    kept = np.exp(-gaps[:, None] / times)[:, models % grid.count]
+    kept = np.exp(-gaps[:, None] / times)[:, models % grid.size]
     white, red = rng.choice(pool, (2, *kept.shape))
     red *= np.sqrt(1 - kept**2)
     for i in range(1, len(red)):

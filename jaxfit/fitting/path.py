@@ -51,7 +51,7 @@ def fit_family(
     if options.coloured and (few := np.count_nonzero(~result.coloured & np.isfinite(result.sse))):
         warning.warn(
             f"{few:,} of {batch.size:,} series have too few points to tell the colour of their "
-            f"noise, which takes {LEAST_DOF} more than parameters. Their errors are for white noise."
+            f"noise, which takes {LEAST_DOF} more than parameters. Their errors assume white."
         )
     return warn_of_failures(result) if warn else result
 

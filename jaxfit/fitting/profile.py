@@ -117,7 +117,7 @@ class _Walk:
         outward: np.ndarray,
         room: np.ndarray,
     ) -> np.ndarray:
-        """Go to the model's minimum, and from there outward until the objective has no `room` left."""
+        """Go to the model's minimum, and then outward until the objective has no `room` left."""
         free = np.ones(x.shape, bool)
         while True:
             both = np.stack([pull, outward], axis=-1) * free[..., None]

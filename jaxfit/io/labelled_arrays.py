@@ -20,10 +20,8 @@ _DIMENSIONS = {
     "covariance": ["estimate", "other_estimate"],
     "popt": ["parameter"],
     "pcov": ["parameter", "other_parameter"],
-    **dict.fromkeys(
-        ("omega", "period", "frequency", "rate", "unresolved", "p_value"), ["component"]
-    ),  # noqa: RUF024
-    **dict.fromkeys(("amplitude", "phase", "C", "D", "snr"), ["term"]),  # noqa: RUF024
+    **{x: ["component"] for x in ("omega", "period", "frequency", "rate", "unresolved", "p_value")},
+    **{x: ["term"] for x in ("amplitude", "phase", "C", "D", "snr")},
 }
 
 

@@ -156,7 +156,7 @@ def _with_the_others(
     """Add what the other members' noise does to each member, by way of the shared estimates."""
     if not shared.any():
         return own
-    block = ..., *np.ix_(shared, shared)
+    block: tuple = ..., *np.ix_(shared, shared)
     size = np.sqrt(white[block].diagonal(0, -2, -1))
     size = np.where(size > 0, size, 1)[..., None]
     inverse = np.linalg.pinv(white[block] / size / size.mT, hermitian=True) / size / size.mT

@@ -23,8 +23,8 @@ from jaxfit.noise.mixture import Grid
 
 FIRST_SIDEBAND = 3
 """In half cycles over the series. The fit itself has absorbed what lies nearer to a line."""
-WINDOWS = 8, 16, 32, 64, 128
-"""How many sidebands each local estimate of the noise takes in."""
+WINDOWS = 3, 8, 16, 32, 64, 128
+"""How many sidebands each ever wider estimate of the noise takes in."""
 
 _SLOW_COSINES = 20
 

@@ -11,11 +11,13 @@ from jaxfit.engine.contract import Estimates
 from jaxfit.noise.kernel import FIRST_SIDEBAND, WINDOWS, Measured
 from jaxfit.noise.mixture import Grid, shapes
 
-# In standard deviations: the disagreement that raises a level, and that lowers one.
-_ABOVE, _BELOW = 2.6, 3.0
-_SHARPER = 2  # A narrower window replaces a wider one only if it is this much higher.
 _FLAT = 1.5  # A window over which the smooth spectrum bends by more than this says nothing.
 _GRID_ERROR = 0.02  # The relative variance of a level that the grid's coarseness leaves.
+# A hump is a Lorentzian of one of these half-widths, in half cycles, and heights over its base.
+_WIDTHS, _HEIGHTS = np.array(np.meshgrid([4, 10, 25], [1, 3, 10, 30])).reshape(2, -1, 1)
+_PRIOR_OF_HUMPS, _PRIOR_OF_ANOTHER_LEVEL = 0.06, 0.04
+_NEAR, _LEAST_HUMP = 3, 1.6  # The inner rings, and how far a hump raises them above the mean.
+_RANGE_OF_LEVELS = 4  # In their logarithm.
 
 
 def levels_at_lines(
@@ -39,33 +41,62 @@ def levels_at_lines(
     ratios = (local[..., first, :] + local[..., second, :]) / expected[..., None]
 
     spectrum = _Spectrum(measured, grid, fit.points)
-    level, dof = np.ones(omega.shape), 2 / (2 / fit.dof[..., None] + spectrum.doubt(omega))
-    centre, widest = spectrum.mean(omega), np.full(omega.shape, True)
-    half_cycle = (np.pi / (fit.points * measured.gap))[..., None]
-    apart = np.abs(omega[..., None] - omega[..., None, :])
-    for i in reversed(range(ratios.shape[-1])):
-        size, reach = WINDOWS[i], (FIRST_SIDEBAND + WINDOWS[i]) * half_cycle
-        bend = (
-            np.mean([spectrum.mean(omega + x * reach) for x in (-0.8, -0.35, 0.35, 0.8)], axis=0)
-            / centre
-        )
-        absorbed = (np.sum(apart < reach[..., None], axis=-1) - 1) / size  # By other lines.
-        ratio, own = (
-            ratios[..., i] / bend / np.maximum(1 - absorbed, 0.3),
-            size * (1 + (second > first)),
-        )
-        valid = (bend < _FLAT) & (bend > 1 / _FLAT) & (4 * size <= fit.points[..., None])
-        # Wilson and Hilferty's cube root makes a mean of squares nearly normal.
-        surprise = (np.cbrt(ratio / level) - 1 + 2 / (9 * own)) / np.sqrt(2 / (9 * own))
-        higher = (surprise > _ABOVE) & ((level == 1) | (ratio > _SHARPER * level))
-        taken = valid & (higher | (widest & (surprise < -_BELOW) & (omega > reach)))
-        # The last factor widens 1.96 standard errors to Student's interval.
-        level, dof = np.where(taken, ratio * (1 + 2.6 / own), level), np.where(taken, own, dof)
-        widest &= ~valid
+    sizes, each = np.array(WINDOWS[: ratios.shape[-1]], int), (1 + (second > first))[:, None]
+    reach = (FIRST_SIDEBAND + sizes) * (np.pi / (fit.points * measured.gap))[..., None, None]
+    around = omega[..., None, None] + reach[..., None] * np.array([-0.8, -0.35, 0.35, 0.8])
+    bend = spectrum.mean(around.reshape(*omega.shape[:2], -1)).reshape(around.shape).mean(axis=-1)
+    bend /= spectrum.mean(omega)[..., None]
+    apart = np.abs(omega[..., None] - omega[..., None, :])[..., None]
+    absorbed = (np.sum(apart < reach[..., None, :, :], axis=-2) - 1) / sizes  # By other lines.
+    valid = (bend < _FLAT) & (bend > 1 / _FLAT) & (4 * sizes <= fit.points[..., None, None])
+    valid = np.logical_and.accumulate(valid, axis=-1)
+    rings = (
+        np.diff(ratios / bend * sizes, prepend=0),
+        np.diff(np.maximum(1 - absorbed, 0.3) * sizes, prepend=0),
+    )
+    level, doubt = _level_of_hump(*(np.where(valid, np.maximum(x, 0), 0) * each for x in rings))
+    # Sidebands that reach past zero frequency miss the slowest noise, so cannot show it to be low.
+    level = np.where((valid & (reach > omega[..., None])).any(axis=-1), np.maximum(level, 1), level)
+    dof = 2 / (2 / fit.dof[..., None] + spectrum.doubt(omega) + doubt)
     level, weight = level[..., line], (fit.coefficients * columns) ** 2
     moves = model.dependence(p)[:-1]
     of_params = np.nan_to_num((weight * level) @ moves / (weight @ moves), nan=1)
     return np.sqrt(np.concatenate([of_params, level], axis=-1)), dof[..., line]
+
+
+def _level_of_hump(
+    power: Float[np.ndarray, "*lines rings"], dof: Float[np.ndarray, "*lines rings"]
+) -> tuple[Float[np.ndarray, "*lines"], Float[np.ndarray, "*lines"]]:
+    """Return the level at the line, as a multiple of the smooth one, and its relative variance.
+
+    Each ring of sidebands has a sum of squares with so many degrees of freedom. The smooth level
+    is weighed against any other flat one, and against humps on any base.
+    """
+    edges = FIRST_SIDEBAND - 0.5 + np.array([0, *WINDOWS[: power.shape[-1]]])
+    humps = 1 + _HEIGHTS * _WIDTHS * np.diff(np.arctan(edges / _WIDTHS)) / np.diff(edges)
+    profiles, peaks = np.vstack([humps, humps[:1] ** 0]), np.append(1 + _HEIGHTS, 1)
+    priors = np.append(np.full(len(humps), _PRIOR_OF_HUMPS / len(humps)), _PRIOR_OF_ANOTHER_LEVEL)
+    total = np.maximum(dof.sum(axis=-1, keepdims=True), 1e-9)
+    base = np.maximum(power @ (1 / profiles.T) / total, 1e-300)
+    # The base is integrated out by Laplace's method. The odds are against the smooth level.
+    gain = power.sum(axis=-1, keepdims=True) - total * (1 + np.log(base)) - dof @ np.log(profiles.T)
+    room = np.minimum(np.sqrt(4 * np.pi / total) / _RANGE_OF_LEVELS, 1)
+    odds = np.where(total > 1, gain / 2 + np.log(room * priors / (1 - priors.sum())), -np.inf)
+    # Over many sidebands, ripples that are no hump would still rule out a flat level.
+    near = np.sum(power[..., :_NEAR], axis=-1) / np.sum(dof[..., :_NEAR], axis=-1)
+    rippled = dof[..., _NEAR + 1 :].any(axis=-1) & (near < _LEAST_HUMP * base[..., -1])
+    odds[rippled, :-1] = -np.inf
+    odds = np.concatenate([odds, np.zeros(total.shape)], axis=-1)
+    chance = np.exp(odds - odds.max(axis=-1, keepdims=True))
+    chance /= chance.sum(axis=-1, keepdims=True)
+    logs = np.log(np.concatenate([base * peaks, np.ones(total.shape)], axis=-1))
+    centre = np.vecdot(chance, logs)
+    doubt = (
+        np.vecdot(chance, (logs - centre[..., None]) ** 2)
+        + (1 - chance[..., -1]) * 2 / total[..., 0]
+    )
+    # The last factor widens 1.96 standard errors to Student's interval.
+    return np.exp(centre) * (1 + 1.3 * doubt), doubt
 
 
 class _Spectrum:

@@ -32,9 +32,9 @@ _KNEES, _PRIORS_OF_KNEES = np.array([0, 0, 0, 0.5, 1]), np.array([0.48, 0.01, 0.
 
 
 class Grid(NamedTuple):
-    """The models: each of `count` correlation times, with each red share of the variance."""
+    """The models: each of `size` correlation times, with each red share of the variance."""
 
-    count: int
+    size: int
     shares: tuple[float, ...]
 
     @classmethod
@@ -47,7 +47,7 @@ class Grid(NamedTuple):
     @property
     def red(self) -> Float[np.ndarray, "shares times"]:
         """Each model's share. The first, which would be all but white, is exactly so."""
-        red = np.repeat(self.shares, self.count).reshape(-1, self.count)
+        red = np.repeat(self.shares, self.size).reshape(-1, self.size)
         red[0, 0] = 0
         return red
 
@@ -55,7 +55,7 @@ class Grid(NamedTuple):
         """Space the correlation times evenly in their logarithm, along a new last axis."""
         low, high = (xp.log(x)[..., None] for x in (_SHORTEST_TIME * gap, _LONGEST_TIME * span))
         return xp.exp(
-            low + (high - low) * np.linspace(0, 1, self.count).reshape(*np.ndim(gap) * [1], -1)
+            low + (high - low) * np.linspace(0, 1, self.size).reshape(*np.ndim(gap) * [1], -1)
         )
 
 
@@ -94,7 +94,7 @@ def weigh(
     squares, of_columns = _eliminated(gram)
     dof = points - jnp.sum(jnp.any(vectors[:-1] != 0, axis=1))
     prior = np.where(red == 0, _PRIOR_OF_WHITE, (1 - _PRIOR_OF_WHITE) / (len(red) - 1))
-    chance = _normalised(np.log(prior) - (log_size + of_columns + dof * jnp.log(squares)) / 2)
+    chance = _normalised(jnp.log(prior) - (log_size + of_columns + dof * jnp.log(squares)) / 2)
     return chance.reshape(grid.red.shape), squares.reshape(grid.red.shape)
 
 

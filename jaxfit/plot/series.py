@@ -71,10 +71,10 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
         dense = series.given(np.linspace(series.t.min(), series.t.max(), int(count)))
         curve, band = series.result.predict(dense), series.result.band(dense)
     for i, (name, part) in enumerate(parts.items()):
-        style = _DATA | {"color": COLOURS[2 * i]}
+        style: dict = _DATA | {"color": COLOURS[2 * i]}
         ax.plot(times, part(series.y), **style, label=name)
         if fitted:
-            ax.plot(dense, part(curve), **(_CURVE | {"label": "_" * i + "fit"}), lw=1.2, zorder=1.5)
+            ax.plot(dense, part(curve), color=COLOURS[1], label="_" * i + "fit", lw=1.2, zorder=1.5)
             ax.fill_between(
                 dense,
                 *map(part, band),

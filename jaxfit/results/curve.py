@@ -51,7 +51,7 @@ class Curve(abc.ABC):
         )
 
     def moved(self, table: Fields, change: Float[np.ndarray, "*batch p+m"]) -> Fields:
-        """Return the fields that `evaluate` reads, after a change of parameters and coefficients."""
+        """Return the fields that `evaluate` reads, after a change of the estimates."""
         of_params, of_coefficients = np.split(change, [table["params"].shape[-1]], axis=-1)
         return table | {
             "params": table["params"] + of_params,

@@ -114,7 +114,7 @@ def correlation(slab: Slab, *, halves: bool) -> Float[np.ndarray, "rows"]:
 
 
 def correlation_note(table: Fields, option: str) -> str:
-    """Say in a line if the residuals are clearly correlated, where the errors assume they are not."""
+    """Say in a line if the residuals are clearly correlated, where the errors assume not."""
     found, points = table["residual_correlation"], table["points"]
     white = table.get("noise", np.zeros(found.shape)) == NoiseKind.WHITE
     counted = np.isfinite(found) & white & (table["r_squared"] < 1 - 1e-12)

@@ -63,7 +63,7 @@ def read(path: str | os.PathLike[str]) -> Stored:
         except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{path} is not a jaxfit result, or is damaged: {error}") from error
     raise ValueError(
-        f"{path} has format version {header['version']}; expected at most {VERSION}. Upgrade jaxfit."
+        f"{path} has format version {header['version']}; expected <= {VERSION}. Upgrade jaxfit."
     )
 
 

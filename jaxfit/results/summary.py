@@ -11,6 +11,12 @@ from jaxfit.results.fields import Fields, NoiseKind
 
 STATUS_NAMES = np.array([str(status) for status in Status], object)
 TRAILING = ("points", "dof", "r_squared", "aic", "bic", "steps", "evaluations")
+_OF_NOISE: dict[int, list[str]] = {
+    NoiseKind.COLOURED: ["Errors are for coloured noise."],
+    NoiseKind.UNKNOWN: [
+        "Errors are for white noise, as there are too few points to tell its colour."
+    ],
+}
 _MAX_LINES, _MAX_DIGITS = 24, 12
 
 
@@ -50,14 +56,8 @@ def describe(kind: str, table: Fields, curve: Curve) -> str:
     ]
     if status != Status.CONVERGED:
         lines.append(status.message)
-    if (kind := table.get("noise")) in (NoiseKind.COLOURED, NoiseKind.UNKNOWN) and np.isfinite(
-        table["sse"]
-    ):
-        known = kind == NoiseKind.COLOURED
-        lines.append(
-            "Errors are for "
-            + ("coloured noise." if known else "white noise: too few points show no colour.")
-        )
+    if np.isfinite(table["sse"]):
+        lines += _OF_NOISE.get(int(table.get("noise", NoiseKind.WHITE)), [])
     listed, estimates = curve.listing(table)
     lines += aligned(listed)
     rows = []

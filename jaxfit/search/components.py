@@ -125,7 +125,10 @@ class Search:
     def _against_the_noise(
         self, stage: _Stage, test: Test, as_white: np.ndarray
     ) -> tuple[_Stage, np.ndarray]:
-        """Add peaks from all over the band. Rank the significant by height, and the rest by chance."""
+        """Add peaks from all over the band, and rank by height those that stand out from the noise.
+
+        If none does, the plain ranking stays: the highest may be hidden by another line beside it.
+        """
         rows, none = stage.rows, np.zeros((len(stage.rows), 0))
         scanner = Scanner(self.series, self.model.host_columns(self.series.t, none), self._memo)
         starts, _ = coloured.peaks_of_each_part(scanner, self.band)
@@ -143,15 +146,15 @@ class Search:
         )
         best = self._best(stage)
         told = np.isfinite(height).any(axis=1) & ~(best.objective < EXACT * best.rounding)
-        score = np.nan_to_num(
-            np.where(chance < SIGNIFICANCE, 1 / (1 + height), 1 + chance + 1e-3 / (1 + height)),
-            nan=np.inf,
+        ranked = told & (chance < 10 * SIGNIFICANCE).any(axis=1)
+        score = np.where(
+            chance < SIGNIFICANCE, 1 / (1 + height), np.nan_to_num(1 + chance, nan=np.inf)
         )
         plain = np.pad(
             stage.candidates.score, ((0, 0), (0, starts.shape[1])), constant_values=np.inf
         )
         stage = stage._replace(
-            candidates=found._replace(score=np.where(told[:, None], score, plain))
+            candidates=found._replace(score=np.where(ranked[:, None], score, plain))
         )
         return stage, np.where(told, chance[np.arange(len(rows)), self._winner(stage)], as_white)
 

@@ -89,7 +89,9 @@ class _Peeling:
             real = ~moved & ((peak.false_alarm < SIGNIFICANCE) | (not automatic))
             ended |= ~(moved | real) & (self.count[rows] >= sure[rows] + on_trial)
             adding = ~(ended | moved)
-            sure[rows[adding & real]] = self.count[rows[adding & real]] + 1
+            # Those on trial have then done their work, and are found again if they are real.
+            self._keep(rows[adding & real], sure)
+            sure[rows[adding & real]] += 1
             told = (adding & real) | (self.count[rows] == 0)
             self.false_alarm[rows[told]] = peak.false_alarm[told]
             self._add(rows[adding], peak.pick(np.flatnonzero(adding)))
@@ -120,6 +122,14 @@ class _Peeling:
         self.omega[rows, self.count[rows]] = found.params[:, 0]
         self.count[rows] += 1
         self._refit(rows, self.count[rows] - 1)
+
+    def _keep(self, rows: Indices, counts: Indices) -> None:
+        """Give the components after the first few back to the data."""
+        for row in rows[self.count[rows] > counts[rows]]:
+            at = np.array([[row]]), np.arange(counts[row], self.count[row])[None]
+            self.left.y[row] += self._values(self.left.pick(at[0][0]), at)[0]
+            self.omega[at], self.waves[at], self.count[row] = np.nan, 0, counts[row]
+            self.lower[at], self.upper[at] = self.band.low[row], self.band.high[row]
 
     def _catch_up(
         self, rows: Indices, peak: np.ndarray, before: np.ndarray, after: np.ndarray

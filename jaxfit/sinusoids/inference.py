@@ -20,13 +20,16 @@ def p_values(table: Fields, powers: int, harmonics: int) -> Float[np.ndarray, "*
     """Test each fixed period by Wald's statistic, which is the F test where the model is linear."""
     p, terms = table["params"].shape[-1], 2 * harmonics
     found = np.full(table["omega"].shape, np.nan)
-    for i in range(p, found.shape[-1]):
+    for i in range(p, table["omega"].shape[-1]):
         from scipy import special  # Slow to import.
 
         own = np.arange(terms) + powers + terms * i
         covariance = table["covariance"][..., p + own[:, None], p + own]
         size = np.sqrt(covariance.diagonal(0, -2, -1))
-        sound, b = (size > 0).all(axis=-1), np.nan_to_num(table["coefficients"][..., own] / size)
+        sound, b = (
+            np.asarray((size > 0).all(axis=-1)),
+            np.nan_to_num(table["coefficients"][..., own] / size),
+        )
         matrix = covariance / size[..., None] / size[..., None, :] + 1e-15 * np.eye(terms)
         solved = np.linalg.solve(
             np.where(sound[..., None, None], matrix, np.eye(terms)), b[..., None]
@@ -43,7 +46,7 @@ def p_values(table: Fields, powers: int, harmonics: int) -> Float[np.ndarray, "*
 
 
 def signal_to_noise(slab: Slab, *, harmonics: int) -> Float[np.ndarray, "rows sinusoids"]:
-    """Divide each amplitude by the mean of the residuals' amplitudes at neighbouring frequencies."""
+    """Divide each amplitude by the mean of the residuals' amplitudes at nearby frequencies."""
     (weight, _), fields = slab.weighted, slab.fields
     time = np.where(weight > 0, slab.chunk.t[:, 0] - fields["centre"][:, None], np.nan)
     cycle = math.tau / (np.fmax.reduce(time, axis=1) - np.fmin.reduce(time, axis=1))[:, None]
@@ -85,8 +88,10 @@ def centred_root(
     lead = in_units(lead, time_unit) if lead.dtype.kind == "m" else lead
     frame = Frame(np.asarray(table["centre"] + lead), table["reach"], table["level"])
     fixed = np.fmax.reduce(table["omega"][..., p:], axis=tuple(range(table["sse"].ndim)))
-    given = (np.nan_to_num(table[name]) for name in ("params", "centred_coefficients"))
-    jacobian = np.nan_to_num(uncentre(*given, frame, SinusoidModel(fixed, powers, harmonics))[1])
+    omega, local = (np.nan_to_num(table[name]) for name in ("params", "centred_coefficients"))
+    jacobian = np.nan_to_num(
+        uncentre(omega, local, frame, SinusoidModel(fixed, powers, harmonics))[1]
+    )
     return np.linalg.solve(
         jacobian + np.isnan(table["sse"])[..., None, None] * np.eye(idle.shape[-1]),
         square_root(np.where(idle, 0, table["covariance"])),

@@ -59,7 +59,7 @@ class SinusoidFit(Fit):
 
     @Derived
     def p_value(self) -> np.ndarray:
-        """For each fixed period, the F test of dropping it with its harmonics. NaN for the others."""
+        """For each fixed period, the F test of dropping it with its harmonics; else NaN."""
         return inference.p_values(self._table, self._curve.powers, self._curve.harmonics)
 
     @Derived

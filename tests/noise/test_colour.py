@@ -26,7 +26,7 @@ def coverage(fit, name):
 def test_the_recursions_equal_dense_algebra(x64):
     rng, grid = np.random.default_rng(0), mixture.Grid.of(40)
     t, vectors = np.sort(rng.uniform(0, 40, 40)), rng.normal(size=(3, 40))
-    times, X, r = np.geomspace(0.5, 50, grid.count), vectors[:2].T, np.cumsum(vectors[2])
+    times, X, r = np.geomspace(0.5, 50, grid.size), vectors[:2].T, np.cumsum(vectors[2])
     memory = np.exp(-np.diff(t, prepend=-np.inf)[:, None] / times)
     correlations = np.exp(-np.abs(t[:, None] - t) / times[:, None, None])
     logs = []
