@@ -1,25 +1,25 @@
 """Write columns as a table, CSV or JSON, and a result as a picture."""
 
-import csv
-import io
 import json
 import math
 import re
+import shutil
 import sys
 from pathlib import Path
 
 import numpy as np
 
 from jaxfit.atomic import atomic_write
+from jaxfit.cli.table import table
 from jaxfit.extras import require
 from jaxfit.inputs.arrays import Table
 from jaxfit.results.fit import Fit
-from jaxfit.results.summary import aligned
 from jaxfit.study.comparison import Comparison
 
 MAX_PANELS = 6
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NEEDS_QUOTES = re.compile(r'[,;"\t\r\n\x0b\x0c\x85\u2028\u2029]')
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
 
 
@@ -29,7 +29,11 @@ def write(columns: Table, form: str | None, path: Path | None) -> None:
         suffix = path.suffix.lower() if path else ".txt"
         form = {".json": "json", ".txt": "table"}.get(suffix, "csv")
     rows = list(zip(*map(_plain, columns.values()), strict=True))
-    text = {"table": _table, "csv": _csv, "json": _json}[form](list(columns), rows)
+    if form == "table":
+        width = shutil.get_terminal_size().columns if path is None else None
+        text = table(list(columns), rows, width)
+    else:
+        text = {"csv": _csv, "json": _json}[form](list(columns), rows)
     if path is not None:
         with atomic_write(path) as file:
             file.write(text.encode())
@@ -61,11 +65,6 @@ def save_picture(result: Fit | Comparison, path: Path) -> None:
         figure.savefig(file, format=path.suffix[1:].lower())
 
 
-def printable(text: str) -> str:
-    """Spell out control characters, which could command a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
 def _plain(values: np.ndarray) -> list[object]:
     """Return Python values, with None for those that are missing."""
     if values.dtype.kind == "M":
@@ -73,24 +72,15 @@ def _plain(values: np.ndarray) -> list[object]:
     return [None if isinstance(x, float) and math.isnan(x) else x for x in values.tolist()]
 
 
-def _table(names: list[str], rows: list[tuple[object, ...]]) -> str:
-    def cell(name: str, value: object) -> str:
-        if isinstance(value, float):
-            return format(value, ".2g" if name.endswith("_stderr") else ".7g")
-        return "-" if value is None else printable(str(value))
-
-    body = [list(map(cell, names, row)) for row in rows]
-    return "\n".join(aligned([list(map(printable, names)), *body])) + "\n"
-
-
 def _csv(names: list[str], rows: list[tuple[object, ...]]) -> str:
-    def inert(value: object) -> object:
-        risky = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
-        return f"'{value}" if risky else value
+    # The csv module leaves a carriage return unquoted, and the other spreadsheets' delimiters.
+    def cell(value: object) -> str:
+        if not isinstance(value, str):
+            return "" if value is None else str(value)
+        text = f"'{value}" if _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
+        return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in [names, *rows])
-    return text.getvalue()
+    return "".join(",".join(map(cell, row)) + "\n" for row in [names, *rows])
 
 
 def _json(names: list[str], rows: list[tuple[object, ...]]) -> str:

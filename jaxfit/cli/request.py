@@ -10,7 +10,8 @@ from typing import Annotated, Literal, TypeAlias
 from typer import Argument, Option
 from typer.models import OptionInfo
 
-from jaxfit.cli.output import check_picture, printable
+from jaxfit.cli.output import check_picture
+from jaxfit.cli.table import printable
 from jaxfit.engine.options import MAX_STEPS, Noise
 from jaxfit.inputs.times import unit_name
 from jaxfit.io.files.roles import Selection

@@ -117,11 +117,14 @@ class Solver:
         gap = small.quadratic(inverse.matrix, point.gradient) / 2
         kink = None
         if self.objective.model.has_kinks:
-            other = _select(moved & ~first, state.point, trial, like=trial)
+            # A gradient that was mixed holds only where it was, so the point left has its own.
+            own = state.evaluation.gradient
+            left = state.point._replace(gradient=jnp.where(state.point.gradient == 0, 0, own))
+            other = _select(moved & ~first, left, trial, like=trial)
             kink = kinks.between(point, other, inverse.matrix)
             point = point._replace(gradient=kink.gradient)
-            gap = small.quadratic(inverse.matrix, kink.gradient) / 2
             # Across a kink the SSE changes to first order, so the tolerance is not squared there.
+            gap = small.quadratic(inverse.matrix, kink.gradient) / 2
             gap = jnp.where(kink.found, (gap + kink.depth) ** 2 / point.sse, gap)
 
         evaluations = state.evaluations + state.search_evaluations + 1
@@ -226,13 +229,24 @@ class Solver:
     def _propose(self, rule_state: Any, point: Point, guess: Array) -> Proposal:
         length, height = self._rule_units()
 
-        def evaluate(params: Params) -> tuple[Scalar, Params]:
+        def at(params: Params) -> tuple[Params, Evaluation, Bool[Array, "p"]]:
             inside = jnp.clip(params / length, self.lower, self.upper)
             found = self.objective.evaluate(inside, guess)
-            gradient = jnp.where(self.pinned(inside, found.gradient), 0, found.gradient)
-            return found.value * height, gradient * (height / length)
+            return inside, found, self.pinned(inside, found.gradient)
 
         # A line search then costs what any other evaluation does.
+        @jax.custom_jvp
+        def evaluate(params: Params) -> tuple[Scalar, Params]:
+            _, found, pinned = at(params)
+            return found.value * height, jnp.where(pinned, 0, found.gradient) * (height / length)
+
+        @evaluate.defjvp
+        def _(primals: tuple[Params], tangents: tuple[Params]) -> tuple[tuple, tuple]:
+            (inside, found, pinned), (value, gradient) = at(*primals), evaluate(*primals)
+            hessian = _decouple(self.objective.hessian(inside, found.linear), pinned)
+            turn = small.times(hessian, tangents[0] / length) * (height / length)
+            return (value, gradient), (jnp.sum(gradient * tangents[0]), turn)
+
         @jax.custom_jvp
         def sse(params: Params) -> Scalar:
             return evaluate(params)[0]

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from jaxfit.core.loss import POISSON, ROBUST_LOSSES
 from jaxfit.core.stopping import Limits
-from jaxfit.inputs.arrays import Data
+from jaxfit.inputs.containers import Data
 from jaxfit.steps.base import check_number
 from jaxfit.steps.choose import Step, as_rule
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxfit.inputs.arrays import Data, Indices
+from jaxfit.inputs.arrays import Indices
+from jaxfit.inputs.containers import Data
 
 # Bounds the memory of one task, which also is the pool within which slow series run together.
 _TASK_POINTS = 2**19

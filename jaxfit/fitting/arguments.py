@@ -7,22 +7,14 @@ import numpy as np
 
 from jaxfit.engine.contract import Starts
 from jaxfit.engine.options import check_count
-from jaxfit.inputs.arrays import Data, as_array, as_floats
 from jaxfit.inputs.batch import Batch
-from jaxfit.inputs.times import in_units
+from jaxfit.inputs.clock import Clock
+from jaxfit.inputs.containers import Data
 from jaxfit.search.sampling import Limits
 
 MAX_TREND = 20
 
 PeriodRange: TypeAlias = tuple[Data, Data] | None
-
-
-def read_periods(name: str, given: Data, time_unit: str) -> np.ndarray:
-    """Return periods as numbers; they may be given as durations."""
-    values = np.atleast_1d(as_array(name, given))
-    if values.dtype.kind == "M":
-        raise TypeError(f"{name} holds datetimes; expected numbers or durations")
-    return in_units(values, time_unit) if values.dtype.kind == "m" else as_floats(values)
 
 
 def read_trend(trend: int | None) -> int:
@@ -33,14 +25,18 @@ def read_trend(trend: int | None) -> int:
     return int(trend) + 1
 
 
-def read_range(period_range: PeriodRange, time_unit: str) -> Limits:
+def read_range(period_range: PeriodRange, clock: Clock) -> Limits:
     """Return the range as angular frequencies."""
     if period_range is None:
         return Limits()
-    if np.ndim(np.array(period_range, object)) != 1 or len(period_range) != 2:
+    if (
+        not hasattr(period_range, "__len__")
+        or len(period_range) != 2
+        or any(map(np.ndim, period_range))
+    ):
         raise ValueError(f"period_range is {period_range!r}; expected (shortest, longest)")
     shortest, longest = (
-        default if end is None else float(read_periods("period_range", end, time_unit)[0])
+        default if end is None else clock.spans("period_range", end).item()
         for end, default in zip(period_range, (0.0, math.inf), strict=True)
     )
     if not 0 <= shortest < longest:

@@ -39,6 +39,8 @@ def fit_family(
             "noise is 'coloured', which needs the points in order, and several predictors have "
             "none; expected one predictor"
         )
+    if options.groups is not None:
+        options = dataclasses.replace(options, groups=batch.grouped(options.groups))
     job = _Job(family, Driver(options, is_one_row(options.groups, batch.shape)))
     effort: float = family.effort(batch) if given is None else 1
     if given and not given.params.size and batch.shares_times and not options.coloured:
@@ -46,6 +48,11 @@ def fit_family(
     fields = with_variance(family.over_chunks(job.fit, batch, options, given, effort))
     absolute = spread(np.asarray(bool(options.absolute_sigma)), batch.shape)
     result = family.result(fields | {"origin": batch.origin, "absolute_sigma": absolute}, batch)
+    if batch.clock != result._curve.clock:
+        curve = dataclasses.replace(
+            result._curve, time_unit=batch.time_unit, measured_by=batch.clock[1:]
+        )
+        result = dataclasses.replace(result, _curve=curve)
     again = Refitter(family, result._curve, result._table, batch, job.driver, given)
     result._attach(batch.labels, Source(batch, again, np.arange(batch.size).reshape(batch.shape)))
     if options.coloured and (few := np.count_nonzero(~result.coloured & np.isfinite(result.sse))):

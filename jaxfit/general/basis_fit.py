@@ -12,8 +12,8 @@ from jaxfit.general.curve import BasisCurve
 from jaxfit.general.family import Bases
 from jaxfit.general.hosted import HostedModel
 from jaxfit.general.model import BasisTerms, UserModel
-from jaxfit.inputs.arrays import Data
 from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.containers import Data
 from jaxfit.results.fit import Fit
 from jaxfit.steps.choose import Step
 

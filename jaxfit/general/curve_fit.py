@@ -20,7 +20,7 @@ from jaxfit.general.linearity import linear_parameters, vanishes_with
 from jaxfit.general.model import UserModel
 from jaxfit.general.observations import Observations, check_values, observe, without_gaps
 from jaxfit.general.parameters import Parameters
-from jaxfit.inputs.arrays import Data
+from jaxfit.inputs.containers import Data
 from jaxfit.results.warning import failures, warn
 from jaxfit.steps.choose import Step
 

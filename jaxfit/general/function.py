@@ -17,8 +17,9 @@ from jaxfit.core.types import Predictors, Samples, Scalar
 from jaxfit.general.curve import BasisCurve, over_rows
 from jaxfit.general.model import as_samples, shown
 from jaxfit.general.xdata import as_scipy_passes, split_predictors
-from jaxfit.inputs.arrays import Data, Table
+from jaxfit.inputs.arrays import Table
 from jaxfit.inputs.batch import HostPredictors
+from jaxfit.inputs.containers import Data
 from jaxfit.results.curve import numbered
 from jaxfit.results.fields import Fields
 from jaxfit.results.fit import Field, Fit

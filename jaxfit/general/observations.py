@@ -13,8 +13,12 @@ from jaxfit.general.adapting import Probe
 from jaxfit.general.function import FunctionTerms
 from jaxfit.general.parameters import Parameters
 from jaxfit.general.xdata import Reading, as_scipy_passes, quick_result, readings
-from jaxfit.inputs.arrays import Data, Ragged, Rectangular, Rows, as_floats, as_rows
-from jaxfit.inputs.batch import Batch, is_frame
+from jaxfit.inputs.arrays import Ragged, Rectangular, Rows, as_floats, as_rows, is_list_of_series
+from jaxfit.inputs.batch import Batch, by_rows
+from jaxfit.inputs.clock import Clock
+from jaxfit.inputs.containers import Data, as_array, is_frame
+from jaxfit.inputs.labels import points_last
+from jaxfit.inputs.units import converted, unit_of
 
 
 class Observations(NamedTuple):
@@ -43,7 +47,7 @@ def observe(
     f: Callable, xdata: Data, ydata: Data, sigma: Data, read: Callable[[Batch], Parameters]
 ) -> Observations:
     """Check the data. `read` gives the parameters of a batch."""
-    imaginary = None
+    imaginary, ydata = None, points_last(xdata, ydata)
     if _is_complex(ydata):
         ydata, imaginary = _each(np.real, ydata), _each(np.imag, ydata)
     y = _rows("ydata", ydata)
@@ -55,7 +59,13 @@ def observe(
             np.ravel(ydata), quick_result(f, as_scipy_passes(xdata), start).size
         )
         y = _rows("ydata", ydata)
-    sigma, covariance = _read_sigma(sigma, y)
+    deviations, covariance = _read_sigma(sigma, y)
+    if covariance is not None and unit_of(sigma) is not None:
+        square = None if (unit := unit_of(ydata)) is None else unit**2
+        covariance = converted("sigma", sigma, square, like="ydata squared").reshape(
+            covariance.shape
+        )
+    sigma = deviations
     real_sigma = _each(np.real, sigma) if _is_complex(sigma) else sigma
     found = _first_that_suits(f, xdata, y, lambda t: Batch.of(t, ydata, real_sigma), read)
     found = found._replace(covariance=covariance)
@@ -83,7 +93,8 @@ def check_values(
     t = found.reading.t
     given = [("ydata", _each(np.abs, ydata) if found.terms.complex else ydata)]
     for name, x in given + [("xdata", x) for x in (t.values() if isinstance(t, Mapping) else [t])]:
-        values = np.ma.filled(_rows(name, x).values, 0)
+        plain = x if name == "ydata" else Clock.of(x, "days").times(name, x)
+        values = np.ma.filled(_rows(name, plain).values, 0)
         if np.any(~np.isfinite(values) if strict else np.isnan(values)):
             raise ValueError(
                 f"{'The input contains nan values: ' * (not strict)}{name} holds NaN or infinity; "
@@ -184,7 +195,7 @@ def _read_sigma(sigma: Data, y: Rows) -> tuple[Data, np.ndarray | None]:
     chosen = shape == (1, n, n) and len(y.shape) < 2
     if shape != (n, n) and not chosen:
         return sigma, None
-    matrix = as_floats(np.asanyarray(sigma)).reshape(n, n)
+    matrix = as_floats(as_array("sigma", sigma)).reshape(n, n)
     known = np.ix_(*[np.isfinite(matrix.diagonal())] * 2)
     try:
         definite = bool(np.isfinite(np.linalg.cholesky(matrix[known])).all())
@@ -235,18 +246,19 @@ def _like(rows: Rows, padded: Float[np.ndarray, "series n"]) -> Rows:
 
 
 def _rows(name: str, given: Data) -> Rows:
-    return as_rows(name, np.asarray(given).T if is_frame(given) else given)
+    return as_rows(name, by_rows(given))
 
 
-def _is_list_of_series(given: Data) -> bool:
-    return isinstance(given, list | tuple) and len(given) > 0 and np.ndim(given[0]) == 1
+def _has_complex_values(given: Data) -> bool:
+    kind = getattr(getattr(given, "dtype", None), "kind", None)
+    return kind == "c" if kind else unit_of(given) is None and np.iscomplexobj(np.asarray(given))
 
 
 def _is_complex(given: Data) -> bool:
-    return any(map(np.iscomplexobj, given if _is_list_of_series(given) else [given]))
+    return any(map(_has_complex_values, given if is_list_of_series(given) else [given]))
 
 
 def _each(part: Callable, given: Data) -> Data:
-    if _is_list_of_series(given):
+    if is_list_of_series(given):
         return list(map(part, given))
-    return part(np.asarray(given).T if is_frame(given) else np.asanyarray(given))
+    return part(np.asanyarray(by_rows(given)))

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from jaxfit.engine.contract import Starts
 from jaxfit.engine.plan import group_codes
 from jaxfit.fitting.arguments import bounded_starts, read_bounds
-from jaxfit.inputs.arrays import Data
 from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.containers import Data
 
 
 class CountError(TypeError, ValueError):
@@ -38,6 +38,8 @@ class Parameters(NamedTuple):
         groups: Data,
     ) -> "Parameters":
         """Read the arguments of `curve_fit`, which may go by position or by name."""
+        if hasattr(p0, "iloc") and set(p0.keys()) & set(_own_names(f)):  # Labelled by parameter.
+            p0 = dict(p0.items())
         by_name = p0 is None or isinstance(p0, Mapping)
         listed = None if by_name else batch.per_series("p0", p0)
         names = _names(f, None if listed is None else listed.shape[1])
@@ -51,7 +53,7 @@ class Parameters(NamedTuple):
             held = tuple(j for j, name in enumerate(names) if name in fixed)
             free = ~np.isin(np.arange(len(names)), held)
             lower, upper = np.where(free, lower, -np.inf), np.where(free, upper, np.inf)
-            if (codes := group_codes(groups, batch.shape)) is not None:
+            if (codes := group_codes(batch.grouped(groups), batch.shape)) is not None:
                 first = np.unique(codes, return_index=True)[1][codes]
                 if not np.array_equal(start[:, ~free], start[first][:, ~free], equal_nan=True):
                     raise ValueError(
@@ -91,6 +93,13 @@ def _names(function: Callable, count: int | None) -> tuple[str, ...]:
     if count < max(required, 1) or (count > len(names) and rest is None):
         raise CountError(f"p0 has {count} entries; expected one for each of {tuple(names)}")
     return (*names, *(f"{rest}_{j}" for j in range(count - len(names))))[:count]
+
+
+def _own_names(function: Callable) -> tuple[str, ...]:
+    try:
+        return _names(function, None)
+    except ValueError:
+        return ()
 
 
 def _sides(bounds: Data, names: tuple[str, ...], batch: Batch) -> Data:

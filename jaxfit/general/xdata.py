@@ -7,7 +7,8 @@ from typing import Literal, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jaxfit.inputs.arrays import Data, Ragged, Rows
+from jaxfit.inputs.arrays import Ragged, Rows
+from jaxfit.inputs.containers import Data
 
 Form: TypeAlias = Literal["plain", "rows", "columns", "given"]
 """An array or a dict of them; `(..., N)` or `(N, k)` of predictors; or anything else, as it is."""

@@ -3,16 +3,16 @@
 import dataclasses
 import functools
 import math
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jaxfit.inputs.containers import Data, as_array
+
 Indices: TypeAlias = Int[np.ndarray, "rows"]
 Table: TypeAlias = dict[str, Shaped[np.ndarray, "rows"]]
 """Columns under names that users chose or will read."""
-Data: TypeAlias = Any
-"""A user's numbers or times, in whichever container they keep them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,8 +78,8 @@ Rows: TypeAlias = Rectangular | Ragged
 def as_rows(name: str, given: Data) -> Rows:
     """Read an array-like, or a list of 1-D array-likes of any lengths."""
     if isinstance(given, np.ndarray) and given.dtype == object and given.ndim == 1:
-        given = list(given)
-    if not (isinstance(given, list | tuple) and len(given) and np.ndim(given[0]) == 1):
+        given = list(given) if len(given) and np.ndim(given[0]) else given
+    if not is_list_of_series(given):
         return Rectangular(as_array(name, given))
     rows = [as_array(f"{name}[{i}]", row) for i, row in enumerate(given)]
     for i, row in enumerate(rows):
@@ -94,28 +94,21 @@ def as_rows(name: str, given: Data) -> Rows:
     return Ragged(values, lengths, np.cumsum(lengths) - lengths)
 
 
+def is_list_of_series(given: Data) -> bool:
+    """Whether this is a list of 1-D array-likes."""
+    if not isinstance(given, list | tuple) or not given:
+        return False
+    first = given[0]  # One entry of a list is enough to show its depth.
+    return (
+        np.ndim(first[0]) == 0 if isinstance(first, list | tuple) and first else np.ndim(first) == 1
+    )
+
+
 def broadcast(rows: Rectangular, shape: tuple[int, ...]) -> Rectangular:
     """Repeat shared rows over a batch shape, without copying. Masks do not broadcast."""
     masked = np.ma.isMaskedArray(rows.values) and rows.values.dtype.kind not in "mM"
     values = np.atleast_1d(as_floats(rows.values) if masked else rows.values)
     return Rectangular(spread(values, (*shape, values.shape[-1])))
-
-
-def as_array(name: str, given: Data) -> np.ndarray:
-    """Return real numbers, datetimes or durations, and refuse anything else by name."""
-    try:
-        array = given if np.ma.isMaskedArray(given) else np.asarray(_without_zone(given))
-    except ValueError as error:
-        raise ValueError(
-            f"{name} is not rectangular; expected an array or a list of 1-D arrays"
-        ) from error
-    if array.dtype == object:
-        array = _from_objects(array)
-    if array.dtype.kind == "V" and array.dtype.names is None:
-        array = array.astype(float)  # JAX's bfloat16 and its relatives.
-    if array.dtype.kind not in "biufmM":
-        raise TypeError(f"{name} has dtype {array.dtype}; expected real numbers")
-    return array
 
 
 def as_floats(values: np.ndarray) -> Float[np.ndarray, "*shape"]:
@@ -145,24 +138,3 @@ def as_slice(rows: Indices) -> slice | Indices:
     if len(rows) == 1 or (len(rows) and (rows[1:] - rows[:-1] == 1).all()):
         return slice(rows[0], rows[-1] + 1)
     return rows
-
-
-def _without_zone(given: Data) -> Data:
-    """Give pandas' zoned datetimes as UTC; NumPy would make a slow array of objects of them."""
-    zone = getattr(getattr(given, "dtype", None), "tz", None)
-    return given if zone is None else (given.dt if hasattr(given, "dt") else given).tz_convert(None)
-
-
-def _from_objects(array: np.ndarray) -> np.ndarray:
-    """Convert Python numbers, datetimes or durations, with None and pandas' NA as missing."""
-    items = [None if str(item) in ("<NA>", "NaT", "nan", "--") else item for item in array.flat]
-    first = next((item for item in items if item is not None), 0.0)
-    dtype = "M8[us]" if hasattr(first, "year") else "m8[us]" if hasattr(first, "days") else "f8"
-    items = [
-        item.replace(tzinfo=None) - item.utcoffset() if getattr(item, "tzinfo", None) else item
-        for item in np.array(items, object)
-    ]
-    try:
-        return array if isinstance(first, str) else np.array(items, dtype).reshape(array.shape)
-    except (TypeError, ValueError):
-        return array

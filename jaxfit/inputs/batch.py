@@ -10,8 +10,12 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxfit.inputs import arrays, trees
-from jaxfit.inputs.arrays import Data, Indices, Ragged, Rectangular, Rows, Table
-from jaxfit.inputs.times import as_instant, count_from_origin, in_units, unit_name
+from jaxfit.inputs.arrays import Indices, Ragged, Rectangular, Rows, Table
+from jaxfit.inputs.clock import Clock
+from jaxfit.inputs.containers import Axis, Data, as_array, as_labels, is_frame
+from jaxfit.inputs.labels import Role, aligned, axes_of, points_last
+from jaxfit.inputs.times import count_from_origin, in_units
+from jaxfit.inputs.units import Unit, converted, unit_of
 
 MAX_POINTS = 50_000_000
 
@@ -60,29 +64,39 @@ class Batch:
     """What each series' times are counted from."""
     labels: Table
     """What the series are called, if they came with names."""
-    time_unit: str
+    clock: Clock
     epoch: Shaped[np.ndarray, "*batch"]
     """The time at which each series' estimates are stated."""
     shift: Float[np.ndarray, "series"]
     """How long after the epoch the origin is."""
+    axes: list[Axis] | None = None
+    """Those of `y`, if it was labelled."""
+    unit: Unit | None = None
+    names: tuple[str, str] = ("time", "value")
+    """What to call `t` and `y` in a picture."""
+    value_names: dict[str, str] = dataclasses.field(default_factory=dict)
+    """A fuller name for each column that `y` came from."""
 
     @classmethod
     def of(
         cls, t: Data, y: Data, sigma: Data, time_unit: str = "days", *, only_time: bool = False
     ) -> "Batch":
         """Check the caller's arguments. If `t` is `only_time`, huge integers get an origin too."""
-        unit_name(time_unit)
         if only_time and isinstance(t, dict):
             raise TypeError("t is a dict; expected times. Use jaxfit.fit for several predictors.")
-        labels: Table = {}
-        if is_frame(y):
-            labels = {"series": np.fromiter(y.columns, object)}
-        t, y, sigma = (np.asarray(x).T if is_frame(x) else x for x in (t, y, sigma))
         if isinstance(t, str):
             raise TypeError(
                 f"t is {t!r}; expected the times. To name a column or a dimension, use "
                 "jaxfit.fit_frame or jaxfit.fit_xarray."
             )
+        y = points_last(t, y)
+        axes, unit, names = axes_of(y), unit_of(y), (_name(t, "time"), _name(y, "value"))
+        labels: Table = (
+            {"series": np.fromiter(axes[0].labels, object)} if axes and is_frame(y) else {}
+        )
+        sigma = _in_units_of(y, aligned("sigma", sigma, axes, "points"))
+        clock, t = _read_times(t, time_unit, axes)
+        y, sigma = (by_rows(x) for x in (y, sigma))
         values = _numeric("y", arrays.as_rows("y", y))
         if isinstance(values, Rectangular) and values.values.ndim == 0:
             raise ValueError(f"y is the scalar {y!r}; expected shape (N,) or (..., N), or a list")
@@ -101,12 +115,24 @@ class Batch:
             if rows.values.dtype.kind in ("iumM" if only_time else "mM"):
                 _match(name, rows, values)
                 shared = origin if origin.dtype.kind == rows.values.dtype.kind == "M" else None
-                rows, origin = count_from_origin(rows, time_unit, shared)
+                rows, origin = count_from_origin(rows, clock.time_unit, shared)
             predictors[key] = _match(name, rows, values)
         times = predictors if isinstance(t, Mapping) else predictors[None]
         origin = arrays.spread(origin, values.shape)
         shift = arrays.spread(np.zeros(()), values.lengths.shape)
-        return cls(times, values, _sigmas(sigma, values), origin, labels, time_unit, origin, shift)
+        return cls(
+            times,
+            values,
+            _sigmas(sigma, values),
+            origin,
+            labels,
+            clock,
+            origin,
+            shift,
+            axes,
+            unit,
+            names,
+        )
 
     def on_one_clock(self, groups: Indices) -> "Batch":
         """Count the times of a group's members from one origin, the earliest of their own."""
@@ -129,10 +155,11 @@ class Batch:
             return self
         origin = self.origin if any(self.origin.strides) else np.asarray(self.origin.flat[0])
         if origin.dtype.kind == "M":
-            given = origin if epoch is None else as_instant("epoch", epoch)
+            given = origin if epoch is None else self.clock.instant("epoch", epoch)
             shift = in_units(np.asarray(origin - given), self.time_unit)
         else:
-            given = arrays.as_array("epoch", 0.0 if epoch is None else epoch)
+            given = self.clock.times("epoch", aligned("epoch", epoch, self.axes, "each"))
+            given = as_array("epoch", 0.0 if epoch is None else given)
             numeric = given.dtype.kind not in "mM" and np.isfinite(given).all()
             if not numeric or given.shape not in ((), self.shape):
                 raise ValueError(
@@ -144,6 +171,11 @@ class Batch:
         return dataclasses.replace(
             self, epoch=epochs, shift=arrays.spread(np.asarray(shift), self.shape).reshape(-1)
         )
+
+    @property
+    def time_unit(self) -> str:
+        """What datetimes and durations are counted in."""
+        return self.clock.time_unit
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -192,7 +224,7 @@ class Batch:
 
     def per_series(self, name: str, given: Data) -> Float[np.ndarray, "series p"]:
         """Read starts or bounds, given as `(p,)` for all series or `(..., p)` for each."""
-        values = np.atleast_1d(arrays.as_array(name, given))
+        values = np.atleast_1d(as_array(name, self._plain(name, given, "starts")))
         if values.dtype.kind in "mM":
             raise TypeError(f"{name} has dtype {values.dtype}; expected real numbers")
         p = values.shape[-1]
@@ -206,7 +238,9 @@ class Batch:
 
     def one_each(self, name: str, given: Data) -> Float[np.ndarray, "series"]:
         """Read a number for all series, or one for each."""
-        values = arrays.as_array(name, given)
+        values = as_array(name, self._plain(name, given, "each"))
+        if hasattr(given, "dims") and values.ndim == len(self.shape):
+            values = np.broadcast_to(arrays.as_floats(values), self.shape)
         if values.dtype.kind in "mM" or values.shape not in ((), self.shape):
             raise ValueError(
                 f"{name} is {values.dtype} of shape {values.shape}; expected a number, or one for "
@@ -214,10 +248,58 @@ class Batch:
             )
         return arrays.spread(arrays.as_floats(values), self.shape).reshape(self.size)
 
+    def grouped(self, groups: Data) -> Data:
+        """Return a label for each series, in the order of `y`."""
+        if groups is None or isinstance(groups, list | tuple):
+            return groups
+        labels = as_labels(aligned("groups", groups, self.axes, "each"))
+        return (
+            np.broadcast_to(labels, self.shape)
+            if hasattr(groups, "dims") and labels.ndim == len(self.shape)
+            else labels
+        )
 
-def is_frame(given: Data) -> bool:
-    """Whether this is a dataframe, whose series run down its columns."""
-    return hasattr(given, "columns") and hasattr(given, "__array__")
+    def _plain(self, name: str, given: Data, role: Role) -> Data:
+        """A parameter that has a unit is taken to be a time, a rate or a value."""
+        time = self.clock.unit
+        targets = time, time and f"1 / ({time})", self.unit
+        return converted(name, aligned(name, given, self.axes, role), *targets, like="t")
+
+
+def by_rows(given: Data) -> Data:
+    """Transpose a frame, whose series run down its columns."""
+    return np.asarray(given).T if is_frame(given) else given
+
+
+def _read_times(t: Data, time_unit: str, axes: list[Axis] | None) -> tuple[Clock, Data]:
+    if not isinstance(t, Mapping):
+        t = by_rows(aligned("t", t, axes, "points"))
+        return (clock := Clock.of(t, time_unit)), clock.times("t", t)
+    each = {key: _read_times(x, time_unit, axes) for key, x in t.items()}
+    dated = (clock for clock, _ in each.values() if clock.kind == "times")
+    units = tuple((key, clock.unit) for key, (clock, _) in each.items() if clock.unit)
+    return next(dated, Clock(time_unit))._replace(units=units), {
+        key: x for key, (_, x) in each.items()
+    }
+
+
+def _in_units_of(y: Data, sigma: Data) -> Data:
+    if unit_of(sigma) is None:
+        return sigma
+    units = list(map(unit_of, y)) if arrays.is_list_of_series(y) else [unit_of(y)]
+    if len(set(units)) == 1:
+        return converted("sigma", sigma, units[0], like="y")
+    each = sigma if arrays.is_list_of_series(sigma) else [sigma * np.ones(len(own)) for own in y]
+    return [converted("sigma", *pair, like="y") for pair in zip(each, units, strict=True)]
+
+
+def _name(given: Data, default: str) -> str:
+    if type(given) is np.ndarray:
+        return default
+    name, unit = getattr(given, "name", None), unit_of(given)
+    unit = getattr(given, "attrs", {}).get("units") if unit is None else unit
+    name = name if isinstance(name, str) and name else default
+    return f"{name} ({unit})" if unit is not None and str(unit) else name
 
 
 def _noticing_repeats(rows: np.ndarray) -> np.ndarray:
@@ -240,9 +322,16 @@ def _sigmas(sigma: Data, y: Rows) -> Rows:
     rows = _numeric("sigma", arrays.as_rows("sigma", sigma))
     if rows.values.ndim == 0 and not 0 < rows.values < np.inf:
         raise ValueError(f"sigma is {sigma!r}; expected a positive, finite number")
-    if isinstance(rows, Rectangular) and rows.values.shape in ((), (*y.shape, 1)):
+    one_each = rows.values.ndim == len(y.shape) + 1 and rows.values.shape[-1] == 1
+    if isinstance(rows, Rectangular) and (
+        rows.values.ndim == 0 or (one_each and _broadcasts(rows, y))
+    ):
         return Rectangular(arrays.spread(arrays.as_floats(rows.values), (*y.shape, 1)))
     return _match("sigma", rows, y)
+
+
+def _broadcasts(rows: Rows, y: Rows) -> bool:
+    return all(own in (1, size) for own, size in zip(rows.shape, y.shape, strict=True))
 
 
 def _match(name: str, rows: Rows, y: Rows) -> Rows:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.inputs.arrays import Data, Ragged, Rows, as_array, as_floats
+from jaxfit.inputs.arrays import Ragged, Rows, as_floats
 
 _UNITS = {
     "ns": ("nanosecond", np.timedelta64(1, "ns")),
@@ -17,6 +17,7 @@ _UNITS = {
     "d": ("day", np.timedelta64(86400, "s")),
     "w": ("week", np.timedelta64(7 * 86400, "s")),
     "y": ("year", np.timedelta64(31557600, "s")),  # 365.25 days
+    **{f"{n}d": (f"{n}-day year", np.timedelta64(n * 86400, "s")) for n in (360, 365, 366)},
 }
 _ALIASES = {"D": "d", "W": "w", "Y": "y", "m": "min"}
 _NAMES = {word: name for key, (name, _) in _UNITS.items() for word in (key, name, name + "s")}
@@ -27,7 +28,7 @@ def unit_name(time_unit: str) -> str:
     """Return the singular name of a unit given by name or symbol."""
     if time_unit in _NAMES:
         return _NAMES[time_unit]
-    names = ", ".join(name + "s" for name, _ in _UNITS.values())
+    names = ", ".join(name + "s" for name, _ in _UNITS.values() if name.isalpha())
     raise ValueError(f"time_unit is {time_unit!r}; expected one of {names}")
 
 
@@ -43,7 +44,7 @@ def count_from_origin(
 
     By default it is each series' earliest time, if that is a datetime or too large for a float.
     """
-    values = _even_ticks(rows.values)
+    values = even_ticks(rows.values)
     kind = values.dtype.kind
     if kind == "m":
         return dataclasses.replace(rows, values=in_units(values, time_unit)), np.zeros(())
@@ -74,15 +75,7 @@ def after_origin(origin: np.ndarray, counted: np.ndarray, time_unit: str) -> np.
     return np.asarray(origin + np.round(ticks).astype(tick))
 
 
-def as_instant(name: str, given: Data) -> np.ndarray:
-    """Read one datetime, which may be ISO text."""
-    instant = np.array(given, "M8") if isinstance(given, str) else as_array(name, given)
-    if instant.dtype.kind != "M" or instant.ndim:
-        raise TypeError(f"{name} is {given!r}; expected one datetime, as t holds datetimes")
-    return _even_ticks(instant)
-
-
-def _even_ticks(values: np.ndarray) -> np.ndarray:
+def even_ticks(values: np.ndarray) -> np.ndarray:
     """Leave months and years, whose lengths vary, for a unit that arithmetic works in."""
     if values.dtype.kind in "mM" and np.datetime_data(values.dtype)[0] in ("Y", "M"):
         return values.astype(f"{values.dtype.kind}8[s]")

@@ -1,11 +1,15 @@
 """Fit the series in a pandas or polars frame."""
 
+import numbers
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxfit.inputs.arrays import as_array, as_floats
+from jaxfit.inputs.arrays import as_floats
+from jaxfit.inputs.clock import Clock
+from jaxfit.inputs.containers import Data, Marked, as_array, as_labels, inside, is_missing
+from jaxfit.inputs.units import converted, unit_of
 from jaxfit.io.split import split
 from jaxfit.results.fit import Fit
 from jaxfit.sinusoids.fitting import fit_sinusoids
@@ -37,30 +41,36 @@ def fit_frame(
     columns = _columns(frame)
     names = [name for name, _ in columns]
 
-    def named(argument: str, name: Hashable) -> np.ndarray:
+    def named(argument: str, name: Hashable) -> Data:
         if names.count(name) != 1:
             raise ValueError(f"{argument} is {name!r}; expected the name of one column of {names}")
         return columns[names.index(name)][1]
 
-    ids = {str(name): named("id", name) for name in _listed(id)}
+    ids = {str(name): as_labels(named("id", name)) for name in _listed(id)}
     if group is not None and str(group) not in ids:
         raise ValueError(f"group is {group!r}; expected one of the id columns {list(ids)}")
     if share_shape and group is None:
         raise ValueError(f"share_shape is set without group; expected one of {list(ids)}")
     if time is None and not hasattr(frame, "index"):
         raise ValueError(f"time is None; expected the name of one column of {names}")
-    times = as_array("time", frame.index if time is None else named("time", time))
+    column = frame.index if time is None else named("time", time)
+    times = _times(column)
     if value is None:
         taken = [time, sigma, *_listed(id)]
-        values = [(name, x) for name, x in columns if name not in taken and x.dtype.kind in "iuf"]
+        values = [(name, x) for name, x in columns if name not in taken and _holds_numbers(name, x)]
     else:
         values = [(name, named("value", name)) for name in _listed(value)]
     if not values or not len(times):
         raise ValueError(
             f"frame has {len(times)} rows and {len(values)} columns of values; expected some"
         )
+    errors = None
+    if sigma is not None:
+        errors = converted("sigma", named("sigma", sigma), unit_of(values[0][1]), like="the values")
+        errors = as_floats(as_array("sigma", errors))
     values = [(name, as_floats(as_array(f"column {name!r}", x))) for name, x in values]
-    series = split(times, values, ids, None if sigma is None else named("sigma", sigma))
+    time_name = getattr(column, "name", None) if time is None else time
+    series = split(times, values, ids, errors, "time" if time_name is None else str(time_name))
     options: dict = {} if group is None else {"groups": series.labels[str(group)]}
     return series.fit(fitter, **options, **({"share_shape": True} if share_shape else {}))
 
@@ -69,22 +79,42 @@ def _listed(names: Any) -> list[Hashable]:
     return [] if names is None else [names] if np.ndim(names) == 0 else list(names)
 
 
-def _columns(frame: Any) -> list[tuple[Hashable, np.ndarray]]:
-    """Return each column by name, with datetimes in UTC and NaN for a missing number."""
+def _columns(frame: Any) -> list[tuple[Hashable, Data]]:
+    """Return each column by name, in the frame's own kind of container."""
     import narwhals as nw
 
     if nw.dependencies.is_pandas_dataframe(frame):  # Narwhals refuses repeated names.
-        columns = [(name, nw.from_native(x, series_only=True)) for name, x in frame.items()]
-    elif nw.dependencies.is_into_dataframe(frame):
-        columns = [(x.name, x) for x in nw.from_native(frame, eager_only=True).iter_columns()]
-    else:
+        return list(frame.items())
+    if not nw.dependencies.is_into_dataframe(frame):
         raise TypeError(f"frame is a {type(frame).__name__}; expected a pandas or polars DataFrame")
+    return [(x.name, x.to_native()) for x in nw.from_native(frame, eager_only=True).iter_columns()]
 
-    def plain(column: Any) -> np.ndarray:
-        if getattr(column.dtype, "time_zone", None):
-            column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-        elif column.dtype == nw.Decimal:
-            column = column.cast(nw.Float64)
-        return column.to_numpy()
 
-    return [(name, plain(column)) for name, column in columns]
+def _times(column: Data) -> Data:
+    """Return an array that can be cut into series, and that a fitter reads like the column."""
+    clock = Clock.of(column, "days")
+    if clock.scale or clock.unit:
+        return np.asarray(column) if clock.scale else inside(column)
+    times = as_array("time", column)
+    if clock.zone is not None:
+        zoned = times.view(Marked)
+        zoned.zone = clock.zone
+        return zoned
+    return times
+
+
+def _holds_numbers(name: Hashable, column: Data) -> bool:
+    """Go by the entries, whatever the dtype. A column of both numbers and text is refused."""
+    if "categ" in str(getattr(column, "dtype", "")).lower():
+        return False
+    values = as_labels(column)
+    if values.dtype != object:
+        return values.dtype.kind in "iuf"
+    there = [x for x in values.tolist() if not is_missing(x)]
+    others = [x for x in there if isinstance(x, bool) or not isinstance(x, numbers.Number)]
+    if 0 < len(others) < len(there) / 2:
+        raise ValueError(
+            f"column {name!r} holds {others[0]!r} among its numbers; expected numbers or missing "
+            "values, or name the columns to fit with value="
+        )
+    return bool(there) and not others

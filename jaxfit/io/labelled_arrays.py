@@ -1,13 +1,17 @@
 """Fit an xarray along one dimension."""
 
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
 from jaxfit.extras import require
-from jaxfit.inputs.arrays import Table
+from jaxfit.inputs.arrays import Table, as_floats
+from jaxfit.inputs.containers import Axis, Data, Marked, as_array
+from jaxfit.inputs.labels import UNKNOWN, aligned, axes_of
+from jaxfit.inputs.units import converted, unit_of
 from jaxfit.results.fit import Field, Fit, checked
 from jaxfit.results.summary import STATUS_NAMES
 from jaxfit.results.warning import silenced
@@ -45,18 +49,37 @@ def fit_xarray(
         raise TypeError(f"data is a {type(data).__name__}; expected an xarray.DataArray")
     if dim not in (*data.dims, *data.coords) or data[dim].ndim != 1:
         raise ValueError(f"dim is {dim!r}; expected one of {data.dims}, or a 1-D coordinate")
-    (along,), t = data[dim].dims, data[dim].to_numpy()
+    (along,), t = data[dim].dims, data.indexes.get(dim, data[dim].data)
+    if isinstance(t.dtype, np.dtype) and unit_of(t) is None:
+        t = np.asarray(t)
     arrays = [data]
     if sigma is not None:
-        data, sigma = xr.align(data, xr.DataArray(sigma), join="exact")
-        arrays = [data, sigma.broadcast_like(data)]
-    fields: Callable[..., Table] = functools.partial(_fields, fitter, t)
+        sigma = xr.DataArray(sigma)
+        if unit_of(sigma) is not None:
+            sigma = sigma.copy(data=converted("sigma", sigma, unit_of(data), like="data"))
+        in_order = (
+            aligned("sigma", sigma, axes_of(data), "points").squeeze(
+                [x for x in data.dims if x not in sigma.dims]
+            )
+            if set(sigma.dims) & set(data.dims)
+            else sigma
+        )
+        arrays = [data, in_order.broadcast_like(data)]
+    fields: Callable[..., Table]
     if any(array.chunks for array in arrays):
+        axes = [UNKNOWN] * data.ndim
         with silenced():
-            table = fields(*[np.full((1, len(t)), np.nan)] * len(arrays))
+            table = _fields(fitter, t, [UNKNOWN] * 2, *[np.full((1, len(t)), np.nan)] * len(arrays))
+        fields = functools.partial(_of_block, functools.partial(_fields, fitter, t, axes), table)
         batch_rank, arrays = 1, [array.chunk({along: -1}) for array in arrays]
     else:
-        table = fields(*(a.transpose(*data.dims).transpose(..., along).to_numpy() for a in arrays))
+        last = [a.transpose(*data.dims).transpose(..., along) for a in arrays]
+        table = _fields(
+            fitter,
+            t,
+            axes_of(last[0]),
+            *(as_floats(as_array("data", a)) if unit_of(a) else a.to_numpy() for a in last),
+        )
         batch_rank, fields = data.ndim - 1, lambda *_: table
 
     def unused(name: str) -> str:
@@ -82,8 +105,19 @@ def fit_xarray(
     )
 
 
-def _fields(fitter: Callable[..., Fit], t: np.ndarray, y: np.ndarray, *sigma: np.ndarray) -> Table:
-    fit = checked(fitter(t, y, sigma=sigma[0]) if sigma else fitter(t, y))
+def _of_block(fields: Callable[..., Table], like: Table, *blocks: np.ndarray) -> Table:
+    shape = blocks[0].shape[:-1]
+    if math.prod(shape):
+        return fields(*blocks)
+    return {name: np.empty(shape + x.shape[1:], x.dtype) for name, x in like.items()}
+
+
+def _fields(
+    fitter: Callable[..., Fit], t: Data, axes: list[Axis] | None, y: np.ndarray, *sigma: np.ndarray
+) -> Table:
+    marked = y.view(Marked)
+    marked.axes = axes
+    fit = checked(fitter(t, marked, sigma=sigma[0]) if sigma else fitter(t, marked))
     stored = fit._complete()
     table = {"status": STATUS_NAMES.astype(str)[stored["status"]], "converged": fit.converged}
     if "noise" in stored:

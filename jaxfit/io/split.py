@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxfit.inputs.arrays import Data, Table
+from jaxfit.inputs.arrays import Table
+from jaxfit.inputs.containers import Axis, Data, Marked, MarkedList, is_missing
 from jaxfit.results.fit import Fit, checked
-
-_MISSING = ("nan", "None", "NaT", "<NA>")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,12 +18,29 @@ class Labelled:
     y: Data
     sigma: Data
     labels: Table
+    names: tuple[str, str] = ("time", "value")
+    """What to call the times and the values."""
+    value_names: dict[str, str] = dataclasses.field(default_factory=dict)
+    """A fuller name for each column of values, by its label."""
 
     def fit(self, fitter: Callable[..., Fit], **options: object) -> Fit:
         """Call `fitter(t, y)`, and put the labels on its result."""
         if self.sigma is not None:
             options["sigma"] = self.sigma
-        return dataclasses.replace(checked(fitter(self.t, self.y, **options)), _labels=self.labels)
+        y = MarkedList(self.y) if isinstance(self.y, list) else np.asarray(self.y).view(Marked)
+        keys = [x.tolist() for x in self.labels.values()]
+        y.axes = [
+            Axis(None, keys[0] if len(keys) == 1 else list(zip(*keys, strict=True))),
+            Axis(None, None),
+        ]
+        result = checked(fitter(self.t, y, **options))
+        source = result._source
+        if source is not None:
+            batch = dataclasses.replace(
+                source.batch, names=self.names, value_names=self.value_names
+            )
+            source = source._replace(batch=batch)
+        return dataclasses.replace(result, _labels=self.labels, _source=source)
 
 
 def split(
@@ -32,11 +48,15 @@ def split(
     values: Sequence[tuple[object, np.ndarray]],
     ids: Table,
     sigma: np.ndarray | None,
+    time_name: str,
 ) -> Labelled:
     """Make a series of each named column of values, for each id, in order of first appearance."""
     names = np.fromiter((name for name, _ in values), object)
+    axes = time_name, str(names[0]) if len(names) == 1 else "value"
     if not ids:
-        return Labelled(time, np.array([column for _, column in values]), sigma, {"series": names})
+        return Labelled(
+            time, np.array([column for _, column in values]), sigma, {"series": names}, axes
+        )
     parts = _rows_by_id(ids)
     each = [rows for rows in parts for _ in values]
     labels = {name: column[[rows[0] for rows in each]] for name, column in ids.items()}
@@ -44,7 +64,7 @@ def split(
         labels["column" if "series" in ids else "series"] = np.tile(names, len(parts))
     y = [column[rows] for rows in parts for _, column in values]
     sigmas = None if sigma is None else [sigma[rows] for rows in each]
-    return Labelled([time[rows] for rows in each], y, sigmas, labels)
+    return Labelled([time[rows] for rows in each], y, sigmas, labels, axes)
 
 
 def _rows_by_id(ids: Table) -> list[np.ndarray]:
@@ -60,5 +80,5 @@ def _keys(ids: np.ndarray) -> list[object]:
     if ids.dtype.kind in "mM":
         return ids.view(np.int64).tolist()
     keys = ids.tolist()
-    missing = {key for key in set(keys) if not isinstance(key, str) and str(key) in _MISSING}
+    missing = {key for key in set(keys) if is_missing(key)}
     return [None if key in missing else key for key in keys] if missing else keys

@@ -5,8 +5,8 @@ from numpy.typing import DTypeLike
 from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options, check_count
 from jaxfit.fitting.arguments import PeriodRange, read_range, read_trend
 from jaxfit.fitting.path import fit_family
-from jaxfit.inputs.arrays import Data
 from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.containers import Data
 from jaxfit.models.decay import DecayModel
 from jaxfit.models.family import Decays
 from jaxfit.models.result import DecayFit
@@ -44,7 +44,7 @@ def fit_exponentials(
     check_count("n", n, 1, MAX_COMPONENTS)
     model = DecayModel(read_trend(trend), oscillating=False)
     batch = Batch.of(t, y, sigma, time_unit, only_time=True)
-    return fit_family(Decays(model, n, read_range(None, time_unit)), batch, options)
+    return fit_family(Decays(model, n, read_range(None, batch.clock)), batch, options)
 
 
 def fit_damped_sinusoids(
@@ -78,5 +78,5 @@ def fit_damped_sinusoids(
     check_count("n", n, 1, MAX_COMPONENTS)
     model = DecayModel(read_trend(trend), oscillating=True)
     batch = Batch.of(t, y, sigma, time_unit, only_time=True)
-    limits = read_range(period_range, time_unit)
+    limits = read_range(period_range, batch.clock)
     return fit_family(Decays(model, n, limits), batch, options)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfit.extras import require
 from jaxfit.inputs.times import after_origin, in_units, unit_name
 from jaxfit.plot.style import COLOURS, MARKERS, axes, legend_beside, line, literal
 from jaxfit.results.fields import Fields
@@ -45,7 +46,27 @@ class _Series(NamedTuple):
 
     def given(self, t: np.ndarray) -> np.ndarray:
         """Return times as the caller gave them."""
-        return after_origin(self.result._table["origin"], t, self.result._curve.time_unit)
+        clock = self.result._curve.clock
+        return clock.dates(after_origin(self.result._table["origin"], t, clock.time_unit))
+
+    def shown(self, t: np.ndarray) -> np.ndarray:
+        """Return times for the axis. Matplotlib knows only one calendar."""
+        return t if self.result._curve.clock.calendar else self.given(t)
+
+    @property
+    def names(self) -> tuple[str, str]:
+        """What to write on the axes."""
+        batch, labels = self.result._require_source("a plot").batch, self.result.labels
+        time, value = batch.names
+        if batch.clock.kind == "times" and batch.origin.dtype.kind != "M":
+            time = f"{time} ({unit_name(batch.time_unit)}s)"
+        elif batch.clock.calendar:
+            time = f"{unit_name(batch.time_unit)}s since {self.given(np.zeros(1))[0]}"
+        elif batch.clock.zone:
+            time = f"{time} (UTC)"
+        column = str(labels.get("column", labels.get("series", "")))
+        fuller = batch.value_names.get(column) or batch.value_names.get(value, value)
+        return literal(time), literal(fuller)
 
     def headed(self, ax: Axes) -> Axes:
         """Put the series' names and a legend above the axes."""
@@ -60,7 +81,7 @@ class _Series(NamedTuple):
 def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     """Draw the data with the fitted curve and its 95% band, and the residuals in a strip below."""
     series, ax = _Series.of(result), axes(ax)
-    strip, times = ax.inset_axes((0, -0.3, 1, 0.26), sharex=ax), series.given(series.t)
+    strip, times = ax.inset_axes((0, -0.3, 1, 0.26), sharex=ax), series.shown(series.t)
     parts: dict = {"data": np.real}
     if np.iscomplexobj(series.y):
         parts = {"real": np.real, "imaginary": np.imag}
@@ -68,8 +89,9 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     if fitted:
         fastest = np.nanmax(getattr(series.result, "frequency", 0), initial=0)
         count = np.clip(20 * fastest * np.ptp(series.t), *_CURVE_POINTS)
-        dense = series.given(np.linspace(series.t.min(), series.t.max(), int(count)))
-        curve, band = series.result.predict(dense), series.result.band(dense)
+        grid = np.linspace(series.t.min(), series.t.max(), int(count))
+        dense, curve = series.shown(grid), series.model(grid)
+        band = series.result.band(series.given(grid))
     for i, (name, part) in enumerate(parts.items()):
         style: dict = _DATA | {"color": COLOURS[2 * i]}
         ax.plot(times, part(series.y), **style, label=name)
@@ -85,8 +107,13 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
             )
             strip.plot(times, part(series.y - series.model(series.t)), **style)
     strip.axhline(0, color="0.4", lw=0.8)
-    strip.set(xlabel="time", ylabel="residual")
-    ax.set_ylabel("value")
+    strip.set(xlabel=series.names[0], ylabel="residual")
+    ax.set_ylabel(series.names[1])
+    if times.dtype.kind == "M":
+        dates = require("matplotlib.dates", "plot")
+        strip.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4, maxticks=9))
+        strip.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        ax.xaxis.get_offset_text().set_visible(False)
     ax.tick_params(labelbottom=False)
     return series.headed(ax)
 
@@ -124,7 +151,10 @@ def folded(result: SinusoidFit, *, component: int = 0, ax: "Axes | None" = None)
     if one_shape:
         ax.plot(dense, wave(first, dense), **(_CURVE | {"color": "0.3"} if members[1:] else _CURVE))
     unit = f" {unit_name(curve.time_unit)}s" if first["origin"].dtype.kind == "M" else ""
-    ax.set(xlabel=f"phase (cycles of {period:.7g}{unit})", ylabel="value less the other terms")
+    ax.set(
+        xlabel=f"phase (cycles of {period:.7g}{unit})",
+        ylabel=f"{members[0].names[1]} less the other terms",
+    )
     return legend_beside(ax) if members[1:] else members[0].headed(ax)
 
 

@@ -10,7 +10,9 @@ from jaxtyping import Float
 
 from jaxfit.core.types import Predictors
 from jaxfit.inputs import arrays
-from jaxfit.inputs.arrays import Data, Ragged, Rectangular, Rows, Table
+from jaxfit.inputs.arrays import Ragged, Rectangular, Rows, Table
+from jaxfit.inputs.clock import Clock
+from jaxfit.inputs.containers import Data, as_array
 from jaxfit.inputs.times import count_from_origin
 from jaxfit.results.fields import Fields
 from jaxfit.results.uncertainty import variance_by_differences
@@ -23,6 +25,13 @@ class Curve(abc.ABC):
     """A fitted model's form. Fields that are compared are plain data, and are saved."""
 
     time_unit: str
+    measured_by: tuple = ()
+    """The rest of the `clock`."""
+
+    @property
+    def clock(self) -> Clock:
+        """What the fit's times were measured by."""
+        return Clock(self.time_unit, *self.measured_by)
 
     @abc.abstractmethod
     def evaluate(self, table: Fields, t: Predictors) -> Float[np.ndarray, "rows n"]:
@@ -90,10 +99,10 @@ def at_times(
 ) -> Data:
     """Evaluate every series at shared times, its own times, or a list of ragged ones."""
     shape, size = table["status"].shape, table["status"].size
-    t = curve.predictors(t)
+    t = curve.clock.later_times("t", curve.predictors(t))
     given = dict(t) if isinstance(t, Mapping) else {None: t}
     rows = {key: _as_times(x, table["origin"], curve.time_unit) for key, x in given.items()}
-    dated = [np.asarray(_first(x)).dtype.kind in "MO" for x in given.values()]
+    dated = [as_array("t", _first(x)).dtype.kind == "M" for x in given.values()]
     if table["origin"].dtype.kind == "M" and not any(dated):
         raise TypeError("t holds numbers; expected datetimes, as the fit was made with them")
     lengths = next(iter(rows.values())).lengths
@@ -120,7 +129,7 @@ def _first(t: Data) -> Data:
 
 def _as_times(t: Data, origin: np.ndarray, time_unit: str) -> Rows:
     shape = origin.shape
-    rows = arrays.as_rows("t", t) if shape else Rectangular(arrays.as_array("t", t).ravel())
+    rows = arrays.as_rows("t", t) if shape else Rectangular(as_array("t", t).ravel())
     if isinstance(rows, Ragged):
         if rows.shape != shape:
             raise ValueError(f"t is a list of {rows.shape[0]} series; expected shape {shape}")

@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import json
 import os
+import re
 import zipfile
 import zlib
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 
 from jaxfit.atomic import atomic_write
 from jaxfit.inputs.arrays import Table
+from jaxfit.inputs.containers import is_missing
 from jaxfit.results.curve import Curve
 from jaxfit.results.fields import Fields
 
@@ -77,7 +79,7 @@ def _unpack(header: dict, archive: np.lib.npyio.NpzFile) -> Stored:
         else:
             values = archive[f"labels/{position}"]
         labels[label["name"]] = values
-    settings = {k: tuple(v) if isinstance(v, list) else v for k, v in header["settings"].items()}
+    settings = {k: _decode(v) for k, v in header["settings"].items()}
     return Stored(header["kind"], settings, table, labels)
 
 
@@ -87,11 +89,23 @@ def _encode(label: object) -> object:
         return list(map(_encode, label))
     if isinstance(label, datetime.date):
         return {"datetime" if hasattr(label, "hour") else "date": label.isoformat()}
+    if isinstance(label, np.datetime64):
+        return (
+            {"datetime": str(label)}
+            if np.isnat(label)
+            else {"datetime": str(label.astype("M8[ns]"))}
+        )
+    if is_missing(label) and not isinstance(label, float):
+        return None
     return label if isinstance(label, str | int | float | None) else str(label)
 
 
 def _decode(label: object) -> object:
     if isinstance(label, dict):
+        if "datetime" in label and re.search(r"NaT|\.\d{7}", label["datetime"]):
+            import pandas  # Only its own times can be these.
+
+            return pandas.Timestamp(label["datetime"])
         kind = datetime.datetime if "datetime" in label else datetime.date
         return kind.fromisoformat(*label.values())
     return tuple(map(_decode, label)) if isinstance(label, list) else label

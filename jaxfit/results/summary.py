@@ -1,5 +1,6 @@
 """A result as columns, or as a few lines of text."""
 
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +18,8 @@ _OF_NOISE: dict[int, list[str]] = {
         "Errors are for white noise, as there are too few points to tell its colour."
     ],
 }
-_MAX_LINES, _MAX_DIGITS = 24, 12
+_MAX_LINES = 24
+_EXACT = 1e-11  # An error below this share of its value is only rounding.
 
 
 def columns(table: Fields, curve: Curve, labels: Table) -> Table:
@@ -74,11 +76,10 @@ def describe(kind: str, table: Fields, curve: Curve) -> str:
 
 def rounded(value: float, error: float) -> tuple[str, str]:
     """Write a value as far as the second digit of its error, and that error."""
-    if not (np.isfinite(value) and 0 < error < np.inf):
-        return f"{value:.7g}", f"{error:.2g}"
+    if not (np.isfinite(value) and _EXACT * abs(value) < error < np.inf):
+        return f"{value:.7g}", f"{error:.1g}"
     last = int(f"{error:.1e}".partition("e")[2]) - 1
     first = int(f"{max(abs(value), error):e}".partition("e")[2])
-    last = max(last, first - _MAX_DIGITS + 1)
     short = f"{error:.1e}" if last < -4 or last > 3 else f"{error:.{max(-last, 0)}f}"
     if -5 < first < 9:
         return f"{round(value, -last):z.{max(-last, 0)}f}", short
@@ -87,8 +88,20 @@ def rounded(value: float, error: float) -> tuple[str, str]:
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     """Pad cells into columns: the first to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    ]
+    widths = [max(map(width_of, column)) for column in zip(*rows, strict=True)]
+
+    def line(row: Sequence[str]) -> str:
+        gaps = [" " * (width - width_of(cell)) for cell, width in zip(row, widths, strict=True)]
+        return "  ".join([row[0] + gaps[0], *map(str.__add__, gaps[1:], row[1:])]).rstrip()
+
+    return list(map(line, rows))
+
+
+def width_of(text: str) -> int:
+    """Count the places that text takes in a terminal, where East Asian letters take two."""
+    if text.isascii():
+        return len(text)
+    return sum(
+        0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
+        for c in text
+    )

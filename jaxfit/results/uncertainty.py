@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.inputs.arrays import Data
+from jaxfit.inputs.containers import Data
 from jaxfit.results.fields import Fields
 
 _STEP = 1e-4  # In standard errors.

@@ -10,10 +10,11 @@ from numpy.typing import DTypeLike
 from jaxfit.engine.contract import Starts
 from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options, check_count
 from jaxfit.engine.plan import group_codes
-from jaxfit.fitting.arguments import PeriodRange, read_periods, read_range
+from jaxfit.fitting.arguments import PeriodRange, read_range
 from jaxfit.fitting.path import fit_family
-from jaxfit.inputs.arrays import Data
 from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.containers import Data
+from jaxfit.inputs.labels import aligned
 from jaxfit.search.components import MOST_JOINTLY
 from jaxfit.search.sampling import Limits
 from jaxfit.sinusoids.family import Sinusoids
@@ -91,14 +92,14 @@ def fit_sinusoids(
     array([1.759])
     """
     options = Options.of(locals())
-    model = SinusoidModel.of(fixed_periods, trend, harmonics, time_unit)
     batch = Batch.of(t, y, sigma, time_unit, only_time=True)
+    model = SinusoidModel.of(fixed_periods, trend, harmonics, batch.clock)
     if share_shape:
-        if (codes := group_codes(groups, batch.shape)) is None:
+        if (codes := group_codes(batch.grouped(groups), batch.shape)) is None:
             raise ValueError("share_shape is set without groups; expected a label for each series")
         model, batch = dataclasses.replace(model, shares_shape=True), batch.on_one_clock(codes)
     batch = batch.stated_at(epoch)
-    limits = read_range(period_range, time_unit)
+    limits = read_range(period_range, batch.clock)
     start = _read_starts(periods, omega, batch, limits)
     count = _count_to_find(n, max_components, start, model)
     if count and (step is None or n == "auto"):  # A rule may be made for a count that was chosen.
@@ -112,12 +113,12 @@ def _read_starts(periods: Data, omega: Data, batch: Batch, limits: Limits) -> np
         raise ValueError("periods and omega are both given; expected at most one")
     if periods is None and omega is None:
         return None
-    if periods is None:
-        start = np.abs(batch.per_series("omega", omega))
-    else:
-        given = read_periods("periods", periods, batch.time_unit)
+    name, given = ("omega", omega) if periods is None else ("periods", periods)
+    read = batch.clock.rates if periods is None else batch.clock.spans
+    start = np.abs(batch.per_series(name, read(name, aligned(name, given, batch.axes, "starts"))))
+    if periods is not None:
         with np.errstate(divide="ignore"):
-            start = math.tau / np.abs(batch.per_series("periods", given))
+            start = math.tau / start
     for outside in start[(start < limits.low) | (start > limits.high)][:1].tolist():
         period = math.tau / outside if outside else math.inf
         raise ValueError(f"a starting period is {period}; expected it in period_range")

@@ -17,8 +17,10 @@ from jaxfit.core.trig import sincos
 from jaxfit.core.types import LooseParams, Samples, Scalar, float_dtype
 from jaxfit.engine.options import check_count
 from jaxfit.engine.plan import bucket
-from jaxfit.fitting.arguments import read_periods, read_trend
-from jaxfit.inputs.arrays import Data, once
+from jaxfit.fitting.arguments import read_trend
+from jaxfit.inputs.arrays import once
+from jaxfit.inputs.clock import Clock
+from jaxfit.inputs.containers import Data
 from jaxfit.search.prewhitening import JOINTLY
 from jaxfit.search.weighted import Periodic, to_unit_maximum
 
@@ -59,10 +61,10 @@ class SinusoidModel(Periodic):
     salvages_errors: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, periods: Data, trend: int | None, harmonics: int, time_unit: str) -> Self:
+    def of(cls, periods: Data, trend: int | None, harmonics: int, clock: Clock) -> Self:
         """Check the caller's fixed periods, trend and harmonics."""
         check_count("harmonics", harmonics, 1, MAX_HARMONICS)
-        fixed = read_periods("fixed_periods", () if periods is None else periods, time_unit)
+        fixed = np.atleast_1d(clock.spans("fixed_periods", () if periods is None else periods))
         if fixed.ndim != 1 or not all(0 < period < math.inf for period in fixed):
             raise ValueError(f"fixed_periods is {periods!r}; expected a list of positive numbers")
         return cls(math.tau / fixed, read_trend(trend), int(harmonics))

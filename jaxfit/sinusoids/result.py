@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfit.core.types import Predictors
-from jaxfit.inputs.arrays import Data, Table
+from jaxfit.inputs.arrays import Table
+from jaxfit.inputs.containers import Data
 from jaxfit.results.curve import Curve, at_times, numbered, trend_columns
 from jaxfit.results.fields import Fields
 from jaxfit.results.fit import Derived, Field, Fit

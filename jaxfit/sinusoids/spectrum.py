@@ -11,8 +11,8 @@ from jaxtyping import Float
 from jaxfit.engine.options import Executor, Options, check_number
 from jaxfit.engine.run import map_chunks
 from jaxfit.fitting.arguments import PeriodRange, read_range
-from jaxfit.inputs.arrays import Data
 from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.containers import Data
 from jaxfit.inputs.trees import pick
 from jaxfit.results.fit import Drawable
 from jaxfit.search.sampling import SAMPLES_PER_PEAK, Band, Limits, check_grid, find_band
@@ -61,9 +61,9 @@ def periodogram(
     `1 / span`. A series with nothing to fit gets NaN. The rest is as in `fit_sinusoids`.
     """
     check_number("samples_per_peak", samples_per_peak)
-    model, options = SinusoidModel.of(fixed_periods, trend, 1, time_unit), Options.of(locals())
-    batch = Batch.of(t, y, sigma, time_unit, only_time=True)
-    limits = read_range(period_range, time_unit)
+    options, batch = Options.of(locals()), Batch.of(t, y, sigma, time_unit, only_time=True)
+    model = SinusoidModel.of(fixed_periods, trend, 1, batch.clock)
+    limits = read_range(period_range, batch.clock)
     effort = check_grid(batch, limits, 1)
     survey = functools.partial(_bands, model, limits)
     bands, counted = map_chunks(survey, batch, Options(progress=False))

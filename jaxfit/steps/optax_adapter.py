@@ -1,9 +1,11 @@
 """Any Optax optimizer as a step rule."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxfit.core.rule import Point, Proposal
@@ -19,6 +21,8 @@ class _State(NamedTuple):
     origin: Params
     length: Params
     height: Scalar
+    slow: Params | None
+    """The second set of parameters that `optax.lookahead` keeps."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,27 +54,61 @@ class Optax:
         if self.scale:
             height = jnp.where(point.sse > 0, 2 * point.sse, 1)
             origin, length = point.params, jnp.sqrt(height / stiffness(point))
-        return _State(self.optimizer.init((point.params - origin) / length), origin, length, height)
+        start = (point.params - origin) / length
+        slow = start if self._name == "lookahead" else None
+        return _State(self._call("init", _with_slow(start, slow)), origin, length, height, slow)
 
     def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
         import optax  # Slow to import, and loaded already if there is an optimizer.
 
-        _, origin, length, height = state
-        gradient = point.gradient * length / height
-        step, inner = optax.with_extra_args_support(self.optimizer).update(
-            gradient,
-            state.optimizer,
-            (point.params - origin) / length,
-            value=point.sse / height,
-            grad=gradient,
-            value_fn=lambda position: sse(origin + position * length) / height,
+        _, origin, length, height, slow = state
+
+        def value(position: Params) -> Scalar:
+            return sse(origin + position * length) / height
+
+        gradient, position = point.gradient * length / height, (point.params - origin) / length
+        extras = {"value": point.sse / height, "grad": gradient, "value_fn": value}
+        # A line search refuses any other argument, so these go only to those that need them.
+        if optax.tree_utils.tree_get_all_with_path(state.optimizer, "HutchinsonState"):
+            extras["obj_fn"] = value
+        if self._name == "sam":
+            extras["grad_fn"] = lambda position, _: jax.grad(value)(position)
+        step, inner = self._call(
+            "update", gradient, state.optimizer, _with_slow(position, slow), **extras
         )
+        if slow is not None:
+            step, slow = step.fast, slow + step.slow
         searches = optax.tree_utils.tree_get_all_with_path(inner, "num_linesearch_steps")
         evaluations = sum(count for _, count in searches)
-        return Proposal(step * length, state._replace(optimizer=inner), evaluations)
+        return Proposal(step * length, state._replace(optimizer=inner, slow=slow), evaluations)
 
     def review(self, state: _State, point: Point, trial: Point) -> tuple[bool, _State]:
         return True, state
+
+    @property
+    def _name(self) -> str:
+        update = self.optimizer.update
+        return getattr(update, "__qualname__", type(update).__name__).partition(".")[0]
+
+    def _call(self, method: str, *arguments: Any, **extras: Any) -> Any:
+        """Call the optimizer, with those of the extras that it takes."""
+        function = getattr(self.optimizer, method)
+        takes = inspect.signature(function).parameters
+        if all(x.kind != x.VAR_KEYWORD for x in takes.values()):
+            extras = {name: x for name, x in extras.items() if name in takes}
+        try:
+            return function(*arguments, **extras)
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise TypeError(
+                f"step is an optimizer ({self._name}) that cannot work on one "
+                f"vector of parameters; its {method} says: {str(error).splitlines()[0]}"
+            ) from error
+
+
+def _with_slow(position: Params, slow: Params | None) -> Any:
+    import optax
+
+    return position if slow is None else optax.LookaheadParams(position, slow)
 
 
 def is_optimizer(candidate: object) -> bool:

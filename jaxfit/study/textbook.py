@@ -9,8 +9,10 @@ from jaxfit.core.model import Frame
 from jaxfit.engine.contract import Starts
 from jaxfit.engine.options import Options, check_number
 from jaxfit.fitting.path import fit_family
-from jaxfit.inputs.arrays import Data, as_array, as_floats
+from jaxfit.inputs.arrays import as_floats
 from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.clock import Clock
+from jaxfit.inputs.containers import Data, as_array
 from jaxfit.results.warning import warn
 from jaxfit.search.sampling import Limits
 from jaxfit.sinusoids.family import Sinusoids
@@ -46,7 +48,7 @@ def nonlin(
     options = Options(
         FixedStep(epsil), None, max_steps, trace=True, gradient_tol=tol, trace_coefficients=True
     )
-    model = SinusoidModel.of((), 1, 1, "days")
+    model = SinusoidModel.of((), 1, 1, Clock())
     batch = Batch.of(data[:, 0], data[:, 1], None, only_time=True)
     start = Starts.at(math.tau / periods[None])
     fit = fit_family(Sinusoids(model, Limits()), batch.stated_at(0), options, start, warn=False)

@@ -1,5 +1,6 @@
 """The command line, end to end."""
 
+import csv
 import io
 import json
 import subprocess
@@ -169,3 +170,35 @@ def test_a_real_file_fits_as_in_python(data):
         table.period_1,
         jaxfit.fit_sinusoids(*columns(0, slice(1, None))(path), periods=[24]).period[:, 0],
     )
+
+
+@pytest.mark.parametrize("name", ["a\r=1+1", "a\n=1+1", "a;=1+1", 'a"\t=1'])
+def test_an_id_stays_one_cell_of_text(name, tmp_path):
+    pd.DataFrame({"id": name, "t": T, "y": WAVES[0]}).to_parquet(tmp_path / "in.parquet")
+    run("fit", tmp_path / "in.parquet", "--id", "id", *STARTS, "-o", tmp_path / "out.csv")
+    with open(tmp_path / "out.csv", newline="") as file:
+        text = file.read()
+    assert [row[0] for row in csv.reader(io.StringIO(text, newline=""))] == ["id", name]
+    assert text.partition("\n")[2].startswith('"')
+
+
+@pytest.mark.parametrize("width", [60, 80, 200])
+def test_the_table_fits_the_terminal_and_rounds_by_the_errors(file, width):
+    lines = run("fit", file, *STARTS, env={"COLUMNS": str(width)}).stdout.splitlines()
+    assert width - 25 < max(map(len, lines)) <= width
+    assert {"status", "period_1", "period_2", "amplitude_1", "amplitude_2"} <= {
+        word for line in lines for word in line.split()
+    }
+    fit = jaxfit.fit_sinusoids(T, WAVES[0], periods=[6.28, 3.14])
+    value, error = lines[1].split()[2:4]
+    assert float(error) == float(f"{fit.stderr.period[0]:.1e}")
+    assert value == f"{fit.period[0]:.{len(error) - 2}f}"
+
+
+def test_the_picture_has_the_names_and_units_of_the_columns(tmp_path):
+    rows = "".join(f"{t},{y}\n" for t, y in zip(T, WAVES[0], strict=True))
+    (tmp_path / "in.csv").write_text("elapsed,level\ns,mV\n" + rows)
+    run("fit", tmp_path / "in.csv", *STARTS, "--plot", tmp_path / "fit.svg")
+    picture = (tmp_path / "fit.svg").read_text()
+    assert "elapsed (s)" in picture
+    assert "level (mV)" in picture

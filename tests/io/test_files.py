@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,13 @@ def dated(form):
     return "when,value\n" + "".join(f'"{d:{form}}",{y}\n' for d, y in zip(DATES, Y, strict=True))
 
 
+SETTINGS = [
+    "Record Length,1.200000e+01,Points",
+    "Sample Interval,1.5,s",
+    ",,",
+    "Source,CH1,",
+    "Vertical Units,V,",
+]
 FORMS = {
     "clean": CLEAN,
     **{
@@ -75,6 +83,14 @@ FORMS = {
     "time second": FRAME[["value", "time"]].to_csv(index=False),
     "temperature": FRAME[["value", "time"]].to_csv(index=False, header=["T", "time"]),
     "index": FRAME.to_csv(),
+    "counter": FRAME.to_csv(index_label="Sample", header=["Time(S)", "CH1(V)"]),
+    "counter last": FRAME.assign(No=np.arange(1, 13)).to_csv(index=False),
+    "settings beside": "".join(
+        f"{setting},{line}\n"
+        for setting, line in itertools.zip_longest(SETTINGS, BODY.split(), fillvalue=",,")
+    ),
+    "full width": CLEAN.translate({ord(c): ord(c) + 0xFEE0 for c in "0123456789.-"}),
+    "full-width commas": CLEAN.translate({ord(c): ord(c) + 0xFEE0 for c in "0123456789.-,"}),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "parquet": FRAME.to_parquet,
     "excel": lambda file: FRAME.to_excel(file, index=False, startrow=2, startcol=1),
@@ -107,6 +123,25 @@ def test_every_form_gives_the_clean_series(read, form):
 )
 def test_every_form_of_date_gives_the_same_instants(read, form):
     assert_array_equal(read(dated(form)).series.t, np.array(DATES, "M8[s]"))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%d-%b-%y",
+        "%d %B %y",
+        "%d%b%y",
+        "%b %d, %y",
+        "%b-%d-%y",
+        "%d/%m/%y",
+        "%d.%m.%y",
+        "%d-%b-%y %H:%M",
+    ],
+)
+def test_two_digits_are_a_year_from_1969_to_2068(read, form):
+    days = [datetime.datetime(year, 1, 13) for year in (1969, 1970, 1975, 1999, 2000, 2068)]
+    text = "when,y\n" + "".join(f'"{day:{form}}",{i}\n' for i, day in enumerate(days))
+    assert_array_equal(read(text).series.t, np.array(days, "M8[s]"))
 
 
 def test_zones_days_and_a_separate_clock_are_read(read):
@@ -165,6 +200,61 @@ def test_no_series_is_taken_for_a_title_or_a_footer(read, ids):
     series = read(text + "Total,1,2\n").series
     assert list(series.labels["id"]) == ids
     assert_array_equal(series.y, [Y] * 5)
+
+
+@pytest.mark.parametrize("name", [None, "year"])
+def test_parquet_keeps_an_index_that_is_a_range(read, name):
+    frame = pd.DataFrame({"a": Y, "b": -Y}, pd.RangeIndex(1950, 1962, name=name))
+    for content in (frame.to_parquet, frame.to_csv()):
+        series = read(content).series
+        assert_array_equal([series.t, *series.y], [frame.index, Y, -Y])
+
+
+def with_ids(ids):
+    return pd.DataFrame(
+        {"id": ids.repeat(12), "t": np.tile(T, len(ids)), "y": np.tile(Y, len(ids))}
+    )
+
+
+@pytest.mark.parametrize(
+    ("ids", "expected"),
+    [
+        (pd.Categorical(["a", None, "b"]), ["a", "", "b"]),
+        (pd.array([2**62, None, 2**62 + 1], "Int64"), [str(2**62), "", str(2**62 + 1)]),
+        (pd.Categorical(pd.array([7, None, 8], "Int64")), ["7", "", "8"]),
+    ],
+)
+def test_rows_without_an_id_are_a_series_of_their_own(read, ids, expected):
+    frame = with_ids(ids)
+    for content in (frame.to_parquet, frame.to_csv(index=False)):
+        series = read(content).series
+        assert list(series.labels["id"]) == expected
+        assert_array_equal(series.y, [Y] * 3)
+
+
+@pytest.mark.parametrize("other", ["é\xa01", "é\u202f1", "é  1", "e\u0301 1", "é \u200b1"])
+def test_ids_that_look_alike_are_one(read, other):
+    frame = with_ids(np.array(["é 1", "b"], object))
+    frame.loc[5:8, "id"] = other
+    for content in (frame.to_parquet, frame.to_csv(index=False)):
+        assert list(read(content).series.labels["id"]) == ["é 1", "b"]
+
+
+@pytest.mark.parametrize(
+    ("ids", "encoding"),
+    [
+        (["北京", "上海"], "gbk"),
+        (["样品一", "样品二", "对照"], "gbk"),
+        (["广州站", "深圳站"], "gbk"),
+        (["서울", "부산"], "cp949"),
+        (["東京", "おおさか"], "cp932"),
+        (["Москва", "Казань"], "cp1251"),
+        (["Zürich", "Genève"], "cp1252"),
+    ],
+)
+def test_ids_in_a_code_page_are_read(read, ids, encoding):
+    text = with_ids(np.array(ids)).to_csv(index=False)
+    assert list(read(text.encode(encoding)).series.labels["id"]) == ids
 
 
 def test_repeated_names_are_kept_apart(read):

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -140,6 +141,48 @@ def test_an_equal_rule_made_again_does_not_compile(compilations):
     compilations.clear()
     run(optax.lbfgs())
     assert not compilations
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.noisy_sgd(0.5, eta=1e-30, key=0),
+        optax.contrib.sophia(0.1, b1=0.5, weight_decay=0, gamma=1),
+        optax.contrib.sam(optax.sgd(0.5), optax.sgd(0.1), opaque_mode=True),
+    ],
+    ids=["noisy_sgd", "sophia", "sam"],
+)
+def test_optimizers_that_need_keys_or_the_objective_converge(optimizer):
+    fit = run(optimizer, T, Y, [1.002, 2.002], max_steps=5000)
+    assert_allclose(fit.omega, run(None, T, Y, [1, 2]).omega, rtol=1e-8)
+
+
+def test_a_rule_may_differentiate_the_sse_twice():
+    class OwnNewton(Probing):
+        def propose(self, state, point, sse):
+            hessian = jax.hessian(sse)(point.params)
+            return steps.Proposal(-jnp.linalg.solve(hessian, point.gradient), state)
+
+    start = np.array([1.002, 2.002])
+    hessian = differences(lambda c: textbook(T, Y[0], c)[1], start)
+    step = run(OwnNewton(), T, Y, start)[0].trace.params[1] - start
+    assert_allclose(step, -np.linalg.solve(hessian, textbook(T, Y[0], start)[1]), rtol=1e-5)
+
+
+def test_lookahead_takes_the_steps_of_its_own_loop(x64):
+    optimizer = optax.lookahead(optax.sgd(2e-6), sync_period=3, slow_step_size=0.5)
+    trace = run(steps.Optax(optimizer, scale=False), T, Y, [1.01, 1.99])[0].trace
+    params = optax.LookaheadParams.init_synced(jnp.array([1.01, 1.99]))
+    state = optimizer.init(params)
+    for taken in trace.params[:10]:
+        assert_allclose(taken, params.fast, rtol=1e-10)
+        step, state = optimizer.update(textbook(T, Y[0], np.array(params.fast))[1], state, params)
+        params = optax.apply_updates(params, step)
+
+
+def test_an_optimizer_for_a_tree_of_parameters_is_refused_by_name():
+    with pytest.raises(TypeError, match=r"step is an optimizer \(partition\) that cannot work"):
+        run(optax.partition({"a": optax.sgd(0.1)}, {"weights": "a"}))
 
 
 @pytest.mark.parametrize("make", [lambda: steps.FixedStep(0), lambda: steps.Backtracking(shrink=2)])

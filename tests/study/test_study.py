@@ -1,7 +1,13 @@
 """nonlin and compare."""
 
+import concurrent.futures
+import functools
+import threading
+import warnings
+
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxfit
@@ -35,3 +41,23 @@ def test_compare_reports_a_side_minimum_as_wrong():
     ]
     assert frame.evaluations["far"] == table.fits["far"].evaluations[0]
     assert repr(table).splitlines()[2].split()[:4] == ["far", "100.0%", "0.0%", "100.0%"]
+
+
+def test_comparing_in_two_threads_changes_no_filter():
+    t, both = np.arange(60.0), threading.Barrier(2)
+
+    def fitter(**options):
+        both.wait(60)
+        assert warnings.filters == before
+        return jaxfit.fit_sinusoids(t, np.sin(t), omega=[1.01], max_steps=1, **options)
+
+    fitter_of_xarray = functools.partial(jaxfit.fit_sinusoids, omega=[1.01])
+    lazy = xr.DataArray(np.sin(t), {"t": t}).chunk()
+    jaxfit.fit_xarray(lazy, "t", fitter_of_xarray)  # Libraries add filters as they are imported.
+    before = list(warnings.filters)
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda _: jaxfit.compare(fitter, {"lm": None}), range(2)))
+        list(pool.map(lambda _: jaxfit.fit_xarray(lazy, "t", fitter_of_xarray), range(2)))
+    assert warnings.filters == before
+    with pytest.raises(jaxfit.FitWarning):
+        jaxfit.fit_sinusoids(t, np.sin(t), omega=[1.01], max_steps=1)

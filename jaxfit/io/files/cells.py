@@ -1,6 +1,7 @@
 """Recognise and parse cells that hold numbers."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -17,11 +18,12 @@ NUMBER = re.compile(
     r"|\d{1,3}(?:[.,' \xa0\u202f]\d{3})+(?:[.,]\d+)?)",
     re.IGNORECASE,
 )
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 CLOCK = r"\d{1,4}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?"
 DAY = (
     r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{4}[-/]\d\d"
-    rf"|\d\d?[- /]{_MONTH}[- /]\d{{2,4}}|{_MONTH}[- ](?:\d\d?,? )?\d{{4}})"
+    rf"|\d\d?\.?[- /]?{MONTH},?[- /]?\d{{2,4}}|{MONTH}[- /]\d\d?,?[- /]\d\d(?:\d\d)?"
+    rf"|{MONTH}[- ]\d{{4}})"
 )
 DATE = re.compile(
     rf"{DAY}(?:(?:T|,? +)(?:{CLOCK}|\d\d?(?: ?[ap]m)?) ?(?:[a-z]{{1,4}})?(?:[-+][\d:]{{2,5}})?)?"
@@ -33,7 +35,23 @@ _GROUPED = {
     for mark, other in (",.", ".,")
 }
 _PLAIN = str.maketrans({"\u2212": "-", "d": "e", "D": "e"} | dict.fromkeys("' \xa0\u202f"))
+_WIDE = re.compile(
+    r"(?<!\w)[-+.:/0-9\uff0b\uff0d-\uff1a][-+.:/0-9eE\uff0b\uff0d-\uff1a\uff25\uff45]*(?!\w)"
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\u00ad"))
 _SENTINEL = re.compile(r"-?[679]9{2,}(\.9+|\.0)?|-99(\.9+|\.0)|99\.99+|-?3276[78]\.0|.*e\+3\d")
+
+
+def narrowed(text: str) -> str:
+    """Write numbers and dates that are typed in full-width characters as plain ones."""
+    return (
+        text if text.isascii() else _WIDE.sub(lambda x: unicodedata.normalize("NFKC", x[0]), text)
+    )
+
+
+def spelling(text: str) -> str:
+    """Return what the ways to type a name that look alike have in common."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
 
 
 def is_missing(cell: str, extra: Iterable[str] = ()) -> bool:

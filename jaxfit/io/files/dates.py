@@ -1,14 +1,24 @@
 """Parse dates and times of day, with pandas."""
 
+import re
 import warnings
 
 import numpy as np
 import pandas as pd
 
-from jaxfit.io.files.cells import CLOCK, DATE, is_missing
+from jaxfit.io.files.cells import CLOCK, DATE, MONTH, is_missing
 from jaxfit.io.files.sheet import Column, Dialect, Sheet
 
 _YEAR_LAST = r"^(\d\d?)([-/.])(\d\d?)[-/.](\d{4}|\d\d)(?!\d),?(.*)$"
+_DAY, _MONTH, _YEAR = r"(?P<day>\d\d?)", f"(?P<month>{MONTH})", r"(?P<year>\d{4}|\d\d)(?![\d:]),?"
+_NAMED = [
+    re.compile(f"^{pattern}", re.IGNORECASE)
+    for pattern in (
+        rf"{_DAY}\.?[- /]?{_MONTH},?[- /]?{_YEAR}",
+        f"{_MONTH}[- /]{_DAY},?[- /]{_YEAR}",
+    )
+]
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _ZONE = r"\d:\d\d.*(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
 _FORMATS = ("ISO8601", "%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p", "mixed")
 
@@ -32,7 +42,7 @@ def parse_dates(sheet: Sheet, column: Column, dialect: Dialect) -> tuple[np.ndar
         refuse(clocks, "has no date, unlike other rows")
         zoned = text.str.contains(_ZONE)
         refuse(~zoned & zoned.any(), "has no time zone, unlike other rows")
-        text, how = _year_first(text, column, dialect)
+        text, how = _year_first(_months_as_numbers(text), column, dialect)
         times = _instants(text)
         how += ", in UTC" if zoned.any() else ""
     refuse(times.isna(), f"is not valid ({how}); write it as ISO 8601, or check --date-order")
@@ -52,13 +62,31 @@ def parse_packed(numbers: np.ndarray, form: str) -> np.ndarray | None:
     return dates.reindex(range(len(numbers))).to_numpy()
 
 
+def _months_as_numbers(text: pd.Series) -> pd.Series:
+    """Write dates that name their month as ISO does: pandas has its own rule for centuries."""
+
+    def iso(match: re.Match[str]) -> str:
+        month = 1 + _MONTHS.index(match["month"][:3].lower())
+        return f"{_in_full(int(match['year']))}-{month:02}-{int(match['day']):02}"
+
+    for pattern in _NAMED:
+        text = text.str.replace(pattern, iso, regex=True)
+    return text
+
+
+def _in_full(year: int | pd.Series) -> int | pd.Series:
+    return year + (year < 100) * (1900 + 100 * (year < 69))
+
+
 def _year_first(text: pd.Series, column: Column, dialect: Dialect) -> tuple[pd.Series, str]:
     parts = text.str.extract(_YEAR_LAST).dropna()
     if parts.empty:
         return text, "dates"
     first, second, year = (parts[k].astype(int) for k in (0, 2, 3))
     order = dialect.date_order
-    if order not in ("day-first", "month-first"):
+    if first.max() > 31 and year.max() <= 31 and second.max() <= 12:
+        first, year, order = year, first, "year-first"
+    if order not in ("day-first", "month-first", "year-first"):
         if first.max() > 12 or (second.max() <= 12 and (parts[1] == ".").all()):
             order = "day-first"
         elif second.max() > 12 or (first == second).all():
@@ -68,9 +96,14 @@ def _year_first(text: pd.Series, column: Column, dialect: Dialect) -> tuple[pd.S
                 f"dates such as {text[parts.index[0]]!r} in column {column.label!r} can be read "
                 "in two ways; set --date-order day-first or --date-order month-first"
             )
-    day, month = (first, second) if order == "day-first" else (second, first)
-    year = year + np.select([year >= 100, year >= 69], [0, 1900], 2000)
-    iso = year.astype(str) + "-" + month.map("{:02}".format) + "-" + day.map("{:02}".format)
+    day, month = (second, first) if order == "month-first" else (first, second)
+    iso = (
+        pd.Series(_in_full(year)).astype(str)
+        + "-"
+        + month.map("{:02}".format)
+        + "-"
+        + day.map("{:02}".format)
+    )
     return (iso + parts[4]).reindex(text.index).fillna(text), f"dates, {order.replace('-', ' ')}"
 
 

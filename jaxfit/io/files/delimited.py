@@ -6,12 +6,12 @@ import io
 import re
 from typing import NamedTuple
 
-from jaxfit.io.files.cells import CLOCK, DAY, is_missing, is_value, spread_sample
+from jaxfit.io.files.cells import CLOCK, DAY, is_missing, is_value, narrowed, spread_sample
 
 SPACES = " "
 COMMENT_MARKS = ("#", "%", "//", "!", ";")
 
-_DELIMITERS = ("\t", ";", "|", ",", SPACES)
+_DELIMITERS = ("\t", ";", "|", ",", "\uff0c", SPACES)
 _SPACED = re.compile(r"\d+ \d+")
 _WORD = re.compile(rf'"([^"]*)"|({DAY} {CLOCK}(?!\S)|\S+)', re.IGNORECASE)
 
@@ -25,7 +25,7 @@ class Row(NamedTuple):
 
 def split_rows(text: str, delimiter: str | None) -> tuple[list[Row], str]:
     """Return every record, and the delimiter. A single space stands for any run of blanks."""
-    lines = io.StringIO(text, newline=None).read().split("\n")
+    lines = io.StringIO(narrowed(text), newline=None).read().split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's own hint.
         delimiter, lines[0] = delimiter or declared[1], ""
     if delimiter is None:

@@ -13,6 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxfit.extras import require
+from jaxfit.inputs.containers import as_labels
+from jaxfit.io.files.cells import narrowed
 from jaxfit.io.files.decoding import decode
 from jaxfit.io.files.delimited import Row, split_rows
 from jaxfit.io.files.sheet import Column, Dialect, Sheet
@@ -107,15 +109,29 @@ def _as_text(cell: object) -> str:
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if isinstance(cell, datetime.date | datetime.time):
         return cell.isoformat()
-    return "" if cell is None else str(cell).strip()
+    return "" if cell is None else narrowed(str(cell).strip())
 
 
-def _parquet(data: bytes, _: Dialect) -> Sheet:
-    file = require("pyarrow.parquet", "parquet").ParquetFile(io.BytesIO(data))
+def _parquet(content: bytes, _: Dialect) -> Sheet:
+    file = require("pyarrow.parquet", "parquet").ParquetFile(io.BytesIO(content))
     _check_size(8 * file.metadata.num_rows * file.metadata.num_columns, MAX_BYTES)
     table = file.read()
-    names = ["" if name.startswith("__index_level") else name for name in table.column_names]
-    return _typed(zip(names, (column.to_numpy() for column in table.columns), strict=True))
+    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    named = [
+        ("" if name.startswith("__index_level") else name, as_labels(column))
+        for name, column in zip(table.column_names, table.columns, strict=True)
+    ]
+    # pandas stores a range as its ends alone. One that only counts the rows says nothing.
+    for own in (x for x in index if isinstance(x, dict)):
+        if own["name"] is not None or (own["start"], own["step"]) != (0, 1):
+            values = own["start"] + own["step"] * np.arange(table.num_rows)
+            named.append(("" if own["name"] is None else str(own["name"]), values))
+    sheet = _typed(named)
+    # As in a CSV, the index comes first. Its position stays that in the file.
+    data = [name not in index for name in table.column_names] + [False]
+    return dataclasses.replace(
+        sheet, columns=sorted(sheet.columns, key=lambda c: data[c.position - 1])
+    )
 
 
 def _npy(data: bytes, _: Dialect) -> Sheet:

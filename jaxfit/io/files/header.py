@@ -33,7 +33,7 @@ def find_headers(above: list[Row], shape: Shape, line: int | None) -> list[list[
             "Otherwise set --header to the line of names, or to 0 for none."
         )
     rows = [_names(row, shape) for row in block]
-    units = list(itertools.takewhile(_is_units, rows[:-1]))
+    units = list(itertools.takewhile(is_units, rows[:-1]))
     names_and_next = rows[len(units) : len(units) + 2]
     return names_and_next[:1] + units + names_and_next[1:]
 
@@ -68,6 +68,7 @@ def _rejoined(words: list[str], width: int) -> list[str]:
     return [" ".join(words[:2]), *words[2:]] if dated else words
 
 
-def _is_units(names: list[str]) -> bool:
+def is_units(names: list[str]) -> bool:
+    """Whether a row above the data gives units, and not names."""
     known = [bool(_UNIT.fullmatch(name)) or is_missing(name) for name in names]
     return (known[0] and names[0] != "") or sum(known) > len(known) / 2

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfit.io.files.cells import kind_of
+from jaxfit.io.files.cells import kind_of, parse_numbers
 from jaxfit.io.files.sheet import Column, Dialect, Sheet, listing
 from jaxfit.io.files.times import parse_times, with_clock
 
@@ -18,6 +18,7 @@ def _named(words: str) -> re.Pattern[str]:
 TIME_NAME = _named("t(?![_-])|time|times|timestamp|date|datetime|[hbm]?jd|x-axis|zeit|datum")
 ID_NAME = _named(r"id|\w+[_ ]id|name|series|star|object|band|station|sensor|sample|subject|gene\w*")
 _TIME_UNIT_NAME = re.compile("x|(year|month|day|hour|minute|second)s?", re.IGNORECASE)
+_COUNTER_NAME = _named("#|n|no|nr|num|number|i|idx|index|row|record|sample|scan|point|seq|sequence")
 _SIGMA_NAME = re.compile(r"\w*(err|error|sigma|uncertainty)|dy|sd|std", re.IGNORECASE)
 
 
@@ -37,6 +38,7 @@ class Roles(NamedTuple):
     """The columns of a table whose series run downward, and its times."""
 
     times: np.ndarray
+    time_name: str
     time_note: str
     values: list[Column]
     ids: list[Column]
@@ -61,16 +63,23 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
     ]
     if len(free) + len(values) + bool(time) > 2 and free and _is_row_number(free[0], sheet):
         del free[0]
+    counters = [c for c in free if kinds[c] == "number" and _is_counter(c, sheet, dialect)]
+    timed = time is not None or any(_is_time_name(c) or kinds[c] == "date" for c in free)
+    if not (timed and len(free) - len(counters) + len(values) + bool(time) > 1):
+        counters = []
+    free = [column for column in free if column not in counters]
     guessed = False
     if time is None:
         time, guessed = _guess_time(sheet, free, kinds, has_values=bool(values))
     if time is None:
         times, note = np.arange(len(sheet.lines), dtype=float), "time is the row number, from 0"
+        name = "row"
     else:
         joined, clock = with_clock(sheet, time, dialect)
         free = [column for column in free if column not in (time, clock)]
         times, how = parse_times(sheet, joined, dialect)
         note = f"time {joined.label!r} ({how})"
+        name = joined.label if times.dtype.kind == "M" else time.with_unit
     if not ids and selection.layout != "columns":
         ids = [column for column in free if _is_id(column, kinds[column], times)]
     if group is not None and group not in ids:
@@ -91,7 +100,9 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
     if selection.layout == "long" and repeating:
         raise ValueError("found no column that tells the series of a long file apart; set --id")
     used = {*values, *ids, sigma}
-    return Roles(times, note, values, ids, sigma, [c for c in free if c not in used])
+    return Roles(
+        times, name, note, values, ids, sigma, counters + [c for c in free if c not in used]
+    )
 
 
 def _guess_time(
@@ -129,6 +140,19 @@ def _is_row_number(column: Column, sheet: Sheet) -> bool:
     if column.name or not any(map(_is_time_name, sheet.columns)):
         return False
     return all(cell.isdecimal() for cell in column.cells.astype(str))
+
+
+def _is_counter(column: Column, sheet: Sheet, dialect: Dialect) -> bool:
+    """Whether a column only numbers the rows, or those of each series, by its name or its place."""
+    if _is_time_name(column) or not (
+        _COUNTER_NAME.fullmatch(column.name) or column is sheet.columns[0]
+    ):
+        return False
+    try:
+        steps = np.diff(parse_numbers(sheet, column, dialect))
+    except ValueError:
+        return False
+    return len(steps) > 2 and np.mean(steps == 1) > 0.8
 
 
 def _is_id(column: Column, kind: str, times: np.ndarray) -> bool:

@@ -37,7 +37,8 @@ def read_series(path: str, selection: Selection, dialect: Dialect) -> Reading:
     roles = assign_roles(sheet, selection, dialect)
     values = [(column.label, _values(sheet, column, dialect)) for column in roles.values]
     sigma = _values(sheet, roles.sigma, dialect) if roles.sigma else None
-    series = split(roles.times, values, _labels(roles.ids), sigma)
+    series = split(roles.times, values, _labels(roles.ids), sigma, roles.time_name)
+    series = dataclasses.replace(series, value_names={c.label: c.with_unit for c in roles.values})
     notes = [f"long layout by {listing(roles.ids)}" if roles.ids else "columns layout"]
     notes += [roles.time_note, f"values {listing(roles.values)}"]
     notes += [f"sigma {roles.sigma.label!r}"] if roles.sigma else []
@@ -165,7 +166,10 @@ def _labels(ids: list[Column]) -> Table:
     labels: Table = {}
     for column in ids:
         name = column.label if column.label not in labels else f"{column.label}_{column.position}"
-        labels[name] = column.cells if column.is_text else column.cells.astype(str).astype(object)
+        texts = (column.cells if column.is_text else column.cells.astype(str)).tolist()
+        first: dict[str, str] = {}  # Ids that look alike are one, as it was first spelt.
+        same = {text: first.setdefault(cells.spelling(text), text) for text in dict.fromkeys(texts)}
+        labels[name] = np.array([same[text] for text in texts], object)
     return labels
 
 

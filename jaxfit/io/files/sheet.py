@@ -1,6 +1,7 @@
 """A file's contents as named columns, and the choices that settle how to read them."""
 
 import dataclasses
+import unicodedata
 
 import numpy as np
 
@@ -27,11 +28,17 @@ class Column:
     cells: np.ndarray
     aliases: tuple[str, ...] = ()
     """What other header rows call it."""
+    unit: str = ""
 
     @property
     def label(self) -> str:
         """The name, or the position if there is none."""
         return self.name or f"column_{self.position}"
+
+    @property
+    def with_unit(self) -> str:
+        """The label, and the unit if a row of units gave one."""
+        return f"{self.label} ({self.unit.strip('()[]')})" if self.unit else self.label
 
     @property
     def is_text(self) -> bool:
@@ -55,7 +62,7 @@ class Sheet:
         for matches in (
             lambda c: c.label == key,
             lambda c: key.isdecimal() and c.position == int(key),
-            lambda c: key.casefold() in [name.casefold() for name in (c.name, *c.aliases) if name],
+            lambda c: _loosely(key) in [_loosely(name) for name in (c.name, *c.aliases) if name],
         ):
             if found := list(filter(matches, self.columns)):
                 return found
@@ -73,6 +80,10 @@ class Sheet:
                 f"{option} {first.position}"
             )
         return first
+
+
+def _loosely(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def listing(columns: list[Column], most: int = 4) -> str:

@@ -6,14 +6,18 @@ import numpy as np
 
 from jaxfit.io.files.cells import decimal_mark, is_value, spread_sample
 from jaxfit.io.files.delimited import SPACES, Row
-from jaxfit.io.files.header import could_be_header, find_headers
+from jaxfit.io.files.header import could_be_header, find_headers, is_units
 from jaxfit.io.files.shape import Shape, length
 from jaxfit.io.files.sheet import Column, Dialect, Sheet
+
+_MOST_SETTINGS = 60
 
 
 def find_table(rows: list[Row], delimiter: str | None, dialect: Dialect) -> Sheet:
     """Make columns of the rows that hold data. `delimiter` is None for a spreadsheet."""
     rows = [row for row in rows if any(row.cells)]
+    if settings := _settings_beside(rows):
+        rows = [Row(row.line, row.cells[settings:]) for row in rows if any(row.cells[settings:])]
     shape = Shape(rows, delimiter, dialect.missing)
     first = _first_row(rows, shape, dialect.header)
     end = next(i for i in range(len(rows), first, -1) if shape.has_values(rows[i - 1]))
@@ -25,11 +29,33 @@ def find_table(rows: list[Row], delimiter: str | None, dialect: Dialect) -> Shee
     width = max(length(row.cells) for row in body) if shape.series_in_rows else width
     table = np.array([_fitted(row, width, delimiter) for row in body], object)
     names = zip(*((header + [""] * width)[:width] for header in headers or [[]]), strict=True)
-    columns = [Column(j + 1, own[0], table[:, j], own[1:]) for j, own in enumerate(names)]
+    # Loggers give the units first, and under them how each value was reduced.
+    units = next((x for x in headers[:0:-1] if is_units(x)), []) + [""] * width
+    columns = [
+        Column(settings + j + 1, own[0], table[:, j], own[1:], units[j])
+        for j, own in enumerate(names)
+    ]
     notes = [] if headers else ["no header"]
+    notes += [f"settings in the first {settings} columns skipped"] * bool(settings)
     if unused := len(rows) - len(body) - bool(headers):
         notes.append(f"{unused:,} other line{'s' * (unused > 1)} skipped")
     return Sheet(columns, np.array([row.line for row in body]), notes, _decimal(body, delimiter))
+
+
+def _settings_beside(rows: list[Row]) -> int:
+    """Count the leading columns in which an oscilloscope lists its settings beside the data."""
+    last = rows[-1].cells if rows else []
+    count = next((j for j, cell in enumerate(last) if cell), 0)
+    if count < 2 or not all(map(is_value, last[count : count + 2])):
+        return 0
+    listed = [i for i, row in enumerate(rows) if any(row.cells[:count])]
+    names = [rows[i].cells[0] for i in listed if rows[i].cells[0]]
+    at_the_top = len(names) > 1 and listed[-1] < min(2 * len(listed), _MOST_SETTINGS)
+    return (
+        count
+        if at_the_top and len(set(names)) == len(names) and not any(map(is_value, names))
+        else 0
+    )
 
 
 def _first_row(rows: list[Row], shape: Shape, header: int | None) -> int:
