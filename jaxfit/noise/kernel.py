@@ -139,6 +139,8 @@ class NoiseKernel:
 
         omega = np.pi * np.arange(_SLOW_COSINES) / span
         spectra = mixture.shapes(jnp, omega, times[None], 2 * times[None] * points / span)
+        # Points that come in clumps, as in nights, share more noise than their mean rate implies.
+        spectra += jnp.maximum(mixture.crowding(memory, points)[None] - spectra[:1], 0)
         slow, corner = (
             of_influence[:, :_SLOW_COSINES],
             span / np.pi * jnp.sum(red) / jnp.sum(red * times),

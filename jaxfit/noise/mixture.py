@@ -128,6 +128,17 @@ def shapes(xp: ModuleType, omega: Values, times: Values, neighbours: Values) -> 
     return xp.maximum(1 - neighbours, 0) + neighbours / (1 + (omega[..., None] * times) ** 2)
 
 
+def crowding(memory: Float[Array, "n times"], points: Scalar) -> Float[Array, "times"]:
+    """Return each process's true spectrum at zero: the sum of a point's correlations with all."""
+
+    def step(carry: tuple[Array, Array], kept: Array) -> tuple[tuple[Array, Array], None]:
+        earlier = kept * (carry[0] + 1)
+        return (earlier, carry[1] + earlier), None
+
+    none = jnp.zeros(memory.shape[1])
+    return 1 + 2 * lax.scan(step, (none, none), memory)[0][1] / jnp.maximum(points, 1)
+
+
 def covariance_of_sums(
     memory: Float[Array, "n times"],
     white: Scalar,

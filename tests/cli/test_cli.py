@@ -190,7 +190,8 @@ def test_the_table_fits_the_terminal_and_rounds_by_the_errors(file, width):
         word for line in lines for word in line.split()
     }
     fit = jaxfit.fit_sinusoids(T, WAVES[0], periods=[6.28, 3.14])
-    value, error = lines[1].split()[2:4]
+    place = lines[0].split().index("period_1")
+    value, error = lines[1].split()[place : place + 2]
     assert float(error) == float(f"{fit.stderr.period[0]:.1e}")
     assert value == f"{fit.period[0]:.{len(error) - 2}f}"
 

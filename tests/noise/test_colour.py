@@ -91,6 +91,8 @@ def test_intervals_cover_in_every_setting(case):
         )
     for name in ("amplitude", "period"):
         assert (0.85 if case == "hump" else 0.9) < coverage(fit, name) < 0.985
+    if case == "nights":  # Noise that a night's points share is not slow wander.
+        assert 0.9 < np.median(fit.stderr.B) / np.std(fit.B) < 1.5
 
 
 def test_other_fitters_allow_for_the_colour():
