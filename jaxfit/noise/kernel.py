@@ -116,7 +116,7 @@ class NoiseKernel:
     ) -> Measured:
         gap, span = mixture.typical_gap(gaps)
         times, p = self.grid.times(jnp, gap, span), self.advance.p
-        memory, squares = jnp.exp(-gaps[:, None] / times[None]), jnp.sum(slopes**2, axis=1)
+        memory, squares = jnp.exp(gaps[:, None] * (-1 / times)[None]), jnp.sum(slopes**2, axis=1)
         unit = slopes * lax.rsqrt(jnp.where(squares > 0, squares, 1))[:, None]
         vectors = jnp.stack([*_smoothest(unit, self.slow), residual])
         chance, variance = mixture.weigh(self.grid, memory, vectors, points)

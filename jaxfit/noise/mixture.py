@@ -71,22 +71,23 @@ def weigh(
 
     pairs = list(itertools.combinations_with_replacement(range(count), 2))
 
-    # Flat arrays, one entry a model, are what XLA vectorises.
-    def step(carry: tuple, given: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (states, doubt, products), (kept, values) = carry, given
-        doubt = red + kept * kept * (doubt - red)
-        precision = 1 / (doubt + (1 - red))
+    # Flat arrays, one entry a model, are what XLA vectorises. The precisions do not depend on the
+    # data, and have a loop of their own, or XLA would repeat their division for every product.
+    def sharpen(precision: Array, kept: Array) -> tuple[Array, Array]:
+        doubt = (1 - red) * (1 - (1 - red) * precision)
+        return (precision := 1 / (1 + kept * kept * (doubt - red))), precision
+
+    def step(carry: tuple[list, list], given: tuple[Array, ...]) -> tuple[tuple, None]:
+        (states, products), (kept, precision, values) = carry, given
         surprises = [value - kept * state for value, state in zip(values, states, strict=True)]
         scaled = [surprise * precision for surprise in surprises]
         products = [x + surprises[i] * scaled[j] for x, (i, j) in zip(products, pairs, strict=True)]
         states = [value - (1 - red) * own for value, own in zip(values, scaled, strict=True)]
-        return (states, doubt * (1 - red) * precision, products), precision
+        return (states, products), None
 
-    none = jnp.zeros(len(red))
-    given = jnp.concatenate([memory] * len(grid.shares), axis=1), vectors.T
-    (_, _, products), precisions = lax.scan(
-        step, ([none] * count, none, [none] * len(pairs)), given
-    )
+    none, memory = jnp.zeros(len(red)), jnp.concatenate([memory] * len(grid.shares), axis=1)
+    precisions, start = lax.scan(sharpen, none, memory)[1], ([none] * count, [none] * len(pairs))
+    products = lax.scan(step, start, (memory, precisions, vectors.T))[0][1]
     padded = jnp.pad(precisions, ((0, -len(memory) % _FACTORS), (0, 0)), constant_values=1)
     log_size = -jnp.sum(jnp.log(functools.reduce(lax.mul, jnp.split(padded, _FACTORS))), axis=0)
     places = [[pairs.index((min(i, j), max(i, j))) for j in range(count)] for i in range(count)]
@@ -147,13 +148,15 @@ def covariance_of_sums(
 ) -> Float[Array, "k k"]:
     """Return `V C V'`, for noise whose covariance C has these variances."""
 
-    def step(carry: tuple[list, Array], given: tuple[Array, Array]) -> tuple[tuple, Array]:
-        earlier = [kept * (own + carry[1]) for kept, own in zip(given[0], carry[0], strict=True)]
-        return (earlier, given[1]), functools.reduce(lax.add, map(lax.mul, red, earlier))
+    def step(sums: Float[Array, "times k"], given: tuple[Array, Array]) -> tuple[Array, Array]:
+        earlier = given[0][:, None] * sums
+        return earlier + given[1][None], jnp.sum(earlier * red[:, None], axis=0)
 
-    none = jnp.zeros(len(vectors))
-    past = lax.scan(step, ([none] * len(red), none), (memory, vectors.T))[1]
-    half = matmul(vectors, past + (white + jnp.sum(red)) / 2 * vectors.T)
+    past = lax.scan(step, jnp.zeros((len(red), len(vectors))), (memory, vectors.T))[1]
+    # Within one machine function, XLA vectorises a product with a vector but not with a matrix.
+    half = lax.map(
+        functools.partial(matmul, vectors), past.T + (white + jnp.sum(red)) / 2 * vectors
+    )
     return half + half.T
 
 
