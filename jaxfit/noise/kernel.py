@@ -96,7 +96,10 @@ class NoiseKernel:
                     slopes = slopes * weight[None]
                 else:
                     residual = residual * weight
-            both = double(jnp.concatenate([slopes, residual[None]]))[:, order.astype(jnp.int32)]
+            both = double(jnp.concatenate([slopes, residual[None]]))
+            order = order.astype(jnp.int32)
+            is_sorted = jnp.all(order == jnp.arange(n))
+            both = lax.cond(is_sorted, lambda x: x, lambda x: x[:, order], both)
             inverse = inverse.reshape(p + m, p + m) * (units.sse / jnp.outer(scale, scale))
             found = self._measure(both[:-1], both[-1], inverse, gaps, double(series.extent.points))
             return found._replace(
@@ -130,9 +133,8 @@ class NoiseKernel:
         sizes = np.array(WINDOWS[: self.windows], int)
         count = max(_SLOW_COSINES, FIRST_SIDEBAND + sizes.max(initial=0))
         pulls = influence[p : len(influence) if self.windows else p] * residual[None]
-        along = _along_cosines(jnp.concatenate([vectors, influence, pulls]), points, count)
-        of_vectors, of_influence, of_pulls = jnp.split(
-            along, np.cumsum([len(vectors), len(inverse)])
+        of_vectors, of_influence, of_pulls = _along_cosines(
+            [vectors, influence, pulls], points, count
         )
         sideband = np.arange(count)[:, None] - FIRST_SIDEBAND
         local = matmul(points * of_pulls**2, ((sideband >= 0) & (sideband < sizes)) / sizes)
@@ -167,15 +169,16 @@ def _smoothest(unit: Float[Array, "k n"], count: int) -> list[Array]:
 
 
 def _along_cosines(
-    vectors: Float[Array, "v n"], points: Scalar, count: int
-) -> Float[Array, "v count"]:
+    stacks: list[Float[Array, "_ n"]], points: Scalar, count: int
+) -> list[Float[Array, "_ count"]]:
     """Return the first coefficients of an orthonormal cosine transform over the points in order."""
-    angle = (jnp.arange(vectors.shape[1]) + 0.5) * (np.pi / jnp.maximum(points, 1))
+    angle = (jnp.arange(stacks[0].shape[1]) + 0.5) * (np.pi / jnp.maximum(points, 1))
     twice = 2 * sincos(angle)[1]
 
-    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], list[Array]]:
         before, here = pair
-        return (here, twice * here - before), matmul(vectors, here)
+        return (here, twice * here - before), [matmul(vectors, here) for vectors in stacks]
 
-    along = lax.scan(step, (twice / 2, jnp.ones_like(twice)), length=count)[1].T
-    return along * jnp.sqrt(np.minimum(np.arange(count) + 1, 2) / jnp.maximum(points, 1))[None]
+    along = lax.scan(step, (twice / 2, jnp.ones_like(twice)), length=count)[1]
+    scale = jnp.sqrt(np.minimum(np.arange(count) + 1, 2) / jnp.maximum(points, 1))
+    return [x.T * scale[None] for x in along]

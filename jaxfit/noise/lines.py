@@ -111,16 +111,20 @@ class _Spectrum:
         self._mean_red = np.sum(self._chance * self._red, axis=-2)[..., None, :]
 
     def mean(self, omega: Float[np.ndarray, "rows members lines"]) -> np.ndarray:
-        return self._mean_white + np.vecdot(self._mean_red, self._shapes(omega))
+        # One time after another, since NumPy is slow along a short last axis.
+        each = (
+            np.moveaxis(x, -1, 0)[..., None]
+            for x in (self._times, self._neighbours, self._mean_red)
+        )
+        red = sum(size * shapes(np, omega, *process) for *process, size in zip(*each, strict=True))
+        return self._mean_white + np.squeeze(red, -1)
 
     def doubt(self, omega: Float[np.ndarray, "rows members lines"]) -> np.ndarray:
         """Return the relative variance of the level over the models."""
-        each = self._white[:, :, None] + self._red[:, :, None] * self._shapes(omega)[..., None, :]
+        red = shapes(np, omega, self._times, self._neighbours)
+        each = self._white[:, :, None] + self._red[:, :, None] * red[..., None, :]
         second = np.sum(
             self._chance[:, :, None] * (each / self.mean(omega)[..., None, None]) ** 2,
             axis=(-2, -1),
         )
         return np.maximum(second - 1, 0) + _GRID_ERROR * (1 - self._chance[..., :1, 0])
-
-    def _shapes(self, omega: np.ndarray) -> Float[np.ndarray, "rows members lines times"]:
-        return shapes(np, omega, self._times, self._neighbours)
