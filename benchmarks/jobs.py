@@ -1,5 +1,6 @@
 """A researcher's own jobs, each beside what they would write without jaxfit."""
 
+import compileall
 import statistics
 import sys
 import tempfile
@@ -116,6 +117,7 @@ def fresh_processes(rounds=3):
         "the same script again": ["-c", ONCE],
         "`jaxfit fit` on a small file, the second time": ["-m", "jaxfit", "fit", "small.csv"],
     }
+    compileall.compile_dir(Path(jaxfit.__file__).parent, quiet=1)  # As pip did for JAX.
     runs = {job: [] for job in jobs}
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as folder:
