@@ -42,6 +42,17 @@ def data():
     return DATA
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Any part of the reference data may be absent."""
+    try:
+        return (yield)
+    except FileNotFoundError as error:
+        if str(DATA) in str(error):
+            pytest.skip(f"this part of the reference data is absent: {error}")
+        raise
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
