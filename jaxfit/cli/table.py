@@ -23,7 +23,8 @@ def table(names: list[str], rows: list[tuple], width: int | None) -> str:
         for i, name in enumerate(names)
         if i < first or not name.endswith("_stderr")
     }
-    ids, others = names[:first], list(parts)[first:]
+    ids = names[:first]
+    others = [name for name in list(parts)[first:] if any(x != "" for x in columns[name])]
 
     def fits(block: list[str]) -> bool:
         return width is None or sum(sizes[name] for name in ids + block) - 2 <= width
