@@ -45,7 +45,8 @@ def imports_between_places():
 
 
 def test_imports_point_down_the_architecture_table_and_never_sideways():
-    table = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+    layout = (ROOT / "docs/architecture.md").read_text("utf-8").partition("\n## ")[0]
+    table = re.findall(r"^\| (`.*?) \|", layout, re.M)
     depth = {name: i for i, row in enumerate(table) for name in re.findall(r"`(\w+)", row)}
     assert set(depth) == {path.stem for path in (ROOT / "jaxfit").glob("[a-z]*")} - {"py"}
     assert depth["sinusoids"] == depth["general"] == depth["models"]
