@@ -71,7 +71,8 @@ class Batch:
     """How long after the epoch the origin is."""
     axes: list[Axis] | None = None
     """Those of `y`, if it was labelled."""
-    unit: Unit | None = None
+    units: tuple[Unit | None, ...] = (None,)
+    """The one unit of `y`, or that of each series if they differ."""
     names: tuple[str, str] = ("time", "value")
     """What to call `t` and `y` in a picture."""
     value_names: dict[str, str] = dataclasses.field(default_factory=dict)
@@ -90,11 +91,11 @@ class Batch:
                 "jaxfit.fit_frame or jaxfit.fit_xarray."
             )
         y = points_last(t, y)
-        axes, unit, names = axes_of(y), unit_of(y), (_name(t, "time"), _name(y, "value"))
+        axes, units, names = axes_of(y), _units_of(y), (_name(t, "time"), _name(y, "value"))
         labels: Table = (
             {"series": np.fromiter(axes[0].labels, object)} if axes and is_frame(y) else {}
         )
-        sigma = _in_units_of(y, aligned("sigma", sigma, axes, "points"))
+        sigma = _in_units_of(y, units, aligned("sigma", sigma, axes, "points"))
         clock, t = _read_times(t, time_unit, axes)
         y, sigma = (by_rows(x) for x in (y, sigma))
         values = _numeric("y", arrays.as_rows("y", y))
@@ -130,7 +131,7 @@ class Batch:
             origin,
             shift,
             axes,
-            unit,
+            units,
             names,
         )
 
@@ -262,7 +263,7 @@ class Batch:
     def _plain(self, name: str, given: Data, role: Role) -> Data:
         """A parameter that has a unit is taken to be a time, a rate or a value."""
         time = self.clock.unit
-        targets = time, time and f"1 / ({time})", self.unit
+        targets = time, time and f"1 / ({time})", None if self.units[1:] else self.units[0]
         return converted(name, aligned(name, given, self.axes, role), *targets, like="t")
 
 
@@ -283,11 +284,17 @@ def _read_times(t: Data, time_unit: str, axes: list[Axis] | None) -> tuple[Clock
     }
 
 
-def _in_units_of(y: Data, sigma: Data) -> Data:
+def _units_of(y: Data) -> tuple[Unit | None, ...]:
+    if (unit := unit_of(y)) is None or not arrays.is_list_of_series(y):
+        return (unit,)
+    units = tuple(map(unit_of, y))
+    return units if len(set(units)) > 1 else (unit,)
+
+
+def _in_units_of(y: Data, units: tuple[Unit | None, ...], sigma: Data) -> Data:
     if unit_of(sigma) is None:
         return sigma
-    units = list(map(unit_of, y)) if arrays.is_list_of_series(y) else [unit_of(y)]
-    if len(set(units)) == 1:
+    if len(units) == 1:
         return converted("sigma", sigma, units[0], like="y")
     each = sigma if arrays.is_list_of_series(sigma) else [sigma * np.ones(len(own)) for own in y]
     return [converted("sigma", *pair, like="y") for pair in zip(each, units, strict=True)]

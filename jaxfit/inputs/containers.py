@@ -123,7 +123,11 @@ def _opened(name: str, given: Data) -> np.ndarray:
     if np.ma.isMaskedArray(given):
         return np.ma.array(np.asarray(np.ma.getdata(given)), mask=np.ma.getmask(given))
     if (inner := inside(given)) is not given:
-        return _opened(name, inner)
+        array = _opened(name, inner)
+        codes = fill_values(given)
+        return np.ma.masked_where(np.isin(array, codes), array) if codes else array
+    if hasattr(given, "dask") and hasattr(given, "chunks"):
+        return _opened(name, given.compute())  # Its own conversion drops a mask.
     if hasattr(given, "magnitude") and hasattr(given, "units"):  # pint
         return _opened(name, given.magnitude)
     if is_frame(given):
@@ -136,11 +140,23 @@ def _opened(name: str, given: Data) -> np.ndarray:
             if any(map(np.ma.isMaskedArray, parts)):
                 return np.ma.stack(parts)
             given = parts
-        return np.asarray(given)
+        array = np.asanyarray(given)  # A variable of netCDF4's gives a masked array.
     except ValueError as error:
         raise ValueError(
             f"{name} is not rectangular; expected an array or a list of 1-D arrays"
         ) from error
+    return array if np.ma.isMaskedArray(array) else np.asarray(array)
+
+
+def fill_values(given: Data) -> list[np.number]:
+    """Return the codes for a missing value that an xarray still has, if it was not decoded."""
+    attributes = getattr(given, "attrs", {})
+    codes = [np.ravel(attributes[x]) for x in ("_FillValue", "missing_value") if x in attributes]
+    if not codes or given.dtype.kind not in "iuf":
+        return []
+    # A code is often stated in float64 for data in float32.
+    kind = given.dtype if given.dtype.kind == "f" else None
+    return [x for own in codes if own.dtype.kind in "iuf" for x in np.asarray(own, kind)]
 
 
 def inside(given: Data) -> Data:

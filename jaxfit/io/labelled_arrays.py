@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfit.extras import require
 from jaxfit.inputs.arrays import Table, as_floats
-from jaxfit.inputs.containers import Axis, Data, Marked, as_array
+from jaxfit.inputs.containers import Axis, Data, Marked, as_array, fill_values
 from jaxfit.inputs.labels import UNKNOWN, aligned, axes_of
 from jaxfit.inputs.units import converted, unit_of
 from jaxfit.results.fit import Field, Fit, checked
@@ -52,9 +52,9 @@ def fit_xarray(
     (along,), t = data[dim].dims, data.indexes.get(dim, data[dim].data)
     if isinstance(t.dtype, np.dtype) and unit_of(t) is None:
         t = np.asarray(t)
-    arrays = [data]
+    arrays = [data := _decoded(data)]
     if sigma is not None:
-        sigma = xr.DataArray(sigma)
+        sigma = _decoded(xr.DataArray(sigma))
         if unit_of(sigma) is not None:
             sigma = sigma.copy(data=converted("sigma", sigma, unit_of(data), like="data"))
         in_order = (
@@ -103,6 +103,11 @@ def fit_xarray(
     return dataset.assign_coords(
         {name: x for name, x in data.coords.items() if along not in x.dims}
     )
+
+
+def _decoded(array: Data) -> Data:
+    codes = fill_values(array)
+    return array.where(~array.isin(codes)) if codes else array
 
 
 def _of_block(fields: Callable[..., Table], like: Table, *blocks: np.ndarray) -> Table:

@@ -97,6 +97,10 @@ def fit_sinusoids(
     if share_shape:
         if (codes := group_codes(batch.grouped(groups), batch.shape)) is None:
             raise ValueError("share_shape is set without groups; expected a label for each series")
+        if batch.units[1:] and len(set(zip(codes, batch.units, strict=True))) > len(set(codes)):
+            raise ValueError(
+                "share_shape is set, and a group's y is in several units; expected one"
+            )
         model, batch = dataclasses.replace(model, shares_shape=True), batch.on_one_clock(codes)
     batch = batch.stated_at(epoch)
     limits = read_range(period_range, batch.clock)

@@ -45,6 +45,8 @@ class NumericRule:
 
 def check_number(name: str, value: Any, *, allow_zero: bool = False) -> None:
     """Refuse anything but a positive, finite number."""
+    if str(getattr(value, "unit", getattr(value, "units", ""))) not in ("", "dimensionless"):
+        raise TypeError(f"{name} is {value!r}; expected a number without a unit")
     if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
         raise TypeError(f"{name} is {value!r}; expected a number")
     if not (0 < value < math.inf or (allow_zero and value == 0)):

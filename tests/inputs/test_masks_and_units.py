@@ -2,6 +2,7 @@
 
 import astropy.table
 import astropy.units as u
+import dask.array
 import numpy as np
 import pandas as pd
 import pint
@@ -22,7 +23,23 @@ CODED, BLANK = np.where(GONE, -9999, Y), np.where(GONE, np.nan, Y)
 WITH_NONE = [None if gone else int(y) for y, gone in zip(Y, GONE, strict=True)]
 PINT = pint.UnitRegistry()
 
+
+class Variable:
+    """Like netCDF4's, which reads its file when it is converted."""
+
+    shape = CODED.shape
+
+    def __array__(self, dtype=None, copy=None):
+        return np.ma.array(CODED, mask=GONE)
+
+
 MASKED = {
+    "Dask": lambda: dask.array.ma.masked_equal(dask.array.from_array(CODED, 50), -9999),
+    "a variable in a file": Variable,
+    "_FillValue": lambda: xr.DataArray(CODED.astype("i2"), attrs={"_FillValue": -9999}),
+    "missing_value": lambda: xr.DataArray(
+        np.where(GONE, 1e20, Y).astype("f4"), attrs={"missing_value": [1e20, -1e20]}
+    ),
     "numpy": lambda: np.ma.array(CODED, mask=GONE),
     "numpy's scalars": lambda: list(np.ma.array(CODED, mask=GONE)),
     "Masked": lambda: Masked(CODED, GONE),
@@ -48,6 +65,13 @@ def test_a_mask_makes_missing_points(name):
     for fit in (fit_sinusoids(T, y, periods=[1.25]), fit_sinusoids(T, [y, y], periods=[1.25])[1]):
         assert fit.points == 103
         assert_allclose(fit.sse, expected.sse, rtol=1e-10)
+
+
+@pytest.mark.parametrize("chunks", [None, 50])
+def test_fit_xarray_leaves_out_fill_values(chunks):
+    data = xr.DataArray(CODED, {"time": T}, attrs={"_FillValue": -9999})
+    found = jaxfit.fit_xarray(data.chunk(chunks) if chunks else data, "time")
+    assert_allclose(found.sse, fit_sinusoids(T, BLANK).sse)
 
 
 def test_a_mask_counts_on_every_argument_of_every_fitter():
@@ -140,6 +164,19 @@ def test_units_that_do_not_convert_are_refused_by_name(quantity):
         fit_sinusoids(quantity(T, "day"), Y, periods=quantity([1], "m"))
     with pytest.raises(ValueError, match=r"sigma has the unit 's(econd)?', and y has 'm(eter)?'"):
         fit_sinusoids(T, quantity(Y, "m"), sigma=quantity(1, "s"))
+
+
+def test_an_option_with_a_unit_is_refused_by_name(quantity):
+    with pytest.raises(TypeError, match=r"f_scale is .*without a unit"):
+        fit_sinusoids(T, quantity(Y, "m"), loss="huber", f_scale=quantity(5, "mm"))
+
+
+def test_a_shape_is_not_shared_between_units(quantity):
+    y = [quantity(Y, "m"), quantity(Y, "m"), quantity(1000 * Y, "mm")]
+    fit = fit_sinusoids(T, y, periods=[1.25], groups=[0, 0, 1], share_shape=True)
+    assert_allclose(fit.amplitude[2], 1000 * fit.amplitude[0])
+    with pytest.raises(ValueError, match="several units"):
+        fit_sinusoids(T, y, periods=[1.25], groups=[0, 1, 1], share_shape=True)
 
 
 def test_the_other_families_convert_their_starts(quantity):
