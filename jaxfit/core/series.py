@@ -42,9 +42,8 @@ class Moments(NamedTuple):
 
 def usable(points: Points) -> Bool[Array, "n"]:
     """Find the points that a fit uses."""
-    t, y, weight = points
-    # Zero times a value that is not finite is NaN, which no comparison holds for.
-    return functools.reduce(lax.add, (0 * x for x in (*jax.tree.leaves(t), y, weight)), weight) > 0
+    finite = map(lax.is_finite, jax.tree.leaves(points))
+    return functools.reduce(lax.bitwise_and, finite, points.weight > 0)
 
 
 def clean(points: Points, latest: Predictors, *, pointwise: bool = True) -> Points:

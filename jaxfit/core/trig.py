@@ -16,7 +16,10 @@ _PI_PARTS_SINGLE = (3.140625, 9.67502593994140625e-4, 1.509957990978376432e-7)
 
 @jax.custom_jvp
 def sincos(angle: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """Return the sine and cosine, good to a few rounding errors for angles up to 1e8 in float64."""
+    """Return the sine and cosine, good to a few rounding errors for angles up to 1e8 in float64.
+
+    Where the compiler may reorder sums, they are as good as the rounding of the angle itself.
+    """
     return lax.platform_dependent(
         angle, cpu=_by_half_tangent, default=lambda x: (jnp.sin(x), jnp.cos(x))
     )

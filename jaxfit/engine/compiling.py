@@ -20,7 +20,8 @@ _CPU_TUNING: dict = {
     "xla_cpu_multi_thread_eigen": False,
 }
 # XLA's CPU back end vectorises a reduction with many outputs only under one of these sets; the
-# first that it knows is used. The second permits reordering sums, and nothing else of fast math.
+# first that it knows is used. The second permits reordering sums. From JAX 0.12.1 it also turns
+# `0 * x` and `x - x` into zero, so compiled code must not rely on those to carry a NaN.
 _CPU_OPTION_SETS: tuple[dict, ...] = (
     {"xla_cpu_use_fusion_emitters": False},
     {
@@ -39,7 +40,8 @@ _INLINE = """
     reshape rev scan slice split squeeze stack transpose unstack while
 """
 _CAN_BE_INLINE = ELEMENTWISE | frozenset(_INLINE.split())
-# XLA aborts, and does not raise, on what it cannot emit in this way, so only tried versions do it.
+# What these options allow changes between versions, and XLA aborts on what it cannot emit as one
+# function. So a version that is untried gets neither: it is slower, but right.
 _TRIED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
 
 
@@ -71,7 +73,7 @@ def compile_for(device: jax.Device, function: Callable, arrays: list) -> Compile
     sharding = (make or jax.sharding.SingleDeviceSharding)(device)
     with jax.enable_x64(True), jax.disable_jit(False):
         lowered = jax.jit(function, in_shardings=sharding, out_shardings=sharding).lower(*arrays)
-    for options in _CPU_OPTION_SETS if device.platform == "cpu" else ():
+    for options in _CPU_OPTION_SETS if device.platform == "cpu" and _TRIED else ():
         try:
             return lowered.compile(_CPU_TUNING | options)
         except jax.errors.JaxRuntimeError as error:

@@ -1,0 +1,29 @@
+"""The compiler's options keep what the kernel relies on."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxfit.core.series import usable
+from jaxfit.core.tiles import Points
+from jaxfit.core.trig import sincos
+from jaxfit.engine.compiling import compile_for
+
+
+def run(function, *arrays):
+    program = compile_for(jax.devices()[0], function, list(arrays))
+    with jax.enable_x64(True):
+        return np.asarray(program(*arrays))
+
+
+@pytest.mark.parametrize("field", Points._fields)
+def test_a_point_that_is_not_finite_is_not_used(field):
+    points = Points(*np.ones((3, 4)))._replace(**{field: np.array([2, np.nan, np.inf, -np.inf])})
+    assert_array_equal(run(lambda *x: usable(Points(*x)), *points), [True, False, False, False])
+
+
+def test_sines_are_as_good_as_their_angles():
+    angle = np.random.default_rng(0).uniform(1, 2, 64) * np.logspace(1, 8, 64)
+    error = run(sincos, angle) - [np.sin(angle), np.cos(angle)]
+    assert_allclose(error / np.spacing(angle), 0, atol=2)
