@@ -32,6 +32,7 @@ _CPU_OPTION_SETS: tuple[dict, ...] = (
         "xla_cpu_fast_math_honor_functions": True,
     },
 )
+_refused: list[dict] = []  # Each refusal costs a tenth of a second.
 
 _INLINE = """
     argmax argmin bitcast_convert_type broadcast_in_dim checkpoint closed_call concatenate cond
@@ -73,10 +74,12 @@ def compile_for(device: jax.Device, function: Callable, arrays: list) -> Compile
     sharding = (make or jax.sharding.SingleDeviceSharding)(device)
     with jax.enable_x64(True), jax.disable_jit(False):
         lowered = jax.jit(function, in_shardings=sharding, out_shardings=sharding).lower(*arrays)
-    for options in _CPU_OPTION_SETS if device.platform == "cpu" and _TRIED else ():
+    tuned = device.platform == "cpu" and _TRIED
+    for options in [x for x in _CPU_OPTION_SETS if tuned and x not in _refused]:
         try:
             return lowered.compile(_CPU_TUNING | options)
         except jax.errors.JaxRuntimeError as error:
             if "No such compile option" not in str(error):
                 raise
+            _refused.append(options)
     return lowered.compile()

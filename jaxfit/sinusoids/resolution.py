@@ -17,6 +17,7 @@ from jaxfit.sinusoids.model import SinusoidModel
 _CROWDED_VARIANCE = 30
 _SIGNIFICANT_ERRORS = 5
 _COINCIDENT = 0.98
+_MOST_CYCLES = 1e10  # Beyond this a frequency has run away, and fits only by its rounding.
 
 
 def resolve(
@@ -75,7 +76,8 @@ def _strike_out(
     lost[:p] |= ~((errors > 0) & (errors < cycle))
     with_trend = np.full(model.powers, (lost & (every < cycle)).any())
     struck = np.concatenate([lost[:p], with_trend, lost.repeat(2 * model.harmonics)])
-    if lost.all() or not lost.any():  # If the cause is not found, nothing is to be trusted.
+    # After a runaway, or if the cause is not found, nothing is to be trusted.
+    if lost.all() or not lost.any() or (params > _MOST_CYCLES * cycle).any():
         struck[:] = True
     covariance[struck] = covariance[:, struck] = np.nan
 

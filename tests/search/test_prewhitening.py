@@ -48,11 +48,14 @@ def test_auto_counts_each_series_with_few_programs(compilations):
     counts = [0, 1, 6, 7, 8, 9, 10, 11, 12]
     y = np.array([star(count) + NOISE for count in counts] + [np.nan * T])
     with quietly():
+        fit_sinusoids(T, y[[0, 1, 4, 8, 9]], n="auto", max_components=40, **RANGE)
+        assert len(compilations) <= 6
+        compilations.clear()
         fit = fit_sinusoids(T, y, n="auto", max_components=40, **RANGE)
     assert fit.n_components.tolist() == [*counts, 0]
     assert list(fit.status) == [Status.CONVERGED] * 9 + [Status.EMPTY]
     assert_allclose(fit.omega[8, :12], OMEGA, atol=0.005)
-    assert len(compilations) <= 4
+    assert not compilations
 
 
 def test_auto_stops_at_exact_data():
