@@ -206,7 +206,8 @@ def periodogram(
         ax.fill_between(
             spectrum.period, low, high, color=COLOURS[0], alpha=0.25, lw=0, label="10 to 90%"
         )
-    ax.set(xscale="log", xlabel="period", ylabel="share of the SSE explained", ylim=(0, None))
+    period = f"period ({spectrum._unit})" if spectrum._unit else "period"
+    ax.set(xscale="log", xlabel=period, ylabel="share of the SSE explained", ylim=(0, None))
     if spectrum.frequency[-1] < 30 * spectrum.frequency[0]:  # Too narrow for powers of ten.
         ax.set_xscale("linear")
     if fit is not None:

@@ -13,6 +13,7 @@ from jaxfit.engine.run import map_chunks
 from jaxfit.fitting.arguments import PeriodRange, read_range
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.inputs.containers import Data
+from jaxfit.inputs.times import unit_name
 from jaxfit.inputs.trees import pick
 from jaxfit.results.fit import Drawable
 from jaxfit.search.sampling import SAMPLES_PER_PEAK, Band, Limits, check_grid, find_band
@@ -29,6 +30,8 @@ class Periodogram(Drawable):
 
     frequency: Float[np.ndarray, "frequencies"]
     power: Float[np.ndarray, "*batch frequencies"]
+    _unit: str | None = dataclasses.field(default=None, repr=False, kw_only=True)
+    """Of the periods, if the times were not plain numbers."""
 
     @property
     def period(self) -> Float[np.ndarray, "frequencies"]:
@@ -80,7 +83,8 @@ def periodogram(
     arrays = np.linspace(low, high, size) / math.tau, power
     for array in arrays:
         array.flags.writeable = False
-    return Periodogram(*arrays)
+    unit = f"{unit_name(batch.time_unit)}s" if batch.clock.kind == "times" else batch.clock.unit
+    return Periodogram(*arrays, _unit=unit)
 
 
 def _bands(

@@ -55,6 +55,15 @@ def test_the_periodogram_is_drawn_against_period(ax):
     assert_allclose(spectrum.plot(ax).lines[0].get_xydata(), np.c_[spectrum.period, spectrum.power])
 
 
+def test_the_periodogram_names_the_unit_of_dates(ax):
+    hours, y = np.arange(100), np.sin(np.arange(100))
+    dates = hours.astype("datetime64[h]")
+    assert jaxfit.periodogram(dates, y, time_unit="hours").plot(ax).get_xlabel() == "period (hours)"
+    seconds = hours * pytest.importorskip("astropy.units").s
+    assert jaxfit.periodogram(seconds, y).plot(ax).get_xlabel() == "period (s)"
+    assert jaxfit.periodogram(hours, y).plot(ax).get_xlabel() == "period"
+
+
 def test_the_landscape_holds_each_path_and_the_true_sse(ax, comparison):
     assert plot.landscape(comparison, series=2, ax=ax) is ax
     assert_allclose(ax.lines[1].get_xydata(), comparison.fits["fixed"][2].trace.params)
