@@ -138,6 +138,11 @@ class Clock(NamedTuple):
         )
 
     @property
+    def period_unit(self) -> str | None:
+        """What periods are stated in, such as "days", unless the times were plain numbers."""
+        return f"{unit_name(self.time_unit)}s" if self.kind == "times" else self.unit
+
+    @property
     def calendar(self) -> str | None:
         """That of cftime's dates, which NumPy's only stand in for."""
         return None if self.scale in _SCALES else self.scale

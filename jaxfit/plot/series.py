@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfit.extras import require
-from jaxfit.inputs.times import after_origin, in_units, unit_name
+from jaxfit.inputs.times import after_origin, in_units
 from jaxfit.plot.style import COLOURS, MARKERS, axes, legend_beside, line, literal
 from jaxfit.results.fields import Fields
 from jaxfit.results.fit import Axes, Fit, draw
@@ -59,9 +59,9 @@ class _Series(NamedTuple):
         batch, labels = self.result._require_source("a plot").batch, self.result.labels
         time, value = batch.names
         if batch.clock.kind == "times" and batch.origin.dtype.kind != "M":
-            time = f"{time} ({unit_name(batch.time_unit)}s)"
+            time = f"{time} ({batch.clock.period_unit})"
         elif batch.clock.calendar:
-            time = f"{unit_name(batch.time_unit)}s since {self.given(np.zeros(1))[0]}"
+            time = f"{batch.clock.period_unit} since {self.given(np.zeros(1))[0]}"
         elif batch.clock.zone:
             time = f"{time} (UTC)"
         column = str(labels.get("column", labels.get("series", "")))
@@ -150,7 +150,7 @@ def folded(result: SinusoidFit, *, component: int = 0, ax: "Axes | None" = None)
             ax.plot(dense, wave(table, dense - lead), color=colour, lw=1)
     if one_shape:
         ax.plot(dense, wave(first, dense), **(_CURVE | {"color": "0.3"} if members[1:] else _CURVE))
-    unit = f" {unit_name(curve.time_unit)}s" if first["origin"].dtype.kind == "M" else ""
+    unit = f" {curve.clock.period_unit}" if first["origin"].dtype.kind == "M" else ""
     ax.set(
         xlabel=f"phase (cycles of {period:.7g}{unit})",
         ylabel=f"{members[0].names[1]} less the other terms",

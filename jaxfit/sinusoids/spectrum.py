@@ -13,7 +13,6 @@ from jaxfit.engine.run import map_chunks
 from jaxfit.fitting.arguments import PeriodRange, read_range
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.inputs.containers import Data
-from jaxfit.inputs.times import unit_name
 from jaxfit.inputs.trees import pick
 from jaxfit.results.fit import Drawable
 from jaxfit.search.sampling import SAMPLES_PER_PEAK, Band, Limits, check_grid, find_band
@@ -83,8 +82,7 @@ def periodogram(
     arrays = np.linspace(low, high, size) / math.tau, power
     for array in arrays:
         array.flags.writeable = False
-    unit = f"{unit_name(batch.time_unit)}s" if batch.clock.kind == "times" else batch.clock.unit
-    return Periodogram(*arrays, _unit=unit)
+    return Periodogram(*arrays, _unit=batch.clock.period_unit)
 
 
 def _bands(
