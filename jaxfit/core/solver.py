@@ -19,6 +19,7 @@ from jaxfit.core.objective import Evaluation, Objective
 from jaxfit.core.rule import Point, Proposal, StepRule
 from jaxfit.core.series import first_status
 from jaxfit.core.status import ILL_CONDITIONED, RUNNING, Status
+from jaxfit.core.tiles import with_entry
 from jaxfit.core.types import Count, Flag, Params, Scalar, epsilon
 
 Tree = TypeVar("Tree")
@@ -88,7 +89,7 @@ class Solver:
             state, moved = self._advance(state)
             if log is not None:
                 log = jax.tree.map(
-                    lambda rows, new: rows.at[done].set(new), log, _entry(state, moved)
+                    lambda rows, new: with_entry(rows, done, new), log, _entry(state, moved)
                 )
             return done + 1, state, log
 

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jaxfit import fit_sinusoids
 from jaxfit.core.series import usable
 from jaxfit.core.tiles import Points
 from jaxfit.core.trig import sincos
+from jaxfit.engine import compiling, programs
 from jaxfit.engine.compiling import compile_for
 
 
@@ -27,3 +29,22 @@ def test_sines_are_as_good_as_their_angles():
     angle = np.random.default_rng(0).uniform(1, 2, 64) * np.logspace(1, 8, 64)
     error = run(sincos, angle) - [np.sin(angle), np.cos(angle)]
     assert_allclose(error / np.spacing(angle), 0, atol=2)
+
+
+@pytest.mark.skipif(
+    jax.default_backend() != "cpu" or not compiling._TRIED, reason="that route is not used here"
+)
+def test_a_fit_that_keeps_its_path_is_one_machine_function(monkeypatch):
+    """One scatter in the solver would undo that, and make every step several times slower."""
+    answers, ask = [], compiling.can_be_one_function
+
+    def noted(traced):
+        answers.append(ask(traced))
+        return answers[-1]
+
+    monkeypatch.setattr(compiling, "can_be_one_function", noted)
+    monkeypatch.setattr(programs, "_cache", programs._Cache())
+    monkeypatch.setenv("JAXFIT_CACHE", "off")
+    t = np.arange(32.0)
+    fit_sinusoids(t, np.sin(t), omega=[1.01], trace=True)
+    assert set(answers) == {True}
