@@ -14,10 +14,15 @@ import pytest
 import jaxfit
 from tests import released
 
-RELEASE = Path(__file__).parent / "stored/11b4562"
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
-ACCOUNTS = json.loads((RELEASE / "accounts.json").read_text())
-MODELS = {"basis": {"basis": jaxfit.sinusoid_basis}, "function": {"f": released.decay}}
+STORED = Path(__file__).parent / "stored"
+RELEASES = ["11b4562", "3ae2885"]
+INTERFACES = {x: json.loads((STORED / x / "interface.json").read_text()) for x in RELEASES}
+ACCOUNTS = {x: json.loads((STORED / x / "accounts.json").read_text()) for x in RELEASES}
+NAMES = [(release, name) for release in RELEASES for name in INTERFACES[release]["names"]]
+KINDS = [(release, kind) for release in RELEASES for kind in ACCOUNTS[release]]
+FILES = [(path.parent.name, path.stem) for path in sorted(STORED.glob("*/*.npz"))]
+MODELS = {"basis": {"basis": jaxfit.sinusoid_basis}}
+MODELS |= {kind: {"f": released.decay} for kind in ("function", "held", "counts")}
 
 
 def assert_takes_the_same_calls(now, then):
@@ -39,31 +44,32 @@ def assert_says_all_that_it_said(now, then):
         assert now == then
 
 
-@pytest.mark.parametrize("name", INTERFACE["names"])
-def test_a_released_name_takes_the_same_calls(name):
-    now, then = released.interface()["names"][name], INTERFACE["names"][name]
+@pytest.mark.parametrize(("release", "name"), NAMES)
+def test_a_released_name_takes_the_same_calls(release, name):
+    now, then = released.interface()["names"][name], INTERFACES[release]["names"][name]
     assert_takes_the_same_calls(now.get("parameters", ""), then.get("parameters", ""))
     assert then.get("members", {}).items() <= now.get("members", {}).items()
     for attribute, parameters in then.get("attributes", {}).items():
         assert_takes_the_same_calls(now["attributes"][attribute], parameters)
 
 
-@pytest.mark.parametrize("name", INTERFACE["names"])
-def test_a_released_name_is_found_where_pickles_look_for_it(name):
-    module, attribute = INTERFACE["names"][name]["home"].split(":")
+@pytest.mark.parametrize(("release", "name"), NAMES)
+def test_a_released_name_is_found_where_pickles_look_for_it(release, name):
+    module, attribute = INTERFACES[release]["names"][name]["home"].split(":")
     assert getattr(importlib.import_module(module), attribute) is pkgutil.resolve_name(name)
 
 
-def test_the_released_flags_remain():
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_released_flags_remain(release):
     flags = released.interface()["flags"]
-    for command, then in INTERFACE["flags"].items():
+    for command, then in INTERFACES[release]["flags"].items():
         assert set(then) <= set(flags[command])
 
 
-@pytest.mark.parametrize("kind", ACCOUNTS)
-def test_a_released_pickle_opens_whole(kind):
-    result = pickle.loads((RELEASE / "results.pickle").read_bytes())[kind]
-    assert_says_all_that_it_said(released.account(result), ACCOUNTS[kind])
+@pytest.mark.parametrize(("release", "kind"), KINDS)
+def test_a_released_pickle_opens_whole(release, kind):
+    result = pickle.loads((STORED / release / "results.pickle").read_bytes())[kind]
+    assert_says_all_that_it_said(released.account(result), ACCOUNTS[release][kind])
 
 
 def test_a_released_pickle_opens_in_a_process_that_has_not_imported_jaxfit():
@@ -71,7 +77,7 @@ def test_a_released_pickle_opens_in_a_process_that_has_not_imported_jaxfit():
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"Comparison"
 
 
-@pytest.mark.parametrize("path", sorted(RELEASE.glob("*.npz")), ids=lambda path: path.stem)
-def test_a_released_file_opens_whole(path):
-    result = jaxfit.load(path, **MODELS.get(path.stem, {}))
-    assert_says_all_that_it_said(released.account(result), ACCOUNTS[path.stem])
+@pytest.mark.parametrize(("release", "kind"), FILES)
+def test_a_released_file_opens_whole(release, kind):
+    result = jaxfit.load(STORED / release / f"{kind}.npz", **MODELS.get(kind, {}))
+    assert_says_all_that_it_said(released.account(result), ACCOUNTS[release][kind])
