@@ -8,6 +8,7 @@ nav:
   - Command line: command-line.md
   - Choosing a step rule: step-rules.md
   - Coming from SciPy: from-scipy.md
+  - Shared, tied and derived parameters: global-fits.md
   - Tables and files: tables.md
   - Scaling out: scaling.md
   - Benchmarks: benchmarks.md

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxfit
+from benchmarks import peers
 from benchmarks.datasets import DATA
 from benchmarks.report import print_machine, print_table, race, timed
 from benchmarks.workloads import NOISES, line_on_trend, ornstein_uhlenbeck, w1
@@ -50,23 +51,15 @@ def weak_line():
 
 
 def tides():
-    import utide
-
-    year = pd.read_csv(DATA / "tides/vlissingen.csv", parse_dates=["time"])[:8760]
-    options = {"nodal": False, "trend": False, "conf_int": "linear", "verbose": False}
-    theirs = utide.solve(year.time.to_numpy(), year.level_cm.to_numpy(float), lat=51.4, **options)
-    fit = functools.partial(
-        jaxfit.fit_sinusoids, year.hours, year.level_cm, fixed_periods=1 / theirs.aux.frq, trend=0
-    )
-    places = [list(theirs.name).index(name) for name in MAIN_TIDES]
-    ratios = {
-        kind: fit(noise=kind).stderr.amplitude / (theirs.A_ci / 1.96)
-        for kind in ("white", "coloured")
-    }
-    print("\nErrors of amplitudes at Vlissingen, over UTide's coloured ones:\n")
-    print_table(["noise", *MAIN_TIDES], [[kind, *x[places].round(2)] for kind, x in ratios.items()])
-    low, high = ratios["coloured"].min(), ratios["coloured"].max()
-    print(f"Over all {len(theirs.name)} constituents: {low:.2f} to {high:.2f}.\n")
+    t, y, lines = peers.tides_of_a_year(DATA / "tides/vlissingen.csv")
+    scatter = pd.Series(peers.scatter_beside_lines(t, y, lines.to_numpy()), lines.index)
+    fit = functools.partial(jaxfit.fit_sinusoids, t, y, fixed_periods=1 / lines.to_numpy(), trend=0)
+    ratios = {kind: fit(noise=kind).stderr.amplitude / scatter for kind in ("white", "coloured")}
+    print("\nErrors of amplitudes at Vlissingen, over the scatter beside each line:\n")
+    rows = [[kind, *x[MAIN_TIDES].round(2)] for kind, x in ratios.items()]
+    print_table(["noise", *MAIN_TIDES], rows)
+    low, median, high = ratios["coloured"].quantile([0, 0.5, 1])
+    print(f"Over all {len(lines)} constituents: {low:.2f} to {high:.2f}, median {median:.2f}.\n")
 
 
 def cost():

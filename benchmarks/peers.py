@@ -80,3 +80,40 @@ def fixed_periods(t, y, periods):
     variances = np.einsum("ij,ij->i", inverse, inverse) / (len(t) - design.shape[1])
     C, D = coefficients[:, 2::2], coefficients[:, 3::2]
     return coefficients, sse, np.sqrt(sse[:, None] * variances), np.hypot(C, D), np.arctan2(D, C)
+
+
+def tides_of_a_year(path):
+    """A year of hours and levels, and the frequency of each constituent that UTide would fit."""
+    import pandas as pd
+    import utide
+
+    year = pd.read_csv(path, parse_dates=["time"])[:8760]
+    levels = year.level_cm.to_numpy(float)
+    options = {"nodal": False, "trend": False, "conf_int": "none", "verbose": False}
+    chosen = utide.solve(year.time.to_numpy(), levels, lat=51.4, **options)
+    return year.hours.to_numpy(float), levels, pd.Series(chosen.aux.frq, chosen.name)
+
+
+def scatter_beside_lines(t, y, frequencies, each_side=12):
+    """The error of each line's amplitude: the scatter of those at the empty frequencies beside it.
+
+    These are a cycle over the span apart, and about as far from every line and from zero.
+    """
+
+    def waves(frequencies):
+        angles = 2 * np.pi * np.outer(t, frequencies)
+        return np.hstack([np.sin(angles), np.cos(angles)])
+
+    design = np.column_stack([np.ones_like(t), waves(frequencies)])
+    residuals = y - design @ np.linalg.lstsq(design, y)[0]
+    cycle = 1 / np.ptp(t)
+    scatters = []
+    for line in frequencies:
+        empty = []
+        for side in (-1, 1):
+            beside = line + side * cycle * np.arange(1, 5 * each_side)
+            nearest = np.abs(beside[:, None] - np.r_[0, frequencies]).min(axis=1)
+            empty += list(beside[(beside > 0) & (nearest > 0.9 * cycle)][:each_side])
+        coefficients = np.linalg.lstsq(waves(empty), residuals)[0]
+        scatters.append(np.sqrt(np.mean(coefficients**2)))
+    return np.array(scatters)

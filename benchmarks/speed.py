@@ -47,7 +47,7 @@ def peak_flops():
 
 def main():
     import jaxfit
-    from jaxfit.engine.programs import compile_seconds
+    from jaxfit.engine.cache.programs import compile_seconds
     from jaxfit.engine.workers import cores
 
     print_machine()

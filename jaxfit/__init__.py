@@ -1,23 +1,21 @@
 """Separable nonlinear least squares on JAX, for thousands of series at once."""
 
-import sys as _sys
-
 from jaxfit import models, plot, steps
+from jaxfit.api.basis import fit
+from jaxfit.api.curve_fit import curve_fit
+from jaxfit.api.periodogram import Periodogram, periodogram
+from jaxfit.api.sinusoids import fit_sinusoids
+from jaxfit.api.traceable import Solution, sinusoid_basis, solve, sse
 from jaxfit.core.lstsq import lstsq
 from jaxfit.core.phase import from_amplitude_phase, to_amplitude_phase
 from jaxfit.core.status import Status
-from jaxfit.general.basis_fit import fit
-from jaxfit.general.curve_fit import curve_fit
-from jaxfit.general.traceable import Solution, solve, sse
+from jaxfit.inference.fit import Fit
+from jaxfit.inference.sinusoids.result import SinusoidFit
+from jaxfit.inference.warning import FitWarning
 from jaxfit.io.frames import fit_frame
 from jaxfit.io.labelled_arrays import fit_xarray
 from jaxfit.io.loading import load
-from jaxfit.results.fit import Fit
-from jaxfit.results.warning import FitWarning
-from jaxfit.sinusoids.fitting import fit_sinusoids
-from jaxfit.sinusoids.model import sinusoid_basis
-from jaxfit.sinusoids.result import SinusoidFit
-from jaxfit.sinusoids.spectrum import Periodogram, periodogram
+from jaxfit.io.moved import keep_old_names as _keep_old_names
 from jaxfit.study.comparison import Comparison, compare
 from jaxfit.study.textbook import nonlin
 
@@ -49,16 +47,4 @@ __all__ = [
     "to_amplitude_phase",
 ]
 
-# Pickles name the module of each class and function, so a module that moves keeps its old name.
-for _old, _new in {
-    "comparison": "study.comparison",
-    "loading": "io.loading",
-    "results.assemble": "results.warning",
-    "sinusoids.phase": "core.phase",
-    "tables": "io",
-    "tables.frames": "io.frames",
-    "tables.labelled_arrays": "io.labelled_arrays",
-    "textbook": "study.textbook",
-    "traceable": "general.traceable",
-}.items():
-    _sys.modules[f"jaxfit.{_old}"] = _sys.modules[f"jaxfit.{_new}"]
+_keep_old_names()

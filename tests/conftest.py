@@ -10,7 +10,7 @@ import jax
 import pytest
 
 from benchmarks.datasets import DATA
-from jaxfit.engine import disk
+from jaxfit.engine.cache import disk, programs
 
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -61,7 +61,12 @@ def x64():
 
 @pytest.fixture
 def compilations(monkeypatch):
-    """A list that grows with each program that is compiled, or loaded from the disk."""
+    """A list that grows with each program that is compiled, or loaded from the disk.
+
+    The test begins with nothing in memory, whatever has run before it.
+    """
+    monkeypatch.setattr(programs, "_cache", programs._Cache())
+    jax.clear_caches()
     seen, load = [], disk.load
 
     def noted(*arguments):

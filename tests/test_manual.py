@@ -1,5 +1,6 @@
 """The manual's examples run."""
 
+import ast
 import re
 import shlex
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+from jaxfit.core import reference
 from tests.cli.test_cli import run
 
 ROOT = Path(__file__).parents[1]
@@ -27,3 +29,18 @@ def test_every_example_runs(page, tmp_path, monkeypatch):
         for command in re.findall(r"^jaxfit (.*)", code, re.MULTILINE):
             assert run(*shlex.split(command)).exit_code == 0
     plt.close("all")
+
+
+def test_the_page_on_the_method_opens_with_the_reference():
+    shown = re.search(
+        r"```python\n(.*?)```", (ROOT / "docs/method.md").read_text("utf-8"), re.DOTALL
+    )
+    source = (ROOT / "jaxfit/core/reference.py").read_text("utf-8")
+    for function in (reference.sse, reference.step):
+        assert ast.dump(ast.parse(source)).count(body_of(function.__name__, shown[1])) == 1
+
+
+def body_of(name, code):
+    """A function's statements, whatever its annotations and its docstring."""
+    (function,) = (node for node in ast.parse(code).body if getattr(node, "name", "") == name)
+    return ", ".join(map(ast.dump, function.body))

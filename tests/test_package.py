@@ -49,10 +49,12 @@ def test_imports_point_down_the_architecture_table_and_never_sideways():
     table = re.findall(r"^\| (`.*?) \|", layout, re.M)
     depth = {name: i for i, row in enumerate(table) for name in re.findall(r"`(\w+)", row)}
     assert set(depth) == {path.stem for path in (ROOT / "jaxfit").glob("[a-z]*")} - {"py"}
-    assert depth["sinusoids"] == depth["general"] == depth["models"]
+    assert (
+        depth["api"] < depth["inference"] < depth["starts"] < depth["components"] < depth["model"]
+    )
     pairs = set(imports_between_places())
-    assert ("models", "search") in pairs
-    assert ("search", "results") not in pairs
+    assert ("fitting", "starts") in pairs
+    assert ("starts", "inference") not in pairs
     assert not {(own, other) for own, other in pairs if depth[other] <= depth[own]}
 
 
@@ -68,3 +70,15 @@ def test_every_fitter_takes_every_common_option_with_its_default():
     for fitter in (jaxfit.fit_sinusoids, jaxfit.fit, jaxfit.curve_fit, *ready_made):
         parameters = inspect.signature(fitter).parameters
         assert {name: parameters[name].default for name in common} == common
+
+
+def test_no_code_asks_which_kind_of_component_it_has():
+    modules = [path.stem for path in (ROOT / "jaxfit/components").glob("[a-z]*.py")]
+    assert "sinusoid" in modules
+    kinds = {"Polynomial", "Function", *(name.title().replace("_", "") for name in modules)}
+    for path in (ROOT / "jaxfit").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            asks = getattr(getattr(node, "func", None), "id", "") in ("isinstance", "issubclass")
+            if asks or isinstance(node, ast.Compare | ast.MatchClass):
+                names = {name.id for name in ast.walk(node) if isinstance(name, ast.Name)}
+                assert not names & kinds, f"{path}:{node.lineno}"

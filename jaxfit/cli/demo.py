@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from jaxfit.sinusoids.fitting import fit_sinusoids
+from jaxfit.api.sinusoids import fit_sinusoids
 
 _POINTS, _SPAN, _NOISE = 256, 100.0, 0.5
 

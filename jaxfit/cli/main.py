@@ -17,7 +17,7 @@ from jaxfit.cli import demo as demonstration
 from jaxfit.cli import output
 from jaxfit.cli.request import Request, say
 from jaxfit.cli.rules import BUILT_IN, rule_named
-from jaxfit.results.warning import FitWarning
+from jaxfit.inference.warning import FitWarning
 from jaxfit.study import comparison
 
 SOME_FAILED, COULD_NOT_RUN, INTERRUPTED = 1, 2, 130

@@ -12,8 +12,8 @@ import numpy as np
 from jaxfit.atomic import atomic_write
 from jaxfit.cli.table import table
 from jaxfit.extras import require
+from jaxfit.inference.fit import Fit
 from jaxfit.inputs.arrays import Table
-from jaxfit.results.fit import Fit
 from jaxfit.study.comparison import Comparison
 
 MAX_PANELS = 6

@@ -10,15 +10,15 @@ from typing import Annotated, Literal, TypeAlias
 from typer import Argument, Option
 from typer.models import OptionInfo
 
+from jaxfit.api.sinusoids import fit_sinusoids
 from jaxfit.cli.output import check_picture
 from jaxfit.cli.table import printable
 from jaxfit.engine.options import MAX_STEPS, Noise
+from jaxfit.inference.fit import Fit
 from jaxfit.inputs.times import unit_name
 from jaxfit.io.files.roles import Selection
 from jaxfit.io.files.series import read_series
 from jaxfit.io.files.sheet import Dialect
-from jaxfit.results.fit import Fit
-from jaxfit.sinusoids.fitting import fit_sinusoids
 
 Text: TypeAlias = str | None
 Texts: TypeAlias = list[str] | None

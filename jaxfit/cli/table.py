@@ -3,7 +3,7 @@
 import re
 from typing import TypeAlias
 
-from jaxfit.results.summary import aligned, rounded, width_of
+from jaxfit.inference.summary import aligned, rounded, width_of
 
 Cells: TypeAlias = list[list[str]]
 """One or two columns that stay together, each with its heading first."""

@@ -5,11 +5,17 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxfit.core import small
-from jaxfit.core.objective import Evaluation, LinearPart
+from jaxfit.core.evaluation import Evaluation, LinearPart
 from jaxfit.core.series import Extent, first_status
 from jaxfit.core.status import RUNNING, Status
 from jaxfit.core.stopping import curvature_inverse
 from jaxfit.core.types import Count, Flag, ParamMatrix, Params, epsilon
+
+EFFECTIVE = 1e-4
+"""A parameter has no effect if rounding alone gives it this variance, relative to its size."""
+
+# The residuals' squared rounding error may be eps to this power of the data: three digits remain.
+_MEANINGFUL_EXPONENT = 0.4
 
 
 def parameter_covariance(
@@ -18,13 +24,18 @@ def parameter_covariance(
     """Return the covariance of the nonlinear parameters for unit noise, and if it holds."""
     inverse = curvature_inverse(evaluation, evaluation.curvature, sharp)
     covariance = 2 * inverse.matrix
-    # A parameter has no effect if rounding alone could move it by a hundredth of its size.
     wobble = small.diagonal(covariance) * evaluation.rounding
-    effective = jnp.all(wobble < 1e-4 * jnp.maximum(params**2, 1))
-    # Terms that dwarf the data only fit it by cancelling, or by amplifying their own rounding.
-    eps = epsilon(params)
-    meaningful = evaluation.rounding < eps**0.4
-    return covariance, inverse.definite & effective & meaningful & evaluation.linear.full_rank
+    effective = jnp.all(wobble < EFFECTIVE * jnp.maximum(params**2, 1))
+    return covariance, inverse.definite & effective & has_sound_terms(evaluation)
+
+
+def has_sound_terms(evaluation: Evaluation) -> Bool[Array, "*members"]:
+    """Whether the columns are independent, and the terms do not dwarf the data.
+
+    Terms that do so fit it only by cancelling, or by amplifying their own rounding.
+    """
+    meaningful = evaluation.rounding < epsilon(evaluation.rounding) ** _MEANINGFUL_EXPONENT
+    return meaningful & evaluation.linear.full_rank
 
 
 def final_status(of_loop: Count, series: Extent, determined: Flag) -> Count:

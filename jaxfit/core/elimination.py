@@ -5,8 +5,10 @@ the vectors by QR, and the columns then by the SVD, as `lstsq` does. The solver 
 first and reports when it needs the second.
 """
 
+import abc
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,6 +24,9 @@ from jaxfit.core.types import Count, Flag, epsilon
 Vectors: TypeAlias = Callable[[Points], Sequence[Columns]]
 """Gives m columns and then k other vectors, the last of them in a list, over one tile."""
 
+# A column whose squared length is below eps to this power, beside its peers, is rounding noise.
+_NOISE_EXPONENT = 1.25
+
 
 class Split(NamedTuple):
     """Vectors V as `X @ coefficients` plus a remainder that is orthogonal to the columns X."""
@@ -36,18 +41,19 @@ class Split(NamedTuple):
     full_rank: Flag
 
 
-class Route(NamedTuple):
-    """How to eliminate `m` columns.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Route(abc.ABC):
+    """How to eliminate `m` columns. A route sums the points up in a small matrix, and splits that.
 
-    If they are `comparable` in size by construction, one that is tiny beside the others is
+    If the columns are `comparable` in size by construction, one that is tiny beside the others is
     rounding noise and is dropped. Otherwise each is judged against its own length.
 
     The last `shared` columns have one coefficient for a whole group. The members' tiles must then
     be vmapped, as each split pools what their own columns leave.
     """
 
+    stable: ClassVar[bool]
     m: int
-    stable: bool
     comparable: bool
     dtype: jnp.dtype
     shared: int = 0
@@ -56,96 +62,147 @@ class Route(NamedTuple):
 
     def split(self, tiles: Tiles, member: Count | int, vectors: Vectors, k: int) -> Split:
         """Make one pass over a member's points."""
-        size = self.m + k
         ridge = None if self.ridge is None else jnp.pad(self.ridge, (0, k))
-        if self.stable:
-            summary = self._reduce(tiles, member, vectors, size)
-            if ridge is not None:
-                summary = jnp.concatenate([summary, jnp.diag(jnp.sqrt(ridge))], axis=1)
-        else:
-            products = Products(size, in_blocks=tiles.count is not None)
-            empty = products.empty(len(tiles.like.y), self.dtype)
-            total = tiles.fold(member, lambda x, tile: products.add(x, vectors(tile)), empty)
-            summary = products.gram(total)
-            summary = summary if ridge is None else small.add_diagonal(summary, ridge)
+        summary = self._summarise(tiles, member, vectors, self.m + k, ridge)
         return self._split_group(summary) if self.shared else self._split(summary)
 
-    def pooled(self, own: Array) -> Array:
+    def pooled(self, part: Array) -> Array:
         """Add a member's part up over the members that it shares coefficients with."""
-        return lax.psum(own, MEMBER_AXIS) if self.shared else own
+        return lax.psum(part, MEMBER_AXIS) if self.shared else part
 
+    @abc.abstractmethod
     def remainder_gram(self, split: Split, mixture: Float[Array, "k j"] | None) -> Array:
         """Return the Gram matrix of the remainders, or of `j` sums of them."""
-        mixed = split.remainder if mixture is None else small.times(mixture.T, split.remainder)
-        if self.stable:
-            return matmul(mixed, mixed.T)
-        return mixed if mixture is None else small.times(mixed, mixture)
+
+    @abc.abstractmethod
+    def _summarise(
+        self, tiles: Tiles, member: Count | int, vectors: Vectors, size: int, ridge: Array | None
+    ) -> Array:
+        """Return the small matrix that holds the inner products of all `size` vectors."""
+
+    @abc.abstractmethod
+    def _split(self, summary: Array, reference: Float[Array, "m"] | None = None) -> Split:
+        """Eliminate the columns, judging each against its `reference` or squared length."""
+
+    @abc.abstractmethod
+    def _joined(self, remainder: Array) -> Array:
+        """Return the summary of all the members' remainders."""
 
     def _reference(self, squared_norms: Float[Array, "m"]) -> Float[Array, "m"]:
         if not (self.comparable and self.m):
             return squared_norms
         return lax.broadcast(lax.reduce_max(squared_norms, (0,)), (self.m,))
 
-    def _split(self, summary: Array, reference: Float[Array, "m"] | None = None) -> Split:
-        """Split a Gram matrix, or on the stable route the rows that have it."""
-        norms = jnp.sum(summary**2, axis=1) if self.stable else small.diagonal(summary)
-        reference = self._reference(norms[: self.m]) if reference is None else reference
-        return (self._split_rows if self.stable else self._split_gram)(summary, norms, reference)
-
     def _split_group(self, summary: Array) -> Split:
         """Eliminate the member's own columns, and then the shared ones from the group's rest."""
         s = self.shared
-        own = self._replace(m=self.m - s)._split(summary)
-        if self.stable:
-            rest = jnp.concatenate(jnp.unstack(lax.all_gather(own.remainder, MEMBER_AXIS)), axis=1)
-        else:
-            rest = self.pooled(own.remainder)
-        common = self._replace(m=s)
-        group = common._split(rest, common._reference(self.pooled(own.vector_norms[:s])))
-        lean = own.coefficients[:, :s]
+        member = dataclasses.replace(self, m=self.m - s)._split(summary)
+        common = dataclasses.replace(self, m=s)
+        reference = common._reference(self.pooled(member.vector_norms[:s]))
+        group = common._split(self._joined(member.remainder), reference)
+        # The inverse of a block matrix, with `lean` the shared columns' fit by the member's own.
+        lean = member.coefficients[:, :s]
         cross = -small.times(lean, group.gram_inverse)
-        corner = own.gram_inverse - small.times(cross, lean.T)
-        of_own = own.coefficients[:, s:] - small.times(lean, group.coefficients)
+        corner = member.gram_inverse - small.times(cross, lean.T)
+        of_member = member.coefficients[:, s:] - small.times(lean, group.coefficients)
         return Split(
-            jnp.concatenate([of_own, group.coefficients]),
-            group.remainder,
-            jnp.block([[corner, cross], [cross.T, group.gram_inverse]]),
-            jnp.concatenate([own.column_norms, own.vector_norms[:s]]),
-            own.vector_norms[s:],
-            own.full_rank & group.full_rank,
+            coefficients=jnp.concatenate([of_member, group.coefficients]),
+            remainder=group.remainder,
+            gram_inverse=jnp.block([[corner, cross], [cross.T, group.gram_inverse]]),
+            column_norms=jnp.concatenate([member.column_norms, member.vector_norms[:s]]),
+            vector_norms=member.vector_norms[s:],
+            full_rank=member.full_rank & group.full_rank,
         )
 
-    def _split_gram(self, gram: Float[Array, "m+k m+k"], norms: Array, reference: Array) -> Split:
-        m, swept = self.m, small.sweep(gram, reference)
+
+class GramRoute(Route):
+    """The summary is the Gram matrix, and sweeping it solves the normal equations."""
+
+    stable = False
+
+    def remainder_gram(self, split: Split, mixture: Float[Array, "k j"] | None) -> Array:
+        if mixture is None:
+            return split.remainder
+        return small.times(small.times(mixture.T, split.remainder), mixture)
+
+    def _summarise(
+        self, tiles: Tiles, member: Count | int, vectors: Vectors, size: int, ridge: Array | None
+    ) -> Float[Array, "size size"]:
+        products = Products(size, in_blocks=tiles.count is not None)
+        empty = products.empty(len(tiles.like.y), self.dtype)
+        total = tiles.fold(member, lambda total, tile: products.add(total, vectors(tile)), empty)
+        gram = products.gram(total)
+        return gram if ridge is None else small.add_diagonal(gram, ridge)
+
+    def _split(self, summary: Array, reference: Float[Array, "m"] | None = None) -> Split:
+        m = self.m
+        norms = small.diagonal(summary)
+        reference = self._reference(norms[:m]) if reference is None else reference
+        swept = small.sweep(summary, reference)
         inverse = -swept[:m, :m]
-        full_rank = jnp.all(small.diagonal(inverse) > 0)
-        return Split(swept[:m, m:], swept[m:, m:], inverse, reference, norms[m:], full_rank)
+        return Split(
+            coefficients=swept[:m, m:],
+            remainder=swept[m:, m:],
+            gram_inverse=inverse,
+            column_norms=reference,
+            vector_norms=norms[m:],
+            full_rank=jnp.all(small.diagonal(inverse) > 0),
+        )
 
-    def _reduce(self, tiles: Tiles, member: Count | int, vectors: Vectors, size: int) -> Array:
-        """Return the vectors as rows; of many tiles, short rows with the same inner products."""
+    def _joined(self, remainder: Array) -> Array:
+        return self.pooled(remainder)
 
-        def rows(tile: Points) -> Float[Array, "size n"]:
+
+class StableRoute(Route):
+    """The summary holds the vectors as rows, shortened by QR, and the SVD splits them."""
+
+    stable = True
+
+    def remainder_gram(self, split: Split, mixture: Float[Array, "k j"] | None) -> Array:
+        rows = split.remainder if mixture is None else small.times(mixture.T, split.remainder)
+        return matmul(rows, rows.T)
+
+    def _summarise(
+        self, tiles: Tiles, member: Count | int, vectors: Vectors, size: int, ridge: Array | None
+    ) -> Float[Array, "size n"]:
+        def rows_of(tile: Points) -> Float[Array, "size n"]:
             parts = vectors(tile)
             return jnp.concatenate([as_matrix(part, parts[-1][-1]) for part in parts])
 
         def add(total: Float[Array, "size size"], tile: Points) -> Float[Array, "size size"]:
-            return jnp.linalg.qr(jnp.concatenate([total, rows(tile)], axis=1).T, mode="r").T
+            return jnp.linalg.qr(jnp.concatenate([total, rows_of(tile)], axis=1).T, mode="r").T
 
         if tiles.count is None:
-            return rows(tiles.read(member, 0))
-        return tiles.fold(member, add, jnp.zeros((size, size), self.dtype))
+            rows = rows_of(tiles.read(member, 0))
+        else:
+            rows = tiles.fold(member, add, jnp.zeros((size, size), self.dtype))
+        return rows if ridge is None else jnp.concatenate([rows, jnp.diag(jnp.sqrt(ridge))], axis=1)
 
-    def _split_rows(self, rows: Float[Array, "m+k n"], norms: Array, reference: Array) -> Split:
+    def _split(self, summary: Array, reference: Float[Array, "m"] | None = None) -> Split:
         m = self.m
+        norms = jnp.sum(summary**2, axis=1)
+        reference = self._reference(norms[:m]) if reference is None else reference
         if not m:
             return Split(
-                rows[:0, : len(rows)], rows, rows[:0, :0], reference, norms, jnp.array(True)
+                coefficients=summary[:0, : len(summary)],
+                remainder=summary,
+                gram_inverse=summary[:0, :0],
+                column_norms=reference,
+                vector_norms=norms,
+                full_rank=jnp.array(True),
             )
-        noise = norms[:m] < epsilon(rows) ** 1.25 * reference
-        span, back, full_rank = orthogonalise(
-            jnp.where(noise[:, None], 0, rows[:m]).T,
-            jnp.sqrt(reference) if self.comparable else None,
+        noise = norms[:m] < epsilon(summary) ** _NOISE_EXPONENT * reference
+        columns = jnp.where(noise[:, None], 0, summary[:m]).T
+        factors = orthogonalise(columns, jnp.sqrt(reference) if self.comparable else None)
+        along = matmul(summary[m:], factors.span)
+        return Split(
+            coefficients=matmul(factors.back, along.T),
+            remainder=summary[m:] - matmul(along, factors.span.T),
+            gram_inverse=matmul(factors.back, factors.back.T),
+            column_norms=reference,
+            vector_norms=norms[m:],
+            full_rank=factors.full_rank,
         )
-        along = matmul(rows[m:], span)
-        remainder, inverse = rows[m:] - matmul(along, span.T), matmul(back, back.T)
-        return Split(matmul(back, along.T), remainder, inverse, reference, norms[m:], full_rank)
+
+    def _joined(self, remainder: Array) -> Array:
+        return jnp.concatenate(jnp.unstack(lax.all_gather(remainder, MEMBER_AXIS)), axis=1)

@@ -1,4 +1,16 @@
-"""The SSE as a function of the nonlinear parameters alone, with its derivatives."""
+"""The SSE as a function of the nonlinear parameters alone, with its derivatives.
+
+This computes what `reference.sse` and its gradient do, in one pass over the points. Let r be the
+residual at the best coefficients, J its slopes with those coefficients held, and P the projection
+that removes the columns. The SSE is flat in the coefficients there, so exactly
+
+    gradient = 2 J' r
+
+The curvature is that of Gauss-Newton with Kaufman's (1975) Jacobian P J, which leaves out the one
+term of Golub and Pereyra's that vanishes with r:
+
+    curvature = 2 J' P J
+"""
 
 import dataclasses
 import functools
@@ -9,14 +21,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from jaxfit.core import small
 from jaxfit.core.columns import Columns, as_matrix, weigh
 from jaxfit.core.elimination import Route, Split, Vectors
+from jaxfit.core.evaluation import LOSABLE_DIGITS, Evaluation, LinearPart, Units
 from jaxfit.core.loss import Loss, robust_coefficients
-from jaxfit.core.model import Frame, Model, Trended
+from jaxfit.core.model import Frame, Model, Traits
 from jaxfit.core.series import Extent, Moments, clean
 from jaxfit.core.slopes import Partials, Weighted
 from jaxfit.core.status import RUNNING
@@ -35,64 +47,8 @@ from jaxfit.core.types import (
 )
 
 _MAX_PASSES = 3
-
-
-class Units(NamedTuple):
-    """Powers of two that bring the problem near 1, so that nothing overflows or underflows."""
-
-    params: Params
-    y: Scalar
-    weight: Scalar
-
-    @property
-    def sse(self) -> Scalar:
-        """The caller's SSE that is 1 in these units."""
-        return (self.y * self.weight) ** 2
-
-
-class LinearPart(NamedTuple):
-    """The best coefficients of a series, with what their errors depend on."""
-
-    coefficients: Float[Array, "*members m"]
-    gram_inverse: Float[Array, "*members m m"]
-    compensation: Float[Array, "*members m p"]
-    """How far the coefficients fall back as each nonlinear parameter rises."""
-    sse: Float[Array, "*members"]
-    full_rank: Bool[Array, "*members"]
-
-
-class Evaluation(NamedTuple):
-    """The objective at one point, in `Units`."""
-
-    value: Scalar
-    gradient: Params
-    curvature: ParamMatrix
-    """The Gauss-Newton part of the Hessian."""
-    sensitivity: Params
-    """The diagonal of that curvature before the coefficients compensate."""
-    term_sizes: Params
-    """The squared length of the terms that each parameter moves."""
-    rounding: Scalar
-    """The squared length of the rounding error in the residuals."""
-    cancelled: Scalar
-    """The sum of squares that was subtracted to leave `value`, and whose rounding it keeps."""
-    inflation: Scalar
-    """The largest factor by which collinear columns raise a coefficient's variance."""
-    linear: LinearPart
-
-    @classmethod
-    def blank(cls, m: int, p: int, members: tuple[int, ...], dtype: DTypeLike) -> "Evaluation":
-        """Return zeros of the right shapes."""
-
-        def zeros(*shape: int) -> Array:
-            return jnp.zeros(shape, dtype)
-
-        sizes = ((m,), (m, m), (m, p), ())
-        linear = LinearPart._make(
-            [*(zeros(*members, *size) for size in sizes), jnp.zeros(members, bool)]
-        )
-        of_params = zeros(p), zeros(p, p), zeros(p), zeros(p)
-        return cls(zeros(), *of_params, zeros(), zeros(), zeros(), linear)
+# Summing over the points leaves about this many rounding errors, even with orthogonal columns.
+_SUMMING_ERRORS = 100
 
 
 class Series(NamedTuple):
@@ -119,24 +75,46 @@ class Objective:
     """Stands in for the curvature along each idle parameter, which is zero."""
 
     @property
+    def traits(self) -> Traits:
+        return self.model.traits
+
+    @property
+    def stable(self) -> bool:
+        return self.route.stable
+
+    @property
     def is_sharp(self) -> bool:
-        """Whether the curvature keeps directions far weaker than its rounding would suggest."""
-        return self.route.stable and not self.model.inexact
+        return self.route.stable and not self.traits.inexact
+
+    @property
+    def linked(self) -> Bool[np.ndarray, "p p"]:
+        return self.partials.linked
 
     def evaluate(self, params: Params, guess: Float[Array, "*members m"]) -> Evaluation:
         """Eliminate the coefficients, and differentiate what is left. A good `guess` saves time."""
+
+        def of_member(member: Count, series: Series, guess: Coefficients) -> Evaluation:
+            return _Member(self, member, series).evaluate(params, guess)
+
         tiles = self.tiles
-        each = tiles.each(
-            lambda i, series, b: _Member(self, i, series).evaluate(params, b), self.series, guess
+        each = tiles.each(of_member, self.series, guess)
+        group = Evaluation(
+            value=tiles.total(each.value),
+            gradient=tiles.total(each.gradient),
+            curvature=tiles.total(each.curvature),
+            sensitivity=tiles.total(each.sensitivity),
+            term_sizes=tiles.total(each.term_sizes),
+            rounding=tiles.total(each.rounding) + self.data_rounding,
+            cancelled=tiles.total(each.cancelled),
+            inflation=tiles.largest(each.inflation),
+            linear=each.linear,
         )
-        totals = map(tiles.total, each[:7])
-        found = Evaluation._make([*totals, tiles.largest(each.inflation), each.linear])
-        if self.stiffness is not None:
-            found = found._replace(
-                curvature=small.add_diagonal(found.curvature, self.stiffness),
-                sensitivity=found.sensitivity + self.stiffness,
-            )
-        return found._replace(rounding=found.rounding + self.data_rounding)
+        if self.stiffness is None:
+            return group
+        return group._replace(
+            curvature=small.add_diagonal(group.curvature, self.stiffness),
+            sensitivity=group.sensitivity + self.stiffness,
+        )
 
     def linearised(
         self,
@@ -184,16 +162,15 @@ class _Member:
             mixture = partials.mixture(coefficients)
         else:
             split, coefficients, cancelled = self._with_slopes(params)
-        gram, movement, norms = (
-            route.remainder_gram(split, mixture),
-            split.coefficients,
-            split.vector_norms,
-        )
+        gram = route.remainder_gram(split, mixture)
+        movement = split.coefficients
+        norms = split.vector_norms
         if mixture is not None:
             movement, norms = small.times(movement, mixture), small.times(mixture.T**2, norms)
         value = sse = lax.max(gram[-1, -1], gram.dtype.type(0))
         if loss is not None:
-            value, sse = (self._total(f, params, coefficients) for f in (loss.total, _squares))
+            value = self._total(loss.total, params, coefficients)
+            sse = self._total(_squares, params, coefficients)
         elif route.shared:
             value = sse = self._total(_squares, params, coefficients)
         if route.shared:  # Each member holds the remainder of the whole group.
@@ -226,7 +203,7 @@ class _Member:
             )
 
         # A user's model has guards on its derivatives, which only forward mode can take.
-        inner = jax.jacrev if isinstance(self.objective.model, Trended) else jax.jacfwd
+        inner = jax.jacfwd if self.objective.traits.origin is None else jax.jacrev
 
         def add(total: Array, tile: Points) -> Array:
             return total + jax.jacfwd(inner(unreduced))(both, tile)
@@ -262,15 +239,22 @@ class _Member:
             left, guess, _ = carry
             found = attempt(guess)
             # A correction that dwarfs the residual has cost it digits, so it is made again.
-            error = found.cancelled * (_inflation(found.split) + 100) * eps
-            settled = error <= eps**0.62 * found.split.remainder[-1, -1]
+            error = found.cancelled * (_inflation(found.split) + _SUMMING_ERRORS) * eps
+            settled = error <= eps**LOSABLE_DIGITS * found.split.remainder[-1, -1]
             # Where the columns have grown a lot, the guess is worse than none.
             wild = (left == _MAX_PASSES) & ~(found.split.vector_norms[-1] < eps**-0.5)
             return choose(settled, 0, left - 1), choose(wild, 0, found.coefficients), found
 
-        shapes = (route.m, k), (k, k), (route.m, route.m), (route.m,), (k,)
-        blank = Split._make([*(jnp.zeros(shape, guess.dtype) for shape in shapes), False])
-        carry = jnp.int32(_MAX_PASSES), guess, _Pass(blank, guess, jnp.zeros((), guess.dtype))
+        zeros = functools.partial(jnp.zeros, dtype=guess.dtype)
+        blank = Split(
+            coefficients=zeros((route.m, k)),
+            remainder=zeros((k, k)),
+            gram_inverse=zeros((route.m, route.m)),
+            column_norms=zeros(route.m),
+            vector_norms=zeros(k),
+            full_rank=jnp.array(False),
+        )
+        carry = jnp.int32(_MAX_PASSES), guess, _Pass(blank, guess, zeros(()))
         return lax.while_loop(lambda carry: carry[0] > 0, refine, carry)[2]
 
     def _with_slopes(self, params: Params) -> _Pass:
@@ -341,13 +325,17 @@ class _Member:
 
         The tile is cleaned and centred in float64, and then narrowed to the working precision.
         """
-        model, units, (extent, _, frame) = self.objective.model, self.objective.units, self.series
+        model = self.objective.model
+        units = self.objective.units
+        extent = self.series.extent
+        frame = self.series.frame
+        framed = model.traits.origin is not None
 
         def cleaned() -> Points:
-            if isinstance(model, Trended):
+            if framed:
                 found = clean(Points(tile.t - frame.origin, tile.y - frame.level, tile.weight), 0)
             else:
-                found = clean(tile, extent.latest, pointwise=model.pointwise)
+                found = clean(tile, extent.latest, pointwise=model.traits.pointwise)
             found = found._replace(weight=found.weight * (1 / units.weight.astype(tile.y.dtype)))
             return jax.tree.map(lambda x: x.astype(units.y.dtype), found)
 
@@ -357,11 +345,11 @@ class _Member:
         # A member that cannot be fitted is left out of its group. The branch also makes XLA store
         # the clean tile, which it would otherwise compute again for every column.
         t, y, weight = lax.cond(extent.status == RUNNING, cleaned, nothing)
-        if isinstance(model, Trended):
+        if framed:
             t = t, (1 / frame.reach).astype(y.dtype)
         # With several predictors, a gap is filled by a point that the series does not have.
         finite = (
-            model.pointwise
+            model.traits.pointwise
             and len(jax.tree.leaves(tile.t)) == 1
             and self.objective.tiles.members == 1
         )

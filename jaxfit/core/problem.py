@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxfit.core.elimination import Route
+from jaxfit.core.elimination import GramRoute, StableRoute
 from jaxfit.core.loss import POISSON, ROBUST_LOSSES, Loss, Poisson, Robust
-from jaxfit.core.model import Frame, Model, Trended
+from jaxfit.core.model import Frame, Model, shared_coefficients
 from jaxfit.core.objective import Objective, Series, Units
-from jaxfit.core.series import find_extent, find_moments, first_status
+from jaxfit.core.series import Extent, Moments, find_extent, find_moments, first_status
 from jaxfit.core.slopes import Partials
 from jaxfit.core.status import RUNNING, Status
 from jaxfit.core.tiles import MEMBER_AXIS, Tiles
@@ -35,67 +35,115 @@ def set_up(
     f_scale: Scalar | float = 1.0,
 ) -> Problem:
     """Survey the series, and build the objective in units taken from them and from the start."""
-    p, m, dtype = len(start), model.width(len(start)), start.dtype
-    shared = int(model.shared(p)[p:].sum()) * (tiles.members > 1)
+    p = len(start)
+    m = model.width(p)
+    dtype = start.dtype
+    shared = int(shared_coefficients(model, p).sum()) if tiles.members > 1 else 0
     idle = model.idle(p)
     counted = np.ones(m + p, bool) if idle is None else ~idle
-    own, common = (x.sum(dtype=np.int32) for x in (counted[: m - shared], counted[m - shared :]))
-    series = tiles.each(lambda member: _survey(model, tiles, member, own, common, shared))
-    extent, moments, frame = series
+    per_member = counted[: m - shared].sum(dtype=np.int32)
+    per_group = counted[m - shared :].sum(dtype=np.int32)
+
+    def survey(member: Count) -> Series:
+        return _survey(model, tiles, member, per_member, per_group, one_clock=shared > 0)
+
+    series = tiles.each(survey)
     if loss == POISSON:
-        negative = (extent.status == RUNNING) & (extent.low < 0)
-        extent = extent._replace(
-            status=choose(negative, np.int32(Status.BAD_COUNTS), extent.status)
-        )
-        series = series._replace(extent=extent)
+        series = _without_negative_counts(series)
+    extent, moments, frame = series
     usable = extent.status == RUNNING
-    dof = tiles.total(choose(usable, extent.points - own, 0)) - common
+    dof = tiles.total(choose(usable, extent.points - per_member, 0)) - per_group
     status = first_status(
         (~tiles.largest(usable), Status.EMPTY),
-        (dof < model.min_dof, Status.TOO_SHORT),
+        (dof < model.traits.min_dof, Status.TOO_SHORT),
         (~jnp.all(lax.is_finite(start)), Status.BAD_START),
         otherwise=RUNNING,
     )
+
+    def largest(values: Scalar) -> Scalar:
+        return tiles.largest(choose(usable, values, 0)).astype(dtype)
+
     size = lax.max(extent.high - frame.level, frame.level - extent.low)
-    sizes = (tiles.largest(choose(usable, x, 0)).astype(dtype) for x in (size, extent.max_weight))
-    units = Units(power_of_two(start), *map(power_of_two, sizes))
+    units = Units(
+        params=power_of_two(start),
+        y=power_of_two(largest(size)),
+        weight=power_of_two(largest(extent.max_weight)),
+    )
+    # The weighted sum of squares of the data, whose last bits are rounding.
+    relative_weight = (extent.max_weight / units.weight) ** 2
     squares = moments.total_weight * ((moments.mean - frame.level) / units.y) ** 2
     squares += moments.spread * (moments.scale / units.y) ** 2
-    squares = tiles.total(choose(usable, squares * (extent.max_weight / units.weight) ** 2, 0))
+    squares = tiles.total(choose(usable, squares * relative_weight, 0))
+
     robust: Loss | None = None
     if loss == POISSON:
-        typical = tiles.largest(choose(usable, moments.mean, 0)).astype(dtype) / units.y
-        robust = Poisson(units.y, choose(typical > 0, typical, 1))
+        typical = largest(moments.mean) / units.y
+        robust = Poisson(unit=units.y, typical=choose(typical > 0, typical, 1))
     elif loss != "linear":
-        robust = Robust(ROBUST_LOSSES[loss], f_scale / (units.y * units.weight))
-    rounding = (epsilon(start) ** 2 * squares).astype(dtype)
+        robust = Robust(rho=ROBUST_LOSSES[loss], scale=f_scale / (units.y * units.weight))
     ridge = stiffness = None
     if idle is not None:  # Any number will do that is about the size of the others.
-        weight = choose(usable, moments.total_weight * (extent.max_weight / units.weight) ** 2, 0)
-        ridge, stiffness = jnp.split((idle * tiles.largest(weight)).astype(dtype), [m])
-    route = Route(m, stable, model.comparable_columns, dtype, shared, ridge)
-    partials = Partials.of(model.dependence(p))
-    objective = Objective(model, tiles, series, units, rounding, robust, route, partials, stiffness)
-    return Problem(objective, status, dof)
+        filler = (idle * largest(moments.total_weight * relative_weight)).astype(dtype)
+        ridge, stiffness = jnp.split(filler, [m])
+    route = (StableRoute if stable else GramRoute)(
+        m=m, comparable=model.traits.comparable_columns, dtype=dtype, shared=shared, ridge=ridge
+    )
+    objective = Objective(
+        model=model,
+        tiles=tiles,
+        series=series,
+        units=units,
+        data_rounding=(epsilon(start) ** 2 * squares).astype(dtype),
+        loss=robust,
+        route=route,
+        partials=Partials.of(model.dependence(p)),
+        stiffness=stiffness,
+    )
+    return Problem(objective=objective, status=status, dof=dof)
+
+
+def _without_negative_counts(series: Series) -> Series:
+    extent = series.extent
+    negative = (extent.status == RUNNING) & (extent.low < 0)
+    status = choose(negative, np.int32(Status.BAD_COUNTS), extent.status)
+    return series._replace(extent=extent._replace(status=status))
 
 
 def _survey(
-    model: Model, tiles: Tiles, member: Count, own: Count, common: Count, shared: int
+    model: Model,
+    tiles: Tiles,
+    member: Count,
+    per_member: Count,
+    per_group: Count,
+    *,
+    one_clock: bool,
 ) -> Series:
-    """Survey a member that has `own` coefficients, and `common` estimates with its group."""
+    """Survey a member, given how many estimates are its own and how many are its group's."""
     extent = find_extent(tiles, member)
-    moments, zero = find_moments(tiles, member, extent), jnp.zeros_like(extent.low)
-    frame, faults = Frame(zero, zero + 1, zero), [(extent.points < own, Status.TOO_SHORT)]
-    if isinstance(model, Trended):
-        origin = moments.mean_time if model.centred else extent.earliest
-        if shared:  # One shape needs one clock.
-            points = choose(extent.status == RUNNING, extent.points, 0).astype(origin.dtype)
-            moment, total = lax.psum((choose(points > 0, points * origin, 0), points), MEMBER_AXIS)
-            origin = moment / jnp.maximum(total, 1)
-        reach = lax.max(extent.latest - origin, origin - extent.earliest)
-        level = extent.low / 2 + extent.high / 2 if model.powers else zero
-        frame = Frame(origin, choose(extent.latest > extent.earliest, reach, 1), level)
-        flat = (extent.low == extent.high) & (extent.points > own + common)
+    moments = find_moments(tiles, member, extent)
+    zero = jnp.zeros_like(extent.low)
+    frame = Frame(origin=zero, reach=zero + 1, level=zero)
+    faults = [(extent.points < per_member, Status.TOO_SHORT)]
+    if model.traits.origin is not None:
+        frame = _frame(model, extent, moments, one_clock=one_clock)
+        flat = (extent.low == extent.high) & (extent.points > per_member + per_group)
         faults.append((flat, Status.CONSTANT))
     status = first_status((extent.status != RUNNING, extent.status), *faults, otherwise=RUNNING)
-    return Series(extent._replace(status=status), moments, frame)
+    return Series(extent=extent._replace(status=status), moments=moments, frame=frame)
+
+
+def _frame(model: Model, extent: Extent, moments: Moments, *, one_clock: bool) -> Frame[Scalar]:
+    """Choose the frame that conditions the model best."""
+    zero = jnp.zeros_like(extent.low)
+    origins = {"mean": moments.mean_time, "first": extent.earliest}
+    origin = origins.get(str(model.traits.origin), zero)
+    if one_clock:  # Members that share a shape take the mean of their origins.
+        points = choose(extent.status == RUNNING, extent.points, 0).astype(origin.dtype)
+        moment, total = lax.psum((choose(points > 0, points * origin, 0), points), MEMBER_AXIS)
+        origin = moment / jnp.maximum(total, 1)
+    reach = lax.max(extent.latest - origin, origin - extent.earliest)
+    return Frame(
+        origin=origin,
+        reach=choose(extent.latest > extent.earliest, reach, 1),
+        level=extent.low / 2 + extent.high / 2 if model.traits.powers else zero,
+    )

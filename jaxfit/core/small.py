@@ -16,7 +16,8 @@ from jaxfit.core.tiles import entry
 from jaxfit.core.types import Flag, Scalar, choose, epsilon
 
 # A pivot this many rounding errors of its diagonal entry, or fewer, counts as zero.
-_PIVOT_CUTOFF = 64
+PIVOT_CUTOFF = 64
+# A large matrix is padded to a multiple of this, the numbers in a vector register.
 _LANES = 8
 
 
@@ -42,7 +43,7 @@ def sweep(matrix: Float[Array, "k k"], reference: Float[Array, "m"]) -> Float[Ar
     if not len(reference):
         return matrix
     size, steps = len(matrix), len(reference)
-    cutoff = _PIVOT_CUTOFF * epsilon(matrix) * lax.abs(reference)
+    cutoff = PIVOT_CUTOFF * epsilon(matrix) * lax.abs(reference)
     if size == 1:
         return choose(matrix > lax.reshape(cutoff, (1, 1)), -1 / matrix, 0)
     extra = -size % _LANES if size > _LANES else 0

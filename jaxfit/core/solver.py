@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxfit.core import kinks, small, stopping
-from jaxfit.core.objective import Evaluation, Objective
+from jaxfit.core.evaluation import LOSABLE_DIGITS, Evaluation, Surface
 from jaxfit.core.rule import Point, Proposal, StepRule
 from jaxfit.core.series import first_status
 from jaxfit.core.status import ILL_CONDITIONED, RUNNING, Status
@@ -23,6 +23,9 @@ from jaxfit.core.tiles import with_entry
 from jaxfit.core.types import Count, Flag, Params, Scalar, epsilon
 
 Tree = TypeVar("Tree")
+
+# A sum of squares is good to about this many rounding errors of what was added up.
+_VALUE_ERRORS = 16
 
 
 class State(NamedTuple):
@@ -59,11 +62,21 @@ class Log(NamedTuple):
     gradient: Float[Array, "passes p"]
 
 
+class _Distance(NamedTuple):
+    """How far the current point is from a minimum, by the Gauss-Newton model."""
+
+    gap: Scalar
+    """The decrease that the model predicts."""
+    inverse: small.Inverse
+    """Of the curvature."""
+    kink: kinks.Kink | None
+
+
 @dataclasses.dataclass(frozen=True)
 class Solver:
     """An objective, a rule, and where to start and stop. Parameters are in `Units`."""
 
-    objective: Objective
+    objective: Surface
     rule: StepRule
     limits: stopping.Limits
     start: Params
@@ -86,7 +99,7 @@ class Solver:
 
         def one_pass(carry: tuple[Count, State, Log | None]) -> tuple[Count, State, Log | None]:
             done, state, log = carry
-            state, moved = self._advance(state)
+            state, moved = self.advance(state)
             if log is not None:
                 log = jax.tree.map(
                     lambda rows, new: with_entry(rows, done, new), log, _entry(state, moved)
@@ -95,63 +108,105 @@ class Solver:
 
         return lax.while_loop(unfinished, one_pass, (jnp.int32(0), state, log))[1:]
 
-    def _advance(self, state: State) -> tuple[State, Flag]:
-        first = state.evaluations == 0
-        params = jnp.clip(jnp.where(first, self.start, state.trial), self.lower, self.upper)
+    def advance(self, state: State) -> tuple[State, Flag]:
+        """Take one pass. Return the new state, and whether it has moved to the trial."""
+        trial, evaluation = self._evaluate(state)
+        reviewed, moved, failure = self._review(state, trial, evaluation)
+        distance = self._distance(state, reviewed, trial, moved)
+        judged = self._judge(reviewed, distance, failure)
+        return self._with_next_trial(judged, distance), moved
+
+    def _evaluate(self, state: State) -> tuple[Point, Evaluation]:
+        """Evaluate the trial, or on the first pass the start. A failure has an infinite SSE."""
+        params = jnp.where(state.evaluations == 0, self.start, state.trial)
+        params = jnp.clip(params, self.lower, self.upper)
         evaluation = self.objective.evaluate(params, state.evaluation.linear.coefficients)
         trial = self._point(params, evaluation)
-        finite = jnp.isfinite(
-            trial.sse + jnp.sum(params + trial.gradient) + jnp.sum(trial.curvature)
-        )
-        trial = trial._replace(sse=jnp.where(finite, trial.sse, jnp.inf))
+        total = trial.sse + jnp.sum(params + trial.gradient) + jnp.sum(trial.curvature)
+        return trial._replace(sse=jnp.where(jnp.isfinite(total), trial.sse, jnp.inf)), evaluation
 
+    def _review(
+        self, state: State, trial: Point, evaluation: Evaluation
+    ) -> tuple[State, Flag, Count]:
+        """Move to the trial if the rule accepts it. Say if it did, and how that failed."""
+        first = state.evaluations == 0
+        finite = trial.sse < jnp.inf
         accept, reviewed = self.rule.review(state.rule, self._show(state.point), self._show(trial))
-        rule_state = _select(first, self.rule.init(self._show(trial)), reviewed, like=state.rule)
         moved = first | (accept & finite)
         history = stopping.record(state.history, state.point, trial, moved, self.limits)
-        history = _select(first, stopping.begin_history(trial), history, like=history)
-        point = _select(moved, trial, state.point, like=trial)
-        evaluation = _select(moved, evaluation, state.evaluation, like=evaluation)
+        failure = first_status(
+            (first & ~finite, Status.BAD_START if self.objective.stable else ILL_CONDITIONED),
+            (accept & ~finite, Status.DIVERGED),
+            otherwise=RUNNING,
+        )
+        state = state._replace(
+            point=_select(moved, trial, state.point, like=trial),
+            evaluation=_select(moved, evaluation, state.evaluation, like=evaluation),
+            rule=_select(first, self.rule.init(self._show(trial)), reviewed, like=state.rule),
+            evaluations=state.evaluations + state.search_evaluations + 1,
+            history=_select(first, stopping.begin_history(trial), history, like=history),
+        )
+        return state, moved, failure
 
+    def _distance(self, before: State, state: State, trial: Point, moved: Flag) -> _Distance:
+        """Predict what is left to gain: `g' inv(H) g / 2`, unless a kink is in the way."""
+        point = state.point
+        evaluation = state.evaluation
         curvature = _decouple(evaluation.curvature, self.pinned(point.params, evaluation.gradient))
         inverse = stopping.curvature_inverse(evaluation, curvature, self.objective.is_sharp)
-        gap = small.quadratic(inverse.matrix, point.gradient) / 2
-        kink = None
-        if self.objective.model.has_kinks:
-            # A gradient that was mixed holds only where it was, so the point left has its own.
-            own = state.evaluation.gradient
-            left = state.point._replace(gradient=jnp.where(state.point.gradient == 0, 0, own))
-            other = _select(moved & ~first, left, trial, like=trial)
-            kink = kinks.between(point, other, inverse.matrix)
-            point = point._replace(gradient=kink.gradient)
-            # Across a kink the SSE changes to first order, so the tolerance is not squared there.
-            gap = small.quadratic(inverse.matrix, kink.gradient) / 2
-            gap = jnp.where(kink.found, (gap + kink.depth) ** 2 / point.sse, gap)
+        if not self.objective.traits.has_kinks:
+            gap = small.quadratic(inverse.matrix, point.gradient) / 2
+            return _Distance(gap=gap, inverse=inverse, kink=None)
+        # A gradient that was mixed holds only where it was, so the point left has its own.
+        unmixed = jnp.where(before.point.gradient == 0, 0, before.evaluation.gradient)
+        left = before.point._replace(gradient=unmixed)
+        other = _select(moved & (before.evaluations > 0), left, trial, like=trial)
+        kink = kinks.between(point, other, inverse.matrix)
+        # Across a kink the SSE changes to first order, so the tolerance is not squared there.
+        gap = small.quadratic(inverse.matrix, kink.gradient) / 2
+        gap = jnp.where(kink.found, (gap + kink.depth) ** 2 / point.sse, gap)
+        return _Distance(gap=gap, inverse=inverse, kink=kink)
 
-        evaluations = state.evaluations + state.search_evaluations + 1
-        status, history = self._judge(history, point, evaluation, inverse, gap, evaluations)
-        status = first_status(
-            (first & ~finite, Status.BAD_START if self.objective.route.stable else ILL_CONDITIONED),
-            (accept & ~finite, Status.DIVERGED),
-            otherwise=status,
-        )
-        proposal = self._propose(rule_state, point, evaluation.linear.coefficients)
-        step = proposal.step
-        if kink is not None:  # A rule's own step would leave the seam, and so would not descend.
-            step = jnp.where(kink.found, kink.step(inverse.matrix, history.rejections), step)
-        if getattr(self.rule, "stays_near", False):
-            step = self._shortened(step, evaluation)
-        advanced = State(
+    def _judge(self, state: State, distance: _Distance, failure: Count) -> State:
+        """Decide whether the fit has ended."""
+        point = state.point
+        evaluation = state.evaluation
+        units = self.objective.units
+        if distance.kink is not None:
+            point = point._replace(gradient=distance.kink.gradient)
+        status, history = stopping.judge(
+            state.history,
             point,
-            evaluation,
-            _cast(proposal.state, like=state.rule),
-            point.params + step,
-            jnp.asarray(proposal.evaluations, jnp.int32),
-            evaluations,
-            history,
-            status,
+            distance.gap,
+            evaluation.rounding,
+            point.gradient * (units.sse / units.params),
+            state.evaluations,
+            self.limits,
+            inexact=self.objective.traits.inexact,
         )
-        return advanced, moved
+        if not self.objective.stable:
+            # The Gram route loses as many digits as these two factors have; stop while some remain.
+            variances = small.diagonal(distance.inverse.matrix)
+            inflation = jnp.max(variances * evaluation.sensitivity, initial=1)
+            sound = inflation * evaluation.inflation < epsilon(point.sse) ** -LOSABLE_DIGITS
+            status = jnp.where(sound & distance.inverse.definite, status, ILL_CONDITIONED)
+        status = first_status((failure != RUNNING, failure), otherwise=status)
+        return state._replace(point=point, history=history, status=status)
+
+    def _with_next_trial(self, state: State, distance: _Distance) -> State:
+        """Ask the rule where to go next."""
+        proposal = self._propose(state.rule, state.point, state.evaluation.linear.coefficients)
+        step = proposal.step
+        if distance.kink is not None:  # A rule's own step would leave the seam, and not descend.
+            along_seam = distance.kink.step(distance.inverse.matrix, state.history.rejections)
+            step = jnp.where(distance.kink.found, along_seam, step)
+        if getattr(self.rule, "stays_near", False):
+            step = self._shortened(step, state.evaluation)
+        return state._replace(
+            rule=_cast(proposal.state, like=state.rule),
+            trial=state.point.params + step,
+            search_evaluations=jnp.asarray(proposal.evaluations, jnp.int32),
+        )
 
     def _shortened(self, step: Params, evaluation: Evaluation) -> Params:
         """Keep a step from changing any term by more than its own size.
@@ -159,7 +214,7 @@ class Solver:
         Far from a minimum a term's coefficient is small, and so is the Gauss-Newton curvature.
         The step is then far longer than the stretch over which the columns stay alike.
         """
-        linked = jnp.asarray(self.objective.partials.linked, step.dtype)
+        linked = jnp.asarray(self.objective.linked, step.dtype)
         change = small.times(linked, step * small.times(evaluation.curvature * linked, step))
         allowed = 2 * evaluation.term_sizes
         excess = jnp.where((change > allowed) & (allowed > 0), change / allowed, 1)
@@ -171,9 +226,9 @@ class Solver:
             curvature = self.objective.hessian(params, evaluation.linear)
         pinned = self.pinned(params, evaluation.gradient)
         value, rounding = evaluation.value, evaluation.rounding
-        resolution = 16 * epsilon(value) * (value + evaluation.cancelled) + 2 * jnp.sqrt(
-            value * rounding
-        )
+        # With an error e in the residuals r, the sum of squares is off by up to 2 |r| |e| + |e|^2.
+        resolution = _VALUE_ERRORS * epsilon(value) * (value + evaluation.cancelled)
+        resolution += 2 * jnp.sqrt(value * rounding)
         gradient = jnp.where(pinned, 0, evaluation.gradient)
         return Point(params, value, gradient, _decouple(curvature, pinned), resolution + rounding)
 
@@ -181,34 +236,6 @@ class Solver:
         """Find the parameters that are on a bound and would go further."""
         at_lower, at_upper = params <= self.lower, params >= self.upper
         return (at_lower & (gradient >= 0)) | (at_upper & (gradient <= 0))
-
-    def _judge(
-        self,
-        history: stopping.History,
-        point: Point,
-        evaluation: Evaluation,
-        inverse: small.Inverse,
-        gap: Scalar,
-        evaluations: Count,
-    ) -> tuple[Count, stopping.History]:
-        units, inexact = self.objective.units, self.objective.model.inexact
-        gradient = point.gradient * (units.sse / units.params)
-        status, history = stopping.judge(
-            history,
-            point,
-            gap,
-            evaluation.rounding,
-            gradient,
-            evaluations,
-            self.limits,
-            inexact=inexact,
-        )
-        if self.objective.route.stable:
-            return status, history
-        # The Gram route loses as many digits as these two factors have; stop while some remain.
-        inflation = jnp.max(small.diagonal(inverse.matrix) * evaluation.sensitivity, initial=1)
-        sound = inflation * evaluation.inflation < epsilon(gap) ** -0.62
-        return jnp.where(sound & inverse.definite, status, ILL_CONDITIONED), history
 
     def _rule_units(self) -> tuple[Params | float, Scalar | float]:
         if getattr(self.rule, "unit_free", False):

@@ -1,6 +1,12 @@
 """How a fit ended, and what to try next."""
 
 from enum import IntEnum
+from typing import TypeVar
+
+import numpy as np
+from jax import Array
+
+Codes = TypeVar("Codes", np.ndarray, Array)
 
 # Codes that never leave the library.
 RUNNING = -1
@@ -34,6 +40,11 @@ class Status(IntEnum):
 
     def __str__(self) -> str:
         return self.name.lower()
+
+
+def was_fitted(status: Codes) -> Codes:
+    """Find the series that have estimates, however good. The rest could not begin."""
+    return status < Status.EMPTY.value
 
 
 _MESSAGES = {

@@ -5,15 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxfit.core import small
-from jaxfit.core.objective import Evaluation
+from jaxfit.core.evaluation import Evaluation
 from jaxfit.core.rule import Point
 from jaxfit.core.series import first_status
 from jaxfit.core.status import RUNNING, Status
 from jaxfit.core.types import Count, Flag, ParamMatrix, Params, Scalar, epsilon
 
 _MAX_REJECTIONS = 60
+# A gap that is lost in rounding is accepted once it has not fallen for this many passes.
 _PATIENCE = 8
-_BLOCKED, _SLIGHT, _MODEL_ERROR = 6, 1e-4, 1e-6
+# An inexact model is at its minimum once this many trials in a row have failed, if the gap is a
+# slight share of the SSE, or is explained by a relative error of this size in the model.
+_BLOCKED = 6
+_SLIGHT = 1e-4
+_MODEL_ERROR = 1e-6
+# The stable route trusts a curvature down to eps to this power of the sensitivity's rounding.
+_SHARP_EXPONENT = 0.7
 # Steps that deliver less than this share of what their slopes promise are bouncing.
 _BOUNCING_YIELD = 0.02
 
@@ -45,7 +52,7 @@ def curvature_inverse(evaluation: Evaluation, curvature: ParamMatrix, sharp: boo
     """Invert the reduced curvature over the directions that rounding has left intact."""
     # The Gram route finds the curvature as a difference from the sensitivity; the stable route
     # takes that difference before squaring.
-    share = epsilon(curvature) ** 0.7 if sharp else 1
+    share = epsilon(curvature) ** _SHARP_EXPONENT if sharp else 1
     return small.invert(curvature, small.diagonal(curvature) + share * evaluation.sensitivity)
 
 

@@ -2,6 +2,8 @@
 
 import functools
 import math
+from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +33,13 @@ def _sincos_jvp(
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     sin, cos = sincos(*primals)
     return (sin, cos), (cos * tangents[0], -sin * tangents[0])
+
+
+def sincos_by(xp: ModuleType, angle: Any) -> tuple[Any, Any]:
+    """Return the sine and cosine in the quickest way that NumPy, or else JAX, has."""
+    if xp is jnp:
+        return sincos(angle)
+    return xp.sin(angle), xp.cos(angle)
 
 
 def _by_half_tangent(angle: Array) -> tuple[Array, Array]:

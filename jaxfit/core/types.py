@@ -24,6 +24,9 @@ Predictors: TypeAlias = PyTree
 Basis: TypeAlias = Callable[[Predictors, Params], Float[Array, "n m"] | Sequence[ArrayLike]]
 Offset: TypeAlias = Callable[[Predictors, Params], ArrayLike]
 
+STATIC = {"static": True}
+"""The metadata of a dataclass's field that selects a program, and is not one of its arguments."""
+
 
 def epsilon(x: Array) -> float:
     """Return the machine epsilon of an array, as a Python float, which never widens its type."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxfit.engine import programs
+from jaxfit.engine.cache import programs
 from jaxfit.inputs.trees import join, pick
 
 Row = TypeVar("Row")

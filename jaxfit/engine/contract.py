@@ -1,79 +1,63 @@
 """The engine takes a model and `Starts`, and gives `Estimates`. A row is a group of series."""
 
-import abc
-import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from numpy.typing import ArrayLike
 
-from jaxfit.core.model import Frame, Model
-from jaxfit.inputs import trees
-from jaxfit.inputs.arrays import Indices, as_slice, spread
+from jaxfit.core.evaluation import Evaluation
+from jaxfit.core.model import Frame, Model, shared_coefficients
+from jaxfit.core.types import Predictors
+from jaxfit.engine.starts import Starts
+from jaxfit.inputs.arrays import Indices
 from jaxfit.inputs.batch import Chunk
 
 
-@dataclasses.dataclass(frozen=True)
-class Starts:
-    """Where some rows of a chunk begin, and the bounds that they keep to."""
+class BatchModel(Model):
+    """A model as the driver takes it. The defaults suit one that takes every chunk as it comes."""
 
-    rows: Indices
-    params: Float[np.ndarray, "rows p"]
-    lower: Float[np.ndarray, "rows p"]
-    upper: Float[np.ndarray, "rows p"]
+    runs_in_python: ClassVar[bool] = False
+    """If so, the solver pauses after every pass, for `linearise` to evaluate the model."""
+    covariance: Float[np.ndarray, "n n"] | None = None
+    """Of the points, if they are not independent."""
 
-    @staticmethod
-    def at(params: np.ndarray, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> "Starts":
-        """Return starts for all the rows."""
-        bounds = (spread(np.asarray(x, float), params.shape) for x in (lower, upper))
-        return Starts(np.arange(len(params)), params, *bounds)
+    def sized(self, length: int) -> Model:
+        """Return the model for tiles of this many points. Only that one has to be a pytree."""
+        return self
 
-    def pick(self, rows: Indices) -> Self:
-        """Return some of the rows."""
-        return type(self)(*trees.pick(list(vars(self).values()), as_slice(rows)))
-
-    def of_params(self, places: list[int] | slice) -> "Starts":
-        """Return some of the parameters."""
-        return Starts(self.rows, *(x[:, places] for x in (self.params, self.lower, self.upper)))
-
-    def padded(self, p: int) -> "Starts":
-        """Add parameters that start at zero and are free, up to `p` in all."""
-        extra = (0, 0), (0, p - self.params.shape[1])
-        sides = (self.params, 0), (self.lower, -np.inf), (self.upper, np.inf)
-        return Starts(self.rows, *(np.pad(x, extra, constant_values=c) for x, c in sides))
-
-    def of_groups(self, series: Int[np.ndarray, "rows members"]) -> "Starts":
-        """Give each group the start of its first member that has one."""
-        first = series[:, 0]
-        if series.shape[1] > 1:
-            usable = np.isfinite(self.params[series]).all(axis=-1) & (series >= 0)
-            first = series[np.arange(len(series)), np.argmax(usable, axis=1)]
-        some = as_slice(first)
-        return Starts(np.arange(len(series)), self.params[some], self.lower[some], self.upper[some])
-
-
-class Arranging(Model):
-    """A model that cannot take every chunk as it comes."""
-
-    @abc.abstractmethod
-    def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, Model, Chunk]]:
+    def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, "BatchModel", Chunk]]:
         """Yield sets of rows, each with a model and the chunk as that model takes it."""
+        yield np.arange(len(chunk.y)), self, chunk
 
-
-class Hosted(Model):
-    """A model that only Python can evaluate. The solver then pauses after every pass."""
-
-    @abc.abstractmethod
     def linearise(self, chunk: Chunk, at: Starts, first: bool) -> Chunk:
         """Return the chunk with the predictors from which `terms` gives the model near `at`."""
+        return chunk
+
+    def padded(self, p: int) -> tuple["BatchModel", int]:
+        """Return a model, and its number of parameters, of which the first `p` act as these do.
+
+        The rest are idle, so that many counts can share one program.
+        """
+        return self, p
+
+    def fixed_terms(self, t: Predictors) -> tuple[Float[np.ndarray, "m n"], np.ndarray | None]:
+        """Evaluate a model that has no nonlinear parameters, once, as NumPy arrays."""
+        length = len(jax.tree.leaves(t)[0])
+        columns, offset = self.terms(jax.tree.map(jnp.asarray, t), [])
+        return np.reshape(columns, (len(columns), length)), jax.tree.map(np.asarray, offset)
+
+    def frequencies_of_columns(self, params: np.ndarray) -> Float[np.ndarray, "*batch m"] | None:
+        """Return the angular frequency of each column, if they are a trend and pairs of waves."""
+        return None
 
 
 class Path(NamedTuple):
     """Every iterate. NaN follows the end of a row that stopped early."""
 
-    params: Float[np.ndarray, "rows 1 iterates p"]
+    params: Float[np.ndarray, "rows #members iterates p"]
     sse: Float[np.ndarray, "rows 1 iterates"]
     gradient_norm: Float[np.ndarray, "rows 1 iterates"]
     coefficients: Float[np.ndarray, "rows members iterates m"] | None
@@ -107,6 +91,8 @@ class Estimates(NamedTuple):
     path: Path | None = None
     variance: Float[np.ndarray, "#rows members"] | None = None
     """If given, `covariance` and `variance_of_mean` have yet to be multiplied by this."""
+    evaluation: Evaluation | None = None
+    """Of a lone series at its end, if that was asked for."""
 
     def only(
         self, coefficients: Bool[np.ndarray, "m"], params: Bool[np.ndarray, "p"]
@@ -122,6 +108,6 @@ class Estimates(NamedTuple):
         )
 
 
-def of_group(values: Float[np.ndarray, "rows members *own"]) -> Float[np.ndarray, "rows *own"]:
-    """Return what a group's members share, from any that was fitted."""
-    return np.fmax.reduce(values, axis=1)
+def shared_estimates(model: Model, starts: Starts) -> Bool[np.ndarray, "p+m"]:
+    """Mark the parameters, and then the coefficients, that a group's members have in common."""
+    return np.concatenate([starts.shared, shared_coefficients(model, len(starts.shared))])

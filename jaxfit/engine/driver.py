@@ -9,46 +9,61 @@ import dataclasses
 import functools
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfit.core.model import Model
 from jaxfit.core.rule import StepRule
 from jaxfit.core.solver import Log
 from jaxfit.core.status import ILL_CONDITIONED, RUNNING
 from jaxfit.engine import linear
-from jaxfit.engine.compiling import can_be_one_function
-from jaxfit.engine.contract import Arranging, Estimates, Hosted, Path, Starts, of_group
+from jaxfit.engine.arrow import Arrow
+from jaxfit.engine.cache.compiling import can_be_one_function
+from jaxfit.engine.cache.staging import programs_in
+from jaxfit.engine.contract import BatchModel, Estimates, Path
 from jaxfit.engine.kernel import Advance, Shared
 from jaxfit.engine.layout import Kernel, OneByOne, Vmapped
 from jaxfit.engine.measures import ExactHessian
+from jaxfit.engine.members import Members
 from jaxfit.engine.options import MAX_STEPS, MOST, Options
 from jaxfit.engine.packing import Packing
 from jaxfit.engine.rules import as_data
-from jaxfit.engine.staging import programs_in
+from jaxfit.engine.sharing import GlobalFit
+from jaxfit.engine.starts import MemberStarts, Starts
 from jaxfit.engine.workers import current_device
 from jaxfit.inputs import trees
-from jaxfit.inputs.arrays import Indices, as_slice, once, spread
+from jaxfit.inputs.arrays import Indices, as_slice, distinct_rows, spread
 from jaxfit.inputs.batch import Chunk
 from jaxfit.steps.choose import as_rule
 
 _FIRST_PASSES = 10
-_SHORT_FACTOR, _MOST_INLINE = 16, 2**17
+# The stable route factors a wider model than this in longer tiles.
+_SHORT_FACTOR = 16
+# The most entries of a Jacobian that are multiplied inside one machine function.
+_MOST_INLINE = 2**17
 _CALL_SECONDS = 0.25
-
+# The steps that a member of a global fit may take for each trial of the shared parameters.
+_MEMBER_STEPS = 200
 
 # A kernel keeps its layout, which takes a trace to work out.
 _kernel = functools.lru_cache(maxsize=256)(Advance)
 
 
 class Driver:
-    """Fits one model's chunks with one set of options. `single` says that the batch is one row."""
+    """Fits one model's chunks with one set of options. `single` says that the batch is one row.
 
-    def __init__(self, options: Options, single: bool) -> None:
-        self.options, self.single = options, single
+    A driver for the members of a global fit is told which parameters are `held`.
+    """
+
+    def __init__(
+        self, options: Options, single: bool, held: Bool[np.ndarray, "p"] | None = None
+    ) -> None:
+        self.options = options
+        self.single = single
+        self._held = held
         self._rules: dict[int, StepRule] = {}
         self._designs: dict[bytes, linear.Design | None] = {}
         self._factoring = threading.Lock()
@@ -58,10 +73,10 @@ class Driver:
         return Driver, (dataclasses.replace(self.options, groups=None, executor=None), self.single)
 
     def fit_in_parts(
-        self, model: Model, chunk: Chunk, starts: Starts
+        self, model: BatchModel, chunk: Chunk, starts: Starts
     ) -> Iterator[tuple[Indices, Estimates]]:
         """Yield sets of rows with their estimates. Rows that need no iterating come apart."""
-        if starts.params.shape[1] or not (design := self._design(model, chunk)):
+        if starts.params.shape[-1] or not (design := self._design(model, chunk)):
             yield np.arange(len(chunk.y)), self.fit(model, chunk, starts)
             return
         left, absolute = np.ones(len(chunk.y), bool), self.options.absolute_sigma
@@ -73,18 +88,20 @@ class Driver:
 
     def fit(
         self,
-        model: Model,
+        model: BatchModel,
         chunk: Chunk,
         starts: Starts,
         worth_rescue: Bool[np.ndarray, "rows"] | bool = True,
     ) -> Estimates:
         """Fit each row from its start. Only rows `worth_rescue` may take the stable route."""
+        if isinstance(starts, MemberStarts):
+            return self._fit_globally(model, chunk, starts)
         padded, slots = model.padded(starts.params.shape[1])
         if padded is not model:
             used = np.split(~np.asarray(padded.idle(slots)), [-slots])
             return self.fit(padded, chunk, starts.padded(slots), worth_rescue).only(*used)
         whole, total = None, len(chunk.y)
-        for rows, own, part in _arranged(model, chunk):
+        for rows, own, part in model.arrange(chunk):
             if len(rows) == total:
                 return self._fit(own, part, starts, worth_rescue)
             rescue = np.broadcast_to(worth_rescue, total)[rows]
@@ -93,8 +110,19 @@ class Driver:
         assert whole is not None
         return whole
 
+    def _fit_globally(self, model: BatchModel, chunk: Chunk, starts: MemberStarts) -> Estimates:
+        options = self.on_the_side(max_steps=_MEMBER_STEPS, tol=self.options.tol).options
+        options = dataclasses.replace(options, absolute_sigma=True)  # The group gives the scatter.
+
+        def fit_alone(chunk: Chunk, starts: Starts, held: Bool[np.ndarray, "p"]) -> Estimates:
+            return Driver(options, single=False, held=held).fit(model, chunk, starts)
+
+        members = Members(fit_alone, chunk, starts, self._eps)
+        rule = self._rule(int(starts.shared.sum()))
+        return GlobalFit(members, rule, self.options, model.traits.inexact).run()
+
     def _fit(
-        self, model: Model, chunk: Chunk, starts: Starts, worth_rescue: np.ndarray | bool
+        self, model: BatchModel, chunk: Chunk, starts: Starts, worth_rescue: np.ndarray | bool
     ) -> Estimates:
         ends, estimates = self._finish(model, chunk, starts, stable=False)
         if len(hard := ((ends == ILL_CONDITIONED) & worth_rescue).nonzero()[0]):
@@ -104,7 +132,7 @@ class Driver:
         return estimates
 
     def stable_epsilon(
-        self, model: Model, chunk: Chunk, starts: Starts
+        self, model: BatchModel, chunk: Chunk, starts: Starts
     ) -> Float[np.ndarray, "rows members"]:
         """Return 2 over the top curvature at the minimum that the default rule reaches."""
         driver = self.on_the_side(max_steps=MAX_STEPS, tol=None)
@@ -112,46 +140,57 @@ class Driver:
         p = minimum.shape[-1]
         if not p:
             return np.full(minimum.shape[:2], np.nan)
-        at = dataclasses.replace(starts, params=of_group(minimum))
-        hessians = driver.measure(ExactHessian, model, chunk, at, stable=True)
-        hessians = np.nan_to_num(hessians).reshape(-1, p, p)
-        top = np.linalg.eigvalsh(hessians).max(axis=-1)[:, None]
+        hessians = driver.measure(ExactHessian, model, chunk, starts.moved_to(minimum), stable=True)
+        hessians = np.nan_to_num(hessians).reshape(len(minimum), -1, p, p)
+        if isinstance(starts, MemberStarts):
+            sizes = np.abs(hessians.diagonal(0, -2, -1))
+            arrow = Arrow.of(hessians, sizes, starts.shared, starts.roles.individual, self._eps)
+            hessians = arrow.curvature[:, None]
+        top = np.linalg.eigvalsh(hessians).max(axis=-1, initial=0)
         return 2 / np.where((top > 0) & np.isfinite(minimum).all(axis=-1), top, np.nan)
 
     def measure(
         self,
         kernel_of: Callable[[Advance], Kernel],
-        model: Model,
+        model: BatchModel,
         chunk: Chunk,
         at: Starts,
-        extra: Callable[[Indices, Chunk, int], list[np.ndarray]] = lambda *_: [],
+        given: Float[np.ndarray, "rows members size"] | None = None,
+        of_points: Callable[[Chunk, int], list[np.ndarray]] | None = None,
         *,
         stable: bool = False,
-        whole: bool = False,
     ) -> Float[np.ndarray, "rows width"]:
-        """Run another kernel at these parameters, on tiles or on `whole` series.
+        """Run another kernel at these parameters. Members that have their own get a row each.
 
-        `extra(rows, their chunk, points in a tile)` gives what follows the bounds in their vectors.
+        After the bounds, a row's vector holds what is `given` for each member. A kernel that takes
+        whole series also gets the arrays `of_points(chunk, points in a tile)`.
         """
-        found, given = [], np.hstack([at.params, at.lower, at.upper])
-        for rows, own, arranged in _arranged(model, chunk):
-            for_kernel = arranged
-            if isinstance(own, Hosted):
-                for_kernel = own.linearise(arranged, at.pick(rows), False)
+        if given is None:
+            given = np.zeros((*chunk.series.shape, 0))
+        if (alone := at.alone()) is not None:
+            given = given.reshape(chunk.series.size, 1, given.shape[-1])
+            chunk = chunk.alone()
+            at = alone
+        bounded = np.hstack([at.params, at.lower, at.upper])
+        parts = []
+        for rows, arranged_model, arranged in model.arrange(chunk):
+            linearised = arranged_model.linearise(arranged, at.pick(rows), False)
             advance, layout, shared = self._prepare(
-                own, for_kernel, at.params.shape[1], stable=stable, whole=whole
+                arranged_model, linearised, at.params.shape[1], stable=stable, whole=bool(of_points)
             )
-            kernel, size = kernel_of(advance), layout.rows_at_once(arranged.length)
+            kernel = kernel_of(advance)
+            size = layout.rows_at_once(arranged.length)
             for first in range(0, len(rows), size):
                 some = slice(first, first + size)
-                vectors = [
-                    given[rows[some]],
-                    *extra(rows[some], trees.pick(arranged, some), layout.tile),
-                ]
-                found.append(
-                    (rows[some], layout.run(kernel, shared, vectors, trees.pick(for_kernel, some)))
-                )
-        rows, results = trees.join(found)
+                index = rows[some]
+                extra = given[index]
+                if of_points is not None:
+                    arrays = of_points(trees.pick(arranged, some), layout.tile)
+                    extra = np.concatenate([extra, *arrays], axis=-1)
+                vectors = [bounded[index], extra.reshape(len(index), extra[0].size)]
+                points = trees.pick(linearised, some)
+                parts.append((index, layout.run(kernel, shared, vectors, points)))
+        rows, results = trees.join(parts)
         return results[as_slice(np.argsort(rows))]
 
     def on_the_side(self, *, max_steps: int, tol: float | None) -> "Driver":
@@ -167,14 +206,24 @@ class Driver:
         )
         return Driver(options, self.single)
 
-    def _design(self, model: Model, chunk: Chunk) -> linear.Design | None:
+    @property
+    def _eps(self) -> float:
+        return float(np.finfo(self.options.precision).eps)
+
+    def _rule(self, p: int) -> StepRule:
+        """Return the rule for `p` parameters, with its settings as data."""
+        if p not in self._rules:
+            self._rules[p] = as_data(as_rule(self.options.step), p, self.options.precision)
+        return self._rules[p]
+
+    def _design(self, model: BatchModel, chunk: Chunk) -> linear.Design | None:
         """Factor the columns, if the rows are lone series that share them."""
-        shared = jax.tree.map(once, (chunk.predictors, chunk.sigma))
+        shared = jax.tree.map(distinct_rows, (chunk.predictors, chunk.sigma))
         arrays, options = jax.tree.leaves(shared), self.options
         plain = options.loss == "linear" and not (options.trace or options.coloured)
         if not plain or any(x.shape[:2] != (1, 1) for x in arrays):
             return None
-        if isinstance(model, Arranging) and not model.pointwise:
+        if not model.traits.pointwise:
             return None
         key = b"".join(x.tobytes() for x in arrays)
         with self._factoring:
@@ -185,35 +234,50 @@ class Driver:
             return self._designs[key]
 
     def _prepare(
-        self, model: Model, chunk: Chunk, p: int, *, stable: bool, whole: bool = False
+        self, model: BatchModel, chunk: Chunk, p: int, *, stable: bool, whole: bool = False
     ) -> tuple[Advance, OneByOne | Vmapped, Float[np.ndarray, "size"]]:
         """Return the kernel, how to run it, and what its rows share."""
         options, dtype = self.options, self.options.precision
-        if p not in self._rules:
-            self._rules[p] = as_data(as_rule(options.step), p, dtype)
-        rule, pointwise = self._rules[p], model.pointwise
+        rule = self._rule(p)
+        traits = model.traits
+        pointwise = traits.pointwise
         on_cpu, vmapped = current_device().platform == "cpu", None
         tile = (Vmapped if whole else OneByOne).tile_for(chunk.length, pointwise=pointwise)
         # Matrix products over a whole series are quicker outside one function, unless small.
-        apart = model.shares_shape or (whole and tile * (p + model.width(p)) > _MOST_INLINE)
+        apart = traits.shares_shape or (whole and tile * (p + model.width(p)) > _MOST_INLINE)
         if apart or not (on_cpu and can_be_one_function(programs_in(model.sized(tile), rule))):
             vmapped = Vmapped.of(chunk, pointwise=pointwise, single=self.single, on_cpu=on_cpu)
             tile = vmapped.tile
         elif stable and pointwise and model.width(p) > _SHORT_FACTOR:
             # Each tile is factored together with a square as wide as the model.
             tile = 2 ** (4 * model.width(p)).bit_length()
-        model = model.sized(tile)
-        numbers = np.dtype(dtype).type(options.f_scale), np.bool_(options.absolute_sigma)
-        shared = Shared._make([np.int32(0), np.int32(0), model, rule, options.limits, *numbers])
-        sizes = model.width(p), p, chunk.y.shape[1]
+        sized = model.sized(tile)
+        number: Any = np.array  # The program reads these as its own scalars.
+        shared = Shared(
+            least_passes=number(0, np.int32),
+            passes=number(0, np.int32),
+            model=sized,
+            rule=rule,
+            limits=options.limits,
+            f_scale=number(options.f_scale, dtype),
+            absolute_sigma=number(options.absolute_sigma, bool),
+        )
         kernel = _kernel(
-            Packing.of(shared), *sizes, dtype, options.loss, stable, bool(options.trace)
+            shared=Packing.of(shared),
+            m=sized.width(p),
+            p=p,
+            members=chunk.y.shape[1],
+            dtype=dtype,
+            loss=options.loss,
+            stable=stable,
+            traced=bool(options.trace),
+            for_sharing=self._held is not None,
         )
         layout = vmapped or OneByOne.of(chunk, tile, kernel.width)
         return kernel, layout, np.concatenate(jax.tree.leaves(shared), axis=None, dtype=float)
 
     def _finish(
-        self, model: Model, chunk: Chunk, starts: Starts, *, stable: bool
+        self, model: BatchModel, chunk: Chunk, starts: Starts, *, stable: bool
     ) -> tuple[Int[np.ndarray, "rows"], Estimates]:
         """Return how each row's loop ended, and its estimates."""
         total, p = starts.params.shape
@@ -221,9 +285,15 @@ class Driver:
         kernel, layout, shared = self._prepare(model, chunk, p, stable=stable)
         of_outcome, of_state = kernel.packings
         split, size = of_outcome.size, layout.rows_at_once(chunk.length)
-        fixed = np.concatenate([starts.params, starts.lower, starts.upper], axis=1)
-        hosted, trials = model if isinstance(model, Hosted) else None, starts
-        results, passes = np.empty((total, split)), 1 if hosted else _FIRST_PASSES
+        lower, upper = starts.lower, starts.upper
+        if self._held is not None:  # Between equal bounds they stay put, and keep their slopes.
+            lower = np.where(self._held, starts.params, lower)
+            upper = np.where(self._held, starts.params, upper)
+        fixed = np.concatenate([starts.params, lower, upper], axis=1)
+        hosted = model.runs_in_python
+        trials = starts
+        results = np.empty((total, split))
+        passes = 1 if hosted else _FIRST_PASSES
         # All zeros is the state at the start.
         pending, states = np.arange(total), spread(np.zeros(()), (total, of_state.size))
         while True:
@@ -235,7 +305,7 @@ class Driver:
                 own = fixed[rows], states[first : first + size]
                 part = chunk.pick(index)
                 if hosted:
-                    part = hosted.linearise(part, trials.pick(index), trials is starts)
+                    part = model.linearise(part, trials.pick(index), trials is starts)
                 found = layout.run(kernel, shared, own, part)
                 slowest = max(slowest, time.perf_counter() - began)
                 results[rows] = found[:, :split]
@@ -279,12 +349,9 @@ class Driver:
             laid_out(log.coefficients).swapaxes(1, 2) if self.options.trace_coefficients else None
         )
         norms = np.linalg.norm(log.gradient, axis=-1)
-        return Path._make(
-            [*(laid_out(x)[:, None] for x in (log.params, log.value, norms)), of_linear]
+        return Path(
+            params=laid_out(log.params)[:, None],
+            sse=laid_out(log.value)[:, None],
+            gradient_norm=laid_out(norms)[:, None],
+            coefficients=of_linear,
         )
-
-
-def _arranged(model: Model, chunk: Chunk) -> Iterable[tuple[Indices, Model, Chunk]]:
-    if isinstance(model, Arranging):
-        return model.arrange(chunk)
-    return [(np.arange(len(chunk.y)), model, chunk)]

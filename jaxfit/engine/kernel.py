@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,20 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfit.core import small
-from jaxfit.core.covariance import final_status, joint_covariance, parameter_covariance
+from jaxfit.core.covariance import (
+    final_status,
+    has_sound_terms,
+    joint_covariance,
+    parameter_covariance,
+)
+from jaxfit.core.evaluation import Evaluation, LinearPart
 from jaxfit.core.loss import Poisson
 from jaxfit.core.model import Frame, Model
-from jaxfit.core.objective import Evaluation, LinearPart, Series
+from jaxfit.core.objective import Series
 from jaxfit.core.problem import Problem, set_up
 from jaxfit.core.rule import StepRule
 from jaxfit.core.solver import Log, Solver, State
-from jaxfit.core.status import Status
+from jaxfit.core.status import Status, was_fitted
 from jaxfit.core.stopping import Limits
 from jaxfit.core.tiles import Tiles
 from jaxfit.core.types import Count, Flag, Scalar, choose
@@ -27,6 +33,8 @@ from jaxfit.engine.contract import Estimates
 from jaxfit.engine.packing import Packing, pack
 
 _LOG_LENGTH = 64
+# A vmapped block pauses once no more than one row in this many is still running.
+_STRAGGLERS = 8
 
 
 class Shared(NamedTuple):
@@ -68,6 +76,8 @@ class Advance:
     loss: str
     stable: bool
     traced: bool
+    for_sharing: bool
+    """Whether each row is a member of a global fit, which needs its `Evaluation` and judges it."""
 
     @property
     def most_passes(self) -> int:
@@ -91,14 +101,43 @@ class Advance:
         def each(*shape: int, dtype: type = float) -> np.ndarray:
             return np.broadcast_to(np.zeros((), dtype), (self.members, *shape))
 
-        counts = [each(dtype=np.int32)] * 5
-        fitted = each(p), each(m), each(p + m, p + m), *[each()] * 6
-        own = each(p, dtype=np.int8), Frame(*[each()] * 3), None, None
-        shapes = (p,), (self.members, m), (), (p,)
-        path = (np.empty((_LOG_LENGTH, *shape)) for shape in shapes)
-        log = Log._make([np.empty(_LOG_LENGTH, bool), *path]) if self.traced else None
-        outcome = Outcome._make(
-            [np.int32(0), Estimates._make([*fitted, *counts, *own]), log, np.empty(p)]
+        count = each(dtype=np.int32)
+        evaluation = None
+        if self.for_sharing:
+            with jax.enable_x64(True):
+                evaluation = jax.eval_shape(lambda: Evaluation.blank(m, p, (), float))
+        estimates = Estimates(
+            params=each(p),
+            coefficients=each(m),
+            covariance=each(p + m, p + m),
+            sse=each(),
+            objective=each(),
+            rounding=each(),
+            deviance=each(),
+            r_squared=each(),
+            variance_of_mean=each(),
+            status=count,
+            points=count,
+            dof=count,
+            steps=count,
+            evaluations=count,
+            active_bounds=each(p, dtype=np.int8),
+            frame=Frame(origin=each(), reach=each(), level=each()),
+            evaluation=evaluation,
+        )
+        like: Any = np.empty  # Only the shapes matter.
+        log = Log(
+            moved=like(_LOG_LENGTH, bool),
+            params=like((_LOG_LENGTH, p)),
+            coefficients=like((_LOG_LENGTH, self.members, m)),
+            value=like(_LOG_LENGTH),
+            gradient=like((_LOG_LENGTH, p)),
+        )
+        outcome = Outcome(
+            loop_status=like((), np.int32),
+            estimates=estimates,
+            log=log if self.traced else None,
+            trial=like(p),
         )
         with jax.enable_x64(True), jax.disable_jit(False):
             state = jax.eval_shape(blank_state, jax.ShapeDtypeStruct((self.shared.size,), float))
@@ -113,7 +152,9 @@ class Advance:
                 return more
             # A block pays for all its rows on each pass, so it leaves its last few for later.
             busy = lax.psum(running.astype(jnp.int32), BLOCK_AXIS)
-            return more & ((8 * busy > lax.axis_size(BLOCK_AXIS)) | (passes < shared.least_passes))
+            return more & (
+                (_STRAGGLERS * busy > lax.axis_size(BLOCK_AXIS)) | (passes < shared.least_passes)
+            )
 
         state = self.packings[1].unpack(own[3 * self.p :])
         state, log = solver.run(state, problem.status, go_on, _LOG_LENGTH * self.traced)
@@ -127,23 +168,37 @@ class Advance:
                 double(log.gradient) * (units.sse / units.params)[None],
             )
         trial = jnp.clip(state.trial, solver.lower, solver.upper) * problem.objective.units.params
-        estimates = _report(shared, problem, solver, state)
+        estimates = _report(shared, problem, solver, state, judge=not self.for_sharing)
+        if self.for_sharing:
+            estimates = estimates._replace(evaluation=_last_evaluation(problem, state))
         return pack((Outcome(state.status, estimates, log, double(trial)), state))
 
     def set_up(self, common: Array, own: Array, tiles: Tiles) -> tuple[Shared, Problem, Solver]:
         """Unpack the arguments, and build the row's solver."""
         shared, p = self.shared.unpack(common), self.p
         start, lower, upper = (own[k * p : (k + 1) * p].astype(self.dtype) for k in range(3))
-        robust = {"loss": self.loss, "f_scale": shared.f_scale}
-        problem = set_up(shared.model, tiles, start, stable=self.stable, **robust)  # type: ignore[arg-type]
+        problem = set_up(
+            shared.model, tiles, start, stable=self.stable, loss=self.loss, f_scale=shared.f_scale
+        )
         scaled = (x / problem.objective.units.params for x in (start, lower, upper))
         return shared, problem, Solver(problem.objective, shared.rule, shared.limits, *scaled)
 
 
-def _report(shared: Shared, problem: Problem, solver: Solver, state: State) -> Estimates:
-    """Return each member's results in the caller's units."""
+def _last_evaluation(problem: Problem, state: State) -> Evaluation:
+    """Return the evaluation at the current point, in the caller's units."""
+    evaluation = state.evaluation.times(jax.tree.map(double, problem.objective.units))
+    linear = evaluation.linear._replace(full_rank=has_sound_terms(state.evaluation))
+    return evaluation._replace(linear=linear)
+
+
+def _report(
+    shared: Shared, problem: Problem, solver: Solver, state: State, *, judge: bool
+) -> Estimates:
+    """Return each member's results in the caller's units. `judge` says whether it is degenerate."""
     objective, evaluation, params = problem.objective, state.evaluation, state.point.params
     of_params, determined = parameter_covariance(params, evaluation, objective.is_sharp)
+    if not judge:
+        determined = jnp.ones_like(determined)
     if objective.stiffness is not None:  # An idle parameter is where it was put, without doubt.
         free = objective.stiffness == 0
         of_params = jnp.where(jnp.outer(free, free), of_params, 0)
@@ -160,39 +215,50 @@ def _report(shared: Shared, problem: Problem, solver: Solver, state: State) -> E
         status = final_status(state.status, extent, determined)
         covariance = double(joint_covariance(of_params, linear)) * variance
         covariance *= small.outer(lax.mul, scale, scale)
-        if objective.model.salvages_errors:
+        if objective.traits.salvages_errors:
             determined |= status == Status.DEGENERATE.value
         sse, points = double(linear.sse) * of_sse, double(extent.points)
         weight = (extent.max_weight / units.weight) ** 2
         deviance = choose(shared.absolute_sigma, sse, points * lax.log(sse / points))
         if isinstance(objective.loss, Poisson):
             deviance = double(evaluation.value) * of_sse
-        fitted = (
-            double(params) * units.params,
-            double(linear.coefficients) * units.y,
-            choose(determined, covariance, jnp.nan),
-            sse,
-            double(evaluation.value) * of_sse,
-            double(evaluation.rounding) * of_sse,
-            deviance,
-            1 - double(linear.sse) / (moments.spread * weight * (moments.scale / units.y) ** 2),
-            variance * units.y**2 / (moments.total_weight * weight),
-        )
-        counts = extent.points, jnp.maximum(problem.dof, 0), state.history.steps, state.evaluations
-        active = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)
-        unfitted = status >= Status.EMPTY.value
-        known = [choose(unfitted, jnp.nan, x) for x in fitted]
+        fitted = was_fitted(status)
+        has_params = fitted
+        known = determined & fitted
         if objective.tiles.members > 1:
             # A member with too few points for coefficients of its own has the group's parameters.
             short = status == Status.TOO_SHORT.value
-            short |= (status == Status.EMPTY.value) & objective.model.shares_shape
-            short &= state.status < Status.EMPTY.value
+            short |= (status == Status.EMPTY.value) & objective.traits.shares_shape
+            short &= was_fitted(state.status)
             common = jnp.arange(len(scale)) < len(params)
-            known[0] = choose(short, fitted[0], known[0])
-            known[2] = choose(
-                short & any_determined & jnp.outer(common, common), covariance, known[2]
-            )
-        return Estimates._make([*known, status, *counts, active, frame, None, None])
+            has_params |= short
+            known |= short & any_determined & jnp.outer(common, common)
+
+        def if_fitted(values: Array) -> Any:
+            return choose(fitted, values, jnp.nan)
+
+        about_mean = moments.spread * weight * (moments.scale / units.y) ** 2
+        of_any_member: Any = {
+            "status": status,
+            "points": extent.points,
+            "dof": jnp.maximum(problem.dof, 0),
+            "steps": state.history.steps,
+            "evaluations": state.evaluations,
+            "active_bounds": at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8),
+            "params": choose(has_params, double(params) * units.params, jnp.nan),
+            "covariance": choose(known, covariance, jnp.nan),
+            "frame": frame,
+        }
+        return Estimates(
+            coefficients=if_fitted(double(linear.coefficients) * units.y),
+            sse=if_fitted(sse),
+            objective=if_fitted(double(evaluation.value) * of_sse),
+            rounding=if_fitted(double(evaluation.rounding) * of_sse),
+            deviance=if_fitted(deviance),
+            r_squared=if_fitted(1 - double(linear.sse) / about_mean),
+            variance_of_mean=if_fitted(variance * units.y**2 / (moments.total_weight * weight)),
+            **of_any_member,
+        )
 
     return objective.tiles.each(member, objective.series, evaluation.linear, determined)
 

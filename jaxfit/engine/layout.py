@@ -15,11 +15,11 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfit.core.tiles import Points, Tiles, entry, with_entry
-from jaxfit.engine import programs
 from jaxfit.engine.blocks import Blocks, map_rows
-from jaxfit.engine.compiling import as_one_function
+from jaxfit.engine.cache import programs
+from jaxfit.engine.cache.compiling import as_one_function
 from jaxfit.engine.plan import bucket
-from jaxfit.inputs.arrays import once
+from jaxfit.inputs.arrays import distinct_rows
 from jaxfit.inputs.batch import Chunk
 
 Vector: TypeAlias = Float[Array, "size"]
@@ -68,7 +68,7 @@ class OneByOne:
         """Return the kernel's vector for each row, given the parts of its `own`."""
         count = -(-chunk.length // self.tile)
         given, structure = jax.tree.flatten(
-            Points._make([chunk.predictors, chunk.y, 1 / once(chunk.sigma)])
+            Points._make([chunk.predictors, chunk.y, 1 / chunk.distinct_sigma])
         )
         rows, width, size = len(chunk.y), sum(x.shape[1] for x in own), self.tiles * self.tile
         # One allocation holds all, and only what is written of it costs anything.
@@ -76,7 +76,7 @@ class OneByOne:
         buffers, table = room[: len(given) * size], room[len(given) * size :].reshape(-1, width)
         np.concatenate(own, axis=1, out=table[:rows])
         strides, buffers = [], buffers.reshape(-1, self.tiles, self.tile)
-        for buffer, values in zip(buffers, map(once, given), strict=True):
+        for buffer, values in zip(buffers, map(distinct_rows, given), strict=True):
             used = buffer[: len(values) * self.members * count].reshape(
                 len(values), self.members, -1
             )

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.core.model import Frame, Model, Trended
+from jaxfit.core.model import Frame
 from jaxfit.core.status import Status
-from jaxfit.engine.contract import Estimates
+from jaxfit.engine.contract import BatchModel, Estimates
 from jaxfit.inputs.arrays import Indices, as_slice
 
 _MAX_CONDITION = 1e6
@@ -34,36 +34,38 @@ class Design(NamedTuple):
     has_constant: bool
 
 
-def factor(model: Model, t: np.ndarray | dict, sigma: Float[np.ndarray, "#n"]) -> Design | None:
+def factor(
+    model: BatchModel, t: np.ndarray | dict, sigma: Float[np.ndarray, "#n"]
+) -> Design | None:
     """Factor the columns, unless the data are faulty or the columns nearly dependent."""
+    traits = model.traits
     times = list(t.values()) if isinstance(t, dict) else [t]
     weight = np.broadcast_to(1 / sigma, times[0].shape)
     known = np.isfinite(times).all(axis=0)
-    if np.isinf(times).any() or np.any(sigma <= 0) or not (model.pointwise or known.all()):
+    if np.isinf(times).any() or np.any(sigma <= 0) or not (traits.pointwise or known.all()):
         return None
     weight = np.where(known & (weight > 0), weight, 0)
     if not (used := weight > 0).any():
         return None
     frame = Frame(0.0, 1.0, 0.0)
-    if isinstance(model, Trended):
-        origin = np.average(times[0][used], weights=(weight[used] / weight.max()) ** 2)
+    if traits.origin is not None:
+        mean = np.average(times[0][used], weights=(weight[used] / weight.max()) ** 2)
+        origin = {"mean": mean, "first": times[0][used].min(), "zero": 0.0}[traits.origin]
         t = np.where(used, times[0] - origin, 0)
         frame = Frame(origin, np.abs(t).max() or 1.0, 0.0)
-    columns, offset = model.host_terms(t)
+    columns, offset = model.fixed_terms(t)
     basis, back = np.where(used, columns * weight, 0).T, np.eye(len(columns))
     norms = np.linalg.norm(basis, axis=0)
     if not len(back) or used.sum() <= len(back) or not np.all((norms > 1e-150) & (norms < 1e150)):
         return None
-    back /= norms.max() if model.comparable_columns else norms
+    back /= norms.max() if traits.comparable_columns else norms
     basis = basis * np.diag(back)
     for _ in range(2):  # The second round removes what squaring has cost the first.
         values, vectors = np.linalg.eigh(basis.T @ basis)
         if values[0] * _MAX_CONDITION**2 < values[-1]:
             return None
         basis, back = (x @ (vectors / np.sqrt(values)) for x in (basis, back))
-    return Design(
-        basis, back, weight, offset, frame, isinstance(model, Trended) and model.powers > 0
-    )
+    return Design(basis, back, weight, offset, frame, traits.powers > 0)
 
 
 def fit(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxfit.inputs.arrays import Indices
+from jaxfit.inputs.arrays import Indices, is_repeated
 from jaxfit.inputs.containers import Data
 
 # Bounds the memory of one task, which also is the pool within which slow series run together.
@@ -75,7 +75,7 @@ def plan(lengths: Indices, groups: Indices | None, workers: int, effort: float =
 
 
 def _are_equal(lengths: Indices) -> bool:
-    return not lengths.strides[0] or lengths.min() == lengths.max()
+    return is_repeated(lengths) or lengths.min() == lengths.max()
 
 
 def _alone(lengths: Indices) -> list[Task]:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfit.core.rule import Point, Proposal, StepRule
-from jaxfit.core.types import Flag, Params, Scalar
-from jaxfit.engine.staging import Keyed, Staged, stage
+from jaxfit.core.types import STATIC, Flag, Params, Scalar
+from jaxfit.engine.cache.staging import Keyed, Staged, stage
 from jaxfit.steps.base import NumericRule
 
 
@@ -21,7 +21,7 @@ class _RawKey:
     """A random key as plain integers, which NumPy can hold between calls."""
 
     data: jax.Array
-    kind: str = dataclasses.field(metadata={"static": True})
+    kind: str = dataclasses.field(metadata=STATIC)
 
 
 def _freeze(state: Any) -> Any:
@@ -53,9 +53,9 @@ class _StagedRule:
     proposer: Staged
     searcher: Keyed | None
     """The rule itself, if it calls `sse`. It is then traced around the real objective."""
-    needs_hessian: bool = dataclasses.field(metadata={"static": True})
-    unit_free: bool = dataclasses.field(metadata={"static": True})
-    stays_near: bool = dataclasses.field(metadata={"static": True})
+    needs_hessian: bool = dataclasses.field(metadata=STATIC)
+    unit_free: bool = dataclasses.field(metadata=STATIC)
+    stays_near: bool = dataclasses.field(metadata=STATIC)
 
     def propose(self, state: Any, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
         if self.searcher is None:

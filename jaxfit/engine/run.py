@@ -10,11 +10,12 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from jaxfit.engine.contract import Starts
+from jaxfit.engine.contract import BatchModel
 from jaxfit.engine.gathering import Gathered
 from jaxfit.engine.options import Options
 from jaxfit.engine.plan import Task, group_codes, is_brief, padded_lengths, plan
 from jaxfit.engine.remote import Remote
+from jaxfit.engine.starts import Starts
 from jaxfit.engine.workers import Outcome, Threads, Work, noting_progress, progress_bar
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.inputs.trees import Tree
@@ -31,11 +32,16 @@ def map_chunks(
     options: Options,
     given: Starts | None = None,
     *,
-    pad: bool = True,
+    model: BatchModel | None = None,
     effort: float = 1,
-    threads: bool = True,
 ) -> Tree:
-    """Return the job's record for the whole batch. `given` has a row for each series."""
+    """Return the job's record for the whole batch. `given` has a row for each series.
+
+    The chunks suit the `model`, if there is one. `effort` is the work, counted in plain fits.
+    """
+    pad = model is None or model.traits.pointwise
+    # Python runs one call at a time anyway, and an ODE solver may not bear two at once.
+    threads = model is None or not model.runs_in_python
     lengths = padded_lengths(batch.y.lengths) if pad else np.maximum(batch.y.lengths, 1)
     groups = group_codes(options.groups, batch.shape)
 

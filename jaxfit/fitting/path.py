@@ -5,22 +5,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxfit.core.model import Model
-from jaxfit.engine.contract import Estimates, Starts, of_group
+from jaxfit.engine.contract import Estimates
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.options import Options
 from jaxfit.engine.plan import is_one_row
-from jaxfit.fitting.again import Refitter
+from jaxfit.engine.run import map_chunks
+from jaxfit.engine.starts import Starts, of_group
 from jaxfit.fitting.family import Family
+from jaxfit.fitting.refit import Refitter
+from jaxfit.inference import warning
+from jaxfit.inference.fields import COVARIANCES, Fields, NoiseKind, with_variance
+from jaxfit.inference.fit import Result
+from jaxfit.inference.residuals import Source
+from jaxfit.inference.warning import warn_of_failures
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import spread
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.noise.colour import LEAST_DOF, colour
-from jaxfit.results import warning
-from jaxfit.results.fields import COVARIANCES, Fields, NoiseKind, with_variance
-from jaxfit.results.fit import Result
-from jaxfit.results.residuals import Source
-from jaxfit.results.warning import warn_of_failures
 
 _LINEAR_EFFORT = 1 / 16
 
@@ -31,9 +32,13 @@ def fit_family(
     options: Options,
     given: Starts | None = None,
     *,
+    effort: float = 1,
     warn: bool = True,
 ) -> Result:
-    """Fit every series, from the `given` starts or from those that the family finds."""
+    """Fit every series, from the `given` starts or from those that the family finds.
+
+    `effort` is the work of that, counted in plain fits.
+    """
     if options.coloured and len(batch.predictor_names or "t") > 1:
         raise ValueError(
             "noise is 'coloured', which needs the points in order, and several predictors have "
@@ -42,10 +47,10 @@ def fit_family(
     if options.groups is not None:
         options = dataclasses.replace(options, groups=batch.grouped(options.groups))
     job = _Job(family, Driver(options, is_one_row(options.groups, batch.shape)))
-    effort: float = family.effort(batch) if given is None else 1
     if given and not given.params.size and batch.shares_times and not options.coloured:
         effort = _LINEAR_EFFORT
-    fields = with_variance(family.over_chunks(job.fit, batch, options, given, effort))
+    fields = map_chunks(job.fit, batch, options, given, model=family.model, effort=effort)
+    fields = with_variance(fields)
     absolute = spread(np.asarray(bool(options.absolute_sigma)), batch.shape)
     result = family.result(fields | {"origin": batch.origin, "absolute_sigma": absolute}, batch)
     if batch.clock != result._curve.clock:
@@ -53,8 +58,16 @@ def fit_family(
             result._curve, time_unit=batch.time_unit, measured_by=batch.clock[1:]
         )
         result = dataclasses.replace(result, _curve=curve)
-    again = Refitter(family, result._curve, result._table, batch, job.driver, given)
-    result._attach(batch.labels, Source(batch, again, np.arange(batch.size).reshape(batch.shape)))
+    refitter = Refitter(
+        family=family,
+        curve=result._curve,
+        fields=result._table,
+        batch=batch,
+        driver=job.driver,
+        given=given,
+    )
+    rows = np.arange(batch.size).reshape(batch.shape)
+    result._attach(batch.labels, Source(batch=batch, refitter=refitter, rows=rows))
     if options.coloured and (few := np.count_nonzero(~result.coloured & np.isfinite(result.sse))):
         warning.warn(
             f"{few:,} of {batch.size:,} series have too few points to tell the colour of their "
@@ -73,12 +86,12 @@ class _Job:
     def fit(self, chunk: Chunk, given: Starts | None) -> Iterator[tuple[Chunk, Fields]]:
         family, driver, model = self.family, self.driver, self.family.model
         with np.errstate(all="ignore"):  # A series that cannot be fitted is NaN throughout.
-            for starts in family.take_starts(given) if given else family.find_starts(chunk, driver):
+            for starts in family.starts(chunk, given, driver):
                 for rows, estimates in driver.fit_in_parts(model, chunk.pick(starts.rows), starts):
                     own = starts if len(rows) == len(starts.rows) else starts.pick(rows)
                     part = chunk.pick(own.rows)
                     if second := family.second_starts(part, given, estimates, driver):
-                        estimates = self._lower_of(estimates, model, part, second)
+                        estimates = self._lower_of(estimates, part, second)
                     yield part, self._state(estimates, own, part)
 
     def _state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
@@ -87,17 +100,17 @@ class _Job:
             return fields
         # Only the errors change. Whether a fit is sound is judged as for white noise.
         noise = colour(self.driver, self.family.model, chunk, starts, estimates)
-        again = self.family.state(estimates._replace(covariance=noise.covariance), starts, chunk)
+        coloured = self.family.state(estimates._replace(covariance=noise.covariance), starts, chunk)
         errors = {
             name: x
-            for name, x in again.items()
+            for name, x in coloured.items()
             if name.startswith("stderr_") or name in COVARIANCES
         }
         kind = np.where(noise.known, NoiseKind.COLOURED, NoiseKind.UNKNOWN).astype(np.int8)
         return fields | errors | {"noise": kind}
 
-    def _lower_of(self, first: Estimates, model: Model, chunk: Chunk, starts: Starts) -> Estimates:
-        second = self.driver.fit(model, chunk.pick(starts.rows), starts)
+    def _lower_of(self, first: Estimates, chunk: Chunk, starts: Starts) -> Estimates:
+        second = self.driver.fit(self.family.model, chunk.pick(starts.rows), starts)
         before, after = of_group(first.objective[starts.rows]), of_group(second.objective)
         lower = np.isfinite(after) & ~(after > before * (1 + 1e-9))
         first.evaluations[starts.rows] += second.evaluations

@@ -34,7 +34,7 @@ class Rectangular:
     @property
     def is_shared(self) -> bool:
         """Whether all the rows are one row, broadcast."""
-        return not any(self.values.strides[:-1])
+        return is_repeated(self.values, len(self.shape))
 
     def take(self, rows: Indices, length: int) -> Float[np.ndarray, "rows length"]:
         """Return these rows as floats, padded with NaN. A shared row stays shared."""
@@ -128,9 +128,18 @@ def spread(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     )
 
 
-def once(rows: np.ndarray) -> np.ndarray:
-    """Return just the first row if they are all that one, broadcast."""
-    return rows[:1] if rows.strides[0] == 0 else rows
+def is_repeated(values: np.ndarray, axes: int = 1) -> bool:
+    """Whether the first axes only repeat one row, as `spread` makes them do.
+
+    This is how every record holds what its series share. The array keeps its full shape, so code
+    that does not care need not know, and takes the memory of one row, as those strides are zero.
+    """
+    return not any(values.strides[:axes])
+
+
+def distinct_rows(rows: np.ndarray) -> np.ndarray:
+    """Return just the first row if the others only repeat it."""
+    return rows[:1] if is_repeated(rows) else rows
 
 
 def as_slice(rows: Indices) -> slice | Indices:

@@ -24,7 +24,10 @@ HostPredictors: TypeAlias = np.ndarray | dict[Hashable, np.ndarray]
 
 
 class Chunk(NamedTuple):
-    """Rows of one length, with NaN for padding. A row is a group, often of one member."""
+    """Rows of one length, with NaN for padding. A row is a group, often of one member.
+
+    Predictors, sigmas and shifts that all the rows share are `arrays.is_repeated`.
+    """
 
     predictors: HostPredictors
     y: Float[np.ndarray, "rows members n"]
@@ -42,6 +45,16 @@ class Chunk(NamedTuple):
         return self.predictors
 
     @property
+    def distinct_t(self) -> Float[np.ndarray, "#rows members n"]:
+        """The times, as one row if all share them."""
+        return arrays.distinct_rows(self.t)
+
+    @property
+    def distinct_sigma(self) -> Float[np.ndarray, "#rows members #n"]:
+        """The sigmas, as one row if all share them."""
+        return arrays.distinct_rows(self.sigma)
+
+    @property
     def length(self) -> int:
         """The number of points in each member, with padding."""
         return self.y.shape[-1]
@@ -51,6 +64,16 @@ class Chunk(NamedTuple):
         some = arrays.as_slice(rows)
         every = isinstance(some, slice) and len(rows) == len(self.y)
         return self if every else trees.pick(self, some)
+
+    def alone(self) -> "Chunk":
+        """Return a row for each member."""
+        shape = self.series.shape
+
+        def flat(values: np.ndarray) -> np.ndarray:
+            full = arrays.spread(values, shape + values.shape[2:])
+            return full.reshape(self.series.size, 1, *values.shape[2:])
+
+        return jax.tree.map(flat, self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,7 +177,9 @@ class Batch:
         """Choose the epoch. None stands for 0, or for each series' earliest datetime."""
         if epoch is None and self.origin.dtype.kind != "M" and not self.origin.any():
             return self
-        origin = self.origin if any(self.origin.strides) else np.asarray(self.origin.flat[0])
+        origin = self.origin
+        if arrays.is_repeated(origin, origin.ndim):
+            origin = np.asarray(origin.flat[0])
         if origin.dtype.kind == "M":
             given = origin if epoch is None else self.clock.instant("epoch", epoch)
             shift = in_units(np.asarray(origin - given), self.time_unit)
@@ -212,11 +237,10 @@ class Batch:
         one_each = isinstance(self.sigma, Rectangular) and self.sigma.values.shape[-1] == 1
         sigma = padded(self.sigma, 1 if one_each else length)
         t = jax.tree.map(lambda rows: _noticing_repeats(padded(rows)), self.t)
-        shift = (
-            self.shift[index]
-            if self.shift.strides[0]
-            else arrays.spread(self.shift[0, ...], index.shape)
-        )
+        if arrays.is_repeated(self.shift):
+            shift = arrays.spread(self.shift[0, ...], index.shape)
+        else:
+            shift = self.shift[index]
         return Chunk(t, y, _noticing_repeats(sigma), index, shift)
 
     def series(self, place: int) -> Chunk:
@@ -311,7 +335,9 @@ def _name(given: Data, default: str) -> str:
 
 def _noticing_repeats(rows: np.ndarray) -> np.ndarray:
     """Share one row if all are equal, as the series of a long table often are."""
-    same = len(rows) > 1 and rows.strides[0] and np.array_equal(rows[0], rows[-1], equal_nan=True)
+    if len(rows) < 2 or arrays.is_repeated(rows):
+        return rows
+    same = np.array_equal(rows[0], rows[-1], equal_nan=True)
     if same and np.all((rows == rows[0]) | (np.isnan(rows) & np.isnan(rows[0]))):
         return np.broadcast_to(rows[0], rows.shape)
     return rows

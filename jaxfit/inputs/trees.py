@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxfit.inputs.arrays import Indices, as_slice
+from jaxfit.inputs.arrays import Indices, as_slice, is_repeated
 
 Tree = TypeVar("Tree")
 
@@ -15,7 +15,7 @@ def pick(tree: Tree, rows: slice | np.ndarray) -> Tree:
     """Take some rows. One that is shared by broadcasting stays so."""
 
     def some(leaf: np.ndarray) -> np.ndarray:
-        if isinstance(rows, slice) or rows.ndim != 1 or len(leaf) < 2 or leaf.strides[0]:
+        if isinstance(rows, slice) or rows.ndim != 1 or len(leaf) < 2 or not is_repeated(leaf):
             return leaf[rows]
         count = int(rows.sum()) if rows.dtype == bool else len(rows)
         return np.broadcast_to(leaf[0], (count, *leaf.shape[1:]))
@@ -37,6 +37,12 @@ def store(whole: Tree, rows: Indices, part: Tree) -> Tree:
     """Write `part` into these rows of `whole`."""
     where = as_slice(rows)
     return jax.tree.map(lambda target, values: put(target, where, values), whole, part)
+
+
+def assign(whole: Tree, chosen: np.ndarray, source: Tree) -> None:
+    """Copy the `chosen` entries from a record of the same shape."""
+    for target, values in zip(jax.tree.leaves(whole), jax.tree.leaves(source), strict=True):
+        target[chosen] = values[chosen]
 
 
 def put(target: np.ndarray, rows: slice | Indices, values: np.ndarray) -> np.ndarray:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxfit.api.sinusoids import fit_sinusoids
+from jaxfit.inference.fit import Fit
 from jaxfit.inputs.arrays import as_floats
 from jaxfit.inputs.clock import Clock
 from jaxfit.inputs.containers import Data, Marked, as_array, as_labels, inside, is_missing
 from jaxfit.inputs.units import converted, unit_of
 from jaxfit.io.split import split
-from jaxfit.results.fit import Fit
-from jaxfit.sinusoids.fitting import fit_sinusoids
 
 
 def fit_frame(

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxfit.api.sinusoids import fit_sinusoids
 from jaxfit.extras import require
+from jaxfit.inference.fit import Field, Fit, checked
+from jaxfit.inference.summary import STATUS_NAMES
+from jaxfit.inference.warning import silenced
 from jaxfit.inputs.arrays import Table, as_floats
 from jaxfit.inputs.containers import Axis, Data, Marked, as_array, fill_values
 from jaxfit.inputs.labels import UNKNOWN, aligned, axes_of
 from jaxfit.inputs.units import converted, unit_of
-from jaxfit.results.fit import Field, Fit, checked
-from jaxfit.results.summary import STATUS_NAMES
-from jaxfit.results.warning import silenced
-from jaxfit.sinusoids.fitting import fit_sinusoids
 
 _DIMENSIONS = {
     "params": ["param"],

@@ -5,14 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxfit.core.types import Basis, Offset
-from jaxfit.general.curve import BasisCurve
-from jaxfit.general.function import CurveFit, FunctionCurve, FunctionTerms
-from jaxfit.general.model import BasisTerms
-from jaxfit.models.result import DecayCurve, DecayFit
-from jaxfit.results import storage
-from jaxfit.results.curve import Curve
-from jaxfit.results.fit import Fit
-from jaxfit.sinusoids.result import SinusoidCurve, SinusoidFit
+from jaxfit.inference import storage
+from jaxfit.inference.basis import BasisCurve
+from jaxfit.inference.curve import Curve
+from jaxfit.inference.fit import Fit
+from jaxfit.inference.function import CurveFit, FunctionCurve
+from jaxfit.inference.sinusoids.curve import SinusoidCurve
+from jaxfit.inference.sinusoids.result import SinusoidFit
+from jaxfit.inference.sums import DecayCurve, DecayFit
+from jaxfit.model.basis import BasisTerms
+from jaxfit.model.function import Function
 
 # Files hold these names, so they never change.
 _KINDS: dict[str, tuple[type[Fit], type[Curve]]] = {
@@ -45,6 +47,6 @@ def load(
     if f is not None:
         if kind != "FunctionCurve":
             raise ValueError(f"f is given, but {path} is not a result of curve_fit")
-        settings["terms"] = FunctionTerms(f, (), settings["form"])
+        settings["terms"] = Function(function=f, form=settings["form"])
     result, curve = _KINDS[kind]
     return result(table, curve(**settings), labels)

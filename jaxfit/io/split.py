@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxfit.inference.fit import Fit, checked
 from jaxfit.inputs.arrays import Table
 from jaxfit.inputs.containers import Axis, Data, Marked, MarkedList, is_missing
-from jaxfit.results.fit import Fit, checked
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Ready-made models that find their own starts."""
 
-from jaxfit.models.fitting import fit_damped_sinusoids, fit_exponentials
-from jaxfit.models.result import DecayFit
+from jaxfit.api.decays import fit_damped_sinusoids, fit_exponentials
+from jaxfit.inference.sums import DecayFit
 
 __all__ = ["DecayFit", "fit_damped_sinusoids", "fit_exponentials"]

@@ -1,18 +1,17 @@
 """Estimate each series' noise from its residuals, and its fit's covariance under that noise."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.core.model import Model, Trended
-from jaxfit.engine.contract import Estimates, Starts, of_group
+from jaxfit.engine.contract import BatchModel, Estimates, shared_estimates
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.kernel import Advance
+from jaxfit.engine.starts import Starts, of_group
 from jaxfit.inputs import trees
-from jaxfit.inputs.arrays import Indices, once
+from jaxfit.inputs.arrays import Indices, distinct_rows
 from jaxfit.inputs.batch import Chunk
 from jaxfit.noise.kernel import WINDOWS, Measured, NoiseKernel
 from jaxfit.noise.lines import levels_at_lines
@@ -39,7 +38,9 @@ class Colour(NamedTuple):
     grid: Grid
 
 
-def colour(driver: Driver, model: Model, chunk: Chunk, starts: Starts, fit: Estimates) -> Colour:
+def colour(
+    driver: Driver, model: BatchModel, chunk: Chunk, starts: Starts, fit: Estimates
+) -> Colour:
     """Return the colour of the noise around this fit, which came from these `starts`."""
     (rows, members, p), m = fit.params.shape, fit.coefficients.shape[-1]
     scatter = (fit.objective / fit.dof)[..., None, None]
@@ -47,42 +48,43 @@ def colour(driver: Driver, model: Model, chunk: Chunk, starts: Starts, fit: Esti
         fit.covariance / (1 if driver.options.absolute_sigma else scatter), posinf=0, neginf=0
     )
     has_lines, grid = model.frequencies_of_columns(fit.params) is not None, Grid.of(chunk.length)
-    slow, measured = _slow_columns(model, chunk, fit), None
+    slow = _slow_columns(model, chunk, fit)
+    at = starts.moved_to(fit.params)
+    given = np.concatenate([np.nan_to_num(fit.coefficients), unit.reshape(rows, members, -1)], -1)
+    measured = None
     for count in np.unique(slow).tolist():
         some = np.flatnonzero(slow == count)
-        at = dataclasses.replace(starts, params=of_group(fit.params)).pick(some)
-        given = np.concatenate(
-            [np.nan_to_num(fit.coefficients), unit.reshape(rows, members, -1)], axis=-1
-        )
-        part = _measure(driver, model, chunk.pick(some), at, given[some], (grid, count, has_lines))
-        measured = (
-            part
-            if len(some) == rows
-            else trees.store(measured or trees.blank(part, rows), some, part)
-        )
+        settings = grid, count, has_lines
+        part = _measure(driver, model, chunk.pick(some), at.pick(some), given[some], settings)
+        if len(some) == rows:
+            measured = part
+        else:
+            measured = trees.store(measured or trees.blank(part, rows), some, part)
     assert measured is not None
     known = (fit.points - p - m >= LEAST_DOF) & (measured.span > 2 * measured.gap)
-    own, dof = (
+    covariance, dof = (
         measured.covariance,
         np.broadcast_to(fit.dof[..., None].astype(float), (rows, members, m)),
     )
     factors = np.ones((rows, members, p + m))
     if has_lines:
         factors, local_dof = levels_at_lines(model, fit, measured, grid)
-        own, dof = (
-            own * factors[..., None] * factors[..., None, :],
+        covariance, dof = (
+            covariance * factors[..., None] * factors[..., None, :],
             np.where(known[..., None], local_dof, dof),
         )
     if driver.options.absolute_sigma:  # The residuals then give the colour, and sigma the size.
-        own = own / scatter
-    known &= np.isfinite(own).all(axis=(2, 3))
+        covariance = covariance / scatter
+    known &= np.isfinite(covariance).all(axis=(2, 3))
     if members > 1:
         white = measured.as_white * (1 if driver.options.absolute_sigma else scatter)
-        own = np.where(known[..., None, None], own, np.nan_to_num(white))
-        own = _with_the_others(own, np.nan_to_num(fit.covariance), model.shared(p))
+        covariance = np.where(known[..., None, None], covariance, np.nan_to_num(white))
+        covariance = _with_the_others(
+            covariance, np.nan_to_num(fit.covariance), shared_estimates(model, starts)
+        )
     usable = np.isfinite(fit.covariance) & known.any(axis=1)[:, None, None, None]
     return Colour(
-        np.where(usable, own, fit.covariance),
+        np.where(usable, covariance, fit.covariance),
         known,
         dof,
         np.where(known[..., None], factors, 1),
@@ -91,39 +93,43 @@ def colour(driver: Driver, model: Model, chunk: Chunk, starts: Starts, fit: Esti
     )
 
 
-def _slow_columns(model: Model, chunk: Chunk, fit: Estimates) -> Indices:
+def _slow_columns(model: BatchModel, chunk: Chunk, fit: Estimates) -> Indices:
     """Count the columns of each row that are to be taken as absorbing slow noise."""
     k, omega = fit.covariance.shape[-1], model.frequencies_of_columns(of_group(fit.params))
-    if omega is None or not isinstance(model, Trended):
+    if omega is None:
         return np.full(len(chunk.y), min(k, _MOST_SLOW))
-    cycles = omega[:, model.powers :] * of_group(fit.frame.reach)[:, None] / np.pi
-    return np.minimum(model.powers + 3 * (cycles < _FEW_CYCLES).any(axis=1), k)
+    cycles = omega[:, model.traits.powers :] * of_group(fit.frame.reach)[:, None] / np.pi
+    return np.minimum(model.traits.powers + 3 * (cycles < _FEW_CYCLES).any(axis=1), k)
 
 
 def _measure(
     driver: Driver,
-    model: Model,
+    model: BatchModel,
     chunk: Chunk,
     at: Starts,
     given: np.ndarray,
     settings: tuple[Grid, int, bool],
 ) -> Measured:
-    (grid, slow, has_lines), kernels = settings, []
-    windows = has_lines * int(
-        np.searchsorted(WINDOWS, chunk.length / _POINTS_FOR_EACH_SIDEBAND, "right")
-    )
+    grid, slow, has_lines = settings
+    sidebands = chunk.length / _POINTS_FOR_EACH_SIDEBAND
+    windows = has_lines * int(np.searchsorted(WINDOWS, sidebands, "right"))
+    grouped = chunk.y.shape[1] > 1
+    kernels = []
 
     def kernel_of(advance: Advance) -> NoiseKernel:
-        kernels.append(NoiseKernel(advance, grid, slow, windows))
-        return kernels[-1]
+        kernel = NoiseKernel(
+            advance=advance, grid=grid, slow=slow, windows=windows, grouped=grouped
+        )
+        kernels.append(kernel)
+        return kernel
 
-    def extra(some: Indices, part: Chunk, tile: int) -> list[np.ndarray]:
+    def timing(part: Chunk, tile: int) -> list[np.ndarray]:
         shape = *part.y.shape[:2], tile
-        timing = (np.broadcast_to(x, shape) for x in in_time(part, tile, driver.options.halves))
-        return [np.concatenate([given[some], *timing], axis=-1).reshape(len(some), -1)]
+        return [np.broadcast_to(x, shape) for x in in_time(part, tile, driver.options.halves)]
 
-    found = driver.measure(kernel_of, model, chunk, at, extra, whole=True)
-    return kernels[0].packing.unpack_rows(found)
+    packed = driver.measure(kernel_of, model, chunk, at, given, timing)
+    measured = kernels[0].packing.unpack_rows(packed)
+    return jax.tree.map(lambda x: x.reshape(chunk.series.shape + x.shape[2:]), measured)
 
 
 def in_time(chunk: Chunk, length: int, halves: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +137,7 @@ def in_time(chunk: Chunk, length: int, halves: bool) -> tuple[np.ndarray, np.nda
 
     Both are padded to `length`, and have one row if all share it.
     """
-    t, sigma = once(jax.tree.leaves(chunk.predictors)[-1]), once(chunk.sigma)
+    t, sigma = distinct_rows(jax.tree.leaves(chunk.predictors)[-1]), chunk.distinct_sigma
     usable = np.isfinite(chunk.y) & np.isfinite(t) & (sigma < np.inf)
     if halves:
         place = np.cumsum(usable, axis=-1)
@@ -149,16 +155,19 @@ def in_time(chunk: Chunk, length: int, halves: bool) -> tuple[np.ndarray, np.nda
 
 
 def _with_the_others(
-    own: Float[np.ndarray, "rows members k k"],
+    covariance: Float[np.ndarray, "rows members k k"],
     white: Float[np.ndarray, "rows members k k"],
     shared: Bool[np.ndarray, "k"],
 ) -> Float[np.ndarray, "rows members k k"]:
     """Add what the other members' noise does to each member, by way of the shared estimates."""
     if not shared.any():
-        return own
+        return covariance
     block: tuple = ..., *np.ix_(shared, shared)
     size = np.sqrt(white[block].diagonal(0, -2, -1))
     size = np.where(size > 0, size, 1)[..., None]
     inverse = np.linalg.pinv(white[block] / size / size.mT, hermitian=True) / size / size.mT
     follows = white[..., shared] @ inverse
-    return own + follows @ (own[block].sum(axis=1, keepdims=True) - own[block]) @ follows.mT
+    return (
+        covariance
+        + follows @ (covariance[block].sum(axis=1, keepdims=True) - covariance[block]) @ follows.mT
+    )

@@ -56,6 +56,8 @@ class NoiseKernel:
     slow: int
     """How many of the smoothest columns the likelihood allows for."""
     windows: int
+    grouped: bool
+    """Whether the members have others in their group, be that in this row or not."""
 
     @property
     def width(self) -> int:
@@ -65,17 +67,21 @@ class NoiseKernel:
     @functools.cached_property
     def packing(self) -> Packing[Measured]:
         """How the result is laid out."""
-        k, models = self.advance.p + self.advance.m, self.grid.red.shape
-        shapes = (
-            (k, k),
-            (k * (self.advance.members > 1),) * 2,
-            models,
-            models,
-            (),
-            (),
-            (self.advance.m * (self.windows > 0), self.windows),
+        k = self.advance.p + self.advance.m
+
+        def each(*shape: int) -> np.ndarray:
+            return np.empty((self.advance.members, *shape))
+
+        like = Measured(
+            covariance=each(k, k),
+            as_white=each(k, k) if self.grouped else each(0, 0),
+            chance=each(*self.grid.red.shape),
+            variance=each(*self.grid.red.shape),
+            gap=each(),
+            span=each(),
+            local=each(self.advance.m if self.windows else 0, self.windows),
         )
-        return Packing.of(Measured._make(np.empty((self.advance.members, *x)) for x in shapes))
+        return Packing.of(like)
 
     def __call__(self, common: Array, own: Array, tiles: Tiles) -> Float[Array, "width"]:
         _, (objective, *_), solver = self.advance.set_up(common, own, tiles)
@@ -105,7 +111,7 @@ class NoiseKernel:
             return found._replace(
                 covariance=found.covariance * jnp.outer(scale, scale),
                 as_white=found.as_white * jnp.outer(scale, scale) / units.sse
-                if tiles.members > 1
+                if self.grouped
                 else found.as_white[:0, :0],
                 variance=found.variance * units.sse,
                 local=found.local * units.y**2,

@@ -6,8 +6,7 @@ Real spectra have humps, as tides do around their lines, which no smooth model s
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.core.model import Model, Trended
-from jaxfit.engine.contract import Estimates
+from jaxfit.engine.contract import BatchModel, Estimates
 from jaxfit.noise.kernel import FIRST_SIDEBAND, WINDOWS, Measured
 from jaxfit.noise.mixture import Grid, shapes
 
@@ -21,13 +20,12 @@ _RANGE_OF_LEVELS = 4  # In their logarithm.
 
 
 def levels_at_lines(
-    model: Model, fit: Estimates, measured: Measured, grid: Grid
+    model: BatchModel, fit: Estimates, measured: Measured, grid: Grid
 ) -> tuple[Float[np.ndarray, "rows members p+m"], Float[np.ndarray, "rows members m"]]:
     """Return a factor for each standard error, and the degrees of freedom of each level."""
-    assert isinstance(model, Trended)
     p, powers, columns = (
         fit.params.shape[-1],
-        model.powers,
+        model.traits.powers,
         model.frequencies_of_columns(fit.params),
     )
     assert columns is not None

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.options import Options
+from jaxfit.inference.fit import Axes, Fit, Trace, draw
 from jaxfit.plot.style import MARKERS, axes, legend_beside, line, literal
-from jaxfit.results.fit import Axes, Fit, Trace, draw
-from jaxfit.search.trials import try_starts
+from jaxfit.starts.trials import try_starts
 from jaxfit.study.comparison import Comparison, at_lowest, lowest_objective
 
 _GRID = 81
@@ -139,4 +139,4 @@ def _sse_at(fit: Fit, points: np.ndarray) -> np.ndarray:
     source = fit._require_source("a plot")
     chunk, driver = source.batch.series(source.rows.item()), Driver(Options(max_steps=0), False)
     with jax.enable_x64(True):
-        return try_starts(driver, source.again.model, chunk, points[None]).sse
+        return try_starts(driver, source.refitter.model, chunk, points[None]).sse

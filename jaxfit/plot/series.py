@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfit.api.periodogram import Periodogram
 from jaxfit.extras import require
+from jaxfit.inference.fields import Fields
+from jaxfit.inference.fit import Axes, Fit, draw
+from jaxfit.inference.sinusoids.curve import SinusoidCurve
+from jaxfit.inference.sinusoids.result import SinusoidFit
 from jaxfit.inputs.times import after_origin, in_units
 from jaxfit.plot.style import COLOURS, MARKERS, axes, legend_beside, line, literal
-from jaxfit.results.fields import Fields
-from jaxfit.results.fit import Axes, Fit, draw
-from jaxfit.sinusoids.result import SinusoidCurve, SinusoidFit
-from jaxfit.sinusoids.spectrum import Periodogram
 
 _CURVE_POINTS = (1000, 20_000)
 _MAX_SPECTRA = 7
@@ -36,7 +37,7 @@ class _Series(NamedTuple):
             raise ValueError("the fit's xdata has no value for each point; expected times to plot")
         t, y, sigma = chunk.t[0, 0], chunk.y[0, 0], chunk.sigma[0, 0]
         used = np.isfinite(t + y + sigma)
-        if source.again.halves:
+        if source.refitter.halves:
             (t, _), (real, imaginary), (used, _) = (np.split(x, 2) for x in (t, y, used))
             y = real + 1j * imaginary
         return cls(result, t[used], y[used], chunk.shift.item())

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfit.core.status import Status
-from jaxfit.engine.programs import compile_seconds
+from jaxfit.engine.cache.programs import compile_seconds
+from jaxfit.inference.fit import Drawable, Fit, as_frame, checked
+from jaxfit.inference.summary import aligned, count_statuses
+from jaxfit.inference.warning import silenced
 from jaxfit.inputs.arrays import Table
-from jaxfit.results.fit import Drawable, Fit, as_frame, checked
-from jaxfit.results.summary import aligned, count_statuses
-from jaxfit.results.warning import silenced
 from jaxfit.steps.choose import Step, as_rule
 
 _SAME_SSE = 1e-5

@@ -6,18 +6,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfit.core.model import Frame
-from jaxfit.engine.contract import Starts
 from jaxfit.engine.options import Options, check_number
+from jaxfit.engine.starts import Starts
 from jaxfit.fitting.path import fit_family
+from jaxfit.fitting.periods import Sinusoids
+from jaxfit.inference.sinusoids.stating import uncentre
+from jaxfit.inference.warning import warn
 from jaxfit.inputs.arrays import as_floats
 from jaxfit.inputs.batch import Batch
-from jaxfit.inputs.clock import Clock
 from jaxfit.inputs.containers import Data, as_array
-from jaxfit.results.warning import warn
-from jaxfit.search.sampling import Limits
-from jaxfit.sinusoids.family import Sinusoids
-from jaxfit.sinusoids.model import SinusoidModel
-from jaxfit.sinusoids.stating import uncentre
+from jaxfit.starts.periods.model import Periodic
+from jaxfit.starts.periods.sampling import Limits
 from jaxfit.steps.fixed import FixedStep
 
 
@@ -48,7 +47,7 @@ def nonlin(
     options = Options(
         FixedStep(epsil), None, max_steps, trace=True, gradient_tol=tol, trace_coefficients=True
     )
-    model = SinusoidModel.of((), 1, 1, Clock())
+    model = Periodic.of(powers=2, harmonics=1, fixed=np.zeros(0))
     batch = Batch.of(data[:, 0], data[:, 1], None, only_time=True)
     start = Starts.at(math.tau / periods[None])
     fit = fit_family(Sinusoids(model, Limits()), batch.stated_at(0), options, start, warn=False)

@@ -9,8 +9,8 @@ from jaxfit import fit_sinusoids
 from jaxfit.core.series import usable
 from jaxfit.core.tiles import Points
 from jaxfit.core.trig import sincos
-from jaxfit.engine import compiling, programs
-from jaxfit.engine.compiling import compile_for
+from jaxfit.engine.cache import compiling, programs
+from jaxfit.engine.cache.compiling import compile_for
 
 
 def run(function, *arrays):

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxfit.engine import disk, packing, programs
+from jaxfit.engine import packing
+from jaxfit.engine.cache import disk, programs
 
 posix = pytest.mark.skipif(os.name != "posix", reason="file modes are POSIX's")
 
@@ -135,8 +136,8 @@ def test_the_least_recently_used_go_first_and_other_files_stay(folder, compiles,
     [
         ("jax.__version__", "0.0.1"),
         ("jaxlib.__version__", "0.0.1"),
-        ("jaxfit.engine.disk._SOURCE", "edited"),
-        ("jaxfit.engine.disk._processor", lambda: ["another"]),
+        ("jaxfit.engine.cache.disk._SOURCE", "edited"),
+        ("jaxfit.engine.cache.disk._processor", lambda: ["another"]),
     ],
 )
 def test_the_key_covers_versions_and_the_processor(folder, compiles, monkeypatch, name, value):
@@ -156,7 +157,7 @@ def test_the_key_covers_the_settings_of_jax(folder, compiles):
 
 SCRIPT = """
 import jax, numpy as np, jaxfit
-from jaxfit.engine import programs
+from jaxfit.engine.cache import programs
 made, compile_for, before = [], programs.compile_for, dict(jax.config.values)
 programs.compile_for = lambda *a: made.append(1) or compile_for(*a)
 x = np.linspace(0, 4, 30)

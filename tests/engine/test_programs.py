@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxfit
 from benchmarks.workloads import readme
-from jaxfit.engine.staging import stage
+from jaxfit.engine.cache.staging import stage
 
 X = np.linspace(0, 4, 30)
 
@@ -99,7 +99,7 @@ def test_lengths_batch_sizes_and_gaps_share_two_programs(compilations):
         t, y = readme(series, points)
         y[rng.random(y.shape) < 0.02] = np.nan
         assert_allclose(jaxfit.fit_sinusoids(t, y).omega, 1.759, atol=0.02)
-    assert len(compilations) <= 2
+    assert 1 <= len(compilations) <= 2
 
 
 def test_a_users_model_is_not_compiled_again_for_another_length(compilations):
@@ -107,7 +107,7 @@ def test_a_users_model_is_not_compiled_again_for_another_length(compilations):
         x = np.linspace(0, 4, points)
         popt, _ = jaxfit.curve_fit(lambda x, a, k: a * jnp.exp(-k * x), x, 3 * np.exp(-x / 2))
         assert_allclose(popt, [3, 0.5])
-    assert len(compilations) <= 1
+    assert len(compilations) == 1
 
 
 def test_a_file_of_numbers_is_fitted_without_the_slow_imports(tmp_path):

@@ -18,9 +18,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
-from jaxfit.engine import driver, layout, plan, programs
-from jaxfit.search import scanner
-from tests.general.test_fitting import X, Y
+from jaxfit.engine import driver, layout, plan
+from jaxfit.engine.cache import programs
+from jaxfit.starts.periods import scanner
+from tests.api.test_fitting import X, Y
 from tests.oracles import quietly, small
 
 WORK = small(400)
@@ -68,7 +69,7 @@ def test_four_devices_all_work_and_give_the_result_of_one(tmp_path):
     code = """
 import sys, jax, numpy
 jax.config.update("jax_num_cpu_devices", 4)
-from jaxfit.engine import programs
+from jaxfit.engine.cache import programs
 from tests.engine.test_scaling_out import fit_work
 numpy.save(sys.argv[1], fit_work().omega)
 print(len({key[2] for key in programs._cache.programs}))

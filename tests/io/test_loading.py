@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
 from jaxfit.atomic import atomic_write
-from tests.general.test_fitting import START, X, Y, basis, decay
-from tests.results.test_fit import FITTER, LONG, WAVES, T
+from tests.api.test_fitting import START, X, Y, basis, decay
+from tests.inference.test_fit import FITTER, LONG, WAVES, T
 
 
 @pytest.mark.parametrize(

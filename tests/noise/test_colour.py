@@ -1,12 +1,12 @@
 """Errors and significance under noise that is not white."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.signal
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
+from benchmarks import peers
 from benchmarks.workloads import NOISES, line_on_trend, ornstein_uhlenbeck
 from jaxfit import FitWarning, fit_sinusoids
 from jaxfit.noise import mixture
@@ -136,14 +136,10 @@ def test_weak_lines_are_found_in_front_of_wander_which_is_not_counted():
     assert np.mean(np.nanmin(np.abs(np.nan_to_num(fit.period) - 3.3), axis=1) < 0.01) >= 0.95
 
 
-def test_tidal_errors_are_within_a_factor_of_two_of_utides(data):
-    import utide
-
-    year = pd.read_csv(data / "tides/vlissingen.csv", parse_dates=["time"])[:8760]
-    options = {"lat": 51.4, "nodal": False, "trend": False, "conf_int": "linear", "verbose": False}
-    theirs = utide.solve(year.time.to_numpy(), year.level_cm.to_numpy(float), **options)
-    fit = fit_sinusoids(
-        year.hours, year.level_cm, fixed_periods=1 / theirs.aux.frq, trend=0, noise="coloured"
-    )
-    main = np.isin(theirs.name, ["M2", "S2", "N2", "K2", "M4", "K1"])
-    assert np.all(np.abs(np.log2(fit.stderr.amplitude / (theirs.A_ci / 1.96))[main]) < 1)
+def test_every_tidal_error_is_within_a_factor_of_two_of_the_scatter_beside_its_line(data):
+    t, y, lines = peers.tides_of_a_year(data / "tides/vlissingen.csv")
+    fit = fit_sinusoids(t, y, fixed_periods=1 / lines.to_numpy(), trend=0, noise="coloured")
+    ratios = fit.stderr.amplitude / peers.scatter_beside_lines(t, y, lines.to_numpy())
+    assert {"SSA", "O1", "M2"} <= set(lines.index)
+    assert np.all(np.abs(np.log2(ratios)) < 1)
+    assert_allclose(np.median(ratios), 1, rtol=0.1)

@@ -1,0 +1,82 @@
+"""Fit any separable model, given as columns."""
+
+from jax.typing import ArrayLike
+from numpy.typing import DTypeLike
+
+from jaxfit.api.arguments import bounded_starts, read_bounds
+from jaxfit.core.types import Basis, Offset
+from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options
+from jaxfit.fitting.functions import Bases
+from jaxfit.fitting.path import fit_family
+from jaxfit.inference.basis import BasisCurve
+from jaxfit.inference.fit import Fit
+from jaxfit.inference.warning import warn_if_slow
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.containers import Data
+from jaxfit.model.basis import BasisTerms
+from jaxfit.model.traced import TracedModel
+from jaxfit.model.tracing.adapting import Probe, adapt
+from jaxfit.model.untraced import UntracedModel
+from jaxfit.steps.choose import Step
+
+
+def fit(
+    basis: Basis | None,
+    t: Data,
+    y: Data,
+    start: Data,
+    *,
+    offset: Offset | None = None,
+    sigma: Data | None = None,
+    absolute_sigma: bool = False,
+    step: Step = None,
+    tol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    trace: bool = False,
+    progress: bool | None = None,
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    groups: Data | None = None,
+    executor: Executor | None = None,
+    time_unit: str = "days",
+    dtype: DTypeLike = "float64",
+    noise: Noise = "white",
+) -> Fit:
+    """Fit `sum(b_j basis(t, c)_j) + offset(t, c)` to each series, from a start for `c` alone.
+
+    Args:
+        basis: A JAX or NumPy function of one series that returns the columns, as an `(N, m)`
+            array or a list in which scalars broadcast. None if there is only an offset.
+        t: Times, or a dict of predictors. Datetimes reach the model as the time since the
+            series' earliest.
+        y: One series, a `(..., N)` batch, or a list of series. NaN is a missing point.
+        start: The first `c`, as `(p,)` or `(..., p)`.
+        offset: A term that has no coefficient.
+        bounds: `(lower, upper)` on `c`; each is a scalar or shaped like `start`.
+
+    The other arguments are those of `fit_sinusoids`.
+
+    >>> import jax.numpy as jnp, numpy as np
+    >>> t = np.linspace(0, 5, 30)
+    >>> result = fit(lambda t, c: [1, jnp.exp(-c[0] * t)], t, 2 + 3 * np.exp(-0.7 * t), [1.0])
+    >>> result.params.round(6), result.coefficients.round(6)
+    (array([0.7]), array([2., 3.]))
+    """
+    for name, function in (("basis", basis), ("offset", offset)):
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} is a {type(function).__name__}; expected a function of (t, c)")
+    options = Options.of(locals())
+    batch, terms = Batch.of(t, y, sigma, time_unit), BasisTerms(basis, offset)
+    starts = batch.per_series("start", start)
+    p = starts.shape[1]
+    given = bounded_starts("start", starts, *read_bounds(bounds, batch, p))
+
+    def traced(terms: BasisTerms) -> TracedModel:
+        return TracedModel(terms, batch.predictor_names, p, options.precision, min_dof=1)
+
+    adapted = adapt(terms, traced, Probe.of(batch, given), batch)
+    warn_if_slow(adapted.obstacle, batch.size)
+    model = adapted.model or UntracedModel(terms, adapted.width, min_dof=1)
+    family = Bases(model=model, curve=BasisCurve(time_unit=time_unit, terms=terms))
+    return fit_family(family, batch, family.suited(options), given)

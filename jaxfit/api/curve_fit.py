@@ -1,0 +1,179 @@
+"""SciPy's call, with the linear parameters found and eliminated."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, Literal, cast
+
+import numpy as np
+from jax.typing import ArrayLike
+from numpy.typing import DTypeLike
+
+from jaxfit.api import scipy_call
+from jaxfit.api.function_plan import plan_fit
+from jaxfit.api.observations import Observations, check_values, observe
+from jaxfit.api.parameters import Arguments, Request
+from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options
+from jaxfit.fitting.path import fit_family
+from jaxfit.inference.function import CurveFit
+from jaxfit.inference.warning import failures, warn
+from jaxfit.inputs.containers import Data
+from jaxfit.inputs.labels import UNKNOWN
+from jaxfit.steps.choose import Step
+
+
+def curve_fit(
+    f: Callable[..., ArrayLike],
+    xdata: Data,
+    ydata: Data,
+    p0: Data | None = None,
+    sigma: Data | None = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Data = (-np.inf, np.inf),
+    method: Literal["lm", "trf", "dogbox"] | None = None,
+    jac: Callable[..., ArrayLike] | str | None = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    fixed: Mapping[str, Data] | None = None,
+    tied: Mapping[str, Callable[..., ArrayLike]] | None = None,
+    shared: Iterable[str] | None = None,
+    return_fit: bool = False,
+    step: Step = None,
+    tol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    trace: bool = False,
+    progress: bool | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    groups: Data | None = None,
+    executor: Executor | None = None,
+    dtype: DTypeLike = "float64",
+    noise: Noise = "white",
+    ftol: float | None = None,
+    xtol: float | None = None,
+    gtol: float | None = None,
+    maxfev: int | None = None,
+    max_nfev: int | None = None,
+    col_deriv: bool = False,
+    epsfcn: float | None = None,
+    diff_step: ArrayLike | None = None,
+    callback: Callable[[np.ndarray], object] | None = None,
+    verbose: int = 0,
+    x_scale: object = None,
+    diag: object = None,
+    factor: float | None = None,
+    tr_solver: str | None = None,
+    tr_options: Mapping | None = None,
+    jac_sparsity: object = None,
+    workers: object = None,
+    args: tuple = (),
+    kwargs: Mapping | None = None,
+) -> Any:
+    """Fit `f(x, *params)` and return `(popt, pcov)` as SciPy does, for one series or a batch.
+
+    Args:
+        f: Written with NumPy, `scipy.special` or `jax.numpy`, it is traced and runs fast. Any
+            other function is called as it is.
+        xdata: Whatever `f` understands. For a batch it may also be shaped like `ydata`, which
+            gives each series its own.
+        ydata: One series, a `(..., N)` batch, or a list of series; real or complex.
+        p0: `(p,)`, `(..., p)`, or a dict by name; ones by default. The starts of linear
+            parameters are used only where the fit without them fails.
+        sigma: Standard deviations, or an `(N, N)` covariance matrix that all series share.
+        bounds: `(lower, upper)`, or a dict of such pairs by name. A linear parameter with a
+            finite bound is not eliminated.
+        method: Checked as in SciPy. One solver serves them all.
+        jac: Used, like `col_deriv`, `epsfcn` and `diff_step`, only if `f` cannot be traced.
+        nan_policy: `"raise"` or `"omit"`. By default NaN raises in one series, as in SciPy,
+            and is a missing point in a batch.
+        fixed: Parameters to hold, by name: at one value, or at one for each series.
+        tied: Parameters that follow from others, as in `{"b": lambda a: a / 2}`. Each keeps its
+            place in `popt` and `pcov`, has a propagated error, and costs no degree of freedom.
+        shared: The names of the parameters that a group's members have in common, linear or not.
+            All others are each member's own. With no `groups`, the batch is one group.
+        groups: A label for each series. Without `shared`, equal labels share the parameters that
+            `f` is not linear in.
+        return_fit: Return the full result, with `popt`, `pcov`, `values`, `errors` and `derive`.
+            A failure is then a status and a warning, as it always is in a batch.
+        loss: Also `"poisson"`: maximum likelihood for counts, with Fisher's covariance.
+        ftol, xtol, gtol: The largest that is given serves as `tol`.
+        maxfev, max_nfev: Limits on the steps, and on the evaluations with their derivatives.
+        callback: Called after the fit, with the parameters that each step reached.
+
+    `x_scale` to `workers` tune SciPy's solvers, and have no effect. The rest is as in
+    `fit_sinusoids`.
+
+    Raises:
+        RuntimeError: The fit of a single series failed.
+
+    >>> x = np.linspace(0, 4, 30)
+    >>> popt, pcov = curve_fit(lambda x, a, k: a * np.exp(-k * x), x, 3 * np.exp(-0.5 * x))
+    >>> popt.round(6)
+    array([3. , 0.5])
+    """
+    if isinstance(shared, Iterator):  # It is read once for each way to take xdata.
+        shared = list(shared)
+    given = dict(locals())
+    options = scipy_call.read_options(given)
+    request = Request(p0=p0, bounds=bounds, fixed=fixed, tied=tied, shared=shared)
+    data = observe(f, xdata, ydata, sigma, lambda batch: Arguments.of(f, request, batch))
+    check_values(data, ydata, check_finite, nan_policy)
+    bounded = bool(data.parameters.map.where(lambda one: one.bounded))
+    if method == "lm" and bounded:
+        raise ValueError("method is 'lm', which takes no bounds; expected 'trf', 'dogbox' or None")
+    options = _suited(options, data, shares=shared is not None)
+    family, data, starts = plan_fit(data, options, given)
+    result = fit_family(family, data.batch, family.suited(options), starts, warn=False)
+    result = cast("CurveFit", result)
+    _warn_of_ties_out_of_bounds(result, data.parameters)
+    if callback is not None:
+        scipy_call.replay(result, callback)
+    if verbose:
+        print(result)
+    if return_fit:
+        if message := failures(result):
+            from jaxfit.api.scipy_warning import CurveFitWarning
+
+            warn(message, CurveFitWarning)
+        return result
+    limit = f" Number of calls to function has reached maxfev = {maxfev}." if maxfev else ""
+    estimates = scipy_call.as_scipy_does(result, limit)
+    if not full_output:
+        return estimates
+    by_minpack = method == "lm" or (method is None and not bounded)
+    return *estimates, *scipy_call.full_output(result, data, with_factors=by_minpack)
+
+
+def _suited(options: Options, data: Observations, *, shares: bool) -> Options:
+    """Complete the options with what depends on the data, and refuse those that cannot apply."""
+    if options.coloured and (data.covariance is not None or data.reading.form == "given"):
+        raise ValueError(
+            "noise is 'coloured', which needs points in order and independent sigmas; expected "
+            "one value of xdata for each point, and no covariance matrix"
+        )
+    groups = options.groups
+    if shares and groups is None:
+        if UNKNOWN in (data.batch.axes or ()):
+            raise ValueError(
+                "shared is given, and the data are in Dask, whose chunks are fitted apart; "
+                "expected data that are loaded"
+            )
+        groups = np.zeros(data.batch.shape, int)
+    # The path of a tied parameter follows from those of all the others.
+    whole_path = options.trace_coefficients or (options.trace and bool(data.parameters.ties.places))
+    return dataclasses.replace(
+        options, halves=data.terms.complex, groups=groups, trace_coefficients=whole_path
+    )
+
+
+def _warn_of_ties_out_of_bounds(result: CurveFit, arguments: Arguments) -> None:
+    """A tied parameter goes where the others take it, so its own bounds cannot hold it."""
+    lower, upper = arguments.limits
+    for place in arguments.ties.places:
+        values = result.popt[..., place].ravel()
+        if count := np.count_nonzero((values < lower[:, place]) | (values > upper[:, place])):
+            warn(
+                f"{result.names[place]} is tied, and ends outside its bounds in {count:,} of "
+                f"{len(values):,} series. Bound the parameters that it follows from."
+            )

@@ -1,0 +1,99 @@
+"""Fit sums of exponentials or of damped sinusoids, without starts."""
+
+from numpy.typing import DTypeLike
+
+from jaxfit.api.arguments import PeriodRange, read_range, read_trend
+from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options, check_count
+from jaxfit.fitting.path import fit_family
+from jaxfit.fitting.sums import GUESSING_EFFORT, Sums
+from jaxfit.inference.sums import DecayCurve, DecayFit
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.containers import Data
+from jaxfit.model.sum import Sum
+from jaxfit.starts.periods.sampling import Limits, check_grid
+from jaxfit.steps.choose import Step
+
+MAX_COMPONENTS = 10
+
+
+def fit_exponentials(
+    t: Data,
+    y: Data,
+    *,
+    n: int = 1,
+    trend: int | None = 0,
+    sigma: Data | None = None,
+    absolute_sigma: bool = False,
+    step: Step = None,
+    tol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    trace: bool = False,
+    progress: bool | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    groups: Data | None = None,
+    executor: Executor | None = None,
+    time_unit: str = "days",
+    dtype: DTypeLike = "float64",
+    noise: Noise = "white",
+) -> DecayFit:
+    """Fit a trend, by default a constant, plus `n` terms `amplitude * exp(-rate * (t - epoch))`.
+
+    The slowest comes first. The other arguments are those of `fit_sinusoids`.
+    """
+    options = Options.of(locals())
+    check_count("n", n, 1, MAX_COMPONENTS)
+    batch = Batch.of(t, y, sigma, time_unit, only_time=True)
+    curve = DecayCurve(time_unit=batch.time_unit, powers=read_trend(trend), oscillating=False)
+    return _fit_copies(curve, n, Limits(), batch, options)
+
+
+def fit_damped_sinusoids(
+    t: Data,
+    y: Data,
+    *,
+    n: int = 1,
+    trend: int | None = 1,
+    period_range: PeriodRange = None,
+    sigma: Data | None = None,
+    absolute_sigma: bool = False,
+    step: Step = None,
+    tol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    trace: bool = False,
+    progress: bool | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    groups: Data | None = None,
+    executor: Executor | None = None,
+    time_unit: str = "days",
+    dtype: DTypeLike = "float64",
+    noise: Noise = "white",
+) -> DecayFit:
+    """Fit a trend plus `n` terms `amplitude * exp(-rate * s) * sin(omega * s + phase)`.
+
+    Here `s = t - epoch`, and the terms are in the order found, which is strongest first. The
+    other arguments are those of `fit_sinusoids`.
+    """
+    options = Options.of(locals())
+    check_count("n", n, 1, MAX_COMPONENTS)
+    batch = Batch.of(t, y, sigma, time_unit, only_time=True)
+    limits = read_range(period_range, batch.clock)
+    check_grid(batch, limits, 1)
+    curve = DecayCurve(time_unit=batch.time_unit, powers=read_trend(trend), oscillating=True)
+    return _fit_copies(curve, n, limits, batch, options)
+
+
+def _fit_copies(
+    curve: DecayCurve, n: int, limits: Limits, batch: Batch, options: Options
+) -> DecayFit:
+    """Fit `n` copies of the curve's component, in the time since each series' first point."""
+    (component,) = curve.components
+    family = Sums(
+        model=Sum(components=(component,), powers=curve.powers, origin="first"),
+        p=n * len(component.nonlinear_names),
+        limits=limits,
+        kind=DecayFit,
+        curve=curve,
+    )
+    return fit_family(family, batch, options, effort=GUESSING_EFFORT * n)

@@ -1,0 +1,106 @@
+"""The periodogram."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.api.arguments import PeriodRange, read_range, read_sinusoids
+from jaxfit.engine.options import Executor, Options, check_number
+from jaxfit.engine.run import map_chunks
+from jaxfit.inference.fit import Drawable
+from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.containers import Data
+from jaxfit.inputs.trees import pick
+from jaxfit.starts.periods.model import Periodic
+from jaxfit.starts.periods.sampling import SAMPLES_PER_PEAK, Band, Limits, check_grid, find_band
+from jaxfit.starts.periods.scanner import Scanner
+from jaxfit.starts.periods.weighted import Weighted
+
+MAX_POWERS = 500_000_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Periodogram(Drawable):
+    """The share of the SSE that one sinusoid explains, from 0 to 1, on one grid for all series."""
+
+    frequency: Float[np.ndarray, "frequencies"]
+    power: Float[np.ndarray, "*batch frequencies"]
+    _unit: str | None = dataclasses.field(default=None, repr=False, kw_only=True)
+    """Of the periods, if the times were not plain numbers."""
+
+    @property
+    def period(self) -> Float[np.ndarray, "frequencies"]:
+        """`1 / frequency`."""
+        return 1 / self.frequency
+
+    @property
+    def omega(self) -> Float[np.ndarray, "frequencies"]:
+        """`2 pi frequency`."""
+        return math.tau * self.frequency
+
+
+def periodogram(
+    t: Data,
+    y: Data,
+    *,
+    period_range: PeriodRange = None,
+    fixed_periods: Data = (),
+    trend: int | None = 1,
+    sigma: Data | None = None,
+    samples_per_peak: float = SAMPLES_PER_PEAK,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+    time_unit: str = "days",
+) -> Periodogram:
+    """Fit one sinusoid at each frequency, jointly with the trend and the fixed periods.
+
+    With `trend=0` this is the floating-mean Lomb-Scargle periodogram in its standard
+    normalisation. The grid covers every series' range, with `samples_per_peak` points in each
+    `1 / span`. A series with nothing to fit gets NaN. The rest is as in `fit_sinusoids`.
+    """
+    check_number("samples_per_peak", samples_per_peak)
+    options, batch = Options.of(locals()), Batch.of(t, y, sigma, time_unit, only_time=True)
+    model = read_sinusoids(fixed_periods, trend, 1, batch.clock)
+    limits = read_range(period_range, batch.clock)
+    effort = check_grid(batch, limits, 1)
+    survey = functools.partial(_bands, model, limits)
+    bands, counted = map_chunks(survey, batch, Options(progress=False))
+    bands = pick(bands, counted) if counted.any() else bands
+    low, high, span = float(bands.low.min()), float(bands.high.max()), float(bands.span.max())
+    size = math.ceil((high - low) * span * samples_per_peak / math.tau) + 1
+    if size * batch.size > MAX_POWERS:
+        raise ValueError(
+            f"the periodogram would hold {size * batch.size:.2g} values; expected at most "
+            f"{MAX_POWERS:.0e}. Narrow period_range, or pass fewer series at a time."
+        )
+    scan = functools.partial(_power, model, low, (high - low) / (size - 1), size)
+    (power,) = map_chunks(scan, batch, options, effort=effort)
+    arrays = np.linspace(low, high, size) / math.tau, power
+    for array in arrays:
+        array.flags.writeable = False
+    return Periodogram(*arrays, _unit=batch.clock.period_unit)
+
+
+def _bands(
+    model: Periodic, limits: Limits, chunk: Chunk, _: object
+) -> Iterator[tuple[Chunk, tuple[Band, np.ndarray]]]:
+    band = find_band(chunk, limits)
+    counted = _fittable(model, Weighted.of(chunk, centre_values=model.powers > 0)) & ~band.too_wide
+    yield chunk, (Band._make(x[:, None] for x in band), counted[:, None])
+
+
+def _power(
+    model: Periodic, low: float, spacing: float, size: int, chunk: Chunk, _: object
+) -> Iterator[tuple[Chunk, tuple[np.ndarray]]]:
+    series = Weighted.of(chunk, centre_values=model.powers > 0)
+    scanner = Scanner(series, model.scan_columns(series.t, np.zeros((len(chunk.y), 0))))
+    power = np.where(_fittable(model, series)[:, None], scanner.power(low, spacing, size), np.nan)
+    yield chunk, (power[:, None],)
+
+
+def _fittable(model: Periodic, series: Weighted) -> np.ndarray:
+    return (series.points[:, 0] > model.width(1)) & series.y.any(axis=(1, 2))

@@ -1,0 +1,60 @@
+"""Decide what each parameter of a user's function is: linear or not, and shared or not."""
+
+import numpy as np
+
+from jaxfit.api.parameters import Arguments
+from jaxfit.engine.starts import MemberStarts, Starts
+from jaxfit.inference.warning import warn
+from jaxfit.inputs.arrays import Indices
+from jaxfit.model.linear_sets import Linearity
+from jaxfit.model.parameters import ParameterMap
+
+
+def sharing_the_nonlinear(parameters: ParameterMap, linearity: Linearity) -> ParameterMap:
+    """Share the parameters that the model is not linear in, and say so if that was a choice."""
+    free = parameters.where(lambda one: one.free)
+    linear = linearity.largest(free)
+    shared = [place for place in free if place not in linear]
+    names = list(parameters.named(shared))
+    reason = ""
+    if not parameters.eliminates:
+        reason = "f cannot be traced, so its linear parameters were judged from a few of its values"
+    elif linearity.is_ambiguous(free):
+        reason = "f is linear in more than one set of parameters, and the first was taken"
+    if reason:
+        warn(
+            f"Each group shares {', '.join(names) or 'nothing'}: {reason}. Pass shared={names} to "
+            "confirm that, or other names to choose."
+        )
+    return parameters.marked(shared=shared)
+
+
+def with_linear(parameters: ParameterMap, linearity: Linearity) -> ParameterMap:
+    """Mark a jointly linear set, of which as many as possible can be eliminated."""
+    first = linearity.largest(parameters.where(lambda one: one.can_be_eliminated))
+    others = set(parameters.where(lambda one: one.free)) - set(first)
+    return parameters.marked(linear=first + linearity.largest(others, beside=first))
+
+
+def group_starts(arguments: Arguments, parameters: ParameterMap, groups: Indices) -> Starts:
+    """Return the starts of a global fit, unless a group can be fitted as if it were one series.
+
+    It can if its members differ only in parameters that are eliminated.
+    """
+    starts = arguments.starts
+    first = np.unique(groups, return_index=True)[1][groups]
+    alike = True
+    for place in parameters.stepped:
+        one = parameters.parameters[place]
+        if one.fixed:
+            values = starts.params[:, place]
+            same = np.array_equal(values, values[first], equal_nan=True)
+            if one.shared and not same:
+                raise ValueError(
+                    f"fixed differs within a group for {one.name!r}, which is shared; expected "
+                    "one value for each group"
+                )
+            alike &= same
+        elif one.free:  # A global fit also finds a start for a linear parameter that is shared.
+            alike &= one.shared and not one.linear
+    return starts if alike else MemberStarts.of(starts, parameters.roles)

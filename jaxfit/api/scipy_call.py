@@ -1,0 +1,188 @@
+"""What SciPy's keywords mean here, and a result in SciPy's form."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfit.api.observations import Observations
+from jaxfit.core.loss import POISSON
+from jaxfit.core.status import Status
+from jaxfit.engine.options import MOST, Options, check_count, check_number
+from jaxfit.inference.function import CurveFit
+from jaxfit.inference.warning import failures, warn
+from jaxfit.inputs.batch import HostPredictors
+from jaxfit.model.function import Function
+from jaxfit.model.ties import Ties
+from jaxfit.model.untraced import Slopes
+
+# SciPy too returns where it stalls.
+_FOUND = (Status.CONVERGED, Status.DEGENERATE, Status.CONSTANT, Status.STALLED)
+_SCHEMES = ("2-point", "3-point", "cs")
+
+
+# Programs catch the kind of error that SciPy raises for these, or the RuntimeError of any failure.
+class TooFewPointsError(TypeError, RuntimeError):
+    """There are more parameters than points."""
+
+
+class BadStartError(ValueError, RuntimeError):
+    """The model is not finite at the start."""
+
+
+def read_options(given: Mapping[str, Any]) -> Options:
+    """Check the arguments of `curve_fit` that do not depend on its data."""
+    if not callable(given["f"]):
+        raise TypeError(f"f is a {type(given['f']).__name__}; expected a function of (x, *params)")
+    for name in ("args", "kwargs"):
+        if given[name]:
+            raise ValueError(f"{name!r} is not a supported keyword argument; use functools.partial")
+    if given["method"] not in (None, "lm", "trf", "dogbox"):
+        raise ValueError(f"method is {given['method']!r}; expected 'lm', 'trf' or 'dogbox'")
+    if not (given["jac"] is None or callable(given["jac"]) or given["jac"] in _SCHEMES):
+        raise ValueError(f"jac is {given['jac']!r}; expected a function, or one of {_SCHEMES}")
+    if given["nan_policy"] == "propagate":
+        raise ValueError("`nan_policy='propagate'` is not supported by this function.")
+    if given["nan_policy"] not in (None, "raise", "omit"):
+        raise ValueError(
+            f"nan_policy must be one of {{None, 'raise', 'omit'}}, not {given['nan_policy']!r}"
+        )
+    if given["full_output"] and given["return_fit"]:
+        raise ValueError("full_output and return_fit are both set; expected at most one")
+    own: dict[str, Any] = {
+        "counts": True,
+        "max_steps": min(int(given["maxfev"] or 0), MOST) or given["max_steps"],
+    }
+    if given["max_nfev"] is not None:
+        check_count("max_nfev", own_limit := min(int(given["max_nfev"]), MOST), 1, MOST)
+        own |= {"max_evaluations": own_limit, "max_steps": max(own["max_steps"], own_limit)}
+    tolerances = {name: given[name] for name in ("ftol", "xtol", "gtol") if given[name] is not None}
+    for name, value in tolerances.items():
+        check_number(name, value, allow_zero=True)
+    if given["tol"] is None and any(tolerances.values()):
+        own["tol"] = max(tolerances.values())
+    if given["callback"] is not None:
+        own |= {"trace": True, "trace_coefficients": True}
+    if given["loss"] == POISSON:
+        if given["sigma"] is not None:
+            raise ValueError(
+                "sigma is given with loss='poisson'; expected none, as counts need none"
+            )
+        own["absolute_sigma"] = True
+    return Options.of(dict(given) | own)
+
+
+def read_slopes(
+    given: Mapping[str, Any], terms: Function, jac: Callable | None, ties: Ties
+) -> Slopes:
+    """Return how to differentiate a function that cannot be traced."""
+    step = given["diff_step"] if given["epsfcn"] is None else max(given["epsfcn"], 2.0**-52) ** 0.5
+    if jac is None:
+        return Slopes(
+            None, given["jac"] in _SCHEMES[1:], None if step is None else np.asarray(step)
+        )
+    by_rows = bool(given["col_deriv"])
+
+    def jacobian(t: HostPredictors) -> Callable[[np.ndarray], np.ndarray]:
+        x, n = terms.argument(t, np), len(jax.tree.leaves(t)[0]) // (1 + terms.complex)
+
+        def at(params: np.ndarray) -> np.ndarray:
+            matrix = jac(x, *params)
+            matrix = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
+            shape = (len(params), n) if by_rows else (n, len(params))
+            if matrix.shape != shape and (matrix.ndim, matrix.size, len(params)) != (1, n, 1):
+                raise ValueError(f"jac returns shape {matrix.shape}; expected {shape}")
+            rows = matrix.reshape(shape) if by_rows else matrix.reshape(shape).T
+            if ties.formulas:  # By the chain rule.
+                rows = ties.slopes(params) @ rows
+            return np.hstack([rows.real, rows.imag]) if terms.complex else rows
+
+        return at
+
+    return Slopes(jacobian)
+
+
+def replay(result: CurveFit, callback: Callable[[np.ndarray], object]) -> None:
+    """Call back with all the parameters after each step that each series took."""
+    table, order = result._table, result._curve.parameters.order
+    paths = np.concatenate([table["trace_params"], table["trace_coefficients"]], axis=-1)[
+        ..., order
+    ]
+    for at in np.ndindex(result.shape):
+        for params in paths[at][1 : table["steps"][at] + 1]:
+            callback(params)
+
+
+def as_scipy_does(result: CurveFit, limit: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the estimates. Those of a failed series are NaN, as no status goes with them."""
+    found = np.isin(result._table["status"], _FOUND) & np.isfinite(result.popt).all(axis=-1)
+    if not result.shape and not found:
+        status, count = result.status, len(result._curve.parameters.where(lambda one: one.free))
+        message = f"Optimal parameters not found: {status}. {status.message}"
+        if status is Status.TOO_SHORT:
+            raise TooFewPointsError(
+                f"The number of func parameters={count} must not exceed the number of data "
+                f"points={result.points}. {message}"
+            )
+        kind = BadStartError if status is Status.BAD_START else RuntimeError
+        raise kind(message + limit * (status is Status.MAX_STEPS))
+    known = np.isfinite(result.pcov).all(axis=(-1, -2)) & found
+    if not known.all() or not result.converged.all():
+        from jaxfit.api.scipy_warning import CurveFitWarning
+
+        what = "" if known.all() else "Covariance of the parameters could not be estimated. "
+        warn(
+            what + (failures(result) or "There are no more points than parameters."),
+            CurveFitWarning,
+        )
+    popt = np.where(found[..., None], result.popt, np.nan)
+    return popt, np.where(known[..., None, None], result.pcov, np.inf)
+
+
+def full_output(
+    result: CurveFit, found: Observations, *, with_factors: bool
+) -> tuple[dict, Any, Any]:
+    """Return SciPy's `infodict`, `mesg` and `ier`. In a batch each has an entry for each series."""
+    each = [_weighted_misfit(found, place) for place in range(found.batch.size)]
+    popt = result.popt.reshape(len(each), -1)
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        misfits = [misfit(own) for misfit, own in zip(each, popt, strict=True)]
+        good = np.isin(result._table["status"], _FOUND)
+        if result.shape:
+            even = len(set(map(len, misfits))) == 1
+            info = {
+                "nfev": result.evaluations,
+                "fvec": np.reshape(misfits, (*result.shape, -1)) if even else misfits,
+            }
+            messages = np.vectorize(lambda status: status.message, otypes=[object])(result.status)
+            return info, messages, np.where(good, 1, 5)
+        info = {"nfev": int(result.evaluations), "fvec": misfits[0]}
+        if with_factors:
+            from scipy.linalg import qr
+
+            steps = np.diag(2.0**-17 * np.where(popt[0] == 0, 1, np.abs(popt[0])))
+            slopes = [(each[0](popt[0] + h) - each[0](popt[0] - h)) / (2 * h.sum()) for h in steps]
+            Q, R, order = qr(np.nan_to_num(slopes).T, mode="economic", pivoting=True)
+            fjac = np.pad(R.T, ((0, 0), (0, len(Q) - len(R))))
+            info |= {"fjac": fjac, "ipvt": order, "qtf": misfits[0] @ Q}
+    return info, result.status.message, 1
+
+
+def _weighted_misfit(found: Observations, place: int) -> Callable[[np.ndarray], np.ndarray]:
+    """Return SciPy's residuals of one series, over the points that it has."""
+    chunk = found.batch.series(place)
+    t, y, sigma = jax.tree.map(lambda x: x[0, 0], (chunk.predictors, chunk.y, chunk.sigma))
+    seen = ~np.isnan(sum(jax.tree.leaves(t)))
+    function = found.terms.on_host(jax.tree.map(lambda x: x[seen], t))
+    used, sigma = seen & ~np.isnan(y + sigma), np.broadcast_to(sigma, y.shape)
+
+    def misfit(params: np.ndarray) -> np.ndarray:
+        if np.isnan(params).any():
+            return np.full(used.sum(), np.nan)
+        values = function(params)[0, used[seen]] - y[used]
+        if found.covariance is None:
+            return values / sigma[used]
+        return np.linalg.solve(np.linalg.cholesky(found.covariance[np.ix_(used, used)]), values)
+
+    return misfit

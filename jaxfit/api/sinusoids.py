@@ -1,0 +1,150 @@
+"""Fit sinusoids on a trend, from given starts or from none."""
+
+import dataclasses
+import math
+from typing import Literal
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxfit.api.arguments import PeriodRange, read_range, read_sinusoids
+from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options, check_count
+from jaxfit.engine.plan import group_codes
+from jaxfit.engine.starts import Starts
+from jaxfit.fitting.path import fit_family
+from jaxfit.fitting.periods import Sinusoids
+from jaxfit.inference.sinusoids.result import SinusoidFit
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.containers import Data
+from jaxfit.inputs.labels import aligned
+from jaxfit.starts.periods.joint import MOST_JOINTLY
+from jaxfit.starts.periods.model import MAX_SEARCHED, Periodic
+from jaxfit.starts.periods.sampling import Limits, check_grid
+from jaxfit.steps.choose import Step
+
+
+def fit_sinusoids(
+    t: Data,
+    y: Data,
+    *,
+    periods: Data | None = None,
+    omega: Data | None = None,
+    fixed_periods: Data = (),
+    trend: int | None = 1,
+    n: int | Literal["auto"] | None = None,
+    period_range: PeriodRange = None,
+    harmonics: int = 1,
+    max_components: int = 5,
+    epoch: Data | None = None,
+    sigma: Data | None = None,
+    absolute_sigma: bool = False,
+    step: Step = None,
+    tol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    trace: bool = False,
+    progress: bool | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    groups: Data | None = None,
+    executor: Executor | None = None,
+    time_unit: str = "days",
+    dtype: DTypeLike = "float64",
+    noise: Noise = "white",
+    share_shape: bool = False,
+) -> SinusoidFit:
+    """Fit `A + B t + sum(C_i sin(omega_i t) + D_i cos(omega_i t))` to each series.
+
+    Args:
+        t: Numbers or datetimes, in any order: `(N,)` for all series, or shaped like `y`.
+        y: One series, a `(..., N)` batch, a list of series, or a dataframe with one in each
+            column. NaN or a masked entry, here or in `t` or `sigma`, is a missing point.
+        periods: Starting periods, `(p,)` or `(..., p)`. Without starts, they are searched for.
+        omega: Starting angular frequencies, in place of `periods`.
+        fixed_periods: Periods that are known. Alone, they are all that is fitted.
+        trend: The degree of the polynomial, or None for none.
+        n: How many components to find: 1 by default, and at most 200. `"auto"` adds components
+            while their false-alarm probability is below 1%, up to `max_components`.
+        period_range: `(shortest, longest)`, either of which may be None: where to search, and
+            the bounds of the fit. By default it follows the sampling.
+        harmonics: The number of sinusoids tied to each period, fixed ones included.
+        epoch: The time at which phases and `A` are stated: 0, or the earliest datetime.
+        sigma: Standard deviations: a scalar, `(N,)`, or shaped like `y`.
+        absolute_sigma: Take `sigma` as it is, and do not scale errors by the scatter.
+        step: A rule from `jaxfit.steps` or an Optax optimizer; Levenberg-Marquardt by default.
+        tol: Stop once the cosine between the residuals and the model's tangent plane is below
+            this, or cannot be told from rounding: 1e-8 by default, 1e-4 in float32.
+        max_steps: Give up after this many steps.
+        trace: Keep every iterate in `result.trace`.
+        progress: Show a bar; by default only for long work in a terminal or notebook.
+        loss: `"linear"`, `"huber"`, `"soft_l1"`, `"cauchy"` or `"arctan"`, as in SciPy.
+        f_scale: The weighted residual at which a robust loss sets in.
+        groups: A label for each series. Those with the same label share their periods.
+        executor: A `concurrent.futures.Executor` or Dask client to send the chunks to.
+        time_unit: The unit of periods when `t` holds datetimes or durations.
+        dtype: `"float32"` trades accuracy for speed on a GPU.
+        noise: With `"coloured"`, the noise's correlation is estimated from each series' residuals.
+            Errors, significance and the ranking of peaks then allow for it.
+        share_shape: The members of a group also share the sinusoids' coefficients, and keep only
+            their own trends. This finds periods when each member is too sparse alone.
+
+    >>> t = np.linspace(0, 100, 300)
+    >>> fit_sinusoids(t, 0.1 * t + np.sin(1.759 * t)).omega.round(9)
+    array([1.759])
+    """
+    options = Options.of(locals())
+    batch = Batch.of(t, y, sigma, time_unit, only_time=True)
+    model = read_sinusoids(fixed_periods, trend, harmonics, batch.clock)
+    if share_shape:
+        if (codes := group_codes(batch.grouped(groups), batch.shape)) is None:
+            raise ValueError("share_shape is set without groups; expected a label for each series")
+        if batch.units[1:] and len(set(zip(codes, batch.units, strict=True))) > len(set(codes)):
+            raise ValueError(
+                "share_shape is set, and a group's y is in several units; expected one"
+            )
+        model, batch = dataclasses.replace(model, shares_shape=True), batch.on_one_clock(codes)
+    batch = batch.stated_at(epoch)
+    limits = read_range(period_range, batch.clock)
+    start = _read_starts(periods, omega, batch, limits)
+    count = _count_to_find(n, max_components, start, model)
+    if count and (step is None or n == "auto"):  # A rule may be made for a count that was chosen.
+        model = model.padding_above(MOST_JOINTLY)
+    family = Sinusoids(model=model, limits=limits, to_find=count, automatic=n == "auto")
+    if count:
+        effort = count * check_grid(batch, limits, model.harmonics)
+        return fit_family(family, batch, options, effort=effort)
+    given = Starts.at(np.zeros((batch.size, 0)) if start is None else start)
+    return fit_family(family, batch, options, given)
+
+
+def _read_starts(periods: Data, omega: Data, batch: Batch, limits: Limits) -> np.ndarray | None:
+    if periods is not None and omega is not None:
+        raise ValueError("periods and omega are both given; expected at most one")
+    if periods is None and omega is None:
+        return None
+    name, given = ("omega", omega) if periods is None else ("periods", periods)
+    read = batch.clock.rates if periods is None else batch.clock.spans
+    start = np.abs(batch.per_series(name, read(name, aligned(name, given, batch.axes, "starts"))))
+    if periods is not None:
+        with np.errstate(divide="ignore"):
+            start = math.tau / start
+    for outside in start[(start < limits.low) | (start > limits.high)][:1].tolist():
+        period = math.tau / outside if outside else math.inf
+        raise ValueError(f"a starting period is {period}; expected it in period_range")
+    return start
+
+
+def _count_to_find(
+    n: int | str | None, most: int, start: np.ndarray | None, model: Periodic
+) -> int:
+    check_count("max_components", most, 1, MAX_SEARCHED)
+    if isinstance(n, str) and n != "auto":
+        raise ValueError(f"n is {n!r}; expected an integer or 'auto'")
+    if n not in (None, "auto"):
+        check_count("n", n, 0, MAX_SEARCHED)
+    if start is not None and n not in (None, start.shape[1]):
+        raise ValueError(
+            f"n is {n!r} beside {start.shape[1]} starts; expected starts or n, not both"
+        )
+    if start is not None or (n is None and np.size(model.fixed)):
+        return 0
+    return most if n == "auto" else 1 if n is None else int(n)

@@ -1,0 +1,134 @@
+"""What passes from evaluating to stepping. The solver knows no more of a model than this."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float
+
+from jaxfit.core.model import Traits
+from jaxfit.core.types import ParamMatrix, Params, Scalar
+
+LOSABLE_DIGITS = 0.62
+"""The share of its digits that the Gram route may lose to cancelling. Six remain in float64."""
+
+
+class Units(NamedTuple):
+    """Powers of two that bring the problem near 1, so that nothing overflows or underflows."""
+
+    params: Params
+    y: Scalar
+    weight: Scalar
+
+    @property
+    def sse(self) -> Scalar:
+        """The caller's SSE that is 1 in these units."""
+        return (self.y * self.weight) ** 2
+
+
+class LinearPart(NamedTuple):
+    """The best coefficients of a series, with what their errors depend on."""
+
+    coefficients: Float[Array, "*members m"]
+    gram_inverse: Float[Array, "*members m m"]
+    compensation: Float[Array, "*members m p"]
+    """How far the coefficients fall back as each nonlinear parameter rises."""
+    sse: Float[Array, "*members"]
+    full_rank: Bool[Array, "*members"]
+
+
+class Evaluation(NamedTuple):
+    """The objective at one point, in `Units`."""
+
+    value: Scalar
+    gradient: Params
+    curvature: ParamMatrix
+    """The Gauss-Newton part of the Hessian."""
+    sensitivity: Params
+    """The diagonal of that curvature before the coefficients compensate."""
+    term_sizes: Params
+    """The squared length of the terms that each parameter moves."""
+    rounding: Scalar
+    """The squared length of the rounding error in the residuals."""
+    cancelled: Scalar
+    """The sum of squares that was subtracted to leave `value`, and whose rounding it keeps."""
+    inflation: Scalar
+    """The largest factor by which collinear columns raise a coefficient's variance."""
+    linear: LinearPart
+
+    @classmethod
+    def blank(cls, m: int, p: int, members: tuple[int, ...], dtype: DTypeLike) -> "Evaluation":
+        """Return zeros of the right shapes."""
+
+        def zeros(*shape: int) -> Array:
+            return jnp.zeros(shape, dtype)
+
+        linear = LinearPart(
+            coefficients=zeros(*members, m),
+            gram_inverse=zeros(*members, m, m),
+            compensation=zeros(*members, m, p),
+            sse=zeros(*members),
+            full_rank=jnp.zeros(members, bool),
+        )
+        return cls(
+            value=zeros(),
+            gradient=zeros(p),
+            curvature=zeros(p, p),
+            sensitivity=zeros(p),
+            term_sizes=zeros(p),
+            rounding=zeros(),
+            cancelled=zeros(),
+            inflation=zeros(),
+            linear=linear,
+        )
+
+    def times(self, units: Units) -> "Evaluation":
+        """Convert the evaluation of a lone series from these units to the caller's."""
+        linear = self.linear._replace(
+            coefficients=self.linear.coefficients * units.y,
+            gram_inverse=self.linear.gram_inverse / units.weight**2,
+            compensation=self.linear.compensation * (units.y / units.params)[None],
+            sse=self.linear.sse * units.sse,
+        )
+        return self._replace(
+            value=self.value * units.sse,
+            gradient=self.gradient * (units.sse / units.params),
+            curvature=self.curvature * (units.sse / jnp.outer(units.params, units.params)),
+            sensitivity=self.sensitivity * (units.sse / units.params**2),
+            term_sizes=self.term_sizes * units.sse,
+            rounding=self.rounding * units.sse,
+            cancelled=self.cancelled * units.sse,
+            linear=linear,
+        )
+
+
+class Surface(Protocol):
+    """A function of the nonlinear parameters, for the solver to descend."""
+
+    @property
+    def units(self) -> Units:
+        """Those of its parameters and its values."""
+
+    @property
+    def traits(self) -> Traits:
+        """Those of its model."""
+
+    @property
+    def stable(self) -> bool:
+        """Whether there is no steadier way to evaluate it."""
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the curvature keeps directions far weaker than its rounding would suggest."""
+
+    @property
+    def linked(self) -> Bool[np.ndarray, "p p"]:
+        """Which parameters act on the same terms."""
+
+    def evaluate(self, params: Params, guess: Float[Array, "*members m"]) -> Evaluation:
+        """Return the value and its derivatives. A good `guess` of the coefficients saves time."""
+
+    def hessian(self, params: Params, linear: LinearPart) -> ParamMatrix:
+        """Return the exact Hessian."""

@@ -1,0 +1,41 @@
+"""A surface that is known only where the host has just evaluated it."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfit.core import small
+from jaxfit.core.evaluation import Evaluation, LinearPart, Units
+from jaxfit.core.model import Traits
+from jaxfit.core.types import ParamMatrix, Params
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Quadratic:
+    """The bowl `value + g' d + d' H d / 2`, at a distance d from the `centre`.
+
+    The solver's own evaluation is at the centre, and so is exact. Only a line search sees the rest.
+    """
+
+    centre: Params
+    at_centre: Evaluation
+    units: Units
+    traits: Traits
+    stable = True
+    is_sharp = False
+
+    @property
+    def linked(self) -> Bool[np.ndarray, "p p"]:
+        return np.ones((len(self.centre),) * 2, bool)
+
+    def evaluate(self, params: Params, guess: Float[Array, "*members m"]) -> Evaluation:
+        known = self.at_centre
+        distance = params - self.centre
+        turn = small.times(known.curvature, distance)
+        value = known.value + jnp.sum((known.gradient + turn / 2) * distance)
+        return known._replace(value=jnp.maximum(value, 0), gradient=known.gradient + turn)
+
+    def hessian(self, params: Params, linear: LinearPart) -> ParamMatrix:
+        return self.at_centre.curvature

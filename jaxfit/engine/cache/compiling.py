@@ -1,0 +1,85 @@
+"""Compile a function for a device, with the options that suit small fits on a CPU."""
+
+import contextlib
+from collections.abc import Callable, Iterable
+
+import jax
+import jaxlib
+from jax import Array
+from jax.extend import core
+from jax.stages import Compiled
+
+from jaxfit.engine.cache.staging import ELEMENTWISE, primitives
+
+# Level 1 compiles faster than the default, and runs faster too. The vector library and the thread
+# pool that are turned off cost more to call than these small sums take.
+_CPU_TUNING: dict = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
+# XLA's CPU back end vectorises a reduction with many outputs only under one of these sets; the
+# first that it knows is used. The second permits reordering sums. From JAX 0.12.1 it also turns
+# `0 * x` and `x - x` into zero, so compiled code must not rely on those to carry a NaN.
+_CPU_OPTION_SETS: tuple[dict, ...] = (
+    {"xla_cpu_use_fusion_emitters": False},
+    {
+        "xla_cpu_enable_fast_math": True,
+        "xla_cpu_fast_math_honor_nans": True,
+        "xla_cpu_fast_math_honor_infs": True,
+        "xla_cpu_fast_math_honor_division": True,
+        "xla_cpu_fast_math_honor_functions": True,
+    },
+)
+_refused: list[dict] = []  # Each refusal costs a tenth of a second.
+
+_INLINE = """
+    argmax argmin bitcast_convert_type broadcast_in_dim checkpoint closed_call concatenate cond
+    custom_jvp_call dot_general dynamic_slice dynamic_update_slice gather iota jit le_to lt_to pad
+    platform_index reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum remat2
+    reshape rev scan slice split squeeze stack transpose unstack while
+"""
+_CAN_BE_INLINE = ELEMENTWISE | frozenset(_INLINE.split())
+# What these options allow changes between versions, and XLA aborts on what it cannot emit as one
+# function. So a version that is untried gets neither: it is slower, but right.
+_TRIED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
+
+
+def can_be_one_function(programs: Iterable[core.Jaxpr]) -> bool:
+    """Whether `as_one_function` can take these programs' operations."""
+    return _TRIED and all(primitives(program) <= _CAN_BE_INLINE for program in programs)
+
+
+def as_one_function(function: Callable[..., Array], *arguments: Array) -> Array:
+    """Call the function, and have XLA make a single machine function of it on a CPU.
+
+    Its loops are then real loops, and its scalar steps cost nanoseconds. Otherwise XLA's runtime
+    would dispatch each small operation, for more than the operation takes. XLA does this itself
+    to its smallest loops. Every argument must be used, however the function is simplified.
+    """
+    traced = jax.jit(function)
+    result = traced(*arguments)
+    if can_be_one_function([traced.trace(*arguments).jaxpr.jaxpr]):
+        with contextlib.suppress(ImportError):
+            from jax.experimental.xla_metadata import set_xla_metadata
+
+            return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    return result
+
+
+def compile_for(device: jax.Device, function: Callable, arrays: list) -> Compiled:
+    """Compile a function of these arrays."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # Newer than JAX 0.10.
+    sharding = (make or jax.sharding.SingleDeviceSharding)(device)
+    with jax.enable_x64(True), jax.disable_jit(False):
+        lowered = jax.jit(function, in_shardings=sharding, out_shardings=sharding).lower(*arrays)
+    tuned = device.platform == "cpu" and _TRIED
+    for options in [x for x in _CPU_OPTION_SETS if tuned and x not in _refused]:
+        try:
+            return lowered.compile(_CPU_TUNING | options)
+        except jax.errors.JaxRuntimeError as error:
+            if "No such compile option" not in str(error):
+                raise
+            _refused.append(options)
+    return lowered.compile()

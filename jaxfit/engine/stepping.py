@@ -1,0 +1,155 @@
+"""Run the solver on evaluations that the host makes. The program knows nothing of any model."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfit.core.evaluation import Evaluation, Units
+from jaxfit.core.model import Traits
+from jaxfit.core.quadratic import Quadratic
+from jaxfit.core.rule import StepRule
+from jaxfit.core.solver import Solver, State
+from jaxfit.core.stopping import Limits
+from jaxfit.core.types import power_of_two
+from jaxfit.engine.blocks import Blocks, map_rows
+from jaxfit.engine.packing import Packing, pack
+from jaxfit.engine.starts import Starts
+from jaxfit.inputs.arrays import Indices
+
+_BLOCK = 8
+_CALL_ROWS = 128
+
+
+class Sample(NamedTuple):
+    """The objective of some rows at their trials, in the caller's units. See `Evaluation`."""
+
+    value: Float[np.ndarray, "rows"]
+    gradient: Float[np.ndarray, "rows p"]
+    curvature: Float[np.ndarray, "rows p p"]
+    sensitivity: Float[np.ndarray, "rows p"]
+    term_sizes: Float[np.ndarray, "rows p"]
+    rounding: Float[np.ndarray, "rows"]
+    cancelled: Float[np.ndarray, "rows"]
+
+
+class Verdict(NamedTuple):
+    """What the solver made of a sample."""
+
+    moved: Bool[np.ndarray, "rows"]
+    status: Int[np.ndarray, "rows"]
+    gradient_norm: Float[np.ndarray, "rows"]
+    """At the current point, without the parameters that press on a bound."""
+
+
+class Stepper:
+    """Tell it the objective at each row's `trial`, until that row's status is not `RUNNING`."""
+
+    def __init__(
+        self, starts: Starts, rule: StepRule, limits: Limits, dtype: str, *, inexact: bool
+    ) -> None:
+        rows, p = starts.params.shape
+        self.trial = starts.params.copy()
+        self._starts = starts
+        self._height = np.full(rows, np.nan)
+        settings = rule, limits
+        self._settings = np.concatenate(jax.tree.leaves(settings), axis=None, dtype=float)
+        self._pass = _known_pass(Packing.of(settings), p, dtype, inexact)
+        self._states = np.zeros((rows, self._pass.state.size))
+
+    def tell(self, rows: Indices, sample: Sample) -> Verdict:
+        """Take one pass of the solver in these rows."""
+        # Each row's first value sets its units.
+        first = np.isnan(self._height[rows])
+        self._height[rows[first]] = np.nan_to_num(sample.value[first])
+        given = _Row(
+            start=self._starts.params[rows],
+            lower=self._starts.lower[rows],
+            upper=self._starts.upper[rows],
+            trial=self.trial[rows],
+            height=self._height[rows],
+            state=self._states[rows],
+            sample=sample,
+        )
+        blocks = Blocks(kernel=_take_pass, size=_BLOCK, capacity=_CALL_ROWS)
+        states, trial, *verdict = map_rows(blocks, (self._pass, self._settings), given)
+        self._states[rows] = states
+        self.trial[rows] = trial
+        return Verdict._make(verdict)
+
+
+class _Row(NamedTuple):
+    start: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    trial: np.ndarray
+    height: np.ndarray
+    state: np.ndarray
+    sample: Sample
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Pass:
+    """All that selects the program."""
+
+    settings: Packing[tuple[StepRule, Limits]]
+    p: int
+    dtype: str
+    inexact: bool
+
+    @functools.cached_property
+    def state(self) -> Packing[State]:
+        def blank(settings: Array) -> State:
+            rule, _ = self.settings.unpack(settings)
+            return State.blank(rule, Evaluation.blank(0, self.p, (), self.dtype))
+
+        with jax.enable_x64(True), jax.disable_jit(False):
+            settings = jax.ShapeDtypeStruct((self.settings.size,), float)
+            return Packing.of(jax.eval_shape(blank, settings))
+
+
+_known_pass = functools.lru_cache(maxsize=64)(_Pass)
+
+
+def _take_pass(shared: tuple[_Pass, Array], row: _Row) -> tuple[Array, ...]:
+    """Return the new state, the next trial, and the fields of a `Verdict`."""
+    program, settings = shared
+    rule, limits = program.settings.unpack(settings)
+    units = Units(
+        params=power_of_two(jnp.asarray(row.start)),
+        y=power_of_two(jnp.sqrt(row.height)),
+        weight=jnp.ones(()),
+    )
+    inverse = jax.tree.map(jnp.reciprocal, units)
+    blank = Evaluation.blank(0, program.p, (), program.dtype)
+    sampled = blank._replace(**row.sample._asdict()).times(inverse)
+
+    def narrow(values: Array, like: Array = blank.value) -> Array:
+        return values.astype(like.dtype)
+
+    def scaled(params: np.ndarray) -> Array:
+        return narrow(inverse.params * params)
+
+    surface = Quadratic(
+        centre=scaled(row.trial),
+        at_centre=jax.tree.map(narrow, sampled, blank),
+        units=jax.tree.map(narrow, units),
+        traits=Traits(inexact=program.inexact),
+    )
+    solver = Solver(
+        objective=surface,
+        rule=rule,
+        limits=limits,
+        start=scaled(row.start),
+        lower=scaled(row.lower),
+        upper=scaled(row.upper),
+    )
+    state, moved = solver.advance(program.state.unpack(jnp.asarray(row.state)))
+    trial = jnp.clip(state.trial * units.params, row.lower, row.upper)
+    gradient_norm = jnp.linalg.norm(state.point.gradient * (units.sse / units.params))
+    return pack(state), trial, moved, state.status, gradient_norm

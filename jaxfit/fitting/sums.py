@@ -1,0 +1,68 @@
+"""Any sum of components, as a family."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxfit.engine.contract import Estimates
+from jaxfit.engine.driver import Driver
+from jaxfit.engine.options import Options
+from jaxfit.engine.starts import Starts
+from jaxfit.fitting.family import Family
+from jaxfit.fitting.path import fit_family
+from jaxfit.inference.fields import Fields, fields_of
+from jaxfit.inference.fit import Fit, Result
+from jaxfit.inference.sums import ComponentCurve, SumCurve, component_fields
+from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.times import after_origin
+from jaxfit.model.sum import Sum
+from jaxfit.starts.guessing import guess_starts
+from jaxfit.starts.periods.sampling import Limits
+
+GUESSING_EFFORT = 16
+"""The work of finding one component's starts, counted in plain fits."""
+
+
+def fit_sum(model: Sum, batch: Batch, options: Options) -> Fit:
+    """Fit each component once, from its own guesses."""
+    p = sum(len(component.nonlinear_names) for component in model.components)
+    curve = ComponentCurve(time_unit=batch.time_unit, powers=model.powers, parts=model.components)
+    family = Sums(model=model, p=p, limits=Limits(), kind=Fit, curve=curve)
+    return fit_family(family, batch, options, effort=GUESSING_EFFORT * len(model.components))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Sums(Family[Result]):
+    """A trend and the components that have `p` nonlinear parameters in all."""
+
+    model: Sum
+    p: int
+    limits: Limits
+    """Of any frequencies."""
+    kind: type[Result]
+    curve: SumCurve
+
+    def starts(self, chunk: Chunk, given: Starts | None, driver: Driver) -> Iterator[Starts]:
+        yield given or guess_starts(self.model, self.p, driver, chunk, self.limits)
+
+    def state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
+        fit = _with_plain_trend(estimates, self.model.powers)
+        params = np.broadcast_to(fit.params, (*fit.coefficients.shape[:2], self.p))
+        both = np.concatenate([params, fit.coefficients], axis=-1)
+        fields = fields_of(fit, **component_fields(self.model, both, fit.covariance, self.p))
+        return fields | {"first_time": fit.frame.origin, "level": fit.frame.level}
+
+    def result(self, fields: Fields, batch: Batch) -> Result:
+        epoch = after_origin(batch.origin, fields["first_time"], batch.time_unit)
+        return self.kind(fields | {"epoch": epoch}, self.curve)
+
+
+def _with_plain_trend(fit: Estimates, powers: int) -> Estimates:
+    """Undo the scaling and levelling of the trend."""
+    p, scale = fit.params.shape[-1], np.ones(fit.covariance.shape[:-1])
+    scale[..., p : p + powers] = fit.frame.reach[..., None] ** -np.arange(powers)
+    coefficients = fit.coefficients * scale[..., p:]
+    coefficients[..., : min(powers, 1)] += fit.frame.level[..., None]
+    covariance = fit.covariance * scale[..., None] * scale[..., None, :]
+    return fit._replace(coefficients=coefficients, covariance=covariance)

@@ -1,9 +1,0 @@
-"""The warning of `curve_fit`, apart because importing `scipy.optimize` takes a while."""
-
-from scipy.optimize import OptimizeWarning
-
-from jaxfit.results.warning import FitWarning
-
-
-class CurveFitWarning(FitWarning, OptimizeWarning):
-    """A filter on either kind applies."""

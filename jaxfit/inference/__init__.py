@@ -1,0 +1,1 @@
+"""What a fit returns: `Fit`, its errors and intervals, its text and its file."""

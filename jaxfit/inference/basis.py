@@ -1,0 +1,89 @@
+"""The form of a model that a user wrote."""
+
+import contextlib
+import dataclasses
+import operator
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.core.types import Coefficients, Params, Predictors, Samples
+from jaxfit.inference.curve import Curve, Place
+from jaxfit.inference.fields import Fields
+from jaxfit.model.arranging import present
+from jaxfit.model.user import UserTerms
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class BasisCurve(Curve):
+    """Columns and an offset. Being code, they are pickled but never saved."""
+
+    terms: UserTerms | None = dataclasses.field(default=None, compare=False)
+
+    def evaluate(self, table: Fields, t: Predictors) -> Float[np.ndarray, "rows n"]:
+        """Show the model each row's own points, and none that pad it."""
+        there, parts = present(t), []
+        lengths = there.sum(axis=1) * np.isfinite(table["sse"])
+        for length in np.unique(lengths[lengths > 0]):
+            rows = np.flatnonzero(lengths == length)
+            at = rows[:, None], np.argsort(~there[rows], axis=1, kind="stable")[:, :length]
+            own = jax.tree.map(operator.itemgetter(at), t)
+            parts.append((at, self._values({name: x[rows] for name, x in table.items()}, own)))
+        values = np.full(there.shape, np.nan, np.result_type(float, *(x for _, x in parts)))
+        for at, part in parts:
+            values[at] = part
+        return values
+
+    @property
+    def known_terms(self) -> UserTerms:
+        """The terms, which a loaded result may lack."""
+        if self.terms is None:
+            raise ValueError("predict needs the model, which a file does not hold; give it to load")
+        return self.terms
+
+    def _values(self, table: Fields, t: Predictors) -> np.ndarray:
+        terms = self.known_terms
+
+        def traced(t: Predictors, params: Params, coefficients: Coefficients) -> Samples:
+            return terms(t, list(params)).value(coefficients)
+
+        def real(t: Predictors, params: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+            return np.append(coefficients, 1) @ terms.on_host(t)(params)
+
+        return over_rows(traced, real, t, table["params"], table["coefficients"])
+
+    def places(self, table: Fields) -> dict[str, Place]:
+        return {
+            f"{name}_{j + 1}": Place(field=field, index=j)
+            for field, name in (("params", "param"), ("coefficients", "coefficient"))
+            for j in range(table[field].shape[-1])
+        }
+
+    def __reduce__(self) -> tuple[object, ...]:
+        import cloudpickle  # Unlike pickle, it can hold a lambda.
+
+        return _unpickle, (type(self), cloudpickle.dumps(vars(self)))
+
+
+def over_rows(traced: Callable | None, real: Callable, *arguments: Predictors) -> np.ndarray:
+    """Apply a function to each row: by `vmap` if JAX can, and otherwise on real numbers."""
+    with contextlib.suppress(Exception):  # If the error is the function's own, it comes again.
+        if traced is not None:
+            return np.asarray(jax.vmap(traced)(*jax.tree.map(jnp.asarray, arguments)))
+    leaves, structure = jax.tree.flatten(arguments)
+    return np.array(
+        [
+            real(*jax.tree.unflatten(structure, row))
+            for row in zip(*map(np.array, leaves), strict=True)
+        ]
+    )
+
+
+def _unpickle(kind: type[BasisCurve], fields: bytes) -> BasisCurve:
+    import pickle
+
+    with jax.enable_x64(True):  # Outside it, the model's float64 JAX arrays would be narrowed.
+        return kind(**pickle.loads(fields))

@@ -1,0 +1,178 @@
+"""What a result knows of its model: its names, and its values at new times."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.core.types import Predictors
+from jaxfit.inference import propagation
+from jaxfit.inference.fields import Fields
+from jaxfit.inputs import arrays
+from jaxfit.inputs.arrays import Ragged, Rectangular, Rows, Table
+from jaxfit.inputs.clock import Clock
+from jaxfit.inputs.containers import Data, as_array
+from jaxfit.inputs.times import count_from_origin
+from jaxfit.model.polynomial import Polynomial
+
+_SLAB_POINTS = 2**20
+
+
+class Place(NamedTuple):
+    """Where a result keeps a named estimate: in a field, at an index along its last axis."""
+
+    field: str
+    index: int  # type: ignore[assignment]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Curve(abc.ABC):
+    """A fitted model's form. Fields that are compared are plain data, and are saved."""
+
+    time_unit: str
+    measured_by: tuple = ()
+    """The rest of the `clock`."""
+
+    @property
+    def clock(self) -> Clock:
+        """What the fit's times were measured by."""
+        return Clock(self.time_unit, *self.measured_by)
+
+    @abc.abstractmethod
+    def evaluate(self, table: Fields, t: Predictors) -> Float[np.ndarray, "rows n"]:
+        """Return each row's values at its times, which are counted from its origin."""
+
+    @abc.abstractmethod
+    def places(self, table: Fields) -> dict[str, Place]:
+        """Name each estimate that is one number for a series."""
+
+    def estimates(self, table: Fields) -> Table:
+        """Return the columns that users read: each `name`, followed by `name_stderr`."""
+        return as_columns(table, self.places(table))
+
+    def remarks(self, table: Fields) -> Table:
+        """Return any columns that go at the very end."""
+        return {}
+
+    def listing(self, table: Fields) -> tuple[list[list[str]], Table]:
+        """Return rows of text for one series, and the estimates that they leave to be printed."""
+        return [], self.estimates(table)
+
+    def predict(self, table: Fields, t: Data) -> Data:
+        """Return what `Fit.predict` does."""
+        return at_times(self, self.evaluate, table, t)
+
+    def variance(self, table: Fields, t: Data) -> Data:
+        """Return the variance of `predict`."""
+
+        def moved(change: np.ndarray) -> Data:
+            return self.predict(self.moved(table, change), t)
+
+        return propagation.variance_of(moved, self.root(table))
+
+    def root(self, table: Fields) -> Float[np.ndarray, "*batch p+m p+m"]:
+        """Return a square root of the covariance of the estimates that `moved` changes."""
+        return propagation.square_root(table["covariance"])
+
+    def moved(self, table: Fields, change: Float[np.ndarray, "*batch p+m"]) -> Fields:
+        """Return the fields that `evaluate` and `places` read, after a change of the estimates."""
+        of_params, of_coefficients = np.split(change, [table["params"].shape[-1]], axis=-1)
+        return table | {
+            "params": table["params"] + of_params,
+            "coefficients": table["coefficients"] + of_coefficients,
+        }
+
+    def as_starts(self, table: Fields) -> Float[np.ndarray, "*batch p"]:
+        """Return a finished fit as the starts that a caller would give."""
+        return table["params"]
+
+    def with_views(self, table: Fields) -> Fields:
+        """Add the fields that are only views of others, and so are not worth gathering."""
+        return table
+
+    @property
+    def is_of_counts(self) -> bool:
+        """Whether each point's variance is its expected value."""
+        return False
+
+    def predictors(self, t: Data) -> Data:
+        """Return the argument of `predict` as an array or a dict of arrays."""
+        return t
+
+
+def numbered(table: Fields, place: Place, name: str) -> Table:
+    """Return one entry of a field, and its standard error, as two columns."""
+    return {
+        name: table[place.field][..., place.index],
+        f"{name}_stderr": table[f"stderr_{place.field}"][..., place.index],
+    }
+
+
+def as_columns(table: Fields, places: Mapping[str, Place]) -> Table:
+    """Return the `numbered` columns of several entries."""
+    columns: Table = {}
+    for name, place in places.items():
+        columns |= numbered(table, place, name)
+    return columns
+
+
+def trend_places(powers: int) -> dict[str, Place]:
+    """Name the first coefficients, which are a polynomial's."""
+    names = Polynomial(powers).linear_names
+    return {name: Place(field="coefficients", index=k) for k, name in enumerate(names)}
+
+
+def at_times(
+    curve: Curve, evaluate: Callable[[Fields, Predictors], np.ndarray], table: Fields, t: Data
+) -> Data:
+    """Evaluate every series at shared times, its own times, or a list of ragged ones."""
+    shape, size = table["status"].shape, table["status"].size
+    t = curve.clock.later_times("t", curve.predictors(t))
+    given = dict(t) if isinstance(t, Mapping) else {None: t}
+    rows = {key: _as_times(x, table["origin"], curve.time_unit) for key, x in given.items()}
+    dated = [as_array("t", _first(x)).dtype.kind == "M" for x in given.values()]
+    if table["origin"].dtype.kind == "M" and not any(dated):
+        raise TypeError("t holds numbers; expected datetimes, as the fit was made with them")
+    lengths = next(iter(rows.values())).lengths
+    length = int(lengths.max(initial=0))
+    flat = {name: x.reshape(size, *x.shape[len(shape) :]) for name, x in table.items()}
+    parts = []
+    for index in np.array_split(np.arange(size), max(min(size * length // _SLAB_POINTS, size), 1)):
+        times = {key: x.take(index, length) for key, x in rows.items()}
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            own = {name: x[index] for name, x in flat.items()}
+            parts.append(evaluate(own, times.get(None, times)))
+    values = np.concatenate(parts)
+    if np.any(lengths != length):
+        return [row[:count] for row, count in zip(values, lengths, strict=True)]
+    example = next(iter(given.values()))
+    if not shape or np.ndim(_first(example)) == 0:
+        return values.reshape(shape + np.shape(example))[()]
+    return values.reshape(*shape, length)
+
+
+def _first(t: Data) -> Data:
+    return t[0] if isinstance(t, list | tuple) and len(t) and np.ndim(t[0]) else t
+
+
+def _as_times(t: Data, origin: np.ndarray, time_unit: str) -> Rows:
+    shape = origin.shape
+    rows = arrays.as_rows("t", t) if shape else Rectangular(as_array("t", t).ravel())
+    if isinstance(rows, Ragged):
+        if rows.shape != shape:
+            raise ValueError(f"t is a list of {rows.shape[0]} series; expected shape {shape}")
+    else:
+        try:
+            rows = arrays.broadcast(rows, shape)
+        except ValueError as error:
+            raise ValueError(
+                f"t has shape {np.shape(t)}; expected (N,) or {shape} + (N,)"
+            ) from error
+    if rows.values.dtype.kind == "M" and origin.dtype.kind != "M":
+        raise TypeError("t holds datetimes; expected numbers, as the fit was made with them")
+    alike = (rows.values.dtype.kind == "M") == (origin.dtype.kind == "M")
+    return count_from_origin(rows, time_unit, origin if alike else np.zeros(()))[0]

@@ -1,0 +1,85 @@
+"""The named arrays that a result holds. Files and pickles keep these names."""
+
+import enum
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from jaxfit.engine.contract import Estimates
+from jaxfit.inputs.arrays import distinct_rows, is_repeated
+
+Fields: TypeAlias = dict[str, Shaped[np.ndarray, "..."]]
+"""Each array has the batch shape in front."""
+
+_AS_ESTIMATED = "covariance sse objective r_squared status points dof steps evaluations"
+COVARIANCES = "covariance", "pcov", "centred_covariance"
+
+
+class NoiseKind(enum.IntEnum):
+    """What a series' errors assume. The field is left out if all are `WHITE`. Files hold these."""
+
+    WHITE = 0
+    COLOURED = 1
+    UNKNOWN = 2
+    """White, for want of points to tell the colour."""
+    STATED = 3
+    """As a covariance matrix says, or white where the points have no order."""
+
+
+class Measured(NamedTuple):
+    """An estimate and its standard error."""
+
+    value: Float[np.ndarray, "*shape"]
+    stderr: Float[np.ndarray, "*shape"]
+
+    def at(self, places: int | slice | np.ndarray) -> "Measured":
+        """Return some entries of the last axis."""
+        return Measured(self.value[..., places], self.stderr[..., places])
+
+
+def measured(estimates: Estimates) -> tuple[Measured, Measured]:
+    """Return the nonlinear parameters and the coefficients."""
+    errors = np.sqrt(estimates.covariance.diagonal(0, -2, -1))
+    p = estimates.params.shape[-1]
+    return Measured(estimates.params, errors[..., :p]), Measured(
+        estimates.coefficients, errors[..., p:]
+    )
+
+
+def fields_of(estimates: Estimates, **own: np.ndarray | Measured) -> Fields:
+    """Return the fields that every result has, and a family's own."""
+    fields = {name: getattr(estimates, name) for name in _AS_ESTIMATED.split()}
+    fields["variance"] = np.ones((1, 1)) if estimates.variance is None else estimates.variance
+    fitted = estimates.covariance.shape[-1]
+    own["params"], own["coefficients"] = measured(estimates)
+    own["noise_variance"] = estimates.variance_of_mean * estimates.points
+    own["active_bounds"] = estimates.active_bounds
+    own["aic"] = estimates.deviance + 2 * fitted
+    own["bic"] = estimates.deviance + fitted * np.log(estimates.points)
+    if estimates.path:
+        own |= {f"trace_{name}": x for name, x in estimates.path._asdict().items() if x is not None}
+    for name, values in own.items():
+        if isinstance(values, Measured):
+            fields[name], fields[f"stderr_{name}"] = values
+        else:
+            fields[name] = values
+    return fields
+
+
+def with_variance(fields: Fields) -> Fields:
+    """Finish the fields of a whole batch. Where its errors were one row, they grow only now.
+
+    The variances that only some methods need stay one row, to be multiplied by `variance`.
+    """
+    variance = fields["variance"]
+    if is_repeated(variance, variance.ndim) and variance.flat[0] == 1:
+        return fields
+    deviation = np.sqrt(variance)
+    for name, values in fields.items():
+        squared = name in ("covariance", "pcov")
+        if squared or (name.startswith("stderr_") and distinct_rows(np.atleast_1d(values)).any()):
+            factor = variance if squared else deviation
+            along_rows = np.multiply(values.T, factor.T, order="C")
+            fields[name] = np.asarray(along_rows.T)
+    return fields

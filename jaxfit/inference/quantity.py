@@ -1,0 +1,53 @@
+"""An estimate that users read, as a function of a model's own parameters."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxfit.core.status import Status, was_fitted
+from jaxfit.engine.contract import BatchModel, Estimates
+from jaxfit.engine.driver import Driver
+from jaxfit.engine.starts import Starts
+from jaxfit.inference.fields import Fields
+from jaxfit.inputs import trees
+from jaxfit.inputs.arrays import Indices
+from jaxfit.inputs.batch import Chunk
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solved:
+    """Rows at their minimum, and the `entries` of the field `name` whose intervals are `wanted`."""
+
+    model: BatchModel
+    state: Callable[[Estimates, Starts, Chunk], Fields]
+    """Gives estimates as users read them."""
+    values: Callable[[Fields, Chunk], np.ndarray]
+    """Gives the fitted model at the points of lone series."""
+    driver: Driver
+    chunk: Chunk
+    starts: Starts
+    fit: Estimates
+    name: str
+    entries: Indices
+    wanted: Bool[np.ndarray, "rows members entries"]
+    is_length: bool
+    """Whether it is the amplitude of a sinusoid, which cannot pass zero."""
+
+    def stated(self, rows: Indices, fit: Estimates) -> Float[np.ndarray, "rows members entries"]:
+        """Return the quantity for other estimates of these rows."""
+        sound = fit._replace(status=np.where(was_fitted(fit.status), Status.CONVERGED, fit.status))
+        values = self.state(sound, self.starts.pick(rows), trees.pick(self.chunk, rows))[self.name]
+        return values.reshape(*values.shape[:2], -1)[..., self.entries]
+
+    def at(self, rows: Indices, both: Float[np.ndarray, "rows members p+m"]) -> np.ndarray:
+        """Return the quantity at these parameters and coefficients."""
+        fit, p = trees.pick(self.fit, rows), self.fit.params.shape[-1]
+        return self.stated(rows, fit._replace(params=both[..., :p], coefficients=both[..., p:]))
+
+    def change(self, after: np.ndarray, before: np.ndarray) -> np.ndarray:
+        """Subtract, by the short way round for a phase."""
+        change = after - before
+        return change - math.tau * np.round(change / math.tau) if self.name == "phase" else change

@@ -1,0 +1,1 @@
+"""What is reported of sinusoids: phases at an epoch, resolution and significance."""

@@ -1,0 +1,73 @@
+"""The errors of amplitudes, phases and periods, whose slopes have closed forms."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxfit.engine.contract import Estimates
+from jaxfit.inference import propagation
+from jaxfit.inference.fields import Measured
+from jaxfit.starts.periods.model import Periodic
+
+
+class Waves(NamedTuple):
+    """Each pair `(C, D)` as `amplitude (cos, sin)` of its phase."""
+
+    cos: Float[np.ndarray, "*batch sinusoids"]
+    sin: Float[np.ndarray, "*batch sinusoids"]
+    amplitude: Float[np.ndarray, "*batch sinusoids"]
+    places: Int[np.ndarray, "sinusoids"]
+    """Of each C in the covariance. Its D follows."""
+
+    @classmethod
+    def of(cls, fit: Estimates, powers: int) -> "Waves":
+        """Take the pairs that follow a trend of `powers` terms."""
+        C = fit.coefficients[..., powers::2]
+        D = fit.coefficients[..., powers + 1 :: 2]
+        amplitude = np.abs(C + 1j * D)
+        places = np.arange(fit.params.shape[-1] + powers, fit.covariance.shape[-1], 2)
+        return cls(cos=C / amplitude, sin=D / amplitude, amplitude=amplitude, places=places)
+
+    def total_variance(self, fit: Estimates) -> Float[np.ndarray, "*batch sinusoids"]:
+        """Return the variance of C plus that of D."""
+        variances = fit.covariance.diagonal(0, -2, -1)
+        return variances[..., self.places] + variances[..., self.places + 1]
+
+    def amplitude_error(self, fit: Estimates) -> Float[np.ndarray, "*batch sinusoids"]:
+        """Follow `d amplitude = cos dC + sin dD`."""
+        slopes = [(self.places, self.cos), (self.places + 1, self.sin)]
+        return np.sqrt(propagation.variance(slopes, fit.covariance))
+
+    def phase_error(
+        self, fit: Estimates, model: Periodic, centre: Float[np.ndarray, "*batch"]
+    ) -> Float[np.ndarray, "*batch sinusoids"]:
+        """Follow `d phase = (cos dD - sin dC) / amplitude - k centre d omega`, for harmonic k.
+
+        The last term is there because the phase is stated `centre` before the fit's own origin.
+        """
+        p = fit.params.shape[-1]
+        slopes = [(self.places, -self.sin), (self.places + 1, self.cos)]
+        if p:
+            component, order = harmonic_numbers(p + len(model.fixed), model.harmonics)
+            lever = (component < p) * order * centre[..., None]
+            # A fixed frequency has no error, and its own C stands in for it with a slope of zero.
+            slopes.append(
+                (np.where(component < p, component, self.places), -lever * self.amplitude)
+            )
+        return np.sqrt(propagation.variance(slopes, fit.covariance)) / self.amplitude
+
+
+@functools.cache
+def harmonic_numbers(components: int, harmonics: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the component and the harmonic number of each sinusoid."""
+    component, below = np.divmod(np.arange(components * harmonics), harmonics)
+    return component, below + 1
+
+
+def period_of(omega: Measured) -> Measured:
+    """Follow `d period / period = -d omega / omega`."""
+    period = math.tau / omega.value
+    return Measured(period, period * (omega.stderr / omega.value))

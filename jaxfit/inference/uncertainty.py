@@ -1,0 +1,58 @@
+"""Intervals and bands that follow from the covariance alone."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.inference.fields import Fields
+from jaxfit.inference.propagation import by_parts
+from jaxfit.inputs.containers import Data
+
+# Student's t with this many degrees of freedom is the normal distribution.
+_KNOWN_NOISE = 1e15
+
+
+def quantile(table: Fields, level: float) -> Float[np.ndarray, "*batch"]:
+    """Return how many standard errors reach to the end of an interval."""
+    from scipy import special  # Slow to import.
+
+    if isinstance(level, bool) or not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise ValueError(f"level is {level!r}; expected a number between 0 and 1, such as 0.95")
+    return special.stdtrit(dof_of_noise(table), (1 + level) / 2)
+
+
+def dof_of_noise(table: Fields) -> Float[np.ndarray, "*batch"]:
+    """Return how well the size of the noise is known: all but exactly, with `absolute_sigma`."""
+    if "absolute_sigma" in table:
+        absolute = table["absolute_sigma"]
+    else:  # Format 1 shows it only in its AIC.
+        absolute = table["aic"] == table["sse"] + 2 * table["covariance"].shape[-1]
+    return np.where(absolute, _KNOWN_NOISE, table["dof"])
+
+
+def noise_variance(table: Fields) -> Float[np.ndarray, "*batch"]:
+    """Return the variance of a new point that has the series' typical sigma."""
+    if "noise_variance" not in table:
+        return table["sse"] / table["dof"]
+    return table["noise_variance"] * table["variance"]
+
+
+def band(
+    centre: Data, variance: Data, reach: np.ndarray, noise: np.ndarray | None
+) -> tuple[Data, Data]:
+    """Return the curve less and plus `reach` deviations. No `noise` stands for that of counts."""
+
+    def width(
+        centre: np.ndarray, variance: np.ndarray, reach: np.ndarray, noise: np.ndarray | None
+    ) -> np.ndarray:
+        own = (..., *[None] * (np.ndim(centre) - np.ndim(reach)))
+        extra = np.maximum(centre, 0) if noise is None else np.asarray(noise)[own]
+        return np.asarray(reach)[own] * by_parts(lambda part: np.sqrt(part + extra), variance)
+
+    if not isinstance(centre, list):
+        half = width(centre, variance, reach, noise)
+        return centre - half, centre + half
+    each = zip(
+        centre, variance, reach, [None] * len(reach) if noise is None else noise, strict=True
+    )
+    halves = [width(*own) for own in each]
+    return list(map(np.subtract, centre, halves)), list(map(np.add, centre, halves))

@@ -1,0 +1,1 @@
+"""What is fitted: named parameters, components, their sums, and users' functions."""

@@ -1,0 +1,166 @@
+"""A user's function as a model that the engine can run."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.core.model import Model, Traits
+from jaxfit.core.terms import Terms
+from jaxfit.core.types import STATIC, LooseParams, Predictors, Scalar
+from jaxfit.engine.cache.staging import Staged, stage
+from jaxfit.engine.contract import BatchModel
+from jaxfit.inputs.arrays import Indices
+from jaxfit.inputs.batch import Chunk
+from jaxfit.model import arranging
+from jaxfit.model.tracing import derivatives
+from jaxfit.model.tracing.linearity import dependence
+from jaxfit.model.tracing.pointwise import is_pointwise, literals
+
+# Lengths that no other axis of a model is likely to have.
+_PROBE_LENGTHS = (1009, 1013)
+
+
+@dataclasses.dataclass(frozen=True)
+class TracedModel(BatchModel):
+    """A user's terms, which are traced for whichever lengths they turn out to be needed at."""
+
+    function: Callable[[Predictors, list[Scalar]], Terms]
+    keys: tuple[Hashable, ...] | None
+    """The keys of `t`, if it is a dict."""
+    p: int
+    dtype: str
+    min_dof: int
+    held: tuple[int, ...] = ()
+    """The places of the parameters that stay at their start."""
+    covariance: Float[np.ndarray, "n n"] | None = None
+    _traces: dict[int, Staged] = dataclasses.field(default_factory=dict, init=False)
+    _ragged: dict[tuple, "TracedModel"] = dataclasses.field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_traces": {}, "_ragged": {}}  # Traced programs do not pickle.
+
+    @functools.cached_property
+    def traits(self) -> Traits:
+        return Traits(min_dof=self.min_dof, pointwise=self.pointwise, inexact=self.inexact)
+
+    @functools.cached_property
+    def pointwise(self) -> bool:
+        """See `Traits`."""
+        if self.covariance is not None or not all(map(self.takes, _PROBE_LENGTHS)):
+            return False
+        first, second = map(self.staged, _PROBE_LENGTHS)
+        return is_pointwise(first, _PROBE_LENGTHS[0]) and literals(first) == literals(second)
+
+    @functools.cached_property
+    def inexact(self) -> bool:
+        """Whether it has to be differentiated by differences."""
+        length = self._some_length
+        with jax.enable_x64(True):
+            examples = _examples(self.keys, length, self.p, self.dtype)
+            return not derivatives.can_differentiate(self.staged(length), *examples)
+
+    def takes(self, length: int) -> bool:
+        """Whether the model can be traced at this length. Some are tied to that of their data."""
+        try:
+            self.staged(length)
+        except Exception:
+            return False
+        return True
+
+    def staged(self, length: int) -> Staged:
+        """Return the trace at this length."""
+        if length not in self._traces:
+            with jax.enable_x64(True):
+                examples = _examples(self.keys, length, self.p, self.dtype)
+                self._traces[length] = stage(self.function, *examples, scalars_as_data=False)
+        return self._traces[length]
+
+    def recall(self, identity: Hashable) -> None:
+        """Share traces with earlier pointwise models of this identity, as tracing takes a while."""
+        known = _known_traces((identity, self.keys, self.dtype))
+        self._traces.update(known | self._traces)
+        if self.pointwise:
+            known.update(self._traces)
+            vars(self)["_traces"] = known
+
+    def sized(self, length: int) -> Model:
+        staged = self.staged(length)
+        traits = dataclasses.replace(self.traits, has_kinks=derivatives.has_kinks(staged))
+        return _StagedModel(staged=staged, held=self.held, known_traits=traits)
+
+    def width(self, p: int) -> int:
+        return len(self.staged(self._some_length).result.columns)
+
+    def terms(self, t: Predictors, params: LooseParams) -> Terms:
+        return self.function(t, list(params))
+
+    def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, BatchModel, Chunk]]:
+        if self.pointwise:
+            yield np.arange(len(chunk.y)), self, chunk
+            return
+        for rows, part, whitening in arranging.unpadded(chunk, self.covariance, self.takes):
+            model, lengths = self, arranging.lengths_of(part)
+            if whitening is not None:
+                model = self._calling(arranging.whitened(self.function, whitening), self.keys)
+            elif len(distinct := tuple(np.unique(lengths[lengths > 0]).tolist())) > 1 and all(
+                map(self.takes, distinct)
+            ):
+                if distinct not in self._ragged:
+                    function = arranging.by_length(self.function, self.keys, distinct)
+                    keys = tuple(range(1 + len(self.keys or [None])))
+                    self._ragged[distinct] = self._calling(function, keys)
+                model, part = self._ragged[distinct], arranging.with_lengths(part, self.keys)
+            yield rows, model, part
+
+    @property
+    def _some_length(self) -> int:
+        return next(iter(self._traces), _PROBE_LENGTHS[0])
+
+    def _calling(self, function: Callable, keys: tuple[Hashable, ...] | None) -> "TracedModel":
+        other = dataclasses.replace(self, function=function, keys=keys, covariance=None)
+        vars(other).update(pointwise=False, inexact=self.inexact)
+        return other
+
+
+@functools.lru_cache(maxsize=64)
+def _known_traces(key: Hashable) -> dict[int, Staged]:
+    return {}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _StagedModel(Model):
+    staged: Staged
+    held: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    known_traits: Traits = dataclasses.field(metadata=STATIC)
+
+    @property
+    def traits(self) -> Traits:
+        return self.known_traits
+
+    def width(self, p: int) -> int:
+        return len(self.staged.result.columns)
+
+    def dependence(self, p: int) -> np.ndarray:
+        return dependence(self.staged, p) & ~np.isin(np.arange(p), self.held)
+
+    def idle(self, p: int) -> np.ndarray | None:
+        return np.isin(np.arange(-self.width(p), p), self.held) if self.held else None
+
+    def terms(self, t: Predictors, params: LooseParams) -> Terms:
+        each = [jax.lax.stop_gradient(x) if j in self.held else x for j, x in enumerate(params)]
+        if self.traits.inexact:
+            return derivatives.by_differences(self.staged, t, each)
+        return self.staged(t, each, rewrite=derivatives.guarded)
+
+
+def _examples(
+    keys: tuple[Hashable, ...] | None, length: int, p: int, dtype: str
+) -> tuple[Any, list]:
+    time, scalar = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((length,), ()))
+    return time if keys is None else dict.fromkeys(keys, time), [scalar] * p

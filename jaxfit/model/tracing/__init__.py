@@ -1,0 +1,1 @@
+"""Turn a user's function into a program, and read what that program computes."""

@@ -1,0 +1,186 @@
+"""Find the quickest way to run a user's function, and check it against real numbers."""
+
+import contextlib
+import sysconfig
+import traceback
+from collections.abc import Callable, Iterator
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.core.columns import as_matrix
+from jaxfit.core.types import Predictors
+from jaxfit.engine.cache import programs
+from jaxfit.engine.cache.staging import Staged
+from jaxfit.engine.starts import Starts
+from jaxfit.inputs.batch import Batch, HostPredictors
+from jaxfit.model.arranging import present
+from jaxfit.model.traced import TracedModel
+from jaxfit.model.tracing.stand_ins import UntraceableError, through_numpy
+from jaxfit.model.user import UserTerms
+
+Own = TypeVar("Own", bound=UserTerms)
+
+_SAMPLE = 128
+_AGREEMENT = {"float64": 1e-10, "float32": 1e-3}
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+
+class Probe(NamedTuple):
+    """One series' predictors, and parameters at which to try a function: its start, and nearby."""
+
+    t: HostPredictors
+    params: Float[np.ndarray, "tries p"]
+    lower: Float[np.ndarray, "p"]
+    upper: Float[np.ndarray, "p"]
+
+    @classmethod
+    def of(cls, batch: Batch, starts: Starts, held: tuple[int, ...] = ()) -> "Probe":
+        """Take a longest series that has a start."""
+        place = int(np.argmax((1 + batch.y.lengths) * np.isfinite(starts.params).all(axis=1)))
+        t = jax.tree.map(lambda x: np.array(x[0, 0]), batch.series(place).predictors)
+        start = np.nan_to_num(starts.params[place], nan=1, posinf=1, neginf=-1)
+        moves = np.random.default_rng(0).uniform(0.02, 0.1, (2, len(start))) * [[1], [-1]]
+        moves[:, list(held)] = 0
+        nearby = start + moves * np.where(start == 0, 1, np.abs(start))
+        lower = starts.lower[place]
+        upper = starts.upper[place]
+        params = np.vstack([start, np.clip(nearby, lower, upper)])
+        return cls(t=t, params=params, lower=lower, upper=upper)
+
+    def compacted(self) -> "Probe":
+        """Leave out the points that lack a predictor, unless all do."""
+        there = present(self.t)
+        return self._replace(t=jax.tree.map(lambda x: x[there], self.t)) if there.any() else self
+
+    @property
+    def length(self) -> int:
+        """The number of points."""
+        return len(jax.tree.leaves(self.t)[0])
+
+
+class Adapted(NamedTuple, Generic[Own]):
+    """Terms that JAX can trace, as a model with its first `length`; or else how many columns."""
+
+    terms: Own
+    model: TracedModel | None
+    length: int
+    width: int
+    obstacle: str = ""
+    """Why the function cannot be traced, and what to change."""
+
+
+def adapt(
+    terms: Own, make: Callable[[Own], TracedModel], probe: Probe, batch: Batch
+) -> Adapted[Own]:
+    """Trace a function of JAX's as it is. Give any other stand-ins, or else the real times.
+
+    An error that it raises on real numbers is its own, and is passed on.
+    """
+    short, plain = probe.compacted(), make(terms)
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        whole = short.length == probe.length
+        for own in (short,) if whole else (short, probe):
+            if _is_for_jax(terms, own) and plain.takes(own.length):
+                plain.recall(plain.staged(own.length).identity)
+                return Adapted(terms, plain, own.length, 0)
+        expected, obstacles = _real_values(terms, short), []
+        for adapted in _ways(terms, short.t if batch.shares_times and whole else None):
+            model = make(adapted)
+            try:
+                _check(model, short, expected)
+            except Exception as error:  # Whatever stops a trace, Python can still run the function.
+                obstacles.append(error)
+            else:
+                return Adapted(adapted, model, short.length, 0)
+    return Adapted(
+        terms=terms,
+        model=None,
+        length=short.length,
+        width=len(expected[0]) - 1,
+        obstacle=_why(obstacles[-1]),
+    )
+
+
+def _ways(terms: Own, shared: HostPredictors | None) -> Iterator[Own]:
+    yield terms.adapted(through_numpy, None)
+    if shared is not None:
+        yield terms.adapted(lambda function: through_numpy(_on_copies(function)), shared)
+
+
+def _on_copies(function: Callable) -> Callable:
+    return lambda x, *rest: function(x.copy() if isinstance(x, np.ndarray) else x, *rest)
+
+
+def _is_for_jax(terms: UserTerms, probe: Probe) -> bool:
+    """Whether the function calls JAX, or needs its arrays. Its trace is then what it means."""
+    found: list[bool] = []
+
+    def call() -> None:
+        result = terms.raw(jax.tree.map(np.copy, probe.t), probe.params[-1].copy())
+        found.extend(isinstance(x, jax.Array) for x in jax.tree.leaves(result))
+
+    try:
+        jax.make_jaxpr(call)()  # Inside a trace, JAX's functions compile nothing.
+    except Exception as error:
+        return isinstance(error, AttributeError | TypeError)
+    return any(found)
+
+
+def _real_values(terms: UserTerms, probe: Probe) -> list[Float[np.ndarray, "m+1 n"]]:
+    def at(params: np.ndarray) -> np.ndarray:
+        return np.array(terms.on_host(jax.tree.map(np.copy, probe.t))(params.copy()), float)
+
+    values = [at(probe.params[0])]
+    with contextlib.suppress(Exception):  # The function need not be defined away from its start.
+        for params in probe.params[1:]:
+            values.append(at(params))
+    return values
+
+
+def _check(model: TracedModel, probe: Probe, expected: list[np.ndarray]) -> None:
+    """Raise unless the model can be traced, and gives what the function does on real numbers."""
+    model.recall(model.staged(probe.length).identity)
+    some = np.arange(probe.length)
+    if model.pointwise:  # A sample of one size needs one program, and checks this claim as well.
+        some = np.linspace(0, probe.length - 1, _SAMPLE).astype(int)
+    t = jax.tree.map(lambda x: x[some].astype(model.dtype), probe.t)
+    for params, real in zip(probe.params.astype(model.dtype), expected, strict=False):
+        (found,), real = programs.call(_values, model.staged(len(some)), t, params), real[:, some]
+        scale = np.max(np.abs(real), axis=1, keepdims=True, where=np.isfinite(real), initial=0)
+        tolerance = _AGREEMENT[model.dtype]
+        if not np.allclose(found, real, tolerance, tolerance * scale, equal_nan=True):
+            raise UntraceableError("its trace gives other values than it does on real numbers")
+
+
+def _values(staged: Staged, t: Predictors, params: jax.Array) -> jax.Array:
+    (columns, offset), like = staged(t, list(params)), jax.tree.leaves(t)[0]
+    last = jax.numpy.zeros_like(like) if offset is None else offset
+    return jax.numpy.concatenate([as_matrix(columns, like), last[None]])
+
+
+def _why(error: BaseException) -> str:
+    """Name the obstacle, and the last line of the user's own code on the way to it."""
+    cause = error
+    while not isinstance(cause, UntraceableError) and cause.__cause__ is not None:
+        cause = cause.__cause__
+    told = cause if isinstance(cause, UntraceableError) else error
+    reason = f"the model cannot be traced: {str(told).partition(chr(10))[0].rstrip('.')}."
+    frames = [
+        (frame, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if not frame.f_globals.get("__name__", "").startswith(
+            ("jaxfit.", "jax.", "numpy.", "scipy.")
+        )
+    ]
+    own = [x for x in frames if not x[0].f_code.co_filename.startswith(_LIBRARIES)] or frames
+    if not own:
+        return f"{reason} It may keep state, or change an array through a view."
+    (last,) = traceback.StackSummary.extract(own[-1:])
+    text = f" ({last.line})" if last.line else ""
+    return (
+        f"{reason} Change line {last.lineno} of {last.filename}{text} to use NumPy's or "
+        "scipy.special's functions of arrays, with np.where for `if`."
+    )

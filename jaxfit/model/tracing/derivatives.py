@@ -1,0 +1,167 @@
+"""Mend the derivatives of a traced model where autodiff gives NaN, or has no rule at all."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from jaxfit.core.terms import Terms
+from jaxfit.core.types import Predictors, Scalar, epsilon
+from jaxfit.engine.cache.fingerprint import opened
+from jaxfit.engine.cache.staging import CALLS, ELEMENTWISE, Atom, Staged, aval_of, primitives
+
+_STEEP = {"acos", "acosh", "asin", "atan2", "cbrt", "igamma", "igammac", "pow", "sqrt"}
+_UNBOUNDED = _STEEP | {"cosh", "div", "exp", "exp2", "expm1", "log", "log1p", "rsqrt", "sinh"}
+_KEEP_INFINITY = {"add", "add_any", "sub", "neg", "mul", "convert_element_type"}
+_KINKED = {"abs", "clamp", "cond", "gather", "max", "min", "reduce_max", "rem", "select_n", "sort"}
+_NO_FORWARD_RULE = ("custom_vjp", "pure_callback", "io_callback")
+
+
+@jax.custom_jvp
+def _guard(value: Array) -> Array:
+    return value
+
+
+@_guard.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _guard(*primals), _guard(jnp.where(jnp.isfinite(*tangents), *tangents, 0))
+
+
+def guarded(jaxpr: core.Jaxpr, unbounded: bool = False) -> core.Jaxpr:
+    """Return the program with a slope of zero wherever an operation's own is not finite.
+
+    That happens where an infinite slope meets an input that does not move, as in `sqrt(k * x)` at
+    zero, or where an operation flattens out after an overflow. Zero is then the limit. It is put
+    in at that very operation, so that the other paths from a parameter keep their slopes.
+    """
+    wild: set[Atom] = set(jaxpr.invars if unbounded else ())
+    rewritten = []
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        exposed = any(isinstance(atom, core.Var) and atom in wild for atom in equation.invars)
+        inverts = name == "integer_pow" and equation.params["y"] < 0
+        opaque = name not in CALLS and name.startswith(("custom_jvp", "scan", "while", "cond"))
+        if exposed or inverts or opaque or name in _UNBOUNDED | CALLS:
+            wild.update(equation.outvars)
+        if name == "jit":
+            rewritten.append(_with_inner(equation, functools.partial(guarded, unbounded=exposed)))
+        elif opaque or name in _STEEP or (exposed and name in ELEMENTWISE - _KEEP_INFINITY):
+            rewritten += _with_guards(equation)
+        else:
+            rewritten.append(equation)
+    return jaxpr.replace(eqns=rewritten)
+
+
+def _with_inner(
+    equation: core.JaxprEqn, rewrite: Callable[[core.Jaxpr], core.Jaxpr]
+) -> core.JaxprEqn:
+    """Rewrite the function that an equation calls, if it is a plain call."""
+    key = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(equation.primitive.name)
+    if key is None:
+        return equation
+    inner = equation.params[key]
+    own = core.ClosedJaxpr(rewrite(opened(inner)), getattr(inner, "consts", ()))
+    return equation.replace(params=equation.params | {key: own})
+
+
+def _with_guards(equation: core.JaxprEqn) -> list[core.JaxprEqn]:
+    results, guards = list(equation.outvars), []
+    for i, result in enumerate(equation.outvars):
+        if jnp.issubdtype(getattr(aval := aval_of(result), "dtype", int), jnp.inexact):
+            results[i] = core.Var(aval)
+            (guard,) = jax.make_jaxpr(_guard)(aval).eqns
+            guards.append(guard.replace(invars=[results[i]], outvars=[result]))
+    return [equation.replace(outvars=results), *guards]
+
+
+def has_kinks(model: Staged) -> bool:
+    """Whether the program has an operation whose slope can jump."""
+    return bool(primitives(model.jaxpr) & _KINKED)
+
+
+def can_differentiate(model: Staged, t: Predictors, params: list) -> bool:
+    """Whether forward mode works on the model, for a batch."""
+    names = primitives(model.jaxpr)
+    if any(name.startswith(_NO_FORWARD_RULE) for name in names):
+        return False
+    if names <= ELEMENTWISE | CALLS | {"broadcast_in_dim", "concatenate", "slice", "squeeze"}:
+        return True
+    try:
+        jax.eval_shape(lambda t, c: jax.jvp(functools.partial(model, t), (c,), (c,)), t, params)
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
+
+
+def by_differences(model: Staged, t: Predictors, params: list[Scalar]) -> Terms:
+    """Return `model(t, params)`, with central differences for its derivatives."""
+    # A callback may not take a batch. What such functions close over must be passed to them.
+    one_by_one = jax.custom_batching.sequential_vmap(
+        lambda given, c: given[0](given[1], c, rewrite=_with_wide_callbacks)
+    )
+
+    @jax.custom_jvp
+    def terms(given: tuple[Staged, Predictors], params: list[Scalar]) -> Terms:
+        return one_by_one(given, params)
+
+    def slopes(primals: tuple, tangents: tuple) -> tuple[Terms, Terms]:
+        (given, params), value = primals, terms(*primals)
+        total = jax.tree.map(jnp.zeros_like, value)
+        for j, (own, tangent) in enumerate(zip(params, tangents[1], strict=True)):
+            if not isinstance(tangent, jax.custom_derivatives.SymbolicZero):
+                step = epsilon(own) ** (1 / 3) * jnp.where(own == 0, 1, jnp.abs(own))
+                step = jax.lax.stop_gradient(step)
+                sides = (
+                    terms(given, [*params[:j], own + x, *params[j + 1 :]]) for x in (step, -step)
+                )
+                total = jax.tree.map(functools.partial(_add, tangent / (2 * step)), total, *sides)
+        return value, total
+
+    terms.defjvp(slopes, symbolic_zeros=True)
+    return terms((model, t), params)
+
+
+def _with_wide_callbacks(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """Pass float64 to callbacks as pairs of integers. On their own thread JAX would narrow it."""
+
+    def rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
+        if equation.primitive.name != "pure_callback":
+            return _with_inner(equation, _with_wide_callbacks)
+        given, returned = (list(map(aval_of, x)) for x in (equation.invars, equation.outvars))
+
+        def on_host(*words: Array) -> list[np.ndarray]:
+            with jax.enable_x64(True):
+                results = equation.params["callback"](
+                    *map(_from_words, map(np.asarray, words), given)
+                )
+            return [
+                _to_words(np.asarray(x, aval.dtype))
+                for x, aval in zip(results, returned, strict=True)
+            ]
+
+        def call(*arguments: Array) -> list[Array]:
+            shapes = [jax.eval_shape(_to_words, aval) for aval in returned]
+            words = jax.pure_callback(on_host, shapes, *map(_to_words, arguments))
+            return list(map(_from_words, words, returned))
+
+        (own,) = jax.make_jaxpr(jax.jit(call))(*given).eqns
+        return own.replace(invars=equation.invars, outvars=equation.outvars)
+
+    return jaxpr.replace(eqns=list(map(rewritten, jaxpr.eqns)))
+
+
+def _to_words(values: Any) -> Any:
+    return values.reshape(-1).view(np.uint32) if values.dtype.itemsize >= 8 else values
+
+
+def _from_words(words: Any, like: jax.core.ShapedArray) -> Any:
+    return words.view(like.dtype).reshape(like.shape)
+
+
+def _add(factor: Scalar, total: Array, above: Array, below: Array) -> Array:
+    return total + factor * (above - below)

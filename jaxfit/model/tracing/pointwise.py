@@ -1,0 +1,43 @@
+"""Tell whether a traced model treats each point on its own.
+
+Only then may series be padded to a common length: `t - t.mean()` would see the padding.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jax.extend import core
+
+from jaxfit.engine.cache.staging import CALLS, ELEMENTWISE, Atom, Staged, equations
+
+# These act along some axis. It is not that of the points if they all are there before and after.
+_ALONG_AN_AXIS = """
+    broadcast_in_dim concatenate dot_general reduce_max reduce_min reduce_prod reduce_sum reshape
+    slice split squeeze stack transpose unstack
+"""
+_SAFE = ELEMENTWISE | frozenset(_ALONG_AN_AXIS.split())
+# These do only what their inner programs do. Any operation that is not named looks across points.
+_ONLY_CALL = CALLS | {"cond", "while", "custom_jvp_call", "custom_vjp_call"}
+
+
+def is_pointwise(model: Staged, length: int) -> bool:
+    """Check a model that was traced with `length` points, a size that no other axis has."""
+
+    def axes(atoms: Sequence[Atom]) -> list[int]:
+        return [getattr(atom.aval, "shape", ()).count(length) for atom in atoms]
+
+    for equation in equations(model.jaxpr):
+        before, after = axes(equation.invars), axes(equation.outvars)
+        name = equation.primitive.name
+        if not any(before + after) or name in _ONLY_CALL:
+            continue
+        if name not in _SAFE or set(after) != {1}:
+            return False
+    return True
+
+
+def literals(model: Staged) -> list[bytes]:
+    """Return the model's constants, which differ between lengths if it uses `len(t)`."""
+    atoms = [atom for equation in equations(model.jaxpr) for atom in equation.invars]
+    values = [atom.val for atom in atoms if isinstance(atom, core.Literal)]
+    return [np.asarray(value).tobytes() for value in values + model.numbers]

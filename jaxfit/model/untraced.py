@@ -1,0 +1,223 @@
+"""A model that cannot be traced. Python evaluates it, and the same solver takes the steps.
+
+Before each pass the model is replaced by its tangent at the trial point. That is one small program
+for every function with as many parameters, so a new function compiles nothing.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.core.model import Model, Traits
+from jaxfit.core.terms import Terms, as_terms
+from jaxfit.core.types import LooseParams, Predictors
+from jaxfit.engine.contract import BatchModel
+from jaxfit.engine.starts import Starts
+from jaxfit.inputs.arrays import Indices
+from jaxfit.inputs.batch import Chunk, HostPredictors
+from jaxfit.model import arranging
+from jaxfit.model.user import UserTerms
+
+TOL = 1e-6
+"""Differences leave errors of about 1e-8 in the slopes, which the usual test would wait on."""
+
+_EPS = float(np.finfo(float).eps)
+_LOST = 1e-11  # A change of the model below this share of it is mostly rounding.
+_WIDEST = 1e-5  # The largest difference step, as a share of its parameter or of 1.
+_HUGE = 1e300  # Its square overflows, which fails a trial. NaN would mark a missing point.
+
+
+@dataclasses.dataclass(frozen=True)
+class Slopes:
+    """Where derivatives come from: a `jacobian(t)(params)` of shape `(p, n)`, or differences."""
+
+    jacobian: Callable[[HostPredictors], Callable[[np.ndarray], np.ndarray]] | None = None
+    central: bool = False
+    step: float | np.ndarray | None = None
+    """As a share of each parameter."""
+
+
+@dataclasses.dataclass(frozen=True)
+class UntracedModel(BatchModel):
+    """The fields are those of a `TracedModel`, with `m` columns."""
+
+    function: UserTerms
+    m: int
+    min_dof: int
+    slopes: Slopes = dataclasses.field(default_factory=Slopes)
+    held: tuple[int, ...] = ()
+    covariance: Float[np.ndarray, "n n"] | None = None
+    whitening: Float[np.ndarray, "n n"] | None = None
+
+    runs_in_python = True
+
+    @property
+    def traits(self) -> Traits:
+        # The function itself is never shown any padding.
+        pointwise = self.covariance is None
+        return Traits(min_dof=self.min_dof, pointwise=pointwise, has_kinks=True, inexact=True)
+
+    def width(self, p: int) -> int:
+        return self.m
+
+    def sized(self, length: int) -> Model:
+        return _Tangent(self.m, self.min_dof, self.held)
+
+    def terms(self, t: Predictors, params: LooseParams) -> Terms:
+        return self.sized(0).terms(t, params)
+
+    def fixed_terms(self, t: Predictors) -> tuple[np.ndarray, np.ndarray]:
+        there = arranging.present(t)
+        terms = np.zeros((self.m + 1, len(there)))
+        terms[:, there] = self.function.on_host(jax.tree.map(lambda x: x[there], t))(np.zeros(0))
+        return terms[:-1], terms[-1]
+
+    def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, BatchModel, Chunk]]:
+        if self.covariance is None:
+            yield np.arange(len(chunk.y)), self, chunk
+            return
+        for rows, part, whitening in arranging.unpadded(chunk, self.covariance, lambda _: False):
+            yield rows, dataclasses.replace(self, covariance=None, whitening=whitening), part
+
+    def linearise(self, chunk: Chunk, at: Starts, first: bool) -> Chunk:
+        (rows, members, n), p = chunk.y.shape, at.params.shape[1]
+        there = arranging.present(chunk.predictors)
+        needed = (there & ~np.isnan(chunk.y)).any(axis=-1) & np.isfinite(at.params).all(axis=1)[
+            :, None
+        ]
+        found = np.zeros((rows, members, p + 1, self.m + 1, n))
+        sampler = _Sampler(self, chunk, there, at, first)
+        if len(places := np.argwhere(needed)):
+            found[needed] = sampler.tangents(places)
+        # The tangent is kept as `constant + slopes @ params`.
+        found[:, :, 0] -= np.einsum("rj,rkjmn->rkmn", np.nan_to_num(at.params), found[:, :, 1:])
+        np.copyto(found, 0, where=(~there | np.isnan(chunk.y))[:, :, None, None])
+        if self.whitening is not None:
+            found = found @ self.whitening.T
+        if (failed := ~np.isfinite(found).all(axis=(2, 3, 4))).any():
+            found[failed] = 0
+            found[failed, 0, -1] = _HUGE
+        # The first is also what tells the solver of points that are missing or infinite.
+        found[:, :, 0, 0] += sum(
+            np.where(np.isfinite(x), 0, x) for x in jax.tree.leaves(chunk.predictors)
+        )
+        parts = np.moveaxis(found.reshape(rows, members, -1, n), 2, 0)
+        return chunk._replace(predictors=dict(enumerate(parts)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sampler:
+    """Calls the function for the members of a chunk."""
+
+    model: UntracedModel
+    chunk: Chunk
+    there: np.ndarray
+    at: Starts
+    first: bool
+
+    def tangents(self, places: np.ndarray) -> Float[np.ndarray, "members p+1 m+1 n"]:
+        """Return the terms of these members, and then their derivatives by each parameter."""
+        model, slopes, rows = self.model, self.model.slopes, places[:, 0]
+        params, lower, upper = (x[rows] for x in (self.at.params, self.at.lower, self.at.upper))
+        times, masks = self._times(places)
+        functions, p = list(map(model.function.on_host, times)), params.shape[1]
+        found = np.zeros((len(places), p + 1, model.m + 1, self.chunk.length))
+
+        def sample(which: Indices, where: np.ndarray, forgiving: bool = True) -> np.ndarray:
+            values = np.zeros((len(which), *found.shape[2:]))
+            for k, (i, own) in enumerate(zip(which.tolist(), where.copy(), strict=True)):
+                try:
+                    values[k][:, masks[i]] = functions[i](own)
+                except (ArithmeticError, ValueError) as error:
+                    # Where NumPy gives NaN, `math` raises. That only rules out a trial.
+                    if not (forgiving and _is_numerical(error)):
+                        raise
+                    values[k] = np.nan
+            return values
+
+        every = np.arange(len(places))
+        found[:, 0] = base = sample(every, params, forgiving=not self.first)
+        counted = ~np.isnan(self.chunk.y[tuple(places.T)])[:, None]
+        size = _size(base, counted)
+        sound = every[np.isfinite(size)]
+        if slopes.jacobian is not None:
+            for i in sound.tolist():
+                found[i, 1:, -1][:, masks[i]] = slopes.jacobian(times[i])(params[i].copy())
+            found[:, 1:][:, list(model.held)] = 0
+            return found
+        share = _EPS ** (1 / 3 if slopes.central else 1 / 2) if slopes.step is None else slopes.step
+        steps = share * np.where(params == 0, 1, np.abs(params))
+        for j in set(range(p)) - set(model.held):
+            left, step = sound, steps[:, j]
+            step = np.where(upper[:, j] - params[:, j] < step, -step, step)
+            widest = _WIDEST * np.maximum(np.abs(params[:, j]), 1)
+            for _ in range(3):
+                ends = [params[left], params[left]]
+                for end, way in zip(ends, (1, -1 * slopes.central), strict=True):
+                    end[:, j] = np.clip(
+                        end[:, j] + way * step[left], lower[left, j], upper[left, j]
+                    )
+                change = sample(left, ends[0]) - (
+                    sample(left, ends[1]) if slopes.central else base[left]
+                )
+                found[left, 1 + j] = change / (ends[0] - ends[1])[:, j, None, None]
+                # A step may leave the model's domain, or be too small for a parameter near zero.
+                moved = _size(change, counted[left])
+                lost = (moved <= _LOST * size[left]) & (np.abs(step[left]) < widest[left])
+                wider = np.clip(1e6 * step[left], -widest[left], widest[left])
+                step[left] = np.where(lost, wider, -step[left])
+                if not len(left := left[lost | ~np.isfinite(moved)]):
+                    break
+        return found
+
+    def _times(self, places: np.ndarray) -> tuple[list[HostPredictors], list]:
+        """Return each member's own predictors, and where they lie among its points."""
+        given, index = self.chunk.predictors, tuple(places.T)
+        there = self.there[index]
+        masks = [
+            slice(None) if full else own for full, own in zip(there.all(axis=1), there, strict=True)
+        ]
+        if not isinstance(given, dict):
+            return [x[mask] for x, mask in zip(given[index], masks, strict=True)], masks
+        picked = {key: x[index] for key, x in given.items()}
+        return [
+            {key: x[i, mask] for key, x in picked.items()} for i, mask in enumerate(masks)
+        ], masks
+
+
+def _size(terms: Float[np.ndarray, "members m+1 n"], counted: np.ndarray) -> np.ndarray:
+    return np.abs(terms).max(axis=(1, 2), where=counted, initial=0)
+
+
+def _is_numerical(error: Exception) -> bool:
+    out_of_domain = str(error).startswith(("math domain error", "expected a"))
+    return isinstance(error, OverflowError | ZeroDivisionError) or out_of_domain
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Tangent(Model):
+    m: int
+    min_dof: int
+    held: tuple[int, ...] = ()
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(min_dof=self.min_dof, has_kinks=True, inexact=True)
+
+    def width(self, p: int) -> int:
+        return self.m
+
+    def idle(self, p: int) -> np.ndarray | None:
+        return np.isin(np.arange(-self.m, p), self.held) if self.held else None
+
+    def terms(self, t: Predictors, params: LooseParams) -> Terms:
+        size = self.m + 1
+        *columns, offset = (
+            sum((x * t[(1 + j) * size + k] for j, x in enumerate(params)), t[k])
+            for k in range(size)
+        )
+        return as_terms(columns, offset, t[0], len(params))

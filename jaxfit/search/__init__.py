@@ -1,1 +1,0 @@
-"""From series to starts: sampling, scan, ranking and significance."""

@@ -1,1 +1,0 @@
-"""Everything specific to sinusoids: their model, their search and their results."""

@@ -1,0 +1,1 @@
+"""The search for periods: sampling, scan, ranking and significance."""

@@ -1,0 +1,79 @@
+"""Sinusoids on a trend, as the search for periods and its results see them."""
+
+import dataclasses
+import functools
+import math
+from typing import Self
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.components.sinusoid import Sinusoid
+from jaxfit.core.model import Traits
+from jaxfit.core.types import STATIC
+from jaxfit.engine.plan import bucket
+from jaxfit.inputs.arrays import distinct_rows
+from jaxfit.model.sum import Sum
+
+MAX_SEARCHED = 200
+JOINTLY = 8
+"""The most components that prewhitening refits together, and so the fewest that are padded to."""
+
+# Counts are padded to two sizes an octave up to here, and to four beyond, where padding costs more.
+_FEW_SLOTS = 32
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Periodic(Sum):
+    """The trend's columns, then a sine and a cosine for each harmonic of each frequency."""
+
+    shares_shape: bool = dataclasses.field(default=False, metadata=STATIC)
+    pad_above: int | None = dataclasses.field(default=None, metadata=STATIC)
+    """With more frequencies than this, the model is `padded`."""
+
+    @classmethod
+    def of(cls, *, powers: int, harmonics: int, fixed: Float[np.ndarray, "fixed"]) -> Self:
+        """Return the model on times centred on each series, where it is best conditioned."""
+        return cls(components=(Sinusoid(harmonics),), powers=powers, origin="mean", fixed=fixed)
+
+    @functools.cached_property
+    def harmonics(self) -> int:
+        """The sinusoids that go with each frequency."""
+        return len(self.components[0].linear_names) // 2
+
+    @functools.cached_property
+    def traits(self) -> Traits:
+        traits = super().traits
+        return dataclasses.replace(traits, salvages_errors=True, shares_shape=self.shares_shape)
+
+    def frequencies(self, free: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch all"]:
+        """Return the free angular frequencies followed by the fixed ones."""
+        if not len(self.fixed):
+            return free
+        fixed = np.broadcast_to(self.fixed, (*free.shape[:-1], len(self.fixed)))
+        return np.concatenate([free, fixed], axis=-1)
+
+    def frequencies_of_columns(self, params: np.ndarray) -> np.ndarray:
+        waves = np.abs(self.frequencies(params))[..., None] * np.arange(1, self.harmonics + 1)
+        pairs = waves.reshape(*params.shape[:-1], math.prod(waves.shape[-2:])).repeat(2, axis=-1)
+        return np.concatenate([np.zeros((*params.shape[:-1], self.powers)), pairs], axis=-1)
+
+    def padding_above(self, count: int) -> Self:
+        """Return this model, set to be `padded` when it has more than `count` frequencies."""
+        return dataclasses.replace(self, pad_above=count)
+
+    def padded(self, p: int) -> tuple[Self, int]:
+        if self.pad_above is None or p <= self.pad_above:
+            return self, p
+        slots = min(int(bucket(max(p, JOINTLY), 2 if p <= _FEW_SLOTS else 4)), MAX_SEARCHED)
+        return dataclasses.replace(self, pad_above=None, used=np.arange(slots) < p), slots
+
+    def scan_columns(
+        self, t: Float[np.ndarray, "rows members n"], omega: Float[np.ndarray, "rows p"]
+    ) -> list[Float[np.ndarray, "#rows members n"]]:
+        """Return the columns on centred times, at most 1 in size. Shared ones have one row."""
+        t = distinct_rows(t)
+        reach = np.abs(t).max(axis=(1, 2), keepdims=True)
+        return list(self.numpy_columns(t, np.nan_to_num(omega), np.where(reach > 0, reach, 1)))

@@ -1,0 +1,66 @@
+"""Fit each row from many starts, roughly, to see which is worth finishing."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxfit.engine.contract import BatchModel
+from jaxfit.engine.driver import Driver
+from jaxfit.engine.starts import Starts, of_group
+from jaxfit.inputs.arrays import Indices
+from jaxfit.inputs.batch import Chunk
+
+_POINTS_AT_ONCE = 2**21
+
+
+class Trials(NamedTuple):
+    """Where each start led. NaN if it was not fitted."""
+
+    params: Float[np.ndarray, "rows tries p"]
+    objective: Float[np.ndarray, "rows tries"]
+    sse: Float[np.ndarray, "rows tries"]
+    rounding: Float[np.ndarray, "rows tries"]
+    coefficients: Float[np.ndarray, "rows tries members m"]
+    score: Float[np.ndarray, "rows tries"]
+    """What they are ranked by: the objective or the evidence against, and infinite for NaN."""
+
+    def at(self, places: Indices) -> "Trials":
+        """Return one trial of each row, or several for `places` with a second axis."""
+        rows = np.arange(len(places)).reshape(-1, *[1] * (places.ndim - 1))
+        return Trials._make(field[rows, places] for field in self)
+
+
+def try_starts(
+    driver: Driver,
+    model: BatchModel,
+    chunk: Chunk,
+    starts: Float[np.ndarray, "rows tries p"],
+    bounds: tuple[Float[np.ndarray, "rows #p"], ...] = (),
+    worth_rescue: Bool[np.ndarray, "rows tries"] | None = None,
+) -> Trials:
+    """Fit from every start that is finite."""
+    rows, tries, p = starts.shape
+
+    def unknown(*shape: int) -> np.ndarray:
+        return np.full((rows, tries, *shape), np.nan)
+
+    trials = Trials(
+        params=unknown(p),
+        objective=unknown(),
+        sse=unknown(),
+        rounding=unknown(),
+        coefficients=unknown(chunk.y.shape[1], model.width(p)),
+        score=unknown(),
+    )
+    owners, places = np.nonzero(np.isfinite(starts).all(axis=-1))
+    each = max(_POINTS_AT_ONCE // (chunk.y.shape[1] * chunk.length), 1)
+    for first in range(0, len(owners), each):
+        owner, _ = some = owners[first : first + each], places[first : first + each]
+        own = Starts.at(starts[some], *(side[owner] for side in bounds))
+        fit = driver.fit(model, chunk.pick(owner), own, worth_rescue is None or worth_rescue[some])
+        fitted = np.isfinite(fit.sse)
+        trials.sse[some] = np.where(fitted.any(axis=1), fit.sse.sum(axis=1, where=fitted), np.nan)
+        trials.params[some], trials.objective[some] = of_group(fit.params), of_group(fit.objective)
+        trials.rounding[some], trials.coefficients[some] = of_group(fit.rounding), fit.coefficients
+    return trials._replace(score=np.where(np.isfinite(trials.objective), trials.objective, np.inf))
