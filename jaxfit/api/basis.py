@@ -67,16 +67,19 @@ def fit(
         if function is not None and not callable(function):
             raise TypeError(f"{name} is a {type(function).__name__}; expected a function of (t, c)")
     options = Options.of(locals())
-    batch, terms = Batch.of(t, y, sigma, time_unit), BasisTerms(basis, offset)
+    batch = Batch.of(t, y, sigma, time_unit)
+    terms = BasisTerms(basis, offset)
     starts = batch.per_series("start", start)
     p = starts.shape[1]
     given = bounded_starts("start", starts, *read_bounds(bounds, batch, p))
 
     def traced(terms: BasisTerms) -> TracedModel:
-        return TracedModel(terms, batch.predictor_names, p, options.precision, min_dof=1)
+        return TracedModel(
+            function=terms, keys=batch.predictor_names, p=p, dtype=options.precision, min_dof=1
+        )
 
     adapted = adapt(terms, traced, Probe.of(batch, given), batch)
     warn_if_slow(adapted.obstacle, batch.size)
-    model = adapted.model or UntracedModel(terms, adapted.width, min_dof=1)
+    model = adapted.model or UntracedModel(function=terms, m=adapted.width, min_dof=1)
     family = Bases(model=model, curve=BasisCurve(time_unit=time_unit, terms=terms))
     return fit_family(family, batch, family.suited(options), given)

@@ -48,9 +48,11 @@ def observe(
     f: Callable, xdata: Data, ydata: Data, sigma: Data, read: Callable[[Batch], Arguments]
 ) -> Observations:
     """Check the data. `read` gives the parameters of a batch."""
-    imaginary, ydata = None, points_last(xdata, ydata)
+    imaginary = None
+    ydata = points_last(xdata, ydata)
     if _is_complex(ydata):
-        ydata, imaginary = _each(np.real, ydata), _each(np.imag, ydata)
+        imaginary = _each(np.imag, ydata)
+        ydata = _each(np.real, ydata)
     y = _rows("ydata", ydata)
     if y.values.size == 0:
         raise ValueError("ydata is empty; expected at least one point")
@@ -68,31 +70,29 @@ def observe(
         )
     sigma = deviations
     real_sigma = _each(np.real, sigma) if _is_complex(sigma) else sigma
-    found = _first_that_suits(f, xdata, y, lambda t: Batch.of(t, ydata, real_sigma), read)
-    found = found._replace(covariance=covariance)
+    data = _first_that_suits(f, xdata, y, lambda t: Batch.of(t, ydata, real_sigma), read)
+    data = data._replace(covariance=covariance)
     if imaginary is None:
         if real_sigma is not sigma:
             raise TypeError("sigma is complex; expected real numbers, as ydata is")
-        return found
+        return data
     other = Batch.of(
-        found.reading.t, imaginary, sigma if real_sigma is sigma else _each(np.imag, sigma)
+        data.reading.t, imaginary, sigma if real_sigma is sigma else _each(np.imag, sigma)
     )
-    terms = dataclasses.replace(found.terms, complex=True)
+    terms = dataclasses.replace(data.terms, complex=True)
     both = None if covariance is None else np.kron(np.eye(2), covariance)
-    return found._replace(batch=_end_to_end(found.batch, other), terms=terms, covariance=both)
+    return data._replace(batch=_end_to_end(data.batch, other), terms=terms, covariance=both)
 
 
 def check_values(
-    found: Observations, ydata: Data, check_finite: bool | None, nan_policy: str | None
+    data: Observations, ydata: Data, check_finite: bool | None, nan_policy: str | None
 ) -> None:
     """Refuse NaN and infinity where SciPy does. In a batch, NaN is a missing point by default."""
-    strict = (
-        (nan_policy is None and not found.batch.shape) if check_finite is None else check_finite
-    )
+    strict = (nan_policy is None and not data.batch.shape) if check_finite is None else check_finite
     if not strict and nan_policy != "raise":
         return
-    t = found.reading.t
-    given = [("ydata", _each(np.abs, ydata) if found.terms.complex else ydata)]
+    t = data.reading.t
+    given = [("ydata", _each(np.abs, ydata) if data.terms.complex else ydata)]
     for name, x in given + [("xdata", x) for x in (t.values() if isinstance(t, Mapping) else [t])]:
         plain = x if name == "ydata" else Clock.of(x, "days").times(name, x)
         values = np.ma.filled(_rows(name, plain).values, 0)
@@ -126,12 +126,15 @@ def _first_that_suits(
     read: Callable[[Batch], Arguments],
 ) -> Observations:
     """Take the first reading of `xdata` on which the function gives a value for each point."""
-    whole, as_it_is = as_scipy_passes(xdata), Reading("given", np.arange(float(y.lengths.max())))
+    whole = as_scipy_passes(xdata)
+    as_it_is = Reading("given", np.arange(float(y.lengths.max())))
     ways = [] if xdata is None else list(readings(xdata, y))
     if not np.ptp(y.lengths):
         ways.insert(0 if is_frame(xdata) else len(ways), as_it_is)
-    scalars, misshapen = list[Observations](), list[Observations]()
-    own_errors, errors = list[Exception](), list[Exception]()
+    scalars = list[Observations]()
+    misshapen = list[Observations]()
+    own_errors = list[Exception]()
+    errors = list[Exception]()
     for reading in ways:
         try:
             batch = make(reading.t)
@@ -144,18 +147,18 @@ def _first_that_suits(
         terms = Function(
             function=f, form=reading.form, leading=reading.leading, names=parameters.map.names
         )
-        found = Observations(
+        data = Observations(
             batch=batch, terms=terms, parameters=parameters, reading=reading, xdata=whole
         )
-        found = found._replace(terms=dataclasses.replace(terms, function=found.as_f_is_called(f)))
+        data = data._replace(terms=dataclasses.replace(terms, function=data.as_f_is_called(f)))
         try:
-            value, n = _at_start(found)
+            value, n = _at_start(data)
         except Exception as error:
             own_errors.append(error)
             continue
-        if value.shape == (n,) and (reading is as_it_is or _acts_alike(found, value)):
-            return found
-        (misshapen if value.shape not in ((), (1,)) else scalars).append(found)
+        if value.shape == (n,) and (reading is as_it_is or _acts_alike(data, value)):
+            return data
+        (misshapen if value.shape not in ((), (1,)) else scalars).append(data)
     if not scalars and (errors := own_errors + errors):
         raise errors[0]
     if not scalars and not misshapen:
@@ -163,27 +166,27 @@ def _first_that_suits(
     return (scalars or misshapen)[0]
 
 
-def _at_start(found: Observations) -> tuple[np.ndarray | jax.ShapeDtypeStruct, int]:
+def _at_start(data: Observations) -> tuple[np.ndarray | jax.ShapeDtypeStruct, int]:
     def result(probe: Probe) -> tuple[np.ndarray | jax.ShapeDtypeStruct, int]:
-        x = found.terms.argument(probe.t, np)
-        return quick_result(found.terms.function, x, probe.params[0]), probe.length
+        x = data.terms.argument(probe.t, np)
+        return quick_result(data.terms.function, x, probe.params[0]), probe.length
 
-    probe = found.probe
+    probe = data.probe
     if (short := probe.compacted()).length < probe.length:
         with contextlib.suppress(Exception):  # The function may be tied to the full length.
             return result(short)
     return result(probe)
 
 
-def _acts_alike(found: Observations, value: np.ndarray | jax.ShapeDtypeStruct) -> bool:
+def _acts_alike(data: Observations, value: np.ndarray | jax.ShapeDtypeStruct) -> bool:
     """Whether an array serves as well as its container, whose methods may mean something else."""
-    whole = found.xdata
+    whole = data.xdata
     if not hasattr(whole, "to_numpy") or not isinstance(value, np.ndarray) or np.ndim(whole) != 1:
         return True
     try:
-        own = quick_result(found.terms.function, whole, found.probe.params[0])
-        return own.shape != value.shape or np.allclose(
-            np.asarray(own), value, 1e-5, 0, equal_nan=True
+        of_container = quick_result(data.terms.function, whole, data.probe.params[0])
+        return of_container.shape != value.shape or np.allclose(
+            np.asarray(of_container), value, 1e-5, 0, equal_nan=True
         )
     except Exception:
         return True
@@ -223,12 +226,17 @@ def _read_sigma(sigma: Data, y: Rows) -> tuple[Data, np.ndarray | None]:
 
 def _end_to_end(real: Batch, imaginary: Batch) -> Batch:
     """Follow each series' real parts by its imaginary ones. A point needs both."""
-    index, n = np.arange(real.size), int(real.y.lengths.max())
+    index = np.arange(real.size)
+    n = int(real.y.lengths.max())
     gaps = np.isnan(real.y.take(index, n) + imaginary.y.take(index, n))
     place = np.arange(2 * n)
     order = place + (n - real.y.lengths[:, None]) * (place >= real.y.lengths[:, None])
     lengths = 2 * real.y.lengths
-    like = Ragged(np.zeros(0), lengths, np.cumsum(lengths) - lengths) if np.ptp(lengths) else None
+    like = (
+        Ragged(values=np.zeros(0), lengths=lengths, starts=np.cumsum(lengths) - lengths)
+        if np.ptp(lengths)
+        else None
+    )
 
     def joined(first: Rows, second: Rows, gaps: np.ndarray | None = None) -> Rows:
         parts = [
@@ -240,7 +248,8 @@ def _end_to_end(real: Batch, imaginary: Batch) -> Batch:
         return _like(like, np.take_along_axis(both, np.minimum(order, 2 * n - 1), 1))
 
     t = jax.tree.map(joined, real.t, imaginary.t)
-    y, sigma = joined(real.y, imaginary.y, gaps), joined(real.sigma, imaginary.sigma)
+    y = joined(real.y, imaginary.y, gaps)
+    sigma = joined(real.sigma, imaginary.sigma)
     return dataclasses.replace(real, t=t, y=y, sigma=sigma)
 
 

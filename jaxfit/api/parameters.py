@@ -180,7 +180,8 @@ def _filled(
 
 def _feasible(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Return SciPy's default start: 1, moved inside the bounds."""
-    below, above = np.isfinite(lower), np.isfinite(upper)
+    below = np.isfinite(lower)
+    above = np.isfinite(upper)
     with np.errstate(invalid="ignore"):
         return np.select(
             [below & above, below, above], [(lower + upper) / 2, lower + 1, upper - 1], 1.0

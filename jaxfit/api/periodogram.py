@@ -63,14 +63,17 @@ def periodogram(
     `1 / span`. A series with nothing to fit gets NaN. The rest is as in `fit_sinusoids`.
     """
     check_number("samples_per_peak", samples_per_peak)
-    options, batch = Options.of(locals()), Batch.of(t, y, sigma, time_unit, only_time=True)
+    options = Options.of(locals())
+    batch = Batch.of(t, y, sigma, time_unit, only_time=True)
     model = read_sinusoids(fixed_periods, trend, 1, batch.clock)
     limits = read_range(period_range, batch.clock)
     effort = check_grid(batch, limits, 1)
     survey = functools.partial(_bands, model, limits)
     bands, counted = map_chunks(survey, batch, Options(progress=False))
     bands = pick(bands, counted) if counted.any() else bands
-    low, high, span = float(bands.low.min()), float(bands.high.max()), float(bands.span.max())
+    low = float(bands.low.min())
+    high = float(bands.high.max())
+    span = float(bands.span.max())
     size = math.ceil((high - low) * span * samples_per_peak / math.tau) + 1
     if size * batch.size > MAX_POWERS:
         raise ValueError(

@@ -50,27 +50,27 @@ def read_options(given: Mapping[str, Any]) -> Options:
         )
     if given["full_output"] and given["return_fit"]:
         raise ValueError("full_output and return_fit are both set; expected at most one")
-    own: dict[str, Any] = {
+    changes: dict[str, Any] = {
         "counts": True,
         "max_steps": min(int(given["maxfev"] or 0), MOST) or given["max_steps"],
     }
     if given["max_nfev"] is not None:
         check_count("max_nfev", own_limit := min(int(given["max_nfev"]), MOST), 1, MOST)
-        own |= {"max_evaluations": own_limit, "max_steps": max(own["max_steps"], own_limit)}
+        changes |= {"max_evaluations": own_limit, "max_steps": max(changes["max_steps"], own_limit)}
     tolerances = {name: given[name] for name in ("ftol", "xtol", "gtol") if given[name] is not None}
     for name, value in tolerances.items():
         check_number(name, value, allow_zero=True)
     if given["tol"] is None and any(tolerances.values()):
-        own["tol"] = max(tolerances.values())
+        changes["tol"] = max(tolerances.values())
     if given["callback"] is not None:
-        own |= {"trace": True, "trace_coefficients": True}
+        changes |= {"trace": True, "trace_coefficients": True}
     if given["loss"] == POISSON:
         if given["sigma"] is not None:
             raise ValueError(
                 "sigma is given with loss='poisson'; expected none, as counts need none"
             )
-        own["absolute_sigma"] = True
-    return Options.of(dict(given) | own)
+        changes["absolute_sigma"] = True
+    return Options.of(dict(given) | changes)
 
 
 def read_slopes(
@@ -80,12 +80,15 @@ def read_slopes(
     step = given["diff_step"] if given["epsfcn"] is None else max(given["epsfcn"], 2.0**-52) ** 0.5
     if jac is None:
         return Slopes(
-            None, given["jac"] in _SCHEMES[1:], None if step is None else np.asarray(step)
+            jacobian=None,
+            central=given["jac"] in _SCHEMES[1:],
+            step=None if step is None else np.asarray(step),
         )
     by_rows = bool(given["col_deriv"])
 
     def jacobian(t: HostPredictors) -> Callable[[np.ndarray], np.ndarray]:
-        x, n = terms.argument(t, np), len(jax.tree.leaves(t)[0]) // (1 + terms.complex)
+        x = terms.argument(t, np)
+        n = len(jax.tree.leaves(t)[0]) // (1 + terms.complex)
 
         def at(params: np.ndarray) -> np.ndarray:
             matrix = jac(x, *params)
@@ -105,7 +108,8 @@ def read_slopes(
 
 def replay(result: CurveFit, callback: Callable[[np.ndarray], object]) -> None:
     """Call back with all the parameters after each step that each series took."""
-    table, order = result._table, result._curve.parameters.order
+    table = result._table
+    order = result._curve.parameters.order
     paths = np.concatenate([table["trace_params"], table["trace_coefficients"]], axis=-1)[
         ..., order
     ]
@@ -116,9 +120,10 @@ def replay(result: CurveFit, callback: Callable[[np.ndarray], object]) -> None:
 
 def as_scipy_does(result: CurveFit, limit: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the estimates. Those of a failed series are NaN, as no status goes with them."""
-    found = np.isin(result._table["status"], _FOUND) & np.isfinite(result.popt).all(axis=-1)
-    if not result.shape and not found:
-        status, count = result.status, len(result._curve.parameters.where(lambda one: one.free))
+    has_estimates = np.isin(result._table["status"], _FOUND) & np.isfinite(result.popt).all(axis=-1)
+    if not result.shape and not has_estimates:
+        status = result.status
+        count = len(result._curve.parameters.where(lambda one: one.free))
         message = f"Optimal parameters not found: {status}. {status.message}"
         if status is Status.TOO_SHORT:
             raise TooFewPointsError(
@@ -127,7 +132,7 @@ def as_scipy_does(result: CurveFit, limit: str) -> tuple[np.ndarray, np.ndarray]
             )
         kind = BadStartError if status is Status.BAD_START else RuntimeError
         raise kind(message + limit * (status is Status.MAX_STEPS))
-    known = np.isfinite(result.pcov).all(axis=(-1, -2)) & found
+    known = np.isfinite(result.pcov).all(axis=(-1, -2)) & has_estimates
     if not known.all() or not result.converged.all():
         from jaxfit.api.scipy_warning import CurveFitWarning
 
@@ -136,18 +141,18 @@ def as_scipy_does(result: CurveFit, limit: str) -> tuple[np.ndarray, np.ndarray]
             what + (failures(result) or "There are no more points than parameters."),
             CurveFitWarning,
         )
-    popt = np.where(found[..., None], result.popt, np.nan)
+    popt = np.where(has_estimates[..., None], result.popt, np.nan)
     return popt, np.where(known[..., None, None], result.pcov, np.inf)
 
 
 def full_output(
-    result: CurveFit, found: Observations, *, with_factors: bool
+    result: CurveFit, data: Observations, *, with_factors: bool
 ) -> tuple[dict, Any, Any]:
     """Return SciPy's `infodict`, `mesg` and `ier`. In a batch each has an entry for each series."""
-    each = [_weighted_misfit(found, place) for place in range(found.batch.size)]
+    each = [_weighted_misfit(data, place) for place in range(data.batch.size)]
     popt = result.popt.reshape(len(each), -1)
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        misfits = [misfit(own) for misfit, own in zip(each, popt, strict=True)]
+        misfits = [misfit(params) for misfit, params in zip(each, popt, strict=True)]
         good = np.isin(result._table["status"], _FOUND)
         if result.shape:
             even = len(set(map(len, misfits))) == 1
@@ -169,20 +174,21 @@ def full_output(
     return info, result.status.message, 1
 
 
-def _weighted_misfit(found: Observations, place: int) -> Callable[[np.ndarray], np.ndarray]:
+def _weighted_misfit(data: Observations, place: int) -> Callable[[np.ndarray], np.ndarray]:
     """Return SciPy's residuals of one series, over the points that it has."""
-    chunk = found.batch.series(place)
+    chunk = data.batch.series(place)
     t, y, sigma = jax.tree.map(lambda x: x[0, 0], (chunk.predictors, chunk.y, chunk.sigma))
     seen = ~np.isnan(sum(jax.tree.leaves(t)))
-    function = found.terms.on_host(jax.tree.map(lambda x: x[seen], t))
-    used, sigma = seen & ~np.isnan(y + sigma), np.broadcast_to(sigma, y.shape)
+    function = data.terms.on_host(jax.tree.map(lambda x: x[seen], t))
+    used = seen & ~np.isnan(y + sigma)
+    sigma = np.broadcast_to(sigma, y.shape)
 
     def misfit(params: np.ndarray) -> np.ndarray:
         if np.isnan(params).any():
             return np.full(used.sum(), np.nan)
         values = function(params)[0, used[seen]] - y[used]
-        if found.covariance is None:
+        if data.covariance is None:
             return values / sigma[used]
-        return np.linalg.solve(np.linalg.cholesky(found.covariance[np.ix_(used, used)]), values)
+        return np.linalg.solve(np.linalg.cholesky(data.covariance[np.ix_(used, used)]), values)
 
     return misfit

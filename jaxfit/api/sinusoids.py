@@ -101,7 +101,8 @@ def fit_sinusoids(
             raise ValueError(
                 "share_shape is set, and a group's y is in several units; expected one"
             )
-        model, batch = dataclasses.replace(model, shares_shape=True), batch.on_one_clock(codes)
+        model = dataclasses.replace(model, shares_shape=True)
+        batch = batch.on_one_clock(codes)
     batch = batch.stated_at(epoch)
     limits = read_range(period_range, batch.clock)
     start = _read_starts(periods, omega, batch, limits)

@@ -78,7 +78,8 @@ def sinusoid_basis(t: Float[ArrayLike, "n"], omega: Float[ArrayLike, "p"]) -> Fl
 
     The times are used as they come, so subtract a large origin first.
     """
-    t, omega = jnp.asarray(t), jnp.atleast_1d(jnp.asarray(omega))
+    t = jnp.asarray(t)
+    omega = jnp.atleast_1d(jnp.asarray(omega))
     if t.ndim != 1 or omega.ndim != 1:
         raise ValueError(
             f"t and omega have shapes {t.shape} and {omega.shape}; expected (N,), (p,)"
@@ -127,26 +128,38 @@ def solve(
     """
     rule = as_rule(step)
     points, first = _as_points(t, y, sigma, start)
-    dtype, p = first.dtype, len(first)
+    dtype = first.dtype
+    p = len(first)
     sides = (-jnp.inf, jnp.inf) if bounds is None else bounds
     lower, upper = (jnp.broadcast_to(jnp.asarray(side, dtype), (p,)) for side in sides)
     tolerance = jnp.asarray(DEFAULT_TOL[dtype.name] if tol is None else tol, dtype)
     limits = Limits(
-        tolerance, jnp.asarray(max_steps, jnp.int32), jnp.zeros((), dtype), jnp.int32(MOST)
+        tol=tolerance,
+        max_steps=jnp.asarray(max_steps, jnp.int32),
+        gradient_tol=jnp.zeros((), dtype),
+        max_evaluations=jnp.int32(MOST),
     )
-    model, tiles = _Basis(basis, offset, points.t), Tiles.of(points)
+    model = _Basis(basis=basis, offset=offset, t=points.t)
+    tiles = Tiles.of(points)
 
     def minimise() -> tuple[Params, tuple[Count, Count]]:
         # The stable route alone: under vmap a choice of route would run both.
         objective, status, _ = set_up(model, tiles, first, stable=True)
         unit = objective.units.params
-        solver = Solver(objective, rule, limits, first / unit, lower / unit, upper / unit)
+        solver = Solver(
+            objective=objective,
+            rule=rule,
+            limits=limits,
+            start=first / unit,
+            lower=lower / unit,
+            upper=upper / unit,
+        )
         blank = State.blank(rule, Evaluation.blank(objective.route.m, p, (), dtype))
         state, _ = solver.run(blank, status, lambda _, running: running)
         _, determined = parameter_covariance(state.point.params, state.evaluation, sharp=True)
         status = final_status(state.status, objective.series.extent, determined)
-        found = jnp.where(was_fitted(status), state.point.params * unit, first)
-        return found, (status, state.history.steps)
+        minimum = jnp.where(was_fitted(status), state.point.params * unit, first)
+        return minimum, (status, state.history.steps)
 
     series = clean(points, find_extent(tiles, 0).latest, pointwise=False)
     reduced = functools.partial(_eliminate, basis, offset, series)
@@ -168,7 +181,8 @@ def _as_points(
     t: Predictors, y: ArrayLike, sigma: ArrayLike | None, c: ArrayLike
 ) -> tuple[Points, Params]:
     t = {key: jnp.asarray(x) for key, x in t.items()} if isinstance(t, dict) else jnp.asarray(t)
-    y, c = jnp.asarray(y), jnp.atleast_1d(jnp.asarray(c))
+    y = jnp.asarray(y)
+    c = jnp.atleast_1d(jnp.asarray(c))
     shapes = [leaf.shape for leaf in jax.tree.leaves(t)]
     if y.ndim != 1 or c.ndim != 1 or any(shape != y.shape for shape in shapes):
         raise ValueError(
@@ -183,7 +197,7 @@ def _as_points(
     # Dividing by a sigma that is not used would still poison a gradient.
     sound = (spread > 0) & (spread < jnp.inf)
     weight = jnp.where(sound, 1 / jnp.where(sound, spread, 1), jnp.where(spread <= 0, -1, 0))
-    return Points(jax.tree.map(narrow, t), narrow(y), weight), narrow(c)
+    return Points(t=jax.tree.map(narrow, t), y=narrow(y), weight=weight), narrow(c)
 
 
 def _eliminate(

@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxfit.api.sinusoids import fit_sinusoids
 
-_POINTS, _SPAN, _NOISE = 256, 100.0, 0.5
+_POINTS = 256
+_SPAN = 100.0
+_NOISE = 0.5
 
 
 def run(series: int) -> str:
@@ -16,7 +18,8 @@ def run(series: int) -> str:
     omega = rng.uniform((0.5, 1.5), (1.2, 2.2), (series, 2))
     y = rng.normal(1 + 0.02 * t, _NOISE)
     for each in omega.T[:, :, None]:
-        amplitude, phase = rng.uniform(1, 3, each.shape), rng.uniform(0, 2 * np.pi, each.shape)
+        amplitude = rng.uniform(1, 3, each.shape)
+        phase = rng.uniform(0, 2 * np.pi, each.shape)
         y += amplitude * np.sin(each * t + phase)
     start = omega + rng.uniform(-0.25, 0.25, omega.shape) * 2 * np.pi / _SPAN
     seconds = []

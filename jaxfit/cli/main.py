@@ -20,7 +20,9 @@ from jaxfit.cli.rules import BUILT_IN, rule_named
 from jaxfit.inference.warning import FitWarning
 from jaxfit.study import comparison
 
-SOME_FAILED, COULD_NOT_RUN, INTERRUPTED = 1, 2, 130
+SOME_FAILED = 1
+COULD_NOT_RUN = 2
+INTERRUPTED = 130
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 

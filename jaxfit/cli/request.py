@@ -90,15 +90,31 @@ class Request:
 
     def fitter(self) -> Callable[..., Fit]:
         """Check the options, read the file, say what was assumed, and return the fit to make."""
-        model, unit = self._model(), unit_name(self.time_unit)
+        model = self._model()
+        unit = unit_name(self.time_unit)
         self._check_outputs()
         delimiter = _DELIMITERS.get(self.delimiter or "", self.delimiter)
         if delimiter is not None and len(delimiter) != 1:
             raise ValueError(f"--delimiter is {delimiter!r}; expected one character, tab or space")
         values, ids, missing = (tuple(x or ()) for x in (self.value, self.id, self.missing))
-        selection = Selection(self.time, values, ids, self.sigma, self.layout, self.group)
-        marks = self.encoding, delimiter, self.decimal, self.date_order
-        dialect = Dialect(*marks, self.header, self.sheet, missing)
+        selection = Selection(
+            time=self.time,
+            values=values,
+            ids=ids,
+            sigma=self.sigma,
+            layout=self.layout,
+            group=self.group,
+        )
+        dialect = Dialect(
+            encoding=self.encoding,
+            delimiter=delimiter,
+            decimal=self.decimal,
+            date_order=self.date_order,
+            header=self.header,
+            sheet=self.sheet,
+            missing=missing,
+        )
+        dialect = dialect
         reading = read_series(self.file, selection, dialect)
         periods = f"periods in {unit}s" if reading.dated else "periods in the unit of the times"
         say("; ".join([*reading.assumptions, periods]))

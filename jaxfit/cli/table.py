@@ -29,7 +29,10 @@ def table(names: list[str], rows: list[tuple], width: int | None) -> str:
     def fits(block: list[str]) -> bool:
         return width is None or sum(sizes[name] for name in ids + block) - 2 <= width
 
-    sizes = {name: sum(max(map(width_of, x)) + 2 for x in own) for name, own in parts.items()}
+    sizes = {
+        name: sum(max(map(width_of, x)) + 2 for x in columns_of_part)
+        for name, columns_of_part in parts.items()
+    }
     blocks: list[list[str]] = [[]]
     for name in (x for x in others if not of_fits or _ESSENTIAL.fullmatch(x)):
         if blocks[-1] and not fits([*blocks[-1], name]):
@@ -62,7 +65,8 @@ def _cells(name: str, columns: dict[str, tuple]) -> Cells:
             return format(value, ".7g" if name == "epoch" else ".4g")
         return "-" if value is None or value == "" else printable(str(value))
 
-    values, errors = columns[name], columns.get(f"{name}_stderr")
+    values = columns[name]
+    errors = columns.get(f"{name}_stderr")
     if errors is None or any(isinstance(value, str) for value in values):
         return [[printable(name), *map(plain, values)]]
     pairs = [

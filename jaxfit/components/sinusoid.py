@@ -41,7 +41,9 @@ class Sinusoid(Component):
 
     def guess(self, residual: Residual, wanted: int) -> Guess:
         low, high = residual.band
-        return Guess(residual.peaks(_PEAKS)[..., None], lower=low[:, None], upper=high[:, None])
+        return Guess(
+            starts=residual.peaks(_PEAKS)[..., None], lower=low[:, None], upper=high[:, None]
+        )
 
     def derived(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         derived = {"period": math.tau / values["omega"]}

@@ -16,6 +16,7 @@ from jaxfit.core.types import Coefficients, Samples, choose
 
 Columns: TypeAlias = list[Samples] | Float[Array, "m n"]
 
+# The most columns and parameters together that are kept as a list.
 MAX_FUSED_WIDTH = 18
 
 
@@ -52,7 +53,8 @@ def combine(columns: Columns, coefficients: Coefficients) -> Samples | float:
 def take(array: Array, places: Int[np.ndarray, "*shape"]) -> Array:
     """Return `array[places]`, for places that are known to be in range."""
     axes = tuple(range(places.ndim, places.ndim + array.ndim - 1))
-    layout, sizes = lax.GatherDimensionNumbers(axes, (0,), (0,)), (1, *array.shape[1:])
+    layout = lax.GatherDimensionNumbers(axes, (0,), (0,))
+    sizes = (1, *array.shape[1:])
     index = places[..., None].astype(np.uint32)
     return lax.gather(array, index, layout, sizes, mode="promise_in_bounds")
 

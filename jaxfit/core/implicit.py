@@ -41,7 +41,7 @@ def with_implicit_derivative(
         inverse = lstsq(matrix * jnp.outer(scale, scale), jnp.diag(scale))
         return scale * jnp.sum(inverse * load[None], axis=1)
 
-    return lax.custom_root(condition, minimum, lambda _, found: found, solve_linear), extra
+    return lax.custom_root(condition, minimum, lambda _, root: root, solve_linear), extra
 
 
 def _without_derivative(function: Callable[[], Extra]) -> Extra:

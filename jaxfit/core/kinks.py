@@ -9,7 +9,9 @@ from jaxfit.core.rule import Point
 from jaxfit.core.types import Count, Flag, ParamMatrix, Params, Scalar
 
 # Squared ratios of lengths: of a Gauss-Newton step, and of the gradient's jump, to the step taken.
-_SHORT, _ABRUPT = 1e4, 1e2
+_SHORT = 1e4
+_ABRUPT = 1e2
+# After this many rejections in a row, steps along a seam shrink.
 _PATIENCE = 10
 
 
@@ -41,6 +43,6 @@ def between(point: Point, other: Point, inverse: ParamMatrix) -> Kink:
     size = small.quadratic(inverse, jump)
     share = -(jnp.sum(point.gradient * small.times(inverse, jump)) + depth) / size
     near = _SHORT * length < small.quadratic(inverse, point.gradient)
-    found = near & (size > _ABRUPT * length) & (share > 0) & (share < 1)
-    gradient = jnp.where(found, point.gradient + share * jump, point.gradient)
-    return Kink(found, gradient, jnp.where(found, share * depth, 0))
+    crossed = near & (size > _ABRUPT * length) & (share > 0) & (share < 1)
+    gradient = jnp.where(crossed, point.gradient + share * jump, point.gradient)
+    return Kink(found=crossed, gradient=gradient, depth=jnp.where(crossed, share * depth, 0))

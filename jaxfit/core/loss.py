@@ -62,8 +62,10 @@ class Poisson(NamedTuple):
 
     def total(self, residual: Samples, y: Samples) -> Scalar:
         """Return the deviance, in the units of a sum of squares."""
-        expected, least = y - residual, self._least_variance(y)
-        counted, above = jnp.where(y > 0, y, 1), jnp.maximum(expected, least)
+        expected = y - residual
+        least = self._least_variance(y)
+        counted = jnp.where(y > 0, y, 1)
+        above = jnp.maximum(expected, least)
         excess = jnp.where(expected > least, -residual, least - y) / counted
         ratio = jnp.where(excess > -0.5, jnp.log1p(excess), jnp.log(above / counted))
         each = jnp.where(y > 0, y * (excess - ratio), above - least / 2)
@@ -116,13 +118,16 @@ def robust_coefficients(
         after = total(state.coefficients + step)
         better = (after <= state.total * (1 + 16 * eps)) | (state.floor == highest_floor)
         return _Reweighting(
-            jnp.where(better, state.coefficients + step, state.coefficients),
-            jnp.where(better, after, state.total),
-            jnp.where(better, state.floor / 4, jnp.minimum(state.floor * 16, highest_floor)),
-            jnp.where(distance > eps**1.25 * state.total, state.remaining - 1, 0),
+            coefficients=jnp.where(better, state.coefficients + step, state.coefficients),
+            total=jnp.where(better, after, state.total),
+            floor=jnp.where(better, state.floor / 4, jnp.minimum(state.floor * 16, highest_floor)),
+            remaining=jnp.where(distance > eps**1.25 * state.total, state.remaining - 1, 0),
         )
 
     state = _Reweighting(
-        start, total(start), jnp.ones((), start.dtype), jnp.int32(_MAX_REWEIGHTINGS)
+        coefficients=start,
+        total=total(start),
+        floor=jnp.ones((), start.dtype),
+        remaining=jnp.int32(_MAX_REWEIGHTINGS),
     )
     return lax.while_loop(lambda state: state.remaining > 0, improve, state).coefficients

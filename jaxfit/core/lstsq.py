@@ -33,7 +33,9 @@ def orthogonalise(
     kept = values > 16 * epsilon(matrix) * jnp.max(values, initial=0) * width**0.5
     reciprocal = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
     back = jnp.where(finite, right.T * reciprocal[None, :] / norms[:, None], jnp.nan)
-    return Orthogonal(jnp.where(kept[None, :], left, 0), back, jnp.all(kept) & (rows >= width))
+    return Orthogonal(
+        span=jnp.where(kept[None, :], left, 0), back=back, full_rank=jnp.all(kept) & (rows >= width)
+    )
 
 
 def _svd(matrix: Float[Array, "n m"]) -> tuple[Array, ...]:
@@ -62,14 +64,17 @@ def lstsq(X: Float[ArrayLike, "n m"], y: Float[ArrayLike, "n *k"]) -> Float[Arra
     >>> lstsq(jnp.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]), jnp.array([1.0, 3.0, 5.0])).round(3)
     Array([1., 2.], dtype=float32)
     """
-    X, y = jnp.asarray(X), jnp.asarray(y)
+    X = jnp.asarray(X)
+    y = jnp.asarray(y)
     if X.ndim != 2 or y.ndim not in (1, 2) or len(X) != len(y):
         raise ValueError(f"lstsq expects X of shape (N, m) and y (N,); got {X.shape} and {y.shape}")
     if jnp.iscomplexobj(X) or jnp.iscomplexobj(y):
         raise TypeError(f"lstsq expects real X and y; got {X.dtype} and {y.dtype}")
     dtype = float_dtype(X, y)
-    X, y = X.astype(dtype), y.astype(dtype)
-    factor, m = orthogonalise(jax.lax.stop_gradient(X)), X.shape[1]
+    X = X.astype(dtype)
+    y = y.astype(dtype)
+    factor = orthogonalise(jax.lax.stop_gradient(X))
+    m = X.shape[1]
 
     # The coefficients and residuals solve `X' r = 0` and `X b + r = y`. Any derivative of that
     # system is the same system with another right side, so the factors need no derivative.

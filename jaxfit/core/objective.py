@@ -46,6 +46,7 @@ from jaxfit.core.types import (
     epsilon,
 )
 
+# How often the coefficients may be refined in one evaluation.
 _MAX_PASSES = 3
 # Summing over the points leaves about this many rounding errors, even with orthogonal columns.
 _SUMMING_ERRORS = 100
@@ -94,7 +95,7 @@ class Objective:
         """Eliminate the coefficients, and differentiate what is left. A good `guess` saves time."""
 
         def of_member(member: Count, series: Series, guess: Coefficients) -> Evaluation:
-            return _Member(self, member, series).evaluate(params, guess)
+            return _Member(objective=self, place=member, series=series).evaluate(params, guess)
 
         tiles = self.tiles
         each = tiles.each(of_member, self.series, guess)
@@ -125,7 +126,7 @@ class Objective:
         coefficients: Coefficients,
     ) -> tuple[Float[Array, "p+m n"], Samples, Samples]:
         """Return the weighted model's derivatives by all parameters, its residual, and the data."""
-        weighted, y = _Member(self, member, series)._weighted(tile)
+        weighted, y = _Member(objective=self, place=member, series=series)._weighted(tile)
         columns, slopes, residual = self.partials.slopes(weighted, params, coefficients)
         return jnp.concatenate([-as_matrix(slopes, y), as_matrix(columns, y)]), residual, y
 
@@ -133,7 +134,9 @@ class Objective:
         """Return the exact Hessian, allowing for the way the best coefficients move."""
 
         def of_member(member: Count, series: Series, coefficients: Coefficients) -> ParamMatrix:
-            return _Member(self, member, series).hessian(params, coefficients)
+            return _Member(objective=self, place=member, series=series).hessian(
+                params, coefficients
+            )
 
         joint = self.tiles.total(self.tiles.each(of_member, self.series, linear.coefficients))
         hessian = _reduced(joint, len(params))
@@ -155,7 +158,9 @@ class _Member:
     series: Series
 
     def evaluate(self, params: Params, guess: Coefficients) -> Evaluation:
-        loss, route, partials = self.objective.loss, self.objective.route, self.objective.partials
+        loss = self.objective.loss
+        route = self.objective.route
+        partials = self.objective.partials
         mixture = None
         if loss is None and partials.are_few and not route.shared:
             split, coefficients, cancelled = self._in_one_pass(params, guess)
@@ -166,7 +171,8 @@ class _Member:
         movement = split.coefficients
         norms = split.vector_norms
         if mixture is not None:
-            movement, norms = small.times(movement, mixture), small.times(mixture.T**2, norms)
+            movement = small.times(movement, mixture)
+            norms = small.times(mixture.T**2, norms)
         value = sse = lax.max(gram[-1, -1], gram.dtype.type(0))
         if loss is not None:
             value = self._total(loss.total, params, coefficients)
@@ -176,24 +182,33 @@ class _Member:
         if route.shared:  # Each member holds the remainder of the whole group.
             gram = gram / self.objective.tiles.members
         # Each term, and each parameter through its slope, brings a rounding error of its size.
-        sensitivity, of_terms = norms[:-1], coefficients**2 * split.column_norms
+        sensitivity = norms[:-1]
+        of_terms = coefficients**2 * split.column_norms
         magnitude = jnp.sum(of_terms) + jnp.sum(params**2 * sensitivity)
         sound = split.full_rank | (self.series.extent.status != RUNNING)
         return Evaluation(
-            value,
-            2 * gram[:-1, -1],
-            2 * gram[:-1, :-1],
-            2 * sensitivity,
-            partials.sizes(of_terms),
-            epsilon(params) ** 2 * magnitude,
-            cancelled,
-            choose(sound, _inflation(split), jnp.inf),
-            LinearPart(coefficients, split.gram_inverse, -movement[:, :-1], sse, split.full_rank),
+            value=value,
+            gradient=2 * gram[:-1, -1],
+            curvature=2 * gram[:-1, :-1],
+            sensitivity=2 * sensitivity,
+            term_sizes=partials.sizes(of_terms),
+            rounding=epsilon(params) ** 2 * magnitude,
+            cancelled=cancelled,
+            inflation=choose(sound, _inflation(split), jnp.inf),
+            linear=LinearPart(
+                coefficients=coefficients,
+                gram_inverse=split.gram_inverse,
+                compensation=-movement[:, :-1],
+                sse=sse,
+                full_rank=split.full_rank,
+            ),
         )
 
     def hessian(self, params: Params, coefficients: Coefficients) -> Float[Array, "p+s p+s"]:
         """Return the Hessian by the parameters and any shared coefficients."""
-        p, loss, route = len(params), self.objective.loss, self.objective.route
+        p = len(params)
+        loss = self.objective.loss
+        route = self.objective.route
         both = jnp.concatenate([params, coefficients])
 
         def unreduced(both: Array, tile: Points) -> Scalar:
@@ -220,8 +235,10 @@ class _Member:
         At the best coefficients the SSE is flat in them, so they can be held while it is
         differentiated. The slopes are sums of these derivatives, and can be formed afterwards.
         """
-        route, partials = self.objective.route, self.objective.partials
-        k, eps = len(partials.terms) + 1, epsilon(params)
+        route = self.objective.route
+        partials = self.objective.partials
+        k = len(partials.terms) + 1
+        eps = epsilon(params)
 
         def attempt(guess: Coefficients) -> _Pass:
             def vectors(tile: Points) -> list[Columns]:
@@ -230,20 +247,24 @@ class _Member:
 
             split = self._split(vectors, k)
             correction = split.coefficients[:, -1]
-            return _Pass(split, guess + correction, jnp.sum(correction**2 * split.column_norms))
+            return _Pass(
+                split=split,
+                coefficients=guess + correction,
+                cancelled=jnp.sum(correction**2 * split.column_norms),
+            )
 
         if route.stable or not route.m:  # Neither subtracts one sum of squares from another.
             return attempt(jnp.zeros_like(guess))._replace(cancelled=jnp.zeros((), guess.dtype))
 
         def refine(carry: tuple[Count, Coefficients, _Pass]) -> tuple[Count, Coefficients, _Pass]:
             left, guess, _ = carry
-            found = attempt(guess)
+            attempted = attempt(guess)
             # A correction that dwarfs the residual has cost it digits, so it is made again.
-            error = found.cancelled * (_inflation(found.split) + _SUMMING_ERRORS) * eps
-            settled = error <= eps**LOSABLE_DIGITS * found.split.remainder[-1, -1]
+            error = attempted.cancelled * (_inflation(attempted.split) + _SUMMING_ERRORS) * eps
+            settled = error <= eps**LOSABLE_DIGITS * attempted.split.remainder[-1, -1]
             # Where the columns have grown a lot, the guess is worse than none.
-            wild = (left == _MAX_PASSES) & ~(found.split.vector_norms[-1] < eps**-0.5)
-            return choose(settled, 0, left - 1), choose(wild, 0, found.coefficients), found
+            wild = (left == _MAX_PASSES) & ~(attempted.split.vector_norms[-1] < eps**-0.5)
+            return choose(settled, 0, left - 1), choose(wild, 0, attempted.coefficients), attempted
 
         zeros = functools.partial(jnp.zeros, dtype=guess.dtype)
         blank = Split(
@@ -254,12 +275,17 @@ class _Member:
             vector_norms=zeros(k),
             full_rank=jnp.array(False),
         )
-        carry = jnp.int32(_MAX_PASSES), guess, _Pass(blank, guess, zeros(()))
+        carry = (
+            jnp.int32(_MAX_PASSES),
+            guess,
+            _Pass(split=blank, coefficients=guess, cancelled=zeros(())),
+        )
         return lax.while_loop(lambda carry: carry[0] > 0, refine, carry)[2]
 
     def _with_slopes(self, params: Params) -> _Pass:
         """Find the coefficients first, and then split the slopes of their residual."""
-        loss, coefficients = self.objective.loss, self._coefficients(params)
+        loss = self.objective.loss
+        coefficients = self._coefficients(params)
 
         def vectors(tile: Points) -> list[Columns]:
             weighted, y = self._weighted(tile)
@@ -274,12 +300,15 @@ class _Member:
         split = self._split(vectors, len(params) + 1)
         if loss is None:  # What is left of the columns is one step of iterative refinement.
             return _Pass(
-                split, coefficients + split.coefficients[:, -1], jnp.zeros((), params.dtype)
+                split=split,
+                coefficients=coefficients + split.coefficients[:, -1],
+                cancelled=jnp.zeros((), params.dtype),
             )
-        return _Pass(split, coefficients, jnp.zeros((), params.dtype))
+        return _Pass(split=split, coefficients=coefficients, cancelled=jnp.zeros((), params.dtype))
 
     def _coefficients(self, params: Params) -> Coefficients:
-        loss, route = self.objective.loss, self.objective.route
+        loss = self.objective.loss
+        route = self.objective.route
         if not route.m:
             return params[:0]
 
@@ -333,11 +362,13 @@ class _Member:
 
         def cleaned() -> Points:
             if framed:
-                found = clean(Points(tile.t - frame.origin, tile.y - frame.level, tile.weight), 0)
+                points = clean(
+                    Points(t=tile.t - frame.origin, y=tile.y - frame.level, weight=tile.weight), 0
+                )
             else:
-                found = clean(tile, extent.latest, pointwise=model.traits.pointwise)
-            found = found._replace(weight=found.weight * (1 / units.weight.astype(tile.y.dtype)))
-            return jax.tree.map(lambda x: x.astype(units.y.dtype), found)
+                points = clean(tile, extent.latest, pointwise=model.traits.pointwise)
+            points = points._replace(weight=points.weight * (1 / units.weight.astype(tile.y.dtype)))
+            return jax.tree.map(lambda x: x.astype(units.y.dtype), points)
 
         def nothing() -> Points:
             return jax.tree.map(lambda x: jnp.zeros(x.shape, units.y.dtype), tile)

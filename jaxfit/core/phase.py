@@ -15,7 +15,8 @@ def to_amplitude_phase(C: ArrayLike, D: ArrayLike) -> tuple[Any, Any]:
     JAX arrays give JAX arrays. Anything else is computed by NumPy, so float64 stays float64.
     """
     xp = _namespace(C, D)
-    cos, sin = xp.asarray(C), xp.asarray(D)
+    cos = xp.asarray(C)
+    sin = xp.asarray(D)
     return xp.hypot(cos, sin), phase_of(xp, cos, sin)[()]
 
 
@@ -28,7 +29,8 @@ def phase_of(xp: ModuleType, C: ArrayLike, D: ArrayLike) -> Any:
 def from_amplitude_phase(amplitude: ArrayLike, phase: ArrayLike) -> tuple[Any, Any]:
     """Return `C` and `D`."""
     xp = _namespace(amplitude, phase)
-    size, angle = xp.asarray(amplitude), xp.asarray(phase)
+    size = xp.asarray(amplitude)
+    angle = xp.asarray(phase)
     return size * xp.cos(angle), size * xp.sin(angle)
 
 

@@ -16,8 +16,13 @@ from jaxtyping import Float
 from jaxfit.core.columns import Columns, matmul, sums, take
 from jaxfit.core.tiles import entry, with_entry
 
-_MAX_AT_ONCE, _MAX_AT_ONCE_VMAPPED, _MAX_UNROLLED = 4, 12, 24
-_TALL, _SIDE = 4, 3
+# The most vectors that are multiplied as they are made, and in blocks without a loop.
+_MAX_AT_ONCE = 4
+_MAX_AT_ONCE_VMAPPED = 12
+_MAX_UNROLLED = 24
+# The shape of a block of products.
+_TALL = 4
+_SIDE = 3
 
 
 class Total(NamedTuple):
@@ -47,7 +52,7 @@ class Products:
         elif not self._looped:
             wanted = (pairs[..., 1] <= pairs[..., 0]) & (pairs[..., 0] < size)
             self._blocks = [
-                own[kept] for own, kept in zip(pairs, wanted, strict=True) if kept.any()
+                block[kept] for block, kept in zip(pairs, wanted, strict=True) if kept.any()
             ]
 
     def empty(self, points: int, dtype: np.dtype) -> Total:
@@ -63,13 +68,14 @@ class Products:
         if self._looped:
             return Total(self._in_a_loop(total.sums.reshape(-1, _SIDE**2), room).ravel(), room)
         vectors = [column for part in parts for column in part] if self._at_once else list(room)
-        each = (sums([lax.mul(vectors[i], vectors[j]) for i, j in own]) for own in self._blocks)
-        return Total(total.sums + _stack([x for found in each for x in found]), room)
+        each = (sums([lax.mul(vectors[i], vectors[j]) for i, j in block]) for block in self._blocks)
+        return Total(total.sums + _stack([x for block_sums in each for x in block_sums]), room)
 
     def gram(self, total: Total) -> Float[Array, "size size"]:
         """Lay the total out as a symmetric matrix."""
         i, j = np.concatenate(self._blocks).T
-        places, lower = np.zeros((self._rows,) * 2, int), np.flatnonzero(j <= i)
+        places = np.zeros((self._rows,) * 2, int)
+        lower = np.flatnonzero(j <= i)
         places[i[lower], j[lower]] = places[j[lower], i[lower]] = lower
         return take(total.sums, places[: self._size, : self._size])
 
@@ -80,8 +86,8 @@ class Products:
             some, others = (
                 [entry(room, first + k) for k in range(_SIDE)] for first in entry(corners, place)
             )
-            found = _stack(sums([lax.mul(a, b) for a in some for b in others]))
-            return with_entry(totals, place, entry(totals, place) + found)
+            block_sums = _stack(sums([lax.mul(a, b) for a in some for b in others]))
+            return with_entry(totals, place, entry(totals, place) + block_sums)
 
         return lax.fori_loop(0, len(corners), add_block, totals)
 

@@ -54,11 +54,11 @@ def clean(points: Points, latest: Predictors, *, pointwise: bool = True) -> Poin
     """
     used = usable(points)
 
-    def fill(t: Array, own: Scalar) -> Array:
-        return choose(used if pointwise else lax.is_finite(t), t, own)
+    def fill(t: Array, filler: Scalar) -> Array:
+        return choose(used if pointwise else lax.is_finite(t), t, filler)
 
     t = jax.tree.map(fill, points.t, latest)
-    return Points(t, choose(used, points.y, 0), choose(used, points.weight, 0))
+    return Points(t=t, y=choose(used, points.y, 0), weight=choose(used, points.weight, 0))
 
 
 def find_extent(tiles: Tiles, member: Count | int) -> Extent:
@@ -70,10 +70,11 @@ def find_extent(tiles: Tiles, member: Count | int) -> Extent:
 
     def add(totals: list, points: Points) -> list:
         t, y, weight = points = lax.stop_gradient(points)
-        times, used = jax.tree.leaves(t), usable(points)
+        times = jax.tree.leaves(t)
+        used = usable(points)
         known = (lax.eq(x, x) for x in (y, weight, *times))
         faulty = functools.reduce(lax.bitwise_and, known, weight != 0) & ~used
-        infinite = faulty & ~usable(Points(t, y, jnp.ones_like(y)))
+        infinite = faulty & ~usable(Points(t=t, y=y, weight=jnp.ones_like(y)))
         keys = [_ordered(lax.bitcast_convert_type(x, whole)) for x in (y, weight, *times)]
         # The complement of a key is the key of the negated number.
         terms = [choose(used, key, least) for key in (~keys[0], ~keys[2], *keys)]
@@ -95,21 +96,23 @@ def find_extent(tiles: Tiles, member: Count | int) -> Extent:
     )
     count = points.astype(jnp.int32)
     return Extent(
-        status,
-        count,
-        -below,
-        high,
-        weight,
-        -before,
-        jax.tree.unflatten(jax.tree.structure(tiles.like.t), latest),
+        status=status,
+        points=count,
+        low=-below,
+        high=high,
+        max_weight=weight,
+        earliest=-before,
+        latest=jax.tree.unflatten(jax.tree.structure(tiles.like.t), latest),
     )
 
 
 def find_moments(tiles: Tiles, member: Count | int, extent: Extent) -> Moments:
     """Take each sum about a point in the series' own range, so that little cancels."""
-    latest, middle = jax.tree.leaves(extent.latest)[0], extent.low / 2 + extent.high / 2
+    latest = jax.tree.leaves(extent.latest)[0]
+    middle = extent.low / 2 + extent.high / 2
     scale = power_of_two(extent.high - middle)
-    by_weight, by_scale = 1 / choose(extent.points > 0, extent.max_weight, 1), 1 / scale
+    by_weight = 1 / choose(extent.points > 0, extent.max_weight, 1)
+    by_scale = 1 / scale
 
     def add(totals: list[Array], points: Points) -> list[Array]:
         used = usable(points)
@@ -120,8 +123,15 @@ def find_moments(tiles: Tiles, member: Count | int, extent: Extent) -> Moments:
 
     total, moment, first, second = tiles.fold(member, add, [middle.dtype.type(0)] * 4)
     by_total = 1 / lax.max(total, total.dtype.type(1))
-    mean, spread = middle + first * by_total * scale, second - first * first * by_total
-    return Moments(total, latest - moment * by_total, mean, spread, scale)
+    mean = middle + first * by_total * scale
+    spread = second - first * first * by_total
+    return Moments(
+        total_weight=total,
+        mean_time=latest - moment * by_total,
+        mean=mean,
+        spread=spread,
+        scale=scale,
+    )
 
 
 def first_status(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Count:
@@ -131,8 +141,8 @@ def first_status(*cases: tuple[Array, int | Array], otherwise: int | Array) -> C
         return np.int32(status) if isinstance(status, int) else status
 
     status = code(otherwise)
-    for condition, own in reversed(cases):
-        status = choose(condition, code(own), status)
+    for condition, if_so in reversed(cases):
+        status = choose(condition, code(if_so), status)
     return jnp.asarray(status)
 
 

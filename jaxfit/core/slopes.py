@@ -18,6 +18,7 @@ from jaxfit.core.types import Coefficients, LooseParams, Params, Samples, Scalar
 Weighted: TypeAlias = Callable[[LooseParams], Terms]
 """Gives the weighted columns, with the weighted data that they are to explain as the offset."""
 
+# The most parameters whose derivatives are each traced by themselves.
 _MAX_LOOSE = 8
 
 
@@ -32,12 +33,13 @@ class Partials(NamedTuple):
     def of(cls, dependence: Bool[np.ndarray, "m+1 p"]) -> "Partials":
         """List the derivatives that a model says it has."""
         terms, params = np.nonzero(dependence)
-        return cls(terms, params, dependence)
+        return cls(terms=terms, params=params, dependence=dependence)
 
     @property
     def are_few(self) -> bool:
         """Whether one pass with them all costs less than finding the coefficients first."""
-        m, p = len(self.dependence) - 1, self.dependence.shape[1]
+        m = len(self.dependence) - 1
+        p = self.dependence.shape[1]
         return m + p <= MAX_FUSED_WIDTH and (m + len(self.terms)) ** 2 <= 2.25 * (m + p) ** 2
 
     @property
@@ -56,17 +58,20 @@ class Partials(NamedTuple):
 
     def evaluate(self, weighted: Weighted, params: Params) -> tuple[Terms, list[Samples]]:
         """Return the terms and these derivatives. Parameters that share no term move together."""
-        found, terms, loose = {}, None, list(params)
+        by_param = {}
+        terms = None
+        loose = list(params)
         for together in self._groups():
             terms, moved = _along(weighted, loose, together)
             for j in together:
-                found[j] = [*moved.columns, moved.offset]
+                by_param[j] = [*moved.columns, moved.offset]
         pairs = zip(self.terms, self.params, strict=True)
-        return terms or weighted(loose), [found[j][term] for term, j in pairs]
+        return terms or weighted(loose), [by_param[j][term] for term, j in pairs]
 
     def mixture(self, coefficients: Coefficients) -> Float[Array, "q+1 p+1"]:
         """Return what sums these derivatives into the residual's slopes, and keeps the residual."""
-        m, p = len(coefficients), self.dependence.shape[1]
+        m = len(coefficients)
+        p = self.dependence.shape[1]
         factors = jnp.concatenate([-coefficients, jnp.ones(1, coefficients.dtype)])
         chosen = np.append(self.params, p)[:, None] == np.arange(p + 1)
         return jnp.where(chosen, take(factors, np.append(self.terms, m))[:, None], 0)
@@ -89,8 +94,11 @@ class Partials(NamedTuple):
         sizes = self.dependence.sum(axis=0)
         if p and len(self._groups()) == 1 and not self.dependence[-1].any() and not np.ptp(sizes):
             terms, moved = jax.jvp(weighted, (params,), (jnp.ones_like(params),))
-            own = self.terms[np.argsort(self.params, kind="stable")].reshape(p, -1)
-            parts = take(jnp.asarray(moved.columns), own) * take(coefficients, own)[..., None]
+            moved_terms = self.terms[np.argsort(self.params, kind="stable")].reshape(p, -1)
+            parts = (
+                take(jnp.asarray(moved.columns), moved_terms)
+                * take(coefficients, moved_terms)[..., None]
+            )
             return (
                 terms.columns,
                 -functools.reduce(lax.add, jnp.unstack(parts, axis=1)),
@@ -102,8 +110,8 @@ class Partials(NamedTuple):
 
     def _groups(self) -> list[list[int]]:
         groups: list[list[int]] = []
-        for j, own in enumerate(self.dependence.T):
-            apart = (group for group in groups if not self.dependence[own][:, group].any())
+        for j, moves in enumerate(self.dependence.T):
+            apart = (group for group in groups if not self.dependence[moves][:, group].any())
             if (group := next(apart, None)) is None:
                 groups.append([j])
             else:

@@ -42,7 +42,8 @@ def sweep(matrix: Float[Array, "k k"], reference: Float[Array, "m"]) -> Float[Ar
     """
     if not len(reference):
         return matrix
-    size, steps = len(matrix), len(reference)
+    size = len(matrix)
+    steps = len(reference)
     cutoff = PIVOT_CUTOFF * epsilon(matrix) * lax.abs(reference)
     if size == 1:
         return choose(matrix > lax.reshape(cutoff, (1, 1)), -1 / matrix, 0)
@@ -50,7 +51,8 @@ def sweep(matrix: Float[Array, "k k"], reference: Float[Array, "m"]) -> Float[Ar
     index = lax.iota(int, size + extra)
 
     def pivot_row(k: Array | int, swept: Array) -> tuple[Array, ...]:
-        row, here = entry(swept, k), lax.eq(index, k)
+        row = entry(swept, k)
+        here = lax.eq(index, k)
         pivot = entry(row, k)
         row = choose(here, -1, row)
         scaled = row * choose(pivot > entry(cutoff, k), 1 / pivot, 0)

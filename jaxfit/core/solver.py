@@ -43,11 +43,26 @@ class State(NamedTuple):
     @classmethod
     def blank(cls, rule: StepRule, evaluation: Evaluation) -> "State":
         """Return the state before the first pass, shaped after `evaluation`."""
-        params, value, none = evaluation.gradient, evaluation.value, jnp.int32(0)
-        point = Point(params, value, params, evaluation.curvature, value)
+        params = evaluation.gradient
+        value = evaluation.value
+        none = jnp.int32(0)
+        point = Point(
+            params=params,
+            sse=value,
+            gradient=params,
+            curvature=evaluation.curvature,
+            resolution=value,
+        )
         rule_state = jax.eval_shape(rule.init, point)
         state = cls(
-            point, evaluation, rule_state, params, none, none, stopping.begin_history(point), none
+            point=point,
+            evaluation=evaluation,
+            rule=rule_state,
+            trial=params,
+            search_evaluations=none,
+            evaluations=none,
+            history=stopping.begin_history(point),
+            status=none,
         )
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), state)
 
@@ -225,16 +240,24 @@ class Solver:
         if getattr(self.rule, "needs_hessian", False):
             curvature = self.objective.hessian(params, evaluation.linear)
         pinned = self.pinned(params, evaluation.gradient)
-        value, rounding = evaluation.value, evaluation.rounding
+        value = evaluation.value
+        rounding = evaluation.rounding
         # With an error e in the residuals r, the sum of squares is off by up to 2 |r| |e| + |e|^2.
         resolution = _VALUE_ERRORS * epsilon(value) * (value + evaluation.cancelled)
         resolution += 2 * jnp.sqrt(value * rounding)
         gradient = jnp.where(pinned, 0, evaluation.gradient)
-        return Point(params, value, gradient, _decouple(curvature, pinned), resolution + rounding)
+        return Point(
+            params=params,
+            sse=value,
+            gradient=gradient,
+            curvature=_decouple(curvature, pinned),
+            resolution=resolution + rounding,
+        )
 
     def pinned(self, params: Params, gradient: Params) -> Bool[Array, "p"]:
         """Find the parameters that are on a bound and would go further."""
-        at_lower, at_upper = params <= self.lower, params >= self.upper
+        at_lower = params <= self.lower
+        at_upper = params >= self.upper
         return (at_lower & (gradient >= 0)) | (at_upper & (gradient <= 0))
 
     def _rule_units(self) -> tuple[Params | float, Scalar | float]:
@@ -247,11 +270,11 @@ class Solver:
         length, height = self._rule_units()
         area = jnp.outer(jnp.asarray(length), jnp.asarray(length))
         return Point(
-            point.params * length,
-            point.sse * height,
-            point.gradient * (height / length),
-            point.curvature * (height / area),
-            point.resolution * height,
+            params=point.params * length,
+            sse=point.sse * height,
+            gradient=point.gradient * (height / length),
+            curvature=point.curvature * (height / area),
+            resolution=point.resolution * height,
         )
 
     def _propose(self, rule_state: Any, point: Point, guess: Array) -> Proposal:
@@ -259,19 +282,22 @@ class Solver:
 
         def at(params: Params) -> tuple[Params, Evaluation, Bool[Array, "p"]]:
             inside = jnp.clip(params / length, self.lower, self.upper)
-            found = self.objective.evaluate(inside, guess)
-            return inside, found, self.pinned(inside, found.gradient)
+            evaluation = self.objective.evaluate(inside, guess)
+            return inside, evaluation, self.pinned(inside, evaluation.gradient)
 
         # A line search then costs what any other evaluation does.
         @jax.custom_jvp
         def evaluate(params: Params) -> tuple[Scalar, Params]:
-            _, found, pinned = at(params)
-            return found.value * height, jnp.where(pinned, 0, found.gradient) * (height / length)
+            _, evaluation, pinned = at(params)
+            return evaluation.value * height, jnp.where(pinned, 0, evaluation.gradient) * (
+                height / length
+            )
 
         @evaluate.defjvp
         def _(primals: tuple[Params], tangents: tuple[Params]) -> tuple[tuple, tuple]:
-            (inside, found, pinned), (value, gradient) = at(*primals), evaluate(*primals)
-            hessian = _decouple(self.objective.hessian(inside, found.linear), pinned)
+            inside, evaluation, pinned = at(*primals)
+            value, gradient = evaluate(*primals)
+            hessian = _decouple(self.objective.hessian(inside, evaluation.linear), pinned)
             turn = small.times(hessian, tangents[0] / length) * (height / length)
             return (value, gradient), (jnp.sum(gradient * tangents[0]), turn)
 
@@ -296,7 +322,13 @@ def _decouple(curvature: Float[Array, "p p"], pinned: Bool[Array, "p"]) -> Float
 
 def _entry(state: State, moved: Flag) -> Log:
     point = state.point
-    return Log(moved, point.params, state.evaluation.linear.coefficients, point.sse, point.gradient)
+    return Log(
+        moved=moved,
+        params=point.params,
+        coefficients=state.evaluation.linear.coefficients,
+        value=point.sse,
+        gradient=point.gradient,
+    )
 
 
 def _cast(tree: Tree, like: Tree) -> Tree:

@@ -58,8 +58,17 @@ def curvature_inverse(evaluation: Evaluation, curvature: ParamMatrix, sharp: boo
 
 def begin_history(point: Point) -> History:
     """Return the history at the start."""
-    zero, none = jnp.zeros_like(point.sse), jnp.int32(0)
-    return History(none, none, none, zero + jnp.inf, point.sse + point.resolution, zero, zero)
+    zero = jnp.zeros_like(point.sse)
+    none = jnp.int32(0)
+    return History(
+        steps=none,
+        rejections=none,
+        idle=none,
+        least_gap=zero + jnp.inf,
+        start_value=point.sse + point.resolution,
+        promised=zero,
+        delivered=zero,
+    )
 
 
 def record(history: History, point: Point, trial: Point, moved: Flag, limits: Limits) -> History:

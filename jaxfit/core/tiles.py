@@ -49,14 +49,14 @@ class Tiles:
         first = jnp.zeros_like(self.count)
         return lax.fori_loop(first, self.count, lambda i, x: add(x, self.read(member, i)), empty)
 
-    def each(self, function: Callable[..., Tree], *own: object) -> Tree:
+    def each(self, function: Callable[..., Tree], *of_members: object) -> Tree:
         """Call `function(member, *own)` for each member. Only a real group has an axis of them."""
         if self.members == 1:
-            return function(0, *own)
+            return function(0, *of_members)
         members = jnp.arange(self.members, dtype=jnp.int32)
         if self.count is None:
-            return jax.vmap(function, axis_name=MEMBER_AXIS)(members, *own)
-        return lax.map(lambda arguments: function(*arguments), (members, *own))
+            return jax.vmap(function, axis_name=MEMBER_AXIS)(members, *of_members)
+        return lax.map(lambda arguments: function(*arguments), (members, *of_members))
 
     def total(self, values: Array) -> Array:
         """Add up what `each` returned."""

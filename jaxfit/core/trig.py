@@ -50,7 +50,8 @@ def _by_half_tangent(angle: Array) -> tuple[Array, Array]:
     for part in _PI_PARTS if double else _PI_PARTS_SINGLE:
         half = half - turns * part
     numerator, denominator = _tangent_fraction(11 if double else 7)
-    p, q = half * _horner(numerator, half * half), _horner(denominator, half * half)
+    p = half * _horner(numerator, half * half)
+    q = _horner(denominator, half * half)
     tangent = p / jnp.where(q == 0, 1e-18, q)
     twice_cos_squared = 2 / (1 + tangent * tangent)
     return tangent * twice_cos_squared, twice_cos_squared - 1
@@ -66,7 +67,8 @@ def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
 @functools.cache
 def _tangent_fraction(depth: int) -> tuple[tuple[float, ...], ...]:
     """Expand Lambert's `tan(x) / x = 1 / (1 - x^2 / (3 - x^2 / (5 - ...)))` in powers of x^2."""
-    numerator, denominator = Polynomial([0]), Polynomial([1])
+    numerator = Polynomial([0])
+    denominator = Polynomial([1])
     for odd in range(2 * depth - 1, 0, -2):
         numerator, denominator = denominator, odd * denominator - Polynomial([0, 1]) * numerator
     return tuple(tuple((x.coef / denominator.coef[0]).tolist()) for x in (numerator, denominator))

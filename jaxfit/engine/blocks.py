@@ -31,20 +31,22 @@ class Blocks:
 
 def map_rows(blocks: Blocks, shared: object, rows: object) -> list[np.ndarray]:
     """Run a module-level kernel on any number of rows, and return the arrays of its result."""
-    total, parts = len(jax.tree.leaves(rows)[0]), []
+    total = len(jax.tree.leaves(rows)[0])
+    parts = []
     for first in range(0, total, blocks.capacity):
         count = min(blocks.capacity, total - first)
         some = pick(rows, slice(first, first + count))
         full = jax.tree.map(functools.partial(_pad, capacity=blocks.capacity), some)
-        found = programs.call(over_rows, blocks, shared, full, np.int32(count))
-        parts.append(pick(found, slice(count)))
+        results = programs.call(over_rows, blocks, shared, full, np.int32(count))
+        parts.append(pick(results, slice(count)))
     return join(parts)
 
 
 def over_rows(blocks: Blocks, shared: object, rows: Row, count: jax.Array) -> object:
     """Run the kernel on the first `count` rows. That is data, so one program serves any batch."""
     # Under jit the kernel is traced once, though its shapes are asked for first.
-    run, size = jax.jit(jax.vmap(blocks.kernel, (None, 0), axis_name=BLOCK_AXIS)), blocks.size
+    run = jax.jit(jax.vmap(blocks.kernel, (None, 0), axis_name=BLOCK_AXIS))
+    size = blocks.size
     if size == blocks.capacity:
         return run(shared, rows)
 

@@ -39,6 +39,7 @@ from jaxfit.inputs.arrays import Indices, as_slice, distinct_rows, spread
 from jaxfit.inputs.batch import Chunk
 from jaxfit.steps.choose import as_rule
 
+# The passes of a first call. Later ones are sized to last about this long.
 _FIRST_PASSES = 10
 # The stable route factors a wider model than this in longer tiles.
 _SHORT_FACTOR = 16
@@ -79,7 +80,8 @@ class Driver:
         if starts.params.shape[-1] or not (design := self._design(model, chunk)):
             yield np.arange(len(chunk.y)), self.fit(model, chunk, starts)
             return
-        left, absolute = np.ones(len(chunk.y), bool), self.options.absolute_sigma
+        left = np.ones(len(chunk.y), bool)
+        absolute = self.options.absolute_sigma
         for rows, estimates in linear.fit(design, chunk.y[:, 0], absolute_sigma=absolute):
             left[rows] = False
             yield rows, estimates
@@ -100,12 +102,13 @@ class Driver:
         if padded is not model:
             used = np.split(~np.asarray(padded.idle(slots)), [-slots])
             return self.fit(padded, chunk, starts.padded(slots), worth_rescue).only(*used)
-        whole, total = None, len(chunk.y)
-        for rows, own, part in model.arrange(chunk):
+        whole = None
+        total = len(chunk.y)
+        for rows, arranged, part in model.arrange(chunk):
             if len(rows) == total:
-                return self._fit(own, part, starts, worth_rescue)
+                return self._fit(arranged, part, starts, worth_rescue)
             rescue = np.broadcast_to(worth_rescue, total)[rows]
-            estimates = self._fit(own, part, starts.pick(rows), rescue)
+            estimates = self._fit(arranged, part, starts.pick(rows), rescue)
             whole = trees.store(whole or trees.blank(estimates, total), rows, estimates)
         assert whole is not None
         return whole
@@ -219,7 +222,8 @@ class Driver:
     def _design(self, model: BatchModel, chunk: Chunk) -> linear.Design | None:
         """Factor the columns, if the rows are lone series that share them."""
         shared = jax.tree.map(distinct_rows, (chunk.predictors, chunk.sigma))
-        arrays, options = jax.tree.leaves(shared), self.options
+        arrays = jax.tree.leaves(shared)
+        options = self.options
         plain = options.loss == "linear" and not (options.trace or options.coloured)
         if not plain or any(x.shape[:2] != (1, 1) for x in arrays):
             return None
@@ -237,11 +241,13 @@ class Driver:
         self, model: BatchModel, chunk: Chunk, p: int, *, stable: bool, whole: bool = False
     ) -> tuple[Advance, OneByOne | Vmapped, Float[np.ndarray, "size"]]:
         """Return the kernel, how to run it, and what its rows share."""
-        options, dtype = self.options, self.options.precision
+        options = self.options
+        dtype = self.options.precision
         rule = self._rule(p)
         traits = model.traits
         pointwise = traits.pointwise
-        on_cpu, vmapped = current_device().platform == "cpu", None
+        on_cpu = current_device().platform == "cpu"
+        vmapped = None
         tile = (Vmapped if whole else OneByOne).tile_for(chunk.length, pointwise=pointwise)
         # Matrix products over a whole series are quicker outside one function, unless small.
         apart = traits.shares_shape or (whole and tile * (p + model.width(p)) > _MOST_INLINE)
@@ -284,8 +290,10 @@ class Driver:
         logs: list[tuple[Indices, Log]] = []
         kernel, layout, shared = self._prepare(model, chunk, p, stable=stable)
         of_outcome, of_state = kernel.packings
-        split, size = of_outcome.size, layout.rows_at_once(chunk.length)
-        lower, upper = starts.lower, starts.upper
+        split = of_outcome.size
+        size = layout.rows_at_once(chunk.length)
+        lower = starts.lower
+        upper = starts.upper
         if self._held is not None:  # Between equal bounds they stay put, and keep their slopes.
             lower = np.where(self._held, starts.params, lower)
             upper = np.where(self._held, starts.params, upper)
@@ -295,23 +303,26 @@ class Driver:
         results = np.empty((total, split))
         passes = 1 if hosted else _FIRST_PASSES
         # All zeros is the state at the start.
-        pending, states = np.arange(total), spread(np.zeros(()), (total, of_state.size))
+        pending = np.arange(total)
+        states = spread(np.zeros(()), (total, of_state.size))
         while True:
-            shared[:2], slowest = (passes if len(pending) <= layout.block else 1, passes), 1e-6
+            shared[:2] = (passes if len(pending) <= layout.block else 1, passes)
+            slowest = 1e-6
             unfinished = []
             for first in range(0, len(pending), size):
-                index, began = pending[first : first + size], time.perf_counter()
+                index = pending[first : first + size]
+                began = time.perf_counter()
                 rows = as_slice(index)
-                own = fixed[rows], states[first : first + size]
+                vectors = fixed[rows], states[first : first + size]
                 part = chunk.pick(index)
                 if hosted:
                     part = model.linearise(part, trials.pick(index), trials is starts)
-                found = layout.run(kernel, shared, own, part)
+                packed = layout.run(kernel, shared, vectors, part)
                 slowest = max(slowest, time.perf_counter() - began)
-                results[rows] = found[:, :split]
-                if (running := found[:, 0] == RUNNING).any():
-                    unfinished.append((index[running], found[running, split:]))
-                if kernel.traced and (log := of_outcome.unpack_rows(found[:, :split]).log):
+                results[rows] = packed[:, :split]
+                if (running := packed[:, 0] == RUNNING).any():
+                    unfinished.append((index[running], packed[running, split:]))
+                if kernel.traced and (log := of_outcome.unpack_rows(packed[:, :split]).log):
                     logs.append((index, log))
             if not unfinished:
                 break
@@ -331,14 +342,17 @@ class Driver:
 
     def _path(self, logs: list[tuple[Indices, Log]], total: int) -> Path:
         """Join the logs, leaving out the passes that did not move."""
-        lengths, places, entries = np.zeros(total, int), [], []
+        lengths = np.zeros(total, int)
+        places = []
+        entries = []
         for index, log in logs:
             moved = np.asarray(log.moved)
             step = lengths[index, None] + np.cumsum(moved, axis=1) - 1
             places.append((index[np.nonzero(moved)[0]], step[moved]))
             entries.append(trees.pick(log, moved))
             lengths[index] += moved.sum(axis=1)
-        (row, step), log = trees.join(places), trees.join(entries)
+        row, step = trees.join(places)
+        log = trees.join(entries)
 
         def laid_out(values: np.ndarray | jax.Array) -> np.ndarray:
             trace = np.full((total, max(lengths.max(), 1), *values.shape[1:]), np.nan)

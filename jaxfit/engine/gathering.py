@@ -16,7 +16,8 @@ class Gathered(Generic[Tree]):
     """An array that is the same for every series stays one entry, broadcast."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self._shape, self._size = shape, math.prod(shape)
+        self._shape = shape
+        self._size = math.prod(shape)
         self._arrays: list[np.ndarray] = []
 
     def add(self, series: Int[np.ndarray, "rows members"], record: Tree) -> int:
@@ -26,11 +27,13 @@ class Gathered(Generic[Tree]):
             self._arrays = [x[0] for x in parts]
             return 1
         if series.shape[1] == 1:
-            places, parts = series[:, 0], [x[:, 0] for x in parts]
+            places = series[:, 0]
+            parts = [x[:, 0] for x in parts]
         else:
             places = series[there := series >= 0]
             parts = [spread(x, series.shape + x.shape[2:])[there] for x in parts]
-        self._arrays, where = self._arrays or list(map(self._room_for, parts)), as_slice(places)
+        self._arrays = self._arrays or list(map(self._room_for, parts))
+        where = as_slice(places)
         for i, (whole, part) in enumerate(zip(self._arrays, parts, strict=True)):
             if len(whole) == 1:
                 if part.shape == whole.shape and part.tobytes() == whole.tobytes():

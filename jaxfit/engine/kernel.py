@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +92,9 @@ class Advance:
     @functools.cached_property
     def packings(self) -> tuple[Packing[Outcome], Packing[State]]:
         """How the two parts of the result are laid out."""
-        m, p, members = self.m, self.p, () if self.members == 1 else (self.members,)
+        m = self.m
+        p = self.p
+        members = () if self.members == 1 else (self.members,)
 
         def blank_state(shared: Array) -> State:
             rule = self.shared.unpack(shared).rule
@@ -143,8 +145,8 @@ class Advance:
             state = jax.eval_shape(blank_state, jax.ShapeDtypeStruct((self.shared.size,), float))
         return Packing.of(outcome), Packing.of(state)
 
-    def __call__(self, common: Array, own: Array, tiles: Tiles) -> Float[Array, "width"]:
-        shared, problem, solver = self.set_up(common, own, tiles)
+    def __call__(self, common: Array, row: Array, tiles: Tiles) -> Float[Array, "width"]:
+        shared, problem, solver = self.set_up(common, row, tiles)
 
         def go_on(passes: Count, running: Flag) -> Flag:
             more = running & (passes < shared.passes)
@@ -156,32 +158,44 @@ class Advance:
                 (_STRAGGLERS * busy > lax.axis_size(BLOCK_AXIS)) | (passes < shared.least_passes)
             )
 
-        state = self.packings[1].unpack(own[3 * self.p :])
+        state = self.packings[1].unpack(row[3 * self.p :])
         state, log = solver.run(state, problem.status, go_on, _LOG_LENGTH * self.traced)
         if log is not None:
             units = jax.tree.map(double, problem.objective.units)
             log = Log(
-                log.moved,
-                double(log.params) * units.params[None],
-                double(log.coefficients) * units.y,
-                double(log.value) * units.sse,
-                double(log.gradient) * (units.sse / units.params)[None],
+                moved=log.moved,
+                params=double(log.params) * units.params[None],
+                coefficients=double(log.coefficients) * units.y,
+                value=double(log.value) * units.sse,
+                gradient=double(log.gradient) * (units.sse / units.params)[None],
             )
         trial = jnp.clip(state.trial, solver.lower, solver.upper) * problem.objective.units.params
         estimates = _report(shared, problem, solver, state, judge=not self.for_sharing)
         if self.for_sharing:
             estimates = estimates._replace(evaluation=_last_evaluation(problem, state))
-        return pack((Outcome(state.status, estimates, log, double(trial)), state))
+        outcome = Outcome(
+            loop_status=state.status, estimates=estimates, log=log, trial=double(trial)
+        )
+        return pack((outcome, state))
 
-    def set_up(self, common: Array, own: Array, tiles: Tiles) -> tuple[Shared, Problem, Solver]:
+    def set_up(self, common: Array, row: Array, tiles: Tiles) -> tuple[Shared, Problem, Solver]:
         """Unpack the arguments, and build the row's solver."""
-        shared, p = self.shared.unpack(common), self.p
-        start, lower, upper = (own[k * p : (k + 1) * p].astype(self.dtype) for k in range(3))
+        shared = self.shared.unpack(common)
+        p = self.p
+        start, lower, upper = (row[k * p : (k + 1) * p].astype(self.dtype) for k in range(3))
         problem = set_up(
             shared.model, tiles, start, stable=self.stable, loss=self.loss, f_scale=shared.f_scale
         )
-        scaled = (x / problem.objective.units.params for x in (start, lower, upper))
-        return shared, problem, Solver(problem.objective, shared.rule, shared.limits, *scaled)
+        unit = problem.objective.units.params
+        solver = Solver(
+            objective=problem.objective,
+            rule=shared.rule,
+            limits=shared.limits,
+            start=start / unit,
+            lower=lower / unit,
+            upper=upper / unit,
+        )
+        return shared, problem, solver
 
 
 def _last_evaluation(problem: Problem, state: State) -> Evaluation:
@@ -195,7 +209,9 @@ def _report(
     shared: Shared, problem: Problem, solver: Solver, state: State, *, judge: bool
 ) -> Estimates:
     """Return each member's results in the caller's units. `judge` says whether it is degenerate."""
-    objective, evaluation, params = problem.objective, state.evaluation, state.point.params
+    objective = problem.objective
+    evaluation = state.evaluation
+    params = state.point.params
     of_params, determined = parameter_covariance(params, evaluation, objective.is_sharp)
     if not judge:
         determined = jnp.ones_like(determined)
@@ -207,7 +223,8 @@ def _report(
     spread = double(evaluation.value) / double(problem.dof)
     variance = choose(shared.absolute_sigma, 1 / of_sse, spread)
     scale = jnp.concatenate([units.params, jnp.full(objective.route.m, units.y)])
-    at_lower, at_upper = params <= solver.lower, params >= solver.upper
+    at_lower = params <= solver.lower
+    at_upper = params >= solver.upper
     any_determined = objective.tiles.largest(determined)
 
     def member(_: Count, series: Series, linear: LinearPart, determined: Flag) -> Estimates:
@@ -217,7 +234,8 @@ def _report(
         covariance *= small.outer(lax.mul, scale, scale)
         if objective.traits.salvages_errors:
             determined |= status == Status.DEGENERATE.value
-        sse, points = double(linear.sse) * of_sse, double(extent.points)
+        sse = double(linear.sse) * of_sse
+        points = double(extent.points)
         weight = (extent.max_weight / units.weight) ** 2
         deviance = choose(shared.absolute_sigma, sse, points * lax.log(sse / points))
         if isinstance(objective.loss, Poisson):
@@ -234,22 +252,11 @@ def _report(
             has_params |= short
             known |= short & any_determined & jnp.outer(common, common)
 
-        def if_fitted(values: Array) -> Any:
+        def if_fitted(values: Array) -> Array:
             return choose(fitted, values, jnp.nan)
 
         about_mean = moments.spread * weight * (moments.scale / units.y) ** 2
-        of_any_member: Any = {
-            "status": status,
-            "points": extent.points,
-            "dof": jnp.maximum(problem.dof, 0),
-            "steps": state.history.steps,
-            "evaluations": state.evaluations,
-            "active_bounds": at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8),
-            "params": choose(has_params, double(params) * units.params, jnp.nan),
-            "covariance": choose(known, covariance, jnp.nan),
-            "frame": frame,
-        }
-        return Estimates(
+        return cast("Any", Estimates)(
             coefficients=if_fitted(double(linear.coefficients) * units.y),
             sse=if_fitted(sse),
             objective=if_fitted(double(evaluation.value) * of_sse),
@@ -257,7 +264,15 @@ def _report(
             deviance=if_fitted(deviance),
             r_squared=if_fitted(1 - double(linear.sse) / about_mean),
             variance_of_mean=if_fitted(variance * units.y**2 / (moments.total_weight * weight)),
-            **of_any_member,
+            status=status,
+            points=extent.points,
+            dof=jnp.maximum(problem.dof, 0),
+            steps=state.history.steps,
+            evaluations=state.evaluations,
+            active_bounds=at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8),
+            params=choose(has_params, double(params) * units.params, jnp.nan),
+            covariance=choose(known, covariance, jnp.nan),
+            frame=frame,
         )
 
     return objective.tiles.each(member, objective.series, evaluation.linear, determined)

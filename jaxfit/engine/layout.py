@@ -6,7 +6,7 @@ length. `Vmapped` is for accelerators, and for operations that XLA cannot put in
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +26,16 @@ Vector: TypeAlias = Float[Array, "size"]
 Kernel: TypeAlias = Callable[[Vector, Vector, Tiles], Vector]
 """A static pytree, which takes what all rows share, what is the row's own, and its points."""
 
-_SHORT, _SHORT_TILE, _TILE = 96, 32, 128
-_CALL_ROWS, _CALL_POINTS, _CALL_NUMBERS = 256, 2**16, 2**17
-_BLOCK_POINTS, _MAX_BLOCK = 2**13, 32
+# Series of up to this many points get the short tile.
+_SHORT = 96
+_SHORT_TILE = 32
+_TILE = 128
+# What one call takes at most: rows, their points, and the numbers of their results.
+_CALL_ROWS = 256
+_CALL_POINTS = 2**16
+_CALL_NUMBERS = 2**17
+_BLOCK_POINTS = 2**13
+_MAX_BLOCK = 32
 _ACCELERATOR_CALL_POINTS = 2**20
 _ALIGNMENT = 64  # JAX reads an array that is aligned like this in place.
 
@@ -56,31 +63,39 @@ class OneByOne:
         tiles = max(_CALL_POINTS // tile, 1)
         while tiles < members * -(-length // tile):
             tiles *= 8  # Memory that is never written costs nothing.
-        return cls(members, tile, tiles, min(max(_CALL_NUMBERS // width, 1), _CALL_ROWS, tiles))
+        return cls(
+            members=members,
+            tile=tile,
+            tiles=tiles,
+            capacity=min(max(_CALL_NUMBERS // width, 1), _CALL_ROWS, tiles),
+        )
 
     def rows_at_once(self, length: int) -> int:
         """Return how many rows of this length fit in a call."""
         return min(self.capacity, self.tiles // (self.members * -(-length // self.tile)))
 
     def run(
-        self, kernel: Kernel, shared: np.ndarray, own: Sequence[np.ndarray], chunk: Chunk
+        self, kernel: Kernel, shared: np.ndarray, vectors: Sequence[np.ndarray], chunk: Chunk
     ) -> np.ndarray:
-        """Return the kernel's vector for each row, given the parts of its `own`."""
+        """Return the kernel's vector for each row, given the parts of its `vectors`."""
         count = -(-chunk.length // self.tile)
-        given, structure = jax.tree.flatten(
-            Points._make([chunk.predictors, chunk.y, 1 / chunk.distinct_sigma])
-        )
-        rows, width, size = len(chunk.y), sum(x.shape[1] for x in own), self.tiles * self.tile
+        given, structure = jax.tree.flatten(_points(chunk))
+        rows = len(chunk.y)
+        width = sum(x.shape[1] for x in vectors)
+        size = self.tiles * self.tile
         # One allocation holds all, and only what is written of it costs anything.
         room = _aligned(len(given) * size + self.capacity * width)
-        buffers, table = room[: len(given) * size], room[len(given) * size :].reshape(-1, width)
-        np.concatenate(own, axis=1, out=table[:rows])
-        strides, buffers = [], buffers.reshape(-1, self.tiles, self.tile)
+        buffers = room[: len(given) * size]
+        table = room[len(given) * size :].reshape(-1, width)
+        np.concatenate(vectors, axis=1, out=table[:rows])
+        strides = []
+        buffers = buffers.reshape(-1, self.tiles, self.tile)
         for buffer, values in zip(buffers, map(distinct_rows, given), strict=True):
             used = buffer[: len(values) * self.members * count].reshape(
                 len(values), self.members, -1
             )
-            used[..., : chunk.length], used[..., chunk.length :] = values, np.nan
+            used[..., : chunk.length] = values
+            used[..., chunk.length :] = np.nan
             # A row that all share is stored once, and read with a stride of zero.
             strides.append(count * self.members * (len(values) > 1))
         header = np.concatenate([[rows, count, *strides], shared])
@@ -102,7 +117,7 @@ def _one_by_one(layout: OneByOne, kernel: Kernel, *arrays: Array) -> Array:
                     structure, [entry(x, row * step + within) for x, step in pairs]
                 )
 
-            tiles = Tiles(read, _one_of(buffers), layout.members, count)
+            tiles = Tiles(read=read, like=_one_of(buffers), members=layout.members, count=count)
             return with_entry(results, row, kernel(shared, entry(table, row), tiles))
 
         empty = jnp.zeros((layout.capacity, kernel.width))  # type: ignore[attr-defined]
@@ -134,36 +149,45 @@ class Vmapped(NamedTuple):
         points = tile * chunk.y.shape[1]
         if single or not on_cpu:
             rows = 1 if single else max(_ACCELERATOR_CALL_POINTS // points, 1)
-            return cls(tile, rows, rows)
+            return cls(tile=tile, block=rows, capacity=rows)
         block = min(max(_BLOCK_POINTS // points, 1), _MAX_BLOCK)
-        return cls(tile, block, block * min(max(2 * _CALL_POINTS // (block * points), 1), 64))
+        return cls(
+            tile=tile,
+            block=block,
+            capacity=block * min(max(2 * _CALL_POINTS // (block * points), 1), 64),
+        )
 
     def rows_at_once(self, length: int) -> int:
         """Return how many rows fit in a call."""
         return self.capacity
 
     def run(
-        self, kernel: Kernel, shared: np.ndarray, own: Sequence[np.ndarray], chunk: Chunk
+        self, kernel: Kernel, shared: np.ndarray, vectors: Sequence[np.ndarray], chunk: Chunk
     ) -> np.ndarray:
-        """Return the kernel's vector for each row, given the parts of its `own`."""
+        """Return the kernel's vector for each row, given the parts of its `vectors`."""
 
         def padded(values: np.ndarray) -> np.ndarray:
             whole = np.full((*chunk.y.shape[:2], self.tile), np.nan)
             whole[..., : chunk.length] = values
             return whole
 
-        points = jax.tree.map(padded, Points._make([chunk.predictors, chunk.y, 1 / chunk.sigma]))
-        blocks = Blocks(_vmapped, self.block, self.capacity)
-        return map_rows(blocks, (kernel, shared), (np.hstack(own), points))[0]
+        points = jax.tree.map(padded, _points(chunk))
+        blocks = Blocks(kernel=_vmapped, size=self.block, capacity=self.capacity)
+        return map_rows(blocks, (kernel, shared), (np.hstack(vectors), points))[0]
 
 
 def _vmapped(shared: tuple[Kernel, Vector], row: tuple[Vector, Points]) -> Vector:
-    (kernel, common), (own, points) = shared, row
+    kernel, common = shared
+    vectors, points = row
 
     def read(member: Array | int, _: object) -> Points:
         return jax.tree.map(lambda x: entry(x, member), points)
 
-    return kernel(common, own, Tiles(read, _one_of(points), len(points.y)))
+    return kernel(common, vectors, Tiles(read=read, like=_one_of(points), members=len(points.y)))
+
+
+def _points(chunk: Chunk) -> Points:
+    return cast("Any", Points)(t=chunk.predictors, y=chunk.y, weight=1 / chunk.distinct_sigma)
 
 
 def _one_of(tiles: Points) -> Points:

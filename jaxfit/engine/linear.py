@@ -47,14 +47,15 @@ def factor(
     weight = np.where(known & (weight > 0), weight, 0)
     if not (used := weight > 0).any():
         return None
-    frame = Frame(0.0, 1.0, 0.0)
+    frame = Frame(origin=0.0, reach=1.0, level=0.0)
     if traits.origin is not None:
         mean = np.average(times[0][used], weights=(weight[used] / weight.max()) ** 2)
         origin = {"mean": mean, "first": times[0][used].min(), "zero": 0.0}[traits.origin]
         t = np.where(used, times[0] - origin, 0)
-        frame = Frame(origin, np.abs(t).max() or 1.0, 0.0)
+        frame = Frame(origin=origin, reach=np.abs(t).max() or 1.0, level=0.0)
     columns, offset = model.fixed_terms(t)
-    basis, back = np.where(used, columns * weight, 0).T, np.eye(len(columns))
+    basis = np.where(used, columns * weight, 0).T
+    back = np.eye(len(columns))
     norms = np.linalg.norm(basis, axis=0)
     if not len(back) or used.sum() <= len(back) or not np.all((norms > 1e-150) & (norms < 1e150)):
         return None
@@ -65,14 +66,22 @@ def factor(
         if values[0] * _MAX_CONDITION**2 < values[-1]:
             return None
         basis, back = (x @ (vectors / np.sqrt(values)) for x in (basis, back))
-    return Design(basis, back, weight, offset, frame, traits.powers > 0)
+    return Design(
+        basis=basis,
+        back=back,
+        weight=weight,
+        offset=offset,
+        frame=frame,
+        has_constant=traits.powers > 0,
+    )
 
 
 def fit(
     design: Design, y: Float[np.ndarray, "rows n"], *, absolute_sigma: bool
 ) -> Iterator[tuple[Indices, Estimates]]:
     """Yield the complete rows, and then those with few gaps. Doubtful ones are left out."""
-    gappy, left = np.zeros(len(y), bool), np.arange(len(y))
+    gappy = np.zeros(len(y), bool)
+    left = np.arange(len(y))
     if design.offset is None and np.all(design.weight == 1):
         sums, gappy = _directly(design, y)
         yield from _ordinary(design, sums, left, absolute_sigma)
@@ -103,34 +112,55 @@ class _Sums(NamedTuple):
 
 def _directly(design: Design, y: Float[np.ndarray, "rows n"]) -> tuple[_Sums, np.ndarray]:
     """Copy nothing, and give NaN for an SSE that would cancel. Also say which rows have gaps."""
-    m, n = len(design.back), y.shape[1]
-    load, total = np.vstack([design.basis.T, design.weight]) @ y.T, np.einsum("ij,ij->i", y, y)
-    sse, spread = total - np.einsum("ir,ir->r", load[:m], load[:m]), total - load[m] ** 2 / n
+    m = len(design.back)
+    n = y.shape[1]
+    load = np.vstack([design.basis.T, design.weight]) @ y.T
+    total = np.einsum("ij,ij->i", y, y)
+    sse = total - np.einsum("ir,ir->r", load[:m], load[:m])
+    spread = total - load[m] ** 2 / n
     sse[np.minimum(sse, spread) <= _SAFE_SHARE * total] = np.nan
-    alike = np.eye(m)[..., None], np.full(1, n), np.full(1, float(n))
-    return _Sums(load[:m], np.zeros(1), sse, spread, *alike), np.isnan(total)
+    sums = _Sums(
+        along=load[:m],
+        level=np.zeros(1),
+        sse=sse,
+        spread=spread,
+        inverse=np.eye(m)[..., None],
+        points=np.full(1, n),
+        total_weight=np.full(1, float(n)),
+    )
+    return sums, np.isnan(total)
 
 
 def _in_slabs(design: Design, y: Float[np.ndarray, "rows n"], *, gaps: bool) -> _Sums:
     size = max(_SLAB_POINTS // y.shape[1], 1)
     parts = [_project(design, y[first : first + size], gaps) for first in range(0, len(y), size)]
     sums = _Sums._make(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
-    return sums if gaps else _Sums(*sums[:4], *parts[0][4:])
+    if gaps:
+        return sums
+    first = parts[0]  # Without gaps, these three are the same for every row.
+    return sums._replace(
+        inverse=first.inverse, points=first.points, total_weight=first.total_weight
+    )
 
 
 def _project(design: Design, y: Float[np.ndarray, "rows n"], gaps: bool) -> _Sums:
-    basis, weight, used = design.basis, design.weight, design.weight > 0
+    basis = design.basis
+    weight = design.weight
+    used = design.weight > 0
     missing = np.isnan(y) & used if gaps else np.zeros((1, 0), bool)
     # Counting from a value of the series' own keeps a large mean from cancelling.
-    own = y[np.arange(len(y)), np.argmax(used & ~missing, axis=1)] if gaps else y[:, used.argmax()]
+    first_value = (
+        y[np.arange(len(y)), np.argmax(used & ~missing, axis=1)] if gaps else y[:, used.argmax()]
+    )
 
     def weighed(values: np.ndarray) -> np.ndarray:
         if gaps or not used.all():
             np.copyto(values, 0, where=~used | missing if gaps else ~used)
         return values if (weight == 1).all() else np.multiply(values, weight, out=values)
 
-    target = centred = weighed(y - own[:, None])
-    total, level = np.vecdot(centred, centred), own
+    target = centred = weighed(y - first_value[:, None])
+    total = np.vecdot(centred, centred)
+    level = first_value
     if not design.has_constant:
         level = np.zeros(len(y))
         target = weighed(y - (0 if design.offset is None else design.offset))
@@ -145,12 +175,22 @@ def _project(design: Design, y: Float[np.ndarray, "rows n"], gaps: bool) -> _Sum
             "ij,ij->i", *[np.where(missing[close], 0, residual) if gaps else residual] * 2
         )
     spread = total - (centred @ weight) ** 2 / total_weight
-    return _Sums(along, level, sse, spread, inverse, points, total_weight)
+    return _Sums(
+        along=along,
+        level=level,
+        sse=sse,
+        spread=spread,
+        inverse=inverse,
+        points=points,
+        total_weight=total_weight,
+    )
 
 
 def _gram_inverse(design: Design, missing: Bool[np.ndarray, "rows n"]) -> tuple[np.ndarray, ...]:
     """Return the last fields of `_Sums`. A row that lacks too much gets NaN."""
-    basis, squared, m = design.basis, design.weight**2, len(design.back)
+    basis = design.basis
+    squared = design.weight**2
+    m = len(design.back)
     points = np.full(1, np.count_nonzero(squared))
     if not missing.size:
         return np.eye(m)[..., None], points, squared.sum(keepdims=True)
@@ -171,14 +211,17 @@ def _ordinary(
     """Leave out series that are constant or infinite, or whose squares are out of range."""
     good = np.isfinite(sums.sse) & (sums.spread > 1e-200)
     if not good.all():
-        rows, sums = rows[good], _Sums._make(x[..., good] if x.shape[-1] > 1 else x for x in sums)
+        rows = rows[good]
+        sums = _Sums._make(x[..., good] if x.shape[-1] > 1 else x for x in sums)
     if len(rows):
         yield rows, _estimates(design, sums, absolute_sigma)
 
 
 def _estimates(design: Design, sums: _Sums, absolute_sigma: bool) -> Estimates:
-    back, points = design.back, sums.points[:, None]
-    sse, dof = sums.sse[:, None], points - len(back)
+    back = design.back
+    points = sums.points[:, None]
+    sse = sums.sse[:, None]
+    dof = points - len(back)
     variance = np.ones((1, 1)) if absolute_sigma else sse / dof
     origin, reach = (np.full((1, 1), x) for x in design.frame[:2])
     return Estimates(
@@ -197,6 +240,6 @@ def _estimates(design: Design, sums: _Sums, absolute_sigma: bool) -> Estimates:
         steps=np.zeros((1, 1), np.int32),
         evaluations=np.ones((1, 1), np.int32),
         active_bounds=np.empty((1, 1, 0), np.int8),
-        frame=Frame(origin, reach, sums.level[:, None]),
+        frame=Frame(origin=origin, reach=reach, level=sums.level[:, None]),
         variance=variance,
     )

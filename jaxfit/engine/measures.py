@@ -27,8 +27,8 @@ class ExactHessian:
         """The length of the result."""
         return self.advance.p**2
 
-    def __call__(self, common: Array, own: Array, tiles: Tiles) -> Float[Array, "width"]:
-        _, (objective, *_), solver = self.advance.set_up(common, own, tiles)
+    def __call__(self, common: Array, row: Array, tiles: Tiles) -> Float[Array, "width"]:
+        _, (objective, *_), solver = self.advance.set_up(common, row, tiles)
         guess = jnp.zeros((*objective.series.extent.low.shape, self.advance.m), self.advance.dtype)
         hessian = objective.hessian(solver.start, objective.evaluate(solver.start, guess).linear)
         units = jax.tree.map(double, objective.units)
@@ -50,9 +50,11 @@ class NormalEquations:
         """The length of the result."""
         return self.advance.members * (self.advance.p + self.advance.m + 1) ** 2
 
-    def __call__(self, common: Array, own: Array, tiles: Tiles) -> Float[Array, "width"]:
-        _, (objective, *_), solver = self.advance.set_up(common, own, tiles)
-        p, m, loss = self.advance.p, self.advance.m, objective.loss
+    def __call__(self, common: Array, row: Array, tiles: Tiles) -> Float[Array, "width"]:
+        _, (objective, *_), solver = self.advance.set_up(common, row, tiles)
+        p = self.advance.p
+        m = self.advance.m
+        loss = objective.loss
         units = jax.tree.map(double, objective.units)
         scale = jnp.concatenate([units.params, jnp.full(m, units.y), jnp.ones(1)])
 
@@ -76,5 +78,5 @@ class NormalEquations:
             total = tiles.fold(member, add, jnp.zeros((len(scale),) * 2, coefficients.dtype))
             return double(total) * units.sse / jnp.outer(scale, scale)
 
-        given = own[3 * p :].reshape(*objective.series.extent.low.shape, m)
+        given = row[3 * p :].reshape(*objective.series.extent.low.shape, m)
         return pack(tiles.each(of_member, objective.series, given))

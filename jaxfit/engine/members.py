@@ -22,6 +22,7 @@ FitAlone: TypeAlias = Callable[[Chunk, Starts, Bool[np.ndarray, "p"]], Estimates
 
 # Two fits whose objectives differ by less than this share are at one minimum.
 _SAME_MINIMUM = 1e-7
+# So are those that differ by less than this multiple of their rounding.
 _ROUNDING_MARGIN = 1e4
 
 

@@ -19,7 +19,9 @@ Executor: TypeAlias = Any
 
 Noise: TypeAlias = Literal["white", "coloured", "colored"]
 
-MAX_STEPS, MOST = 1000, 2**30
+MAX_STEPS = 1000
+MOST = 2**30
+"""The largest limit on steps or evaluations, which int32 counts."""
 DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
 
 
@@ -83,9 +85,13 @@ class Options:
     def limits(self) -> Limits:
         """The stopping limits, as arrays."""
         tol = DEFAULT_TOL[self.precision] if self.tol is None else self.tol
-        real = np.dtype(self.precision).type
-        steps, evaluations = np.int32(self.max_steps), np.int32(self.max_evaluations)
-        return Limits._make([real(tol), steps, real(self.gradient_tol), evaluations])
+        number: Any = np.array
+        return Limits(
+            tol=number(tol, self.precision),
+            max_steps=number(self.max_steps, np.int32),
+            gradient_tol=number(self.gradient_tol, self.precision),
+            max_evaluations=number(self.max_evaluations, np.int32),
+        )
 
 
 def check_count(name: str, value: object, least: int, most: int) -> None:

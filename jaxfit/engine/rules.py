@@ -68,8 +68,12 @@ def as_data(rule: StepRule, p: int, dtype: str) -> PyTree:
     if type(rule).__module__.startswith("jaxfit.") and isinstance(rule, NumericRule):
         return jax.tree.map(np.dtype(dtype).type, rule)
 
-    scalar, vector, matrix = (jax.ShapeDtypeStruct((p,) * rank, dtype) for rank in range(3))
-    point = Point._make([vector, scalar, vector, matrix, scalar])
+    def like(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    point = Point(
+        params=like(p), sse=like(), gradient=like(p), curvature=like(p, p), resolution=like()
+    )
     init = stage(lambda point: _freeze(rule.init(point)), point, scalars_as_data=True)
     shapes = jax.eval_shape(init, point)
     state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
@@ -88,9 +92,11 @@ def as_data(rule: StepRule, p: int, dtype: str) -> PyTree:
         lambda *a: _propose(rule, a[0], a[1], stand_in), state, point, scalars_as_data=True
     )
     return _StagedRule(
-        init,
-        stage(review, state, point, point, scalars_as_data=True),
-        propose,
-        Keyed(propose.identity, rule) if searches else None,
-        *(bool(getattr(rule, x, False)) for x in ("needs_hessian", "unit_free", "stays_near")),
+        init=init,
+        review=stage(review, state, point, point, scalars_as_data=True),
+        proposer=propose,
+        searcher=Keyed(propose.identity, rule) if searches else None,
+        needs_hessian=bool(getattr(rule, "needs_hessian", False)),
+        unit_free=bool(getattr(rule, "unit_free", False)),
+        stays_near=bool(getattr(rule, "stays_near", False)),
     )

@@ -46,7 +46,8 @@ def map_chunks(
     groups = group_codes(options.groups, batch.shape)
 
     def load(task: Task) -> Callable[[], _Done[Tree]]:
-        chunk, starts = batch.take(task.series, task.length), given and given.of_groups(task.series)
+        chunk = batch.take(task.series, task.length)
+        starts = given and given.of_groups(task.series)
         bar = advance if options.executor is None else None  # It cannot go to another process.
         return functools.partial(_by_series, job, chunk, starts, bar)
 

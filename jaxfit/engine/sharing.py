@@ -26,6 +26,7 @@ from jaxfit.inputs.arrays import Indices
 _MAX_DESCENTS = 4
 # A member is at a smooth minimum if a Newton step would gain less than this share of its objective.
 _SMOOTH_GAP = 1e-6
+# Or less than this multiple of its rounding.
 _ROUNDING_MARGIN = 1e4
 
 

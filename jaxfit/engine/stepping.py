@@ -76,10 +76,11 @@ class Stepper:
             sample=sample,
         )
         blocks = Blocks(kernel=_take_pass, size=_BLOCK, capacity=_CALL_ROWS)
-        states, trial, *verdict = map_rows(blocks, (self._pass, self._settings), given)
+        results = map_rows(blocks, (self._pass, self._settings), given)
+        states, trial, moved, status, gradient_norm = results
         self._states[rows] = states
         self.trial[rows] = trial
-        return Verdict._make(verdict)
+        return Verdict(moved=moved, status=status, gradient_norm=gradient_norm)
 
 
 class _Row(NamedTuple):

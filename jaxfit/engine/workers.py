@@ -100,7 +100,8 @@ def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[float]
     from tqdm import tqdm
 
     layout = "{l_bar}{bar}| {n:.0f}/{total} series [{elapsed}<{remaining}]"
-    delay, lock = 0 if progress else 1, threading.Lock()
+    delay = 0 if progress else 1
+    lock = threading.Lock()
     with tqdm(total=total, bar_format=layout, delay=delay, leave=bool(progress)) as bar:
 
         def advance(series: float) -> None:

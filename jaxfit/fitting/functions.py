@@ -71,13 +71,13 @@ class Functions(Bases):
     def values(self, curve: Curve, fields: Fields, chunk: Chunk) -> np.ndarray:
         t = jax.tree.map(lambda x: x[:, 0], chunk.predictors)
         form = "plain" if self.curve.form == "given" else self.curve.form
-        own = dataclasses.replace(self.curve, terms=self.terms, form=form)
+        as_fitted = dataclasses.replace(self.curve, terms=self.terms, form=form)
         if not self.terms.complex:
-            return own.evaluate(fields, t)
+            return as_fitted.evaluate(fields, t)
         there = arranging.present(t)
         place = np.cumsum(there, axis=1)
         real = there & (2 * place <= place[:, -1:])
-        both = own.evaluate(fields, jax.tree.map(lambda x: np.where(real, x, np.nan), t))
+        both = as_fitted.evaluate(fields, jax.tree.map(lambda x: np.where(real, x, np.nan), t))
         values = both.real.copy()
         values[there & ~real] = (both.imag + 0 * values)[real]
         return values
@@ -97,7 +97,8 @@ class Functions(Bases):
         on_a_bound = np.count_nonzero(estimates.active_bounds, axis=(1, 2)) > 0
         if not len(rows := np.flatnonzero(failed & (on_a_bound | bool(self.curve.linear)))):
             return None
-        options, starts = driver.options, given.pick(rows)
+        options = driver.options
+        starts = given.pick(rows)
 
         # A step that is cut at a bound may land where a parameter, such as a width, has no effect.
         def clear_of(bound: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from jaxfit.inputs.arrays import spread
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.noise.colour import LEAST_DOF, colour
 
+# The work of a fit with nothing to iterate, beside a plain one.
 _LINEAR_EFFORT = 1 / 16
 
 
@@ -84,15 +85,17 @@ class _Job:
     driver: Driver
 
     def fit(self, chunk: Chunk, given: Starts | None) -> Iterator[tuple[Chunk, Fields]]:
-        family, driver, model = self.family, self.driver, self.family.model
+        family = self.family
+        driver = self.driver
+        model = self.family.model
         with np.errstate(all="ignore"):  # A series that cannot be fitted is NaN throughout.
             for starts in family.starts(chunk, given, driver):
                 for rows, estimates in driver.fit_in_parts(model, chunk.pick(starts.rows), starts):
-                    own = starts if len(rows) == len(starts.rows) else starts.pick(rows)
-                    part = chunk.pick(own.rows)
+                    of_part = starts if len(rows) == len(starts.rows) else starts.pick(rows)
+                    part = chunk.pick(of_part.rows)
                     if second := family.second_starts(part, given, estimates, driver):
                         estimates = self._lower_of(estimates, part, second)
-                    yield part, self._state(estimates, own, part)
+                    yield part, self._state(estimates, of_part, part)
 
     def _state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
         fields = self.family.state(estimates, starts, chunk)
@@ -111,7 +114,8 @@ class _Job:
 
     def _lower_of(self, first: Estimates, chunk: Chunk, starts: Starts) -> Estimates:
         second = self.driver.fit(self.family.model, chunk.pick(starts.rows), starts)
-        before, after = of_group(first.objective[starts.rows]), of_group(second.objective)
+        before = of_group(first.objective[starts.rows])
+        after = of_group(second.objective)
         lower = np.isfinite(after) & ~(after > before * (1 + 1e-9))
         first.evaluations[starts.rows] += second.evaluations
         second.evaluations[:] = first.evaluations[starts.rows]

@@ -71,7 +71,8 @@ class Sinusoids(Family[SinusoidFit]):
     def _state_found(self, estimates: Estimates, found: Found, chunk: Chunk) -> Fields:
         refused = found.too_wide[:, None] & (estimates.status == Status.BAD_START)
         estimates = estimates._replace(status=np.where(refused, _TOO_WIDE, estimates.status))
-        unfitted, chance = ~was_fitted(estimates.status.min(axis=1)), found.false_alarm
+        unfitted = ~was_fitted(estimates.status.min(axis=1))
+        chance = found.false_alarm
         if found.test is not None:
             chance = found.test.false_alarm(
                 of_group(estimates.objective), of_group(estimates.rounding)
@@ -93,6 +94,7 @@ class Sinusoids(Family[SinusoidFit]):
         return widen(fields, self.model, self.to_find)
 
     def result(self, fields: Fields, batch: Batch) -> SinusoidFit:
-        powers, harmonics = self.model.powers, self.model.harmonics
+        powers = self.model.powers
+        harmonics = self.model.harmonics
         curve = SinusoidCurve(time_unit=batch.time_unit, powers=powers, harmonics=harmonics)
         return SinusoidFit(curve.with_views(fields) | {"epoch": batch.epoch}, curve)

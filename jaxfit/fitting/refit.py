@@ -23,7 +23,8 @@ from jaxfit.inputs.arrays import Indices
 from jaxfit.inputs.batch import Batch, Chunk
 
 # Beside a plain fit.
-_PROFILE_EFFORT, _BOOTSTRAP_EFFORT = 8, 500
+_PROFILE_EFFORT = 8
+_BOOTSTRAP_EFFORT = 500
 _SOUND = Status.CONVERGED, Status.UNRESOLVED, Status.DEGENERATE
 
 
@@ -40,9 +41,14 @@ class Refitter:
         driver: Driver,
         given: Starts | None,
     ) -> None:
-        self._family, self._curve, self._fields, self._batch = family, curve, fields, batch
-        self._first_driver, self._given = driver, given
-        self.model, self.halves = family.model, driver.options.halves
+        self._family = family
+        self._curve = curve
+        self._fields = fields
+        self._batch = batch
+        self._first_driver = driver
+        self._given = given
+        self.model = family.model
+        self.halves = driver.options.halves
 
     def values(self, fields: Fields, chunk: Chunk) -> Float[np.ndarray, "rows n"]:
         """Return the fitted model at the points of lone series."""
@@ -112,14 +118,15 @@ class Refitter:
             ends = np.full((*chunk.series.shape, 2, len(entries)), np.nan)
             known = asked[chunk.series, None] & sound[chunk.series]
             if len(rows := np.flatnonzero(known.any(axis=(1, 2)))):
-                own, starts = chunk.pick(rows), starts.pick(rows)
-                fit = self._driver.fit(self.model, own, starts)
+                part = chunk.pick(rows)
+                starts = starts.pick(rows)
+                fit = self._driver.fit(self.model, part, starts)
                 solved = Solved(
                     model=self.model,
                     state=self._state,
                     values=self.values,
                     driver=self._driver,
-                    chunk=own,
+                    chunk=part,
                     starts=starts,
                     fit=fit,
                     name=name,

@@ -60,7 +60,8 @@ class Sums(Family[Result]):
 
 def _with_plain_trend(fit: Estimates, powers: int) -> Estimates:
     """Undo the scaling and levelling of the trend."""
-    p, scale = fit.params.shape[-1], np.ones(fit.covariance.shape[:-1])
+    p = fit.params.shape[-1]
+    scale = np.ones(fit.covariance.shape[:-1])
     scale[..., p : p + powers] = fit.frame.reach[..., None] ** -np.arange(powers)
     coefficients = fit.coefficients * scale[..., p:]
     coefficients[..., : min(powers, 1)] += fit.frame.level[..., None]

@@ -25,13 +25,16 @@ class BasisCurve(Curve):
 
     def evaluate(self, table: Fields, t: Predictors) -> Float[np.ndarray, "rows n"]:
         """Show the model each row's own points, and none that pad it."""
-        there, parts = present(t), []
+        there = present(t)
+        parts = []
         lengths = there.sum(axis=1) * np.isfinite(table["sse"])
         for length in np.unique(lengths[lengths > 0]):
             rows = np.flatnonzero(lengths == length)
             at = rows[:, None], np.argsort(~there[rows], axis=1, kind="stable")[:, :length]
-            own = jax.tree.map(operator.itemgetter(at), t)
-            parts.append((at, self._values({name: x[rows] for name, x in table.items()}, own)))
+            compacted = jax.tree.map(operator.itemgetter(at), t)
+            parts.append(
+                (at, self._values({name: x[rows] for name, x in table.items()}, compacted))
+            )
         values = np.full(there.shape, np.nan, np.result_type(float, *(x for _, x in parts)))
         for at, part in parts:
             values[at] = part

@@ -71,9 +71,12 @@ def _simulate(
     fitted: np.ndarray,
     at: tuple[int, int],
 ) -> Float[np.ndarray, "count n"]:
-    chunk, fit, options = solved.chunk, solved.fit, solved.driver.options
+    chunk = solved.chunk
+    fit = solved.fit
+    options = solved.driver.options
     left = (chunk.y[at] - fitted[at]) / chunk.sigma[at]
-    y, there = np.tile(chunk.y[at], (count, 1)), np.flatnonzero(np.isfinite(left + chunk.sigma[at]))
+    y = np.tile(chunk.y[at], (count, 1))
+    there = np.flatnonzero(np.isfinite(left + chunk.sigma[at]))
     if not len(there):
         return y
     if options.loss == POISSON:
@@ -117,7 +120,8 @@ def _coloured(
     The result is in units of the residuals' own scatter, which is what the white model has.
     """
     models = rng.choice(measured.chance.size, count, p=measured.chance.ravel())
-    share, times = grid.red.ravel()[models], grid.times(np, measured.gap, measured.span)
+    share = grid.red.ravel()[models]
+    times = grid.times(np, measured.gap, measured.span)
     kept = np.exp(-gaps[:, None] / times)[:, models % grid.size]
     white, red = rng.choice(pool, (2, *kept.shape))
     red *= np.sqrt(1 - kept**2)
@@ -141,6 +145,7 @@ def _stretched(refit: Estimates, fit: Estimates, noise: Colour, row: int) -> Est
 
 def _percentiles(changes: Float[np.ndarray, "count members entries"], level: float) -> np.ndarray:
     """Return `(members, 2, entries)`, leaving out the fits that failed."""
-    ordered, last = np.sort(changes, axis=0), np.isfinite(changes).sum(axis=0) - 1
+    ordered = np.sort(changes, axis=0)
+    last = np.isfinite(changes).sum(axis=0) - 1
     places = np.multiply.outer([(1 - level) / 2, (1 + level) / 2], np.maximum(last, 0))
     return np.take_along_axis(ordered, np.round(places).astype(int), 0).swapaxes(0, 1)

@@ -130,7 +130,8 @@ def at_times(
     curve: Curve, evaluate: Callable[[Fields, Predictors], np.ndarray], table: Fields, t: Data
 ) -> Data:
     """Evaluate every series at shared times, its own times, or a list of ragged ones."""
-    shape, size = table["status"].shape, table["status"].size
+    shape = table["status"].shape
+    size = table["status"].size
     t = curve.clock.later_times("t", curve.predictors(t))
     given = dict(t) if isinstance(t, Mapping) else {None: t}
     rows = {key: _as_times(x, table["origin"], curve.time_unit) for key, x in given.items()}
@@ -144,8 +145,8 @@ def at_times(
     for index in np.array_split(np.arange(size), max(min(size * length // _SLAB_POINTS, size), 1)):
         times = {key: x.take(index, length) for key, x in rows.items()}
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            own = {name: x[index] for name, x in flat.items()}
-            parts.append(evaluate(own, times.get(None, times)))
+            of_slab = {name: x[index] for name, x in flat.items()}
+            parts.append(evaluate(of_slab, times.get(None, times)))
     values = np.concatenate(parts)
     if np.any(lengths != length):
         return [row[:count] for row, count in zip(values, lengths, strict=True)]

@@ -47,19 +47,21 @@ def measured(estimates: Estimates) -> tuple[Measured, Measured]:
     )
 
 
-def fields_of(estimates: Estimates, **own: np.ndarray | Measured) -> Fields:
+def fields_of(estimates: Estimates, **extra: np.ndarray | Measured) -> Fields:
     """Return the fields that every result has, and a family's own."""
     fields = {name: getattr(estimates, name) for name in _AS_ESTIMATED.split()}
     fields["variance"] = np.ones((1, 1)) if estimates.variance is None else estimates.variance
     fitted = estimates.covariance.shape[-1]
-    own["params"], own["coefficients"] = measured(estimates)
-    own["noise_variance"] = estimates.variance_of_mean * estimates.points
-    own["active_bounds"] = estimates.active_bounds
-    own["aic"] = estimates.deviance + 2 * fitted
-    own["bic"] = estimates.deviance + fitted * np.log(estimates.points)
+    extra["params"], extra["coefficients"] = measured(estimates)
+    extra["noise_variance"] = estimates.variance_of_mean * estimates.points
+    extra["active_bounds"] = estimates.active_bounds
+    extra["aic"] = estimates.deviance + 2 * fitted
+    extra["bic"] = estimates.deviance + fitted * np.log(estimates.points)
     if estimates.path:
-        own |= {f"trace_{name}": x for name, x in estimates.path._asdict().items() if x is not None}
-    for name, values in own.items():
+        extra |= {
+            f"trace_{name}": x for name, x in estimates.path._asdict().items() if x is not None
+        }
+    for name, values in extra.items():
         if isinstance(values, Measured):
             fields[name], fields[f"stderr_{name}"] = values
         else:

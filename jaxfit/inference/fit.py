@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import matplotlib.axes
 
 Axes: TypeAlias = "matplotlib.axes.Axes"
+# The series whose residuals are looked at to describe a large batch.
 _SAMPLE = 500
 _STATUSES = np.array(list(Status), object)
 
@@ -65,13 +66,14 @@ class Derived(Field):
     """A field that takes time, and so is worked out when it is first needed, and then kept."""
 
     def __init__(self, find: Callable[[Any], np.ndarray]) -> None:
-        self.__doc__, self._find = find.__doc__, find
+        self.__doc__ = find.__doc__
+        self._find = find
 
     def __get__(self, fit: "Fit | None", owner: type) -> Any:
         if fit is not None and self._name not in fit._table:
             with np.errstate(all="ignore"):
-                fit._table[self._name] = found = np.asarray(self._find(fit))
-            found.setflags(write=False)
+                fit._table[self._name] = values = np.asarray(self._find(fit))
+            values.setflags(write=False)
         return super().__get__(fit, owner)
 
 
@@ -219,12 +221,11 @@ class Fit(Drawable):
 
         With `prediction` they are those of a new point, whose sigma is typical of its series.
         """
-        table, curve = self._table, self._curve
+        table = self._table
+        curve = self._curve
         with np.errstate(all="ignore"):
-            reach, noise = (
-                uncertainty.quantile(table, level),
-                prediction * uncertainty.noise_variance(table),
-            )
+            reach = uncertainty.quantile(table, level)
+            noise = prediction * uncertainty.noise_variance(table)
             counts = prediction and curve.is_of_counts
             return uncertainty.band(
                 self.predict(t), curve.variance(table, t), reach, None if counts else noise
@@ -254,10 +255,11 @@ class Fit(Drawable):
             raise ValueError(f"name is {name!r}; expected one of {', '.join(known)}")
         if method not in ("linear", "profile", "bootstrap"):
             raise ValueError(f"method is {method!r}; expected 'linear', 'profile' or 'bootstrap'")
-        own = ... if entry is None else (..., entry)
-        value, reach = table[field][own], uncertainty.quantile(table, level)
+        index = ... if entry is None else (..., entry)
+        value = table[field][index]
+        reach = uncertainty.quantile(table, level)
         if method == "linear":
-            half = (reach.T * table[f"stderr_{field}"][own].T).T
+            half = (reach.T * table[f"stderr_{field}"][index].T).T
             return (value - half)[()], (value + half)[()]
         batch, refitter, rows = self._require_source(f"a {method} interval")
         entries = np.arange(math.prod(value.shape[len(self.shape) :])) + (entry or 0)
@@ -326,11 +328,12 @@ class Fit(Drawable):
 
     def _note(self, option: str) -> str:
         """Say if the residuals are correlated. Of a large batch, a sample shows it."""
-        some, size = self, math.prod(self.shape)
+        some = self
+        size = math.prod(self.shape)
         if size > _SAMPLE and "residual_correlation" not in self._table:
             some = self[np.unravel_index(np.linspace(0, size - 1, _SAMPLE).astype(int), self.shape)]
-        found = {"residual_correlation": np.asarray(some.residual_correlation)}
-        return residuals.correlation_note(some._table | found, option)
+        correlations = {"residual_correlation": np.asarray(some.residual_correlation)}
+        return residuals.correlation_note(some._table | correlations, option)
 
     def _complete(self) -> Fields:
         """Return all the fields, with those that are derived."""

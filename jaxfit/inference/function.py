@@ -76,16 +76,17 @@ class FunctionCurve(BasisCurve):
     def predict(self, table: Fields, t: Data) -> Data:
         if self.form != "given":
             return super().predict(table, t)
-        popt, x = table["popt"], as_scipy_passes(t)
+        popt = table["popt"]
+        x = as_scipy_passes(t)
         with jax.enable_x64(True), np.errstate(all="ignore"):
             rows = popt.reshape(-1, popt.shape[-1])
-            found = {
-                i: np.asarray(self._function(x, *own))
-                for i, own in enumerate(rows)
-                if not np.isnan(own).any()
+            by_row = {
+                i: np.asarray(self._function(x, *params))
+                for i, params in enumerate(rows)
+                if not np.isnan(params).any()
             }
-        blank = np.nan * next(iter(found.values()), np.zeros(()))
-        each = [found.get(i, blank) for i in range(len(rows))]
+        blank = np.nan * next(iter(by_row.values()), np.zeros(()))
+        each = [by_row.get(i, blank) for i in range(len(rows))]
         return np.reshape(each, popt.shape[:-1] + each[0].shape)
 
     def predictors(self, t: Data) -> Data:
@@ -99,8 +100,8 @@ class FunctionCurve(BasisCurve):
         terms = Function(function=self._function, form=self.form, leading=self.leading)
 
         def value(xp: ModuleType, t: Predictors, popt: np.ndarray) -> np.ndarray:
-            found = terms.function(terms.argument(t, xp), *popt)
-            return xp.broadcast_to(xp.asarray(found), jax.tree.leaves(t)[0].shape)
+            values = terms.function(terms.argument(t, xp), *popt)
+            return xp.broadcast_to(xp.asarray(values), jax.tree.leaves(t)[0].shape)
 
         traced = functools.partial(value, jnp) if self.derivatives == "autodiff" else None
         return over_rows(traced, functools.partial(value, np), t, table["popt"])

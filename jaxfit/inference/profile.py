@@ -33,9 +33,8 @@ _NUDGE = 1e-4  # The step of a difference, in standard errors.
 _ON_CONTOUR = 1e-3  # As a share of the contour's height.
 _LEAST_TRUST = 1e-12
 _TOWARD_ZERO = 0.9  # The share of a length that one step may take away.
-_TO_AND_FRO = (
-    0.7  # A step that undoes this share of the last one shows that the steps are too long.
-)
+# A step that undoes this share of the last one shows that the steps are too long.
+_TO_AND_FRO = 0.7
 _RIDGE = 1e-14  # It keeps a direction that has all but vanished open, so that it can prove endless.
 
 

@@ -44,7 +44,8 @@ class Solved:
 
     def at(self, rows: Indices, both: Float[np.ndarray, "rows members p+m"]) -> np.ndarray:
         """Return the quantity at these parameters and coefficients."""
-        fit, p = trees.pick(self.fit, rows), self.fit.params.shape[-1]
+        fit = trees.pick(self.fit, rows)
+        p = self.fit.params.shape[-1]
         return self.stated(rows, fit._replace(params=both[..., :p], coefficients=both[..., p:]))
 
     def change(self, after: np.ndarray, before: np.ndarray) -> np.ndarray:

@@ -14,7 +14,10 @@ from jaxfit.inputs.batch import Batch, Chunk
 
 _SLAB_POINTS = 2**17
 # What is clearly above chance: in standard deviations, and in the size that matters at all.
-_CLEAR, _SLIGHT, _FEW = 4, 0.1, 0.02
+_CLEAR = 4
+_SLIGHT = 0.1
+# The least share of a batch that is worth a note.
+_FEW = 0.02
 
 
 class NoDataError(ValueError, AttributeError):
@@ -70,7 +73,8 @@ class Slab(NamedTuple):
     @property
     def is_true(self) -> np.ndarray:
         """Whether the data still give the SSE, which they do not if the caller has changed them."""
-        (weight, weighted), sse = self.weighted, self.fields["sse"]
+        weight, weighted = self.weighted
+        sse = self.fields["sse"]
         rounding = 1e-9 * np.nansum((self.chunk.y[:, 0] * weight) ** 2, axis=1)
         agrees = np.abs(np.vecdot(weighted, weighted) - sse) <= 0.01 * sse + rounding
         return agrees | (self.fields.get("noise", 0 * sse) == NoiseKind.STATED)
@@ -82,8 +86,8 @@ def over_slabs(source: Source, table: Fields, find: Callable[[Slab], np.ndarray]
         parts = [(slab.places, find(slab)) for slab in _slabs(source, table)]
     if not parts:
         return np.zeros(table["status"].shape)
-    places, found = (np.concatenate(x) for x in zip(*parts, strict=True))
-    return found[np.argsort(places)].reshape(table["status"].shape + found.shape[1:])
+    places, values = (np.concatenate(x) for x in zip(*parts, strict=True))
+    return values[np.argsort(places)].reshape(table["status"].shape + values.shape[1:])
 
 
 def residuals(source: Source, table: Fields) -> np.ndarray | list[np.ndarray]:
@@ -92,10 +96,10 @@ def residuals(source: Source, table: Fields) -> np.ndarray | list[np.ndarray]:
     each = [np.zeros(0)] * len(lengths)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         for slab in _slabs(source, table):
-            for place, own in zip(slab.places.tolist(), slab.residuals, strict=True):
-                each[place] = own[: lengths[place]]
+            for place, series in zip(slab.places.tolist(), slab.residuals, strict=True):
+                each[place] = series[: lengths[place]]
     if source.refitter.halves:
-        each = [own[: len(own) // 2] + 1j * own[len(own) // 2 :] for own in each]
+        each = [series[: len(series) // 2] + 1j * series[len(series) // 2 :] for series in each]
     if len(set(lengths.tolist())) > 1:
         return each
     return np.reshape(each, (*table["status"].shape, len(each[0]) if each else 0))
@@ -103,39 +107,46 @@ def residuals(source: Source, table: Fields) -> np.ndarray | list[np.ndarray]:
 
 def correlation(slab: Slab, *, halves: bool) -> Float[np.ndarray, "rows"]:
     """Return the correlation of neighbouring weighted residuals, in order of time."""
-    (_, weighted), t = slab.weighted, jax.tree.leaves(slab.chunk.predictors)
+    _, weighted = slab.weighted
+    t = jax.tree.leaves(slab.chunk.predictors)
     in_order = len(t) == 1 and not halves
     clock = np.where(np.isnan(slab.residuals), np.inf, t[0][:, 0] if in_order else 0)
     if np.any(clock[:, 1:] < clock[:, :-1]):
         weighted = np.take_along_axis(weighted, np.argsort(clock, axis=1, kind="stable"), 1)
     weighted = weighted / np.abs(weighted).max(axis=1, keepdims=True)
-    found = np.vecdot(weighted[:, 1:], weighted[:, :-1]) / np.vecdot(weighted, weighted)
-    return np.where(slab.is_true, found, np.nan)
+    coefficient = np.vecdot(weighted[:, 1:], weighted[:, :-1]) / np.vecdot(weighted, weighted)
+    return np.where(slab.is_true, coefficient, np.nan)
 
 
 def correlation_note(table: Fields, option: str) -> str:
     """Say in a line if the residuals are clearly correlated, where the errors assume not."""
-    found, points = table["residual_correlation"], table["points"]
-    white = table.get("noise", np.zeros(found.shape)) == NoiseKind.WHITE
-    counted = np.isfinite(found) & white & (table["r_squared"] < 1 - 1e-12)
-    found, points = found[counted], points[counted]
-    clear = (found > _SLIGHT) & (found * np.sqrt(points) > _CLEAR)
+    correlations = table["residual_correlation"]
+    points = table["points"]
+    white = table.get("noise", np.zeros(correlations.shape)) == NoiseKind.WHITE
+    counted = np.isfinite(correlations) & white & (table["r_squared"] < 1 - 1e-12)
+    correlations = correlations[counted]
+    points = points[counted]
+    clear = (correlations > _SLIGHT) & (correlations * np.sqrt(points) > _CLEAR)
     if not clear.any() or clear.mean() < _FEW:  # Many short series may still show it together.
-        together = len(found) > 1 and found.mean() > max(_SLIGHT, _CLEAR / np.sqrt(points.sum()))
+        together = len(correlations) > 1 and correlations.mean() > max(
+            _SLIGHT, _CLEAR / np.sqrt(points.sum())
+        )
         if not together:
             return ""
         clear[:] = True
     which = f" in {clear.mean():.0%} of series" if not clear.all() else ""
     return (
-        f"Neighbouring residuals correlate by {np.median(found[clear]):.2f}{which}, so the errors "
-        f"may be too small; {option} allows for that."
+        f"Neighbouring residuals correlate by {np.median(correlations[clear]):.2f}{which}, so "
+        f"the errors may be too small; {option} allows for that."
     )
 
 
 def _slabs(source: Source, table: Fields) -> Iterator[Slab]:
-    rows, rank = source.rows.ravel(), table["status"].ndim
+    rows = source.rows.ravel()
+    rank = table["status"].ndim
     lengths = np.maximum(source.batch.y.lengths[rows], 1)
-    sizes, shape = np.frexp(lengths)[1], table["status"].shape or (1,)
+    sizes = np.frexp(lengths)[1]
+    shape = table["status"].shape or (1,)
     for size in np.unique(sizes):
         alike = np.flatnonzero(sizes == size)
         each = max(_SLAB_POINTS // int(lengths[alike].max()), 1)
@@ -144,4 +155,9 @@ def _slabs(source: Source, table: Fields) -> Iterator[Slab]:
             fields = {name: (x if rank else x[None])[at] for name, x in table.items()}
             chunk = source.batch.take(rows[places, None], int(lengths[places].max()))
             left = chunk.y[:, 0] - source.refitter.values(fields, chunk)
-            yield Slab(places, fields, chunk, np.where(chunk.sigma[:, 0] < np.inf, left, np.nan))
+            yield Slab(
+                places=places,
+                fields=fields,
+                chunk=chunk,
+                residuals=np.where(chunk.sigma[:, 0] < np.inf, left, np.nan),
+            )

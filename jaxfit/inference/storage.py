@@ -72,7 +72,8 @@ def read(path: str | os.PathLike[str]) -> Stored:
 def _unpack(header: dict, archive: np.lib.npyio.NpzFile) -> Stored:
     fields = [name for name in archive.files if name.startswith("fields/")]
     table = {name.removeprefix("fields/"): archive[name] for name in fields}
-    shape, labels = table["status"].shape, {}
+    shape = table["status"].shape
+    labels = {}
     for position, label in enumerate(header["labels"]):
         if "values" in label:
             values = np.fromiter(map(_decode, label["values"]), object).reshape(shape)
@@ -80,7 +81,7 @@ def _unpack(header: dict, archive: np.lib.npyio.NpzFile) -> Stored:
             values = archive[f"labels/{position}"]
         labels[label["name"]] = values
     settings = {k: _decode(v) for k, v in header["settings"].items()}
-    return Stored(header["kind"], settings, table, labels)
+    return Stored(kind=header["kind"], settings=settings, table=table, labels=labels)
 
 
 def _encode(label: object) -> object:

@@ -25,20 +25,20 @@ _EXACT = 1e-11  # An error below this share of its value is only rounding.
 def columns(table: Fields, curve: Curve, labels: Table) -> Table:
     """Return flat columns with an entry for each series, its labels first."""
     shape = table["status"].shape
-    own = {"status": STATUS_NAMES[table["status"].ravel()], "sse": table["sse"]}
-    own |= curve.estimates(table)
-    own |= {name: table[name] for name in TRAILING}
-    own |= {"residual_correlation": table["residual_correlation"]} | curve.remarks(table)
+    of_fit = {"status": STATUS_NAMES[table["status"].ravel()], "sse": table["sse"]}
+    of_fit |= curve.estimates(table)
+    of_fit |= {name: table[name] for name in TRAILING}
+    of_fit |= {"residual_correlation": table["residual_correlation"]} | curve.remarks(table)
     if "noise" in table and not np.all(table["noise"] == NoiseKind.STATED):
-        own["coloured"] = table["noise"] == NoiseKind.COLOURED
+        of_fit["coloured"] = table["noise"] == NoiseKind.COLOURED
     if not labels and len(shape) > 1:
         labels = {f"index_{axis}": np.indices(shape)[axis] for axis in range(len(shape))}
     named = {}
     for name, values in labels.items():
-        while name in own or name in named:
+        while name in of_fit or name in named:
             name += "_label"
         named[name] = values
-    return {name: np.ravel(values) for name, values in (named | own).items()}
+    return {name: np.ravel(values) for name, values in (named | of_fit).items()}
 
 
 def count_statuses(codes: np.ndarray) -> dict[Status, int]:

@@ -44,9 +44,11 @@ def band(
     def width(
         centre: np.ndarray, variance: np.ndarray, reach: np.ndarray, noise: np.ndarray | None
     ) -> np.ndarray:
-        own = (..., *[None] * (np.ndim(centre) - np.ndim(reach)))
-        extra = np.maximum(centre, 0) if noise is None else np.asarray(noise)[own]
-        return np.asarray(reach)[own] * by_parts(lambda part: np.sqrt(part + extra), variance)
+        per_series = (..., *[None] * (np.ndim(centre) - np.ndim(reach)))
+        extra = np.maximum(centre, 0) if noise is None else np.asarray(noise)[per_series]
+        return np.asarray(reach)[per_series] * by_parts(
+            lambda part: np.sqrt(part + extra), variance
+        )
 
     if not isinstance(centre, list):
         half = width(centre, variance, reach, noise)
@@ -54,5 +56,5 @@ def band(
     each = zip(
         centre, variance, reach, [None] * len(reach) if noise is None else noise, strict=True
     )
-    halves = [width(*own) for own in each]
+    halves = [width(*of_series) for of_series in each]
     return list(map(np.subtract, centre, halves)), list(map(np.add, centre, halves))

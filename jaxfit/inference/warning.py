@@ -59,6 +59,7 @@ def warn(message: str, category: type[FitWarning] = FitWarning) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("jaxfit."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     if not _silent.get():
         warnings.warn(message, category, stacklevel=level)

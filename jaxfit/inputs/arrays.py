@@ -91,7 +91,7 @@ def as_rows(name: str, given: Data) -> Rows:
     # An empty list is float64 by default, which would not join with datetimes.
     filled = [row for row in rows if len(row)] or rows
     values = (np.ma if any(map(np.ma.isMaskedArray, rows)) else np).concatenate(filled)
-    return Ragged(values, lengths, np.cumsum(lengths) - lengths)
+    return Ragged(values=values, lengths=lengths, starts=np.cumsum(lengths) - lengths)
 
 
 def is_list_of_series(given: Data) -> bool:

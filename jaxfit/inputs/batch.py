@@ -114,7 +114,9 @@ class Batch:
                 "jaxfit.fit_frame or jaxfit.fit_xarray."
             )
         y = points_last(t, y)
-        axes, units, names = axes_of(y), _units_of(y), (_name(t, "time"), _name(y, "value"))
+        axes = axes_of(y)
+        units = _units_of(y)
+        names = (_name(t, "time"), _name(y, "value"))
         labels: Table = (
             {"series": np.fromiter(axes[0].labels, object)} if axes and is_frame(y) else {}
         )
@@ -145,27 +147,32 @@ class Batch:
         origin = arrays.spread(origin, values.shape)
         shift = arrays.spread(np.zeros(()), values.lengths.shape)
         return cls(
-            times,
-            values,
-            _sigmas(sigma, values),
-            origin,
-            labels,
-            clock,
-            origin,
-            shift,
-            axes,
-            units,
-            names,
+            t=times,
+            y=values,
+            sigma=_sigmas(sigma, values),
+            origin=origin,
+            labels=labels,
+            clock=clock,
+            epoch=origin,
+            shift=shift,
+            axes=axes,
+            units=units,
+            names=names,
         )
 
     def on_one_clock(self, groups: Indices) -> "Batch":
         """Count the times of a group's members from one origin, the earliest of their own."""
-        own, t = self.origin.ravel(), self.t
-        if isinstance(t, dict) or (own == own[0]).all():
+        origins = self.origin.ravel()
+        t = self.t
+        if isinstance(t, dict) or (origins == origins[0]).all():
             return self
-        order = np.lexsort((own, self.y.lengths == 0, groups))
-        common = own[order[np.searchsorted(groups[order], groups)]]
-        lead = in_units(own - common, self.time_unit) if own.dtype.kind == "M" else own - common
+        order = np.lexsort((origins, self.y.lengths == 0, groups))
+        common = origins[order[np.searchsorted(groups[order], groups)]]
+        lead = (
+            in_units(origins - common, self.time_unit)
+            if origins.dtype.kind == "M"
+            else origins - common
+        )
         if isinstance(t, Ragged):
             t = dataclasses.replace(t, values=t.values + lead.repeat(t.lengths))
         else:
@@ -192,7 +199,8 @@ class Batch:
                     f"epoch is {epoch!r}; expected a finite number, or one for each series"
                 )
             exact = np.int64 if given.dtype.kind in "iu" else float  # As for nanosecond counts.
-            shift, given = (origin.astype(exact) - given).astype(float), given.astype(float)
+            shift = (origin.astype(exact) - given).astype(float)
+            given = given.astype(float)
         epochs = arrays.spread(given, self.shape)
         return dataclasses.replace(
             self, epoch=epochs, shift=arrays.spread(np.asarray(shift), self.shape).reshape(-1)
@@ -241,7 +249,7 @@ class Batch:
             shift = arrays.spread(self.shift[0, ...], index.shape)
         else:
             shift = self.shift[index]
-        return Chunk(t, y, _noticing_repeats(sigma), index, shift)
+        return Chunk(predictors=t, y=y, sigma=_noticing_repeats(sigma), series=index, shift=shift)
 
     def series(self, place: int) -> Chunk:
         """Return one series, without padding."""
@@ -320,14 +328,17 @@ def _in_units_of(y: Data, units: tuple[Unit | None, ...], sigma: Data) -> Data:
         return sigma
     if len(units) == 1:
         return converted("sigma", sigma, units[0], like="y")
-    each = sigma if arrays.is_list_of_series(sigma) else [sigma * np.ones(len(own)) for own in y]
+    each = (
+        sigma if arrays.is_list_of_series(sigma) else [sigma * np.ones(len(series)) for series in y]
+    )
     return [converted("sigma", *pair, like="y") for pair in zip(each, units, strict=True)]
 
 
 def _name(given: Data, default: str) -> str:
     if type(given) is np.ndarray:
         return default
-    name, unit = getattr(given, "name", None), unit_of(given)
+    name = getattr(given, "name", None)
+    unit = unit_of(given)
     unit = getattr(given, "attrs", {}).get("units") if unit is None else unit
     name = name if isinstance(name, str) and name else default
     return f"{name} ({unit})" if unit is not None and str(unit) else name
@@ -364,7 +375,7 @@ def _sigmas(sigma: Data, y: Rows) -> Rows:
 
 
 def _broadcasts(rows: Rows, y: Rows) -> bool:
-    return all(own in (1, size) for own, size in zip(rows.shape, y.shape, strict=True))
+    return all(given in (1, size) for given, size in zip(rows.shape, y.shape, strict=True))
 
 
 def _match(name: str, rows: Rows, y: Rows) -> Rows:

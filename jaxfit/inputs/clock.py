@@ -11,7 +11,8 @@ from jaxfit.inputs.containers import Data, as_array, as_datetime, first_object, 
 from jaxfit.inputs.times import even_ticks, in_units, unit_name
 from jaxfit.inputs.units import converted, unit_of
 
-_UNIX_JULIAN_DAY, _MOST_DAYS_IN_NANOSECONDS = 2440587.5, 106_000
+_UNIX_JULIAN_DAY = 2440587.5
+_MOST_DAYS_IN_NANOSECONDS = 106_000
 _YEARS = {"noleap": "365d", "360_day": "360d", "all_leap": "366d"}
 _SCALES = ("tai", "tcb", "tcg", "tdb", "tt", "ut1", "utc", "local")
 _UTC = re.compile(r"(Etc/)?(UTC|GMT|tzutc\(\))|(UTC)?\+00:00")
@@ -36,20 +37,23 @@ class Clock(NamedTuple):
     @classmethod
     def of(cls, t: Data, time_unit: str) -> "Clock":
         """Learn from the caller's times."""
-        name, first = unit_name(time_unit), t
+        name = unit_name(time_unit)
+        first = t
         if type(t) is np.ndarray and t.dtype.kind != "O":
             return cls(time_unit, "times" if t.dtype.kind in "mM" else "numbers")
         while (inner := first_object(first)) is not first:
             first = inner
         if hasattr(first, "jd1"):
-            return cls(time_unit, "times", scale=first.scale, anchor=_earliest(first))
+            return cls(
+                time_unit=time_unit, kind="times", scale=first.scale, anchor=_earliest(first)
+            )
         if calendar := getattr(first, "calendar", None):
-            own = _YEARS.get(calendar, time_unit) if name == "year" else time_unit
+            unit_in_calendar = _YEARS.get(calendar, time_unit) if name == "year" else time_unit
             dates = np.asarray(t[0] if is_list_of_series(t) else t).flat
             anchor = min(x for x in dates if not is_missing(x)).isoformat()
-            return cls(own, "times", scale=calendar, anchor=anchor)
+            return cls(time_unit=unit_in_calendar, kind="times", scale=calendar, anchor=anchor)
         if (unit := unit_of(t)) is not None:
-            return cls(time_unit, "quantities", str(unit))
+            return cls(time_unit=time_unit, kind="quantities", unit=str(unit))
         if is_list_of_series(t) and len({zone_of(x) is None for x in t if len(x)}) > 1:
             raise ValueError("t mixes times with and without a zone; expected one kind")
         dated = (
@@ -57,7 +61,7 @@ class Clock(NamedTuple):
             and not isinstance(first, str)
             and as_array("t", first).dtype.kind in "mM"
         )
-        return cls(time_unit, "times", zone=zone_of(t)) if dated else cls(time_unit)
+        return cls(time_unit=time_unit, kind="times", zone=zone_of(t)) if dated else cls(time_unit)
 
     def times(self, name: str, given: Data) -> Data:
         """Return times in a form that `as_array` takes: in this unit, scale or calendar."""
@@ -101,12 +105,12 @@ class Clock(NamedTuple):
         if self.calendar and isinstance(given, str):
             given = self._cftime(given)
         self._check_zone(name, given)
-        found = as_array(
+        moment = as_array(
             name, as_datetime(given) if isinstance(given, str) else self.times(name, given)
         )
-        if found.dtype.kind != "M" or found.ndim:
+        if moment.dtype.kind != "M" or moment.ndim:
             raise TypeError(f"{name} is {given!r}; expected one datetime, as t holds datetimes")
-        return even_ticks(found)
+        return even_ticks(moment)
 
     def spans(self, name: str, given: Data) -> Data:
         """Return periods as plain numbers, from quantities or durations."""
@@ -185,7 +189,8 @@ class Clock(NamedTuple):
                 raise ValueError(
                     f"{name} is astropy's Time; expected dates in the calendar {self.scale}"
                 )
-            scale, start = self.scale or "utc", np.datetime64(self.anchor or _earliest(time))
+            scale = self.scale or "utc"
+            start = np.datetime64(self.anchor or _earliest(time))
             # Subtraction keeps leap seconds, and both halves of a Julian date.
             time = getattr(time, scale) - type(time)(str(start), format="isot", scale=scale)
         whole, part = (as_floats(as_array(name, x)) for x in (time.jd1, time.jd2))
@@ -194,8 +199,8 @@ class Clock(NamedTuple):
         fine = np.abs(days).max(initial=0) + abs(start.astype(int)) < _MOST_DAYS_IN_NANOSECONDS
         tick, each = ("m8[ns]", 86400e9) if fine else ("m8[us]", 86400e6)
         within = np.round((rest + np.where(missing, 0, part)) * each).astype(tick)
-        found = start + days.astype(np.int64).astype("m8[D]") + within
-        return np.where(missing, np.array("NaT", found.dtype), found)
+        instants = start + days.astype(np.int64).astype("m8[D]") + within
+        return np.where(missing, np.array("NaT", instants.dtype), instants)
 
     def _of_cftime(self, name: str, given: Data) -> np.ndarray:
         dates = np.asarray(given)

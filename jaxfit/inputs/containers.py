@@ -84,8 +84,8 @@ def zone_of(given: Data) -> str | None:
         kind = getattr(kind, "pyarrow_dtype", kind)
         for name in ("zone", "tz", "time_zone", "tzinfo"):
             # A frame would answer with a column of that name.
-            own = hasattr(type(kind), name) or name in getattr(kind, "__dict__", ())
-            if own and (zone := getattr(kind, name)) is not None:
+            is_attribute = hasattr(type(kind), name) or name in getattr(kind, "__dict__", ())
+            if is_attribute and (zone := getattr(kind, name)) is not None:
                 return str(zone)
     return None if (item := first_object(given)) is given else zone_of(item)
 
@@ -106,8 +106,8 @@ def first_object(given: Data) -> Data:
 def as_datetime(text: str) -> datetime.datetime | np.datetime64:
     """Read ISO text. NumPy keeps nanoseconds, and Python keeps a zone."""
     try:
-        if (found := datetime.datetime.fromisoformat(text)).tzinfo:
-            return found
+        if (moment := datetime.datetime.fromisoformat(text)).tzinfo:
+            return moment
     except ValueError:
         pass
     return np.datetime64(text)
@@ -156,7 +156,7 @@ def fill_values(given: Data) -> list[np.number]:
         return []
     # A code is often stated in float64 for data in float32.
     kind = given.dtype if given.dtype.kind == "f" else None
-    return [x for own in codes if own.dtype.kind in "iuf" for x in np.asarray(own, kind)]
+    return [x for stated in codes if stated.dtype.kind in "iuf" for x in np.asarray(stated, kind)]
 
 
 def inside(given: Data) -> Data:
@@ -232,11 +232,11 @@ def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
         plain = [_scalar(item) for item in there]
         if len(set(map(type, plain))) > 1:
             return array
-        found = np.array(plain)
-        whole = np.full(len(items), "NaT" if found.dtype.kind in "mM" else np.nan, found.dtype)
+        present = np.array(plain)
+        whole = np.full(len(items), "NaT" if present.dtype.kind in "mM" else np.nan, present.dtype)
     except (TypeError, ValueError):
         return array
-    whole[[item is not None for item in items]] = found
+    whole[[item is not None for item in items]] = present
     return whole.reshape(array.shape)
 
 

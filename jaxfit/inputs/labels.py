@@ -32,22 +32,30 @@ def points_last(t: Data, y: Data) -> Data:
 
 def aligned(name: str, given: Data, of_y: list[Axis] | None, role: Role) -> Data:
     """Return the argument in the order of `y`. Labels that have none in common go by position."""
-    if of_y is None or isinstance(given, Marked | MarkedList) or (own := axes_of(given)) is None:
+    if (
+        of_y is None
+        or isinstance(given, Marked | MarkedList)
+        or (of_given := axes_of(given)) is None
+    ):
         return given
     of_y = of_y if role == "points" else of_y[:-1]
     if hasattr(given, "dims"):
         return _by_dimension(name, given, of_y, role)
     if role != "points":
         return _by_series(name, given, of_y, role)
-    if is_frame(given) and len(of_y) == 2 and (order := _order(name, own[0], of_y[0], strict=True)):
+    if (
+        is_frame(given)
+        and len(of_y) == 2
+        and (order := _order(name, of_given[0], of_y[0], strict=True))
+    ):
         given = (
             given.iloc[:, order]
             if hasattr(given, "iloc")
-            else given.select([own[0].labels[j] for j in order])
+            else given.select([of_given[0].labels[j] for j in order])
         )
-    if order := _order(name, own[-1], of_y[-1], strict=False):
+    if order := _order(name, of_given[-1], of_y[-1], strict=False):
         return given.iloc[order]
-    if not is_frame(given) and len(of_y) == 2 and _names_series(own[0], of_y[0]):
+    if not is_frame(given) and len(of_y) == 2 and _names_series(of_given[0], of_y[0]):
         return _by_series(name, given, of_y[:1], "starts")
     return given
 
@@ -61,8 +69,8 @@ def _by_dimension(name: str, given: Data, of_y: list[Axis], role: Role) -> Data:
     if not set(dims) & set(given.dims):
         return given
     for axis in (axis for axis in of_y if axis.name in given.dims):
-        own = Axis(axis.name, given.indexes.get(axis.name))
-        if order := _order(name, own, axis, strict=True):
+        of_given = Axis(axis.name, given.indexes.get(axis.name))
+        if order := _order(name, of_given, axis, strict=True):
             given = given.isel({axis.name: order})
     others = [dim for dim in given.dims if dim not in dims]
     if len(others) > (role == "starts"):
@@ -80,35 +88,44 @@ def _by_dimension(name: str, given: Data, of_y: list[Axis], role: Role) -> Data:
 
 def _by_series(name: str, given: Data, of_y: list[Axis], role: Role) -> Data:
     """Read a Series or a frame that has the names of the series along one of its axes."""
-    own = axes_of(given)
-    assert own is not None
+    of_given = axes_of(given)
+    assert of_given is not None
     if len(of_y) != 1 or not hasattr(given, "iloc"):
         return given
-    if is_frame(given) and _names_series(own[0], of_y[0]) and not _names_series(own[1], of_y[0]):
-        given, own = given.T, own[::-1]
-    if not _names_series(own[-1], of_y[0]):
+    if (
+        is_frame(given)
+        and _names_series(of_given[0], of_y[0])
+        and not _names_series(of_given[1], of_y[0])
+    ):
+        given = given.T
+        of_given = of_given[::-1]
+    if not _names_series(of_given[-1], of_y[0]):
         return given
-    given = given.iloc[_order(name, own[-1], of_y[0], strict=True) or slice(None)]
+    given = given.iloc[_order(name, of_given[-1], of_y[0], strict=True) or slice(None)]
     return given.to_frame().to_numpy() if role == "starts" and not is_frame(given) else given
 
 
-def _names_series(own: Axis, of_y: Axis) -> bool:
-    if own.labels is None or of_y.labels is None or type(own.labels).__name__ == "RangeIndex":
+def _names_series(of_given: Axis, of_y: Axis) -> bool:
+    if (
+        of_given.labels is None
+        or of_y.labels is None
+        or type(of_given.labels).__name__ == "RangeIndex"
+    ):
         return False
-    return not set(own.labels).isdisjoint(of_y.labels)
+    return not set(of_given.labels).isdisjoint(of_y.labels)
 
 
-def _order(name: str, own: Axis, of_y: Axis, *, strict: bool) -> list[int] | None:
+def _order(name: str, of_given: Axis, of_y: Axis, *, strict: bool) -> list[int] | None:
     """Return where each label of `y` is, unless they are in order or have nothing to say."""
-    if own.labels is None or of_y.labels is None or own.labels is of_y.labels:
+    if of_given.labels is None or of_y.labels is None or of_given.labels is of_y.labels:
         return None
-    if len(own.labels) == len(of_y.labels) and np.array_equal(own.labels, of_y.labels):
+    if len(of_given.labels) == len(of_y.labels) and np.array_equal(of_given.labels, of_y.labels):
         return None
-    places = {label: i for i, label in enumerate(own.labels)}
+    places = {label: i for i, label in enumerate(of_given.labels)}
     absent = [label for label in of_y.labels if label not in places]
-    if not absent and len(places) == len(own.labels):
+    if not absent and len(places) == len(of_given.labels):
         return [places[label] for label in of_y.labels]
-    if strict and (len(absent) < len(of_y.labels) or own.name is not None):
+    if strict and (len(absent) < len(of_y.labels) or of_given.name is not None):
         fault = f"lacks the label {absent[0]!r}" if absent else "repeats a label"
         raise ValueError(
             f"{name} {fault}; expected the labels of y, or a plain array to go by position"

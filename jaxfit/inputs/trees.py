@@ -49,7 +49,8 @@ def put(target: np.ndarray, rows: slice | Indices, values: np.ndarray) -> np.nda
     """Write rows of one array. Where widths differ, as for traces, NaN pads."""
     if target.shape[1:] != values.shape[1:]:
         shape = np.maximum(target.shape[1:], values.shape[1:])
-        target, values = _widen(target, shape), _widen(values, shape)
+        target = _widen(target, shape)
+        values = _widen(values, shape)
     target[rows] = values
     return target
 

@@ -36,23 +36,25 @@ def readings(xdata: Data, y: Rows) -> Iterator[Reading]:
     lengths = y.lengths
     ragged = isinstance(y, Ragged) and np.ptp(lengths) > 0
     try:
-        own = () if ragged or isinstance(xdata, Mapping) else np.shape(xdata)
+        x_shape = () if ragged or isinstance(xdata, Mapping) else np.shape(xdata)
     except ValueError:
-        own = ()
-    if len(own) <= 1:
+        x_shape = ()
+    if len(x_shape) <= 1:
         yield Reading("plain", xdata)
         return
     shape = (*y.shape, int(lengths[0]))
-    each_its_own = len(shape) > 1 and own[:-1] in (shape[:-1], (1,) * (len(own) - 1))
+    each_its_own = len(shape) > 1 and x_shape[:-1] in (shape[:-1], (1,) * (len(x_shape) - 1))
     times = [Reading("plain", xdata)] * each_its_own
     if not isinstance(xdata, tuple):
         yield from times
-    for rank in dict.fromkeys([len(own) - len(shape), len(own) - 1]):
-        if rank > 0 and own[rank:] in (shape, shape[-1:]):
-            yield Reading("rows", split_predictors(xdata, "rows", rank), own[:rank])
+    for rank in dict.fromkeys([len(x_shape) - len(shape), len(x_shape) - 1]):
+        if rank > 0 and x_shape[rank:] in (shape, shape[-1:]):
+            yield Reading(
+                form="rows", t=split_predictors(xdata, "rows", rank), leading=x_shape[:rank]
+            )
     if isinstance(xdata, tuple):
         yield from times
-    if len(own) == 2 and own[0] == shape[-1]:
+    if len(x_shape) == 2 and x_shape[0] == shape[-1]:
         yield Reading("columns", split_predictors(xdata, "columns"))
 
 
@@ -68,22 +70,22 @@ def split_predictors(xdata: Data, form: str, rank: int = 1) -> Data:
 
 def quick_result(f: Callable, x: Data, params: np.ndarray) -> np.ndarray | jax.ShapeDtypeStruct:
     """Return what a function gives on real numbers; only its shape, if it is made of JAX's."""
-    found = []
+    results = []
 
     def keep(x: Data, params: Data) -> None:
         value = f(x, *params)
         traced = isinstance(value, jax.core.Tracer)
-        found.append(
+        results.append(
             jax.ShapeDtypeStruct(value.shape, value.dtype) if traced else np.asarray(value)
         )
 
-    own = x.copy() if isinstance(x, np.ndarray) else x  # The function may write into it.
+    copy = x.copy() if isinstance(x, np.ndarray) else x  # The function may write into it.
     with jax.enable_x64(True), jax.disable_jit(False), np.errstate(all="ignore"):
         try:
-            jax.make_jaxpr(lambda: keep(own, params))()  # Inside a trace, JAX compiles nothing.
+            jax.make_jaxpr(lambda: keep(copy, params))()  # Inside a trace, JAX compiles nothing.
         except (AttributeError, TypeError):
             with contextlib.suppress(Exception):  # It may need JAX's arrays, as for `x.at`.
-                jax.make_jaxpr(keep)(own, params)
-        if not found:
-            keep(own, params)
-    return found[0]
+                jax.make_jaxpr(keep)(copy, params)
+        if not results:
+            keep(copy, params)
+    return results[0]

@@ -49,7 +49,8 @@ def fit_xarray(
         raise TypeError(f"data is a {type(data).__name__}; expected an xarray.DataArray")
     if dim not in (*data.dims, *data.coords) or data[dim].ndim != 1:
         raise ValueError(f"dim is {dim!r}; expected one of {data.dims}, or a 1-D coordinate")
-    (along,), t = data[dim].dims, data.indexes.get(dim, data[dim].data)
+    (along,) = data[dim].dims
+    t = data.indexes.get(dim, data[dim].data)
     if isinstance(t.dtype, np.dtype) and unit_of(t) is None:
         t = np.asarray(t)
     arrays = [data := _decoded(data)]
@@ -71,7 +72,8 @@ def fit_xarray(
         with silenced():
             table = _fields(fitter, t, [UNKNOWN] * 2, *[np.full((1, len(t)), np.nan)] * len(arrays))
         fields = functools.partial(_of_block, functools.partial(_fields, fitter, t, axes), table)
-        batch_rank, arrays = 1, [array.chunk({along: -1}) for array in arrays]
+        batch_rank = 1
+        arrays = [array.chunk({along: -1}) for array in arrays]
     else:
         last = [a.transpose(*data.dims).transpose(..., along) for a in arrays]
         table = _fields(
@@ -80,12 +82,16 @@ def fit_xarray(
             axes_of(last[0]),
             *(as_floats(as_array("data", a)) if unit_of(a) else a.to_numpy() for a in last),
         )
-        batch_rank, fields = data.ndim - 1, lambda *_: table
+        batch_rank = data.ndim - 1
+
+        def fields(*_: np.ndarray) -> Table:
+            return table
 
     def unused(name: str) -> str:
         return unused(f"fit_{name}") if name in (*data.dims, *data.coords) else name
 
-    dims, sizes = [], dict[str, int]()
+    dims = []
+    sizes = dict[str, int]()
     for name, values in table.items():
         dims.append([unused(d) for d in _DIMENSIONS.get(name.removesuffix("_stderr"), [])])
         sizes.update(zip(dims[-1], values.shape[batch_rank:], strict=True))

@@ -55,7 +55,11 @@ def split(
     axes = time_name, str(names[0]) if len(names) == 1 else "value"
     if not ids:
         return Labelled(
-            time, np.array([column for _, column in values]), sigma, {"series": names}, axes
+            t=time,
+            y=np.array([column for _, column in values]),
+            sigma=sigma,
+            labels={"series": names},
+            names=axes,
         )
     parts = _rows_by_id(ids)
     each = [rows for rows in parts for _ in values]
@@ -64,7 +68,7 @@ def split(
         labels["column" if "series" in ids else "series"] = np.tile(names, len(parts))
     y = [column[rows] for rows in parts for _, column in values]
     sigmas = None if sigma is None else [sigma[rows] for rows in each]
-    return Labelled([time[rows] for rows in each], y, sigmas, labels, axes)
+    return Labelled(t=[time[rows] for rows in each], y=y, sigma=sigmas, labels=labels, names=axes)
 
 
 def _rows_by_id(ids: Table) -> list[np.ndarray]:

@@ -34,28 +34,30 @@ def unpadded(
     With a `covariance` they also have the same gaps. Their values are then made independent, and
     the matrix which does that comes with them. A model keeps its gaps unless it `takes` the length.
     """
-    seen, lengths = present(chunk.predictors), lengths_of(chunk)
+    seen = present(chunk.predictors)
+    lengths = lengths_of(chunk)
     used = seen & ~np.isnan(chunk.y)
     keys = np.sort(lengths, axis=1)
     if covariance is not None:
         keys = np.packbits(np.concatenate([seen.any(axis=1), used.any(axis=1)], axis=1), axis=1)
     for rows in _alike(keys):
-        part, order = chunk.pick(rows), np.arange(chunk.length)[None, None]
-        own = np.unique(lengths[rows][lengths[rows] > 0]).tolist()
-        if own and own != [chunk.length] and all(map(takes, own)):
-            order = np.argsort(~seen[rows], axis=-1, kind="stable")[..., : own[-1]]
+        part = chunk.pick(rows)
+        order = np.arange(chunk.length)[None, None]
+        distinct = np.unique(lengths[rows][lengths[rows] > 0]).tolist()
+        if distinct and distinct != [chunk.length] and all(map(takes, distinct)):
+            order = np.argsort(~seen[rows], axis=-1, kind="stable")[..., : distinct[-1]]
             arrays = part.predictors, part.y, np.broadcast_to(part.sigma, part.y.shape)
-            moved = jax.tree.map(
-                functools.partial(np.take_along_axis, indices=order, axis=-1), arrays
-            )
-            part = Chunk._make([*moved, part.series, part.shift])
+            to_front = functools.partial(np.take_along_axis, indices=order, axis=-1)
+            predictors, y, sigma = jax.tree.map(to_front, arrays)
+            part = part._replace(predictors=predictors, y=y, sigma=sigma)
         if covariance is None:
             yield rows, part, None
             continue
         pattern = used[rows[0]].any(axis=0)
         if np.any(used[rows].any(axis=-1, keepdims=True) & (used[rows] != pattern)):
             raise ValueError("sigma is a covariance matrix; expected a group's gaps to be the same")
-        whitening, places = _whitening(covariance, pattern), order[0, 0]
+        whitening = _whitening(covariance, pattern)
+        places = order[0, 0]
         whitening = whitening[np.ix_(places, places)]
         y = np.where(finite := np.isfinite(part.y), part.y, 0) @ whitening.T
         yield rows, part._replace(y=np.where(finite, y, part.y)), whitening
@@ -67,7 +69,8 @@ def spread_about_mean(chunk: Chunk, covariance: Float[np.ndarray, "n n"]) -> np.
     spread = np.empty(len(y))
     for rows in _alike(np.packbits(np.isnan(y), axis=1)):
         whitening = _whitening(covariance, ~np.isnan(y[rows[0]]))
-        values, ones = np.nan_to_num(y[rows]) @ whitening.T, whitening.sum(axis=1)
+        values = np.nan_to_num(y[rows]) @ whitening.T
+        ones = whitening.sum(axis=1)
         spread[rows] = np.sum((values - np.outer(values @ ones / (ones @ ones), ones)) ** 2, axis=1)
     return spread.reshape(chunk.series.shape)
 
@@ -85,9 +88,9 @@ def whitened(function: Callable[..., Terms], whitening: np.ndarray) -> Callable[
 def with_lengths(chunk: Chunk, keys: tuple[Hashable, ...] | None) -> Chunk:
     """Return the chunk with its predictors numbered from 1, after each member's length."""
     given = chunk.predictors
-    own = [given[key] for key in keys or ()] if isinstance(given, dict) else [given]
+    predictors = [given[key] for key in keys or ()] if isinstance(given, dict) else [given]
     lengths = np.broadcast_to(lengths_of(chunk)[..., None].astype(float), chunk.y.shape)
-    return chunk._replace(predictors=dict(enumerate([lengths, *own])))
+    return chunk._replace(predictors=dict(enumerate([lengths, *predictors])))
 
 
 def by_length(
@@ -96,8 +99,10 @@ def by_length(
     """Return terms that take the predictors of `with_lengths`, and leave out the padding."""
 
     def shortened(length: int, t: Predictors, params: list[Scalar]) -> Terms:
-        own = [t[j][:length] for j in range(1, len(t))]
-        terms = function(own[0] if keys is None else dict(zip(keys, own, strict=True)), params)
+        predictors = [t[j][:length] for j in range(1, len(t))]
+        terms = function(
+            predictors[0] if keys is None else dict(zip(keys, predictors, strict=True)), params
+        )
         extra = len(t[0]) - length
         return jax.tree.map(lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, extra)]), terms)
 
@@ -115,6 +120,7 @@ def _alike(keys: np.ndarray) -> list[Indices]:
 
 
 def _whitening(covariance: np.ndarray, used: Bool[np.ndarray, "n"]) -> Float[np.ndarray, "n n"]:
-    whitening, among = np.zeros_like(covariance), np.ix_(used, used)
+    whitening = np.zeros_like(covariance)
+    among = np.ix_(used, used)
     whitening[among] = np.linalg.inv(np.linalg.cholesky(covariance[among]))
     return whitening

@@ -47,7 +47,7 @@ class Formula:
                 by_position.append(one.name)
             else:
                 by_keyword.append(one.name)
-        return cls(function, tuple(by_position), tuple(by_keyword))
+        return cls(function=function, by_position=tuple(by_position), by_keyword=tuple(by_keyword))
 
     @property
     def names(self) -> tuple[str, ...]:

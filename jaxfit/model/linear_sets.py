@@ -75,7 +75,8 @@ class Linearity(NamedTuple):
         def among(places: Places) -> Places:
             if not places:
                 return ()
-            first, rest = places[0], places[1:]
+            first = places[0]
+            rest = places[1:]
             compatible = tuple(j for j in rest if agree(first, j))
             chosen = (first, *among(compatible))
             return chosen if compatible == rest else max(chosen, among(rest), key=len)

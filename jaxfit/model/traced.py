@@ -104,7 +104,8 @@ class TracedModel(BatchModel):
             yield np.arange(len(chunk.y)), self, chunk
             return
         for rows, part, whitening in arranging.unpadded(chunk, self.covariance, self.takes):
-            model, lengths = self, arranging.lengths_of(part)
+            model = self
+            lengths = arranging.lengths_of(part)
             if whitening is not None:
                 model = self._calling(arranging.whitened(self.function, whitening), self.keys)
             elif len(distinct := tuple(np.unique(lengths[lengths > 0]).tolist())) > 1 and all(
@@ -114,7 +115,8 @@ class TracedModel(BatchModel):
                     function = arranging.by_length(self.function, self.keys, distinct)
                     keys = tuple(range(1 + len(self.keys or [None])))
                     self._ragged[distinct] = self._calling(function, keys)
-                model, part = self._ragged[distinct], arranging.with_lengths(part, self.keys)
+                model = self._ragged[distinct]
+                part = arranging.with_lengths(part, self.keys)
             yield rows, model, part
 
     @property

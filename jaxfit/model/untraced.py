@@ -64,7 +64,7 @@ class UntracedModel(BatchModel):
         return self.m
 
     def sized(self, length: int) -> Model:
-        return _Tangent(self.m, self.min_dof, self.held)
+        return _Tangent(m=self.m, min_dof=self.min_dof, held=self.held)
 
     def terms(self, t: Predictors, params: LooseParams) -> Terms:
         return self.sized(0).terms(t, params)
@@ -83,28 +83,31 @@ class UntracedModel(BatchModel):
             yield rows, dataclasses.replace(self, covariance=None, whitening=whitening), part
 
     def linearise(self, chunk: Chunk, at: Starts, first: bool) -> Chunk:
-        (rows, members, n), p = chunk.y.shape, at.params.shape[1]
+        rows, members, n = chunk.y.shape
+        p = at.params.shape[1]
         there = arranging.present(chunk.predictors)
         needed = (there & ~np.isnan(chunk.y)).any(axis=-1) & np.isfinite(at.params).all(axis=1)[
             :, None
         ]
-        found = np.zeros((rows, members, p + 1, self.m + 1, n))
-        sampler = _Sampler(self, chunk, there, at, first)
+        tangents = np.zeros((rows, members, p + 1, self.m + 1, n))
+        sampler = _Sampler(model=self, chunk=chunk, there=there, at=at, first=first)
         if len(places := np.argwhere(needed)):
-            found[needed] = sampler.tangents(places)
+            tangents[needed] = sampler.tangents(places)
         # The tangent is kept as `constant + slopes @ params`.
-        found[:, :, 0] -= np.einsum("rj,rkjmn->rkmn", np.nan_to_num(at.params), found[:, :, 1:])
-        np.copyto(found, 0, where=(~there | np.isnan(chunk.y))[:, :, None, None])
+        tangents[:, :, 0] -= np.einsum(
+            "rj,rkjmn->rkmn", np.nan_to_num(at.params), tangents[:, :, 1:]
+        )
+        np.copyto(tangents, 0, where=(~there | np.isnan(chunk.y))[:, :, None, None])
         if self.whitening is not None:
-            found = found @ self.whitening.T
-        if (failed := ~np.isfinite(found).all(axis=(2, 3, 4))).any():
-            found[failed] = 0
-            found[failed, 0, -1] = _HUGE
+            tangents = tangents @ self.whitening.T
+        if (failed := ~np.isfinite(tangents).all(axis=(2, 3, 4))).any():
+            tangents[failed] = 0
+            tangents[failed, 0, -1] = _HUGE
         # The first is also what tells the solver of points that are missing or infinite.
-        found[:, :, 0, 0] += sum(
+        tangents[:, :, 0, 0] += sum(
             np.where(np.isfinite(x), 0, x) for x in jax.tree.leaves(chunk.predictors)
         )
-        parts = np.moveaxis(found.reshape(rows, members, -1, n), 2, 0)
+        parts = np.moveaxis(tangents.reshape(rows, members, -1, n), 2, 0)
         return chunk._replace(predictors=dict(enumerate(parts)))
 
 
@@ -120,17 +123,20 @@ class _Sampler:
 
     def tangents(self, places: np.ndarray) -> Float[np.ndarray, "members p+1 m+1 n"]:
         """Return the terms of these members, and then their derivatives by each parameter."""
-        model, slopes, rows = self.model, self.model.slopes, places[:, 0]
+        model = self.model
+        slopes = self.model.slopes
+        rows = places[:, 0]
         params, lower, upper = (x[rows] for x in (self.at.params, self.at.lower, self.at.upper))
         times, masks = self._times(places)
-        functions, p = list(map(model.function.on_host, times)), params.shape[1]
-        found = np.zeros((len(places), p + 1, model.m + 1, self.chunk.length))
+        functions = list(map(model.function.on_host, times))
+        p = params.shape[1]
+        tangents = np.zeros((len(places), p + 1, model.m + 1, self.chunk.length))
 
         def sample(which: Indices, where: np.ndarray, forgiving: bool = True) -> np.ndarray:
-            values = np.zeros((len(which), *found.shape[2:]))
-            for k, (i, own) in enumerate(zip(which.tolist(), where.copy(), strict=True)):
+            values = np.zeros((len(which), *tangents.shape[2:]))
+            for k, (i, point) in enumerate(zip(which.tolist(), where.copy(), strict=True)):
                 try:
-                    values[k][:, masks[i]] = functions[i](own)
+                    values[k][:, masks[i]] = functions[i](point)
                 except (ArithmeticError, ValueError) as error:
                     # Where NumPy gives NaN, `math` raises. That only rules out a trial.
                     if not (forgiving and _is_numerical(error)):
@@ -139,19 +145,20 @@ class _Sampler:
             return values
 
         every = np.arange(len(places))
-        found[:, 0] = base = sample(every, params, forgiving=not self.first)
+        tangents[:, 0] = base = sample(every, params, forgiving=not self.first)
         counted = ~np.isnan(self.chunk.y[tuple(places.T)])[:, None]
         size = _size(base, counted)
         sound = every[np.isfinite(size)]
         if slopes.jacobian is not None:
             for i in sound.tolist():
-                found[i, 1:, -1][:, masks[i]] = slopes.jacobian(times[i])(params[i].copy())
-            found[:, 1:][:, list(model.held)] = 0
-            return found
+                tangents[i, 1:, -1][:, masks[i]] = slopes.jacobian(times[i])(params[i].copy())
+            tangents[:, 1:][:, list(model.held)] = 0
+            return tangents
         share = _EPS ** (1 / 3 if slopes.central else 1 / 2) if slopes.step is None else slopes.step
         steps = share * np.where(params == 0, 1, np.abs(params))
         for j in set(range(p)) - set(model.held):
-            left, step = sound, steps[:, j]
+            left = sound
+            step = steps[:, j]
             step = np.where(upper[:, j] - params[:, j] < step, -step, step)
             widest = _WIDEST * np.maximum(np.abs(params[:, j]), 1)
             for _ in range(3):
@@ -163,7 +170,7 @@ class _Sampler:
                 change = sample(left, ends[0]) - (
                     sample(left, ends[1]) if slopes.central else base[left]
                 )
-                found[left, 1 + j] = change / (ends[0] - ends[1])[:, j, None, None]
+                tangents[left, 1 + j] = change / (ends[0] - ends[1])[:, j, None, None]
                 # A step may leave the model's domain, or be too small for a parameter near zero.
                 moved = _size(change, counted[left])
                 lost = (moved <= _LOST * size[left]) & (np.abs(step[left]) < widest[left])
@@ -171,14 +178,16 @@ class _Sampler:
                 step[left] = np.where(lost, wider, -step[left])
                 if not len(left := left[lost | ~np.isfinite(moved)]):
                     break
-        return found
+        return tangents
 
     def _times(self, places: np.ndarray) -> tuple[list[HostPredictors], list]:
         """Return each member's own predictors, and where they lie among its points."""
-        given, index = self.chunk.predictors, tuple(places.T)
+        given = self.chunk.predictors
+        index = tuple(places.T)
         there = self.there[index]
         masks = [
-            slice(None) if full else own for full, own in zip(there.all(axis=1), there, strict=True)
+            slice(None) if full else present
+            for full, present in zip(there.all(axis=1), there, strict=True)
         ]
         if not isinstance(given, dict):
             return [x[mask] for x, mask in zip(given[index], masks, strict=True)], masks

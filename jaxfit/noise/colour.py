@@ -20,7 +20,9 @@ from jaxfit.noise.mixture import Grid
 LEAST_DOF = 20
 """With fewer points than this to spare, no colour can be told."""
 
-_MOST_SLOW, _FEW_CYCLES = 8, 4
+# The most columns that are taken to absorb slow noise, and the cycles below which a wave does.
+_MOST_SLOW = 8
+_FEW_CYCLES = 4
 _POINTS_FOR_EACH_SIDEBAND = 6
 
 
@@ -42,12 +44,14 @@ def colour(
     driver: Driver, model: BatchModel, chunk: Chunk, starts: Starts, fit: Estimates
 ) -> Colour:
     """Return the colour of the noise around this fit, which came from these `starts`."""
-    (rows, members, p), m = fit.params.shape, fit.coefficients.shape[-1]
+    rows, members, p = fit.params.shape
+    m = fit.coefficients.shape[-1]
     scatter = (fit.objective / fit.dof)[..., None, None]
     unit = np.nan_to_num(
         fit.covariance / (1 if driver.options.absolute_sigma else scatter), posinf=0, neginf=0
     )
-    has_lines, grid = model.frequencies_of_columns(fit.params) is not None, Grid.of(chunk.length)
+    has_lines = model.frequencies_of_columns(fit.params) is not None
+    grid = Grid.of(chunk.length)
     slow = _slow_columns(model, chunk, fit)
     at = starts.moved_to(fit.params)
     given = np.concatenate([np.nan_to_num(fit.coefficients), unit.reshape(rows, members, -1)], -1)
@@ -62,17 +66,13 @@ def colour(
             measured = trees.store(measured or trees.blank(part, rows), some, part)
     assert measured is not None
     known = (fit.points - p - m >= LEAST_DOF) & (measured.span > 2 * measured.gap)
-    covariance, dof = (
-        measured.covariance,
-        np.broadcast_to(fit.dof[..., None].astype(float), (rows, members, m)),
-    )
+    covariance = measured.covariance
+    dof = np.broadcast_to(fit.dof[..., None].astype(float), (rows, members, m))
     factors = np.ones((rows, members, p + m))
     if has_lines:
         factors, local_dof = levels_at_lines(model, fit, measured, grid)
-        covariance, dof = (
-            covariance * factors[..., None] * factors[..., None, :],
-            np.where(known[..., None], local_dof, dof),
-        )
+        covariance = covariance * factors[..., None] * factors[..., None, :]
+        dof = np.where(known[..., None], local_dof, dof)
     if driver.options.absolute_sigma:  # The residuals then give the colour, and sigma the size.
         covariance = covariance / scatter
     known &= np.isfinite(covariance).all(axis=(2, 3))
@@ -84,18 +84,19 @@ def colour(
         )
     usable = np.isfinite(fit.covariance) & known.any(axis=1)[:, None, None, None]
     return Colour(
-        np.where(usable, covariance, fit.covariance),
-        known,
-        dof,
-        np.where(known[..., None], factors, 1),
-        measured,
-        grid,
+        covariance=np.where(usable, covariance, fit.covariance),
+        known=known,
+        dof=dof,
+        factors=np.where(known[..., None], factors, 1),
+        measured=measured,
+        grid=grid,
     )
 
 
 def _slow_columns(model: BatchModel, chunk: Chunk, fit: Estimates) -> Indices:
     """Count the columns of each row that are to be taken as absorbing slow noise."""
-    k, omega = fit.covariance.shape[-1], model.frequencies_of_columns(of_group(fit.params))
+    k = fit.covariance.shape[-1]
+    omega = model.frequencies_of_columns(of_group(fit.params))
     if omega is None:
         return np.full(len(chunk.y), min(k, _MOST_SLOW))
     cycles = omega[:, model.traits.powers :] * of_group(fit.frame.reach)[:, None] / np.pi
@@ -137,7 +138,8 @@ def in_time(chunk: Chunk, length: int, halves: bool) -> tuple[np.ndarray, np.nda
 
     Both are padded to `length`, and have one row if all share it.
     """
-    t, sigma = distinct_rows(jax.tree.leaves(chunk.predictors)[-1]), chunk.distinct_sigma
+    t = distinct_rows(jax.tree.leaves(chunk.predictors)[-1])
+    sigma = chunk.distinct_sigma
     usable = np.isfinite(chunk.y) & np.isfinite(t) & (sigma < np.inf)
     if halves:
         place = np.cumsum(usable, axis=-1)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -83,9 +83,12 @@ class NoiseKernel:
         )
         return Packing.of(like)
 
-    def __call__(self, common: Array, own: Array, tiles: Tiles) -> Float[Array, "width"]:
-        _, (objective, *_), solver = self.advance.set_up(common, own, tiles)
-        p, m, n, loss = self.advance.p, self.advance.m, len(tiles.like.y), objective.loss
+    def __call__(self, common: Array, row: Array, tiles: Tiles) -> Float[Array, "width"]:
+        _, (objective, *_), solver = self.advance.set_up(common, row, tiles)
+        p = self.advance.p
+        m = self.advance.m
+        n = len(tiles.like.y)
+        loss = objective.loss
         units = jax.tree.map(double, objective.units)
         scale = jnp.concatenate([units.params, jnp.full(m, units.y)])
 
@@ -107,25 +110,29 @@ class NoiseKernel:
             is_sorted = jnp.all(order == jnp.arange(n))
             both = lax.cond(is_sorted, lambda x: x, lambda x: x[:, order], both)
             inverse = inverse.reshape(p + m, p + m) * (units.sse / jnp.outer(scale, scale))
-            found = self._measure(both[:-1], both[-1], inverse, gaps, double(series.extent.points))
-            return found._replace(
-                covariance=found.covariance * jnp.outer(scale, scale),
-                as_white=found.as_white * jnp.outer(scale, scale) / units.sse
+            measured = self._measure(
+                both[:-1], both[-1], inverse, gaps, double(series.extent.points)
+            )
+            return measured._replace(
+                covariance=measured.covariance * jnp.outer(scale, scale),
+                as_white=measured.as_white * jnp.outer(scale, scale) / units.sse
                 if self.grouped
-                else found.as_white[:0, :0],
-                variance=found.variance * units.sse,
-                local=found.local * units.y**2,
+                else measured.as_white[:0, :0],
+                variance=measured.variance * units.sse,
+                local=measured.local * units.y**2,
             )
 
-        given = own[3 * p :].reshape(*objective.series.extent.low.shape, -1)
+        given = row[3 * p :].reshape(*objective.series.extent.low.shape, -1)
         return pack(tiles.each(of_member, objective.series, given))
 
     def _measure(
         self, slopes: Array, residual: Array, inverse: Array, gaps: Array, points: Scalar
     ) -> Measured:
         gap, span = mixture.typical_gap(gaps)
-        times, p = self.grid.times(jnp, gap, span), self.advance.p
-        memory, squares = jnp.exp(gaps[:, None] * (-1 / times)[None]), jnp.sum(slopes**2, axis=1)
+        times = self.grid.times(jnp, gap, span)
+        p = self.advance.p
+        memory = jnp.exp(gaps[:, None] * (-1 / times)[None])
+        squares = jnp.sum(slopes**2, axis=1)
         unit = slopes * lax.rsqrt(jnp.where(squares > 0, squares, 1))[:, None]
         vectors = jnp.stack([*_smoothest(unit, self.slow), residual])
         chance, variance = mixture.weigh(self.grid, memory, vectors, points)
@@ -149,10 +156,8 @@ class NoiseKernel:
         spectra = mixture.shapes(jnp, omega, times[None], 2 * times[None] * points / span)
         # Points that come in clumps, as in nights, share more noise than their mean rate implies.
         spectra += jnp.maximum(mixture.crowding(memory, points)[None] - spectra[:1], 0)
-        slow, corner = (
-            of_influence[:, :_SLOW_COSINES],
-            span / np.pi * jnp.sum(red) / jnp.sum(red * times),
-        )
+        slow = of_influence[:, :_SLOW_COSINES]
+        corner = span / np.pi * jnp.sum(red) / jnp.sum(red * times)
         extra = mixture.slower_noise(
             white,
             jnp.sum(spectra * red[None], axis=1),
@@ -161,13 +166,22 @@ class NoiseKernel:
         )
         covariance += matmul(slow * extra[None], slow.T)
         as_white = matmul(influence, influence.T)
-        return Measured._make([covariance, as_white, chance, variance, gap, span, local])
+        return cast("Any", Measured)(
+            covariance=covariance,
+            as_white=as_white,
+            chance=chance,
+            variance=variance,
+            gap=gap,
+            span=span,
+            local=local,
+        )
 
 
 def _smoothest(unit: Float[Array, "k n"], count: int) -> list[Array]:
     if count == len(unit):
         return list(unit)
-    smoothness, chosen = jnp.sum(unit[:, 1:] * unit[:, :-1], axis=1), []
+    smoothness = jnp.sum(unit[:, 1:] * unit[:, :-1], axis=1)
+    chosen = []
     for _ in range(count):
         chosen.append(entry(unit, place := jnp.argmax(smoothness)))
         smoothness = jnp.where(jnp.arange(len(unit)) == place, -jnp.inf, smoothness)

@@ -14,8 +14,11 @@ _FLAT = 1.5  # A window over which the smooth spectrum bends by more than this s
 _GRID_ERROR = 0.02  # The relative variance of a level that the grid's coarseness leaves.
 # A hump is a Lorentzian of one of these half-widths, in half cycles, and heights over its base.
 _WIDTHS, _HEIGHTS = np.array(np.meshgrid([4, 10, 25], [1, 3, 10, 30])).reshape(2, -1, 1)
-_PRIOR_OF_HUMPS, _PRIOR_OF_ANOTHER_LEVEL = 0.06, 0.04
-_NEAR, _LEAST_HUMP = 3, 1.6  # The inner rings, and how far a hump raises them above the mean.
+_PRIOR_OF_HUMPS = 0.06
+_PRIOR_OF_ANOTHER_LEVEL = 0.04
+# The inner rings, and how far a hump raises them above the mean.
+_NEAR = 3
+_LEAST_HUMP = 1.6
 _RANGE_OF_LEVELS = 4  # In their logarithm.
 
 
@@ -23,23 +26,23 @@ def levels_at_lines(
     model: BatchModel, fit: Estimates, measured: Measured, grid: Grid
 ) -> tuple[Float[np.ndarray, "rows members p+m"], Float[np.ndarray, "rows members m"]]:
     """Return a factor for each standard error, and the degrees of freedom of each level."""
-    p, powers, columns = (
-        fit.params.shape[-1],
-        model.traits.powers,
-        model.frequencies_of_columns(fit.params),
-    )
+    p = fit.params.shape[-1]
+    powers = model.traits.powers
+    columns = model.frequencies_of_columns(fit.params)
     assert columns is not None
     # The constant speaks for the whole trend, and each sine for its cosine.
     first = np.r_[: min(powers, 1), powers : columns.shape[-1] : 2]
     second = first + (first >= powers)
     line = np.searchsorted(first, np.arange(columns.shape[-1]), "right") - 1
-    omega, smooth = columns[..., first], measured.covariance.diagonal(0, -2, -1)[..., p:]
+    omega = columns[..., first]
+    smooth = measured.covariance.diagonal(0, -2, -1)[..., p:]
     expected = smooth[..., first] + smooth[..., second]
     local = measured.local if measured.local.size else np.zeros((*smooth.shape, 0))
     ratios = (local[..., first, :] + local[..., second, :]) / expected[..., None]
 
     spectrum = _Spectrum(measured, grid, fit.points)
-    sizes, each = np.array(WINDOWS[: ratios.shape[-1]], int), (1 + (second > first))[:, None]
+    sizes = np.array(WINDOWS[: ratios.shape[-1]], int)
+    each = (1 + (second > first))[:, None]
     reach = (FIRST_SIDEBAND + sizes) * (np.pi / (fit.points * measured.gap))[..., None, None]
     around = omega[..., None, None] + reach[..., None] * np.array([-0.8, -0.35, 0.35, 0.8])
     bend = spectrum.mean(around.reshape(*omega.shape[:2], -1)).reshape(around.shape).mean(axis=-1)
@@ -56,7 +59,8 @@ def levels_at_lines(
     # Sidebands that reach past zero frequency miss the slowest noise, so cannot show it to be low.
     level = np.where((valid & (reach > omega[..., None])).any(axis=-1), np.maximum(level, 1), level)
     dof = 2 / (2 / fit.dof[..., None] + spectrum.doubt(omega) + doubt)
-    level, weight = level[..., line], (fit.coefficients * columns) ** 2
+    level = level[..., line]
+    weight = (fit.coefficients * columns) ** 2
     moves = model.dependence(p)[:-1]
     of_params = np.nan_to_num((weight * level) @ moves / (weight @ moves), nan=1)
     return np.sqrt(np.concatenate([of_params, level], axis=-1)), dof[..., line]
@@ -72,7 +76,8 @@ def _level_of_hump(
     """
     edges = FIRST_SIDEBAND - 0.5 + np.array([0, *WINDOWS[: power.shape[-1]]])
     humps = 1 + _HEIGHTS * _WIDTHS * np.diff(np.arctan(edges / _WIDTHS)) / np.diff(edges)
-    profiles, peaks = np.vstack([humps, humps[:1] ** 0]), np.append(1 + _HEIGHTS, 1)
+    profiles = np.vstack([humps, humps[:1] ** 0])
+    peaks = np.append(1 + _HEIGHTS, 1)
     priors = np.append(np.full(len(humps), _PRIOR_OF_HUMPS / len(humps)), _PRIOR_OF_ANOTHER_LEVEL)
     total = np.maximum(dof.sum(axis=-1, keepdims=True), 1e-9)
     base = np.maximum(power @ (1 / profiles.T) / total, 1e-300)

@@ -21,14 +21,17 @@ from jaxfit.core.types import Samples, Scalar
 Values = TypeVar("Values", Array, np.ndarray)
 
 _SHORT = 1024
-_SHORTEST_TIME, _LONGEST_TIME = 0.7, 1.0  # In typical gaps, and in spans.
+# In typical gaps, and in spans.
+_SHORTEST_TIME = 0.7
+_LONGEST_TIME = 1.0
 _PRIOR_OF_WHITE = 0.6
 _RIDGE = 1e-12
 _FACTORS = 16  # Logarithms are slow, and a product of this many cannot overflow.
 # What the red part may do at the slowest frequencies: stay level, be higher by a factor, or rise as
 # 1/f from a knee. That is given as a share of the frequency at which it would level off.
 _HEIGHTS = np.array([1, 2, 4, 1, 1])
-_KNEES, _PRIORS_OF_KNEES = np.array([0, 0, 0, 0.5, 1]), np.array([0.48, 0.01, 0.01, 0.25, 0.25])
+_KNEES = np.array([0, 0, 0, 0.5, 1])
+_PRIORS_OF_KNEES = np.array([0.48, 0.01, 0.01, 0.25, 0.25])
 
 
 class Grid(NamedTuple):
@@ -67,7 +70,8 @@ def weigh(
     The likelihood is the restricted one, of what those columns leave. It knows that the fit has
     absorbed the slowest noise, which the residuals therefore no longer show.
     """
-    red, count = grid.red.ravel(), len(vectors)
+    red = grid.red.ravel()
+    count = len(vectors)
 
     pairs = list(itertools.combinations_with_replacement(range(count), 2))
 
@@ -78,15 +82,20 @@ def weigh(
         return (precision := 1 / (1 + kept * kept * (doubt - red))), precision
 
     def step(carry: tuple[list, list], given: tuple[Array, ...]) -> tuple[tuple, None]:
-        (states, products), (kept, precision, values) = carry, given
-        surprises = [value - kept * state for value, state in zip(values, states, strict=True)]
-        scaled = [surprise * precision for surprise in surprises]
-        products = [x + surprises[i] * scaled[j] for x, (i, j) in zip(products, pairs, strict=True)]
-        states = [value - (1 - red) * own for value, own in zip(values, scaled, strict=True)]
+        states, products = carry
+        kept, precision, values = given
+        innovations = [value - kept * state for value, state in zip(values, states, strict=True)]
+        scaled = [innovation * precision for innovation in innovations]
+        products = [
+            x + innovations[i] * scaled[j] for x, (i, j) in zip(products, pairs, strict=True)
+        ]
+        states = [value - (1 - red) * gain for value, gain in zip(values, scaled, strict=True)]
         return (states, products), None
 
-    none, memory = jnp.zeros(len(red)), jnp.concatenate([memory] * len(grid.shares), axis=1)
-    precisions, start = lax.scan(sharpen, none, memory)[1], ([none] * count, [none] * len(pairs))
+    none = jnp.zeros(len(red))
+    memory = jnp.concatenate([memory] * len(grid.shares), axis=1)
+    precisions = lax.scan(sharpen, none, memory)[1]
+    start = ([none] * count, [none] * len(pairs))
     products = lax.scan(step, start, (memory, precisions, vectors.T))[0][1]
     padded = jnp.pad(precisions, ((0, -len(memory) % _FACTORS), (0, 0)), constant_values=1)
     log_size = -jnp.sum(jnp.log(functools.reduce(lax.mul, jnp.split(padded, _FACTORS))), axis=0)
@@ -107,7 +116,8 @@ def slower_noise(
     One correlation time levels off below a `corner`, counted in half cycles, where 1/f noise keeps
     rising. Only the slowest cosines can show such a rise, so it is weighed against them alone.
     """
-    level, half_cycles = white + red, np.maximum(np.arange(len(red)), 0.5)
+    level = white + red
+    half_cycles = np.maximum(np.arange(len(red)), 0.5)
     excess = (jnp.maximum(corner * (_KNEES / half_cycles[:, None]), _HEIGHTS[None]) - 1) * (
         red / level
     )[:, None]

@@ -12,6 +12,7 @@ from jaxfit.plot.style import MARKERS, axes, legend_beside, line, literal
 from jaxfit.starts.trials import try_starts
 from jaxfit.study.comparison import Comparison, at_lowest, lowest_objective
 
+# The points along each side of a landscape.
 _GRID = 81
 _FLOOR = 1e-15
 
@@ -41,11 +42,13 @@ def landscape(
     visited = np.concatenate(list(paths.values()))
     near = visited[np.all(np.abs(visited - centre[shown]) < 4 * reach, axis=1)]
     in_view = np.vstack([near, centre[shown] - reach, centre[shown] + reach])
-    low, high = in_view.min(axis=0), in_view.max(axis=0)
+    low = in_view.min(axis=0)
+    high = in_view.max(axis=0)
     mesh = np.meshgrid(*np.linspace(low - 0.05 * reach, high + 0.05 * reach, _GRID).T)
     points = np.tile(centre, (mesh[0].size, 1))
     points[:, shown] = np.stack([x.ravel() for x in mesh], axis=1)
-    sse, ax = _sse_at(best, points).reshape(mesh[0].shape), axes(ax)
+    sse = _sse_at(best, points).reshape(mesh[0].shape)
+    ax = axes(ax)
     symbol = "omega" if hasattr(best, "omega") and not hasattr(best, "rate") else "parameter"
     labels = [f"{symbol} {j + 1}" for j in shown]
     if len(shown) == 1:
@@ -66,7 +69,8 @@ def landscape(
 
 def convergence(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     """Draw the excess over the best SSE against steps: the median, and a 25 to 75% band."""
-    ax, lowest = axes(ax), lowest_objective(comparison.fits.values()).reshape(-1, 1)
+    ax = axes(ax)
+    lowest = lowest_objective(comparison.fits.values()).reshape(-1, 1)
     fitted = np.isfinite(lowest[:, 0])
     for i, (name, fit) in enumerate(comparison.fits.items()):
         # A series that has stopped stays at its last value.
@@ -87,14 +91,16 @@ def profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
 
     A series is solved by a rule that converged at the best minimum.
     """
-    ax, best, fits = axes(ax), comparison.reached_best, comparison.fits.items()
+    ax = axes(ax)
+    best = comparison.reached_best
+    fits = comparison.fits.items()
     each = [np.where(fit.converged & best[name], fit.evaluations, np.nan) for name, fit in fits]
     costs = np.reshape(each, (len(each), -1))
     ratios = costs / np.fmin.reduce(costs)
     widest = 2 * np.max(ratios, where=np.isfinite(ratios), initial=1)
-    for i, (name, own) in enumerate(zip(comparison.fits, ratios, strict=True)):
-        factors = np.unique([1, *own[np.isfinite(own)], widest])
-        shares = np.searchsorted(np.sort(own), factors, side="right") / len(own)
+    for i, (name, of_rule) in enumerate(zip(comparison.fits, ratios, strict=True)):
+        factors = np.unique([1, *of_rule[np.isfinite(of_rule)], widest])
+        shares = np.searchsorted(np.sort(of_rule), factors, side="right") / len(of_rule)
         ax.step(factors, shares, where="post", **line(i), label=literal(name))
     ax.set(xscale="log", xlim=(1, widest), ylim=(-0.02, 1.02))
     ax.set(xlabel="evaluations, as a multiple of the fewest", ylabel="share of series solved")
@@ -137,6 +143,7 @@ def _trace(fit: Fit) -> Trace:
 
 def _sse_at(fit: Fit, points: np.ndarray) -> np.ndarray:
     source = fit._require_source("a plot")
-    chunk, driver = source.batch.series(source.rows.item()), Driver(Options(max_steps=0), False)
+    chunk = source.batch.series(source.rows.item())
+    driver = Driver(Options(max_steps=0), False)
     with jax.enable_x64(True):
         return try_starts(driver, source.refitter.model, chunk, points[None]).sse

@@ -35,12 +35,14 @@ class _Series(NamedTuple):
         chunk = source.batch.series(source.rows.item())
         if getattr(result._curve, "form", None) == "given":
             raise ValueError("the fit's xdata has no value for each point; expected times to plot")
-        t, y, sigma = chunk.t[0, 0], chunk.y[0, 0], chunk.sigma[0, 0]
+        t = chunk.t[0, 0]
+        y = chunk.y[0, 0]
+        sigma = chunk.sigma[0, 0]
         used = np.isfinite(t + y + sigma)
         if source.refitter.halves:
             (t, _), (real, imaginary), (used, _) = (np.split(x, 2) for x in (t, y, used))
             y = real + 1j * imaginary
-        return cls(result, t[used], y[used], chunk.shift.item())
+        return cls(result=result, t=t[used], y=y[used], shift=chunk.shift.item())
 
     def model(self, t: np.ndarray) -> np.ndarray:
         return self.result.predict(self.given(t))
@@ -57,7 +59,8 @@ class _Series(NamedTuple):
     @property
     def names(self) -> tuple[str, str]:
         """What to write on the axes."""
-        batch, labels = self.result._require_source("a plot").batch, self.result.labels
+        batch = self.result._require_source("a plot").batch
+        labels = self.result.labels
         time, value = batch.names
         if batch.clock.kind == "times" and batch.origin.dtype.kind != "M":
             time = f"{time} ({batch.clock.period_unit})"
@@ -81,8 +84,10 @@ class _Series(NamedTuple):
 @draw.register(Fit)
 def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     """Draw the data with the fitted curve and its 95% band, and the residuals in a strip below."""
-    series, ax = _Series.of(result), axes(ax)
-    strip, times = ax.inset_axes((0, -0.3, 1, 0.26), sharex=ax), series.shown(series.t)
+    series = _Series.of(result)
+    ax = axes(ax)
+    strip = ax.inset_axes((0, -0.3, 1, 0.26), sharex=ax)
+    times = series.shown(series.t)
     parts: dict = {"data": np.real}
     if np.iscomplexobj(series.y):
         parts = {"real": np.real, "imaginary": np.imag}
@@ -91,7 +96,8 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
         fastest = np.nanmax(getattr(series.result, "frequency", 0), initial=0)
         count = np.clip(20 * fastest * np.ptp(series.t), *_CURVE_POINTS)
         grid = np.linspace(series.t.min(), series.t.max(), int(count))
-        dense, curve = series.shown(grid), series.model(grid)
+        dense = series.shown(grid)
+        curve = series.model(grid)
         band = series.result.band(series.given(grid))
     for i, (name, part) in enumerate(parts.items()):
         style: dict = _DATA | {"color": COLOURS[2 * i]}
@@ -127,11 +133,13 @@ def folded(result: SinusoidFit, *, component: int = 0, ax: "Axes | None" = None)
     curve = result._curve
     if not isinstance(curve, SinusoidCurve):
         raise TypeError(f"result is a {type(result).__name__}; expected a SinusoidFit")
-    period, ax = _common_period(result, component), axes(ax)
+    period = _common_period(result, component)
+    ax = axes(ax)
     members = [_Series.of(result[at] if at else result) for at in np.ndindex(result.shape)]
     members = [series for series in members if np.isfinite(series.result.sse)] or members
     terms = slice(component * curve.harmonics, (component + 1) * curve.harmonics)
-    first, dense = members[0].result._table, np.linspace(0, 1, 400)
+    first = members[0].result._table
+    dense = np.linspace(0, 1, 400)
     one_shape = all(np.allclose(x.result._table["C"], first["C"], atol=0) for x in members)
 
     def wave(table: Fields, cycles: np.ndarray) -> np.ndarray:
@@ -139,7 +147,8 @@ def folded(result: SinusoidFit, *, component: int = 0, ax: "Axes | None" = None)
         return np.sin(angles + table["phase"][terms]) @ table["amplitude"][terms]
 
     for i, (series, name) in enumerate(zip(members, _names(members), strict=True)):
-        table, colour = series.result._table, COLOURS[i % len(COLOURS)]
+        table = series.result._table
+        colour = COLOURS[i % len(COLOURS)]
         # Each member may have an epoch of its own, and all are drawn from the first one's.
         lead = np.asarray(table["epoch"] - first["epoch"])
         lead = (in_units(lead, curve.time_unit) if lead.dtype.kind == "m" else lead) / period
@@ -176,7 +185,7 @@ def _common_period(result: SinusoidFit, component: int) -> float:
 def _names(members: list[_Series]) -> list[str]:
     """Name each series by the labels that differ between them."""
     labels = [series.result.labels for series in members]
-    columns = [[literal(own[key][()]) for own in labels] for key in labels[0]]
+    columns = [[literal(of_member[key][()]) for of_member in labels] for key in labels[0]]
     names = list(map(", ".join, zip(*(x for x in columns if len(set(x)) > 1), strict=True)))
     return names or [f"series {i}" if members[1:] else "data" for i in range(len(members))]
 
@@ -191,7 +200,8 @@ def periodogram(
     """
     if fit is not None and math.prod(fit.shape) != 1:
         raise ValueError(f"fit has shape {fit.shape}; expected one series, as in fit[0]")
-    ax, powers = axes(ax), spectrum.power.reshape(-1, len(spectrum.frequency))
+    ax = axes(ax)
+    powers = spectrum.power.reshape(-1, len(spectrum.frequency))
     if len(powers) <= _MAX_SPECTRA:
         for i, power in enumerate(powers):
             ax.plot(
@@ -212,18 +222,19 @@ def periodogram(
     if spectrum.frequency[-1] < 30 * spectrum.frequency[0]:  # Too narrow for powers of ten.
         ax.set_xscale("linear")
     if fit is not None:
-        periods, top = np.ravel(fit.period), ax.get_xaxis_transform()
+        periods = np.ravel(fit.period)
+        top = ax.get_xaxis_transform()
         doubtful = np.ravel(getattr(fit, "unresolved", periods < 0))
         ax.set(xlim=ax.get_xlim(), ylim=(0, 1.08 * ax.get_ylim()[1]))
         for name, marker, chosen in (("fitted", "|", ~doubtful), ("unresolved", "x", doubtful)):
-            if len(own := periods[chosen & np.isfinite(periods)]):
+            if len(marked := periods[chosen & np.isfinite(periods)]):
                 style: dict = {
                     "color": COLOURS[1],
                     "markersize": 9,
                     "transform": top,
                     "label": name,
                 }
-                ax.plot(own, np.full(len(own), 0.97), marker, **style)
+                ax.plot(marked, np.full(len(marked), 0.97), marker, **style)
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
     elif len(powers) > 1:
         ax.legend(frameon=False)

@@ -57,10 +57,14 @@ def try_starts(
     each = max(_POINTS_AT_ONCE // (chunk.y.shape[1] * chunk.length), 1)
     for first in range(0, len(owners), each):
         owner, _ = some = owners[first : first + each], places[first : first + each]
-        own = Starts.at(starts[some], *(side[owner] for side in bounds))
-        fit = driver.fit(model, chunk.pick(owner), own, worth_rescue is None or worth_rescue[some])
+        tried = Starts.at(starts[some], *(side[owner] for side in bounds))
+        fit = driver.fit(
+            model, chunk.pick(owner), tried, worth_rescue is None or worth_rescue[some]
+        )
         fitted = np.isfinite(fit.sse)
         trials.sse[some] = np.where(fitted.any(axis=1), fit.sse.sum(axis=1, where=fitted), np.nan)
-        trials.params[some], trials.objective[some] = of_group(fit.params), of_group(fit.objective)
-        trials.rounding[some], trials.coefficients[some] = of_group(fit.rounding), fit.coefficients
+        trials.params[some] = of_group(fit.params)
+        trials.objective[some] = of_group(fit.objective)
+        trials.rounding[some] = of_group(fit.rounding)
+        trials.coefficients[some] = fit.coefficients
     return trials._replace(score=np.where(np.isfinite(trials.objective), trials.objective, np.inf))

@@ -32,7 +32,11 @@ class BarzilaiBorwein(NumericRule):
     unit_free: ClassVar[bool] = True
 
     def init(self, point: Point) -> _State:
-        return _State(jnp.ones_like(point.sse), stiffness(point), jnp.full(_MEMORY, point.sse))
+        return _State(
+            length=jnp.ones_like(point.sse),
+            scale=stiffness(point),
+            recent=jnp.full(_MEMORY, point.sse),
+        )
 
     def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
         return Proposal(-state.length * point.gradient / state.scale, state)
@@ -43,4 +47,6 @@ class BarzilaiBorwein(NumericRule):
         bend = jnp.sum(step * (trial.gradient - point.gradient))
         length = jnp.where(bend > 0, jnp.sum(state.scale * step**2) / bend, 2 * state.length)
         recent = jnp.where(accept, jnp.append(state.recent[1:], trial.sse), state.recent)
-        return accept, _State(jnp.where(accept, length, state.length / 2), state.scale, recent)
+        return accept, _State(
+            length=jnp.where(accept, length, state.length / 2), scale=state.scale, recent=recent
+        )

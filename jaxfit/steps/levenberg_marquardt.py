@@ -39,7 +39,10 @@ class LevenbergMarquardt(NumericRule):
     def init(self, point: Point) -> _State:
         one = jnp.ones_like(point.sse)
         return _State(
-            self.damping * one, 2 * one, stiffness(point), jnp.zeros_like(point.curvature)
+            damping=self.damping * one,
+            growth=2 * one,
+            scale=stiffness(point),
+            correction=jnp.zeros_like(point.curvature),
         )
 
     def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
@@ -49,7 +52,8 @@ class LevenbergMarquardt(NumericRule):
         return Proposal(-small.times(inverse.matrix, point.gradient), state)
 
     def review(self, state: _State, point: Point, trial: Point) -> tuple[Flag, _State]:
-        step, curvature = trial.params - point.params, point.curvature + state.correction
+        step = trial.params - point.params
+        curvature = point.curvature + state.correction
         predicted = -jnp.sum(point.gradient * step) - small.quadratic(curvature, step) / 2
         decrease = point.decrease_to(trial)
         accept = decrease > 0
@@ -61,10 +65,10 @@ class LevenbergMarquardt(NumericRule):
         scale = jnp.where(accept, jnp.maximum(state.scale / 2, stiffness(trial)), state.scale)
         settling = accept & (decrease < _SETTLING * point.sse)
         return accept, _State(
-            jnp.clip(damping, eps, eps**-2),
-            jnp.where(accept, 2, 2 * state.growth),
-            scale,
-            jnp.where(settling, _corrected(state.correction, point, trial), 0),
+            damping=jnp.clip(damping, eps, eps**-2),
+            growth=jnp.where(accept, 2, 2 * state.growth),
+            scale=scale,
+            correction=jnp.where(settling, _corrected(state.correction, point, trial), 0),
         )
 
 

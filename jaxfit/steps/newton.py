@@ -28,7 +28,8 @@ class Newton(NumericRule):
 
     def propose(self, state: Scalar, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
         root = jnp.sqrt(stiffness(point))
-        hessian, gradient = point.curvature / jnp.outer(root, root), point.gradient / root
+        hessian = point.curvature / jnp.outer(root, root)
+        gradient = point.gradient / root
         plain = small.invert(hessian)
         # By Gershgorin's theorem this diagonal makes every eigenvalue at least 1.
         lift = 1 + jnp.sum(jnp.abs(hessian), axis=1) - 2 * jnp.maximum(small.diagonal(hessian), 0)

@@ -49,14 +49,22 @@ class Optax:
         return self.scale
 
     def init(self, point: Point) -> _State:
-        origin, length = jnp.zeros_like(point.params), jnp.ones_like(point.params)
+        origin = jnp.zeros_like(point.params)
+        length = jnp.ones_like(point.params)
         height = jnp.ones_like(point.sse)
         if self.scale:
             height = jnp.where(point.sse > 0, 2 * point.sse, 1)
-            origin, length = point.params, jnp.sqrt(height / stiffness(point))
+            origin = point.params
+            length = jnp.sqrt(height / stiffness(point))
         start = (point.params - origin) / length
         slow = start if self._name == "lookahead" else None
-        return _State(self._call("init", _with_slow(start, slow)), origin, length, height, slow)
+        return _State(
+            optimizer=self._call("init", _with_slow(start, slow)),
+            origin=origin,
+            length=length,
+            height=height,
+            slow=slow,
+        )
 
     def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
         import optax  # Slow to import, and loaded already if there is an optimizer.
@@ -66,7 +74,8 @@ class Optax:
         def value(position: Params) -> Scalar:
             return sse(origin + position * length) / height
 
-        gradient, position = point.gradient * length / height, (point.params - origin) / length
+        gradient = point.gradient * length / height
+        position = (point.params - origin) / length
         extras = {"value": point.sse / height, "grad": gradient, "value_fn": value}
         # A line search refuses any other argument, so these go only to those that need them.
         if optax.tree_utils.tree_get_all_with_path(state.optimizer, "HutchinsonState"):
@@ -77,10 +86,15 @@ class Optax:
             "update", gradient, state.optimizer, _with_slow(position, slow), **extras
         )
         if slow is not None:
-            step, slow = step.fast, slow + step.slow
+            slow = slow + step.slow
+            step = step.fast
         searches = optax.tree_utils.tree_get_all_with_path(inner, "num_linesearch_steps")
         evaluations = sum(count for _, count in searches)
-        return Proposal(step * length, state._replace(optimizer=inner, slow=slow), evaluations)
+        return Proposal(
+            step=step * length,
+            state=state._replace(optimizer=inner, slow=slow),
+            evaluations=evaluations,
+        )
 
     def review(self, state: _State, point: Point, trial: Point) -> tuple[bool, _State]:
         return True, state

@@ -118,14 +118,19 @@ def compare(
         as_rule(rule)  # A mistake in the last rule should not wait for the others to run.
 
     def timed(rule: Step) -> tuple[Fit, float, float]:
-        began, compiled = time.perf_counter(), compile_seconds()
+        began = time.perf_counter()
+        compiled = compile_seconds()
         with silenced():
             fit = checked(fitter(step=rule, trace=trace))
         return fit, time.perf_counter() - began, compile_seconds() - compiled
 
-    fits, running, compiling = {}, {}, {}
+    fits = {}
+    running = {}
+    compiling = {}
     for name, rule in rules.items():
         fits[name], running[name], compiling[name] = timed(rule)
         if compiling[name]:
             running[name] = timed(rule)[1]
-    return Comparison(types.MappingProxyType(fits), running, compiling)
+    return Comparison(
+        fits=types.MappingProxyType(fits), run_seconds=running, compile_seconds=compiling
+    )

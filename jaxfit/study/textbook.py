@@ -37,7 +37,8 @@ def nonlin(
         the periods, A, B, and then C and D of each component in turn. This layout is jaxfit's
         own; only the form of the call is the textbook's. Then `f`, the fitted values.
     """
-    data, periods = as_floats(as_array("D", D)), as_floats(as_array("P", P)).ravel()
+    data = as_floats(as_array("D", D))
+    periods = as_floats(as_array("P", P)).ravel()
     if data.ndim != 2 or data.shape[1] != 2:
         raise ValueError(f"D has shape {data.shape}; expected (N, 2), with rows of (t, y)")
     if not len(periods) or not np.all(np.isfinite(periods) & (periods > 0)):
@@ -45,7 +46,12 @@ def nonlin(
     check_number("epsil", epsil)
     check_number("tol", tol)
     options = Options(
-        FixedStep(epsil), None, max_steps, trace=True, gradient_tol=tol, trace_coefficients=True
+        step=FixedStep(epsil),
+        tol=None,
+        max_steps=max_steps,
+        trace=True,
+        gradient_tol=tol,
+        trace_coefficients=True,
     )
     model = Periodic.of(powers=2, harmonics=1, fixed=np.zeros(0))
     batch = Batch.of(data[:, 0], data[:, 1], None, only_time=True)

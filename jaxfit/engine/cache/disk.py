@@ -45,7 +45,8 @@ def load(digest: str, device: jax.Device) -> Compiled | None:
             # Loading runs the entry's code, so it must be ours alone, and whole.
             if not _is_private(os.fstat(file.fileno())):
                 return None
-            checksum, packed = file.read(32), file.read()
+            checksum = file.read(32)
+            packed = file.read()
         if checksum != _checksum(path, packed):
             return None
         code, given, returned = pickle.loads(zlib.decompress(packed))

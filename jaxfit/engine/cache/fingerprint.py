@@ -72,8 +72,8 @@ class _Describer:
         if isinstance(value, jax.tree_util.PyTreeDef):
             return f"tree{self._each([value.node_data(), *value.children()])}"
         if dataclasses.is_dataclass(kind) and _is_ours(kind):
-            own = [getattr(value, f.name) for f in dataclasses.fields(kind) if f.compare]
-            return f"{kind.__qualname__}{self._each(own)}"
+            compared = [getattr(value, f.name) for f in dataclasses.fields(kind) if f.compare]
+            return f"{kind.__qualname__}{self._each(compared)}"
         if (inspect.isfunction(value) or inspect.isclass(value)) and _is_ours(value):
             return f"{value.__module__}.{value.__qualname__}"
         if isinstance(value, _PLAIN) or (isinstance(value, enum.Enum) and _is_from_jax(kind)):
@@ -100,7 +100,8 @@ class _Describer:
 
         lines = [" ".join(map(atom, [*jaxpr.constvars, *jaxpr.invars]))]
         for equation in jaxpr.eqns:
-            primitive, settings = equation.primitive, equation.params
+            primitive = equation.primitive
+            settings = equation.params
             if primitive not in _jax_primitives():  # Its name says nothing of what it does.
                 self.opaque.append(primitive)
             if primitive.name.startswith(CUSTOM_RULES):
@@ -115,7 +116,8 @@ _PLAIN = (np.dtype, jax.core.ShapedArray, jax.sharding.AbstractMesh, jax.shardin
 
 def _is_ours(named: object) -> bool:
     """Whether the name fixes the code, as the cache's key holds a digest of jaxfit's source."""
-    module, name = getattr(named, "__module__", ""), getattr(named, "__qualname__", "<")
+    module = getattr(named, "__module__", "")
+    name = getattr(named, "__qualname__", "<")
     built_in = named in (tuple, list, dict, type(None))
     return built_in or (module.startswith("jaxfit.") and "<" not in name)
 

@@ -37,7 +37,8 @@ class _Cache:
     def _add(self, key: Hashable, make: Callable[[], Compiled]) -> Compiled:
         with self._compiling:  # Threads that need the same program must not each compile it.
             check_cancelled()
-            began, known = time.perf_counter(), self.programs.get(key)
+            began = time.perf_counter()
+            known = self.programs.get(key)
             program = known or make()
             self.seconds += 0 if known else time.perf_counter() - began
             with self._lookup:
@@ -62,7 +63,8 @@ def call(function: Callable, *arguments: PyTree) -> list[np.ndarray]:
     """
     check_cancelled()
     arrays, structure = jax.tree.flatten(arguments)
-    shapes, device = tuple((x.shape, x.dtype) for x in arrays), current_device()
+    shapes = tuple((x.shape, x.dtype) for x in arrays)
+    device = current_device()
 
     def make() -> Compiled:
         described = fingerprint((function, structure, shapes))

@@ -139,7 +139,8 @@ def _derivatives(closed: core.ClosedJaxpr, arguments: list) -> list[core.ClosedJ
     """
     if not any(e.primitive.name.startswith(CUSTOM_RULES) for e in equations(closed.jaxpr)):
         return []
-    function, programs = core.jaxpr_as_fun(closed), []
+    function = core.jaxpr_as_fun(closed)
+    programs = []
 
     def with_derivative(function: Callable) -> Callable:
         return lambda *xs: jax.tree.leaves(jax.jvp(function, xs, tuple(map(_tangent, xs))))

@@ -128,7 +128,8 @@ class SinusoidCurve(Curve):
         return np.sum((table["root"].mT @ slopes) ** 2, axis=1)
 
     def remarks(self, table: Fields) -> Table:
-        p, columns = table["params"].shape[-1], {}
+        p = table["params"].shape[-1]
+        columns = {}
         for i in range(table["omega"].shape[-1]):
             if i >= p:
                 columns[f"p_value_{i + 1}"] = table["p_value"][..., i]
@@ -136,13 +137,14 @@ class SinusoidCurve(Curve):
                 columns[f"snr_{_number(i, k)}"] = table["snr"][..., i * self.harmonics + k]
         if "unresolved" in table and p > _FEW:
             flags = table["unresolved"].reshape(table["status"].size, -1)
-            numbers = [" ".join(map(str, np.flatnonzero(own) + 1)) for own in flags]
+            numbers = [" ".join(map(str, np.flatnonzero(of_series) + 1)) for of_series in flags]
             columns["unresolved"] = np.array(numbers, object)
         return columns
 
     def listing(self, table: Fields) -> tuple[list[list[str]], Table]:
         """Give many components a line each."""
-        estimates, present = self.estimates(table), np.flatnonzero(np.isfinite(table["omega"]))
+        estimates = self.estimates(table)
+        present = np.flatnonzero(np.isfinite(table["omega"]))
         flags = table.get("unresolved", np.zeros(len(table["omega"]), bool))
         if len(present) * self.harmonics <= _FEW and not flags.any():
             return [], estimates

@@ -16,6 +16,7 @@ from jaxfit.starts.periods.sampling import usable_points
 # A component is unresolved if its neighbours raise its variance this much, and hide it thereby.
 _CROWDED_VARIANCE = 30
 _SIGNIFICANT_ERRORS = 5
+# Waves that correlate by more than this are the same wave.
 _COINCIDENT = 0.98
 _MOST_CYCLES = 1e10  # Beyond this a frequency has run away, and fits only by its rounding.
 
@@ -46,8 +47,8 @@ def resolve(
         fit = fit._replace(status=np.where(flagged, np.int32(Status.UNRESOLVED), fit.status))
     degenerate = fit.status == Status.DEGENERATE
     for row, member in np.argwhere(degenerate) if degenerate.any() else ():
-        own = chunk.pick(np.array([row]))
-        t = np.where(usable_points(own), own.t, np.nan)
+        group = chunk.pick(np.array([row]))
+        t = np.where(usable_points(group), group.t, np.nan)
         t = t if model.shares_shape else t[:, member, None]
         at = row, member
         _strike_out(fit.covariance[at], unresolved[at], fit.params[at], t, model)
@@ -65,7 +66,8 @@ def _strike_out(
 
     The covariance is a generalised inverse, which is right for whatever the data determine.
     """
-    p, every = len(params), model.frequencies(params)
+    p = len(params)
+    every = model.frequencies(params)
     omega = np.outer(every, np.arange(1, model.harmonics + 1)).reshape(1, -1)
     t = t - np.nanmin(t)
     alike = coupling(t, omega, omega)[0] - np.eye(omega.size) > _COINCIDENT

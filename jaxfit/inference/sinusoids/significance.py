@@ -14,18 +14,17 @@ _NEIGHBOURS = 25  # On each side, a cycle over the span apart.
 
 def p_values(table: Fields, powers: int, harmonics: int) -> Float[np.ndarray, "*batch components"]:
     """Test each fixed period by Wald's statistic, which is the F test where the model is linear."""
-    p, terms = table["params"].shape[-1], 2 * harmonics
-    found = np.full(table["omega"].shape, np.nan)
+    p = table["params"].shape[-1]
+    terms = 2 * harmonics
+    chances = np.full(table["omega"].shape, np.nan)
     for i in range(p, table["omega"].shape[-1]):
         from scipy import special  # Slow to import.
 
-        own = np.arange(terms) + powers + terms * i
-        covariance = table["covariance"][..., p + own[:, None], p + own]
+        places = np.arange(terms) + powers + terms * i
+        covariance = table["covariance"][..., p + places[:, None], p + places]
         size = np.sqrt(covariance.diagonal(0, -2, -1))
-        sound, b = (
-            np.asarray((size > 0).all(axis=-1)),
-            np.nan_to_num(table["coefficients"][..., own] / size),
-        )
+        sound = np.asarray((size > 0).all(axis=-1))
+        b = np.nan_to_num(table["coefficients"][..., places] / size)
         matrix = covariance / size[..., None] / size[..., None, :] + 1e-15 * np.eye(terms)
         solved = np.linalg.solve(
             np.where(sound[..., None, None], matrix, np.eye(terms)), b[..., None]
@@ -37,21 +36,24 @@ def p_values(table: Fields, powers: int, harmonics: int) -> Float[np.ndarray, "*
             special.fdtrc(terms, dof, statistic / terms),
             special.chdtrc(terms, statistic),
         )
-        found[..., i] = np.where(sound, chance, np.where((size == 0).all(axis=-1), 0, np.nan))
-    return found
+        chances[..., i] = np.where(sound, chance, np.where((size == 0).all(axis=-1), 0, np.nan))
+    return chances
 
 
 def signal_to_noise(slab: Slab, *, harmonics: int) -> Float[np.ndarray, "rows sinusoids"]:
     """Divide each amplitude by the mean of the residuals' amplitudes at nearby frequencies."""
-    (weight, _), fields = slab.weighted, slab.fields
+    weight, _ = slab.weighted
+    fields = slab.fields
     time = np.where(weight > 0, slab.chunk.t[:, 0] - fields["centre"][:, None], np.nan)
     cycle = math.tau / (np.fmax.reduce(time, axis=1) - np.fmin.reduce(time, axis=1))[:, None]
     omega = (fields["omega"][..., None] * np.arange(1, harmonics + 1)).reshape(len(time), -1)
-    time, most = np.nan_to_num(time), np.clip(fields["points"] // 4, 1, _NEIGHBOURS)[:, None]
+    time = np.nan_to_num(time)
+    most = np.clip(fields["points"] // 4, 1, _NEIGHBOURS)[:, None]
     weight = weight / weight.max(axis=1, keepdims=True)
     values = 2 * np.nan_to_num(slab.residuals) * weight**2 / np.vecdot(weight, weight)[:, None]
     carried = np.exp(1j * omega[..., None] * time[:, None]) * values[:, None]
-    step, shift = np.exp(1j * cycle * time), np.ones(time.shape, complex)
+    step = np.exp(1j * cycle * time)
+    shift = np.ones(time.shape, complex)
     total, count = np.zeros((2, *omega.shape))
     for j in range(1, most.max() + 1):
         shift *= step

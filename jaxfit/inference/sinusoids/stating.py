@@ -35,12 +35,14 @@ def restate(
     stated = local._replace(
         coefficients=coefficients, covariance=propagation.covariance(jacobian, local.covariance)
     )
-    every, p = model.frequencies(local.params), local.params.shape[-1]
+    every = model.frequencies(local.params)
+    p = local.params.shape[-1]
     if (unfitted := ~was_fitted(local.status)).any():  # A short member keeps its group's periods.
         every = np.where((unfitted & np.isnan(local.params).all(axis=-1))[..., None], np.nan, every)
     errors = 0 * every
     errors[..., :p] = np.sqrt(local.covariance.diagonal(0, -2, -1)[: len(errors), ..., :p])
-    omega, pairs = Measured(every, errors), coefficients[..., model.powers :]
+    omega = Measured(every, errors)
+    pairs = coefficients[..., model.powers :]
     return fields_of(
         stated,
         omega=omega,
@@ -96,10 +98,12 @@ def uncentre(
     powers = model.powers
     centre, reach, level = frame
     jacobian = np.zeros((*(omega.shape[:-1] if p else centre.shape), p + m, p + m))
-    change, entries = jacobian[..., p:, p:], jacobian.reshape(*jacobian.shape[:-2], -1)
+    change = jacobian[..., p:, p:]
+    entries = jacobian.reshape(*jacobian.shape[:-2], -1)
 
     def diagonal(row: int, column: int, count: int, down: int = 2, across: int = 2) -> np.ndarray:
-        first, step = row * (p + m) + column, down * (p + m) + across
+        first = row * (p + m) + column
+        step = down * (p + m) + across
         return entries[..., first : first + count * step : step]
 
     diagonal(0, 0, p + min(powers, 1), 1, 1)[...] = 1
@@ -107,9 +111,11 @@ def uncentre(
         change[..., 1 : k + 1, k] = change[..., :k, k - 1] / reach[..., None]
         change[..., :k, k] -= change[..., 1 : k + 1, k] * centre[..., None]
     component, order = harmonic_numbers(p + len(model.fixed), model.harmonics)
-    lever, first = order * centre[..., None], p + powers
+    lever = order * centre[..., None]
+    first = p + powers
     turn = model.frequencies(omega)[..., component] * lever
-    cos, sin = np.cos(turn), np.sin(turn)
+    cos = np.cos(turn)
+    sin = np.sin(turn)
     for i, j, values in ((0, 0, cos), (1, 1, cos), (0, 1, sin), (1, 0, -sin)):
         diagonal(first + i, first + j, len(order))[...] = values
     if m and change.size == m * m:  # One product serves all the rows, and leaves them along memory.
@@ -120,7 +126,8 @@ def uncentre(
     if powers:
         coefficients[..., 0] += level
     free = p * model.harmonics
-    rows, pairs = first + 2 * np.arange(free), coefficients[..., powers : powers + 2 * free]
+    rows = first + 2 * np.arange(free)
+    pairs = coefficients[..., powers : powers + 2 * free]
     if free:
         jacobian[..., rows, component[:free]] = pairs[..., 1::2] * lever[..., :free]
         jacobian[..., rows + 1, component[:free]] = pairs[..., ::2] * -lever[..., :free]
@@ -129,7 +136,8 @@ def uncentre(
 
 def widen(table: Fields, model: Periodic, slots: int) -> Fields:
     """Add slots after the free components, so that the fixed ones line up across a batch."""
-    p, harmonics = table["params"].shape[-1], model.harmonics
+    p = table["params"].shape[-1]
+    harmonics = model.harmonics
     if p == slots:
         return table
     # For each field: where its last axis gets the gap, and how many entries a component has.
@@ -158,7 +166,8 @@ def widen(table: Fields, model: Periodic, slots: int) -> Fields:
 def _with_positive_frequencies(fit: Estimates, model: Periodic) -> Estimates:
     if not (fit.params < 0).any():
         return fit
-    p, signs = fit.params.shape[-1], np.ones(fit.covariance.shape[:-1])
+    p = fit.params.shape[-1]
+    signs = np.ones(fit.covariance.shape[:-1])
     signs[..., :p] = np.where(fit.params < 0, -1, 1)
     sines = slice(p + model.powers, p + model.powers + 2 * p * model.harmonics, 2)
     signs[..., sines] = signs[..., :p].repeat(model.harmonics, -1)

@@ -85,14 +85,14 @@ def kind_of(column: Column, dialect: Dialect) -> str:
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """Return the mark that these cells use for decimals, if any can only be read in one way."""
-    found = set()
+    seen_marks = set()
     for cell in cells:
         if NUMBER.fullmatch(cell) and (marks := re.findall("[.,]", cell)):
             if len(marks) > 1 and marks[0] == marks[-1]:
-                found.add("." if marks[0] == "," else ",")
+                seen_marks.add("." if marks[0] == "," else ",")
             elif not _GROUPED[marks[-1]].fullmatch(cell):
-                found.add(marks[-1])
-    return found.pop() if len(found) == 1 else None
+                seen_marks.add(marks[-1])
+    return seen_marks.pop() if len(seen_marks) == 1 else None
 
 
 def parse_numbers(sheet: Sheet, column: Column, dialect: Dialect) -> np.ndarray:
@@ -167,7 +167,8 @@ def _column_mark(sheet: Sheet, column: Column, cells: list[str], joined: str) ->
 def _number(cell: str, decimal: str) -> float | None:
     if cell != "nan" and not NUMBER.fullmatch(cell):
         return None
-    plain, grouping = cell.translate(_PLAIN), "," if decimal == "." else "."
+    plain = cell.translate(_PLAIN)
+    grouping = "," if decimal == "." else "."
     if grouping in plain and not _GROUPED[grouping].fullmatch(plain):
         return None
     try:

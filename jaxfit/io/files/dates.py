@@ -10,7 +10,9 @@ from jaxfit.io.files.cells import CLOCK, DATE, MONTH, is_missing
 from jaxfit.io.files.sheet import Column, Dialect, Sheet
 
 _YEAR_LAST = r"^(\d\d?)([-/.])(\d\d?)[-/.](\d{4}|\d\d)(?!\d),?(.*)$"
-_DAY, _MONTH, _YEAR = r"(?P<day>\d\d?)", f"(?P<month>{MONTH})", r"(?P<year>\d{4}|\d\d)(?![\d:]),?"
+_DAY = r"(?P<day>\d\d?)"
+_MONTH = f"(?P<month>{MONTH})"
+_YEAR = r"(?P<year>\d{4}|\d\d)(?![\d:]),?"
 _NAMED = [
     re.compile(f"^{pattern}", re.IGNORECASE)
     for pattern in (
@@ -37,7 +39,8 @@ def parse_dates(sheet: Sheet, column: Column, dialect: Dialect) -> tuple[np.ndar
     refuse([not DATE.fullmatch(c) for c in text], "is not a date; correct it, or use --missing")
     clocks = text.str.fullmatch(CLOCK, case=False)
     if clocks.all():
-        times, how = _clock_times(text), "times of day"
+        times = _clock_times(text)
+        how = "times of day"
     else:
         refuse(clocks, "has no date, unlike other rows")
         zoned = text.str.contains(_ZONE)

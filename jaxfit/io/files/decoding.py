@@ -62,8 +62,8 @@ def _code_page(data: bytes) -> str:
         from charset_normalizer import from_bytes
 
         common = ["cp1251", "cp932", "gb18030", "cp949", "cp1250", "cp1253", "mac_roman", "cp850"]
-        found = from_bytes(words, cp_isolation=common).best()
-        best = found.encoding if found else "latin-1"
+        likeliest = from_bytes(words, cp_isolation=common).best()
+        best = likeliest.encoding if likeliest else "latin-1"
     elif re.search(rb"[A-Za-z][\x80-\xff]|[\x80-\xff][a-z]", words):
         return best
     # Chinese and Korean use the same pairs of bytes. A few names are too little for the library.

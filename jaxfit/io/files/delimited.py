@@ -27,7 +27,8 @@ def split_rows(text: str, delimiter: str | None) -> tuple[list[Row], str]:
     """Return every record, and the delimiter. A single space stands for any run of blanks."""
     lines = io.StringIO(narrowed(text), newline=None).read().split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's own hint.
-        delimiter, lines[0] = delimiter or declared[1], ""
+        delimiter = delimiter or declared[1]
+        lines[0] = ""
     if delimiter is None:
         filled = [line for line in lines if line.strip()]
         plain = [line for line in filled if not line.lstrip().startswith(COMMENT_MARKS[:-1])]
@@ -40,15 +41,18 @@ def split_rows(text: str, delimiter: str | None) -> tuple[list[Row], str]:
 
 
 def _quoted_rows(lines: list[str], delimiter: str) -> list[Row]:
-    rows, position = [], 0
+    rows = []
+    position = 0
     while position < len(lines):
-        cells, used = _split(lines[position], delimiter), 1
+        cells = _split(lines[position], delimiter)
+        used = 1
         if lines[position].count('"') % 2 and not lines[position].startswith(COMMENT_MARKS[:-1]):
             # A quoted cell may hold line breaks, but a stray quote must not swallow rows of data.
             ahead = (line + "\n" for line in lines[position : position + 20])
             reader = csv.reader(ahead, delimiter=delimiter, skipinitialspace=True, strict=True)
             try:
-                cells, used = [cell.strip() for cell in next(reader)], reader.line_num
+                cells = [cell.strip() for cell in next(reader)]
+                used = reader.line_num
             except csv.Error:
                 cells = [cell.strip() for cell in lines[position].split(delimiter)]
         rows.append(Row(position + 1, cells))

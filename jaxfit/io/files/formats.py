@@ -122,10 +122,10 @@ def _parquet(content: bytes, _: Dialect) -> Sheet:
         for name, column in zip(table.column_names, table.columns, strict=True)
     ]
     # pandas stores a range as its ends alone. One that only counts the rows says nothing.
-    for own in (x for x in index if isinstance(x, dict)):
-        if own["name"] is not None or (own["start"], own["step"]) != (0, 1):
-            values = own["start"] + own["step"] * np.arange(table.num_rows)
-            named.append(("" if own["name"] is None else str(own["name"]), values))
+    for index_range in (x for x in index if isinstance(x, dict)):
+        if index_range["name"] is not None or (index_range["start"], index_range["step"]) != (0, 1):
+            values = index_range["start"] + index_range["step"] * np.arange(table.num_rows)
+            named.append(("" if index_range["name"] is None else str(index_range["name"]), values))
     sheet = _typed(named)
     # As in a CSV, the index comes first. Its position stays that in the file.
     data = [name not in index for name in table.column_names] + [False]
@@ -154,7 +154,8 @@ def _npz(arrays: dict[str, np.ndarray]) -> Sheet:
     if all(x.shape != shape[1:] for x in arrays.values()) and any(
         x.ndim == 1 for x in arrays.values()
     ):
-        arrays, shape = {name: x.T for name, x in arrays.items()}, shape[::-1]
+        arrays = {name: x.T for name, x in arrays.items()}
+        shape = shape[::-1]
     long = {"series": np.arange(shape[0]).repeat(shape[1])}
     for name, x in arrays.items():
         each_series = x.shape == shape[:1] != shape[1:]
@@ -172,11 +173,11 @@ def _typed(named: Iterable[tuple[str, np.ndarray]]) -> Sheet:
         if cells.dtype.kind not in "iufmM":
             words = cells.astype(str) if cells.dtype.kind == "S" else cells
             cells = np.array(list(map(_as_text, words)), object)
-        columns.append(Column(position, name, cells))
+        columns.append(Column(position=position, name=name, cells=cells))
     lengths = {len(column.cells) for column in columns}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(f"its columns have lengths {sorted(lengths)}; expected one, above zero")
-    return Sheet(columns, np.arange(1, lengths.pop() + 1), [])
+    return Sheet(columns=columns, lines=np.arange(1, lengths.pop() + 1), notes=[])
 
 
 _BINARY = ((b"PAR1", _parquet), (b"\x93NUMPY", _npy), (b"PK\x03\x04", _zip), (b"\x1f\x8b", _gzip))

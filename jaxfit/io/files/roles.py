@@ -72,7 +72,8 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
     if time is None:
         time, guessed = _guess_time(sheet, free, kinds, has_values=bool(values))
     if time is None:
-        times, note = np.arange(len(sheet.lines), dtype=float), "time is the row number, from 0"
+        times = np.arange(len(sheet.lines), dtype=float)
+        note = "time is the row number, from 0"
         name = "row"
     else:
         joined, clock = with_clock(sheet, time, dialect)
@@ -101,7 +102,13 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
         raise ValueError("found no column that tells the series of a long file apart; set --id")
     used = {*values, *ids, sigma}
     return Roles(
-        times, name, note, values, ids, sigma, counters + [c for c in free if c not in used]
+        times=times,
+        time_name=name,
+        time_note=note,
+        values=values,
+        ids=ids,
+        sigma=sigma,
+        unused=counters + [c for c in free if c not in used],
     )
 
 
@@ -116,8 +123,10 @@ def _guess_time(
         lambda c: TIME_NAME.fullmatch(c.name),
         lambda c: _TIME_UNIT_NAME.fullmatch(c.name),
     ):
-        if found := list(filter(evidence, usable)):
-            return found[0], len(found) > 1 and not TIME_NAME.fullmatch(found[0].name)
+        if candidates := list(filter(evidence, usable)):
+            return candidates[0], len(candidates) > 1 and not TIME_NAME.fullmatch(
+                candidates[0].name
+            )
     for column in sheet.columns[:1] + [c for c in free if TIME_NAME.fullmatch(c.name)]:
         too_few = len(usable) + has_values < 2 + _is_time_name(column)
         if kinds[column] == "text" and column in free and too_few:
@@ -160,7 +169,8 @@ def _is_id(column: Column, kind: str, times: np.ndarray) -> bool:
         return False
     # Times that repeat or start again show that there are several series.
     present = times[~np.isnan(times)]
-    rising, falling = present[1:] > present[:-1], present[1:] < present[:-1]
+    rising = present[1:] > present[:-1]
+    falling = present[1:] < present[:-1]
     several = not (rising.all() or falling.all())
     if ID_NAME.fullmatch(column.name):
         return kind == "text" or several or _distinct(column.cells) > 1

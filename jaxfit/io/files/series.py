@@ -65,16 +65,19 @@ def _as_rows(sheet: Sheet, selection: Selection, dialect: Dialect) -> Reading | 
         return None
     named = any(column.name for column in sheet.columns)
     if not named and len(sheet.lines) > 1:
-        columns = [Column(c.position, str(c.cells[0]), c.cells[1:]) for c in sheet.columns]
+        columns = [
+            Column(position=c.position, name=str(c.cells[0]), cells=c.cells[1:])
+            for c in sheet.columns
+        ]
         sheet = dataclasses.replace(sheet, columns=columns, lines=sheet.lines[1:])
     ids = [sheet.find_one("--id", key) for key in selection.ids]
     rest = [column for column in sheet.columns if column not in ids]
-    found = _header_times(sheet, rest, dialect)
-    if found is None:
+    in_header = _header_times(sheet, rest, dialect)
+    if in_header is None:
         if asked:
             raise ValueError("--layout rows needs times in the header, such as 0, 2, 4 or CT0, CT2")
         return None
-    timed, times, how = found
+    timed, times, how = in_header
     leading = [column for column in rest if column not in timed]
     if not asked and not _plainly_rows(sheet, ids + leading, times, dialect, named=named):
         return None
@@ -89,7 +92,8 @@ def _as_rows(sheet: Sheet, selection: Selection, dialect: Dialect) -> Reading | 
     notes = ["rows layout", f"times {listing(timed, 2)} from the header ({how})"]
     notes += [f"ids {listing(ids)}"] if ids else []
     checked = [("the values", y.ravel())]
-    series, dropped = Labelled(times, y, None, labels), int(np.isnan(y).sum())
+    series = Labelled(t=times, y=y, sigma=None, labels=labels)
+    dropped = int(np.isnan(y).sum())
     reading = _reading(series, times, checked, dropped, notes + sheet.notes)
     return _grouped(reading, sheet, ids, selection)
 
@@ -119,11 +123,12 @@ def _header_times(
         return ((match[1], match[3]), match[2]) if match else (None, name)
 
     parsed = [time_in(column.name) for column in columns]
-    forms, texts = [form for form, _ in parsed], [text for _, text in parsed]
+    forms = [form for form, _ in parsed]
+    texts = [text for _, text in parsed]
     count = next((n for n, form in enumerate(forms[::-1]) if form != forms[-1]), len(forms))
     if count < 2 or forms[-1] is None:
         return None
-    header = Column(0, "the header", np.array(texts[-count:], object))
+    header = Column(position=0, name="the header", cells=np.array(texts[-count:], object))
     above = dataclasses.replace(sheet, lines=np.full(count, max(sheet.lines[0] - 1, 1)))
     return columns[-count:], *parse_times(above, header, dialect)
 
@@ -189,4 +194,6 @@ def _reading(
         for code, name in suspects.items()
     ]
     notes = [f"{len(series.y):,} series", *notes, f"{dropped:,} missing points dropped"]
-    return Reading(series, times.dtype.kind in "mM", notes, warnings)
+    return Reading(
+        series=series, dated=times.dtype.kind in "mM", assumptions=notes, warnings=warnings
+    )

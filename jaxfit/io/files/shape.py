@@ -14,7 +14,9 @@ class Shape:
     """A typical row of data: its `width`, and the places of the cells that hold `values`."""
 
     def __init__(self, rows: list[Row], delimiter: str | None, missing: tuple[str, ...]) -> None:
-        self.delimiter, self._missing, self._rows = delimiter, missing, rows
+        self.delimiter = delimiter
+        self._missing = missing
+        self._rows = rows
         valued = [row for row in spread_sample(rows, 400) if any(map(is_value, row.cells))]
         plain = [row for row in valued if not row.cells[0].startswith(COMMENT_MARKS)] or valued
         if not plain:

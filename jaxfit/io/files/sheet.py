@@ -64,8 +64,8 @@ class Sheet:
             lambda c: key.isdecimal() and c.position == int(key),
             lambda c: _loosely(key) in [_loosely(name) for name in (c.name, *c.aliases) if name],
         ):
-            if found := list(filter(matches, self.columns)):
-                return found
+            if matching := list(filter(matches, self.columns)):
+                return matching
         raise ValueError(
             f"{option} is {key!r}; expected a position from 1 to {len(self.columns)} or one of: "
             f"{listing(self.columns, 30)}"

@@ -32,14 +32,25 @@ def find_table(rows: list[Row], delimiter: str | None, dialect: Dialect) -> Shee
     # Loggers give the units first, and under them how each value was reduced.
     units = next((x for x in headers[:0:-1] if is_units(x)), []) + [""] * width
     columns = [
-        Column(settings + j + 1, own[0], table[:, j], own[1:], units[j])
-        for j, own in enumerate(names)
+        Column(
+            position=settings + j + 1,
+            name=name_parts[0],
+            cells=table[:, j],
+            aliases=name_parts[1:],
+            unit=units[j],
+        )
+        for j, name_parts in enumerate(names)
     ]
     notes = [] if headers else ["no header"]
     notes += [f"settings in the first {settings} columns skipped"] * bool(settings)
     if unused := len(rows) - len(body) - bool(headers):
         notes.append(f"{unused:,} other line{'s' * (unused > 1)} skipped")
-    return Sheet(columns, np.array([row.line for row in body]), notes, _decimal(body, delimiter))
+    return Sheet(
+        columns=columns,
+        lines=np.array([row.line for row in body]),
+        notes=notes,
+        decimal=_decimal(body, delimiter),
+    )
 
 
 def _settings_beside(rows: list[Row]) -> int:

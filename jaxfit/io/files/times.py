@@ -42,7 +42,11 @@ def with_clock(sheet: Sheet, column: Column, dialect: Dialect) -> tuple[Column, 
                     "" if is_missing(a) or is_missing(b) else f"{a.removesuffix('T00:00:00')} {b}"
                     for a, b in zip(day.cells, clock.cells, strict=True)
                 ]
-                joined = Column(day.position, f"{day.label} {clock.label}", np.array(cells, object))
+                joined = Column(
+                    position=day.position,
+                    name=f"{day.label} {clock.label}",
+                    cells=np.array(cells, object),
+                )
                 return joined, clock if column is day else day
     return column, None
 

@@ -79,14 +79,16 @@ def adapt(
 
     An error that it raises on real numbers is its own, and is passed on.
     """
-    short, plain = probe.compacted(), make(terms)
+    short = probe.compacted()
+    plain = make(terms)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         whole = short.length == probe.length
-        for own in (short,) if whole else (short, probe):
-            if _is_for_jax(terms, own) and plain.takes(own.length):
-                plain.recall(plain.staged(own.length).identity)
-                return Adapted(terms, plain, own.length, 0)
-        expected, obstacles = _real_values(terms, short), []
+        for tried in (short,) if whole else (short, probe):
+            if _is_for_jax(terms, tried) and plain.takes(tried.length):
+                plain.recall(plain.staged(tried.length).identity)
+                return Adapted(terms=terms, model=plain, length=tried.length, width=0)
+        expected = _real_values(terms, short)
+        obstacles = []
         for adapted in _ways(terms, short.t if batch.shares_times and whole else None):
             model = make(adapted)
             try:
@@ -94,7 +96,7 @@ def adapt(
             except Exception as error:  # Whatever stops a trace, Python can still run the function.
                 obstacles.append(error)
             else:
-                return Adapted(adapted, model, short.length, 0)
+                return Adapted(terms=adapted, model=model, length=short.length, width=0)
     return Adapted(
         terms=terms,
         model=None,
@@ -116,17 +118,17 @@ def _on_copies(function: Callable) -> Callable:
 
 def _is_for_jax(terms: UserTerms, probe: Probe) -> bool:
     """Whether the function calls JAX, or needs its arrays. Its trace is then what it means."""
-    found: list[bool] = []
+    from_jax: list[bool] = []
 
     def call() -> None:
         result = terms.raw(jax.tree.map(np.copy, probe.t), probe.params[-1].copy())
-        found.extend(isinstance(x, jax.Array) for x in jax.tree.leaves(result))
+        from_jax.extend(isinstance(x, jax.Array) for x in jax.tree.leaves(result))
 
     try:
         jax.make_jaxpr(call)()  # Inside a trace, JAX's functions compile nothing.
     except Exception as error:
         return isinstance(error, AttributeError | TypeError)
-    return any(found)
+    return any(from_jax)
 
 
 def _real_values(terms: UserTerms, probe: Probe) -> list[Float[np.ndarray, "m+1 n"]]:
@@ -148,15 +150,17 @@ def _check(model: TracedModel, probe: Probe, expected: list[np.ndarray]) -> None
         some = np.linspace(0, probe.length - 1, _SAMPLE).astype(int)
     t = jax.tree.map(lambda x: x[some].astype(model.dtype), probe.t)
     for params, real in zip(probe.params.astype(model.dtype), expected, strict=False):
-        (found,), real = programs.call(_values, model.staged(len(some)), t, params), real[:, some]
+        (traced,) = programs.call(_values, model.staged(len(some)), t, params)
+        real = real[:, some]
         scale = np.max(np.abs(real), axis=1, keepdims=True, where=np.isfinite(real), initial=0)
         tolerance = _AGREEMENT[model.dtype]
-        if not np.allclose(found, real, tolerance, tolerance * scale, equal_nan=True):
+        if not np.allclose(traced, real, tolerance, tolerance * scale, equal_nan=True):
             raise UntraceableError("its trace gives other values than it does on real numbers")
 
 
 def _values(staged: Staged, t: Predictors, params: jax.Array) -> jax.Array:
-    (columns, offset), like = staged(t, list(params)), jax.tree.leaves(t)[0]
+    columns, offset = staged(t, list(params))
+    like = jax.tree.leaves(t)[0]
     last = jax.numpy.zeros_like(like) if offset is None else offset
     return jax.numpy.concatenate([as_matrix(columns, like), last[None]])
 
@@ -175,10 +179,10 @@ def _why(error: BaseException) -> str:
             ("jaxfit.", "jax.", "numpy.", "scipy.")
         )
     ]
-    own = [x for x in frames if not x[0].f_code.co_filename.startswith(_LIBRARIES)] or frames
-    if not own:
+    of_user = [x for x in frames if not x[0].f_code.co_filename.startswith(_LIBRARIES)] or frames
+    if not of_user:
         return f"{reason} It may keep state, or change an array through a view."
-    (last,) = traceback.StackSummary.extract(own[-1:])
+    (last,) = traceback.StackSummary.extract(of_user[-1:])
     text = f" ({last.line})" if last.line else ""
     return (
         f"{reason} Change line {last.lineno} of {last.filename}{text} to use NumPy's or "

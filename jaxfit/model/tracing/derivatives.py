@@ -65,12 +65,13 @@ def _with_inner(
     if key is None:
         return equation
     inner = equation.params[key]
-    own = core.ClosedJaxpr(rewrite(opened(inner)), getattr(inner, "consts", ()))
-    return equation.replace(params=equation.params | {key: own})
+    rewritten = core.ClosedJaxpr(rewrite(opened(inner)), getattr(inner, "consts", ()))
+    return equation.replace(params=equation.params | {key: rewritten})
 
 
 def _with_guards(equation: core.JaxprEqn) -> list[core.JaxprEqn]:
-    results, guards = list(equation.outvars), []
+    results = list(equation.outvars)
+    guards = []
     for i, result in enumerate(equation.outvars):
         if jnp.issubdtype(getattr(aval := aval_of(result), "dtype", int), jnp.inexact):
             results[i] = core.Var(aval)
@@ -110,14 +111,15 @@ def by_differences(model: Staged, t: Predictors, params: list[Scalar]) -> Terms:
         return one_by_one(given, params)
 
     def slopes(primals: tuple, tangents: tuple) -> tuple[Terms, Terms]:
-        (given, params), value = primals, terms(*primals)
+        given, params = primals
+        value = terms(*primals)
         total = jax.tree.map(jnp.zeros_like, value)
-        for j, (own, tangent) in enumerate(zip(params, tangents[1], strict=True)):
+        for j, (param, tangent) in enumerate(zip(params, tangents[1], strict=True)):
             if not isinstance(tangent, jax.custom_derivatives.SymbolicZero):
-                step = epsilon(own) ** (1 / 3) * jnp.where(own == 0, 1, jnp.abs(own))
+                step = epsilon(param) ** (1 / 3) * jnp.where(param == 0, 1, jnp.abs(param))
                 step = jax.lax.stop_gradient(step)
                 sides = (
-                    terms(given, [*params[:j], own + x, *params[j + 1 :]]) for x in (step, -step)
+                    terms(given, [*params[:j], param + x, *params[j + 1 :]]) for x in (step, -step)
                 )
                 total = jax.tree.map(functools.partial(_add, tangent / (2 * step)), total, *sides)
         return value, total
@@ -149,8 +151,8 @@ def _with_wide_callbacks(jaxpr: core.Jaxpr) -> core.Jaxpr:
             words = jax.pure_callback(on_host, shapes, *map(_to_words, arguments))
             return list(map(_from_words, words, returned))
 
-        (own,) = jax.make_jaxpr(jax.jit(call))(*given).eqns
-        return own.replace(invars=equation.invars, outvars=equation.outvars)
+        (wide,) = jax.make_jaxpr(jax.jit(call))(*given).eqns
+        return wide.replace(invars=equation.invars, outvars=equation.outvars)
 
     return jaxpr.replace(eqns=list(map(rewritten, jaxpr.eqns)))
 

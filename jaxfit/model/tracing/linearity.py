@@ -71,7 +71,8 @@ def _zeros(jaxpr: core.Jaxpr, arguments: list[bool]) -> list[bool]:
         ]
 
     for equation in jaxpr.eqns:
-        name, zero = equation.primitive.name, read(equation.invars)
+        name = equation.primitive.name
+        zero = read(equation.invars)
         if name in CALLS:
             results = _zeros(inner_programs(equation)[0], zero)
         else:
@@ -88,7 +89,7 @@ def dependence(model: Staged, count: int) -> Bool[np.ndarray, "m+1 p"]:
     uses = [_merge([result]).parameters for result in _results(model, count)]
     offset = frozenset[int]() if model.result.offset is None else uses.pop()
     columns = uses if isinstance(model.result.columns, list) else uses * len(model.result.columns)
-    return np.array([[j in own for j in range(count)] for own in (*columns, offset)], bool)
+    return np.array([[j in used for j in range(count)] for used in (*columns, offset)], bool)
 
 
 def _results(model: Staged, count: int) -> list[_Uses]:
@@ -103,7 +104,8 @@ def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Uses]) -> list[_Uses]:
         return [_Use() if isinstance(a, core.Literal) else known.get(a, _Use()) for a in atoms]
 
     for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, read(equation.invars)
+        name = equation.primitive.name
+        operands = read(equation.invars)
         atoms = (*equation.invars, *equation.outvars)
         results: Sequence[_Uses]
         if references := [a for a in atoms if isinstance(a.aval, jax.ref.AbstractRef)]:
@@ -146,7 +148,8 @@ def _scan(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
     first = _same_shapes(equation.invars, body.invars) - count
     arguments = [_merge([uses]) for uses in operands]
     while True:
-        before, results = arguments[first : first + count], _interpret(body, arguments)
+        before = arguments[first : first + count]
+        results = _interpret(body, arguments)
         after = [_merge(pair) for pair in zip(before, results, strict=False)]
         if after == before:
             return [*after, *(_merge([uses]) for uses in results[count:])]
@@ -158,7 +161,8 @@ def _same_shapes(outside: Sequence[Atom], inside: Sequence[Atom]) -> int:
 
 
 def _apply(equation: core.JaxprEqn, operands: list[_Use]) -> _Use:
-    name, merged = equation.primitive.name, _merge(operands)
+    name = equation.primitive.name
+    merged = _merge(operands)
     if name in _LINEAR or (name == "integer_pow" and equation.params["y"] == 1):
         return merged
     pairs: Iterable[tuple[int, int]]

@@ -27,7 +27,8 @@ def is_pointwise(model: Staged, length: int) -> bool:
         return [getattr(atom.aval, "shape", ()).count(length) for atom in atoms]
 
     for equation in equations(model.jaxpr):
-        before, after = axes(equation.invars), axes(equation.outvars)
+        before = axes(equation.invars)
+        after = axes(equation.outvars)
         name = equation.primitive.name
         if not any(before + after) or name in _ONLY_CALL:
             continue

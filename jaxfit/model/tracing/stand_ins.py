@@ -52,7 +52,9 @@ class Traced:
     __array_priority__ = __pandas_priority__ = 10_000
 
     def __init__(self, value: jax.Array, selected: bool = False) -> None:
-        self.value, self.selected, self.spent = value, selected, False
+        self.value = value
+        self.selected = selected
+        self.spent = False
 
     def tree_flatten(self) -> tuple[tuple[jax.Array], bool]:
         """Let a function that mixes in `jax.numpy` pass the stand-in to it."""
@@ -73,7 +75,8 @@ class Traced:
         return np.fromiter([self], object).reshape(())
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        (out, *_), where = options.pop("out", [None]), options.pop("where", True)
+        out, *_ = options.pop("out", [None])
+        where = options.pop("where", True)
         function = _counterpart(ufunc)
         if method != "__call__":
             function = getattr(function, method)
@@ -90,29 +93,30 @@ class Traced:
         return result  # A plain array cannot take it, but `+=` binds its name to this.
 
     def __array_function__(self, function: Callable, _: Any, args: tuple, options: dict) -> Any:
-        name, place = function.__name__, function.__module__.split(".")
+        name = function.__name__
+        place = function.__module__.split(".")
         if function is np.piecewise:
             return _piecewise(*args, **options)
         if name in ("ndim", "shape", "size"):
             return function(np.broadcast_to(0, _unwrap(args[0]).shape), *args[1:], **options)
         if name in _TAKE_SEQUENCES:
             args = tuple(_Sequence(x) if isinstance(x, list | tuple) else x for x in args)
-        own: Any = jnp
+        counterpart: Any = jnp
         for part in (*place[1:], name):
-            own = getattr(own, part, None)
-        if not callable(own):
+            counterpart = getattr(counterpart, part, None)
+        if not callable(counterpart):
             raise UntraceableError(f"JAX has no {function.__module__}.{name}")
-        return _apply(own, args, options, pointwise=name in _POINTWISE)
+        return _apply(counterpart, args, options, pointwise=name in _POINTWISE)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name in ("value", "selected", "sort", "fill"):
             raise AttributeError(name)
         if isinstance(ufunc := getattr(np, name, None), np.ufunc):
             return functools.partial(ufunc, self)  # An array of objects calls this for `np.exp`.
-        found = getattr(_unwrap(self), name)
-        if callable(found):
-            return lambda *args, **options: _apply(found, args, options)
-        return _wrap(found)
+        attribute = getattr(_unwrap(self), name)
+        if callable(attribute):
+            return lambda *args, **options: _apply(attribute, args, options)
+        return _wrap(attribute)
 
     def __getitem__(self, index: Any) -> "Traced":
         if _is_mask(index):
@@ -175,7 +179,8 @@ def _add_operators() -> None:
     ):
         for word in words.split():
             for prefix, make in makers.items():
-                name, ufunc = word.split(":")[0], getattr(np, word.split(":")[-1])
+                name = word.split(":")[0]
+                ufunc = getattr(np, word.split(":")[-1])
                 setattr(Traced, f"__{prefix}{name}__", make(ufunc))
 
 
@@ -194,10 +199,10 @@ def _counterpart(ufunc: np.ufunc) -> Any:
         from jax.scipy import special
 
         name = _SPECIAL_NAMES.get(name, name)
-        if own := getattr(special, name, None) or (
+        if counterpart := getattr(special, name, None) or (
             name in ("expm1", "log1p") and getattr(jnp, name)
         ):
-            return own
+            return counterpart
     raise UntraceableError(f"JAX has no {name}")
 
 
@@ -249,7 +254,8 @@ def _piecewise(x: Any, conditions: Any, pieces: list, *args: Any, **options: Any
     x = x if isinstance(x, Traced) else Traced(jnp.asarray(x))
     masks = conditions if isinstance(conditions, list | tuple) else [conditions]
     masks = [Traced(jnp.asarray(_unwrap(mask), bool)) for mask in masks]
-    result, rest = Traced(jnp.zeros_like(x.value)), ~functools.reduce(operator.or_, masks)
+    result = Traced(jnp.zeros_like(x.value))
+    rest = ~functools.reduce(operator.or_, masks)
     for mask, piece in zip([*masks, rest], pieces, strict=False):
         result[mask] = piece(x[mask], *args, **options) if callable(piece) else piece
     return result

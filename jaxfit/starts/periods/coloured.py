@@ -23,41 +23,36 @@ _POINTS_AT_ONCE = 2**20
 
 def peaks_of_each_part(scanner: Scanner, band: Band) -> tuple[np.ndarray, np.ndarray]:
     """Return a few peaks from every part of the band, as the highest may all be slow wander."""
-    low, found = np.where(band.too_wide, np.nan, band.low), []
+    low = np.where(band.too_wide, np.nan, band.low)
+    peaks = []
     counts = _parts(band)
     for part in range(counts.max()):
         top = band.high / _RATIO**part
         bottom = np.where(part + 1 < counts, top / _RATIO, np.where(part < counts, low, np.nan))
-        found.append(scanner.peaks(bottom + 0 * low, top, band.spacing, _PEAKS_EACH))
-    omega, share = (np.concatenate(x, axis=1) for x in zip(*found, strict=True))
+        peaks.append(scanner.peaks(bottom + 0 * low, top, band.spacing, _PEAKS_EACH))
+    omega, share = (np.concatenate(x, axis=1) for x in zip(*peaks, strict=True))
     return omega, share
 
 
 def against_the_noise(
-    driver: Driver, model: Periodic, chunk: Chunk, band: Band, found: Trials, test: Test
+    driver: Driver, model: Periodic, chunk: Chunk, band: Band, trials: Trials, test: Test
 ) -> tuple[Float[np.ndarray, "rows tries"], Float[np.ndarray, "rows tries"]]:
     """Return how far each lone component stands above its noise, and the chance of that.
 
     The first is Wald's statistic. Both are NaN where no colour can be told.
     """
-    height, dof = np.full((2, *found.score.shape), np.nan)
-    owners, places = np.nonzero(found.score < np.inf)
-    waves, each = (
-        slice(model.powers, model.powers + 2 * model.harmonics),
-        max(_POINTS_AT_ONCE // chunk.y[0].size, 1),
-    )
+    height, dof = np.full((2, *trials.score.shape), np.nan)
+    owners, places = np.nonzero(trials.score < np.inf)
+    waves = slice(model.powers, model.powers + 2 * model.harmonics)
+    each = max(_POINTS_AT_ONCE // chunk.y[0].size, 1)
     for first in range(0, len(owners), each):
         owner, _ = at = owners[first : first + each], places[first : first + each]
-        own, starts = (
-            chunk.pick(owner),
-            Starts.at(found.params[at], band.low[owner, None], band.high[owner, None]),
-        )
-        fit = driver.fit(model, own, starts, worth_rescue=False)
-        noise = colour(driver, model, own, starts, fit)
-        b, covariance = (
-            fit.coefficients[..., waves],
-            noise.covariance[..., 1:, 1:][..., waves, waves],
-        )
+        part = chunk.pick(owner)
+        starts = Starts.at(trials.params[at], band.low[owner, None], band.high[owner, None])
+        fit = driver.fit(model, part, starts, worth_rescue=False)
+        noise = colour(driver, model, part, starts, fit)
+        b = fit.coefficients[..., waves]
+        covariance = noise.covariance[..., 1:, 1:][..., waves, waves]
         sound = np.isfinite(covariance).all(axis=(2, 3)) & (covariance.diagonal(0, 2, 3) > 0).all(
             axis=2
         )
@@ -68,13 +63,15 @@ def against_the_noise(
         dof[at] = np.sum(noise.dof[..., waves].min(axis=2), axis=1, where=noise.known)
     # The noise is poorly known at slow frequencies, which are few. Half the chance of an alarm is
     # therefore spread evenly over the parts of the band, and only half evenly over its frequencies.
-    omega, terms = found.params[..., 0], test.terms[:, None]
+    omega = trials.params[..., 0]
+    terms = test.terms[:, None]
     slowest = (band.high / _RATIO ** (_parts(band) - 1))[:, None]
     of_part = np.where(omega < slowest, slowest - band.low[:, None], omega * math.log(_RATIO))
     width = (
         2 * test.width[:, None] / (1 + ((band.high - band.low) / _parts(band))[:, None] / of_part)
     )
-    share, dof = np.nan_to_num(height / (height + dof)), np.nan_to_num(dof) + terms
+    share = np.nan_to_num(height / (height + dof))
+    dof = np.nan_to_num(dof) + terms
     return height, false_alarm(share, dof, terms, np.nan_to_num(width)) + 0 * height
 
 

@@ -15,6 +15,7 @@ from jaxfit.starts.periods.weighted import Weighted
 _TAIL = 3  # The degrees of freedom of Student's t.
 # Harmonic k has a variance of k to minus this power. Any shape is possible, at a price.
 DECAYS_AND_PRICES = ((3.5, 0), (0, 8))
+# The prior deviation of a column that every fit has, beside that of the first harmonic.
 _LOOSE = 10
 _LEAST_NOISE = 1e-10
 _REWEIGHTINGS = 6
@@ -43,7 +44,8 @@ def doubt_of_waves(
     columns = np.stack(np.broadcast_arrays(*waves, *steady), axis=2) * series.weight[:, :, None]
     y = series.without(steady)[0]
     y = np.nan_to_num(y / np.linalg.norm(y, axis=-1, keepdims=True))
-    points, order = series.points, 1 + np.arange(len(waves)) // 2 % harmonics
+    points = series.points
+    order = 1 + np.arange(len(waves)) // 2 % harmonics
     counted = points > (columns.shape[2] if points.shape[1] > 1 else 0)
     totals = []
     for decay, price in DECAYS_AND_PRICES:
@@ -61,7 +63,9 @@ def _log_doubt(
     stretches: np.ndarray | None,
 ) -> Float[np.ndarray, "*batch"]:
     """Return -2 log evidence by Laplace's method, for coefficients with a standard normal prior."""
-    given, trust, noise = columns, np.ones_like(y), 0.1 / points
+    given = columns
+    trust = np.ones_like(y)
+    noise = 0.1 / points
     coefficients = None
     for _ in range(_REWEIGHTINGS):
         if stretches is not None and coefficients is not None:

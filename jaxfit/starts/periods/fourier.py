@@ -53,7 +53,8 @@ def by_fft(
 
     With a Kaiser-Bessel window and a grid twice as fine as needed, each cell gains about a digit.
     """
-    cells, shape = 2 * size, math.pi * math.sqrt((0.75 * width) ** 2 - 0.8)
+    cells = 2 * size
+    shape = math.pi * math.sqrt((0.75 * width) ** 2 - 0.8)
     turns = spacing * t * (1 / math.tau)
     position = (turns - jnp.floor(turns)) * cells
     left = jnp.ceil(position - width / 2)

@@ -15,7 +15,8 @@ from jaxfit.engine.workers import check_cancelled
 from jaxfit.starts.periods.scan import orthonormalising, vertex
 
 _MAX_TABLE_POINTS = 384
-_TABLE_ENTRIES, _MAX_TRANSFORM = 2**17, 2**21
+_TABLE_ENTRIES = 2**17
+_MAX_TRANSFORM = 2**21
 _SLAB_ENTRIES = 2**17
 _MAX_REMEMBERED = 2**23
 _SPARE_PEAKS = 2  # Between grid points, a lower sample may hide a higher peak.
@@ -57,10 +58,11 @@ def peaks(series: Prepared, grid: Grid, count: int) -> tuple[np.ndarray, np.ndar
     for rows, first, values in _tiles(series, grid, accuracy=1e-7):
         ends = first == 0, first + values.shape[1] - 2 == grid.size
         places, tops = _highest(values, *ends, count + _SPARE_PEAKS)
-        found = np.hstack([omega[rows], grid.first + grid.spacing * (first + places)])
+        frequencies = np.hstack([omega[rows], grid.first + grid.spacing * (first + places)])
         tops = np.hstack([height[rows], tops])
         order = np.arange(len(tops))[:, None], np.argsort(-tops, axis=1)[:, :count]
-        omega[rows], height[rows] = found[order], tops[order]
+        omega[rows] = frequencies[order]
+        height[rows] = tops[order]
     return omega, height
 
 
@@ -72,11 +74,13 @@ def _highest(
     rising[:, 0] |= begins
     rising[:, -1] &= not ends
     left = values[:, 1:-1] * (rising[:, :-1] > rising[:, 1:])
-    rows, places = np.arange(len(values)), np.empty((count, len(values)), int)
+    rows = np.arange(len(values))
+    places = np.empty((count, len(values)), int)
     present = np.empty(places.shape, bool)
-    for place, found in zip(places, present, strict=True):
+    for place, is_peak in zip(places, present, strict=True):
         np.argmax(left, axis=1, out=place)
-        found[:], left[rows, place] = left[rows, place] > 0, 0
+        is_peak[:] = left[rows, place] > 0
+        left[rows, place] = 0
     at_end = (begins & (places == 0)) | (ends & (places == left.shape[1] - 1))
     offset, height = vertex(np, [values[rows, places + k].astype(float) for k in range(3)], at_end)
     present[0] = True  # A series with nothing left to explain still needs a start.
@@ -87,7 +91,8 @@ def _tiles(
     series: Prepared, grid: Grid, accuracy: float
 ) -> Iterator[tuple[slice, int, np.ndarray]]:
     """Yield some rows, where their run of frequencies begins, and its power with two margins."""
-    n, total = series.t.shape[-1], len(series.residual)
+    n = series.t.shape[-1]
+    total = len(series.residual)
     by_table = n <= _MAX_TABLE_POINTS
     most = _TABLE_ENTRIES // n if by_table else min(max(16 * n, 2**16), _MAX_TRANSFORM)
     step = -(-grid.size // -(-grid.size // most))
@@ -97,7 +102,11 @@ def _tiles(
         check_cancelled()
         size = min(step, grid.size - first) + 2
         runs = [
-            Grid(k * (grid.first + (first - 1) * grid.spacing), k * grid.spacing, size)
+            Grid(
+                first=k * (grid.first + (first - 1) * grid.spacing),
+                spacing=k * grid.spacing,
+                size=size,
+            )
             for k in (1, 2)
         ]
         if runs[0] not in memo:
@@ -107,7 +116,9 @@ def _tiles(
         members = memo[runs[0]] if remember else memo.pop(runs[0])
         each = max(_SLAB_ENTRIES // size, 1)
         for rows in (slice(top, top + each) for top in range(0, total, each)):
-            powers = (own(series.residual[rows, j], rows) for j, own in enumerate(members))
+            powers = (
+                power_of(series.residual[rows, j], rows) for j, power_of in enumerate(members)
+            )
             yield rows, first, sum(powers, next(powers))
 
 
@@ -115,30 +126,34 @@ def _member(
     series: Prepared, j: int, runs: list[Grid], by_table: bool, accuracy: float
 ) -> Callable[[Float[np.ndarray, "rows n"], slice], Float[np.ndarray, "rows size"]]:
     """Return one member's power as a function of some rows' residuals."""
-    t, ridge = series.t[j], 1e-13 if by_table else 10 * accuracy
-    tables = [_waves(t, run) for run in runs] if by_table else []
-    at_omega, at_twice_omega = [_by_table(x) for x in tables] or [
-        _by_transform(t, x, accuracy) for x in runs
-    ]
+    t = series.t[j]
+    ridge = 1e-13 if by_table else 10 * accuracy
+    if by_table:
+        tables = [_waves(t, run) for run in runs]
+        at_omega, at_twice_omega = map(_by_table, tables)
+    else:
+        at_omega, at_twice_omega = (_by_transform(t, run, accuracy) for run in runs)
 
     def mixing(rows: slice) -> Callable:
-        weight, known = (x[rows if len(x) > 1 else 0, j] for x in series[1:3])
+        weight, known = (x[rows if len(x) > 1 else 0, j] for x in (series.weight, series.known))
         return orthonormalising(np, at_twice_omega(weight), at_omega(known), ridge)
 
     shared = mixing(slice(None)) if len(series.weight) == len(series.known) == 1 else None
     if shared and by_table:
         # Mixed in the table, the waves lose nothing more to cancelling, so float32 finds peaks.
         dtype = np.float32 if accuracy >= 1e-7 else float
-        at_omega, shared = (
-            _by_table([x.astype(dtype) for x in shared(*tables[0])]),
-            lambda *pair: pair,
-        )
+        at_omega = _by_table([x.astype(dtype) for x in shared(*tables[0])])
+        shared = _already_mixed
 
     def power(residual: np.ndarray, rows: slice) -> np.ndarray:
         a, b = (shared or mixing(rows))(*at_omega(residual))
         return np.add(np.square(a, out=a), np.square(b, out=b), out=a)
 
     return power
+
+
+def _already_mixed(cos: np.ndarray, sin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return cos, sin
 
 
 def _waves(t: Float[np.ndarray, "n"], grid: Grid) -> list[Float[np.ndarray, "n size"]]:
@@ -171,9 +186,9 @@ def _by_transform(t: Float[np.ndarray, "n"], grid: Grid, accuracy: float) -> Sum
     plan.setpts(places)
 
     def sums(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = np.empty((*vectors.shape[:-1], grid.size), complex)
+        transformed = np.empty((*vectors.shape[:-1], grid.size), complex)
         for place in np.ndindex(vectors.shape[:-1]):
-            plan.execute(vectors[place] * middle, out=found[place])
-        return found.real, found.imag
+            plan.execute(vectors[place] * middle, out=transformed[place])
+        return transformed.real, transformed.imag
 
     return sums

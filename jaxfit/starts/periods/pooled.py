@@ -19,11 +19,13 @@ from jaxfit.starts.periods.scanner import Scanner
 from jaxfit.starts.periods.weighted import Weighted
 from jaxfit.starts.trials import Trials
 
-_PEAKS, _FINALISTS = 128, 16
+_PEAKS = 128
+_FINALISTS = 16
 _POINTS_FOR_ALL_PEAKS = 128  # With more, the true peak stands out and fewer are needed.
 _MOST_MEMBERS = 16  # Beyond this, they get no columns of their own.
 # In cycles over the span: where to look around a peak, and then around a finalist.
-_OFFSETS, _NUDGES = np.linspace(-0.2, 0.2, 5), (-0.05, 0, 0.05)
+_OFFSETS = np.linspace(-0.2, 0.2, 5)
+_NUDGES = (-0.05, 0, 0.05)
 _MISFIT = 0.2  # No one shape fits all members to better than about this share of their scatter.
 _SIZE_SPREAD = 1 / 3  # How much its size is likely to differ between them.
 _SIGNAL_TO_NOISE = 10  # In variance.
@@ -39,7 +41,8 @@ class Pooled(NamedTuple):
     @classmethod
     def of(cls, chunk: Chunk, model: Periodic) -> "Pooled":
         """Pool the points. None is trusted to better than one shape is likely to fit."""
-        usable, (rows, _, n) = usable_points(chunk), chunk.y.shape
+        usable = usable_points(chunk)
+        rows, _, n = chunk.y.shape
         squares = np.nansum(_without_trends(chunk, model) ** 2, axis=(1, 2), keepdims=True)
         scatter = np.sqrt(squares / np.maximum(usable.sum(axis=(1, 2), keepdims=True), 1))
         sigma = np.hypot(chunk.sigma, _MISFIT * scatter)
@@ -50,42 +53,47 @@ class Pooled(NamedTuple):
             np.take_along_axis(np.broadcast_to(x, usable.shape).reshape(rows, 1, -1), order, -1)
             for x in (chunk.t, level, sigma)
         )
-        one = Chunk(t, y, sigma, chunk.series[:, :1], chunk.shift[:, :1])
+        one = Chunk(
+            predictors=t, y=y, sigma=sigma, series=chunk.series[:, :1], shift=chunk.shift[:, :1]
+        )
         return cls(Weighted.of(one, centre_values=False), order // n)
 
     def candidates(
         self, model: Periodic, band: Band, known: Float[np.ndarray, "rows p"]
     ) -> tuple[Float[np.ndarray, "rows tries"], Float[np.ndarray, "rows tries"]]:
         """Return the likeliest frequencies for one more component, and each one's scanned share."""
-        columns, n = self._columns(model, known), self.member.shape[-1]
+        columns = self._columns(model, known)
+        n = self.member.shape[-1]
         count = max(_PEAKS * _POINTS_FOR_ALL_PEAKS // max(n, _POINTS_FOR_ALL_PEAKS), _FINALISTS)
         peaks, shares = Scanner(self.series, columns).candidates(band, model.harmonics, count)
         omega = peaks[..., None] + np.outer(2 * np.pi / band.span, _OFFSETS)[:, None]
         omega = np.clip(omega, band.low[:, None, None], band.high[:, None, None])
         left, basis = self.series.without(columns)
         bases = np.broadcast_to(basis, (len(left), *basis.shape[1:]))
-        each = zip(*(x[:, 0] for x in (*self.series[:2], left, bases)), omega, strict=True)
-        doubts = np.array([_quick_doubt(model.harmonics, *own) for own in each])
+        each = zip(
+            *(x[:, 0] for x in (self.series.t, self.series.weight, left, bases)), omega, strict=True
+        )
+        doubts = np.array([_quick_doubt(model.harmonics, *of_row) for of_row in each])
         doubts = np.nan_to_num(doubts, nan=np.inf)
         omega = np.take_along_axis(omega, doubts.argmin(axis=2, keepdims=True), 2)[..., 0]
         best = np.argsort(doubts.min(axis=2), axis=1, kind="stable")[:, :_FINALISTS]
         return np.take_along_axis(omega, best, 1), np.take_along_axis(shares, best, 1)
 
     def weighed(
-        self, model: Periodic, band: Band, found: Trials, starts: Float[np.ndarray, "rows tries p"]
+        self, model: Periodic, band: Band, trials: Trials, starts: Float[np.ndarray, "rows tries p"]
     ) -> Trials:
         """Score the trials by their evidence. One that could not be fitted stays at its start."""
-        params = np.where(np.isnan(found.params), starts, found.params)
+        params = np.where(np.isnan(trials.params), starts, trials.params)
         nudge = np.eye(starts.shape[-1])[-1] * 2 * np.pi / band.span[:, None, None]
         nearby = [params, *(starts + cycles * nudge for cycles in _NUDGES)]
         owners, places = np.nonzero(np.isfinite(params).all(axis=-1))
-        score = np.full(found.score.shape, np.inf)
+        score = np.full(trials.score.shape, np.inf)
         each = max(_POINTS_AT_ONCE // self.member.shape[-1], 1)
         for first in range(0, len(owners), each):
             at = owners[first : first + each], places[first : first + each]
             for omega in nearby:
                 score[at] = np.fmin(score[at], pick(self, at[0])._doubt(model, omega[at]))
-        return found._replace(params=params, score=score)
+        return trials._replace(params=params, score=score)
 
     def _doubt(self, model: Periodic, omega: Float[np.ndarray, "rows p"]) -> np.ndarray:
         # A shape that needs harmonics has more than are fitted, and they too show the period.
@@ -93,8 +101,9 @@ class Pooled(NamedTuple):
         shape = Sinusoid(harmonics)
         each = omega.T[..., None, None]
         waves = [wave for one in each for wave in shape.columns(np, self.series.t, one)]
-        steady, own = self._columns(model, omega[:, :0]), self._indicators()
-        stretches = _SIZE_SPREAD * np.stack(own, axis=2) if own else None
+        steady = self._columns(model, omega[:, :0])
+        in_member = self._indicators()
+        stretches = _SIZE_SPREAD * np.stack(in_member, axis=2) if in_member else None
         return doubt_of_waves(self.series, steady, waves, harmonics, stretches)
 
     def _indicators(self) -> list[np.ndarray]:
@@ -104,7 +113,11 @@ class Pooled(NamedTuple):
     def _columns(self, model: Periodic, omega: Float[np.ndarray, "rows p"]) -> list[np.ndarray]:
         """Return each member's trend, and the shared waves."""
         columns = model.scan_columns(self.series.t, omega)
-        trends = [own * power for own in self._indicators() for power in columns[: model.powers]]
+        trends = [
+            in_member * power
+            for in_member in self._indicators()
+            for power in columns[: model.powers]
+        ]
         return (trends or columns[: model.powers]) + columns[model.powers :]
 
 
@@ -128,8 +141,10 @@ def _quick_doubt(
     """Return -2 log evidence for Gaussian noise of unknown size, which has a closed form."""
     columns = np.stack(Sinusoid(harmonics).columns(np, t, omega[..., None]), axis=2) * weight
     along = columns @ basis.T
-    gram, load = columns @ columns.mT - along @ along.mT, columns @ left
-    points, order = np.count_nonzero(weight), np.arange(1.0, harmonics + 1).repeat(2)
+    gram = columns @ columns.mT - along @ along.mT
+    load = columns @ left
+    points = np.count_nonzero(weight)
+    order = np.arange(1.0, harmonics + 1).repeat(2)
     doubts = []
     for decay, price in DECAYS_AND_PRICES:
         variance = _SIGNAL_TO_NOISE * points * order**-decay

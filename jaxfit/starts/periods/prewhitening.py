@@ -38,8 +38,9 @@ from jaxfit.starts.periods.significance import EXACT
 _LONG = 4096  # Up to here, refitting a component costs too little to be worth sparing.
 # In a long series, components are refitted together if their waves correlate by this much.
 _COUPLED = 0.1
-# These are in cycles over the span.
-_SAME_PEAK, _LEAST_GAP = 1.5, 0.1
+# In cycles over the span: how near a peak is to be the same, and how close a pair may come.
+_SAME_PEAK = 1.5
+_LEAST_GAP = 0.1
 _MOVED = 0.25  # A refit that gains this share of a peak has explained it.
 # The refits that each component may bring about.
 _ROUNDS_EACH = 20
@@ -126,7 +127,8 @@ class _Peeling:
         band = trees.pick(self.band, rows)
         left = self.left.pick(rows)
         search = Search(self.model, self.driver, left, band, self.count[rows], self.memo)
-        return _Peak._make(search.strongest())
+        peak, before, after = search.strongest()
+        return _Peak(found=peak, before=before, after=after)
 
     def take(self, stage: _Round, guesses: _Peak) -> tuple[_Round, _Round]:
         rows = stage.rows
@@ -164,7 +166,9 @@ class _Peeling:
         for count in np.unique(self.count):
             rows = np.flatnonzero(self.count == count)
             order = rows[:, None], np.argsort(-sizes[rows, :count], axis=1, kind="stable")
-            omega, lower, upper = self.omega[order], self.lower[order], self.upper[order]
+            omega = self.omega[order]
+            lower = self.lower[order]
+            upper = self.upper[order]
             # The runners-up are those for the last component found.
             others = np.where(order[1][:, None] == count - 1, np.nan, omega[:, None])
             others = np.fmax(others, np.isnan(others) * self.other_omega[rows, :, None])
@@ -182,9 +186,10 @@ class _Peeling:
                 kept_apart=apart,
             )
 
-    def _add(self, rows: Indices, found: Found) -> None:
-        self.other_omega[rows], self.other_sse[rows] = found.other_omega[..., 0], found.other_sse
-        self.omega[rows, self.count[rows]] = found.params[:, 0]
+    def _add(self, rows: Indices, peak: Found) -> None:
+        self.other_omega[rows] = peak.other_omega[..., 0]
+        self.other_sse[rows] = peak.other_sse
+        self.omega[rows, self.count[rows]] = peak.params[:, 0]
         self.count[rows] += 1
         self._refit(rows, self.count[rows] - 1)
 
@@ -193,8 +198,11 @@ class _Peeling:
         for row in rows[self.count[rows] > counts[rows]]:
             at = np.array([[row]]), np.arange(counts[row], self.count[row])[None]
             self.left.y[row] += self._values(self.left.pick(at[0][0]), at)[0]
-            self.omega[at], self.waves[at], self.count[row] = np.nan, 0, counts[row]
-            self.lower[at], self.upper[at] = self.band.low[row], self.band.high[row]
+            self.omega[at] = np.nan
+            self.waves[at] = 0
+            self.count[row] = counts[row]
+            self.lower[at] = self.band.low[row]
+            self.upper[at] = self.band.high[row]
 
     def _catch_up(
         self, rows: Indices, peak: np.ndarray, before: np.ndarray, after: np.ndarray
@@ -213,28 +221,33 @@ class _Peeling:
         objective = np.empty(len(rows))
         if not len(rows):
             return objective
-        known, own = self.omega[rows, : self.count[rows].max()], self.omega[rows, centre, None]
+        known = self.omega[rows, : self.count[rows].max()]
+        middle = self.omega[rows, centre, None]
         # Where the waves of neighbours are orthogonal, their slopes are not.
-        by_slopes = 0.55 * self.cycle[rows, None] / np.abs(known - own)
-        strength = np.maximum(coupling(self.times[rows], own, known)[:, 0], by_slopes)
+        by_slopes = 0.55 * self.cycle[rows, None] / np.abs(known - middle)
+        strength = np.maximum(coupling(self.times[rows], middle, known)[:, 0], by_slopes)
         sizes = np.sum(strength >= (_COUPLED if self.left.length > _LONG else 0), axis=1)
-        sizes, order = np.minimum(sizes, JOINTLY), np.argsort(-strength, axis=1)
+        sizes = np.minimum(sizes, JOINTLY)
+        order = np.argsort(-strength, axis=1)
         for size in np.unique(sizes):
             some = sizes == size
             objective[some] = self._fit(rows[some], order[some, :size])
         return objective
 
     def _fit(self, rows: Indices, places: Int[np.ndarray, "rows p"]) -> Float[np.ndarray, "rows"]:
-        at, chunk = (rows[:, None], places), self.left.pick(rows)
+        at = (rows[:, None], places)
+        chunk = self.left.pick(rows)
         chunk = chunk._replace(y=chunk.y + self._values(chunk, at))
         starts = Starts.at(self.omega[at], self.lower[at], self.upper[at])
         fit = self.driver.fit(self.model, chunk, starts, worth_rescue=False)
         if places.shape[1] > 1 and len(merging := _hold_apart(fit, starts, self.cycle[rows])):
             again = self.driver.fit(self.model, chunk.pick(merging), starts.pick(merging), False)
             fit = trees.store(fit, merging, again)
-            self.lower[at], self.upper[at] = starts.lower, starts.upper
+            self.lower[at] = starts.lower
+            self.upper[at] = starts.upper
         fitted = np.isfinite(of_group(fit.objective))
-        omega, waves = of_group(fit.params), self._waves_of(fit)
+        omega = of_group(fit.params)
+        waves = self._waves_of(fit)
         self.omega[at] = np.where(fitted[:, None], omega, self.omega[at])
         self.waves[at] = np.where(np.isfinite(waves), waves, self.waves[at])
         self.rounding[rows] = np.fmax(self.rounding[rows], of_group(fit.rounding))
@@ -242,7 +255,8 @@ class _Peeling:
         return of_group(fit.objective)
 
     def _waves_of(self, fit: Estimates) -> np.ndarray:
-        (rows, members, p), harmonics = fit.params.shape, self.model.harmonics
+        rows, members, p = fit.params.shape
+        harmonics = self.model.harmonics
         pairs = fit.coefficients[..., self.model.powers :][..., : 2 * harmonics * p]
         C, D = np.moveaxis(pairs.reshape(rows, members, p, harmonics, 2), -1, 0)
         turn = (fit.params * fit.frame.origin[..., None])[..., None] * np.arange(1, harmonics + 1)
@@ -266,13 +280,16 @@ def _hold_apart(fit: Estimates, starts: Starts, cycle: Float[np.ndarray, "rows"]
     A pair merges to mimic one sinusoid of changing size. Its amplitudes grow without end, and
     no fit would converge.
     """
-    omega, least = of_group(fit.params), _LEAST_GAP * cycle
+    omega = of_group(fit.params)
+    least = _LEAST_GAP * cycle
     order = np.argsort(omega, axis=1)
     gaps = np.diff(np.take_along_axis(omega, order, 1))
     settled = (fit.status == Status.CONVERGED).any(axis=1)
     rows = np.flatnonzero(gaps.min(axis=1) < np.where(settled, 0.1, 0.99) * least)
-    first, gap = gaps[rows].argmin(axis=1), least[rows]
-    below, above = (rows, order[rows, first]), (rows, order[rows, first + 1])
+    first = gaps[rows].argmin(axis=1)
+    gap = least[rows]
+    below = (rows, order[rows, first])
+    above = (rows, order[rows, first + 1])
     middle = (omega[below] + omega[above]) / 2
     starts.upper[below] = np.maximum(middle - gap / 2, starts.lower[below] + gap / 10)
     starts.lower[above] = np.minimum(starts.upper[below] + gap, starts.upper[above] - gap / 10)

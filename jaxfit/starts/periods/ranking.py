@@ -11,14 +11,17 @@ from jaxfit.starts.trials import Trials
 
 ALTERNATIVES = 4
 
+# Minima are the same within this share of the SSE, or so many cycles over the span.
 _SAME_SSE = 1e-7
 _SAME_CYCLES = 0.1
+# A multiple of a period wins only if noise would give its extra terms less often than this.
 _SPARE_TERMS_CHANCE = 1e-3
 
 
 def strongest_first(trials: Trials, model: Periodic) -> Trials:
     """Put the strongest component of each trial first."""
-    p, harmonics = trials.params.shape[-1], model.harmonics
+    p = trials.params.shape[-1]
+    harmonics = model.harmonics
     waves = trials.coefficients[..., model.powers : model.powers + 2 * harmonics * p]
     sizes = np.abs(np.nan_to_num(waves)).reshape(*waves.shape[:-1], p, 2 * harmonics)
     order = np.argsort(-np.hypot.reduce(sizes, axis=-1).sum(axis=2), axis=-1, kind="stable")
@@ -26,38 +29,41 @@ def strongest_first(trials: Trials, model: Periodic) -> Trials:
 
 
 def choose(
-    found: Trials, span: np.ndarray, harmonics: int, dof: np.ndarray, members: np.ndarray
+    trials: Trials, span: np.ndarray, harmonics: int, dof: np.ndarray, members: np.ndarray
 ) -> Indices:
     """Return the place of each row's winner. `dof` is that of the fitted model."""
-    best = found.at(np.argmin(found.score, axis=1))
+    best = trials.at(np.argmin(trials.score, axis=1))
     # Exact aliases tie, and the slowest stands for them all.
     floor = np.where(best.score == best.objective, 100 * best.rounding, 0)
-    tied = found.score <= (best.score * (1 + _SAME_SSE) + floor)[:, None]
-    winner = np.argmin(np.where(tied, found.params.sum(axis=2), np.inf), axis=1)
-    best = found.at(winner)
+    tied = trials.score <= (best.score * (1 + _SAME_SSE) + floor)[:, None]
+    winner = np.argmin(np.where(tied, trials.params.sum(axis=2), np.inf), axis=1)
+    best = trials.at(winner)
     for multiple in range(2, harmonics + 1):
         # A k-th of the frequency fits all that the frequency does. It must earn its other terms.
         spare = 2 * (harmonics - harmonics // multiple) * members[:, None]
-        share = 1 - best.objective[:, None] / found.objective
+        share = 1 - best.objective[:, None] / trials.objective
         chance = false_alarm(np.nan_to_num(share), dof[:, None] + spare, spare, np.zeros(1))
-        enough = (chance > _SPARE_TERMS_CHANCE) | (found.objective < EXACT * found.rounding)
-        enough &= found.score < np.inf
-        for j in range(found.params.shape[2]):
+        enough = (chance > _SPARE_TERMS_CHANCE) | (trials.objective < EXACT * trials.rounding)
+        enough &= trials.score < np.inf
+        for j in range(trials.params.shape[2]):
             faster = best.params.copy()
             faster[:, j] *= multiple
-            match = _same(found.params, faster[:, None], span / multiple) & enough
-            lowest = np.argmin(np.where(match, found.score, np.inf), axis=1)
+            match = _same(trials.params, faster[:, None], span / multiple) & enough
+            lowest = np.argmin(np.where(match, trials.score, np.inf), axis=1)
             winner = np.where(match.any(axis=1), lowest, winner)
     return winner
 
 
-def runners_up(found: Trials, winner: Indices, span: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def runners_up(trials: Trials, winner: Indices, span: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the frequencies and SSE of the best minima that differ from the winner."""
-    left = np.where(found.score < np.inf, found.sse, np.inf)
-    taken, omegas, sses = found.at(winner), [], []
+    left = np.where(trials.score < np.inf, trials.sse, np.inf)
+    taken = trials.at(winner)
+    omegas = []
+    sses = []
     for _ in range(ALTERNATIVES):
-        left = np.where(_same(found.params, taken.params[:, None], span), np.inf, left)
-        taken, present = found.at(np.argmin(left, axis=1)), left.min(axis=1) < np.inf
+        left = np.where(_same(trials.params, taken.params[:, None], span), np.inf, left)
+        taken = trials.at(np.argmin(left, axis=1))
+        present = left.min(axis=1) < np.inf
         omegas.append(np.where(present[:, None], taken.params, np.nan))
         sses.append(np.where(present, taken.sse, np.nan))
     return np.stack(omegas, axis=1), np.stack(sses, axis=1)

@@ -14,9 +14,12 @@ from jaxfit.inputs.trees import pick
 SAMPLES_PER_PEAK = 5
 MAX_FREQUENCIES = 100_000_000
 
-_MOST_POINTS, _MOST_SPAN = 0.75, 0.8
+# A series is nearly complete with these shares of the common times, and of their span.
+_MOST_POINTS = 0.75
+_MOST_SPAN = 0.8
 _FEWEST_CYCLES = 0.05
 _NYQUIST_MARGIN = 1e-3  # In cycles over the span. At Nyquist itself a column vanishes.
+# How far irregular times are searched: cycles in a typical gap.
 _CYCLES_PER_GAP = 2.5
 _MAX_SLOTS_PER_POINT = 200
 _MAX_SLOTS_IN_LEAST_GAP = 16
@@ -58,7 +61,8 @@ class Band(NamedTuple):
 
 def usable_points(chunk: Chunk) -> Bool[np.ndarray, "rows members n"]:
     """Find the points that a fit would use."""
-    t, sigma = chunk.distinct_t, chunk.distinct_sigma
+    t = chunk.distinct_t
+    sigma = chunk.distinct_sigma
     return np.isfinite(chunk.y) & (np.isfinite(t) & (sigma > 0) & (sigma < np.inf))
 
 
@@ -66,11 +70,13 @@ def nearly_complete(
     chunk: Chunk, usable: Bool[np.ndarray, "rows members n"]
 ) -> Bool[np.ndarray, "rows"]:
     """Find the lone series that have most of the times which they share, and most of their span."""
-    t, usable = chunk.distinct_t, usable[:, 0]
+    t = chunk.distinct_t
+    usable = usable[:, 0]
     if t.shape[:2] != (1, 1) or not (known := np.isfinite(t[0, 0])).any():
         return np.zeros(len(usable), bool)
     order = np.argsort(np.where(known, t[0, 0], np.inf))[: known.sum()]
-    times, result = t[0, 0, order], np.count_nonzero(usable, axis=1) >= _MOST_POINTS * len(order)
+    times = t[0, 0, order]
+    result = np.count_nonzero(usable, axis=1) >= _MOST_POINTS * len(order)
     margin = (1 - _MOST_SPAN) / 2 * (times[-1] - times[0])
     for near_an_end in (times <= times[0] + margin, times >= times[-1] - margin):
         result &= usable[:, order[near_an_end]].any(axis=1)
@@ -101,7 +107,8 @@ def find_band(chunk: Chunk, limits: Limits) -> Band:
         each = _describe(times.reshape(-1, times.shape[-1]))
         span, limit, nyquist = (np.fmax.reduce(x.reshape(len(times), -1), axis=1) for x in each)
     spread = (span > 0) & (span < np.inf)
-    span, limit = np.where(spread, span, 1), np.where(spread, limit, math.tau)
+    span = np.where(spread, span, 1)
+    limit = np.where(spread, limit, math.tau)
     nyquist = np.where(spread, nyquist, np.inf)
     low = np.full_like(span, limits.low)
     high = limit if math.isnan(limits.high) else np.full_like(span, limits.high)
@@ -109,7 +116,12 @@ def find_band(chunk: Chunk, limits: Limits) -> Band:
         low = np.minimum(_FEWEST_CYCLES * math.tau / span, high / 2)
     # Past Nyquist a grid holds only copies. A range that lies wholly there is taken as meant.
     nyquist = np.where(low < nyquist, nyquist, np.inf)
-    return Band(low, np.minimum(np.where(high > low, high, 2 * low), nyquist), nyquist, span)
+    return Band(
+        low=low,
+        high=np.minimum(np.where(high > low, high, 2 * low), nyquist),
+        nyquist=nyquist,
+        span=span,
+    )
 
 
 def check_grid(batch: Batch, limits: Limits, harmonics: int) -> int:
@@ -118,12 +130,14 @@ def check_grid(batch: Batch, limits: Limits, harmonics: int) -> int:
     some = batch.take(rows[:, None], max(int(batch.y.lengths[rows].max()), 1))
     bands = [
         pick(band, slice(i, i + 1))
-        for own, band in by_sampling(some, limits)
-        for i in range(len(own))
+        for alike, band in by_sampling(some, limits)
+        for i in range(len(alike))
     ]
     bands.sort(key=lambda band: ((band.high - band.low) / band.spacing).item())
     band = bands[(len(bands) - 1) // 2]
-    low, high, spacing = band.low.item(), band.high.item(), band.spacing.item()
+    low = band.low.item()
+    high = band.high.item()
+    spacing = band.spacing.item()
     if band.too_wide.item():
         shortest = 1.1 * math.tau / (low + MAX_FREQUENCIES * spacing)
         raise ValueError(
@@ -157,7 +171,8 @@ def _grid(
     A well-filled grid may have some jitter, as calendar months do. A sparse one must be exact,
     or nightly observations would pass for one.
     """
-    step, coherence = np.full_like(span, np.nan), np.zeros_like(span)
+    step = np.full_like(span, np.nan)
+    coherence = np.zeros_like(span)
     quantiles = (np.maximum(count - 1, 0)[:, None] * np.linspace(0.1, 0.9, 9)).astype(int)
     some_gaps = np.take_along_axis(gaps, quantiles, axis=1)
     trials = [(median, 0.98, 4)]
@@ -177,6 +192,7 @@ def _grid(
             refined = np.sum(gaps[rows], 1, where=trusted) / np.sum(slots, 1, where=trusted)
         turn = math.tau * (times[rows] / refined[:, None] % 1)
         length = np.hypot(np.nansum(np.cos(turn), axis=1), np.nansum(np.sin(turn), axis=1))
-        found = length / np.isfinite(turn).sum(axis=1)
-        step[rows], coherence[rows] = refined, np.where(found > needed, found, 0)
+        closeness = length / np.isfinite(turn).sum(axis=1)
+        step[rows] = refined
+        coherence[rows] = np.where(closeness > needed, closeness, 0)
     return step, coherence

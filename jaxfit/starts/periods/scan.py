@@ -54,18 +54,24 @@ def orthonormalising(
     frequency, and `known` those of the orthonormal known columns, along its last axis but one.
     """
     # The squared weights add up to 1, so these are the sinusoid's own Gram entries.
-    cc, ss, cs = (1 + twice[0]) / 2, (1 - twice[0]) / 2, twice[1] / 2
+    cc = (1 + twice[0]) / 2
+    ss = (1 - twice[0]) / 2
+    cs = twice[1] / 2
     cos, sin = known
     if cos.shape[-2] < 16:
         for c, s in ((cos[..., j, :], sin[..., j, :]) for j in range(cos.shape[-2])):
-            cc, ss, cs = cc - c * c, ss - s * s, cs - c * s
+            cc = cc - c * c
+            ss = ss - s * s
+            cs = cs - c * s
     else:
         pairs = (cc, cos, cos), (ss, sin, sin), (cs, cos, sin)
         cc, ss, cs = (total - xp.sum(a * b, axis=-2) for total, a, b in pairs)
-    cc, ss = xp.maximum(cc, 0) + ridge, xp.maximum(ss, 0) + ridge
+    cc = xp.maximum(cc, 0) + ridge
+    ss = xp.maximum(ss, 0) + ridge
     slope = cs / cc
     rest = xp.maximum(ss - slope * cs, ridge)
-    first, second = 1 / xp.sqrt(cc), 1 / xp.sqrt(rest)
+    first = 1 / xp.sqrt(cc)
+    second = 1 / xp.sqrt(rest)
     return lambda cos, sin: (cos * first, (sin - slope * cos) * second)
 
 
@@ -102,7 +108,9 @@ def power(method: Method, tile: Tile) -> Float[Array, "size"]:
 def peaks(method: Method, tile: Tile) -> tuple[Float[Array, "peaks"], Float[Array, "peaks"]]:
     """Return the frequency and height of the highest peaks. Places left over have height -1."""
     values = power(method, tile)
-    before, here, after = values[:-2], values[1:-1], values[2:]
+    before = values[:-2]
+    here = values[1:-1]
+    after = values[2:]
     index = jnp.arange(method.size - 2, dtype=jnp.int32)
     # An end of the range is a peak if the power rises toward it.
     first = (index == 0) & (tile.at_ends[0] > 0)

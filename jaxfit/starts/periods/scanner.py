@@ -22,12 +22,14 @@ class Scanner:
 
     def __init__(self, series: Weighted, known: list[np.ndarray], memo: dict | None = None) -> None:
         self._memo = memo
-        (residual, basis), weight = series.without(known), distinct_rows(series.weight)
+        residual, basis = series.without(known)
+        weight = distinct_rows(series.weight)
         length = np.sqrt(np.vecdot(residual, residual).sum(axis=1))
         self.sse = (length * series.unit) ** 2
         residual *= weight
         residual /= np.where(length > 0, length, 1)[:, None, None]
-        self._t, self._vectors = series.t, (weight**2, basis * weight[:, :, None], residual)
+        self._t = series.t
+        self._vectors = (weight**2, basis * weight[:, :, None], residual)
 
     def candidates(
         self, band: Band, harmonics: int, count: int
@@ -40,7 +42,8 @@ class Scanner:
         # The strongest sinusoid may be an overtone, as in an eclipsing binary, and out of range.
         top = np.minimum(harmonics * band.high, band.nyquist)
         beyond = self.peaks(band.high + 0 * low, top, _COARSER * band.spacing, count)
-        starts, shares = [omega], [share]
+        starts = [omega]
+        shares = [share]
         for k in range(2, harmonics + 1):
             slower = np.concatenate([omega, beyond[0]], axis=1) / k
             inside = (slower >= low[:, None]) & (slower <= band.high[:, None])
@@ -65,7 +68,9 @@ class Scanner:
         else:
             omega, height = np.full((2, len(low), count), np.nan)
             for rows in parts:
-                grid = numpy_scan.Grid(low[rows][0], spacing[rows][0], sizes[rows][0])
+                grid = numpy_scan.Grid(
+                    first=low[rows][0], spacing=spacing[rows][0], size=sizes[rows][0]
+                )
                 if grid.size:
                     omega[rows], height[rows] = numpy_scan.peaks(self._prepared(rows), grid, count)
         inside = np.clip(omega, low[:, None], high[:, None])
@@ -75,7 +80,7 @@ class Scanner:
         """Return the share of the SSE that is explained at each frequency, at full precision."""
         if (parts := self._on_the_host(alike=True)) is None:
             return np.clip(self._tiled().power(low, spacing, size), 0, 1)
-        grid = numpy_scan.Grid(low, spacing, size)
+        grid = numpy_scan.Grid(first=low, spacing=spacing, size=size)
         return np.clip(
             np.vstack([numpy_scan.power(self._prepared(rows), grid) for rows in parts]), 0, 1
         )
@@ -91,13 +96,15 @@ class Scanner:
 
     def _prepared(self, rows: slice) -> numpy_scan.Prepared:
         weight, known, residual = (x[rows] if len(x) > 1 else x for x in self._vectors)
-        return numpy_scan.Prepared(self._t[rows][0], weight, known, residual, self._memo)
+        return numpy_scan.Prepared(
+            t=self._t[rows][0], weight=weight, known=known, residual=residual, memo=self._memo
+        )
 
     def _tiled(self) -> Tiled:
         weight, known, residual = self._vectors
-        own = np.stack(np.broadcast_arrays(weight, residual), axis=2)
-        known = np.broadcast_to(known, (len(own), *known.shape[1:]))
-        return Tiled(self._t, np.concatenate([own, known], axis=2))
+        leading = np.stack(np.broadcast_arrays(weight, residual), axis=2)
+        known = np.broadcast_to(known, (len(leading), *known.shape[1:]))
+        return Tiled(self._t, np.concatenate([leading, known], axis=2))
 
 
 def _host_is_the_device() -> bool:

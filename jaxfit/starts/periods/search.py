@@ -88,9 +88,13 @@ class Search:
         spent: Indices | int = 0,
         memo: dict | None = None,
     ) -> None:
-        self.model, self.chunk, self.band, self._memo = model, chunk, band, memo
+        self.model = model
+        self.chunk = chunk
+        self.band = band
+        self._memo = memo
         self.series = Weighted.of(chunk, centre_values=model.powers > 0)
-        self._points, self._spent = self.series.points, np.broadcast_to(spent, len(chunk.y))
+        self._points = self.series.points
+        self._spent = np.broadcast_to(spent, len(chunk.y))
         self._time_variance = np.broadcast_to(self.series.time_variance, len(chunk.y))
         self._pooled = (
             Pooled.of(chunk, model) if model.shares_shape and chunk.y.shape[1] > 1 else None
@@ -122,7 +126,8 @@ class Search:
 
         If none does, the plain ranking stays: the highest may be hidden by another line beside it.
         """
-        rows, none = stage.rows, np.zeros((len(stage.rows), 0))
+        rows = stage.rows
+        none = np.zeros((len(stage.rows), 0))
         scanner = Scanner(self.series, self.model.scan_columns(self.series.t, none), self._memo)
         starts, _ = coloured.peaks_of_each_part(scanner, self.band)
         more = try_starts(
@@ -133,9 +138,9 @@ class Search:
             self._bounds(rows),
             np.zeros(starts.shape, bool),
         )
-        found = join([stage.candidates, more], axis=1)
+        candidates = join([stage.candidates, more], axis=1)
         height, chance = coloured.against_the_noise(
-            self.driver, self.model, self.chunk, self.band, found, test
+            self.driver, self.model, self.chunk, self.band, candidates, test
         )
         best = self.best(stage)
         told = np.isfinite(height).any(axis=1) & ~(best.objective < EXACT * best.rounding)
@@ -147,7 +152,7 @@ class Search:
             stage.candidates.score, ((0, 0), (0, starts.shape[1])), constant_values=np.inf
         )
         stage = stage._replace(
-            candidates=found._replace(score=np.where(ranked[:, None], score, plain))
+            candidates=candidates._replace(score=np.where(ranked[:, None], score, plain))
         )
         return stage, np.where(told, chance[np.arange(len(rows)), self._winner(stage)], as_white)
 
@@ -155,13 +160,14 @@ class Search:
         rows = np.arange(len(self.chunk.y))
         starts, shares, sse = self.scan(rows, none := np.zeros((len(rows), 0)))
         rivals = shares[:, 1:2] >= _CLOSE * shares[:, :1]
-        found = self.refine(rows, none, starts, shares, sse, worth_it=rivals)
+        candidates = self.refine(rows, none, starts, shares, sse, worth_it=rivals)
         test = self.test(rows, self.objective_without(rows, sse), 0, self.model.harmonics)
-        return Stage(rows, found, np.full(len(rows), np.nan)), test
+        return Stage(rows=rows, candidates=candidates, false_alarm=np.full(len(rows), np.nan)), test
 
     def conclude(self, stage: Stage) -> Found:
         """Search again for each component with the others in place; the first came without them."""
-        rows, p = stage.rows, stage.candidates.params.shape[2]
+        rows = stage.rows
+        p = stage.candidates.params.shape[2]
         for j in range(p if p > 1 else 0):
             others = np.delete(self.best(stage).params, j, axis=1)
             starts, shares, sse = self.scan(rows, others)
@@ -207,7 +213,8 @@ class Search:
     ) -> Trials:
         """Fit each start jointly with the known frequencies."""
         joint = np.concatenate([known[:, None].repeat(starts.shape[1], 1), starts[..., None]], 2)
-        chunk, bounds = self.chunk.pick(rows), self._bounds(rows)
+        chunk = self.chunk.pick(rows)
+        bounds = self._bounds(rows)
         promising = shares > shares[:, :1] / 2
         # Where the scan is the fit, a peak well below the highest cannot win, and stays as it is.
         exact = not known.shape[1] and self.scan_is_exact
@@ -219,23 +226,27 @@ class Search:
         trials.params[beaten] = joint[beaten]
         for field in (trials.objective, trials.sse, trials.score):
             field[beaten] = (np.maximum(1 - shares, 0) * sse[:, None])[beaten]
-        found = ranking.strongest_first(trials, self.model)
+        ordered = ranking.strongest_first(trials, self.model)
         if self._pooled is not None:
-            return pick(self._pooled, rows).weighed(self.model, pick(self.band, rows), found, joint)
+            return pick(self._pooled, rows).weighed(
+                self.model, pick(self.band, rows), ordered, joint
+            )
         weigh = self.is_weighed and self.chunk.length <= _MAX_WEIGHED_POINTS
-        return self._weighed(rows, found) if weigh else found
+        return self._weighed(rows, ordered) if weigh else ordered
 
-    def _weighed(self, rows: Indices, found: Trials) -> Trials:
+    def _weighed(self, rows: Indices, candidates: Trials) -> Trials:
         """Score the fits that are nearly as good as the best by their evidence."""
-        lowest = found.score.min(axis=1, keepdims=True)
-        close = found.score <= _CONTENDER * lowest + EXACT * found.rounding
-        owners, places = np.nonzero(close & (found.score < np.inf))
-        score = np.where(found.score < np.inf, np.finfo(float).max, np.inf)
+        lowest = candidates.score.min(axis=1, keepdims=True)
+        close = candidates.score <= _CONTENDER * lowest + EXACT * candidates.rounding
+        owners, places = np.nonzero(close & (candidates.score < np.inf))
+        score = np.where(candidates.score < np.inf, np.finfo(float).max, np.inf)
         each = max(_WEIGHED_POINTS // self.chunk.y[0].size, 1)
         for first in range(0, len(owners), each):
             some = owners[first : first + each], places[first : first + each]
-            score[some] = doubt(pick(self.series, rows[some[0]]), self.model, found.params[some])
-        return found._replace(score=score)
+            score[some] = doubt(
+                pick(self.series, rows[some[0]]), self.model, candidates.params[some]
+            )
+        return candidates._replace(score=score)
 
     @property
     def scan_is_exact(self) -> bool:
@@ -269,11 +280,12 @@ class Search:
 
     def _freedom(self, rows: Indices, p: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the degrees of freedom with `p` components, and the number of members fitted."""
-        count, points = p + self._spent[rows], self._points[rows]
+        count = p + self._spent[rows]
+        points = self._points[rows]
         width = self.model.width(0) + 2 * self.model.harmonics * count
         if self._pooled is not None:
-            own = np.maximum(points - self.model.powers, 0).sum(axis=1)
-            return own - (width - self.model.powers) - count, np.ones(len(rows), int)
+            beyond_trends = np.maximum(points - self.model.powers, 0).sum(axis=1)
+            return beyond_trends - (width - self.model.powers) - count, np.ones(len(rows), int)
         spare = points - width[:, None]
         return np.maximum(spare, 0).sum(axis=1) - count, np.maximum((spare > 0).sum(axis=1), 1)
 
@@ -283,4 +295,4 @@ class Search:
         variance = self._time_variance[rows] / np.maximum((self._points[rows] > 0).sum(axis=1), 1)
         spread = np.sqrt(variance * np.mean(np.arange(1, harmonics + 1) ** 2))
         width = (self.band.high - self.band.low)[rows] * spread
-        return Test(before, dof, 2 * harmonics * members, width)
+        return Test(before=before, dof=dof, terms=2 * harmonics * members, width=width)

@@ -36,10 +36,13 @@ def false_alarm(
     bounds the probability from above, and closely where it is small (Baluev 2008, 2009).
     """
     enough = dof > terms + 1
-    half, rest = terms / 2, np.where(enough, dof - terms, 2) / 2
+    half = terms / 2
+    rest = np.where(enough, dof - terms, 2) / 2
     share = np.clip(share, 1e-300, 1 - 1e-16)
-    log_share, log_left = np.log(share), np.log1p(-share)
-    at_one, log_term = np.zeros_like(share), rest * log_left
+    log_share = np.log(share)
+    log_left = np.log1p(-share)
+    at_one = np.zeros_like(share)
+    log_term = rest * log_left
     for j in range(int(half.max(initial=0))):
         at_one += np.where(j < half, np.exp(log_term), 0)
         log_term = log_term + log_share + np.log((rest + j) / (j + 1))

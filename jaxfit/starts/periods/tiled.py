@@ -1,6 +1,7 @@
 """Cover each row's frequencies with tiles, and run the compiled scan on them."""
 
 from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +14,9 @@ from jaxfit.inputs.arrays import Indices
 from jaxfit.starts.periods import scan
 
 MAX_PRODUCT_POINTS = 512
-_SMALL_TILE, _LARGE_TILE, _MAX_FFT_TILE = 16**2, 128**2, 2**21
+_SMALL_TILE = 16**2
+_LARGE_TILE = 128**2
+_MAX_FFT_TILE = 2**21
 _CALL_FREQUENCIES = 2**18
 
 
@@ -40,16 +43,19 @@ class Tiled:
             method, dtype = self._method(int(size), count)
             chosen = np.where(classes == size, sizes, 0)
             for rows, _, tiles in self._tiles(method, dtype, low, spacing, chosen):
-                found, tops = map_rows(self._blocks(scan.peaks, method), method, tiles)
+                frequencies, tops = map_rows(self._blocks(scan.peaks, method), method, tiles)
                 _keep_highest(
-                    omega, height, rows, np.asarray(found), np.where(tops >= 0, tops, np.nan)
+                    omega, height, rows, np.asarray(frequencies), np.where(tops >= 0, tops, np.nan)
                 )
         return omega, height
 
     def power(self, low: float, spacing: float, size: int) -> Float[np.ndarray, "rows size"]:
         """Return the share of the SSE that is explained at each frequency, at full precision."""
-        method = scan.Method(self._tile_size(size), 14 if self._long else 0, ridge=1e-13)
-        inner, each = method.size - 2, np.ones(len(self._t), int)
+        method = scan.Method(
+            size=self._tile_size(size), fft_width=14 if self._long else 0, ridge=1e-13
+        )
+        inner = method.size - 2
+        each = np.ones(len(self._t), int)
         result = np.empty((len(each), -(-size // inner), inner))
         grid = low * each, spacing * each, size * each
         for rows, place, tiles in self._tiles(method, float, *grid):
@@ -64,16 +70,18 @@ class Tiled:
 
     def _method(self, size: int, peaks: int) -> tuple[scan.Method, DTypeLike]:
         if self._long:
-            return scan.Method(size, 8, 1e-6, peaks), float
+            return scan.Method(size=size, fft_width=8, ridge=1e-6, peaks=peaks), float
         if size == _SMALL_TILE:
-            return scan.Method(size, 0, 1e-12, peaks), float
-        return scan.Method(size, 0, 1e-5, peaks), np.float32
+            return scan.Method(size=size, fft_width=0, ridge=1e-12, peaks=peaks), float
+        return scan.Method(size=size, fft_width=0, ridge=1e-5, peaks=peaks), np.float32
 
     def _blocks(self, kernel: Callable, method: scan.Method) -> Blocks:
         members, length = self._t.shape[1:]
         per_call = _CALL_FREQUENCIES // (members * max(method.size, 8 * length))
         on_cpu = current_device().platform == "cpu"  # There, each tile fills the cache alone.
-        return Blocks(kernel, 1 if on_cpu else max(per_call, 1), max(per_call, 1))
+        return Blocks(
+            kernel=kernel, size=1 if on_cpu else max(per_call, 1), capacity=max(per_call, 1)
+        )
 
     def _tiles(
         self,
@@ -84,32 +92,37 @@ class Tiled:
         sizes: Indices,
     ) -> Iterator[tuple[Indices, Indices, scan.Tile]]:
         """Yield one call's worth at a time: each tile's row, its place in the row, and its data."""
-        inner, capacity = method.size - 2, self._blocks(scan.power, method).capacity
+        inner = method.size - 2
+        capacity = self._blocks(scan.power, method).capacity
         counts = -(-sizes // inner)
         ends = np.cumsum(counts)
         for begin in range(0, ends[-1], capacity):
             number = np.arange(begin, min(begin + capacity, ends[-1]))
             rows = np.searchsorted(ends, number, side="right")
             place = number - (ends - counts)[rows]
-            tile = (
-                self._t[rows],
-                self._vectors[rows].astype(dtype, copy=False),
-                low[rows] + (place * inner - 1) * spacing[rows],
-                spacing[rows],
-                (np.minimum(sizes[rows] - place * inner, inner) + 2).astype(np.int32),
-                np.stack([place == 0, place == counts[rows] - 1], axis=1).astype(float),
+            yield (
+                rows,
+                place,
+                cast("Any", scan.Tile)(
+                    t=self._t[rows],
+                    vectors=self._vectors[rows].astype(dtype, copy=False),
+                    first=low[rows] + (place * inner - 1) * spacing[rows],
+                    spacing=spacing[rows],
+                    used=(np.minimum(sizes[rows] - place * inner, inner) + 2).astype(np.int32),
+                    at_ends=np.stack([place == 0, place == counts[rows] - 1], axis=1).astype(float),
+                ),
             )
-            yield rows, place, scan.Tile._make(tile)
 
 
 def _keep_highest(
-    omega: np.ndarray, height: np.ndarray, rows: Indices, found: np.ndarray, tops: np.ndarray
+    omega: np.ndarray, height: np.ndarray, rows: Indices, frequencies: np.ndarray, tops: np.ndarray
 ) -> None:
     """Merge the peaks of some tiles into their rows' highest so far."""
-    present, count = np.unique(rows), omega.shape[1]
+    present = np.unique(rows)
+    count = omega.shape[1]
     owners = np.concatenate([present, rows]).repeat(count)
     heights = np.concatenate([height[present], tops]).ravel()
     order = np.lexsort((-heights, owners))
     best = order[np.searchsorted(owners[order], present)[:, None] + np.arange(count)]
-    omega[present] = np.concatenate([omega[present], found]).ravel()[best]
+    omega[present] = np.concatenate([omega[present], frequencies]).ravel()[best]
     height[present] = heights[best]

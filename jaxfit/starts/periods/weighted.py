@@ -26,7 +26,10 @@ class Weighted(NamedTuple):
     @classmethod
     def of(cls, chunk: Chunk, *, centre_values: bool) -> "Weighted":
         """Give unusable points zero weight."""
-        t, y, sigma, usable = chunk.distinct_t, chunk.y, chunk.distinct_sigma, usable_points(chunk)
+        t = chunk.distinct_t
+        y = chunk.y
+        sigma = chunk.distinct_sigma
+        usable = usable_points(chunk)
         shared = nearly_complete(chunk, usable).all()
         if len(sigma) == 1 and (usable == usable[0]).all():
             usable = usable[:1]
@@ -49,8 +52,11 @@ class Weighted(NamedTuple):
             values = weight * (
                 centred(y, usable, unit**2) if centre_values else np.where(usable, y, 0)
             )
-            t, unit = np.broadcast_to(t, y.shape), np.broadcast_to(unit, y.shape)
-            return cls(t, unit, to_unit_maximum(values), np.abs(values).max(axis=(1, 2)))
+            t = np.broadcast_to(t, y.shape)
+            unit = np.broadcast_to(unit, y.shape)
+            return cls(
+                t=t, weight=unit, y=to_unit_maximum(values), unit=np.abs(values).max(axis=(1, 2))
+            )
 
     @property
     def points(self) -> Int[np.ndarray, "rows members"]:
@@ -62,7 +68,8 @@ class Weighted(NamedTuple):
     @property
     def time_variance(self) -> Float[np.ndarray, "#rows"]:
         """The weighted variance of the times, summed over the members."""
-        t, share = distinct_rows(self.t), distinct_rows(self.weight) ** 2
+        t = distinct_rows(self.t)
+        share = distinct_rows(self.weight) ** 2
         return np.sum(np.vecdot(share, t * t) - np.vecdot(share, t) ** 2, axis=1)
 
     def without(
