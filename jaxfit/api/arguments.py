@@ -1,5 +1,6 @@
 """Check the arguments that several families share."""
 
+import functools
 import math
 from typing import TypeAlias
 
@@ -32,11 +33,17 @@ def read_sinusoids(
 ) -> Periodic:
     """Return the model that has these fixed periods, this trend and so many harmonics."""
     check_count("harmonics", harmonics, 1, MAX_HARMONICS)
-    given = () if fixed_periods is None else fixed_periods
-    periods = np.atleast_1d(clock.spans("fixed_periods", given))
+    if fixed_periods is None or (isinstance(fixed_periods, tuple) and not fixed_periods):
+        return _without_fixed(read_trend(trend), int(harmonics))
+    periods = np.atleast_1d(clock.spans("fixed_periods", fixed_periods))
     if periods.ndim != 1 or not all(0 < period < math.inf for period in periods):
         raise ValueError(f"fixed_periods is {fixed_periods!r}; expected a list of positive numbers")
     return Periodic.of(powers=read_trend(trend), harmonics=int(harmonics), fixed=math.tau / periods)
+
+
+@functools.cache
+def _without_fixed(powers: int, harmonics: int) -> Periodic:
+    return Periodic.of(powers=powers, harmonics=harmonics, fixed=np.zeros(0))
 
 
 def read_range(period_range: PeriodRange, clock: Clock) -> Limits:

@@ -23,6 +23,8 @@ def to_amplitude_phase(C: ArrayLike, D: ArrayLike) -> tuple[Any, Any]:
 def phase_of(xp: ModuleType, C: ArrayLike, D: ArrayLike) -> Any:
     """Return the phase alone, by NumPy or JAX."""
     phase = xp.arctan2(D, C)
+    if xp is np and not (phase <= -np.pi).any():
+        return phase
     return xp.where(phase <= -xp.pi, phase + 2 * xp.pi, phase)
 
 

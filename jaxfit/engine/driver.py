@@ -37,7 +37,6 @@ from jaxfit.engine.workers import current_device
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices, as_slice, distinct_rows, spread
 from jaxfit.inputs.batch import Chunk
-from jaxfit.steps.choose import as_rule
 
 # The passes of a first call. Later ones are sized to last about this long.
 _FIRST_PASSES = 10
@@ -216,7 +215,7 @@ class Driver:
     def _rule(self, p: int) -> StepRule:
         """Return the rule for `p` parameters, with its settings as data."""
         if p not in self._rules:
-            self._rules[p] = as_data(as_rule(self.options.step), p, self.options.precision)
+            self._rules[p] = as_data(self.options.step, p, self.options.precision)
         return self._rules[p]
 
     def _design(self, model: BatchModel, chunk: Chunk) -> linear.Design | None:

@@ -196,5 +196,5 @@ def _one_of(tiles: Points) -> Points:
 
 def _aligned(size: int) -> Float[np.ndarray, "size"]:
     spare = np.empty(size + _ALIGNMENT // 8)
-    first = -spare.ctypes.data % _ALIGNMENT // 8
+    first = -spare.__array_interface__["data"][0] % _ALIGNMENT // 8
     return spare[first : first + size]

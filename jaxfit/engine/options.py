@@ -1,7 +1,6 @@
 """The options that every way of fitting takes, checked once."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any, Literal, TypeAlias
 
@@ -71,10 +70,10 @@ class Options:
         if not any(self.dtype == x for x in ("float32", "float64", np.float32, np.float64)):
             raise ValueError(f"dtype is {self.dtype!r}; expected 'float64' or 'float32'")
 
-    @functools.cached_property
+    @property
     def precision(self) -> str:
         """The name of the dtype."""
-        return np.dtype(self.dtype).name
+        return "float64" if np.dtype(self.dtype).itemsize == 8 else "float32"
 
     @property
     def coloured(self) -> bool:

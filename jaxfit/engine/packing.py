@@ -49,13 +49,12 @@ class Packing(Generic[Tree]):
 
     def unpack_rows(self, packed: Float[np.ndarray, "rows size"]) -> Tree:
         """Return the record of many rows. Its floats are views."""
+        rows = len(packed)
         leaves = []
         for place, (shape, dtype) in zip(self._places, self.shapes, strict=True):
-            values = (
-                packed[:, place]
-                if len(shape) == 1
-                else packed[:, place].reshape(len(packed), *shape)
-            )
+            values = packed[:, place]
+            if len(shape) != 1:
+                values = values.reshape((rows, *shape))
             leaves.append(values if dtype.char == "d" else values.astype(dtype))
         return self.structure.unflatten(leaves)
 

@@ -1,6 +1,7 @@
 """Make any step rule a pytree whose hyperparameters are data, so that sweeps compile once."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxfit.core.rule import Point, Proposal, StepRule
 from jaxfit.core.types import STATIC, Flag, Params, Scalar
 from jaxfit.engine.cache.staging import Keyed, Staged, stage
 from jaxfit.steps.base import NumericRule
+from jaxfit.steps.choose import Step, as_rule
 
 
 @jax.tree_util.register_dataclass
@@ -63,8 +65,16 @@ class _StagedRule:
         return _propose(self.searcher.value, state, point, sse)
 
 
-def as_data(rule: StepRule, p: int, dtype: str) -> PyTree:
+@functools.cache
+def _default_as_data(dtype: str) -> PyTree:
+    return as_data(as_rule(None), 0, dtype)
+
+
+def as_data(step: Step, p: int, dtype: str) -> PyTree:
     """Return the rule for `p` parameters as a pytree."""
+    if step is None:
+        return _default_as_data(dtype)
+    rule = as_rule(step)
     if type(rule).__module__.startswith("jaxfit.") and isinstance(rule, NumericRule):
         return jax.tree.map(np.dtype(dtype).type, rule)
 

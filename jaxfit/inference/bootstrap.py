@@ -32,7 +32,7 @@ def bootstrap(
     noise = colour(driver, model, chunk, solved.starts, fit) if in_order else None
     fitted = _fitted(solved)
     rows, members = chunk.series.shape
-    centres = solved.stated(np.arange(rows), fit)
+    centres = solved.stated(fit)
     count = min(max(round(_IN_THE_TAILS / (1 - level)), _LEAST), _MOST)
     parts = min(math.ceil(count * chunk.y[0].size / _POINTS_AT_ONCE), count)
     ends = []
@@ -43,11 +43,12 @@ def bootstrap(
             y = [
                 _simulate(rng, len(copies), solved, noise, fitted, (row, j)) for j in range(members)
             ]
-            simulated = trees.pick(chunk, copies)._replace(y=np.stack(y, axis=1))
-            refit = driver.fit(model, simulated, solved.starts.pick(copies))
+            copied = solved.pick(copies)
+            simulated = copied.chunk._replace(y=np.stack(y, axis=1))
+            refit = driver.fit(model, simulated, copied.starts)
             if noise is not None:
                 refit = _stretched(refit, fit, noise, row)
-            changes.append(solved.change(solved.stated(copies, refit), centres[row]))
+            changes.append(solved.change(copied.stated(refit), centres[row]))
         ends.append(centres[row, :, None] + _percentiles(np.concatenate(changes), level))
     return np.array(ends)
 

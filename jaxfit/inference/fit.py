@@ -81,7 +81,8 @@ class StandardErrors:
     """The standard error of each estimate of a result, under the same name."""
 
     def __init__(self, table: Fields) -> None:
-        vars(self).update({k[7:]: x[()] for k, x in table.items() if k[:7] == "stderr_"})
+        names = [name for name in table if name.startswith("stderr_")]
+        vars(self).update({name.removeprefix("stderr_"): table[name][()] for name in names})
 
     def __setattr__(self, name: str, value: object) -> None:
         raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")

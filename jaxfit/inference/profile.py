@@ -104,9 +104,10 @@ class _Problems:
         """Return the estimate, and its gradient. That is zero but for its own member."""
         every = np.arange(len(x))
         member = self.member[some]
+        solved = self.solved.pick(self.row[some])
 
         def at(x: np.ndarray) -> np.ndarray:
-            return self.solved.at(self.row[some], x)[every, member, self.entry[some]]
+            return solved.at(x)[every, member, self.entry[some]]
 
         value = at(x)
         slope = np.zeros(x.shape)

@@ -4,6 +4,8 @@ Where slopes have a closed form they go to `variance` or `covariance`. Any other
 differenced along the columns of a square root of C, which keeps C's large entries from cancelling.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
@@ -26,13 +28,16 @@ _JUMP = 1e3  # One side of a difference that is this much larger than the other 
 
 def variance(slopes: Sequence[Slope], of_estimates: Covariance) -> Float[np.ndarray, "*batch q"]:
     """Return `g' C g` for quantities that each depend on a few estimates."""
+    k = of_estimates.shape[-1]
+    entries = of_estimates.reshape(*of_estimates.shape[:-2], k * k)
     terms = []
     for i, (places, slope) in enumerate(slopes):
-        row = slope * of_estimates[..., places, places]
+        row = slope * entries.take((k + 1) * places, axis=-1)
         for others, other_slope in slopes[:i]:
-            row = row + other_slope * (2 * of_estimates[..., places, others])
-        terms.append(slope * row)
-    return sum(terms[1:], terms[0])
+            row += other_slope * (2 * entries.take(k * places + others, axis=-1))
+        row *= slope
+        terms.append(row)
+    return functools.reduce(operator.iadd, terms)
 
 
 def covariance(jacobian: Float[np.ndarray, "*batch q k"], of_estimates: Covariance) -> np.ndarray:

@@ -36,17 +36,26 @@ class Solved:
     is_length: bool
     """Whether it is the amplitude of a sinusoid, which cannot pass zero."""
 
-    def stated(self, rows: Indices, fit: Estimates) -> Float[np.ndarray, "rows members entries"]:
+    def pick(self, rows: Indices) -> "Solved":
+        """Return some of the rows, which may repeat."""
+        return dataclasses.replace(
+            self,
+            chunk=trees.pick(self.chunk, rows),
+            starts=self.starts.pick(rows),
+            fit=trees.pick(self.fit, rows),
+            wanted=self.wanted[rows],
+        )
+
+    def stated(self, fit: Estimates) -> Float[np.ndarray, "rows members entries"]:
         """Return the quantity for other estimates of these rows."""
         sound = fit._replace(status=np.where(was_fitted(fit.status), Status.CONVERGED, fit.status))
-        values = self.state(sound, self.starts.pick(rows), trees.pick(self.chunk, rows))[self.name]
+        values = self.state(sound, self.starts, self.chunk)[self.name]
         return values.reshape(*values.shape[:2], -1)[..., self.entries]
 
-    def at(self, rows: Indices, both: Float[np.ndarray, "rows members p+m"]) -> np.ndarray:
+    def at(self, both: Float[np.ndarray, "rows members p+m"]) -> np.ndarray:
         """Return the quantity at these parameters and coefficients."""
-        fit = trees.pick(self.fit, rows)
         p = self.fit.params.shape[-1]
-        return self.stated(rows, fit._replace(params=both[..., :p], coefficients=both[..., p:]))
+        return self.stated(self.fit._replace(params=both[..., :p], coefficients=both[..., p:]))
 
     def change(self, after: np.ndarray, before: np.ndarray) -> np.ndarray:
         """Subtract, by the short way round for a phase."""

@@ -58,10 +58,12 @@ class ParameterMap:
 
     def marked(self, **properties: Collection[int]) -> "ParameterMap":
         """Give each property to the parameters at these places, and take it from the rest."""
-        parameters = []
-        for j, one in enumerate(self.parameters):
-            changes: dict[str, Any] = {name: j in places for name, places in properties.items()}
-            parameters.append(dataclasses.replace(one, **changes))
+        parameters = list(self.parameters)
+        for name, places in properties.items():
+            for j, one in enumerate(parameters):
+                if getattr(one, name) != (j in places):
+                    change: dict[str, Any] = {name: j in places}
+                    parameters[j] = dataclasses.replace(one, **change)
         return dataclasses.replace(self, parameters=tuple(parameters))
 
     @functools.cached_property

@@ -63,7 +63,7 @@ class Sum(BatchModel):
         return _blocks(self.components, self.powers, p, len(self.fixed))
 
     def width(self, p: int) -> int:
-        return self.powers + sum(block.columns.size for block in self.blocks(p))
+        return self.powers + sum([block.columns.size for block in self.blocks(p)])
 
     def dependence(self, p: int) -> Bool[np.ndarray, "m+1 p"]:
         dependence = np.zeros((self.width(p) + 1, p), bool)

@@ -29,6 +29,8 @@ _ELEMENTWISE = """
 ELEMENTWISE = frozenset(_ELEMENTWISE.split())
 CALLS = frozenset(("jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint"))
 
+_PROGRAMS = core.Jaxpr, core.ClosedJaxpr
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +114,7 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 def inner_programs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
     """Return the programs that an equation calls."""
     values = [v for p in equation.params.values() for v in (p if isinstance(p, tuple) else [p])]
-    return [opened(v) for v in values if isinstance(v, core.Jaxpr | core.ClosedJaxpr)]
+    return [opened(v) for v in values if isinstance(v, _PROGRAMS)]
 
 
 def primitives(jaxpr: core.Jaxpr) -> set[str]:

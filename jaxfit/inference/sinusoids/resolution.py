@@ -45,7 +45,7 @@ def resolve(
         settled = (fit.status == Status.CONVERGED) | (fit.status == Status.STALLED)
         flagged = unresolved.any(axis=-1) & settled
         fit = fit._replace(status=np.where(flagged, np.int32(Status.UNRESOLVED), fit.status))
-    degenerate = fit.status == Status.DEGENERATE
+    degenerate = fit.status == Status.DEGENERATE.value
     for row, member in np.argwhere(degenerate) if degenerate.any() else ():
         group = chunk.pick(np.array([row]))
         t = np.where(usable_points(group), group.t, np.nan)

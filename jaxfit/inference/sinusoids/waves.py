@@ -12,6 +12,8 @@ from jaxfit.inference import propagation
 from jaxfit.inference.fields import Measured
 from jaxfit.starts.periods.model import Periodic
 
+_LEAST = 1e-150  # The smallest size whose square keeps its digits.
+
 
 class Waves(NamedTuple):
     """Each pair `(C, D)` as `amplitude (cos, sin)` of its phase."""
@@ -27,14 +29,17 @@ class Waves(NamedTuple):
         """Take the pairs that follow a trend of `powers` terms."""
         C = fit.coefficients[..., powers::2]
         D = fit.coefficients[..., powers + 1 :: 2]
-        amplitude = np.abs(C + 1j * D)
+        amplitude = np.sqrt(C * C + D * D)
+        if not _LEAST < amplitude.min(initial=1) <= amplitude.max(initial=1) < 1 / _LEAST:
+            amplitude = np.abs(C + 1j * D)  # Slower, but its squares cannot overflow.
         places = np.arange(fit.params.shape[-1] + powers, fit.covariance.shape[-1], 2)
         return cls(cos=C / amplitude, sin=D / amplitude, amplitude=amplitude, places=places)
 
     def total_variance(self, fit: Estimates) -> Float[np.ndarray, "*batch sinusoids"]:
         """Return the variance of C plus that of D."""
+        first = fit.covariance.shape[-1] - 2 * len(self.places)
         variances = fit.covariance.diagonal(0, -2, -1)
-        return variances[..., self.places] + variances[..., self.places + 1]
+        return variances[..., first::2] + variances[..., first + 1 :: 2]
 
     def amplitude_error(self, fit: Estimates) -> Float[np.ndarray, "*batch sinusoids"]:
         """Follow `d amplitude = cos dC + sin dD`."""

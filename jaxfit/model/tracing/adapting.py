@@ -1,6 +1,7 @@
 """Find the quickest way to run a user's function, and check it against real numbers."""
 
 import contextlib
+import functools
 import sysconfig
 import traceback
 from collections.abc import Callable, Iterator
@@ -42,7 +43,7 @@ class Probe(NamedTuple):
         place = int(np.argmax((1 + batch.y.lengths) * np.isfinite(starts.params).all(axis=1)))
         t = jax.tree.map(lambda x: np.array(x[0, 0]), batch.series(place).predictors)
         start = np.nan_to_num(starts.params[place], nan=1, posinf=1, neginf=-1)
-        moves = np.random.default_rng(0).uniform(0.02, 0.1, (2, len(start))) * [[1], [-1]]
+        moves = _moves(len(start)).copy()
         moves[:, list(held)] = 0
         nearby = start + moves * np.where(start == 0, 1, np.abs(start))
         lower = starts.lower[place]
@@ -59,6 +60,12 @@ class Probe(NamedTuple):
     def length(self) -> int:
         """The number of points."""
         return len(jax.tree.leaves(self.t)[0])
+
+
+@functools.cache
+def _moves(p: int) -> Float[np.ndarray, "2 p"]:
+    """Return a few percent up, and a few down, with no pattern that a model could share."""
+    return np.random.default_rng(0).uniform(0.02, 0.1, (2, p)) * [[1], [-1]]
 
 
 class Adapted(NamedTuple, Generic[Own]):

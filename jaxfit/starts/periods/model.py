@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Self
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -38,15 +38,20 @@ class Periodic(Sum):
         """Return the model on times centred on each series, where it is best conditioned."""
         return cls(components=(Sinusoid(harmonics),), powers=powers, origin="mean", fixed=fixed)
 
-    @functools.cached_property
+    @property
     def harmonics(self) -> int:
         """The sinusoids that go with each frequency."""
-        return len(self.components[0].linear_names) // 2
+        return cast("Sinusoid", self.components[0]).harmonics
 
     @functools.cached_property
     def traits(self) -> Traits:
-        traits = super().traits
-        return dataclasses.replace(traits, salvages_errors=True, shares_shape=self.shares_shape)
+        return Traits(
+            origin=self.origin,
+            powers=self.powers,
+            comparable_columns=Sinusoid.unit_columns,
+            salvages_errors=True,
+            shares_shape=self.shares_shape,
+        )
 
     def frequencies(self, free: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch all"]:
         """Return the free angular frequencies followed by the fixed ones."""
