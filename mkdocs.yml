@@ -9,6 +9,7 @@ nav:
   - Choosing a step rule: step-rules.md
   - Coming from SciPy: from-scipy.md
   - Shared, tied and derived parameters: global-fits.md
+  - Bounds and hard curves: bounds.md
   - Tables and files: tables.md
   - Scaling out: scaling.md
   - Benchmarks: benchmarks.md

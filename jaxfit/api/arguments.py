@@ -16,6 +16,8 @@ from jaxfit.starts.periods.sampling import Limits
 
 MAX_TREND = 20
 MAX_HARMONICS = 50
+MAX_SINUSOIDS = 5000
+"""In one model. The covariance of one series then takes 800 MB."""
 
 PeriodRange: TypeAlias = tuple[Data, Data] | None
 
@@ -38,7 +40,17 @@ def read_sinusoids(
     periods = np.atleast_1d(clock.spans("fixed_periods", fixed_periods))
     if periods.ndim != 1 or not all(0 < period < math.inf for period in periods):
         raise ValueError(f"fixed_periods is {fixed_periods!r}; expected a list of positive numbers")
+    check_sinusoids("fixed_periods", len(periods), harmonics)
     return Periodic.of(powers=read_trend(trend), harmonics=int(harmonics), fixed=math.tau / periods)
+
+
+def check_sinusoids(name: str, periods: int, harmonics: int) -> None:
+    """Refuse a model that is too large, before any of it is made."""
+    if periods * harmonics > MAX_SINUSOIDS:
+        raise ValueError(
+            f"{name} would make {periods * harmonics:,} sinusoids, with their harmonics; expected "
+            f"at most {MAX_SINUSOIDS:,}. To try periods one at a time, use jaxfit.periodogram."
+        )
 
 
 @functools.cache
@@ -65,24 +77,26 @@ def read_range(period_range: PeriodRange, clock: Clock) -> Limits:
     return Limits(math.tau / longest or math.nan, math.tau / shortest if shortest else math.nan)
 
 
-def read_bounds(bounds: Data, batch: Batch, p: int) -> tuple[np.ndarray, np.ndarray]:
+def read_bounds(
+    bounds: Data, batch: Batch, p: int, name: str = "bounds"
+) -> tuple[np.ndarray, np.ndarray]:
     """Return `(series, p)` arrays from a pair of scalars or arrays, or from SciPy's `Bounds`."""
     if bounds is None:
         bounds = (-np.inf, np.inf)
     if hasattr(bounds, "lb"):
         bounds = (bounds.lb, bounds.ub)
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError(f"bounds is {bounds!r}; expected a pair (lower, upper)")
+        raise ValueError(f"{name} is {bounds!r}; expected a pair (lower, upper)")
     sides = []
     for given, default in zip(bounds, (-np.inf, np.inf), strict=True):
-        side = batch.per_series("bounds", default if given is None else given)
+        side = batch.per_series(name, default if given is None else given)
         if side.shape[1] not in (1, p):
-            raise ValueError(f"bounds has {side.shape[1]} entries a side; expected 1 or {p}")
+            raise ValueError(f"{name} has {side.shape[1]} entries a side; expected 1 or {p}")
         sides.append(np.broadcast_to(side, (batch.size, p)))
     lower, upper = sides
     for i, j in np.argwhere(~(lower < upper))[:1]:
         raise ValueError(
-            f"bounds of parameter {j} are ({lower[i, j]}, {upper[i, j]}); expected lower < upper"
+            f"{name} of parameter {j} are ({lower[i, j]}, {upper[i, j]}); expected lower < upper"
         )
     return lower, upper
 

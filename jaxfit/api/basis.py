@@ -1,5 +1,6 @@
 """Fit any separable model, given as columns."""
 
+import numpy as np
 from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
@@ -35,6 +36,7 @@ def fit(
     trace: bool = False,
     progress: bool | None = None,
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    coefficient_bounds: tuple[ArrayLike, ArrayLike] | None = None,
     loss: str = "linear",
     f_scale: float = 1.0,
     groups: Data | None = None,
@@ -54,6 +56,7 @@ def fit(
         start: The first `c`, as `(p,)` or `(..., p)`.
         offset: A term that has no coefficient.
         bounds: `(lower, upper)` on `c`; each is a scalar or shaped like `start`.
+        coefficient_bounds: The same for the coefficients, which are still eliminated.
 
     The other arguments are those of `fit_sinusoids`.
 
@@ -73,13 +76,25 @@ def fit(
     p = starts.shape[1]
     given = bounded_starts("start", starts, *read_bounds(bounds, batch, p))
 
+    bounded = coefficient_bounds is not None or bool(np.isfinite([given.lower, given.upper]).any())
+
     def traced(terms: BasisTerms) -> TracedModel:
         return TracedModel(
-            function=terms, keys=batch.predictor_names, p=p, dtype=options.precision, min_dof=1
+            function=terms,
+            keys=batch.predictor_names,
+            p=p,
+            dtype=options.precision,
+            min_dof=1,
+            bounded=bounded,
         )
 
     adapted = adapt(terms, traced, Probe.of(batch, given), batch)
     warn_if_slow(adapted.obstacle, batch.size)
-    model = adapted.model or UntracedModel(function=terms, m=adapted.width, min_dof=1)
+    model = adapted.model or UntracedModel(
+        function=terms, m=adapted.width, min_dof=1, bounded=bounded
+    )
+    if coefficient_bounds is not None:
+        m = model.width(p)
+        given = given.within(*read_bounds(coefficient_bounds, batch, m, "coefficient_bounds"), m)
     family = Bases(model=model, curve=BasisCurve(time_unit=time_unit, terms=terms))
     return fit_family(family, batch, family.suited(options), given)

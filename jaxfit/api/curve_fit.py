@@ -81,8 +81,8 @@ def curve_fit(
         p0: `(p,)`, `(..., p)`, or a dict by name; ones by default. The starts of linear
             parameters are used only where the fit without them fails.
         sigma: Standard deviations, or an `(N, N)` covariance matrix that all series share.
-        bounds: `(lower, upper)`, or a dict of such pairs by name. A linear parameter with a
-            finite bound is not eliminated.
+        bounds: `(lower, upper)`, or a dict of such pairs by name. Linear parameters are
+            eliminated within theirs.
         method: Checked as in SciPy. One solver serves them all.
         jac: Used, like `col_deriv`, `epsfcn` and `diff_step`, only if `f` cannot be traced.
         nan_policy: `"raise"` or `"omit"`. By default NaN raises in one series, as in SciPy,
@@ -138,10 +138,10 @@ def curve_fit(
             warn(message, CurveFitWarning)
         return result
     limit = f" Number of calls to function has reached maxfev = {maxfev}." if maxfev else ""
-    estimates = scipy_call.as_scipy_does(result, limit)
+    by_minpack = method == "lm" or (method is None and not bounded)
+    estimates = scipy_call.as_scipy_does(result, limit, by_minpack=by_minpack)
     if not full_output:
         return estimates
-    by_minpack = method == "lm" or (method is None and not bounded)
     return *estimates, *scipy_call.full_output(result, data, with_factors=by_minpack)
 
 
@@ -160,8 +160,9 @@ def _suited(options: Options, data: Observations, *, shares: bool) -> Options:
                 "expected data that are loaded"
             )
         groups = np.zeros(data.batch.shape, int)
-    # The path of a tied parameter follows from those of all the others.
-    whole_path = options.trace_coefficients or (options.trace and bool(data.parameters.ties.places))
+    # The path of a tied or a bounded parameter may lie among those of the coefficients.
+    special = data.parameters.map.where(lambda one: one.tied or one.bounded)
+    whole_path = options.trace_coefficients or (options.trace and bool(special))
     return dataclasses.replace(
         options, halves=data.terms.complex, groups=groups, trace_coefficients=whole_path
     )

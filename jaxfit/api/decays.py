@@ -1,9 +1,12 @@
 """Fit sums of exponentials or of damped sinusoids, without starts."""
 
+import numpy as np
+from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
-from jaxfit.api.arguments import PeriodRange, read_range, read_trend
+from jaxfit.api.arguments import PeriodRange, read_bounds, read_range, read_trend
 from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options, check_count
+from jaxfit.engine.starts import Starts
 from jaxfit.fitting.path import fit_family
 from jaxfit.fitting.sums import GUESSING_EFFORT, Sums
 from jaxfit.inference.sums import DecayCurve, DecayFit
@@ -22,6 +25,8 @@ def fit_exponentials(
     *,
     n: int = 1,
     trend: int | None = 0,
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    coefficient_bounds: tuple[ArrayLike, ArrayLike] | None = None,
     sigma: Data | None = None,
     absolute_sigma: bool = False,
     step: Step = None,
@@ -39,13 +44,26 @@ def fit_exponentials(
 ) -> DecayFit:
     """Fit a trend, by default a constant, plus `n` terms `amplitude * exp(-rate * (t - epoch))`.
 
-    The slowest comes first. The other arguments are those of `fit_sinusoids`.
+    The slowest comes first, unless their bounds tell them apart.
+
+    Args:
+        bounds: `(lower, upper)` on the rates; each is a scalar, `(n,)` or `(..., n)`.
+        coefficient_bounds: The same for the result's `coefficients`: the trend, and then the
+            amplitudes. `(0, np.inf)` keeps them all from going negative, and
+            `([-np.inf, 0, 0], np.inf)` leaves the constant under two decays free.
+
+    The other arguments are those of `fit_sinusoids`.
     """
     options = Options.of(locals())
     check_count("n", n, 1, MAX_COMPONENTS)
     batch = Batch.of(t, y, sigma, time_unit, only_time=True)
     curve = DecayCurve(time_unit=batch.time_unit, powers=read_trend(trend), oscillating=False)
-    return _fit_copies(curve, n, Limits(), batch, options)
+    if bounds is None and coefficient_bounds is None:
+        return _fit_copies(curve, n, Limits(), batch, options)
+    m = curve.powers + n
+    unknown = Starts.at(np.full((batch.size, n), np.nan), *read_bounds(bounds, batch, n))
+    given = unknown.within(*read_bounds(coefficient_bounds, batch, m, "coefficient_bounds"), m)
+    return _fit_copies(curve, n, Limits(), batch, options, given)
 
 
 def fit_damped_sinusoids(
@@ -85,7 +103,12 @@ def fit_damped_sinusoids(
 
 
 def _fit_copies(
-    curve: DecayCurve, n: int, limits: Limits, batch: Batch, options: Options
+    curve: DecayCurve,
+    n: int,
+    limits: Limits,
+    batch: Batch,
+    options: Options,
+    given: Starts | None = None,
 ) -> DecayFit:
     """Fit `n` copies of the curve's component, in the time since each series' first point."""
     (component,) = curve.components
@@ -96,4 +119,4 @@ def _fit_copies(
         kind=DecayFit,
         curve=curve,
     )
-    return fit_family(family, batch, options, effort=GUESSING_EFFORT * n)
+    return fit_family(family, batch, options, given, effort=GUESSING_EFFORT * n)

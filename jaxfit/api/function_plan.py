@@ -51,6 +51,8 @@ def plan_fit(data: Observations, options: Options, given: Mapping[str, Any]) -> 
     starts = data.parameters.starts
     if groups is not None:
         starts = roles.group_starts(data.parameters, parameters, groups)
+    if places := list(parameters.eliminated):
+        starts = starts.within(starts.lower[:, places], starts.upper[:, places], len(places))
     # A member that is fitted by itself has no need of points for the shared parameters.
     min_dof = -int(starts.shared.sum()) if isinstance(starts, MemberStarts) else 0
 
@@ -68,9 +70,8 @@ def plan_fit(data: Observations, options: Options, given: Mapping[str, Any]) -> 
         if isinstance(model, UntracedModel) or model.takes(shorter):
             data = data._replace(batch=without_gaps(batch))
 
-    # A chosen rule or a trace is there to be watched, and a group has no unreduced form.
-    watched = options.step is not None or groups is not None or options.trace
-    may_retry = len(parameters.stepped) > len(parameters.held) and not watched
+    # A group has no unreduced form.
+    may_retry = len(parameters.stepped) > len(parameters.held) and groups is None
     family = Functions(
         model=model,
         curve=_curve(given["f"], parameters, data, derivatives, options.loss == POISSON),
@@ -113,6 +114,7 @@ def _traced(
         min_dof=min_dof,
         held=parameters.held,
         covariance=data.covariance,
+        bounded=bool(parameters.where(lambda one: one.bounded)),
     )
 
 
@@ -151,6 +153,7 @@ def _untraced(
         slopes=scipy_call.read_slopes(given, function, jac, data.parameters.ties),
         held=parameters.held,
         covariance=data.covariance,
+        bounded=bool(parameters.where(lambda one: one.bounded)),
     )
 
 
@@ -169,7 +172,8 @@ def _curve(
         time_unit="days",
         terms=function,
         names=parameters.names,
-        linear=parameters.eliminated,
+        linear=tuple(j for j in parameters.eliminated if not parameters.parameters[j].bounded),
+        eliminated=parameters.eliminated,
         form=data.reading.form,
         derivatives=derivatives,
         fixed=parameters.where(lambda one: one.fixed),

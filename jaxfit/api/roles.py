@@ -30,10 +30,16 @@ def sharing_the_nonlinear(parameters: ParameterMap, linearity: Linearity) -> Par
 
 
 def with_linear(parameters: ParameterMap, linearity: Linearity) -> ParameterMap:
-    """Mark a jointly linear set, of which as many as possible can be eliminated."""
-    first = linearity.largest(parameters.where(lambda one: one.can_be_eliminated))
-    others = set(parameters.where(lambda one: one.free)) - set(first)
-    return parameters.marked(linear=first + linearity.largest(others, beside=first))
+    """Mark a jointly linear set, preferring those that are simplest to eliminate."""
+    preferences = (
+        parameters.where(lambda one: one.can_be_eliminated and not one.bounded),
+        parameters.where(lambda one: one.can_be_eliminated),
+        parameters.where(lambda one: one.free),
+    )
+    linear: tuple[int, ...] = ()
+    for places in preferences:
+        linear += linearity.largest(set(places) - set(linear), beside=linear)
+    return parameters.marked(linear=linear)
 
 
 def group_starts(arguments: Arguments, parameters: ParameterMap, groups: Indices) -> Starts:

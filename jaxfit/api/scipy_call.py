@@ -18,7 +18,7 @@ from jaxfit.model.ties import Ties
 from jaxfit.model.untraced import Slopes
 
 # SciPy too returns where it stalls.
-_FOUND = (Status.CONVERGED, Status.DEGENERATE, Status.CONSTANT, Status.STALLED)
+_FOUND = (Status.CONVERGED, Status.DEGENERATE, Status.CONSTANT, Status.STALLED, Status.RUNAWAY)
 _SCHEMES = ("2-point", "3-point", "cs")
 
 
@@ -118,7 +118,9 @@ def replay(result: CurveFit, callback: Callable[[np.ndarray], object]) -> None:
             callback(params)
 
 
-def as_scipy_does(result: CurveFit, limit: str) -> tuple[np.ndarray, np.ndarray]:
+def as_scipy_does(
+    result: CurveFit, limit: str, *, by_minpack: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the estimates. Those of a failed series are NaN, as no status goes with them."""
     has_estimates = np.isin(result._table["status"], _FOUND) & np.isfinite(result.popt).all(axis=-1)
     if not result.shape and not has_estimates:
@@ -142,7 +144,11 @@ def as_scipy_does(result: CurveFit, limit: str) -> tuple[np.ndarray, np.ndarray]
             CurveFitWarning,
         )
     popt = np.where(has_estimates[..., None], result.popt, np.nan)
-    return popt, np.where(known[..., None, None], result.pcov, np.inf)
+    # MINPACK gives no covariance at all for a singular problem.
+    if by_minpack and result.status is Status.DEGENERATE:
+        has_estimates = known
+    usable = has_estimates[..., None, None] & np.isfinite(result.pcov)
+    return popt, np.where(usable, result.pcov, np.inf)
 
 
 def full_output(

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxfit.api.arguments import PeriodRange, read_range, read_sinusoids
+from jaxfit.api.arguments import PeriodRange, check_sinusoids, read_range, read_sinusoids
 from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options, check_count
 from jaxfit.engine.plan import group_codes
 from jaxfit.engine.starts import Starts
@@ -60,7 +60,8 @@ def fit_sinusoids(
             column. NaN or a masked entry, here or in `t` or `sigma`, is a missing point.
         periods: Starting periods, `(p,)` or `(..., p)`. Without starts, they are searched for.
         omega: Starting angular frequencies, in place of `periods`.
-        fixed_periods: Periods that are known. Alone, they are all that is fitted.
+        fixed_periods: Periods that are known. Alone, they are all that is fitted. A model has
+            at most 5,000 sinusoids.
         trend: The degree of the polynomial, or None for none.
         n: How many components to find: 1 by default, and at most 200. `"auto"` adds components
             while their false-alarm probability is below 1%, up to `max_components`.
@@ -107,6 +108,8 @@ def fit_sinusoids(
     limits = read_range(period_range, batch.clock)
     start = _read_starts(periods, omega, batch, limits)
     count = _count_to_find(n, max_components, start, model)
+    free = count if start is None else start.shape[1]
+    check_sinusoids("the free and the fixed periods", free + len(model.fixed), model.harmonics)
     if count and (step is None or n == "auto"):  # A rule may be made for a count that was chosen.
         model = model.padding_above(MOST_JOINTLY)
     family = Sinusoids(model=model, limits=limits, to_find=count, automatic=n == "auto")

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxfit.components.sinusoid import Sinusoid
 from jaxfit.core.columns import as_matrix, weigh
-from jaxfit.core.covariance import final_status, parameter_covariance
+from jaxfit.core.covariance import Errors, final_status
 from jaxfit.core.evaluation import Evaluation
 from jaxfit.core.implicit import with_implicit_derivative
 from jaxfit.core.lstsq import lstsq
@@ -56,10 +56,11 @@ class _Basis(Model):
     basis: Basis | None
     offset: Offset | None
     t: Predictors
+    bounded: bool
 
     @property
     def traits(self) -> Traits:
-        return Traits(pointwise=False)
+        return Traits(pointwise=False, steep=self.bounded)
 
     def width(self, p: int) -> int:
         return len(self.terms(self.t, jnp.zeros(p)).columns)
@@ -139,12 +140,12 @@ def solve(
         gradient_tol=jnp.zeros((), dtype),
         max_evaluations=jnp.int32(MOST),
     )
-    model = _Basis(basis=basis, offset=offset, t=points.t)
+    model = _Basis(basis=basis, offset=offset, t=points.t, bounded=bounds is not None)
     tiles = Tiles.of(points)
 
     def minimise() -> tuple[Params, tuple[Count, Count]]:
         # The stable route alone: under vmap a choice of route would run both.
-        objective, status, _ = set_up(model, tiles, first, stable=True)
+        objective, status, dof = set_up(model, tiles, first, stable=True)
         unit = objective.units.params
         solver = Solver(
             objective=objective,
@@ -153,10 +154,12 @@ def solve(
             start=first / unit,
             lower=lower / unit,
             upper=upper / unit,
+            dof=dof,
         )
-        blank = State.blank(rule, Evaluation.blank(objective.route.m, p, (), dtype))
+        blank = State.blank(rule, Evaluation.blank(objective.route.m, p, (), dtype), model.traits)
         state, _ = solver.run(blank, status, lambda _, running: running)
-        _, determined = parameter_covariance(state.point.params, state.evaluation, sharp=True)
+        errors = Errors.of(state.point.params, state.evaluation, sharp=True)
+        determined = errors.determines(state.evaluation.linear)
         status = final_status(state.status, objective.series.extent, determined)
         minimum = jnp.where(was_fitted(status), state.point.params * unit, first)
         return minimum, (status, state.history.steps)

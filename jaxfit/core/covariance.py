@@ -1,10 +1,14 @@
-"""The joint covariance at the end of a fit, and whether the data determine it."""
+"""The joint covariance at the end of a fit, and which estimates the data determine."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxfit.core import small
+from jaxfit.core.elimination import INVOLVED
 from jaxfit.core.evaluation import Evaluation, LinearPart
 from jaxfit.core.series import Extent, first_status
 from jaxfit.core.status import RUNNING, Status
@@ -18,24 +22,67 @@ EFFECTIVE = 1e-4
 _MEANINGFUL_EXPONENT = 0.4
 
 
-def parameter_covariance(
-    params: Params, evaluation: Evaluation, sharp: bool
-) -> tuple[ParamMatrix, Bool[Array, "*members"]]:
-    """Return the covariance of the nonlinear parameters for unit noise, and if it holds."""
-    inverse = curvature_inverse(evaluation, evaluation.curvature, sharp)
-    covariance = 2 * inverse.matrix
-    wobble = small.diagonal(covariance) * evaluation.rounding
-    effective = jnp.all(wobble < EFFECTIVE * jnp.maximum(params**2, 1))
-    return covariance, inverse.definite & effective & has_sound_terms(evaluation)
+class Errors(NamedTuple):
+    """What is known of the errors of the nonlinear parameters."""
+
+    covariance: ParamMatrix
+    """For unit noise. It is a generalised inverse, which is right for whatever is determined."""
+    null: ParamMatrix
+    """Each column is a direction in which the model does not change, or is zero."""
+    undetermined: Bool[Array, "p"]
+    meaningful: Flag
+
+    @classmethod
+    def of(cls, params: Params, evaluation: Evaluation, sharp: bool) -> "Errors":
+        """Invert the curvature."""
+        curvature = evaluation.curvature_for_errors
+        inverse = curvature_inverse(evaluation, curvature, sharp).matrix
+        dropped = ~(small.diagonal(inverse) > 0)
+        # A dropped parameter moves freely if the others follow it, as the inverse says they would.
+        null = np.eye(len(params), dtype=params.dtype) - small.times(inverse, curvature)
+        # In these units, a move of the dropped parameter alone would change the model by 1.
+        sensitivity = evaluation.sensitivity
+        null *= jnp.where(dropped & (sensitivity > 0), sensitivity**-0.5, 0)[None]
+        involved = jnp.any(null**2 * sensitivity[:, None] > INVOLVED, axis=1)
+        covariance = 2 * inverse
+        weak = is_weak(params, small.diagonal(covariance), evaluation)
+        return cls(
+            covariance=covariance,
+            null=null,
+            undetermined=dropped | involved | weak,
+            meaningful=is_meaningful(evaluation),
+        )
+
+    def determines(self, linear: LinearPart) -> Bool[Array, "*members"]:
+        """Whether every estimate of a member is determined."""
+        of_params = self.meaningful & ~jnp.any(self.undetermined)
+        return of_params & ~jnp.any(linear.undetermined, axis=-1)
+
+    def joint(self, linear: LinearPart) -> Float[Array, "p+m p+m"]:
+        """Extend the covariance to one series' coefficients, by the inverse of a block matrix."""
+        cross = -small.times(linear.compensation, self.covariance)
+        of_coefficients = linear.gram_inverse - small.times(cross, linear.compensation.T)
+        return jnp.block([[self.covariance, cross.T], [cross, of_coefficients]])
+
+    def left_open(
+        self, evaluation: Evaluation, linear: LinearPart, variances: Float[Array, "m"]
+    ) -> Bool[Array, "p+m"]:
+        """Mark what is not determined of one series, whose coefficients have these variances."""
+        moves = small.times(linear.compensation, self.null) ** 2
+        involved = jnp.any(moves > INVOLVED * small.diagonal(linear.gram_inverse)[:, None], axis=1)
+        weak = is_weak(linear.coefficients, variances, evaluation)
+        both = jnp.concatenate([self.undetermined, linear.undetermined | involved | weak])
+        return both | ~self.meaningful
 
 
-def has_sound_terms(evaluation: Evaluation) -> Bool[Array, "*members"]:
-    """Whether the columns are independent, and the terms do not dwarf the data.
+def is_weak(values: Array, variances: Array, evaluation: Evaluation) -> Array:
+    """Find the estimates that rounding alone could move by a hundredth of their size."""
+    return ~(variances * evaluation.rounding < EFFECTIVE * jnp.maximum(values**2, 1))
 
-    Terms that do so fit it only by cancelling, or by amplifying their own rounding.
-    """
-    meaningful = evaluation.rounding < epsilon(evaluation.rounding) ** _MEANINGFUL_EXPONENT
-    return meaningful & evaluation.linear.full_rank
+
+def is_meaningful(evaluation: Evaluation) -> Flag:
+    """Terms that dwarf the data fit it only by cancelling, or by amplifying their own rounding."""
+    return evaluation.rounding < epsilon(evaluation.rounding) ** _MEANINGFUL_EXPONENT
 
 
 def final_status(of_loop: Count, series: Extent, determined: Flag) -> Count:
@@ -47,10 +94,3 @@ def final_status(of_loop: Count, series: Extent, determined: Flag) -> Count:
         (ended & ~determined, Status.DEGENERATE),
         otherwise=of_loop,
     )
-
-
-def joint_covariance(of_params: ParamMatrix, linear: LinearPart) -> Float[Array, "p+m p+m"]:
-    """Extend it to one series' coefficients, by the inverse of a block matrix."""
-    cross = -small.times(linear.compensation, of_params)
-    of_coefficients = linear.gram_inverse - small.times(cross, linear.compensation.T)
-    return jnp.block([[of_params, cross.T], [cross, of_coefficients]])

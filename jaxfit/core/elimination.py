@@ -11,21 +11,25 @@ from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfit.core import small
 from jaxfit.core.columns import Columns, as_matrix, matmul
 from jaxfit.core.lstsq import orthogonalise
 from jaxfit.core.products import Products
 from jaxfit.core.tiles import MEMBER_AXIS, Points, Tiles
-from jaxfit.core.types import Count, Flag, epsilon
+from jaxfit.core.types import Coefficients, Count, epsilon
 
 Vectors: TypeAlias = Callable[[Points], Sequence[Columns]]
 """Gives m columns and then k other vectors, the last of them in a list, over one tile."""
 
 # A column whose squared length is below eps to this power, beside its peers, is rounding noise.
 _NOISE_EXPONENT = 1.25
+
+INVOLVED = 1e-8
+"""An estimate is undetermined if it has this share of the squared length of a null vector."""
 
 
 class Split(NamedTuple):
@@ -38,7 +42,20 @@ class Split(NamedTuple):
     column_norms: Float[Array, "m"]
     vector_norms: Float[Array, "k"]
     """Both are squared."""
-    full_rank: Flag
+    undetermined: Bool[Array, "m"]
+    """The coefficients of the columns that vanish, or that others can stand in for."""
+
+    @classmethod
+    def blank(cls, m: int, k: int, width: int, dtype: jnp.dtype) -> "Split":
+        """Return zeros of the right shapes, with a remainder of this `width`."""
+        return cls(
+            coefficients=jnp.zeros((m, k), dtype),
+            remainder=jnp.zeros((k, width), dtype),
+            gram_inverse=jnp.zeros((m, m), dtype),
+            column_norms=jnp.zeros(m, dtype),
+            vector_norms=jnp.zeros(k, dtype),
+            undetermined=jnp.zeros(m, bool),
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,10 +77,13 @@ class Route(abc.ABC):
     ridge: Float[Array, "m"] | None = None
     """Stands in for the squared length of each idle column, which is zero."""
 
-    def split(self, tiles: Tiles, member: Count | int, vectors: Vectors, k: int) -> Split:
+    def summary(self, tiles: Tiles, member: Count | int, vectors: Vectors, k: int) -> Array:
         """Make one pass over a member's points."""
         ridge = None if self.ridge is None else jnp.pad(self.ridge, (0, k))
-        summary = self._summarise(tiles, member, vectors, self.m + k, ridge)
+        return self._summarise(tiles, member, vectors, self.m + k, ridge)
+
+    def split_summary(self, summary: Array) -> Split:
+        """Eliminate the columns."""
         return self._split_group(summary) if self.shared else self._split(summary)
 
     def pooled(self, part: Array) -> Array:
@@ -73,6 +93,30 @@ class Route(abc.ABC):
     @abc.abstractmethod
     def remainder_gram(self, split: Split, mixture: Float[Array, "k j"] | None) -> Array:
         """Return the Gram matrix of the remainders, or of `j` sums of them."""
+
+    @abc.abstractmethod
+    def norms(self, summary: Array) -> Float[Array, "size"]:
+        """Return the squared length of each column and vector."""
+
+    @abc.abstractmethod
+    def shifted(self, summary: Array, change: Coefficients) -> Array:
+        """Take the columns, times this change of their coefficients, from the last vector."""
+
+    @abc.abstractmethod
+    def pull(self, summary: Array, change: Coefficients) -> Coefficients:
+        """Return the inner product of each column with the last vector, once that is `shifted`."""
+
+    @abc.abstractmethod
+    def without(self, summary: Array, held: Bool[Array, "m"]) -> Array:
+        """Replace some columns by unit vectors that are orthogonal to everything else."""
+
+    @abc.abstractmethod
+    def remainder_width(self, summary: Array) -> int:
+        """Return the last size of the remainder of a summary `without` some columns."""
+
+    def with_all_undetermined(self, summary: Array, split: Split) -> Split:
+        """Also mark the columns that stand in for those that the split has dropped."""
+        return split
 
     @abc.abstractmethod
     def _summarise(
@@ -111,7 +155,7 @@ class Route(abc.ABC):
             gram_inverse=jnp.block([[corner, cross], [cross.T, group.gram_inverse]]),
             column_norms=jnp.concatenate([member.column_norms, member.vector_norms[:s]]),
             vector_norms=member.vector_norms[s:],
-            full_rank=member.full_rank & group.full_rank,
+            undetermined=jnp.concatenate([member.undetermined, group.undetermined]),
         )
 
 
@@ -125,6 +169,34 @@ class GramRoute(Route):
             return split.remainder
         return small.times(small.times(mixture.T, split.remainder), mixture)
 
+    def norms(self, summary: Array) -> Float[Array, "size"]:
+        return small.diagonal(summary)
+
+    def shifted(self, summary: Array, change: Coefficients) -> Array:
+        # With r' = r - X d: V'r' = V'r - V'X d, and r'r' = r'r - 2 d'X'r + d'X'X d.
+        lost = small.times(summary[:, : self.m], change)
+        last = (np.arange(len(summary)) == len(summary) - 1).astype(summary.dtype)
+        lost = lost - last * jnp.sum(change * lost[: self.m]) / 2
+        return summary - small.outer(lax.mul, lost, last) - small.outer(lax.mul, last, lost)
+
+    def pull(self, summary: Array, change: Coefficients) -> Coefficients:
+        return summary[: self.m, -1] - small.times(summary[: self.m, : self.m], change)
+
+    def without(self, summary: Array, held: Bool[Array, "m"]) -> Array:
+        held = jnp.pad(held, (0, len(summary) - self.m))
+        unit = np.eye(len(summary), dtype=summary.dtype)
+        return jnp.where(small.outer(lax.bitwise_or, held, held), unit, summary)
+
+    def remainder_width(self, summary: Array) -> int:
+        return len(summary) - self.m
+
+    def with_all_undetermined(self, summary: Array, split: Split) -> Split:
+        stand_ins = small.times(split.gram_inverse, summary[: self.m, : self.m])
+        norms = split.column_norms
+        involved = stand_ins**2 * norms[:, None] > INVOLVED * norms[None]
+        undetermined = split.undetermined | jnp.any(involved & split.undetermined[None], axis=1)
+        return split._replace(undetermined=undetermined)
+
     def _summarise(
         self, tiles: Tiles, member: Count | int, vectors: Vectors, size: int, ridge: Array | None
     ) -> Float[Array, "size size"]:
@@ -136,7 +208,7 @@ class GramRoute(Route):
 
     def _split(self, summary: Array, reference: Float[Array, "m"] | None = None) -> Split:
         m = self.m
-        norms = small.diagonal(summary)
+        norms = self.norms(summary)
         reference = self._reference(norms[:m]) if reference is None else reference
         swept = small.sweep(summary, reference)
         inverse = -swept[:m, :m]
@@ -146,7 +218,7 @@ class GramRoute(Route):
             gram_inverse=inverse,
             column_norms=reference,
             vector_norms=norms[m:],
-            full_rank=jnp.all(small.diagonal(inverse) > 0),
+            undetermined=~(small.diagonal(inverse) > 0),
         )
 
     def _joined(self, remainder: Array) -> Array:
@@ -161,6 +233,24 @@ class StableRoute(Route):
     def remainder_gram(self, split: Split, mixture: Float[Array, "k j"] | None) -> Array:
         rows = split.remainder if mixture is None else small.times(mixture.T, split.remainder)
         return matmul(rows, rows.T)
+
+    def norms(self, summary: Array) -> Float[Array, "size"]:
+        return jnp.sum(summary**2, axis=1)
+
+    def shifted(self, summary: Array, change: Coefficients) -> Array:
+        last = summary[-1] - matmul(change, summary[: self.m])
+        return jnp.concatenate([summary[:-1], last[None]])
+
+    def pull(self, summary: Array, change: Coefficients) -> Coefficients:
+        return matmul(summary[: self.m], self.shifted(summary, change)[-1])
+
+    def without(self, summary: Array, held: Bool[Array, "m"]) -> Array:
+        held = jnp.pad(held, (0, len(summary) - self.m))[:, None]
+        unit = np.eye(len(summary), self.m, dtype=summary.dtype)
+        return jnp.concatenate([jnp.where(held, 0, summary), held * unit], axis=1)
+
+    def remainder_width(self, summary: Array) -> int:
+        return summary.shape[1] + self.m
 
     def _summarise(
         self, tiles: Tiles, member: Count | int, vectors: Vectors, size: int, ridge: Array | None
@@ -180,7 +270,7 @@ class StableRoute(Route):
 
     def _split(self, summary: Array, reference: Float[Array, "m"] | None = None) -> Split:
         m = self.m
-        norms = jnp.sum(summary**2, axis=1)
+        norms = self.norms(summary)
         reference = self._reference(norms[:m]) if reference is None else reference
         if not m:
             return Split(
@@ -189,19 +279,21 @@ class StableRoute(Route):
                 gram_inverse=summary[:0, :0],
                 column_norms=reference,
                 vector_norms=norms,
-                full_rank=jnp.array(True),
+                undetermined=jnp.zeros(0, bool),
             )
         noise = norms[:m] < epsilon(summary) ** _NOISE_EXPONENT * reference
         columns = jnp.where(noise[:, None], 0, summary[:m]).T
         factors = orthogonalise(columns, jnp.sqrt(reference) if self.comparable else None)
         along = matmul(summary[m:], factors.span)
+        # The diagonal of `pinv(X) X` falls short of 1 by each column's share of the null space.
+        involved = 1 - jnp.sum(factors.back * matmul(columns.T, factors.span), axis=1) > INVOLVED
         return Split(
             coefficients=matmul(factors.back, along.T),
             remainder=summary[m:] - matmul(along, factors.span.T),
             gram_inverse=matmul(factors.back, factors.back.T),
             column_norms=reference,
             vector_norms=norms[m:],
-            full_rank=factors.full_rank,
+            undetermined=~factors.full_rank & (involved | ~jnp.any(involved)),
         )
 
     def _joined(self, remainder: Array) -> Array:

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
+from jaxfit.core.active_set import Box
 from jaxfit.core.model import Traits
 from jaxfit.core.types import ParamMatrix, Params, Scalar
 
@@ -29,14 +30,20 @@ class Units(NamedTuple):
 
 
 class LinearPart(NamedTuple):
-    """The best coefficients of a series, with what their errors depend on."""
+    """The best coefficients of a series, with what their errors depend on.
+
+    Errors take no notice of bounds, so here every coefficient is taken to be free.
+    """
 
     coefficients: Float[Array, "*members m"]
     gram_inverse: Float[Array, "*members m m"]
     compensation: Float[Array, "*members m p"]
     """How far the coefficients fall back as each nonlinear parameter rises."""
     sse: Float[Array, "*members"]
-    full_rank: Bool[Array, "*members"]
+    undetermined: Bool[Array, "*members m"]
+    """The coefficients of the columns that vanish, or that others can stand in for."""
+    sides: Float[Array, "*members m"] | None = None
+    """If they have bounds, which are held on one: see `active_set.Sides`."""
 
 
 class Evaluation(NamedTuple):
@@ -57,10 +64,19 @@ class Evaluation(NamedTuple):
     inflation: Scalar
     """The largest factor by which collinear columns raise a coefficient's variance."""
     linear: LinearPart
+    free_curvature: ParamMatrix | None = None
+    """If the coefficients have bounds, the curvature as it would be with none of them held."""
+
+    @property
+    def curvature_for_errors(self) -> ParamMatrix:
+        """The curvature that goes with the `linear` part."""
+        return self.curvature if self.free_curvature is None else self.free_curvature
 
     @classmethod
-    def blank(cls, m: int, p: int, members: tuple[int, ...], dtype: DTypeLike) -> "Evaluation":
-        """Return zeros of the right shapes."""
+    def blank(
+        cls, m: int, p: int, members: tuple[int, ...], dtype: DTypeLike, *, boxed: bool = False
+    ) -> "Evaluation":
+        """Return zeros of the right shapes. If `boxed`, the coefficients have bounds."""
 
         def zeros(*shape: int) -> Array:
             return jnp.zeros(shape, dtype)
@@ -70,7 +86,8 @@ class Evaluation(NamedTuple):
             gram_inverse=zeros(*members, m, m),
             compensation=zeros(*members, m, p),
             sse=zeros(*members),
-            full_rank=jnp.zeros(members, bool),
+            undetermined=jnp.zeros((*members, m), bool),
+            sides=zeros(*members, m) if boxed else None,
         )
         return cls(
             value=zeros(),
@@ -82,6 +99,7 @@ class Evaluation(NamedTuple):
             cancelled=zeros(),
             inflation=zeros(),
             linear=linear,
+            free_curvature=zeros(p, p) if boxed else None,
         )
 
     def times(self, units: Units) -> "Evaluation":
@@ -92,15 +110,18 @@ class Evaluation(NamedTuple):
             compensation=self.linear.compensation * (units.y / units.params)[None],
             sse=self.linear.sse * units.sse,
         )
+        of_curvature = units.sse / jnp.outer(units.params, units.params)
+        free = self.free_curvature
         return self._replace(
             value=self.value * units.sse,
             gradient=self.gradient * (units.sse / units.params),
-            curvature=self.curvature * (units.sse / jnp.outer(units.params, units.params)),
+            curvature=self.curvature * of_curvature,
             sensitivity=self.sensitivity * (units.sse / units.params**2),
             term_sizes=self.term_sizes * units.sse,
             rounding=self.rounding * units.sse,
             cancelled=self.cancelled * units.sse,
             linear=linear,
+            free_curvature=None if free is None else free * of_curvature,
         )
 
 
@@ -126,6 +147,10 @@ class Surface(Protocol):
     @property
     def linked(self) -> Bool[np.ndarray, "p p"]:
         """Which parameters act on the same terms."""
+
+    @property
+    def box(self) -> Box | None:
+        """The bounds of its coefficients, if they have any."""
 
     def evaluate(self, params: Params, guess: Float[Array, "*members m"]) -> Evaluation:
         """Return the value and its derivatives. A good `guess` of the coefficients saves time."""

@@ -28,7 +28,7 @@ class Kink(NamedTuple):
         return -share * small.times(inverse, self.gradient)
 
 
-def between(point: Point, other: Point, inverse: ParamMatrix) -> Kink:
+def between(point: Point, other: Point, inverse: ParamMatrix, sensitivity: Params) -> Kink:
     """Model the objective as the higher of two bowls, one through each point.
 
     The mixture of their gradients that minimises `|g|^2 / 2 + share * depth`, in the metric of
@@ -43,6 +43,10 @@ def between(point: Point, other: Point, inverse: ParamMatrix) -> Kink:
     size = small.quadratic(inverse, jump)
     share = -(jnp.sum(point.gradient * small.times(inverse, jump)) + depth) / size
     near = _SHORT * length < small.quadratic(inverse, point.gradient)
+    # In a narrow valley that bends, a smooth gradient also jumps by that measure. But it does not
+    # by the measure of each parameter alone.
+    scale = jnp.where(sensitivity > 0, sensitivity, 1)
+    near &= jnp.sum(jump**2 / scale) > _ABRUPT * jnp.sum(step**2 * scale)
     crossed = near & (size > _ABRUPT * length) & (share > 0) & (share < 1)
     gradient = jnp.where(crossed, point.gradient + share * jump, point.gradient)
     return Kink(found=crossed, gradient=gradient, depth=jnp.where(crossed, share * depth, 0))

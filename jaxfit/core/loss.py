@@ -108,17 +108,17 @@ def robust_coefficients(
 ) -> Coefficients:
     """Minimise the `total` loss, from the least-squares coefficients.
 
-    `reweighted(coefficients, floor)` returns the step that minimises `Loss.as_squares`, and the
-    squared distance that it moves the residuals. At the `highest_floor` a step is sure to descend.
+    `reweighted(coefficients, floor)` returns those that minimise `Loss.as_squares`, and the
+    squared distance that they move the residuals. At the `highest_floor` a step is sure to descend.
     """
     eps = epsilon(start)
 
     def improve(state: _Reweighting) -> _Reweighting:
-        step, distance = reweighted(state.coefficients, state.floor)
-        after = total(state.coefficients + step)
+        trial, distance = reweighted(state.coefficients, state.floor)
+        after = total(trial)
         better = (after <= state.total * (1 + 16 * eps)) | (state.floor == highest_floor)
         return _Reweighting(
-            coefficients=jnp.where(better, state.coefficients + step, state.coefficients),
+            coefficients=jnp.where(better, trial, state.coefficients),
             total=jnp.where(better, after, state.total),
             floor=jnp.where(better, state.floor / 4, jnp.minimum(state.floor * 16, highest_floor)),
             remaining=jnp.where(distance > eps**1.25 * state.total, state.remaining - 1, 0),

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Generic, Literal, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +24,12 @@ class Frame(NamedTuple, Generic[Value]):
     reach: Value
     level: Value
 
+    def into(self: "Frame[Any]", coefficients: Any, powers: int) -> Any:
+        """Convert coefficients whose first are of plain `powers` of `t - origin`."""
+        place = np.arange(coefficients.shape[-1]).reshape((1,) * self.level.ndim + (-1,))
+        level = self.level[..., None] * (place == 0)
+        return (coefficients - level) * self.reach[..., None] ** np.where(place < powers, place, 0)
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Traits:
@@ -35,14 +41,16 @@ class Traits:
     """How many of its first columns are the powers of time in that frame."""
     comparable_columns: bool = False
     """Whether the columns are finite and of one size, so that a tiny one is rounding noise."""
-    salvages_errors: bool = False
-    """Whether a degenerate fit keeps its covariance, for the family to strike out what is lost."""
+    diagnosed_later: bool = False
+    """Whether its family finds out what has merged or run away, and strikes out those errors."""
     min_dof: int = 1
     """With fewer degrees of freedom than this, a series is too short."""
     pointwise: bool = True
     """Whether each value depends on its own point alone, so that series can be cut and padded."""
     has_kinks: bool = False
     """Whether its slopes may jump, as those of `abs` do."""
+    steep: bool = False
+    """Whether a slope may be infinite, as that of `sqrt` is at zero."""
     inexact: bool = False
     """Whether its values or slopes may be far less accurate than their precision."""
     shares_shape: bool = False

@@ -2,14 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from jaxfit.core.active_set import Box
 from jaxfit.core.elimination import GramRoute, StableRoute
+from jaxfit.core.evaluation import Units
 from jaxfit.core.loss import POISSON, ROBUST_LOSSES, Loss, Poisson, Robust
+from jaxfit.core.member import Series
 from jaxfit.core.model import Frame, Model, shared_coefficients
-from jaxfit.core.objective import Objective, Series, Units
+from jaxfit.core.objective import Objective
 from jaxfit.core.series import Extent, Moments, find_extent, find_moments, first_status
 from jaxfit.core.slopes import Partials
 from jaxfit.core.status import RUNNING, Status
@@ -33,8 +37,12 @@ def set_up(
     stable: bool,
     loss: str = "linear",
     f_scale: Scalar | float = 1.0,
+    box: Box | None = None,
 ) -> Problem:
-    """Survey the series, and build the objective in units taken from them and from the start."""
+    """Survey the series, and build the objective in units taken from them and from the start.
+
+    The `box` is in the caller's units, with any trend in plain powers of `t - origin`.
+    """
     p = len(start)
     m = model.width(p)
     dtype = start.dtype
@@ -98,8 +106,18 @@ def set_up(
         route=route,
         partials=Partials.of(model.dependence(p)),
         stiffness=stiffness,
+        box=None if box is None else _in_frame(box, model, frame, units),
     )
     return Problem(objective=objective, status=status, dof=dof)
+
+
+def _in_frame(box: Box, model: Model, frame: Frame[Scalar], units: Units) -> Box:
+    """Convert bounds to the coefficients that the objective solves for."""
+
+    def converted(bound: Array) -> Array:
+        return (frame.into(bound, model.traits.powers) / units.y).astype(units.y.dtype)
+
+    return jax.tree.map(converted, box)
 
 
 def _without_negative_counts(series: Series) -> Series:

@@ -25,6 +25,7 @@ class Quadratic:
     traits: Traits
     stable = True
     is_sharp = False
+    box = None
 
     @property
     def linked(self) -> Bool[np.ndarray, "p p"]:

@@ -15,8 +15,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxfit.core import kinks, small, stopping
+from jaxfit.core.active_set import Box
 from jaxfit.core.evaluation import LOSABLE_DIGITS, Evaluation, Surface
+from jaxfit.core.model import Traits
 from jaxfit.core.rule import Point, Proposal, StepRule
+from jaxfit.core.runaway import Watch
 from jaxfit.core.series import first_status
 from jaxfit.core.status import ILL_CONDITIONED, RUNNING, Status
 from jaxfit.core.tiles import with_entry
@@ -26,6 +29,9 @@ Tree = TypeVar("Tree")
 
 # A sum of squares is good to about this many rounding errors of what was added up.
 _VALUE_ERRORS = 16
+# How far inside a bound to look, as eps to this power of the parameter's size.
+_PROBE_EXPONENT = 0.5
+_NOT_PROBED, _PROBING, _PROBED = range(3)
 
 
 class State(NamedTuple):
@@ -39,9 +45,12 @@ class State(NamedTuple):
     evaluations: Count
     history: stopping.History
     status: Count
+    watch: Watch | None
+    probe: Count | None
+    """For a steep model, how far it has got with looking inside its bounds."""
 
     @classmethod
-    def blank(cls, rule: StepRule, evaluation: Evaluation) -> "State":
+    def blank(cls, rule: StepRule, evaluation: Evaluation, traits: Traits) -> "State":
         """Return the state before the first pass, shaped after `evaluation`."""
         params = evaluation.gradient
         value = evaluation.value
@@ -63,6 +72,10 @@ class State(NamedTuple):
             evaluations=none,
             history=stopping.begin_history(point),
             status=none,
+            watch=None
+            if traits.diagnosed_later
+            else Watch.at(params, evaluation, point.curvature, none),
+            probe=none if traits.steep else None,
         )
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), state)
 
@@ -97,6 +110,7 @@ class Solver:
     start: Params
     lower: Params
     upper: Params
+    dof: Count
 
     def run(
         self, state: State, status: Count, go_on: Callable[[Count, Flag], Flag], log_length: int = 0
@@ -129,6 +143,7 @@ class Solver:
         reviewed, moved, failure = self._review(state, trial, evaluation)
         distance = self._distance(state, reviewed, trial, moved)
         judged = self._judge(reviewed, distance, failure)
+        judged = self._watch(judged, distance, is_first=state.evaluations == 0)
         return self._with_next_trial(judged, distance), moved
 
     def _evaluate(self, state: State) -> tuple[Point, Evaluation]:
@@ -147,6 +162,15 @@ class Solver:
         first = state.evaluations == 0
         finite = trial.sse < jnp.inf
         accept, reviewed = self.rule.review(state.rule, self._show(state.point), self._show(trial))
+        afresh = first
+        if state.probe is not None:  # A probe is no step of the rule's, so it is not asked.
+            probing = state.probe == _PROBING
+            accept = jnp.where(
+                probing, trial.sse < state.point.sse - state.point.resolution, accept
+            )
+            afresh |= probing & accept
+            probe = jnp.where(probing, _PROBED, state.probe)
+            state = state._replace(probe=jnp.where(accept, _NOT_PROBED, probe))
         moved = first | (accept & finite)
         history = stopping.record(state.history, state.point, trial, moved, self.limits)
         failure = first_status(
@@ -157,7 +181,7 @@ class Solver:
         state = state._replace(
             point=_select(moved, trial, state.point, like=trial),
             evaluation=_select(moved, evaluation, state.evaluation, like=evaluation),
-            rule=_select(first, self.rule.init(self._show(trial)), reviewed, like=state.rule),
+            rule=_select(afresh, self.rule.init(self._show(trial)), reviewed, like=state.rule),
             evaluations=state.evaluations + state.search_evaluations + 1,
             history=_select(first, stopping.begin_history(trial), history, like=history),
         )
@@ -176,7 +200,7 @@ class Solver:
         unmixed = jnp.where(before.point.gradient == 0, 0, before.evaluation.gradient)
         left = before.point._replace(gradient=unmixed)
         other = _select(moved & (before.evaluations > 0), left, trial, like=trial)
-        kink = kinks.between(point, other, inverse.matrix)
+        kink = kinks.between(point, other, inverse.matrix, evaluation.sensitivity)
         # Across a kink the SSE changes to first order, so the tolerance is not squared there.
         gap = small.quadratic(inverse.matrix, kink.gradient) / 2
         gap = jnp.where(kink.found, (gap + kink.depth) ** 2 / point.sse, gap)
@@ -204,9 +228,31 @@ class Solver:
             variances = small.diagonal(distance.inverse.matrix)
             inflation = jnp.max(variances * evaluation.sensitivity, initial=1)
             sound = inflation * evaluation.inflation < epsilon(point.sse) ** -LOSABLE_DIGITS
-            status = jnp.where(sound & distance.inverse.definite, status, ILL_CONDITIONED)
+            # A parameter that has no effect at all, as with an amplitude of zero, loses nothing.
+            kept = jnp.all((variances > 0) | (evaluation.sensitivity == 0))
+            status = jnp.where(sound & kept, status, ILL_CONDITIONED)
         status = first_status((failure != RUNNING, failure), otherwise=status)
         return state._replace(point=point, history=history, status=status)
+
+    def _watch(self, state: State, distance: _Distance, *, is_first: Flag) -> State:
+        """End a fit that runs away."""
+        if state.watch is None:
+            return state
+        evaluation = state.evaluation
+        now = Watch.at(state.point.params, evaluation, distance.inverse.matrix, state.history.steps)
+        watch = state.watch.updated(now, self.dof, state.point.resolution, is_first)
+        free = jnp.full_like(evaluation.linear.coefficients, jnp.inf)
+        box = self.objective.box or Box(lower=-free, upper=free)
+        lower = jnp.concatenate([self.lower, box.lower.ravel()])
+        upper = jnp.concatenate([self.upper, box.upper.ravel()])
+        # A fit that has converged has a minimum, however flat, unless rounding has hidden a way on.
+        hidden = jnp.any(watch.running & (now.variances == 0))
+        undecided = (state.status == RUNNING) | (state.status == Status.STALLED.value)
+        undecided |= hidden & (state.status == Status.CONVERGED.value)
+        ran = undecided & watch.escapes(now, lower, upper)
+        return state._replace(
+            watch=watch, status=jnp.where(ran, Status.RUNAWAY.value, state.status)
+        )
 
     def _with_next_trial(self, state: State, distance: _Distance) -> State:
         """Ask the rule where to go next."""
@@ -217,11 +263,27 @@ class Solver:
             step = jnp.where(distance.kink.found, along_seam, step)
         if getattr(self.rule, "stays_near", False):
             step = self._shortened(step, state.evaluation)
+        if state.probe is not None:
+            state, step = self._probed(state, step)
         return state._replace(
             rule=_cast(proposal.state, like=state.rule),
             trial=state.point.params + step,
             search_evaluations=jnp.asarray(proposal.evaluations, jnp.int32),
         )
+
+    def _probed(self, state: State, step: Params) -> tuple[State, Params]:
+        """Look just inside a bound before ending on it, as an infinite slope counts as zero."""
+        assert state.probe is not None
+        params = state.point.params
+        inward = (params <= self.lower) * 1 - (params >= self.upper)
+        on_a_bound = (state.status == Status.CONVERGED.value) & jnp.any(inward != 0)
+        probing = on_a_bound & (state.probe == _NOT_PROBED)
+        size = epsilon(params) ** _PROBE_EXPONENT * jnp.maximum(jnp.abs(params), 1)
+        state = state._replace(
+            probe=jnp.where(probing, _PROBING, state.probe),
+            status=jnp.where(probing, RUNNING, state.status),
+        )
+        return state, jnp.where(probing, inward * size, step)
 
     def _shortened(self, step: Params, evaluation: Evaluation) -> Params:
         """Keep a step from changing any term by more than its own size.

@@ -32,6 +32,7 @@ class Status(IntEnum):
     BAD_START = 12
     RANGE_TOO_WIDE = 13
     BAD_COUNTS = 14
+    RUNAWAY = 15
 
     @property
     def message(self) -> str:
@@ -44,7 +45,7 @@ class Status(IntEnum):
 
 def was_fitted(status: Codes) -> Codes:
     """Find the series that have estimates, however good. The rest could not begin."""
-    return status < Status.EMPTY.value
+    return (status < Status.EMPTY.value) | (status == Status.RUNAWAY.value)
 
 
 _MESSAGES = {
@@ -85,4 +86,8 @@ _MESSAGES = {
         "end of period_range."
     ),
     Status.BAD_COUNTS: "A count is negative. Fit the raw counts, with any background in the model.",
+    Status.RUNAWAY: (
+        "The curve is good, but its best fit is at infinity: some parameters go on without limit "
+        "while the SSE has stopped falling. Their errors are infinite. Bound them, or fix one."
+    ),
 }

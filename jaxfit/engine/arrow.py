@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfit.core.elimination import INVOLVED
 from jaxfit.core.small import PIVOT_CUTOFF
 
 
@@ -21,8 +22,10 @@ class Inverse(NamedTuple):
     """The inverse of a block of a matrix, with zeros around it."""
 
     matrix: Float[np.ndarray, "*batch p p"]
-    definite: Bool[np.ndarray, "*batch"]
-    """If not, the directions that are lost in rounding have been left out."""
+    null: Float[np.ndarray, "*batch p p"]
+    """Each column is zero, or a direction that is lost in rounding and has been left out."""
+    undetermined: Bool[np.ndarray, "*batch p"]
+    """The parameters that take part in those."""
 
 
 class Arrow(NamedTuple):
@@ -96,7 +99,9 @@ def invert(
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix * scales, posinf=0, neginf=0))
     kept = values > PIVOT_CUTOFF * eps
     reciprocal = kept / np.where(kept, values, 1)
+    lost = vectors * ~kept[..., None, :]
     return Inverse(
         matrix=(vectors * reciprocal[..., None, :]) @ vectors.mT * scales,
-        definite=kept.sum(axis=-1) == chosen.sum(axis=-1),
+        null=scale[..., None] * lost,
+        undetermined=chosen & (np.sum(lost**2, axis=-1) > INVOLVED),
     )

@@ -23,6 +23,8 @@ class BatchModel(Model):
     """If so, the solver pauses after every pass, for `linearise` to evaluate the model."""
     covariance: Float[np.ndarray, "n n"] | None = None
     """Of the points, if they are not independent."""
+    bounded: bool = False
+    """Whether the user has bounded it. The default rule then begins with shorter steps."""
 
     def sized(self, length: int) -> Model:
         """Return the model for tiles of this many points. Only that one has to be a pytree."""
@@ -88,6 +90,8 @@ class Estimates(NamedTuple):
     evaluations: Int[np.ndarray, "rows members"]
     active_bounds: Int[np.ndarray, "rows members p"]
     frame: Frame[Float[np.ndarray, "rows members"]]
+    active_coefficients: Int[np.ndarray, "rows members m"] | None = None
+    """Like `active_bounds`, if the coefficients have bounds."""
     path: Path | None = None
     variance: Float[np.ndarray, "#rows members"] | None = None
     """If given, `covariance` and `variance_of_mean` have yet to be multiplied by this."""

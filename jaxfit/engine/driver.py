@@ -18,8 +18,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfit.core.rule import StepRule
 from jaxfit.core.solver import Log
-from jaxfit.core.status import ILL_CONDITIONED, RUNNING
-from jaxfit.engine import linear
+from jaxfit.core.status import ILL_CONDITIONED, RUNNING, Status
+from jaxfit.engine import linear, pins
 from jaxfit.engine.arrow import Arrow
 from jaxfit.engine.cache.compiling import can_be_one_function
 from jaxfit.engine.cache.staging import programs_in
@@ -30,7 +30,7 @@ from jaxfit.engine.measures import ExactHessian
 from jaxfit.engine.members import Members
 from jaxfit.engine.options import MAX_STEPS, MOST, Options
 from jaxfit.engine.packing import Packing
-from jaxfit.engine.rules import as_data
+from jaxfit.engine.rules import as_data, default_as_data
 from jaxfit.engine.sharing import GlobalFit
 from jaxfit.engine.starts import MemberStarts, Starts
 from jaxfit.engine.workers import current_device
@@ -76,7 +76,8 @@ class Driver:
         self, model: BatchModel, chunk: Chunk, starts: Starts
     ) -> Iterator[tuple[Indices, Estimates]]:
         """Yield sets of rows with their estimates. Rows that need no iterating come apart."""
-        if starts.params.shape[-1] or not (design := self._design(model, chunk)):
+        iterated = starts.params.shape[-1] or starts.box is not None
+        if iterated or not (design := self._design(model, chunk)):
             yield np.arange(len(chunk.y)), self.fit(model, chunk, starts)
             return
         left = np.ones(len(chunk.y), bool)
@@ -101,6 +102,18 @@ class Driver:
         if padded is not model:
             used = np.split(~np.asarray(padded.idle(slots)), [-slots])
             return self.fit(padded, chunk, starts.padded(slots), worth_rescue).only(*used)
+        estimates = self._fit_arranged(model, chunk, starts, worth_rescue)
+        if (softened := pins.softened(chunk, estimates, self._eps)) is not None:
+            rows, part = softened
+            refit = self._fit_arranged(model, part, starts.pick(rows), True)
+            refit.evaluations[:] += estimates.evaluations[rows]
+            better = (refit.status == Status.CONVERGED).any(axis=1)
+            estimates = trees.store(estimates, rows[better], trees.pick(refit, better))
+        return estimates
+
+    def _fit_arranged(
+        self, model: BatchModel, chunk: Chunk, starts: Starts, worth_rescue: np.ndarray | bool
+    ) -> Estimates:
         whole = None
         total = len(chunk.y)
         for rows, arranged, part in model.arrange(chunk):
@@ -120,7 +133,7 @@ class Driver:
             return Driver(options, single=False, held=held).fit(model, chunk, starts)
 
         members = Members(fit_alone, chunk, starts, self._eps)
-        rule = self._rule(int(starts.shared.sum()))
+        rule = self._rule(model, int(starts.shared.sum()))
         return GlobalFit(members, rule, self.options, model.traits.inexact).run()
 
     def _fit(
@@ -173,12 +186,12 @@ class Driver:
             given = given.reshape(chunk.series.size, 1, given.shape[-1])
             chunk = chunk.alone()
             at = alone
-        bounded = np.hstack([at.params, at.lower, at.upper])
+        bounded = at.as_vectors()
         parts = []
         for rows, arranged_model, arranged in model.arrange(chunk):
             linearised = arranged_model.linearise(arranged, at.pick(rows), False)
             advance, layout, shared = self._prepare(
-                arranged_model, linearised, at.params.shape[1], stable=stable, whole=bool(of_points)
+                arranged_model, linearised, at, stable=stable, whole=bool(of_points)
             )
             kernel = kernel_of(advance)
             size = layout.rows_at_once(arranged.length)
@@ -212,8 +225,10 @@ class Driver:
     def _eps(self) -> float:
         return float(np.finfo(self.options.precision).eps)
 
-    def _rule(self, p: int) -> StepRule:
+    def _rule(self, model: BatchModel, p: int) -> StepRule:
         """Return the rule for `p` parameters, with its settings as data."""
+        if self.options.step is None:
+            return default_as_data(self.options.precision, model.bounded)
         if p not in self._rules:
             self._rules[p] = as_data(self.options.step, p, self.options.precision)
         return self._rules[p]
@@ -237,12 +252,13 @@ class Driver:
             return self._designs[key]
 
     def _prepare(
-        self, model: BatchModel, chunk: Chunk, p: int, *, stable: bool, whole: bool = False
+        self, model: BatchModel, chunk: Chunk, starts: Starts, *, stable: bool, whole: bool = False
     ) -> tuple[Advance, OneByOne | Vmapped, Float[np.ndarray, "size"]]:
         """Return the kernel, how to run it, and what its rows share."""
         options = self.options
         dtype = self.options.precision
-        rule = self._rule(p)
+        p = starts.params.shape[1]
+        rule = self._rule(model, p)
         traits = model.traits
         pointwise = traits.pointwise
         on_cpu = current_device().platform == "cpu"
@@ -276,6 +292,7 @@ class Driver:
             loss=options.loss,
             stable=stable,
             traced=bool(options.trace),
+            boxed=starts.box is not None,
             for_sharing=self._held is not None,
         )
         layout = vmapped or OneByOne.of(chunk, tile, kernel.width)
@@ -285,18 +302,13 @@ class Driver:
         self, model: BatchModel, chunk: Chunk, starts: Starts, *, stable: bool
     ) -> tuple[Int[np.ndarray, "rows"], Estimates]:
         """Return how each row's loop ended, and its estimates."""
-        total, p = starts.params.shape
+        total = len(starts.params)
         logs: list[tuple[Indices, Log]] = []
-        kernel, layout, shared = self._prepare(model, chunk, p, stable=stable)
+        kernel, layout, shared = self._prepare(model, chunk, starts, stable=stable)
         of_outcome, of_state = kernel.packings
         split = of_outcome.size
         size = layout.rows_at_once(chunk.length)
-        lower = starts.lower
-        upper = starts.upper
-        if self._held is not None:  # Between equal bounds they stay put, and keep their slopes.
-            lower = np.where(self._held, starts.params, lower)
-            upper = np.where(self._held, starts.params, upper)
-        fixed = np.concatenate([starts.params, lower, upper], axis=1)
+        fixed = starts.as_vectors(self._held)
         hosted = model.runs_in_python
         trials = starts
         results = np.empty((total, split))

@@ -8,21 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfit.core import small
-from jaxfit.core.covariance import (
-    final_status,
-    has_sound_terms,
-    joint_covariance,
-    parameter_covariance,
-)
+from jaxfit.core.active_set import Box
+from jaxfit.core.covariance import Errors, final_status, is_meaningful
 from jaxfit.core.evaluation import Evaluation, LinearPart
 from jaxfit.core.loss import Poisson
+from jaxfit.core.member import Series
 from jaxfit.core.model import Frame, Model
-from jaxfit.core.objective import Series
 from jaxfit.core.problem import Problem, set_up
 from jaxfit.core.rule import StepRule
+from jaxfit.core.runaway import with_followers
 from jaxfit.core.solver import Log, Solver, State
 from jaxfit.core.status import Status, was_fitted
 from jaxfit.core.stopping import Limits
@@ -64,8 +61,8 @@ class Outcome(NamedTuple):
 class Advance:
     """Runs the solver on, and reports the fit as it then stands.
 
-    A row's vector holds its start, lower and upper bounds, and `State`. The result holds an
-    `Outcome` and the new state.
+    A row's vector holds its start, its lower and upper bounds, those of each member's coefficients
+    if it is `boxed`, and `State`. The result holds an `Outcome` and the new state.
     """
 
     shared: Packing[Shared]
@@ -76,6 +73,7 @@ class Advance:
     loss: str
     stable: bool
     traced: bool
+    boxed: bool
     for_sharing: bool
     """Whether each row is a member of a global fit, which needs its `Evaluation` and judges it."""
 
@@ -83,6 +81,11 @@ class Advance:
     def most_passes(self) -> int:
         """The passes that one call can take."""
         return _LOG_LENGTH if self.traced else 2**20
+
+    @property
+    def header(self) -> int:
+        """The length of the start and the bounds, with which a row's vector begins."""
+        return 3 * self.p + self.boxed * 2 * self.members * self.m
 
     @functools.cached_property
     def width(self) -> int:
@@ -97,8 +100,9 @@ class Advance:
         members = () if self.members == 1 else (self.members,)
 
         def blank_state(shared: Array) -> State:
-            rule = self.shared.unpack(shared).rule
-            return State.blank(rule, Evaluation.blank(m, p, members, self.dtype))
+            unpacked = self.shared.unpack(shared)
+            evaluation = Evaluation.blank(m, p, members, self.dtype, boxed=self.boxed)
+            return State.blank(unpacked.rule, evaluation, unpacked.model.traits)
 
         def each(*shape: int, dtype: type = float) -> np.ndarray:
             return np.broadcast_to(np.zeros((), dtype), (self.members, *shape))
@@ -107,7 +111,9 @@ class Advance:
         evaluation = None
         if self.for_sharing:
             with jax.enable_x64(True):
-                evaluation = jax.eval_shape(lambda: Evaluation.blank(m, p, (), float))
+                evaluation = jax.eval_shape(
+                    lambda: Evaluation.blank(m, p, (), float, boxed=self.boxed)
+                )
         estimates = Estimates(
             params=each(p),
             coefficients=each(m),
@@ -124,6 +130,7 @@ class Advance:
             steps=count,
             evaluations=count,
             active_bounds=each(p, dtype=np.int8),
+            active_coefficients=each(m, dtype=np.int8) if self.boxed else None,
             frame=Frame(origin=each(), reach=each(), level=each()),
             evaluation=evaluation,
         )
@@ -158,7 +165,7 @@ class Advance:
                 (_STRAGGLERS * busy > lax.axis_size(BLOCK_AXIS)) | (passes < shared.least_passes)
             )
 
-        state = self.packings[1].unpack(row[3 * self.p :])
+        state = self.packings[1].unpack(row[self.header :])
         state, log = solver.run(state, problem.status, go_on, _LOG_LENGTH * self.traced)
         if log is not None:
             units = jax.tree.map(double, problem.objective.units)
@@ -183,8 +190,19 @@ class Advance:
         shared = self.shared.unpack(common)
         p = self.p
         start, lower, upper = (row[k * p : (k + 1) * p].astype(self.dtype) for k in range(3))
+        box = None
+        if self.boxed:
+            members = () if self.members == 1 else (self.members,)
+            bounds = row[3 * p : self.header].reshape(*members, 2, self.m)
+            box = Box(lower=bounds[..., 0, :], upper=bounds[..., 1, :])
         problem = set_up(
-            shared.model, tiles, start, stable=self.stable, loss=self.loss, f_scale=shared.f_scale
+            shared.model,
+            tiles,
+            start,
+            stable=self.stable,
+            loss=self.loss,
+            f_scale=shared.f_scale,
+            box=box,
         )
         unit = problem.objective.units.params
         solver = Solver(
@@ -194,6 +212,7 @@ class Advance:
             start=start / unit,
             lower=lower / unit,
             upper=upper / unit,
+            dof=problem.dof,
         )
         return shared, problem, solver
 
@@ -201,7 +220,8 @@ class Advance:
 def _last_evaluation(problem: Problem, state: State) -> Evaluation:
     """Return the evaluation at the current point, in the caller's units."""
     evaluation = state.evaluation.times(jax.tree.map(double, problem.objective.units))
-    linear = evaluation.linear._replace(full_rank=has_sound_terms(state.evaluation))
+    undetermined = evaluation.linear.undetermined | ~is_meaningful(state.evaluation)
+    linear = evaluation.linear._replace(undetermined=undetermined)
     return evaluation._replace(linear=linear)
 
 
@@ -212,12 +232,13 @@ def _report(
     objective = problem.objective
     evaluation = state.evaluation
     params = state.point.params
-    of_params, determined = parameter_covariance(params, evaluation, objective.is_sharp)
+    errors = Errors.of(params, evaluation, objective.is_sharp)
+    determined = errors.determines(evaluation.linear)
     if not judge:
         determined = jnp.ones_like(determined)
     if objective.stiffness is not None:  # An idle parameter is where it was put, without doubt.
         free = objective.stiffness == 0
-        of_params = jnp.where(jnp.outer(free, free), of_params, 0)
+        errors = errors._replace(covariance=jnp.where(jnp.outer(free, free), errors.covariance, 0))
     units = jax.tree.map(double, objective.units)
     of_sse = units.sse
     spread = double(evaluation.value) / double(problem.dof)
@@ -227,13 +248,16 @@ def _report(
     at_upper = params >= solver.upper
     any_determined = objective.tiles.largest(determined)
 
-    def member(_: Count, series: Series, linear: LinearPart, determined: Flag) -> Estimates:
+    def member(place: Count, series: Series, linear: LinearPart, determined: Flag) -> Estimates:
         extent, moments, frame = series
         status = final_status(state.status, extent, determined)
-        covariance = double(joint_covariance(of_params, linear)) * variance
-        covariance *= small.outer(lax.mul, scale, scale)
-        if objective.traits.salvages_errors:
-            determined |= status == Status.DEGENERATE.value
+        unit = errors.joint(linear)
+        covariance = double(unit) * variance * small.outer(lax.mul, scale, scale)
+        if not objective.traits.diagnosed_later:
+            variances = small.diagonal(unit)[len(params) :]
+            is_open = errors.left_open(evaluation, linear, variances) & ~determined
+            is_open |= with_followers(_running(state, place), unit)
+            covariance = jnp.where(is_open[:, None] | is_open[None], jnp.inf, covariance)
         sse = double(linear.sse) * of_sse
         points = double(extent.points)
         weight = (extent.max_weight / units.weight) ** 2
@@ -242,7 +266,9 @@ def _report(
             deviance = double(evaluation.value) * of_sse
         fitted = was_fitted(status)
         has_params = fitted
-        known = determined & fitted
+        known = fitted
+        if objective.traits.diagnosed_later:
+            known &= determined | (status == Status.DEGENERATE.value)
         if objective.tiles.members > 1:
             # A member with too few points for coefficients of its own has the group's parameters.
             short = status == Status.TOO_SHORT.value
@@ -272,10 +298,20 @@ def _report(
             active_bounds=at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8),
             params=choose(has_params, double(params) * units.params, jnp.nan),
             covariance=choose(known, covariance, jnp.nan),
+            active_coefficients=None if linear.sides is None else linear.sides.astype(jnp.int8),
             frame=frame,
         )
 
     return objective.tiles.each(member, objective.series, evaluation.linear, determined)
+
+
+def _running(state: State, member: Count) -> Bool[Array, "p+m"]:
+    """Mark the estimates of a member that have run away."""
+    assert state.watch is not None
+    running = state.watch.running & (state.status == Status.RUNAWAY.value)
+    p = len(state.point.params)
+    m = state.evaluation.linear.coefficients.shape[-1]
+    return jnp.concatenate([running[:p], lax.dynamic_slice_in_dim(running, p + member * m, m)])
 
 
 def double(x: Array) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfit.core.columns import matmul
-from jaxfit.core.objective import Series
+from jaxfit.core.member import Series
 from jaxfit.core.tiles import Points, Tiles
 from jaxfit.core.types import Count
 from jaxfit.engine.kernel import Advance, double
@@ -78,5 +78,5 @@ class NormalEquations:
             total = tiles.fold(member, add, jnp.zeros((len(scale),) * 2, coefficients.dtype))
             return double(total) * units.sse / jnp.outer(scale, scale)
 
-        given = row[3 * p :].reshape(*objective.series.extent.low.shape, m)
+        given = row[self.advance.header :].reshape(*objective.series.extent.low.shape, m)
         return pack(tiles.each(of_member, objective.series, given))

@@ -97,7 +97,7 @@ class Members:
         params = self.with_shared(before.estimates.params, shared)
         params[~before.fitted] = np.nan
         fits = self.fit(rows, params)
-        astray = before.fitted & (self.statuses(rows, fits) != Status.CONVERGED)
+        astray = before.fitted & ~self._is_settled(rows, fits)
         if astray.any():
             self.start_again(rows, fits, shared, astray)
         return fits
@@ -125,31 +125,42 @@ class Members:
         params[..., self.starts.shared] = shared[:, None]
         return params
 
-    def arrow(self, fits: MemberFits, individual: Bool[np.ndarray, "*#batch p"]) -> Arrow:
+    def arrow(
+        self,
+        fits: MemberFits,
+        individual: Bool[np.ndarray, "*#batch p"],
+        *,
+        for_errors: bool = False,
+    ) -> Arrow:
         """Eliminate some of the members' own parameters from their curvature."""
-        curvature = np.asarray(fits.evaluation.curvature)
-        sensitivity = np.asarray(fits.evaluation.sensitivity)
+        evaluation = fits.evaluation
+        curvature = np.asarray(
+            evaluation.curvature_for_errors if for_errors else evaluation.curvature
+        )
+        sensitivity = np.asarray(evaluation.sensitivity)
         return Arrow.of(curvature, sensitivity, self.starts.shared, individual, self.eps)
 
-    def statuses(self, rows: Indices, fits: MemberFits) -> np.ndarray:
-        """Return each member's status, which is `DEGENERATE` if its own parameters are open."""
+    def _is_settled(self, rows: Indices, fits: MemberFits) -> Bool[np.ndarray, "rows members"]:
+        """Find the members that have converged where each of their own parameters has an effect."""
         evaluation = jax.tree.map(np.asarray, fits.evaluation)
         individual = self.starts.roles.individual
         inverse = invert(evaluation.curvature, evaluation.sensitivity, individual, self.eps)
-        effective = have_effect(
-            inverse.matrix, evaluation.rounding, fits.estimates.params, self.starts.params[rows]
+        variances = 2 * inverse.matrix.diagonal(0, -2, -1)
+        weak = is_weak(
+            fits.estimates.params, self.starts.params[rows], variances, evaluation.rounding
         )
-        determined = inverse.definite & effective & evaluation.linear.full_rank
-        return np.where(fits.fitted & ~determined, Status.DEGENERATE, fits.estimates.status)
+        lost = (inverse.undetermined | weak).any(axis=-1) | evaluation.linear.undetermined.any(
+            axis=-1
+        )
+        return (fits.estimates.status == Status.CONVERGED) & ~lost
 
 
-def have_effect(
-    inverse: Float[np.ndarray, "*batch p p"],
-    rounding: Float[np.ndarray, "*batch"],
+def is_weak(
     params: Float[np.ndarray, "*batch p"],
     starts: Float[np.ndarray, "*batch p"],
-) -> Bool[np.ndarray, "*batch"]:
-    """Whether rounding alone leaves the parameters where they are, by their inverse curvature."""
-    wobble = 2 * inverse.diagonal(0, -2, -1) * rounding[..., None]
+    variances: Float[np.ndarray, "*batch p"],
+    rounding: Float[np.ndarray, "*batch"],
+) -> Bool[np.ndarray, "*batch p"]:
+    """Find the parameters that rounding alone could move by a hundredth of their size."""
     size = np.maximum(np.abs(params), np.where(starts == 0, 1, np.abs(starts)))
-    return np.all(wobble < EFFECTIVE * size**2, axis=-1)
+    return variances * rounding[..., None] >= EFFECTIVE * size**2

@@ -15,6 +15,7 @@ from jaxfit.core.types import STATIC, Flag, Params, Scalar
 from jaxfit.engine.cache.staging import Keyed, Staged, stage
 from jaxfit.steps.base import NumericRule
 from jaxfit.steps.choose import Step, as_rule
+from jaxfit.steps.levenberg_marquardt import LevenbergMarquardt
 
 
 @jax.tree_util.register_dataclass
@@ -66,14 +67,17 @@ class _StagedRule:
 
 
 @functools.cache
-def _default_as_data(dtype: str) -> PyTree:
-    return as_data(as_rule(None), 0, dtype)
+def default_as_data(dtype: str, bounded: bool) -> PyTree:
+    """Return the default rule as a pytree.
+
+    Among bounds, a first step of Gauss-Newton's tends to overshoot to one, or to lose a component
+    there. Heavier damping reaches the lower minimum more often, and in no more steps.
+    """
+    return as_data(LevenbergMarquardt(damping=1.0) if bounded else None, 0, dtype)
 
 
 def as_data(step: Step, p: int, dtype: str) -> PyTree:
     """Return the rule for `p` parameters as a pytree."""
-    if step is None:
-        return _default_as_data(dtype)
     rule = as_rule(step)
     if type(rule).__module__.startswith("jaxfit.") and isinstance(rule, NumericRule):
         return jax.tree.map(np.dtype(dtype).type, rule)

@@ -11,11 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxfit.core.elimination import INVOLVED
 from jaxfit.core.loss import POISSON
 from jaxfit.core.rule import StepRule
 from jaxfit.core.status import RUNNING, Status, was_fitted
 from jaxfit.engine.contract import Estimates, Path
-from jaxfit.engine.members import MemberFits, Members, have_effect
+from jaxfit.engine.members import MemberFits, Members, is_weak
 from jaxfit.engine.options import Options
 from jaxfit.engine.starts import Starts
 from jaxfit.engine.stepping import Sample, Stepper
@@ -55,6 +56,7 @@ class GlobalFit:
         self._shared = self._starts.params[:, 0, self._roles.shared].copy()
         self._fits = members.fit(self._every, self._starts.params)
         self._status = np.full(len(self._every), Status.CONVERGED, np.int32)
+        self._running = np.zeros(self._shared.shape, bool)
         self._iterates = np.zeros(len(self._every), np.int32)
         self._path: list[_Iterate] = []
 
@@ -99,6 +101,7 @@ class GlobalFit:
         upper = self._starts.upper[rows, 0][:, shared]
         stepper = Stepper(
             Starts.at(self._shared[rows], lower, upper),
+            self._dof()[rows],
             self._rule,
             self._options.limits,
             self._options.precision,
@@ -117,6 +120,7 @@ class GlobalFit:
             trees.store(self._fits, groups, current)
             self._shared[moved] = tried[verdict.moved]
             self._status[groups] = verdict.status
+            self._running[groups] = verdict.running & (verdict.status == Status.RUNAWAY)[:, None]
             self._note(moved, verdict.gradient_norm[verdict.moved])
             going_on = verdict.status == RUNNING
             running = running[going_on]
@@ -184,7 +188,8 @@ class GlobalFit:
         """Report each member as part of its group."""
         members = self._fits.estimates
         shape = members.status.shape
-        status = self._statuses()
+        unit, is_open = self._covariance()
+        status = self._statuses(np.asarray(is_open.any(axis=-1)))
         fitted = was_fitted(status)
         dof = np.maximum(self._dof(), 0)[:, None]
         objective = self._fits.objective[:, None]
@@ -197,8 +202,10 @@ class GlobalFit:
             return np.where(fitted.reshape(*shape, *[1] * (values.ndim - 2)), values, np.nan)
 
         params = if_fitted(members.params)
-        covariance = if_fitted(self._covariance() * variance[..., None, None])
-        covariance[status == Status.DEGENERATE] = np.nan
+        covariance = unit * variance[..., None, None]
+        covariance = if_fitted(
+            np.where(is_open[..., None] | is_open[..., None, :], np.inf, covariance)
+        )
         # A member with too few points for parameters of its own still has the group's.
         short = (status == Status.TOO_SHORT)[..., None] & self._roles.shared
         params = np.where(short, np.fmax.reduce(params, axis=1, keepdims=True), params)
@@ -226,28 +233,43 @@ class GlobalFit:
             path=self._joined_path() if self._options.trace else None,
         )
 
-    def _statuses(self) -> Int[np.ndarray, "rows members"]:
+    def _statuses(self, undetermined: Bool[np.ndarray, "rows members"]) -> np.ndarray:
         """Give each member its group's failure, or else its own."""
-        fits = self._fits
-        inverse = self._members.arrow(fits, self._roles.individual).of_shared()
-        starts = self._starts.params[:, 0, self._roles.shared]
-        rounding = np.sum(fits.evaluation.rounding, axis=1)
-        determined = inverse.definite & have_effect(inverse.matrix, rounding, self._shared, starts)
-        sound = determined | (self._status == Status.DIVERGED)
-        of_group = np.where(sound, self._status, Status.DEGENERATE)
-        of_group = np.where(self._dof() < 0, Status.TOO_SHORT, of_group)[:, None]
-        failed = fits.fitted & (of_group != Status.CONVERGED)
-        return np.where(failed, of_group, self._members.statuses(self._every, fits)).astype(
-            np.int32
-        )
+        of_group = np.where(self._dof() < 0, Status.TOO_SHORT, self._status)[:, None]
+        failed = self._fits.fitted & (of_group != Status.CONVERGED)
+        status = np.where(failed, of_group, self._fits.estimates.status)
+        explained = ~was_fitted(status) | np.isin(status, (Status.DIVERGED, Status.RUNAWAY))
+        return np.where(undetermined & ~explained, Status.DEGENERATE, status).astype(np.int32)
 
-    def _covariance(self) -> Float[np.ndarray, "rows members p+m p+m"]:
-        """Return the covariance for unit noise. As in SciPy, it takes no notice of bounds."""
-        linear = jax.tree.map(np.asarray, self._fits.evaluation.linear)
-        of_params = 2 * self._members.arrow(self._fits, self._roles.individual).inverse()
+    def _covariance(
+        self,
+    ) -> tuple[Float[np.ndarray, "rows members p+m p+m"], Bool[np.ndarray, "rows members p+m"]]:
+        """Return the covariance for unit noise, and the estimates that the data leave open.
+
+        As in SciPy, it takes no notice of bounds.
+        """
+        estimates = self._fits.estimates
+        each = jax.tree.map(np.asarray, self._fits.evaluation)
+        linear = each.linear
+        shared = self._roles.shared
+        arrow = self._members.arrow(self._fits, self._roles.individual, for_errors=True)
+        of_params = 2 * arrow.inverse()
         cross = -linear.compensation @ of_params
         of_coefficients = linear.gram_inverse - cross @ linear.compensation.mT
-        return np.block([[of_params, cross.mT], [cross, of_coefficients]])
+
+        of_group = arrow.of_shared()
+        null = np.concatenate([arrow.of_members.null, arrow.follows @ of_group.null[:, None]], -1)
+        params_open = np.sum(null**2, axis=-1) * each.sensitivity > INVOLVED
+        params_open |= arrow.of_members.undetermined
+        params_open[..., shared] |= (of_group.undetermined | self._running)[:, None]
+        variances = of_params.diagonal(0, -2, -1)
+        params_open |= is_weak(estimates.params, self._starts.params, variances, each.rounding)
+        moves = np.sum((linear.compensation @ null) ** 2, axis=-1)
+        coefficients_open = moves > INVOLVED * linear.gram_inverse.diagonal(0, -2, -1)
+        is_open = np.concatenate([params_open, coefficients_open | linear.undetermined], axis=-1)
+        ran = (estimates.status == Status.RUNAWAY)[..., None]
+        is_open |= ran & np.isinf(estimates.covariance.diagonal(0, -2, -1))
+        return np.block([[of_params, cross.mT], [cross, of_coefficients]]), is_open
 
     def _joined_path(self) -> Path:
         estimates = self._fits.estimates

@@ -19,6 +19,10 @@ class Starts:
     params: Float[np.ndarray, "rows p"]
     lower: Float[np.ndarray, "rows p"]
     upper: Float[np.ndarray, "rows p"]
+    box: Float[np.ndarray, "rows members 2 m"] | None = dataclasses.field(
+        default=None, kw_only=True
+    )
+    """The lower and upper bounds of each member's coefficients, if any is finite."""
 
     @staticmethod
     def at(params: np.ndarray, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> "Starts":
@@ -46,7 +50,27 @@ class Starts:
             params=self.params[..., places],
             lower=self.lower[..., places],
             upper=self.upper[..., places],
+            box=self.box,
         )
+
+    def within(self, lower: ArrayLike, upper: ArrayLike, m: int) -> Self:
+        """Bound the `m` coefficients of each lone series."""
+        sides = np.broadcast_arrays(np.asarray(lower, float), upper, np.zeros(m))[:2]
+        box = np.stack(sides, axis=-2)
+        if not np.isfinite(box).any():
+            return self
+        return dataclasses.replace(self, box=spread(box, (len(self.params), 2, m))[:, None])
+
+    def as_vectors(
+        self, held: Bool[np.ndarray, "p"] | None = None
+    ) -> Float[np.ndarray, "rows size"]:
+        """Lay each row out as a kernel takes it. Between equal bounds a parameter is `held`."""
+        parts = [self.params, self.lower, self.upper]
+        if held is not None:
+            parts[1:] = (np.where(held, self.params, bound) for bound in parts[1:])
+        if self.box is not None:
+            parts.append(self.box.reshape(len(self.box), -1))
+        return np.concatenate(parts, axis=1)
 
     def padded(self, p: int) -> "Starts":
         """Add parameters that start at zero and are free, up to `p` in all."""
@@ -75,7 +99,11 @@ class Starts:
         if series.shape[1] == 1:
             some = as_slice(series[:, 0])
             return Starts(
-                rows=rows, params=self.params[some], lower=self.lower[some], upper=self.upper[some]
+                rows=rows,
+                params=self.params[some],
+                lower=self.lower[some],
+                upper=self.upper[some],
+                box=None if self.box is None else self.box[some],
             )
         series = _without_padding(series)
         first = series[rows, np.argmax(np.isfinite(self.params[series]).all(axis=-1), axis=1)]
@@ -87,7 +115,8 @@ class Starts:
                 f"for the group of series {series[row, 0]}; expected its members' bounds to overlap"
             )
         params = np.clip(self.params[first], lower, upper)
-        return Starts(rows=rows, params=params, lower=lower, upper=upper)
+        box = None if self.box is None else self.box[series, 0]
+        return Starts(rows=rows, params=params, lower=lower, upper=upper, box=box)
 
 
 class Roles(NamedTuple):
@@ -133,7 +162,9 @@ class MemberStarts(Starts):
 
     def alone(self) -> Starts:
         shape = -1, self.params.shape[-1]
-        return Starts.at(*(x.reshape(shape) for x in (self.params, self.lower, self.upper)))
+        starts = Starts.at(*(x.reshape(shape) for x in (self.params, self.lower, self.upper)))
+        box = None if self.box is None else self.box.reshape(-1, 1, *self.box.shape[2:])
+        return dataclasses.replace(starts, box=box)
 
     def of_groups(self, series: Int[np.ndarray, "rows members"]) -> "MemberStarts":
         common = Starts.of_params(self, np.flatnonzero(self.shared).tolist()).of_groups(series)
@@ -148,6 +179,7 @@ class MemberStarts(Starts):
             params=merged(self.params, common.params),
             lower=merged(self.lower, common.lower),
             upper=merged(self.upper, common.upper),
+            box=common.box,
             roles=self.roles,
         )
 

@@ -44,17 +44,27 @@ class Verdict(NamedTuple):
     status: Int[np.ndarray, "rows"]
     gradient_norm: Float[np.ndarray, "rows"]
     """At the current point, without the parameters that press on a bound."""
+    running: Bool[np.ndarray, "rows p"]
+    """If the status is `RUNAWAY`, the parameters that ran."""
 
 
 class Stepper:
     """Tell it the objective at each row's `trial`, until that row's status is not `RUNNING`."""
 
     def __init__(
-        self, starts: Starts, rule: StepRule, limits: Limits, dtype: str, *, inexact: bool
+        self,
+        starts: Starts,
+        dof: Int[np.ndarray, "rows"],
+        rule: StepRule,
+        limits: Limits,
+        dtype: str,
+        *,
+        inexact: bool,
     ) -> None:
         rows, p = starts.params.shape
         self.trial = starts.params.copy()
         self._starts = starts
+        self._dof = dof.astype(np.int32)
         self._height = np.full(rows, np.nan)
         settings = rule, limits
         self._settings = np.concatenate(jax.tree.leaves(settings), axis=None, dtype=float)
@@ -72,15 +82,16 @@ class Stepper:
             upper=self._starts.upper[rows],
             trial=self.trial[rows],
             height=self._height[rows],
+            dof=self._dof[rows],
             state=self._states[rows],
             sample=sample,
         )
         blocks = Blocks(kernel=_take_pass, size=_BLOCK, capacity=_CALL_ROWS)
         results = map_rows(blocks, (self._pass, self._settings), given)
-        states, trial, moved, status, gradient_norm = results
+        states, trial, moved, status, gradient_norm, running = results
         self._states[rows] = states
         self.trial[rows] = trial
-        return Verdict(moved=moved, status=status, gradient_norm=gradient_norm)
+        return Verdict(moved=moved, status=status, gradient_norm=gradient_norm, running=running)
 
 
 class _Row(NamedTuple):
@@ -89,6 +100,7 @@ class _Row(NamedTuple):
     upper: np.ndarray
     trial: np.ndarray
     height: np.ndarray
+    dof: np.ndarray
     state: np.ndarray
     sample: Sample
 
@@ -107,7 +119,7 @@ class _Pass:
     def state(self) -> Packing[State]:
         def blank(settings: Array) -> State:
             rule, _ = self.settings.unpack(settings)
-            return State.blank(rule, Evaluation.blank(0, self.p, (), self.dtype))
+            return State.blank(rule, Evaluation.blank(0, self.p, (), self.dtype), Traits())
 
         with jax.enable_x64(True), jax.disable_jit(False):
             settings = jax.ShapeDtypeStruct((self.settings.size,), float)
@@ -149,8 +161,10 @@ def _take_pass(shared: tuple[_Pass, Array], row: _Row) -> tuple[Array, ...]:
         start=scaled(row.start),
         lower=scaled(row.lower),
         upper=scaled(row.upper),
+        dof=jnp.asarray(row.dof),
     )
     state, moved = solver.advance(program.state.unpack(jnp.asarray(row.state)))
     trial = jnp.clip(state.trial * units.params, row.lower, row.upper)
     gradient_norm = jnp.linalg.norm(state.point.gradient * (units.sse / units.params))
-    return pack(state), trial, moved, state.status, gradient_norm
+    assert state.watch is not None
+    return pack(state), trial, moved, state.status, gradient_norm, state.watch.running

@@ -10,6 +10,7 @@ import numpy as np
 from jaxfit.engine.contract import BatchModel, Estimates
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.starts import Starts
+from jaxfit.fitting.attempt import Attempt
 from jaxfit.inference.curve import Curve
 from jaxfit.inference.fields import Fields, fields_of
 from jaxfit.inference.fit import Result
@@ -26,11 +27,9 @@ class Family(abc.ABC, Generic[Result]):
         assert given is not None
         yield given
 
-    def second_starts(
-        self, chunk: Chunk, given: Starts | None, estimates: Estimates, driver: Driver
-    ) -> Starts | None:
-        """Return other starts for rows that failed. The lower of the two fits is kept."""
-        return None
+    def improved(self, attempt: Attempt, given: Starts | None) -> Estimates:
+        """Return the estimates after any further tries. `given` is what `starts` was given."""
+        return attempt.estimates
 
     def state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
         """Return the estimates as users read them."""

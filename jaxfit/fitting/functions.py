@@ -6,12 +6,14 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxfit.core.status import Status
 from jaxfit.engine.contract import Estimates
 from jaxfit.engine.driver import Driver
-from jaxfit.engine.options import MOST, Options
-from jaxfit.engine.starts import Starts
+from jaxfit.engine.options import Options
+from jaxfit.engine.starts import MemberStarts, Starts
+from jaxfit.fitting.attempt import Attempt
 from jaxfit.fitting.family import Family
+from jaxfit.fitting.mirrors import toward_the_starts
+from jaxfit.fitting.second_try import try_again
 from jaxfit.inference import propagation
 from jaxfit.inference.basis import BasisCurve
 from jaxfit.inference.curve import Curve
@@ -26,12 +28,6 @@ from jaxfit.model.parameters import ParameterMap
 from jaxfit.model.ties import Ties
 from jaxfit.model.traced import TracedModel
 from jaxfit.model.untraced import UntracedModel
-
-_WORTH_RETRYING = (Status.MAX_STEPS, Status.STALLED, Status.DEGENERATE, Status.BAD_START)
-# A second try has this many times the steps.
-_PATIENCE = 10
-# If a bound was hit, it keeps this share of the start's distance from it.
-_CLEARANCE = 0.1
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,6 +44,11 @@ class Bases(Family[Fit]):
         if differenced and options.tol is None and options.precision == "float64":
             return dataclasses.replace(options, tol=untraced.TOL)
         return options
+
+    def improved(self, attempt: Attempt, given: Starts | None) -> Estimates:
+        if not attempt.is_watched:
+            toward_the_starts(attempt)
+        return attempt.estimates
 
     def result(self, fields: Fields, batch: Batch) -> Fit:
         return self.kind(fields, self.curve)
@@ -86,40 +87,25 @@ class Functions(Bases):
         assert given is not None
         yield given.of_params(list(self.parameters.stepped))
 
-    def second_starts(
-        self, chunk: Chunk, given: Starts | None, estimates: Estimates, driver: Driver
-    ) -> Starts | None:
-        """Guide the rows that failed to a basin, by their linear starts or away from the bounds."""
+    def improved(self, attempt: Attempt, given: Starts | None) -> Estimates:
         assert given is not None
-        failed = np.isin(estimates.status, _WORTH_RETRYING[not self.patient :]).any(axis=1)
-        if self.guide is None or not failed.any():
-            return None
-        on_a_bound = np.count_nonzero(estimates.active_bounds, axis=(1, 2)) > 0
-        if not len(rows := np.flatnonzero(failed & (on_a_bound | bool(self.curve.linear)))):
-            return None
-        options = driver.options
-        starts = given.pick(rows)
-
-        # A step that is cut at a bound may land where a parameter, such as a width, has no effect.
-        def clear_of(bound: np.ndarray) -> np.ndarray:
-            inner = bound + _CLEARANCE * (starts.params - bound)
-            return np.where(on_a_bound[rows, None] & np.isfinite(bound), inner, bound)
-
-        inside = dataclasses.replace(
-            starts, lower=clear_of(starts.lower), upper=clear_of(starts.upper)
-        )
-        steps = min(_PATIENCE * options.max_steps, MOST)
-        patient = driver.on_the_side(max_steps=steps, tol=options.tol)
-        guide = patient.fit(self.guide, chunk.pick(rows), inside)
-        estimates.evaluations[rows] += guide.evaluations
-        return starts.moved_to(guide.params).of_params(list(self.parameters.stepped))
+        if attempt.is_watched or isinstance(given, MemberStarts):
+            return attempt.estimates
+        if self.guide is not None:
+            stepped = list(self.parameters.stepped)
+            try_again(attempt, given, stepped, self.guide, patient=self.patient)
+        linear_starts = given.params[:, self.parameters.eliminated]
+        toward_the_starts(attempt, linear_starts, self.parameters.held)
+        return attempt.estimates
 
     def state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
-        order = self.parameters.order
         if self.ties.formulas:
             estimates = self._with_ties(estimates)
+        if estimates.active_coefficients is not None:
+            estimates = self._as_results_hold_them(estimates)
+        order = self.curve.parameters.order
         params, every = measured(estimates)
-        if self.parameters.stepped:
+        if self.curve.parameters.stepped:
             every = Measured(*(np.concatenate(x, -1) for x in zip(params, every, strict=True)))
         fields = fields_of(estimates, popt=every.at(order))
         if held := len(self.parameters.held):
@@ -142,11 +128,18 @@ class Functions(Bases):
             return applied(values[..., order])[..., np.argsort(order)]
 
         # Only the rows of the tied parameters change in the square root of the covariance.
-        root = propagation.square_root(estimates.covariance)
+        is_open = np.isinf(estimates.covariance.diagonal(0, -2, -1))
+        root = propagation.square_root(
+            np.where(np.isinf(estimates.covariance), 0, estimates.covariance)
+        )
         effects = np.stack(list(propagation.effects(lambda x: tied(both + x), root, both)), axis=-1)
         is_tied = np.isin(np.argsort(order), self.ties.places)
         root = np.where(is_tied[:, None], effects, root)
-        changed = is_tied | is_tied[:, None]
+        covariance = np.where(is_tied | is_tied[:, None], root @ root.mT, estimates.covariance)
+        for place in self.ties.places:  # What follows from an open parameter is open too.
+            sources = self.ties.sources(self.ties.names[place])
+            of_sources = order[[self.ties.names.index(name) for name in sources]]
+            is_open[..., order[place]] = is_open[..., of_sources].any(axis=-1)
         path = estimates.path
         if path is not None and path.coefficients is not None:
             params = np.broadcast_to(path.params, (*path.coefficients.shape[:-1], p))
@@ -155,6 +148,31 @@ class Functions(Bases):
             path = path._replace(params=along[..., self.parameters.stepped])
         return estimates._replace(
             params=tied(both)[..., :p],
-            covariance=np.where(changed, root @ root.mT, estimates.covariance),
+            covariance=np.where(is_open[..., None] | is_open[..., None, :], np.inf, covariance),
+            path=path,
+        )
+
+    def _as_results_hold_them(self, estimates: Estimates) -> Estimates:
+        """Move the coefficients that have bounds to the `params`."""
+        layout = self.curve.parameters
+        p = len(layout.stepped)
+        places = self.parameters.order[list(layout.stepped + layout.eliminated)]
+
+        def moved(of_params: np.ndarray, of_coefficients: np.ndarray | None) -> list[np.ndarray]:
+            assert of_coefficients is not None
+            shape = *of_coefficients.shape[:-1], of_params.shape[-1]
+            both = np.concatenate([np.broadcast_to(of_params, shape), of_coefficients], axis=-1)
+            return np.split(both[..., places], [p], axis=-1)
+
+        path = estimates.path
+        if path is not None:
+            params, coefficients = moved(path.params, path.coefficients)
+            path = path._replace(params=params, coefficients=coefficients)
+        params, coefficients = moved(estimates.params, estimates.coefficients)
+        return estimates._replace(
+            params=params,
+            coefficients=coefficients,
+            covariance=estimates.covariance[..., places[:, None], places],
+            active_bounds=moved(estimates.active_bounds, estimates.active_coefficients)[0],
             path=path,
         )

@@ -10,7 +10,8 @@ from jaxfit.engine.driver import Driver
 from jaxfit.engine.options import Options
 from jaxfit.engine.plan import is_one_row
 from jaxfit.engine.run import map_chunks
-from jaxfit.engine.starts import Starts, of_group
+from jaxfit.engine.starts import Starts
+from jaxfit.fitting.attempt import Attempt
 from jaxfit.fitting.family import Family
 from jaxfit.fitting.refit import Refitter
 from jaxfit.inference import warning
@@ -18,7 +19,6 @@ from jaxfit.inference.fields import COVARIANCES, Fields, NoiseKind, with_varianc
 from jaxfit.inference.fit import Result
 from jaxfit.inference.residuals import Source
 from jaxfit.inference.warning import warn_of_failures
-from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import spread
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.noise.colour import LEAST_DOF, colour
@@ -93,9 +93,10 @@ class _Job:
                 for rows, estimates in driver.fit_in_parts(model, chunk.pick(starts.rows), starts):
                     of_part = starts if len(rows) == len(starts.rows) else starts.pick(rows)
                     part = chunk.pick(of_part.rows)
-                    if second := family.second_starts(part, given, estimates, driver):
-                        estimates = self._lower_of(estimates, part, second)
-                    yield part, self._state(estimates, of_part, part)
+                    attempt = Attempt(
+                        model=model, driver=driver, chunk=part, starts=of_part, estimates=estimates
+                    )
+                    yield part, self._state(family.improved(attempt, given), of_part, part)
 
     def _state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
         fields = self.family.state(estimates, starts, chunk)
@@ -111,12 +112,3 @@ class _Job:
         }
         kind = np.where(noise.known, NoiseKind.COLOURED, NoiseKind.UNKNOWN).astype(np.int8)
         return fields | errors | {"noise": kind}
-
-    def _lower_of(self, first: Estimates, chunk: Chunk, starts: Starts) -> Estimates:
-        second = self.driver.fit(self.family.model, chunk.pick(starts.rows), starts)
-        before = of_group(first.objective[starts.rows])
-        after = of_group(second.objective)
-        lower = np.isfinite(after) & ~(after > before * (1 + 1e-9))
-        first.evaluations[starts.rows] += second.evaluations
-        second.evaluations[:] = first.evaluations[starts.rows]
-        return trees.store(first, starts.rows[lower], trees.pick(second, lower))

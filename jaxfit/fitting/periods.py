@@ -71,7 +71,7 @@ class Sinusoids(Family[SinusoidFit]):
     def _state_found(self, estimates: Estimates, found: Found, chunk: Chunk) -> Fields:
         refused = found.too_wide[:, None] & (estimates.status == Status.BAD_START)
         estimates = estimates._replace(status=np.where(refused, _TOO_WIDE, estimates.status))
-        unfitted = ~was_fitted(estimates.status.min(axis=1))
+        unfitted = np.all(~was_fitted(estimates.status), axis=1)
         chance = found.false_alarm
         if found.test is not None:
             chance = found.test.false_alarm(

@@ -25,7 +25,7 @@ from jaxfit.inputs.batch import Batch, Chunk
 # Beside a plain fit.
 _PROFILE_EFFORT = 8
 _BOOTSTRAP_EFFORT = 500
-_SOUND = Status.CONVERGED, Status.UNRESOLVED, Status.DEGENERATE
+_SOUND = Status.CONVERGED, Status.UNRESOLVED, Status.DEGENERATE, Status.RUNAWAY
 
 
 class Refitter:

@@ -44,10 +44,20 @@ class Sums(Family[Result]):
     curve: SumCurve
 
     def starts(self, chunk: Chunk, given: Starts | None, driver: Driver) -> Iterator[Starts]:
-        yield given or guess_starts(self.model, self.p, driver, chunk, self.limits)
+        """Starts that are given as NaN only bring their bounds."""
+        if given is None or np.isnan(given.params).all():
+            given = guess_starts(self.model, self.p, driver, chunk, self.limits, given)
+        yield given
 
     def state(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
         fit = _with_plain_trend(estimates, self.model.powers)
+        if starts.box is not None and fit.active_coefficients is not None:  # Undo the rounding.
+            lower, upper = np.moveaxis(starts.box, -2, 0)
+            held = np.where(fit.active_coefficients < 0, lower, upper)
+            inside = np.clip(fit.coefficients, lower, upper)
+            fit = fit._replace(
+                coefficients=np.where(fit.active_coefficients, held + 0 * inside, inside)
+            )
         params = np.broadcast_to(fit.params, (*fit.coefficients.shape[:2], self.p))
         both = np.concatenate([params, fit.coefficients], axis=-1)
         fields = fields_of(fit, **component_fields(self.model, both, fit.covariance, self.p))

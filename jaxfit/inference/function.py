@@ -30,7 +30,7 @@ class FunctionCurve(BasisCurve):
 
     names: tuple[str, ...]
     linear: tuple[int, ...]
-    """The places of the parameters that were eliminated. The others below are places too."""
+    """The places of the `coefficients` of the result: those eliminated that have no bounds."""
     form: str
     derivatives: str = "autodiff"
     fixed: tuple[int, ...] = ()
@@ -38,6 +38,8 @@ class FunctionCurve(BasisCurve):
     counts: bool = False
     tied: tuple[int, ...] = ()
     shared: tuple[int, ...] = ()
+    eliminated: tuple[int, ...] = ()
+    """Before format 3, these were only the `linear`."""
 
     @property
     def is_of_counts(self) -> bool:
@@ -114,7 +116,11 @@ def _parameters(names: tuple[str, ...], *places: tuple[int, ...]) -> ParameterMa
 
 
 class CurveFit(Fit):
-    """The full result of `curve_fit`. `params` and `coefficients` are the two parts of `popt`."""
+    """The full result of `curve_fit`.
+
+    `params` and `coefficients` are the two parts of `popt`. A linear parameter that has bounds is
+    among the first, so that `active_bounds` covers every parameter that has any.
+    """
 
     _curve: FunctionCurve
 
@@ -129,7 +135,7 @@ class CurveFit(Fit):
     @property
     def linear(self) -> tuple[str, ...]:
         """The names of the parameters that were found to be linear, and were eliminated."""
-        return self._curve.parameters.named(self._curve.linear)
+        return self._curve.parameters.named(self._curve.eliminated or self._curve.linear)
 
     @property
     def derivatives(self) -> str:

@@ -48,7 +48,8 @@ def derive(
     # An error that is not known spoils only the functions that take its estimate.
     covariances = {name: table[name] for name in COVARIANCES if name in table}
     known = {name: np.nan_to_num(x, posinf=0, neginf=0) for name, x in covariances.items()}
-    unknown = sum((0 * x for x in Named(table, places, "stderr_").values()), np.zeros(()))
+    errors = Named(table, places, "stderr_").values()
+    unknown = sum((np.where(np.isfinite(x), 0, x) for x in errors), np.zeros(()))
 
     def moved(change: np.ndarray) -> np.ndarray:
         return evaluate(Named(curve.moved(table, change), places))

@@ -80,9 +80,11 @@ class _Problems:
         self.fitted = was_fitted(fit.status[row])
         best = np.concatenate([fit.params, fit.coefficients], axis=-1)[row]
         self.best = np.nan_to_num(np.where(self.shared, of_group(best)[:, None], best))
-        self.errors = np.nan_to_num(np.sqrt(fit.covariance.diagonal(0, -2, -1))[row, member])
-        self.lower = self._bound(solved.starts.lower, -np.inf)
-        self.upper = self._bound(solved.starts.upper, np.inf)
+        self.errors = np.nan_to_num(
+            np.sqrt(fit.covariance.diagonal(0, -2, -1))[row, member], posinf=0
+        )
+        self.lower = self._bound(solved.starts.lower, 0, -np.inf)
+        self.upper = self._bound(solved.starts.upper, 1, np.inf)
 
     def equations(self, some: Indices, x: Float[np.ndarray, "some members k"]) -> _Equations:
         """Evaluate the groups at `x`."""
@@ -128,10 +130,17 @@ class _Problems:
         arrow = Arrow.of(ridged, sizes, self.shared, free & ~self.shared, eps=0)
         return [arrow.solve(np.nan_to_num(load), free[:, 0, self.shared]) for load in loads]
 
-    def _bound(self, of_params: np.ndarray, none: float) -> Float[np.ndarray, "problems members k"]:
+    def _bound(
+        self, of_params: np.ndarray, side: int, none: float
+    ) -> Float[np.ndarray, "problems members k"]:
         bound = np.full(self.best.shape, none)
         if self.p:
             bound[..., : self.p] = of_params[self.row].reshape(len(self.row), -1, self.p)
+        if (box := self.solved.starts.box) is not None:
+            frame = trees.pick(self.solved.fit.frame, self.row)
+            bound[..., self.p :] = frame.into(
+                box[self.row, :, side], self.solved.model.traits.powers
+            )
         return bound
 
 

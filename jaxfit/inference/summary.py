@@ -46,6 +46,20 @@ def count_statuses(codes: np.ndarray) -> dict[Status, int]:
     return {Status(code): int(n) for code, n in enumerate(np.bincount(codes.ravel())) if n}
 
 
+def advice(status: Status, table: Fields, curve: Curve) -> str:
+    """Return the message of a status, with the names of any parameters that have run away."""
+    if status != Status.RUNAWAY:
+        return status.message
+    ran = table["status"] == Status.RUNAWAY
+    counts = {
+        name: np.count_nonzero(ran & np.isinf(table[f"stderr_{place.field}"][..., place.index]))
+        for name, place in curve.places(table).items()
+    }
+    names = [name for name, count in counts.items() if count]
+    each = [f"{name} ({counts[name]:,} series)" if ran.ndim else name for name in names]
+    return f"{status.message} Those that ran: {', '.join(each)}."
+
+
 def describe(kind: str, table: Fields, curve: Curve) -> str:
     """Return a table of one fit's estimates, or a batch's count by status."""
     codes = table["status"]
@@ -57,7 +71,7 @@ def describe(kind: str, table: Fields, curve: Curve) -> str:
         f"{kind}: {status}, {table['steps']} steps, sse {table['sse']:.6g}, dof {table['dof']}"
     ]
     if status != Status.CONVERGED:
-        lines.append(status.message)
+        lines.append(advice(status, table, curve))
     if np.isfinite(table["sse"]):
         lines += _OF_NOISE.get(int(table.get("noise", NoiseKind.WHITE)), [])
     listed, estimates = curve.listing(table)

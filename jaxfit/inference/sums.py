@@ -60,7 +60,9 @@ def _measured(
             after = _quantities(component, values + change)
             return {name: after[name] for name in derived}
 
-        variances |= propagation.variance_of(moved, propagation.square_root(covariance), values)
+        is_open = np.isinf(covariance).any(axis=(-2, -1))
+        of_derived = propagation.variance_of(moved, propagation.square_root(covariance), values)
+        variances |= {name: np.where(is_open, np.inf, x) for name, x in of_derived.items()}
     return {name: Measured(x, np.sqrt(variances[name])) for name, x in quantities.items()}
 
 

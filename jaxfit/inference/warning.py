@@ -9,7 +9,7 @@ from types import FrameType
 
 from jaxfit.core.status import Status
 from jaxfit.inference.fit import Fit, Result
-from jaxfit.inference.summary import count_statuses
+from jaxfit.inference.summary import advice, count_statuses
 
 _silent = contextvars.ContextVar("silent", default=False)
 
@@ -38,10 +38,8 @@ def failures(fit: Fit) -> str:
         return ""
     failed = {s: n for s, n in count_statuses(codes).items() if s != Status.CONVERGED}
     counts = ", ".join(f"{n:,} {status}" for status, n in failed.items())
-    advice = " ".join(f"{status}: {status.message}" for status in failed)
-    return (
-        f"{sum(failed.values()):,} of {codes.size:,} series did not converge ({counts}). {advice}"
-    )
+    told = " ".join(f"{status}: {advice(status, fit._table, fit._curve)}" for status in failed)
+    return f"{sum(failed.values()):,} of {codes.size:,} series did not converge ({counts}). {told}"
 
 
 @contextlib.contextmanager

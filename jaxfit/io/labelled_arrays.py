@@ -1,7 +1,9 @@
 """Fit an xarray along one dimension."""
 
+import contextlib
 import functools
 import math
+import threading
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -27,6 +29,8 @@ _DIMENSIONS = {
     **{x: ["component"] for x in ("omega", "period", "frequency", "rate", "unresolved", "p_value")},
     **{x: ["term"] for x in ("amplitude", "phase", "C", "D", "snr")},
 }
+# Dask swaps the warning filters while it builds a graph. Two threads at once would leave them so.
+_building = threading.Lock()
 
 
 def fit_xarray(
@@ -95,16 +99,17 @@ def fit_xarray(
     for name, values in table.items():
         dims.append([unused(d) for d in _DIMENSIONS.get(name.removesuffix("_stderr"), [])])
         sizes.update(zip(dims[-1], values.shape[batch_rank:], strict=True))
-    results = xr.apply_ufunc(
-        lambda *blocks: tuple(fields(*blocks).values()),
-        *arrays,
-        input_core_dims=[[along]] * len(arrays),
-        output_core_dims=dims,
-        dask="parallelized",
-        output_dtypes=[values.dtype for values in table.values()],
-        dask_gufunc_kwargs={"output_sizes": sizes},
-        keep_attrs=False,
-    )
+    with _building if any(array.chunks for array in arrays) else contextlib.nullcontext():
+        results = xr.apply_ufunc(
+            lambda *blocks: tuple(fields(*blocks).values()),
+            *arrays,
+            input_core_dims=[[along]] * len(arrays),
+            output_core_dims=dims,
+            dask="parallelized",
+            output_dtypes=[values.dtype for values in table.values()],
+            dask_gufunc_kwargs={"output_sizes": sizes},
+            keep_attrs=False,
+        )
     dataset = xr.Dataset(dict(zip(map(unused, table), results, strict=True)))
     return dataset.assign_coords(
         {name: x for name, x in data.coords.items() if along not in x.dims}

@@ -35,8 +35,8 @@ class Parameter:
 
     @property
     def can_be_eliminated(self) -> bool:
-        """Whether a plain linear solve in one series could find it, if it were linear."""
-        return self.free and not (self.bounded or self.shared)
+        """Whether a linear solve in one series could find it, if it were linear."""
+        return self.free and not self.shared
 
 
 @dataclasses.dataclass(frozen=True)

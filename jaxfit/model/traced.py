@@ -38,6 +38,7 @@ class TracedModel(BatchModel):
     held: tuple[int, ...] = ()
     """The places of the parameters that stay at their start."""
     covariance: Float[np.ndarray, "n n"] | None = None
+    bounded: bool = False
     _traces: dict[int, Staged] = dataclasses.field(default_factory=dict, init=False)
     _ragged: dict[tuple, "TracedModel"] = dataclasses.field(default_factory=dict, init=False)
 
@@ -90,11 +91,16 @@ class TracedModel(BatchModel):
 
     def sized(self, length: int) -> Model:
         staged = self.staged(length)
-        traits = dataclasses.replace(self.traits, has_kinks=derivatives.has_kinks(staged))
+        traits = dataclasses.replace(
+            self.traits, has_kinks=derivatives.has_kinks(staged), steep=derivatives.is_steep(staged)
+        )
         return _StagedModel(staged=staged, held=self.held, known_traits=traits)
 
     def width(self, p: int) -> int:
         return len(self.staged(self._some_length).result.columns)
+
+    def dependence(self, p: int) -> np.ndarray:
+        return dependence(self.staged(self._some_length), p) & ~np.isin(np.arange(p), self.held)
 
     def terms(self, t: Predictors, params: LooseParams) -> Terms:
         return self.function(t, list(params))

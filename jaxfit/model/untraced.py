@@ -19,14 +19,12 @@ from jaxfit.engine.starts import Starts
 from jaxfit.inputs.arrays import Indices
 from jaxfit.inputs.batch import Chunk, HostPredictors
 from jaxfit.model import arranging
+from jaxfit.model.differences import Differences, largest
 from jaxfit.model.user import UserTerms
 
 TOL = 1e-6
 """Differences leave errors of about 1e-8 in the slopes, which the usual test would wait on."""
 
-_EPS = float(np.finfo(float).eps)
-_LOST = 1e-11  # A change of the model below this share of it is mostly rounding.
-_WIDEST = 1e-5  # The largest difference step, as a share of its parameter or of 1.
 _HUGE = 1e300  # Its square overflows, which fails a trial. NaN would mark a missing point.
 
 
@@ -50,6 +48,7 @@ class UntracedModel(BatchModel):
     slopes: Slopes = dataclasses.field(default_factory=Slopes)
     held: tuple[int, ...] = ()
     covariance: Float[np.ndarray, "n n"] | None = None
+    bounded: bool = False
     whitening: Float[np.ndarray, "n n"] | None = None
 
     runs_in_python = True
@@ -147,37 +146,18 @@ class _Sampler:
         every = np.arange(len(places))
         tangents[:, 0] = base = sample(every, params, forgiving=not self.first)
         counted = ~np.isnan(self.chunk.y[tuple(places.T)])[:, None]
-        size = _size(base, counted)
-        sound = every[np.isfinite(size)]
+        sound = every[np.isfinite(largest(base, counted))]
         if slopes.jacobian is not None:
             for i in sound.tolist():
                 tangents[i, 1:, -1][:, masks[i]] = slopes.jacobian(times[i])(params[i].copy())
             tangents[:, 1:][:, list(model.held)] = 0
             return tangents
-        share = _EPS ** (1 / 3 if slopes.central else 1 / 2) if slopes.step is None else slopes.step
-        steps = share * np.where(params == 0, 1, np.abs(params))
+        differences = Differences(
+            sample=sample, params=params, lower=lower, upper=upper, base=base, counted=counted
+        )
         for j in set(range(p)) - set(model.held):
-            left = sound
-            step = steps[:, j]
-            step = np.where(upper[:, j] - params[:, j] < step, -step, step)
-            widest = _WIDEST * np.maximum(np.abs(params[:, j]), 1)
-            for _ in range(3):
-                ends = [params[left], params[left]]
-                for end, way in zip(ends, (1, -1 * slopes.central), strict=True):
-                    end[:, j] = np.clip(
-                        end[:, j] + way * step[left], lower[left, j], upper[left, j]
-                    )
-                change = sample(left, ends[0]) - (
-                    sample(left, ends[1]) if slopes.central else base[left]
-                )
-                tangents[left, 1 + j] = change / (ends[0] - ends[1])[:, j, None, None]
-                # A step may leave the model's domain, or be too small for a parameter near zero.
-                moved = _size(change, counted[left])
-                lost = (moved <= _LOST * size[left]) & (np.abs(step[left]) < widest[left])
-                wider = np.clip(1e6 * step[left], -widest[left], widest[left])
-                step[left] = np.where(lost, wider, -step[left])
-                if not len(left := left[lost | ~np.isfinite(moved)]):
-                    break
+            share = None if slopes.step is None else np.broadcast_to(slopes.step, p)[j]
+            tangents[sound, 1 + j] = differences.slope(sound, j, share, central=slopes.central)
         return tangents
 
     def _times(self, places: np.ndarray) -> tuple[list[HostPredictors], list]:
@@ -195,10 +175,6 @@ class _Sampler:
         return [
             {key: x[i, mask] for key, x in picked.items()} for i, mask in enumerate(masks)
         ], masks
-
-
-def _size(terms: Float[np.ndarray, "members m+1 n"], counted: np.ndarray) -> np.ndarray:
-    return np.abs(terms).max(axis=(1, 2), where=counted, initial=0)
 
 
 def _is_numerical(error: Exception) -> bool:

@@ -80,7 +80,7 @@ def colour(
         white = measured.as_white * (1 if driver.options.absolute_sigma else scatter)
         covariance = np.where(known[..., None, None], covariance, np.nan_to_num(white))
         covariance = _with_the_others(
-            covariance, np.nan_to_num(fit.covariance), shared_estimates(model, starts)
+            covariance, np.nan_to_num(fit.covariance, posinf=0), shared_estimates(model, starts)
         )
     usable = np.isfinite(fit.covariance) & known.any(axis=1)[:, None, None, None]
     return Colour(

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxfit.core.columns import matmul
 from jaxfit.core.loss import Poisson
-from jaxfit.core.objective import Series
+from jaxfit.core.member import Series
 from jaxfit.core.tiles import Tiles, entry
 from jaxfit.core.trig import sincos
 from jaxfit.core.types import Count, Scalar
@@ -122,7 +122,7 @@ class NoiseKernel:
                 local=measured.local * units.y**2,
             )
 
-        given = row[3 * p :].reshape(*objective.series.extent.low.shape, -1)
+        given = row[self.advance.header :].reshape(*objective.series.extent.low.shape, -1)
         return pack(tiles.each(of_member, objective.series, given))
 
     def _measure(

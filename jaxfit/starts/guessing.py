@@ -22,8 +22,11 @@ _ROUGH_TOL = 1e-5
 _ROUGH_STEPS = 60
 
 
-def guess_starts(model: Sum, p: int, driver: Driver, chunk: Chunk, limits: Limits) -> Starts:
-    """Return starts for the `p` nonlinear parameters of every row."""
+def guess_starts(
+    model: Sum, p: int, driver: Driver, chunk: Chunk, limits: Limits, within: Starts | None = None
+) -> Starts:
+    """Return starts for the `p` nonlinear parameters of every row, `within` any bounds."""
+    within = within or Starts.at(np.zeros((len(chunk.y), p)))
     options = driver.on_the_side(tol=_ROUGH_TOL, max_steps=_ROUGH_STEPS).options
     guessing = _Guessing(
         model=model,
@@ -31,9 +34,10 @@ def guess_starts(model: Sum, p: int, driver: Driver, chunk: Chunk, limits: Limit
         driver=Driver(options, single=False),
         chunk=chunk,
         band=find_band(chunk, limits),
+        within=within,
     )
     (starts,) = add_components(guessing, Starts.at(np.zeros((len(chunk.y), 0))))
-    return _in_order(starts, model)
+    return _in_order(dataclasses.replace(starts, box=within.box), model)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,6 +49,7 @@ class _Guessing:
     driver: Driver
     chunk: Chunk
     band: Band
+    within: Starts
 
     def is_complete(self, stage: Starts) -> bool:
         return stage.params.shape[1] == self.p
@@ -63,7 +68,14 @@ class _Guessing:
         starts = np.concatenate([stage.params[:, None].repeat(tries, axis=1), guesses.starts], 2)
         lower = np.hstack([stage.lower, np.broadcast_to(guesses.lower, (rows, count))])
         upper = np.hstack([stage.upper, np.broadcast_to(guesses.upper, (rows, count))])
-        trials = try_starts(self.driver, self.model, self.chunk, starts, (lower, upper))
+        p = lower.shape[1]
+        lower = np.maximum(lower, self.within.lower[:, :p])
+        upper = np.minimum(upper, self.within.upper[:, :p])
+        starts = np.where(
+            np.isnan(lower[:, None]), starts, np.clip(starts, lower[:, None], upper[:, None])
+        )
+        box = None if self.within.box is None else self.within.box[..., : self.model.width(p)]
+        trials = try_starts(self.driver, self.model, self.chunk, starts, (lower, upper), box=box)
         best = trials.at(np.argmin(trials.score, axis=1)).params
         # If no guess could be fitted, the final fit from the first one says why.
         grown = Starts.at(np.where(np.isnan(best), starts[:, 0], best), lower, upper)
@@ -138,5 +150,13 @@ def _in_order(starts: Starts, model: Sum) -> Starts:
         if block.component.ordered_by is not None and not block.fixed:
             key = block.params[:, block.component.nonlinear_names.index(block.component.ordered_by)]
             places[:, block.params] = block.params[np.argsort(starts.params[:, key], axis=1)]
-    arrays = starts.params, starts.lower, starts.upper
-    return Starts.at(*(np.take_along_axis(x, places, axis=1) for x in arrays))
+    # Copies whose bounds differ have been told apart by the caller, and stay where they are.
+    alike = np.ones(rows, bool)
+    for bound in (starts.lower, starts.upper):
+        alike &= np.all(np.take_along_axis(bound, places, axis=1) == bound, axis=1)
+    if starts.box is not None:
+        for block in model.blocks(p):
+            of_copies = starts.box[..., block.columns]
+            alike &= np.all(of_copies == of_copies[..., :1, :], axis=(1, 2, 3, 4))
+    ordered = np.take_along_axis(starts.params, places, axis=1)
+    return dataclasses.replace(starts, params=np.where(alike[:, None], ordered, starts.params))

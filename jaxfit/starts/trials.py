@@ -1,5 +1,6 @@
 """Fit each row from many starts, roughly, to see which is worth finishing."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,7 @@ def try_starts(
     starts: Float[np.ndarray, "rows tries p"],
     bounds: tuple[Float[np.ndarray, "rows #p"], ...] = (),
     worth_rescue: Bool[np.ndarray, "rows tries"] | None = None,
+    box: Float[np.ndarray, "rows members 2 m"] | None = None,
 ) -> Trials:
     """Fit from every start that is finite."""
     rows, tries, p = starts.shape
@@ -58,6 +60,8 @@ def try_starts(
     for first in range(0, len(owners), each):
         owner, _ = some = owners[first : first + each], places[first : first + each]
         tried = Starts.at(starts[some], *(side[owner] for side in bounds))
+        if box is not None:
+            tried = dataclasses.replace(tried, box=box[owner])
         fit = driver.fit(
             model, chunk.pick(owner), tried, worth_rescue is None or worth_rescue[some]
         )

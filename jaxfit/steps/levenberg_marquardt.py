@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxfit.core import small
 from jaxfit.core.rule import Point, Proposal
@@ -46,9 +47,12 @@ class LevenbergMarquardt(NumericRule):
         )
 
     def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
-        damped = small.add_diagonal(point.curvature + state.correction, state.damping * state.scale)
+        # A parameter that presses on a bound has no gradient, and must not sway the others.
+        free = point.gradient != 0
+        correction = jnp.where(small.outer(lax.bitwise_and, free, free), state.correction, 0)
+        damped = small.add_diagonal(point.curvature + correction, state.damping * state.scale)
         inverse = small.invert(damped)
-        state = state._replace(correction=jnp.where(inverse.definite, state.correction, 0))
+        state = state._replace(correction=jnp.where(inverse.definite, correction, 0))
         return Proposal(-small.times(inverse.matrix, point.gradient), state)
 
     def review(self, state: _State, point: Point, trial: Point) -> tuple[Flag, _State]:
@@ -68,15 +72,23 @@ class LevenbergMarquardt(NumericRule):
             damping=jnp.clip(damping, eps, eps**-2),
             growth=jnp.where(accept, 2, 2 * state.growth),
             scale=scale,
-            correction=jnp.where(settling, _corrected(state.correction, point, trial), 0),
+            correction=jnp.where(settling, _corrected(state.correction, point, trial, decrease), 0),
         )
 
 
-def _corrected(correction: ParamMatrix, point: Point, trial: Point) -> ParamMatrix:
-    """Make the symmetric rank-one change that explains how the gradient moved, if it is modest."""
+def _corrected(
+    correction: ParamMatrix, point: Point, trial: Point, decrease: Scalar
+) -> ParamMatrix:
+    """Make the symmetric rank-one change that explains how the gradient moved, if it is modest.
+
+    The less a step gains, the larger the change may be beside the Gauss-Newton matrix. In a flat
+    valley with large residuals, that matrix is only a small part of the curvature.
+    """
     step = trial.params - point.params
     expected = (point.curvature + trial.curvature) / 2 + correction
-    surprise = trial.gradient - point.gradient - small.times(expected, step)
-    along = jnp.sum(surprise * step)
-    modest = jnp.sum(surprise**2 / stiffness(trial)) < jnp.abs(along)
-    return correction + jnp.where(modest, jnp.outer(surprise, surprise) / along, 0)
+    mismatch = trial.gradient - point.gradient - small.times(expected, step)
+    mismatch = jnp.where((point.gradient != 0) & (trial.gradient != 0), mismatch, 0)
+    along = jnp.sum(mismatch * step)
+    allowance = 1 + (_SETTLING * point.sse / decrease) ** 2
+    modest = jnp.sum(mismatch**2 / stiffness(trial)) < allowance * jnp.abs(along)
+    return correction + jnp.where(modest, jnp.outer(mismatch, mismatch) / along, 0)

@@ -102,7 +102,7 @@ def test_the_full_fit_shows_names_linearity_and_active_bounds():
     fit = curve_fit(
         decay, X, Y[0], START, bounds=([0, 0, -np.inf], [2.5, 9, np.inf]), return_fit=True
     )
-    assert (fit.names, fit.linear) == (("a", "k", "c"), ("c",))
+    assert (fit.names, fit.linear) == (("a", "k", "c"), ("a", "c"))
     assert_array_equal(fit.active_bounds, [1, 0])
     assert_allclose(fit.predict(X), decay(X, *fit.popt, np))
     assert list(fit.to_frame())[2:5] == ["a", "a_stderr", "k"]

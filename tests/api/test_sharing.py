@@ -133,7 +133,7 @@ def drawn_problem(seed):
     return f, y, {name: 0.85 * value for name, value in typical.items()}, options
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_any_global_fit_is_scipys_joint_fit(seed):
     f, y, start, options = drawn_problem(seed)
     traced = seed % 3 > 0

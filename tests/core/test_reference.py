@@ -57,17 +57,22 @@ def columns(basis):
 
 
 def globally(y, c, **options):
-    """The bound keeps the amplitudes from being eliminated, so each member has to be fitted."""
+    """No amplitude is eliminated from a model that cannot be traced, so each member is fitted."""
     return jaxfit.curve_fit(
-        lambda t, k, a, b: a + b * np.exp(-k * t),
+        lambda t, k, a, b: a + b * np.exp(-float(k) * t),
         T,
         y,
         [*c, 1, 1],
-        bounds={"b": (-99, 99)},
         shared=["k"],
+        tol=1e-8,
         return_fit=True,
         **options,
     )
+
+
+def with_a_bound(y, c, **options):
+    """The constant would be positive, so it is held at zero."""
+    return jaxfit.fit(decays, T, y, c, coefficient_bounds=(-np.inf, [0, np.inf]), **options)
 
 
 def two_decays(t, c):
@@ -81,6 +86,7 @@ ROUTES = {
     "two passes": (columns(entangled), entangled, Y[0], [1.7, 2.5, 1]),
     "a user's columns": (columns(decays), decays, Y[0], [0.4, 3]),
     "untraced": (columns(by_math), decays, Y[0], [0.4]),
+    "a held coefficient": (with_a_bound, lambda t, c: decays(t, c)[:, 1:], Y[0] + 1, [0.4]),
     "a group": (grouped, each_its_own, Y, [1.9]),
     "one shape": (functools.partial(grouped, share_shape=True), one_shape, Y, [1.9]),
     "a global fit": (globally, two_decays, Y, [0.4]),
@@ -101,7 +107,9 @@ def assert_steps_as_the_reference(fitter, design, y, c, tolerance):
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_route_has_the_references_value_and_gradient(route):
-    assert_steps_as_the_reference(*ROUTES[route], 1e-5 if route == "untraced" else 1e-9)
+    assert_steps_as_the_reference(
+        *ROUTES[route], 1e-5 if route in ("untraced", "a global fit") else 1e-9
+    )
 
 
 @pytest.mark.parametrize("route", ["one pass", "two passes"])

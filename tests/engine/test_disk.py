@@ -2,15 +2,18 @@
 
 import errno
 import os
+import shutil
 import stat
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+import jaxfit
 from jaxfit.engine import packing
 from jaxfit.engine.cache import disk, programs
 
@@ -179,3 +182,13 @@ def test_a_program_that_calls_lapack_runs_in_a_process_that_has_compiled_nothing
     equal_starts = "jaxfit.fit_sinusoids(x, np.sin(3 * x) + x**2, omega=[3, 3])\nprint("
     command = [sys.executable, "-W", "ignore", "-c", SCRIPT.replace("print(", equal_starts)]
     assert [int(subprocess.check_output(command)) for _ in "ab"] == [3, 0]
+
+
+@pytest.mark.parametrize("changed", ["__init__.py", "core/kinks.py", "steps/newton.py"])
+def test_a_change_anywhere_in_the_source_makes_new_entries(changed, tmp_path, monkeypatch):
+    root = Path(jaxfit.__file__).parent
+    copy = Path(shutil.copytree(root, tmp_path / "jaxfit"))
+    monkeypatch.setattr(disk, "__file__", copy / Path(disk.__file__).relative_to(root))
+    before = disk._source_digest()
+    (copy / changed).write_text("")
+    assert disk._source_digest() != before

@@ -140,7 +140,7 @@ def _trim(place: Path) -> None:
 
 def _source_digest() -> str | None:
     """Describe jaxfit's files as they are on import; an edit after that is not what runs."""
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     with contextlib.suppress(OSError):
         sources = [path.read_bytes() for path in sorted(root.rglob("*.py"))]
         return hashlib.sha256(b"\0".join(sources)).hexdigest() if sources else None

@@ -85,6 +85,11 @@ def has_kinks(model: Staged) -> bool:
     return bool(primitives(model.jaxpr) & _KINKED)
 
 
+def is_steep(model: Staged) -> bool:
+    """Whether the program has an operation whose slope can be infinite where its value is not."""
+    return bool(primitives(model.jaxpr) & _STEEP)
+
+
 def can_differentiate(model: Staged, t: Predictors, params: list) -> bool:
     """Whether forward mode works on the model, for a batch."""
     names = primitives(model.jaxpr)
@@ -116,16 +121,47 @@ def by_differences(model: Staged, t: Predictors, params: list[Scalar]) -> Terms:
         total = jax.tree.map(jnp.zeros_like, value)
         for j, (param, tangent) in enumerate(zip(params, tangents[1], strict=True)):
             if not isinstance(tangent, jax.custom_derivatives.SymbolicZero):
-                step = epsilon(param) ** (1 / 3) * jnp.where(param == 0, 1, jnp.abs(param))
-                step = jax.lax.stop_gradient(step)
-                sides = (
-                    terms(given, [*params[:j], param + x, *params[j + 1 :]]) for x in (step, -step)
+
+                def moved(step: Scalar, j: int = j) -> Terms:
+                    return terms(given, [*params[:j], params[j] + step, *params[j + 1 :]])
+
+                step, above, below = _central(moved, value, param)
+                total = jax.tree.map(
+                    functools.partial(_add, tangent / (2 * step)), total, above, below
                 )
-                total = jax.tree.map(functools.partial(_add, tangent / (2 * step)), total, *sides)
         return value, total
 
     terms.defjvp(slopes, symbolic_zeros=True)
     return terms((model, t), params)
+
+
+def _central(
+    moved: Callable[[Scalar], Terms], value: Terms, param: Scalar
+) -> tuple[Scalar, Terms, Terms]:
+    """Return a step, and the terms on both sides. It is chosen as in `differences._narrowed`."""
+    param = jax.lax.stop_gradient(param)
+    eps = epsilon(param)
+    size = jnp.where(param == 0, 1, jnp.abs(param))
+
+    def largest(terms: Terms) -> Scalar:
+        each = [jnp.nanmax(jnp.abs(x), initial=0) for x in jax.tree.leaves(terms)]
+        return jax.lax.stop_gradient(functools.reduce(jnp.maximum, each))
+
+    def narrow(carry: tuple) -> tuple:
+        step = (param + carry[0]) - param
+        above = moved(step)
+        below = moved(-step)
+        change = largest(jax.tree.map(jnp.subtract, above, below))
+        bend = largest(jax.tree.map(lambda a, b, c: a + b - 2 * c, above, below, value))
+        best = jnp.cbrt(eps * size * (step * jnp.maximum(change / bend, 1)) ** 2)
+        shorter = (bend > eps**0.5 * largest(value)) & (best < step / 2)
+        return jnp.where(shorter, best, 0), step, above, below
+
+    first = eps ** (1 / 3) * size
+    _, step, above, below = jax.lax.while_loop(
+        lambda x: x[0] > 0, narrow, (first, first, value, value)
+    )
+    return step, above, below
 
 
 def _with_wide_callbacks(jaxpr: core.Jaxpr) -> core.Jaxpr:

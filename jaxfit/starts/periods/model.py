@@ -49,7 +49,7 @@ class Periodic(Sum):
             origin=self.origin,
             powers=self.powers,
             comparable_columns=Sinusoid.unit_columns,
-            salvages_errors=True,
+            diagnosed_later=True,
             shares_shape=self.shares_shape,
         )
 
