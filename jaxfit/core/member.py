@@ -15,7 +15,7 @@ term of Golub and Pereyra's that vanishes with r:
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,9 @@ if TYPE_CHECKING:
 _MAX_PASSES = 3
 # Summing over the points leaves about this many rounding errors, even with orthogonal columns.
 _SUMMING_ERRORS = 100
+
+# Gives the weighted terms over a tile at some parameters, and the tile's values.
+_TermsOver: TypeAlias = Callable[[Points], tuple[Terms, Samples]]
 
 
 class Series(NamedTuple):
@@ -104,10 +107,11 @@ class Member:
             norms = small.times(mixture.T**2, norms)
         value = sse = lax.max(gram[-1, -1], gram.dtype.type(0))
         if loss is not None:
-            value = self._total(loss.total, params, coefficients)
-            sse = self._total(_squares, params, coefficients)
+            terms_over = self._terms_at(params)
+            value = self._total(loss.total, terms_over, coefficients)
+            sse = self._total(_squares, terms_over, coefficients)
         elif route.shared:
-            value = sse = self._total(_squares, params, coefficients)
+            value = sse = self._total(_squares, self._terms_at(params), coefficients)
         if route.shared:  # Each member holds the remainder of the whole group.
             gram = gram / self.objective.tiles.members
         # Each term, and each parameter through its slope, brings a rounding error of its size.
@@ -244,16 +248,16 @@ class Member:
         if not route.m:
             return params[:0]
         first = self._from_nothing(guess)
+        terms_over = self._terms_at(params)
 
         def plain(tile: Points) -> list[Columns]:
-            terms = self.weighted_terms(tile)[0](params)
+            terms, _ = terms_over(tile)
             residual = jnp.asarray(terms.offset) if self.box is None else terms.value(-first)
             return [terms.columns, [residual]]
 
         def reweighted(b: Coefficients, floor: Scalar) -> tuple[Coefficients, Scalar]:
             def vectors(tile: Points) -> list[Columns]:
-                weighted, y = self.weighted_terms(tile)
-                terms = weighted(params)
+                terms, y = terms_over(tile)
                 weight, working = cast("Loss", loss).as_squares(terms.value(-b), y, floor)
                 return [weigh(terms.columns, weight), [working]]
 
@@ -263,12 +267,24 @@ class Member:
         start = self._solve(plain, 1, first, self._sides(guess)).coefficients
         if loss is None:
             return start
-        return robust_coefficients(
-            start,
-            reweighted,
-            lambda b: route.pooled(self._total(loss.total, params, b)),
-            loss.highest_floor,
-        )
+
+        def total(b: Coefficients) -> Scalar:
+            return route.pooled(self._total(loss.total, terms_over, b))
+
+        return robust_coefficients(start, reweighted, total, loss.highest_floor)
+
+    def _terms_at(self, params: Params) -> _TermsOver:
+        """Prepare for several passes at the same parameters."""
+
+        def terms_over(tile: Points) -> tuple[Terms, Samples]:
+            weighted, y = self.weighted_terms(tile)
+            return weighted(params), y
+
+        if self.objective.traits.pointwise:
+            return terms_over
+        # A model that mixes its points, as a convolution does, is costly and has a single tile.
+        kept = terms_over(self.objective.tiles.read(self.place, 0))
+        return lambda tile: kept
 
     def _solve(self, vectors: Vectors, k: int, start: Coefficients, sides: Sides | None) -> _Pass:
         """Split some vectors, of which the last is the residual of the coefficients `start`."""
@@ -300,13 +316,13 @@ class Member:
         return self._inside(jnp.zeros_like(guess), self._sides(guess))
 
     def _total(
-        self, of: Callable[[Samples, Samples], Scalar], params: Params, b: Coefficients
+        self, of: Callable[[Samples, Samples], Scalar], terms_over: _TermsOver, b: Coefficients
     ) -> Scalar:
         def add(total: Scalar, tile: Points) -> Scalar:
-            weighted, y = self.weighted_terms(tile)
-            return total + of(weighted(params).value(-b), y)
+            terms, y = terms_over(tile)
+            return total + of(terms.value(-b), y)
 
-        return self.objective.tiles.fold(self.place, add, jnp.zeros((), params.dtype))
+        return self.objective.tiles.fold(self.place, add, _zero(b))
 
     def weighted_terms(self, tile: Points) -> tuple[Weighted, Samples]:
         """Return the weighted terms over a tile, and its values.

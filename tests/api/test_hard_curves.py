@@ -112,10 +112,16 @@ def test_widths_keep_their_sign_and_like_components_their_order():
     faster_first = (starts[:, 1] > starts[:, 3])[:, None]
     assert_allclose(popt, np.where(faster_first, [3, 3, 1, 0.3], [1, 0.3, 3, 3]))
     y = np.tile(np.exp(-(((X - 2.5) / 0.3) ** 2)), (200, 1))
-    fit = jaxfit.fit(
-        lambda t, c: [np.exp(-(((t - 2.5) / c[0]) ** 2)), 1], X, y, 0.15 + starts[:, :1] / 3
-    )
-    assert_allclose(fit.params, 0.3)
+    with pytest.warns(jaxfit.FitWarning, match="degenerate"):
+        fit = jaxfit.fit(
+            lambda t, c: [np.exp(-(((t - 2.5) / c[0]) ** 2)), 1], X, y, 0.15 + starts[:, :1] / 3
+        )
+    assert np.all(fit.params > 0)
+    # A step that lands on a peak narrower than the spacing of the points finds no slope there.
+    spikes = fit.params[:, 0] < (X[1] - X[0]) / 4
+    assert np.mean(spikes) <= 0.01
+    assert np.all(fit.status[spikes] == jaxfit.Status.DEGENERATE)
+    assert_allclose(fit.params[~spikes], 0.3)
 
 
 def test_growth_is_found_from_the_default_start_within_bounds():
