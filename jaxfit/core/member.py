@@ -34,7 +34,7 @@ from jaxfit.core.series import Extent, Moments, clean
 from jaxfit.core.slopes import Weighted
 from jaxfit.core.status import RUNNING
 from jaxfit.core.terms import Terms
-from jaxfit.core.tiles import Points
+from jaxfit.core.tiles import Points, Tree
 from jaxfit.core.types import (
     Coefficients,
     Count,
@@ -190,9 +190,14 @@ class Member:
         k = len(partials.terms) + 1
         eps = epsilon(params)
 
+        @self._for_many_passes
+        def differentiate(tile: Points) -> tuple[Terms, list[Samples]]:
+            weighted, _ = self.weighted_terms(tile)
+            return partials.evaluate(weighted, params)
+
         def attempt(start: Coefficients, sides: Sides | None) -> _Pass:
             def vectors(tile: Points) -> list[Columns]:
-                terms, derivatives = partials.evaluate(self.weighted_terms(tile)[0], params)
+                terms, derivatives = differentiate(tile)
                 return [terms.columns, [*derivatives, terms.value(-start)]]
 
             return self._solve(vectors, k, start, sides)
@@ -274,16 +279,18 @@ class Member:
         return robust_coefficients(start, reweighted, total, loss.highest_floor)
 
     def _terms_at(self, params: Params) -> _TermsOver:
-        """Prepare for several passes at the same parameters."""
-
         def terms_over(tile: Points) -> tuple[Terms, Samples]:
             weighted, y = self.weighted_terms(tile)
             return weighted(params), y
 
+        return self._for_many_passes(terms_over)
+
+    def _for_many_passes(self, of_tile: Callable[[Points], Tree]) -> Callable[[Points], Tree]:
+        """Keep what a function of the model gives, where one tile is all that there is."""
         if self.objective.traits.pointwise:
-            return terms_over
+            return of_tile
         # A model that mixes its points, as a convolution does, is costly and has a single tile.
-        kept = terms_over(self.objective.tiles.read(self.place, 0))
+        kept = of_tile(self.objective.tiles.read(self.place, 0))
         return lambda tile: kept
 
     def _solve(self, vectors: Vectors, k: int, start: Coefficients, sides: Sides | None) -> _Pass:
