@@ -60,12 +60,12 @@ class Watch(NamedTuple):
             running=jnp.zeros(variances.shape, bool),
         )
 
-    def updated(self, now: "Watch", dof: Count, resolution: Scalar, is_first: Flag) -> "Watch":
+    def updated(self, now: "Watch", dof: Count, resolution: Scalar) -> "Watch":
         """Begin again if the SSE has fallen. If not, mark the estimates that have run."""
         lateness = jnp.maximum(now.steps / _FIRST_STEPS, 1).astype(now.value.dtype)
         share = jnp.minimum(_STILL * lateness**4, _STILL_AT_MOST)
         share = jnp.minimum(share, _INSIGNIFICANT / jnp.maximum(dof, 1).astype(share.dtype))
-        still = ~is_first & (jnp.abs(self.value - now.value) <= share * now.value + resolution)
+        still = jnp.abs(self.value - now.value) <= share * now.value + resolution
         running = self._has_grown(now, _SLOWER_GROWTH) & (now.estimates != self.estimates)
         running &= now.steps >= self.steps + _LEAST_STEPS
         since = self._replace(running=self.running | running)

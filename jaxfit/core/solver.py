@@ -32,6 +32,8 @@ _VALUE_ERRORS = 16
 # How far inside a bound to look, as eps to this power of the parameter's size.
 _PROBE_EXPONENT = 0.5
 _NOT_PROBED, _PROBING, _PROBED = range(3)
+# Most fits are over by then, and so do not pay for the watch for runaways.
+_UNWATCHED_EVALUATIONS = 5
 
 
 class State(NamedTuple):
@@ -143,7 +145,7 @@ class Solver:
         reviewed, moved, failure = self._review(state, trial, evaluation)
         distance = self._distance(state, reviewed, trial, moved)
         judged = self._judge(reviewed, distance, failure)
-        judged = self._watch(judged, distance, is_first=state.evaluations == 0)
+        judged = self._watch(judged, distance)
         return self._with_next_trial(judged, distance), moved
 
     def _evaluate(self, state: State) -> tuple[Point, Evaluation]:
@@ -234,13 +236,22 @@ class Solver:
         status = first_status((failure != RUNNING, failure), otherwise=status)
         return state._replace(point=point, history=history, status=status)
 
-    def _watch(self, state: State, distance: _Distance, *, is_first: Flag) -> State:
-        """End a fit that runs away."""
+    def _watch(self, state: State, distance: _Distance) -> State:
+        """End a fit that runs away. A blank watch has an SSE of zero, so it begins at once."""
         if state.watch is None:
             return state
+        watch, status = lax.cond(
+            state.evaluations > _UNWATCHED_EVALUATIONS,
+            lambda: self._watched(state, distance),
+            lambda: (state.watch, state.status),
+        )
+        return state._replace(watch=watch, status=status)
+
+    def _watched(self, state: State, distance: _Distance) -> tuple[Watch, Count]:
+        assert state.watch is not None
         evaluation = state.evaluation
         now = Watch.at(state.point.params, evaluation, distance.inverse.matrix, state.history.steps)
-        watch = state.watch.updated(now, self.dof, state.point.resolution, is_first)
+        watch = state.watch.updated(now, self.dof, state.point.resolution)
         free = jnp.full_like(evaluation.linear.coefficients, jnp.inf)
         box = self.objective.box or Box(lower=-free, upper=free)
         lower = jnp.concatenate([self.lower, box.lower.ravel()])
@@ -250,9 +261,7 @@ class Solver:
         undecided = (state.status == RUNNING) | (state.status == Status.STALLED.value)
         undecided |= hidden & (state.status == Status.CONVERGED.value)
         ran = undecided & watch.escapes(now, lower, upper)
-        return state._replace(
-            watch=watch, status=jnp.where(ran, Status.RUNAWAY.value, state.status)
-        )
+        return watch, jnp.where(ran, Status.RUNAWAY.value, state.status)
 
     def _with_next_trial(self, state: State, distance: _Distance) -> State:
         """Ask the rule where to go next."""
