@@ -15,6 +15,9 @@ from jaxfit.core.types import ParamMatrix, Params, Scalar
 LOSABLE_DIGITS = 0.62
 """The share of its digits that the Gram route may lose to cancelling. Six remain in float64."""
 
+ROUNDING_MARGIN = 1e4
+"""Objectives that differ by less than this multiple of their `rounding` cannot be told apart."""
+
 
 class Units(NamedTuple):
     """Powers of two that bring the problem near 1, so that nothing overflows or underflows."""

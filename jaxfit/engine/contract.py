@@ -115,3 +115,10 @@ class Estimates(NamedTuple):
 def shared_estimates(model: Model, starts: Starts) -> Bool[np.ndarray, "p+m"]:
     """Mark the parameters, and then the coefficients, that a group's members have in common."""
     return np.concatenate([starts.shared, shared_coefficients(model, len(starts.shared))])
+
+
+def infinite_where_open(
+    covariance: Float[np.ndarray, "*batch k k"], is_open: Bool[np.ndarray, "*batch k"]
+) -> Float[np.ndarray, "*batch k k"]:
+    """Mark the rows and columns of the estimates that the data leave open."""
+    return np.where(is_open[..., None] | is_open[..., None, :], np.inf, covariance)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfit.core.covariance import EFFECTIVE
-from jaxfit.core.evaluation import Evaluation
+from jaxfit.core.evaluation import ROUNDING_MARGIN, Evaluation
 from jaxfit.core.status import Status, was_fitted
 from jaxfit.engine.arrow import Arrow, invert
 from jaxfit.engine.contract import Estimates
@@ -22,8 +22,6 @@ FitAlone: TypeAlias = Callable[[Chunk, Starts, Bool[np.ndarray, "p"]], Estimates
 
 # Two fits whose objectives differ by less than this share are at one minimum.
 _SAME_MINIMUM = 1e-7
-# So are those that differ by less than this multiple of their rounding.
-_ROUNDING_MARGIN = 1e4
 
 
 class MemberFits(NamedTuple):
@@ -46,7 +44,7 @@ class MemberFits(NamedTuple):
     def is_below(self, other: "MemberFits") -> Bool[np.ndarray, "rows members"]:
         """Find the members that are in a lower minimum here than in the other fits."""
         ours = self.evaluation
-        margin = _SAME_MINIMUM * ours.value + _ROUNDING_MARGIN * ours.rounding
+        margin = _SAME_MINIMUM * ours.value + ROUNDING_MARGIN * ours.rounding
         return self.fitted & (~other.fitted | (ours.value + margin < other.evaluation.value))
 
 

@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfit.core.elimination import INVOLVED
+from jaxfit.core.evaluation import ROUNDING_MARGIN
 from jaxfit.core.loss import POISSON
 from jaxfit.core.rule import StepRule
 from jaxfit.core.status import RUNNING, Status, was_fitted
-from jaxfit.engine.contract import Estimates, Path
+from jaxfit.engine.contract import Estimates, Path, infinite_where_open
 from jaxfit.engine.members import MemberFits, Members, is_weak
 from jaxfit.engine.options import Options
-from jaxfit.engine.starts import Starts
+from jaxfit.engine.starts import Starts, of_group
 from jaxfit.engine.stepping import Sample, Stepper
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices
@@ -27,8 +28,6 @@ from jaxfit.inputs.arrays import Indices
 _MAX_DESCENTS = 4
 # A member is at a smooth minimum if a Newton step would gain less than this share of its objective.
 _SMOOTH_GAP = 1e-6
-# Or less than this multiple of its rounding.
-_ROUNDING_MARGIN = 1e4
 
 
 class _Iterate(NamedTuple):
@@ -92,7 +91,7 @@ class GlobalFit:
         complete = (solved.fitted == self._fits.fitted).all(axis=1)
         lower = complete & (solved.objective < self._fits.objective)
         trees.assign(self._fits, lower[:, None] & solved.fitted, solved)
-        self._shared[lower] = np.fmax.reduce(params[lower], axis=1)[:, roles.shared]
+        self._shared[lower] = of_group(params[lower])[:, roles.shared]
 
     def _descend(self, rows: Indices) -> None:
         """Step in the shared parameters of these groups until each has ended."""
@@ -138,7 +137,7 @@ class GlobalFit:
         # A member stops just short of its minimum, and a Newton step makes up for that. One that
         # has stopped on a kink has no such step to take, so its own parameters stay put.
         gap = np.vecdot(each.gradient, (arrow.of_members.matrix @ each.gradient[..., None])[..., 0])
-        smooth = gap <= _SMOOTH_GAP * each.value + _ROUNDING_MARGIN * each.rounding
+        smooth = gap <= _SMOOTH_GAP * each.value + ROUNDING_MARGIN * each.rounding
         value = np.maximum(each.value - smooth * gap / 2, 0).sum(axis=1)
         largest_term = each.term_sizes[..., shared].sum(axis=1).max(axis=1, keepdims=True)
         return Sample(
@@ -202,16 +201,13 @@ class GlobalFit:
             return np.where(fitted.reshape(*shape, *[1] * (values.ndim - 2)), values, np.nan)
 
         params = if_fitted(members.params)
-        covariance = unit * variance[..., None, None]
-        covariance = if_fitted(
-            np.where(is_open[..., None] | is_open[..., None, :], np.inf, covariance)
-        )
+        covariance = if_fitted(infinite_where_open(unit * variance[..., None, None], is_open))
         # A member with too few points for parameters of its own still has the group's.
         short = (status == Status.TOO_SHORT)[..., None] & self._roles.shared
-        params = np.where(short, np.fmax.reduce(params, axis=1, keepdims=True), params)
+        params = np.where(short, of_group(params)[:, None], params)
         short = np.pad(short, [(0, 0), (0, 0), (0, members.coefficients.shape[-1])])
-        of_group = np.fmax.reduce(covariance, axis=1, keepdims=True)
-        covariance = np.where(short[..., None] & short[..., None, :], of_group, covariance)
+        common = of_group(covariance)[:, None]
+        covariance = np.where(short[..., None] & short[..., None, :], common, covariance)
         at_lower = params <= self._starts.lower
         at_upper = params >= self._starts.upper
         active = np.where(self._roles.shared, at_upper * 1 - at_lower, members.active_bounds)
@@ -235,9 +231,9 @@ class GlobalFit:
 
     def _statuses(self, undetermined: Bool[np.ndarray, "rows members"]) -> np.ndarray:
         """Give each member its group's failure, or else its own."""
-        of_group = np.where(self._dof() < 0, Status.TOO_SHORT, self._status)[:, None]
-        failed = self._fits.fitted & (of_group != Status.CONVERGED)
-        status = np.where(failed, of_group, self._fits.estimates.status)
+        common = np.where(self._dof() < 0, Status.TOO_SHORT, self._status)[:, None]
+        failed = self._fits.fitted & (common != Status.CONVERGED)
+        status = np.where(failed, common, self._fits.estimates.status)
         explained = ~was_fitted(status) | np.isin(status, (Status.DIVERGED, Status.RUNAWAY))
         return np.where(undetermined & ~explained, Status.DEGENERATE, status).astype(np.int32)
 
@@ -257,11 +253,11 @@ class GlobalFit:
         cross = -linear.compensation @ of_params
         of_coefficients = linear.gram_inverse - cross @ linear.compensation.mT
 
-        of_group = arrow.of_shared()
-        null = np.concatenate([arrow.of_members.null, arrow.follows @ of_group.null[:, None]], -1)
+        of_shared = arrow.of_shared()
+        null = np.concatenate([arrow.of_members.null, arrow.follows @ of_shared.null[:, None]], -1)
         params_open = np.sum(null**2, axis=-1) * each.sensitivity > INVOLVED
         params_open |= arrow.of_members.undetermined
-        params_open[..., shared] |= (of_group.undetermined | self._running)[:, None]
+        params_open[..., shared] |= (of_shared.undetermined | self._running)[:, None]
         variances = of_params.diagonal(0, -2, -1)
         params_open |= is_weak(estimates.params, self._starts.params, variances, each.rounding)
         moves = np.sum((linear.compensation @ null) ** 2, axis=-1)

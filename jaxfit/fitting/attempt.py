@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool
 
+from jaxfit.core.evaluation import ROUNDING_MARGIN
 from jaxfit.engine.contract import BatchModel, Estimates
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.starts import Starts, of_group
@@ -12,9 +13,8 @@ from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices
 from jaxfit.inputs.batch import Chunk
 
-# Objectives that differ by less than this share, or this multiple of their rounding, are equal.
+# Objectives that differ by less than this share are equal.
 _SAME = 1e-9
-_ROUNDING_MARGIN = 1e4
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,7 @@ class Attempt:
         """Find the rows in which another fit is as good."""
         before = of_group(self.estimates.objective[rows])
         after = of_group(other.objective)
-        margin = share * before + _ROUNDING_MARGIN * of_group(self.estimates.rounding[rows])
+        margin = share * before + ROUNDING_MARGIN * of_group(self.estimates.rounding[rows])
         return np.isfinite(after) & ~(after > before + margin)
 
     def adopt(self, rows: Indices, other: Estimates, chosen: Bool[np.ndarray, "rows"]) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxfit.engine.contract import Estimates
+from jaxfit.engine.contract import Estimates, infinite_where_open
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.options import Options
 from jaxfit.engine.starts import MemberStarts, Starts
@@ -148,7 +148,7 @@ class Functions(Bases):
             path = path._replace(params=along[..., self.parameters.stepped])
         return estimates._replace(
             params=tied(both)[..., :p],
-            covariance=np.where(is_open[..., None] | is_open[..., None, :], np.inf, covariance),
+            covariance=infinite_where_open(covariance, is_open),
             path=path,
         )
 
