@@ -16,12 +16,13 @@ from jaxfit.core.covariance import Errors, final_status
 from jaxfit.core.evaluation import Evaluation
 from jaxfit.core.implicit import with_implicit_derivative
 from jaxfit.core.lstsq import lstsq
-from jaxfit.core.model import Model, Traits
-from jaxfit.core.problem import set_up
+from jaxfit.core.model import Model, Outline, Traits
+from jaxfit.core.objective import Objective
 from jaxfit.core.series import clean, find_extent
 from jaxfit.core.solver import Solver, State
 from jaxfit.core.status import RUNNING, Status, was_fitted
 from jaxfit.core.stopping import Limits
+from jaxfit.core.survey import Start, survey_of
 from jaxfit.core.terms import Terms, evaluate_terms
 from jaxfit.core.tiles import Points, Tiles
 from jaxfit.core.types import (
@@ -145,19 +146,12 @@ def solve(
 
     def minimise() -> tuple[Params, tuple[Count, Count]]:
         # The stable route alone: under vmap a choice of route would run both.
-        objective, status, dof = set_up(model, tiles, first, stable=True)
-        unit = objective.units.params
-        solver = Solver(
-            objective=objective,
-            rule=rule,
-            limits=limits,
-            start=first / unit,
-            lower=lower / unit,
-            upper=upper / unit,
-            dof=dof,
-        )
-        blank = State.blank(rule, Evaluation.blank(objective.route.m, p, (), dtype), model.traits)
-        state, _ = solver.run(blank, status, lambda _, running: running)
+        survey = survey_of(Outline.of(model, p), tiles, Start(first, lower, upper))
+        objective = Objective.of(model, tiles, survey, stable=True)
+        unit = survey.units.params
+        solver = Solver.of(objective, survey, rule, limits)
+        blank = State.blank(rule, Evaluation.blank(model.width(p), p, (), dtype), model.traits)
+        state, _ = solver.run(blank, survey.status, lambda _, running: running)
         errors = Errors.of(state.point.params, state.evaluation, sharp=True)
         determined = errors.determines(state.evaluation.linear)
         status = final_status(state.status, objective.series.extent, determined)

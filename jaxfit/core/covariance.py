@@ -33,7 +33,7 @@ class Errors(NamedTuple):
     meaningful: Flag
 
     @classmethod
-    def of(cls, params: Params, evaluation: Evaluation, sharp: bool) -> "Errors":
+    def of(cls, params: Params, evaluation: Evaluation, sharp: Flag | bool) -> "Errors":
         """Invert the curvature."""
         curvature = evaluation.curvature_for_errors
         inverse = curvature_inverse(evaluation, curvature, sharp).matrix

@@ -8,7 +8,7 @@ first and reports when it needs the second.
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,13 +17,10 @@ from jaxtyping import Bool, Float
 
 from jaxfit.core import small
 from jaxfit.core.columns import Columns, as_matrix, matmul
-from jaxfit.core.lstsq import orthogonalise
-from jaxfit.core.products import Products
-from jaxfit.core.tiles import MEMBER_AXIS, Points, Tiles
-from jaxfit.core.types import Coefficients, Count, epsilon
-
-Vectors: TypeAlias = Callable[[Points], Sequence[Columns]]
-"""Gives m columns and then k other vectors, the last of them in a list, over one tile."""
+from jaxfit.core.lstsq import orthogonalise, triangle
+from jaxfit.core.products import Products, Total
+from jaxfit.core.tiles import MEMBER_AXIS, Tiles
+from jaxfit.core.types import Coefficients, epsilon
 
 # A column whose squared length is below eps to this power, beside its peers, is rounding noise.
 _NOISE_EXPONENT = 1.25
@@ -58,6 +55,17 @@ class Split(NamedTuple):
         )
 
 
+class Summariser(NamedTuple):
+    """Turns vectors, a tile at a time, into the small matrix that holds all their inner products.
+
+    They come in parts: the columns, and then the other vectors, the last of them in a list.
+    """
+
+    empty: Any
+    add: Callable[[Any, Sequence[Columns]], Any]
+    finish: Callable[[Any], Array]
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Route(abc.ABC):
     """How to eliminate `m` columns. A route sums the points up in a small matrix, and splits that.
@@ -76,11 +84,6 @@ class Route(abc.ABC):
     shared: int = 0
     ridge: Float[Array, "m"] | None = None
     """Stands in for the squared length of each idle column, which is zero."""
-
-    def summary(self, tiles: Tiles, member: Count | int, vectors: Vectors, k: int) -> Array:
-        """Make one pass over a member's points."""
-        ridge = None if self.ridge is None else jnp.pad(self.ridge, (0, k))
-        return self._summarise(tiles, member, vectors, self.m + k, ridge)
 
     def split_summary(self, summary: Array) -> Split:
         """Eliminate the columns."""
@@ -114,15 +117,17 @@ class Route(abc.ABC):
     def remainder_width(self, summary: Array) -> int:
         """Return the last size of the remainder of a summary `without` some columns."""
 
+    def square(self, summary: Array) -> Float[Array, "size size"]:
+        """Return a summary with the same inner products, whose shape is not that of the points."""
+        return summary
+
     def with_all_undetermined(self, summary: Array, split: Split) -> Split:
         """Also mark the columns that stand in for those that the split has dropped."""
         return split
 
     @abc.abstractmethod
-    def _summarise(
-        self, tiles: Tiles, member: Count | int, vectors: Vectors, size: int, ridge: Array | None
-    ) -> Array:
-        """Return the small matrix that holds the inner products of all `size` vectors."""
+    def summariser(self, tiles: Tiles, k: int) -> Summariser:
+        """Return the way to sum up the columns, and `k` other vectors, over these tiles."""
 
     @abc.abstractmethod
     def _split(self, summary: Array, reference: Float[Array, "m"] | None = None) -> Split:
@@ -197,14 +202,17 @@ class GramRoute(Route):
         undetermined = split.undetermined | jnp.any(involved & split.undetermined[None], axis=1)
         return split._replace(undetermined=undetermined)
 
-    def _summarise(
-        self, tiles: Tiles, member: Count | int, vectors: Vectors, size: int, ridge: Array | None
-    ) -> Float[Array, "size size"]:
-        products = Products(size, in_blocks=tiles.count is not None)
+    def summariser(self, tiles: Tiles, k: int) -> Summariser:
+        products = Products(self.m + k, in_blocks=tiles.count is not None)
+
+        def finish(total: Total) -> Float[Array, "size size"]:
+            gram = products.gram(total)
+            if self.ridge is None:
+                return gram
+            return small.add_diagonal(gram, jnp.pad(self.ridge, (0, k)))
+
         empty = products.empty(len(tiles.like.y), self.dtype)
-        total = tiles.fold(member, lambda total, tile: products.add(total, vectors(tile)), empty)
-        gram = products.gram(total)
-        return gram if ridge is None else small.add_diagonal(gram, ridge)
+        return Summariser(empty=empty, add=products.add, finish=finish)
 
     def _split(self, summary: Array, reference: Float[Array, "m"] | None = None) -> Split:
         m = self.m
@@ -252,21 +260,26 @@ class StableRoute(Route):
     def remainder_width(self, summary: Array) -> int:
         return summary.shape[1] + self.m
 
-    def _summarise(
-        self, tiles: Tiles, member: Count | int, vectors: Vectors, size: int, ridge: Array | None
-    ) -> Float[Array, "size n"]:
-        def rows_of(tile: Points) -> Float[Array, "size n"]:
-            parts = vectors(tile)
-            return jnp.concatenate([as_matrix(part, parts[-1][-1]) for part in parts])
+    def square(self, summary: Array) -> Float[Array, "size size"]:
+        size, width = summary.shape
+        if width > size:
+            return triangle(summary)
+        return jnp.pad(summary, ((0, 0), (0, size - width)))
 
-        def add(total: Float[Array, "size size"], tile: Points) -> Float[Array, "size size"]:
-            return jnp.linalg.qr(jnp.concatenate([total, rows_of(tile)], axis=1).T, mode="r").T
+    def summariser(self, tiles: Tiles, k: int) -> Summariser:
+        def add(total: Float[Array, "size size"], parts: Sequence[Columns]) -> Array:
+            rows = jnp.concatenate([as_matrix(part, parts[-1][-1]) for part in parts])
+            if tiles.count is None:
+                return rows
+            return triangle(jnp.concatenate([total, rows], axis=1))
 
-        if tiles.count is None:
-            rows = rows_of(tiles.read(member, 0))
-        else:
-            rows = tiles.fold(member, add, jnp.zeros((size, size), self.dtype))
-        return rows if ridge is None else jnp.concatenate([rows, jnp.diag(jnp.sqrt(ridge))], axis=1)
+        def finish(rows: Float[Array, "size n"]) -> Array:
+            if self.ridge is None:
+                return rows
+            ridge = jnp.diag(jnp.sqrt(jnp.pad(self.ridge, (0, k))))
+            return jnp.concatenate([rows, ridge], axis=1)
+
+        return Summariser(empty=jnp.zeros((self.m + k,) * 2, self.dtype), add=add, finish=finish)
 
     def _split(self, summary: Array, reference: Float[Array, "m"] | None = None) -> Split:
         m = self.m

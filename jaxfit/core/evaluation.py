@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxfit.core.active_set import Box
 from jaxfit.core.model import Traits
-from jaxfit.core.types import ParamMatrix, Params, Scalar
+from jaxfit.core.types import Flag, ParamMatrix, Params, Scalar
 
 LOSABLE_DIGITS = 0.62
 """The share of its digits that the Gram route may lose to cancelling. Six remain in float64."""
@@ -30,6 +30,24 @@ class Units(NamedTuple):
     def sse(self) -> Scalar:
         """The caller's SSE that is 1 in these units."""
         return (self.y * self.weight) ** 2
+
+
+class Request(NamedTuple):
+    """Where the solver wants the objective.
+
+    Under a loss, the best coefficients take several passes over the points to find. The last three
+    fields let them converge along with the parameters instead.
+    """
+
+    params: Params
+    guess: Float[Array, "*members m"]
+    """The last coefficients. A good guess saves time."""
+    drift: Float[Array, "*members m"] | float = 0.0
+    """How far they are expected to have moved since."""
+    afresh: Flag | bool = True
+    """Whether to begin from least squares, so that the path here makes no difference."""
+    slack: Scalar | float = 0.0
+    """The share of the value that may be left for better coefficients to gain."""
 
 
 class LinearPart(NamedTuple):
@@ -66,6 +84,8 @@ class Evaluation(NamedTuple):
     """The sum of squares that was subtracted to leave `value`, and whose rounding it keeps."""
     inflation: Scalar
     """The largest factor by which collinear columns raise a coefficient's variance."""
+    unsettled: Scalar
+    """What better coefficients would still gain, if the request has left any slack."""
     linear: LinearPart
     free_curvature: ParamMatrix | None = None
     """If the coefficients have bounds, the curvature as it would be with none of them held."""
@@ -101,6 +121,7 @@ class Evaluation(NamedTuple):
             rounding=zeros(),
             cancelled=zeros(),
             inflation=zeros(),
+            unsettled=zeros(),
             linear=linear,
             free_curvature=zeros(p, p) if boxed else None,
         )
@@ -123,6 +144,7 @@ class Evaluation(NamedTuple):
             term_sizes=self.term_sizes * units.sse,
             rounding=self.rounding * units.sse,
             cancelled=self.cancelled * units.sse,
+            unsettled=self.unsettled * units.sse,
             linear=linear,
             free_curvature=None if free is None else free * of_curvature,
         )
@@ -140,23 +162,23 @@ class Surface(Protocol):
         """Those of its model."""
 
     @property
-    def stable(self) -> bool:
+    def stable(self) -> Flag | bool:
         """Whether there is no steadier way to evaluate it."""
 
     @property
-    def is_sharp(self) -> bool:
+    def is_sharp(self) -> Flag | bool:
         """Whether the curvature keeps directions far weaker than its rounding would suggest."""
 
     @property
-    def linked(self) -> Bool[np.ndarray, "p p"]:
+    def linked(self) -> Bool[Array | np.ndarray, "p p"]:
         """Which parameters act on the same terms."""
 
     @property
     def box(self) -> Box | None:
         """The bounds of its coefficients, if they have any."""
 
-    def evaluate(self, params: Params, guess: Float[Array, "*members m"]) -> Evaluation:
-        """Return the value and its derivatives. A good `guess` of the coefficients saves time."""
+    def evaluate(self, request: Request) -> Evaluation:
+        """Return the value and its derivatives."""
 
     def hessian(self, params: Params, linear: LinearPart) -> ParamMatrix:
         """Return the exact Hessian."""

@@ -1,13 +1,14 @@
-"""Losses other than least squares, and the linear coefficients that minimise them."""
+"""Losses other than least squares, and the sums of squares that stand in for them."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxfit.core.types import Coefficients, Samples, Scalar, epsilon
+from jaxfit.core.evaluation import Units
+from jaxfit.core.types import Samples, Scalar, epsilon
 
 # rho(z) for z = (residual / f_scale)^2, as in scipy.optimize.least_squares.
 ROBUST_LOSSES: dict[str, Callable[[Array], Array]] = {
@@ -18,7 +19,8 @@ ROBUST_LOSSES: dict[str, Callable[[Array], Array]] = {
 }
 POISSON = "poisson"
 
-_MAX_REWEIGHTINGS = 100
+FOR_ERRORS = 0.0
+"""The `floor` that gives the curvature from which the covariance is to come."""
 
 
 class Robust(NamedTuple):
@@ -26,22 +28,20 @@ class Robust(NamedTuple):
 
     rho: Callable[[Array], Array]
     scale: Scalar
-    highest_floor: float = 1.0
 
     def total(self, residual: Samples, y: Samples) -> Scalar:
         """Return the robust counterpart of the sum of squares."""
         return self.scale**2 * jnp.sum(self.rho((residual / self.scale) ** 2))
 
     def as_squares(
-        self, residual: Samples, y: Samples, floor: Scalar | None
+        self, residual: Samples, y: Samples, floor: Scalar | float = FOR_ERRORS
     ) -> tuple[Samples, Samples]:
         """Return weights and residuals of the sum of squares with this slope and curvature.
 
         Each point's curvature is kept above `floor` times its slope. A floor of 1 is iteratively
         reweighted least squares, which always descends; a floor near 0 is Newton's method.
-        None asks for the curvature that the covariance is to come from.
         """
-        least = epsilon(residual) ** 0.5 if floor is None else floor
+        least = jnp.where(floor == FOR_ERRORS, epsilon(residual) ** 0.5, floor)
         z = (residual / self.scale) ** 2
         slope_of = jax.grad(lambda z: jnp.sum(self.rho(z)))
         slope, twice_z_bend = jax.jvp(slope_of, (z,), (2 * z,))
@@ -58,7 +58,6 @@ class Poisson(NamedTuple):
 
     unit: Scalar
     typical: Scalar
-    highest_floor: float = 1e8
 
     def total(self, residual: Samples, y: Samples) -> Scalar:
         """Return the deviance, in the units of a sum of squares."""
@@ -74,15 +73,13 @@ class Poisson(NamedTuple):
         return 2 * jnp.sum(each + spring) / self.unit
 
     def as_squares(
-        self, residual: Samples, y: Samples, floor: Scalar | None
+        self, residual: Samples, y: Samples, floor: Scalar | float = FOR_ERRORS
     ) -> tuple[Samples, Samples]:
-        """As in `Robust`, where a floor of 1 is Fisher's information, and None is exactly that."""
+        """As in `Robust`. The curvature `FOR_ERRORS` is Fisher's information."""
         least = self._least_variance(y)
         variance = jnp.maximum(y - residual, least)
-        bend = (
-            1 if floor is None else jnp.maximum(jnp.where(variance > least, y / variance, 1), floor)
-        )
-        weight = jnp.sqrt(bend / (variance * self.unit))
+        bend = jnp.maximum(jnp.where(variance > least, y / variance, 1), floor)
+        weight = jnp.sqrt(jnp.where(floor == FOR_ERRORS, 1, bend) / (variance * self.unit))
         return weight, residual / (variance * self.unit * weight)
 
     def _least_variance(self, y: Samples) -> Samples:
@@ -93,41 +90,10 @@ class Poisson(NamedTuple):
 Loss: TypeAlias = Robust | Poisson
 
 
-class _Reweighting(NamedTuple):
-    coefficients: Coefficients
-    total: Scalar
-    floor: Scalar
-    remaining: Array
-
-
-def robust_coefficients(
-    start: Coefficients,
-    reweighted: Callable[[Coefficients, Scalar], tuple[Coefficients, Scalar]],
-    total: Callable[[Coefficients], Scalar],
-    highest_floor: float,
-) -> Coefficients:
-    """Minimise the `total` loss, from the least-squares coefficients.
-
-    `reweighted(coefficients, floor)` returns those that minimise `Loss.as_squares`, and the
-    squared distance that they move the residuals. At the `highest_floor` a step is sure to descend.
-    """
-    eps = epsilon(start)
-
-    def improve(state: _Reweighting) -> _Reweighting:
-        trial, distance = reweighted(state.coefficients, state.floor)
-        after = total(trial)
-        better = (after <= state.total * (1 + 16 * eps)) | (state.floor == highest_floor)
-        return _Reweighting(
-            coefficients=jnp.where(better, trial, state.coefficients),
-            total=jnp.where(better, after, state.total),
-            floor=jnp.where(better, state.floor / 4, jnp.minimum(state.floor * 16, highest_floor)),
-            remaining=jnp.where(distance > eps**1.25 * state.total, state.remaining - 1, 0),
-        )
-
-    state = _Reweighting(
-        coefficients=start,
-        total=total(start),
-        floor=jnp.ones((), start.dtype),
-        remaining=jnp.int32(_MAX_REWEIGHTINGS),
-    )
-    return lax.while_loop(lambda state: state.remaining > 0, improve, state).coefficients
+def loss_of(name: str, f_scale: Scalar | float, units: Units, typical: Scalar) -> Loss | None:
+    """Return a loss in these units, or None for least squares."""
+    if name == POISSON:
+        return Poisson(unit=units.y, typical=typical)
+    if name in ROBUST_LOSSES:
+        return Robust(rho=ROBUST_LOSSES[name], scale=f_scale / (units.y * units.weight))
+    return None

@@ -38,6 +38,11 @@ def orthogonalise(
     )
 
 
+def triangle(rows: Float[Array, "k n"]) -> Float[Array, "k k"]:
+    """Return the L of `rows = L Q`, where the rows of Q are orthonormal."""
+    return jnp.linalg.qr(rows.T, mode="r").T
+
+
 def _svd(matrix: Float[Array, "n m"]) -> tuple[Array, ...]:
     def svd(matrix: Array) -> tuple[Array, ...]:
         return tuple(jnp.linalg.svd(matrix, full_matrices=False))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxfit.core.terms import Terms
-from jaxfit.core.types import LooseParams, Predictors
+from jaxfit.core.types import STATIC, LooseParams, Predictors
 
 Value = TypeVar("Value")
 
@@ -82,7 +82,21 @@ class Model(abc.ABC):
         return None
 
 
-def shared_coefficients(model: Model, p: int) -> Bool[np.ndarray, "m"]:
-    """Mark the coefficients that a group's members have in common. They are the last."""
-    traits = model.traits
-    return traits.shares_shape & (np.arange(model.width(p)) >= traits.powers)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Outline:
+    """All that is known of a model without its formula. Many models have the same."""
+
+    traits: Traits = dataclasses.field(metadata=STATIC)
+    m: int = dataclasses.field(metadata=STATIC)
+    idle: Bool[jax.Array | np.ndarray, "m+p"] | None = None
+
+    @classmethod
+    def of(cls, model: Model, p: int) -> "Outline":
+        """Describe a model with `p` nonlinear parameters."""
+        return cls(traits=model.traits, m=model.width(p), idle=model.idle(p))
+
+    @property
+    def shared(self) -> Bool[np.ndarray, "m"]:
+        """The coefficients that a group's members have in common. They are the last."""
+        return self.traits.shares_shape & (np.arange(self.m) >= self.traits.powers)

@@ -1,7 +1,6 @@
 """The SSE as a function of the nonlinear parameters alone, added up over a group's members."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -12,84 +11,105 @@ from jaxtyping import Bool, Float
 from jaxfit.core import small
 from jaxfit.core.active_set import Box
 from jaxfit.core.columns import as_matrix
-from jaxfit.core.elimination import Route
-from jaxfit.core.evaluation import Evaluation, LinearPart, Units
-from jaxfit.core.loss import Loss
-from jaxfit.core.member import Member, Series, reduced_hessian
-from jaxfit.core.model import Model, Traits
+from jaxfit.core.evaluation import Evaluation, LinearPart, Request, Units
+from jaxfit.core.loss import Loss, loss_of
+from jaxfit.core.member import Member, reduced_hessian
+from jaxfit.core.model import Model, Outline, Traits
+from jaxfit.core.reduction import Reducer, completed
 from jaxfit.core.slopes import Partials
+from jaxfit.core.survey import Series, Survey
 from jaxfit.core.tiles import Points, Tiles
-from jaxfit.core.types import (
-    Coefficients,
-    Count,
-    ParamMatrix,
-    Params,
-    Samples,
-    Scalar,
-)
+from jaxfit.core.types import Coefficients, Count, ParamMatrix, Params, Samples, Scalar
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Objective:
     """A model and a group of series that share their nonlinear parameters."""
 
     model: Model
     tiles: Tiles
-    series: Series
-    units: Units
-    data_rounding: Scalar
+    survey: Survey
     loss: Loss | None
-    route: Route
-    partials: Partials
-    stiffness: Params | None
-    """Stands in for the curvature along each idle parameter, which is zero."""
-    box: Box | None
+    reducer: Reducer
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        tiles: Tiles,
+        survey: Survey,
+        *,
+        stable: bool,
+        loss: str = "linear",
+        f_scale: Scalar | float = 1.0,
+    ) -> "Objective":
+        """Build the objective in the units of the survey."""
+        p = len(survey.start.params)
+        reducer = Reducer.of(
+            Outline.of(model, p),
+            Partials.of(model.dependence(p)),
+            survey,
+            stable=stable,
+            loss=loss,
+            members=tiles.members,
+        )
+        robust = loss_of(loss, f_scale, survey.units, survey.typical)
+        return cls(model=model, tiles=tiles, survey=survey, loss=robust, reducer=reducer)
 
     @property
     def traits(self) -> Traits:
         return self.model.traits
 
     @property
+    def series(self) -> Series:
+        return self.survey.series
+
+    @property
+    def units(self) -> Units:
+        return self.survey.units
+
+    @property
+    def box(self) -> Box | None:
+        return self.survey.start.box
+
+    @property
     def stable(self) -> bool:
-        return self.route.stable
+        return self.reducer.route.stable
 
     @property
     def is_sharp(self) -> bool:
-        return self.route.stable and not self.traits.inexact
+        return self.stable and not self.traits.inexact
 
     @property
     def linked(self) -> Bool[np.ndarray, "p p"]:
-        return self.partials.linked
+        return self.reducer.partials.linked
 
-    def evaluate(self, params: Params, guess: Float[Array, "*members m"]) -> Evaluation:
-        """Eliminate the coefficients, and differentiate what is left. A good `guess` saves time."""
+    def evaluate(self, request: Request) -> Evaluation:
+        """Eliminate the coefficients, and differentiate what is left."""
 
-        def of_member(member: Count, series: Series, guess: Array, box: Box | None) -> Evaluation:
+        def of_member(
+            member: Count, series: Series, guess: Array, drift: Array, box: Box | None
+        ) -> Evaluation:
             one = Member(objective=self, place=member, series=series, box=box)
-            return one.evaluate(params, guess)
+            return one.evaluate(request._replace(guess=guess, drift=drift))
 
         tiles = self.tiles
-        each = tiles.each(of_member, self.series, guess, self.box)
+        drift = jnp.zeros_like(request.guess) + request.drift
+        each = tiles.each(of_member, self.series, request.guess, drift, self.box)
         group = Evaluation(
             value=tiles.total(each.value),
             gradient=tiles.total(each.gradient),
             curvature=tiles.total(each.curvature),
             sensitivity=tiles.total(each.sensitivity),
             term_sizes=tiles.total(each.term_sizes),
-            rounding=tiles.total(each.rounding) + self.data_rounding,
+            rounding=tiles.total(each.rounding),
             cancelled=tiles.total(each.cancelled),
             inflation=tiles.largest(each.inflation),
+            unsettled=tiles.total(each.unsettled),
             linear=each.linear,
             free_curvature=jax.tree.map(tiles.total, each.free_curvature),
         )
-        if self.stiffness is None:
-            return group
-        stiffened = functools.partial(small.add_diagonal, extra=self.stiffness)
-        return group._replace(
-            curvature=stiffened(group.curvature),
-            free_curvature=jax.tree.map(stiffened, group.free_curvature),
-            sensitivity=group.sensitivity + self.stiffness,
-        )
+        return completed(group, self.survey)
 
     def linearised(
         self,
@@ -101,7 +121,7 @@ class Objective:
     ) -> tuple[Float[Array, "p+m n"], Samples, Samples]:
         """Return the weighted model's derivatives by all parameters, its residual, and the data."""
         weighted, y = Member(objective=self, place=member, series=series).weighted_terms(tile)
-        columns, slopes, residual = self.partials.slopes(weighted, params, coefficients)
+        columns, slopes, residual = self.reducer.partials.slopes(weighted, params, coefficients)
         return jnp.concatenate([-as_matrix(slopes, y), as_matrix(columns, y)]), residual, y
 
     def hessian(self, params: Params, linear: LinearPart) -> ParamMatrix:
@@ -112,4 +132,5 @@ class Objective:
 
         joint = self.tiles.total(self.tiles.each(of_member, self.series, linear))
         hessian = reduced_hessian(joint, len(params))
-        return hessian if self.stiffness is None else small.add_diagonal(hessian, self.stiffness)
+        stiffness = self.survey.stiffness
+        return hessian if stiffness is None else small.add_diagonal(hessian, stiffness)

@@ -1,15 +1,16 @@
-"""A surface that is known only where the host has just evaluated it."""
+"""A surface that is known only where another program has just evaluated it."""
 
 import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxfit.core import small
-from jaxfit.core.evaluation import Evaluation, LinearPart, Units
+from jaxfit.core.active_set import Box
+from jaxfit.core.evaluation import Evaluation, LinearPart, Request, Units
 from jaxfit.core.model import Traits
-from jaxfit.core.types import ParamMatrix, Params
+from jaxfit.core.types import Flag, ParamMatrix, Params
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -23,17 +24,14 @@ class Quadratic:
     at_centre: Evaluation
     units: Units
     traits: Traits
-    stable = True
-    is_sharp = False
-    box = None
+    linked: Bool[Array | np.ndarray, "p p"]
+    stable: Flag | bool = True
+    is_sharp: Flag | bool = False
+    box: Box | None = None
 
-    @property
-    def linked(self) -> Bool[np.ndarray, "p p"]:
-        return np.ones((len(self.centre),) * 2, bool)
-
-    def evaluate(self, params: Params, guess: Float[Array, "*members m"]) -> Evaluation:
+    def evaluate(self, request: Request) -> Evaluation:
         known = self.at_centre
-        distance = params - self.centre
+        distance = request.params - self.centre
         turn = small.times(known.curvature, distance)
         value = known.value + jnp.sum((known.gradient + turn / 2) * distance)
         return known._replace(value=jnp.maximum(value, 0), gradient=known.gradient + turn)

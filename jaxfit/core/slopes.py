@@ -20,6 +20,8 @@ Weighted: TypeAlias = Callable[[LooseParams], Terms]
 
 # The most parameters whose derivatives are each traced by themselves.
 _MAX_LOOSE = 8
+# This many columns and derivatives are few, however few the parameters.
+_FEW = 14
 
 
 class Partials(NamedTuple):
@@ -40,7 +42,8 @@ class Partials(NamedTuple):
         """Whether one pass with them all costs less than finding the coefficients first."""
         m = len(self.dependence) - 1
         p = self.dependence.shape[1]
-        return m + p <= MAX_FUSED_WIDTH and (m + len(self.terms)) ** 2 <= 2.25 * (m + p) ** 2
+        size = m + len(self.terms)
+        return m + p <= MAX_FUSED_WIDTH and size <= max(1.5 * (m + p), _FEW)
 
     @property
     def linked(self) -> Bool[np.ndarray, "p p"]:

@@ -4,7 +4,7 @@ Under vmap a LAPACK or BLAS call costs microseconds for each matrix, far more th
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +17,9 @@ from jaxfit.core.types import Flag, Scalar, choose, epsilon
 
 # A pivot this many rounding errors of its diagonal entry, or fewer, counts as zero.
 PIVOT_CUTOFF = 64
-# A large matrix is padded to a multiple of this, the numbers in a vector register.
-_LANES = 8
+# A matrix larger than the first is padded to a multiple of the second, to fill registers.
+_UNPADDED = 10
+_LANES = 4
 
 
 class Inverse(NamedTuple):
@@ -47,7 +48,7 @@ def sweep(matrix: Float[Array, "k k"], reference: Float[Array, "m"]) -> Float[Ar
     cutoff = PIVOT_CUTOFF * epsilon(matrix) * lax.abs(reference)
     if size == 1:
         return choose(matrix > lax.reshape(cutoff, (1, 1)), -1 / matrix, 0)
-    extra = -size % _LANES if size > _LANES else 0
+    extra = -size % _LANES if size > _UNPADDED else 0
     index = lax.iota(int, size + extra)
 
     def pivot_row(k: Array | int, swept: Array) -> tuple[Array, ...]:
@@ -62,11 +63,15 @@ def sweep(matrix: Float[Array, "k k"], reference: Float[Array, "m"]) -> Float[Ar
         return swept * outer(lax.mul, keep, keep) - outer(lax.mul, scaled, row)
 
     # Carried by the loop, the vectors are stored, and the update is plain enough to vectorise.
-    def step(k: Array | int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        return pivot_row(k, eliminate(*carry))
+    def step(carry: tuple[Any, tuple[Array, ...]]) -> tuple[Any, tuple[Array, ...]]:
+        k, pivoted = carry
+        return k + 1, pivot_row(k, eliminate(*pivoted))
 
     carry = pivot_row(0, lax.pad(matrix, matrix.dtype.type(0), [(0, extra, 0)] * 2))
-    carry = step(1, carry) if steps == 2 else lax.fori_loop(1, steps, step, carry)
+    if steps == 2:
+        carry = step((1, carry))[1]
+    elif steps > 2:
+        carry = lax.while_loop(lambda carry: carry[0] < steps, step, (1, carry))[1]
     return lax.slice(eliminate(*carry), (0, 0), (size, size))
 
 

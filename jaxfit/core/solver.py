@@ -16,12 +16,13 @@ from jaxtyping import Bool, Float
 
 from jaxfit.core import kinks, small, stopping
 from jaxfit.core.active_set import Box
-from jaxfit.core.evaluation import LOSABLE_DIGITS, Evaluation, Surface
+from jaxfit.core.evaluation import LOSABLE_DIGITS, Evaluation, Request, Surface
 from jaxfit.core.model import Traits
 from jaxfit.core.rule import Point, Proposal, StepRule
 from jaxfit.core.runaway import Watch
 from jaxfit.core.series import first_status
 from jaxfit.core.status import ILL_CONDITIONED, RUNNING, Status
+from jaxfit.core.survey import Survey
 from jaxfit.core.tiles import with_entry
 from jaxfit.core.types import Count, Flag, Params, Scalar, epsilon
 
@@ -34,6 +35,10 @@ _PROBE_EXPONENT = 0.5
 _NOT_PROBED, _PROBING, _PROBED = range(3)
 # Most fits are over by then, and so do not pay for the watch for runaways.
 _UNWATCHED_EVALUATIONS = 5
+# What the coefficients under a loss may leave to gain: a share of the loss at the start, and then a
+# share of what each step's slope promises.
+_FIRST_SLACK = 1e-3
+_SLACK = 0.1
 
 
 class State(NamedTuple):
@@ -114,6 +119,21 @@ class Solver:
     upper: Params
     dof: Count
 
+    @classmethod
+    def of(
+        cls, objective: Surface, survey: Survey, rule: StepRule, limits: stopping.Limits
+    ) -> "Solver":
+        """Begin where the survey says."""
+        return cls(
+            objective=objective,
+            rule=rule,
+            limits=limits,
+            start=survey.start.params,
+            lower=survey.start.lower,
+            upper=survey.start.upper,
+            dof=survey.dof,
+        )
+
     def run(
         self, state: State, status: Count, go_on: Callable[[Count, Flag], Flag], log_length: int = 0
     ) -> tuple[State, Log | None]:
@@ -141,21 +161,39 @@ class Solver:
 
     def advance(self, state: State) -> tuple[State, Flag]:
         """Take one pass. Return the new state, and whether it has moved to the trial."""
-        trial, evaluation = self._evaluate(state)
+        request = self.request(state)
+        return self.receive(state, request.params, self.objective.evaluate(request))
+
+    def request(self, state: State) -> Request:
+        """Ask for the objective at the trial, or on the first pass at the start."""
+        first = state.evaluations == 0
+        params = jnp.clip(jnp.where(first, self.start, state.trial), self.lower, self.upper)
+        linear = state.evaluation.linear
+        if not (len(params) and getattr(self.rule, "_moves_coefficients", False)):
+            return Request(params=params, guess=linear.coefficients)
+        step = params - state.point.params
+        promise = jnp.abs(jnp.sum(state.point.gradient * step)) / state.point.sse
+        slack = jnp.where(first, _FIRST_SLACK, jnp.fmin(_SLACK * promise, _FIRST_SLACK))
+        is_last = state.history.steps + ~first >= self.limits.max_steps
+        steps = jnp.broadcast_to(step, linear.compensation.shape)
+        return Request(
+            params=params,
+            guess=linear.coefficients,
+            drift=-jnp.sum(linear.compensation * steps, axis=-1),
+            afresh=first,
+            slack=jnp.where(is_last, 0, slack),
+        )
+
+    def receive(self, state: State, params: Params, evaluation: Evaluation) -> tuple[State, Flag]:
+        """Finish a pass, given the objective where it was requested."""
+        trial = self._point(params, evaluation)
+        total = trial.sse + jnp.sum(params + trial.gradient) + jnp.sum(trial.curvature)
+        trial = trial._replace(sse=jnp.where(jnp.isfinite(total), trial.sse, jnp.inf))
         reviewed, moved, failure = self._review(state, trial, evaluation)
         distance = self._distance(state, reviewed, trial, moved)
         judged = self._judge(reviewed, distance, failure)
         judged = self._watch(judged, distance)
         return self._with_next_trial(judged, distance), moved
-
-    def _evaluate(self, state: State) -> tuple[Point, Evaluation]:
-        """Evaluate the trial, or on the first pass the start. A failure has an infinite SSE."""
-        params = jnp.where(state.evaluations == 0, self.start, state.trial)
-        params = jnp.clip(params, self.lower, self.upper)
-        evaluation = self.objective.evaluate(params, state.evaluation.linear.coefficients)
-        trial = self._point(params, evaluation)
-        total = trial.sse + jnp.sum(params + trial.gradient) + jnp.sum(trial.curvature)
-        return trial._replace(sse=jnp.where(jnp.isfinite(total), trial.sse, jnp.inf)), evaluation
 
     def _review(
         self, state: State, trial: Point, evaluation: Evaluation
@@ -176,7 +214,8 @@ class Solver:
         moved = first | (accept & finite)
         history = stopping.record(state.history, state.point, trial, moved, self.limits)
         failure = first_status(
-            (first & ~finite, Status.BAD_START if self.objective.stable else ILL_CONDITIONED),
+            (first & ~finite & self.objective.stable, Status.BAD_START),
+            (first & ~finite, ILL_CONDITIONED),
             (accept & ~finite, Status.DIVERGED),
             otherwise=RUNNING,
         )
@@ -218,21 +257,20 @@ class Solver:
         status, history = stopping.judge(
             state.history,
             point,
-            distance.gap,
+            distance.gap + evaluation.unsettled,
             evaluation.rounding,
             point.gradient * (units.sse / units.params),
             state.evaluations,
             self.limits,
             inexact=self.objective.traits.inexact,
         )
-        if not self.objective.stable:
-            # The Gram route loses as many digits as these two factors have; stop while some remain.
-            variances = small.diagonal(distance.inverse.matrix)
-            inflation = jnp.max(variances * evaluation.sensitivity, initial=1)
-            sound = inflation * evaluation.inflation < epsilon(point.sse) ** -LOSABLE_DIGITS
-            # A parameter that has no effect at all, as with an amplitude of zero, loses nothing.
-            kept = jnp.all((variances > 0) | (evaluation.sensitivity == 0))
-            status = jnp.where(sound & kept, status, ILL_CONDITIONED)
+        # The Gram route loses as many digits as these two factors have; stop while some remain.
+        variances = small.diagonal(distance.inverse.matrix)
+        inflation = jnp.max(variances * evaluation.sensitivity, initial=1)
+        sound = inflation * evaluation.inflation < epsilon(point.sse) ** -LOSABLE_DIGITS
+        # A parameter that has no effect at all, as with an amplitude of zero, loses nothing.
+        kept = jnp.all((variances > 0) | (evaluation.sensitivity == 0))
+        status = jnp.where((sound & kept) | self.objective.stable, status, ILL_CONDITIONED)
         status = first_status((failure != RUNNING, failure), otherwise=status)
         return state._replace(point=point, history=history, status=status)
 
@@ -353,7 +391,7 @@ class Solver:
 
         def at(params: Params) -> tuple[Params, Evaluation, Bool[Array, "p"]]:
             inside = jnp.clip(params / length, self.lower, self.upper)
-            evaluation = self.objective.evaluate(inside, guess)
+            evaluation = self.objective.evaluate(Request(params=inside, guess=guess))
             return inside, evaluation, self.pinned(inside, evaluation.gradient)
 
         # A line search then costs what any other evaluation does.

@@ -48,11 +48,13 @@ class History(NamedTuple):
     """With `promised`: the decrease in the second half of the allowed steps, real and by slope."""
 
 
-def curvature_inverse(evaluation: Evaluation, curvature: ParamMatrix, sharp: bool) -> small.Inverse:
+def curvature_inverse(
+    evaluation: Evaluation, curvature: ParamMatrix, sharp: Flag | bool
+) -> small.Inverse:
     """Invert the reduced curvature over the directions that rounding has left intact."""
     # The Gram route finds the curvature as a difference from the sensitivity; the stable route
     # takes that difference before squaring.
-    share = epsilon(curvature) ** _SHARP_EXPONENT if sharp else 1
+    share = jnp.where(sharp, epsilon(curvature) ** _SHARP_EXPONENT, 1.0)
     return small.invert(curvature, small.diagonal(curvature) + share * evaluation.sensitivity)
 
 

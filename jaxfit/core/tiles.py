@@ -27,27 +27,13 @@ class Points(NamedTuple):
     weight: Samples
 
 
-@dataclasses.dataclass(frozen=True)
-class Tiles:
-    """A way to `read(member, tile)`. With no `count`, each member is a single tile."""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Group:
+    """The series that share their nonlinear parameters. Most are a group of one."""
 
-    read: Callable[[Count | int, Count | int], Points]
-    like: Points
-    """Has the structure and the dtype of a tile, and its length."""
     members: int = 1
     count: Count | None = None
-
-    @classmethod
-    def of(cls, points: Points) -> "Tiles":
-        """Take one series whole."""
-        return cls(lambda *_: points, points)
-
-    def fold(self, member: Count | int, add: Callable[[Tree, Points], Tree], empty: Tree) -> Tree:
-        """Take each of a member's tiles into a total."""
-        if self.count is None:
-            return add(empty, self.read(member, 0))
-        first = jnp.zeros_like(self.count)
-        return lax.fori_loop(first, self.count, lambda i, x: add(x, self.read(member, i)), empty)
+    """Of each member's tiles, if they are visited in turn. If not, the members are vmapped."""
 
     def each(self, function: Callable[..., Tree], *of_members: object) -> Tree:
         """Call `function(member, *own)` for each member. Only a real group has an axis of them."""
@@ -65,6 +51,27 @@ class Tiles:
     def largest(self, values: Array) -> Array:
         """Return the largest of what `each` returned."""
         return values if self.members == 1 else jnp.max(values, axis=0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Tiles(Group):
+    """A way to `read(member, tile)`. With no `count`, each member is a single tile."""
+
+    read: Callable[[Count | int, Count | int], Points]
+    like: Points
+    """Has the structure and the dtype of a tile, and its length."""
+
+    @classmethod
+    def of(cls, points: Points) -> "Tiles":
+        """Take one series whole."""
+        return cls(read=lambda *_: points, like=points)
+
+    def fold(self, member: Count | int, add: Callable[[Tree, Points], Tree], empty: Tree) -> Tree:
+        """Take each of a member's tiles into a total."""
+        if self.count is None:
+            return add(empty, self.read(member, 0))
+        first = jnp.zeros_like(self.count)
+        return lax.fori_loop(first, self.count, lambda i, x: add(x, self.read(member, i)), empty)
 
 
 def entry(array: Array, index: Count | int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfit.core.evaluation import Evaluation
-from jaxfit.core.model import Frame, Model, shared_coefficients
+from jaxfit.core.model import Frame, Model, Outline
 from jaxfit.core.types import Predictors
 from jaxfit.engine.starts import Starts
 from jaxfit.inputs.arrays import Indices
@@ -114,7 +114,7 @@ class Estimates(NamedTuple):
 
 def shared_estimates(model: Model, starts: Starts) -> Bool[np.ndarray, "p+m"]:
     """Mark the parameters, and then the coefficients, that a group's members have in common."""
-    return np.concatenate([starts.shared, shared_coefficients(model, len(starts.shared))])
+    return np.concatenate([starts.shared, Outline.of(model, len(starts.shared)).shared])
 
 
 def infinite_where_open(

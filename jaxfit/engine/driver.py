@@ -1,14 +1,11 @@
-"""Drive the kernel over a chunk until every row has ended.
+"""Choose the programs that fit a chunk, and run them until every row has ended.
 
-Rows run a few passes at a time. Those left are packed together for the next round, so a slow
-series holds up no others, and an interrupt is seen between calls. Rows that prove
-ill-conditioned start again on the stable route, which is compiled only if some do.
+Rows that prove ill-conditioned start again on the stable route, which is compiled only if some do.
 """
 
 import dataclasses
 import functools
 import threading
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,33 +15,36 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfit.core.rule import StepRule
 from jaxfit.core.solver import Log
-from jaxfit.core.status import ILL_CONDITIONED, RUNNING, Status
+from jaxfit.core.status import ILL_CONDITIONED, Status
 from jaxfit.engine import linear, pins
 from jaxfit.engine.arrow import Arrow
 from jaxfit.engine.cache.compiling import can_be_one_function
 from jaxfit.engine.cache.staging import programs_in
-from jaxfit.engine.contract import BatchModel, Estimates, Path
+from jaxfit.engine.contract import BatchModel, Estimates
 from jaxfit.engine.kernel import Advance, Shared
 from jaxfit.engine.layout import Kernel, OneByOne, Vmapped
 from jaxfit.engine.measures import ExactHessian
 from jaxfit.engine.members import Members
 from jaxfit.engine.options import MAX_STEPS, MOST, Options
-from jaxfit.engine.packing import Packing
+from jaxfit.engine.packing import Packing, pack_on_host
+from jaxfit.engine.paths import path_of
 from jaxfit.engine.rules import as_data, default_as_data
 from jaxfit.engine.sharing import GlobalFit
+from jaxfit.engine.split.choosing import choose_pool
+from jaxfit.engine.split.pool import Pool
+from jaxfit.engine.split.stages import Shape
 from jaxfit.engine.starts import MemberStarts, Starts
+from jaxfit.engine.whole import Whole
 from jaxfit.engine.workers import current_device
 from jaxfit.inputs import trees
-from jaxfit.inputs.arrays import Indices, as_slice, distinct_rows, spread
+from jaxfit.inputs.arrays import Indices, as_slice, distinct_rows
 from jaxfit.inputs.batch import Chunk
+from jaxfit.steps.levenberg_marquardt import LevenbergMarquardt
 
-# The passes of a first call. Later ones are sized to last about this long.
-_FIRST_PASSES = 10
 # The stable route factors a wider model than this in longer tiles.
 _SHORT_FACTOR = 16
 # The most entries of a Jacobian that are multiplied inside one machine function.
 _MOST_INLINE = 2**17
-_CALL_SECONDS = 0.25
 # The steps that a member of a global fit may take for each trial of the shared parameters.
 _MEMBER_STEPS = 200
 
@@ -67,6 +67,7 @@ class Driver:
         self._rules: dict[int, StepRule] = {}
         self._designs: dict[bytes, linear.Design | None] = {}
         self._factoring = threading.Lock()
+        self._widened: set[Shape] = set()
 
     def __reduce__(self) -> tuple[object, ...]:
         # Traced rules and executors do not pickle, and a worker has no use for the groups.
@@ -219,7 +220,9 @@ class Driver:
             trace=False,
             gradient_tol=0.0,
         )
-        return Driver(options, self.single)
+        other = Driver(options, self.single)
+        other._widened = self._widened
+        return other
 
     @property
     def _eps(self) -> float:
@@ -253,7 +256,7 @@ class Driver:
 
     def _prepare(
         self, model: BatchModel, chunk: Chunk, starts: Starts, *, stable: bool, whole: bool = False
-    ) -> tuple[Advance, OneByOne | Vmapped, Float[np.ndarray, "size"]]:
+    ) -> Whole:
         """Return the kernel, how to run it, and what its rows share."""
         options = self.options
         dtype = self.options.precision
@@ -296,87 +299,42 @@ class Driver:
             for_sharing=self._held is not None,
         )
         layout = vmapped or OneByOne.of(chunk, tile, kernel.width)
-        return kernel, layout, np.concatenate(jax.tree.leaves(shared), axis=None, dtype=float)
+        return Whole(kernel=kernel, layout=layout, shared=pack_on_host(shared))
 
     def _finish(
         self, model: BatchModel, chunk: Chunk, starts: Starts, *, stable: bool
     ) -> tuple[Int[np.ndarray, "rows"], Estimates]:
         """Return how each row's loop ended, and its estimates."""
-        total = len(starts.params)
         logs: list[tuple[Indices, Log]] = []
-        kernel, layout, shared = self._prepare(model, chunk, starts, stable=stable)
-        of_outcome, of_state = kernel.packings
-        split = of_outcome.size
-        size = layout.rows_at_once(chunk.length)
-        fixed = starts.as_vectors(self._held)
-        hosted = model.runs_in_python
-        trials = starts
-        results = np.empty((total, split))
-        passes = 1 if hosted else _FIRST_PASSES
-        # All zeros is the state at the start.
-        pending = np.arange(total)
-        states = spread(np.zeros(()), (total, of_state.size))
-        while True:
-            shared[:2] = (passes if len(pending) <= layout.block else 1, passes)
-            slowest = 1e-6
-            unfinished = []
-            for first in range(0, len(pending), size):
-                index = pending[first : first + size]
-                began = time.perf_counter()
-                rows = as_slice(index)
-                vectors = fixed[rows], states[first : first + size]
-                part = chunk.pick(index)
-                if hosted:
-                    part = model.linearise(part, trials.pick(index), trials is starts)
-                packed = layout.run(kernel, shared, vectors, part)
-                slowest = max(slowest, time.perf_counter() - began)
-                results[rows] = packed[:, :split]
-                if (running := packed[:, 0] == RUNNING).any():
-                    unfinished.append((index[running], packed[running, split:]))
-                if kernel.traced and (log := of_outcome.unpack_rows(packed[:, :split]).log):
-                    logs.append((index, log))
-            if not unfinished:
-                break
-            pending, states = trees.join(unfinished)
-            if hosted:
-                trials = dataclasses.replace(
-                    starts, params=np.asarray(of_outcome.unpack_rows(results).trial)
-                )
-                continue
-            # Timing only decides where the loop pauses, never what it computes.
-            affordable = max(int(passes * _CALL_SECONDS / slowest), 1)
-            passes = min(affordable, 3 * passes, kernel.most_passes)
-        ends, estimates, *_ = of_outcome.unpack_rows(results)
+        vectors = starts.as_vectors(self._held)
+        if pool := self._pool(model, chunk, starts, logs, stable=stable):
+            ends, estimates = pool.finish(chunk, vectors)
+        else:
+            whole = self._prepare(model, chunk, starts, stable=stable)
+            ends, estimates = whole.finish(model, chunk, starts, vectors, logs)
         if logs:
-            estimates = estimates._replace(path=self._path(logs, total))
-        return np.asarray(ends), estimates
+            path = path_of(logs, len(ends), with_coefficients=self.options.trace_coefficients)
+            estimates = estimates._replace(path=path)
+        return ends, estimates
 
-    def _path(self, logs: list[tuple[Indices, Log]], total: int) -> Path:
-        """Join the logs, leaving out the passes that did not move."""
-        lengths = np.zeros(total, int)
-        places = []
-        entries = []
-        for index, log in logs:
-            moved = np.asarray(log.moved)
-            step = lengths[index, None] + np.cumsum(moved, axis=1) - 1
-            places.append((index[np.nonzero(moved)[0]], step[moved]))
-            entries.append(trees.pick(log, moved))
-            lengths[index] += moved.sum(axis=1)
-        row, step = trees.join(places)
-        log = trees.join(entries)
-
-        def laid_out(values: np.ndarray | jax.Array) -> np.ndarray:
-            trace = np.full((total, max(lengths.max(), 1), *values.shape[1:]), np.nan)
-            trace[row, step] = values
-            return trace
-
-        of_linear = (
-            laid_out(log.coefficients).swapaxes(1, 2) if self.options.trace_coefficients else None
-        )
-        norms = np.linalg.norm(log.gradient, axis=-1)
-        return Path(
-            params=laid_out(log.params)[:, None],
-            sse=laid_out(log.value)[:, None],
-            gradient_norm=laid_out(norms)[:, None],
-            coefficients=of_linear,
+    def _pool(
+        self, model: BatchModel, chunk: Chunk, starts: Starts, logs: list, *, stable: bool
+    ) -> Pool | None:
+        """Return the split programs, if they suit this fit."""
+        options = self.options
+        rule = self._rule(model, starts.params.shape[1])
+        # Python calls the split programs for every pass, so they suit a rule that takes few.
+        if type(rule) is not LevenbergMarquardt or model.runs_in_python or chunk.y.shape[1] > 1:
+            return None
+        return choose_pool(
+            model,
+            chunk,
+            starts,
+            options,
+            rule,
+            stable=stable,
+            for_sharing=self._held is not None,
+            single=self.single,
+            widened=self._widened,
+            logs=logs if options.trace else None,
         )

@@ -1,33 +1,30 @@
-"""What is compiled: from one row of raw data to its results, a limited number of passes on."""
+"""A whole fit as one program: from a row of raw data to its results, some passes on."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from jaxfit.core import small
 from jaxfit.core.active_set import Box
-from jaxfit.core.covariance import Errors, final_status, is_meaningful
-from jaxfit.core.evaluation import Evaluation, LinearPart
-from jaxfit.core.loss import Poisson
-from jaxfit.core.member import Series
-from jaxfit.core.model import Frame, Model
-from jaxfit.core.problem import Problem, set_up
+from jaxfit.core.evaluation import Evaluation
+from jaxfit.core.loss import POISSON
+from jaxfit.core.model import Model, Outline
+from jaxfit.core.objective import Objective
 from jaxfit.core.rule import StepRule
-from jaxfit.core.runaway import with_followers
 from jaxfit.core.solver import Log, Solver, State
-from jaxfit.core.status import Status, was_fitted
 from jaxfit.core.stopping import Limits
+from jaxfit.core.survey import Start, survey_of
 from jaxfit.core.tiles import Tiles
-from jaxfit.core.types import Count, Flag, Scalar, choose
+from jaxfit.core.types import Count, Flag, Scalar
 from jaxfit.engine.blocks import BLOCK_AXIS
 from jaxfit.engine.contract import Estimates
 from jaxfit.engine.packing import Packing, pack
+from jaxfit.engine.report import Report, blank_estimates, double, in_callers_units
 
 _LOG_LENGTH = 64
 # A vmapped block pauses once no more than one row in this many is still running.
@@ -104,36 +101,6 @@ class Advance:
             evaluation = Evaluation.blank(m, p, members, self.dtype, boxed=self.boxed)
             return State.blank(unpacked.rule, evaluation, unpacked.model.traits)
 
-        def each(*shape: int, dtype: type = float) -> np.ndarray:
-            return np.broadcast_to(np.zeros((), dtype), (self.members, *shape))
-
-        count = each(dtype=np.int32)
-        evaluation = None
-        if self.for_sharing:
-            with jax.enable_x64(True):
-                evaluation = jax.eval_shape(
-                    lambda: Evaluation.blank(m, p, (), float, boxed=self.boxed)
-                )
-        estimates = Estimates(
-            params=each(p),
-            coefficients=each(m),
-            covariance=each(p + m, p + m),
-            sse=each(),
-            objective=each(),
-            rounding=each(),
-            deviance=each(),
-            r_squared=each(),
-            variance_of_mean=each(),
-            status=count,
-            points=count,
-            dof=count,
-            steps=count,
-            evaluations=count,
-            active_bounds=each(p, dtype=np.int8),
-            active_coefficients=each(m, dtype=np.int8) if self.boxed else None,
-            frame=Frame(origin=each(), reach=each(), level=each()),
-            evaluation=evaluation,
-        )
         like: Any = np.empty  # Only the shapes matter.
         log = Log(
             moved=like(_LOG_LENGTH, bool),
@@ -144,7 +111,7 @@ class Advance:
         )
         outcome = Outcome(
             loop_status=like((), np.int32),
-            estimates=estimates,
+            estimates=blank_estimates(m, p, self.members, self.boxed, self.for_sharing),
             log=log if self.traced else None,
             trial=like(p),
         )
@@ -153,7 +120,9 @@ class Advance:
         return Packing.of(outcome), Packing.of(state)
 
     def __call__(self, common: Array, row: Array, tiles: Tiles) -> Float[Array, "width"]:
-        shared, problem, solver = self.set_up(common, row, tiles)
+        shared = self.shared.unpack(common)
+        objective, solver = self.set_up(common, row, tiles)
+        survey = objective.survey
 
         def go_on(passes: Count, running: Flag) -> Flag:
             more = running & (passes < shared.passes)
@@ -166,154 +135,42 @@ class Advance:
             )
 
         state = self.packings[1].unpack(row[self.header :])
-        state, log = solver.run(state, problem.status, go_on, _LOG_LENGTH * self.traced)
-        if log is not None:
-            units = jax.tree.map(double, problem.objective.units)
-            log = Log(
-                moved=log.moved,
-                params=double(log.params) * units.params[None],
-                coefficients=double(log.coefficients) * units.y,
-                value=double(log.value) * units.sse,
-                gradient=double(log.gradient) * (units.sse / units.params)[None],
-            )
-        trial = jnp.clip(state.trial, solver.lower, solver.upper) * problem.objective.units.params
-        estimates = _report(shared, problem, solver, state, judge=not self.for_sharing)
-        if self.for_sharing:
-            estimates = estimates._replace(evaluation=_last_evaluation(problem, state))
+        state, log = solver.run(state, survey.status, go_on, _LOG_LENGTH * self.traced)
+        report = Report(
+            group=tiles,
+            traits=objective.traits,
+            survey=survey,
+            state=state,
+            sharp=objective.is_sharp,
+            absolute_sigma=shared.absolute_sigma,
+            counts=self.loss == POISSON,
+        )
         outcome = Outcome(
-            loop_status=state.status, estimates=estimates, log=log, trial=double(trial)
+            loop_status=state.status,
+            estimates=report.estimates(for_sharing=self.for_sharing),
+            log=log and in_callers_units(log, survey.units),
+            trial=double(jnp.clip(state.trial, solver.lower, solver.upper) * survey.units.params),
         )
         return pack((outcome, state))
 
-    def set_up(self, common: Array, row: Array, tiles: Tiles) -> tuple[Shared, Problem, Solver]:
-        """Unpack the arguments, and build the row's solver."""
+    def set_up(self, common: Array, row: Array, tiles: Tiles) -> tuple[Objective, Solver]:
+        """Unpack the arguments, and build the row's objective and solver."""
         shared = self.shared.unpack(common)
-        p = self.p
-        start, lower, upper = (row[k * p : (k + 1) * p].astype(self.dtype) for k in range(3))
-        box = None
-        if self.boxed:
-            members = () if self.members == 1 else (self.members,)
-            bounds = row[3 * p : self.header].reshape(*members, 2, self.m)
-            box = Box(lower=bounds[..., 0, :], upper=bounds[..., 1, :])
-        problem = set_up(
-            shared.model,
-            tiles,
-            start,
-            stable=self.stable,
-            loss=self.loss,
-            f_scale=shared.f_scale,
-            box=box,
+        outline = Outline.of(shared.model, self.p)
+        start = read_start(row, self.p, self.m if self.boxed else None, self.members, self.dtype)
+        survey = survey_of(outline, tiles, start, counts=self.loss == POISSON)
+        objective = Objective.of(
+            shared.model, tiles, survey, stable=self.stable, loss=self.loss, f_scale=shared.f_scale
         )
-        unit = problem.objective.units.params
-        solver = Solver(
-            objective=problem.objective,
-            rule=shared.rule,
-            limits=shared.limits,
-            start=start / unit,
-            lower=lower / unit,
-            upper=upper / unit,
-            dof=problem.dof,
-        )
-        return shared, problem, solver
+        return objective, Solver.of(objective, survey, shared.rule, shared.limits)
 
 
-def _last_evaluation(problem: Problem, state: State) -> Evaluation:
-    """Return the evaluation at the current point, in the caller's units."""
-    evaluation = state.evaluation.times(jax.tree.map(double, problem.objective.units))
-    undetermined = evaluation.linear.undetermined | ~is_meaningful(state.evaluation)
-    linear = evaluation.linear._replace(undetermined=undetermined)
-    return evaluation._replace(linear=linear)
-
-
-def _report(
-    shared: Shared, problem: Problem, solver: Solver, state: State, *, judge: bool
-) -> Estimates:
-    """Return each member's results in the caller's units. `judge` says whether it is degenerate."""
-    objective = problem.objective
-    evaluation = state.evaluation
-    params = state.point.params
-    errors = Errors.of(params, evaluation, objective.is_sharp)
-    determined = errors.determines(evaluation.linear)
-    if not judge:
-        determined = jnp.ones_like(determined)
-    if objective.stiffness is not None:  # An idle parameter is where it was put, without doubt.
-        free = objective.stiffness == 0
-        errors = errors._replace(covariance=jnp.where(jnp.outer(free, free), errors.covariance, 0))
-    units = jax.tree.map(double, objective.units)
-    of_sse = units.sse
-    spread = double(evaluation.value) / double(problem.dof)
-    variance = choose(shared.absolute_sigma, 1 / of_sse, spread)
-    scale = jnp.concatenate([units.params, jnp.full(objective.route.m, units.y)])
-    at_lower = params <= solver.lower
-    at_upper = params >= solver.upper
-    any_determined = objective.tiles.largest(determined)
-
-    def member(place: Count, series: Series, linear: LinearPart, determined: Flag) -> Estimates:
-        extent, moments, frame = series
-        status = final_status(state.status, extent, determined)
-        unit = errors.joint(linear)
-        covariance = double(unit) * variance * small.outer(lax.mul, scale, scale)
-        if not objective.traits.diagnosed_later:
-            variances = small.diagonal(unit)[len(params) :]
-            is_open = errors.left_open(evaluation, linear, variances) & ~determined
-            is_open |= with_followers(_running(state, place), unit)
-            covariance = jnp.where(is_open[:, None] | is_open[None], jnp.inf, covariance)
-        sse = double(linear.sse) * of_sse
-        points = double(extent.points)
-        weight = (extent.max_weight / units.weight) ** 2
-        deviance = choose(shared.absolute_sigma, sse, points * lax.log(sse / points))
-        if isinstance(objective.loss, Poisson):
-            deviance = double(evaluation.value) * of_sse
-        fitted = was_fitted(status)
-        has_params = fitted
-        known = fitted
-        if objective.traits.diagnosed_later:
-            known &= determined | (status == Status.DEGENERATE.value)
-        if objective.tiles.members > 1:
-            # A member with too few points for coefficients of its own has the group's parameters.
-            short = status == Status.TOO_SHORT.value
-            short |= (status == Status.EMPTY.value) & objective.traits.shares_shape
-            short &= was_fitted(state.status)
-            common = jnp.arange(len(scale)) < len(params)
-            has_params |= short
-            known |= short & any_determined & jnp.outer(common, common)
-
-        def if_fitted(values: Array) -> Array:
-            return choose(fitted, values, jnp.nan)
-
-        about_mean = moments.spread * weight * (moments.scale / units.y) ** 2
-        return cast("Any", Estimates)(
-            coefficients=if_fitted(double(linear.coefficients) * units.y),
-            sse=if_fitted(sse),
-            objective=if_fitted(double(evaluation.value) * of_sse),
-            rounding=if_fitted(double(evaluation.rounding) * of_sse),
-            deviance=if_fitted(deviance),
-            r_squared=if_fitted(1 - double(linear.sse) / about_mean),
-            variance_of_mean=if_fitted(variance * units.y**2 / (moments.total_weight * weight)),
-            status=status,
-            points=extent.points,
-            dof=jnp.maximum(problem.dof, 0),
-            steps=state.history.steps,
-            evaluations=state.evaluations,
-            active_bounds=at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8),
-            params=choose(has_params, double(params) * units.params, jnp.nan),
-            covariance=choose(known, covariance, jnp.nan),
-            active_coefficients=None if linear.sides is None else linear.sides.astype(jnp.int8),
-            frame=frame,
-        )
-
-    return objective.tiles.each(member, objective.series, evaluation.linear, determined)
-
-
-def _running(state: State, member: Count) -> Bool[Array, "p+m"]:
-    """Mark the estimates of a member that have run away."""
-    assert state.watch is not None
-    running = state.watch.running & (state.status == Status.RUNAWAY.value)
-    p = len(state.point.params)
-    m = state.evaluation.linear.coefficients.shape[-1]
-    return jnp.concatenate([running[:p], lax.dynamic_slice_in_dim(running, p + member * m, m)])
-
-
-def double(x: Array) -> Array:
-    """Widen to float64, in which the caller's units cannot overflow."""
-    return lax.convert_element_type(x, jnp.float64)
+def read_start(row: Array, p: int, boxed: int | None, members: int, dtype: str) -> Start:
+    """Undo `Starts.as_vectors`. `boxed` counts the coefficients, if they have bounds."""
+    params, lower, upper = (row[k * p : (k + 1) * p].astype(dtype) for k in range(3))
+    box = None
+    if boxed is not None:
+        bounds = row[3 * p : 3 * p + 2 * members * boxed]
+        bounds = bounds.reshape(2, boxed) if members == 1 else bounds.reshape(members, 2, boxed)
+        box = Box(lower=bounds[..., 0, :], upper=bounds[..., 1, :])
+    return Start(params=params, lower=lower, upper=upper, box=box)

@@ -5,6 +5,7 @@ length. `Vmapped` is for accelerators, and for operations that XLA cannot put in
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias, cast
 
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxfit.core.tiles import Points, Tiles, entry, with_entry
 from jaxfit.engine.blocks import Blocks, map_rows
@@ -26,8 +27,10 @@ Vector: TypeAlias = Float[Array, "size"]
 Kernel: TypeAlias = Callable[[Vector, Vector, Tiles], Vector]
 """A static pytree, which takes what all rows share, what is the row's own, and its points."""
 
-# Series of up to this many points get the short tile.
+# Series of up to this many points get the tiny tile, and the short one.
+_TINY = 16
 _SHORT = 96
+_TINY_TILE = 8
 _SHORT_TILE = 32
 _TILE = 128
 # What one call takes at most: rows, their points, and the numbers of their results.
@@ -36,7 +39,9 @@ _CALL_POINTS = 2**16
 _CALL_NUMBERS = 2**17
 _BLOCK_POINTS = 2**13
 _MAX_BLOCK = 32
-_ACCELERATOR_CALL_POINTS = 2**20
+_ACCELERATOR_CALL_POINTS = 2**19
+# Up to this many points, the calls on an accelerator come in fewer sizes.
+_FEW_POINTS = 2**14
 _ALIGNMENT = 64  # JAX reads an array that is aligned like this in place.
 
 
@@ -54,7 +59,9 @@ class OneByOne:
     @staticmethod
     def tile_for(length: int, *, pointwise: bool) -> int:
         """Choose the size of a tile. Only a `pointwise` model can be cut up or padded."""
-        return (_SHORT_TILE if length <= _SHORT else _TILE) if pointwise else length
+        if not pointwise:
+            return length
+        return _TINY_TILE if length <= _TINY else _SHORT_TILE if length <= _SHORT else _TILE
 
     @classmethod
     def of(cls, chunk: Chunk, tile: int, width: int) -> "OneByOne":
@@ -78,29 +85,33 @@ class OneByOne:
         self, kernel: Kernel, shared: np.ndarray, vectors: Sequence[np.ndarray], chunk: Chunk
     ) -> np.ndarray:
         """Return the kernel's vector for each row, given the parts of its `vectors`."""
-        count = -(-chunk.length // self.tile)
-        given, structure = jax.tree.flatten(_points(chunk))
+        spacing, buffers = self.fill(chunk)
         rows = len(chunk.y)
-        width = sum(x.shape[1] for x in vectors)
-        size = self.tiles * self.tile
-        # One allocation holds all, and only what is written of it costs anything.
-        room = _aligned(len(given) * size + self.capacity * width)
-        buffers = room[: len(given) * size]
-        table = room[len(given) * size :].reshape(-1, width)
+        table = aligned((self.capacity, sum(x.shape[1] for x in vectors)))
         np.concatenate(vectors, axis=1, out=table[:rows])
-        strides = []
-        buffers = buffers.reshape(-1, self.tiles, self.tile)
+        header = np.concatenate([[rows], spacing, shared])
+        points = jax.tree.unflatten(jax.tree.structure(points_of(chunk)), list(buffers))
+        return programs.call(_one_by_one, self, kernel, header, table, points)[0][:rows]
+
+    def fill(
+        self, chunk: Chunk
+    ) -> tuple[Int[np.ndarray, "1+arrays"], Float[np.ndarray, "arrays tiles tile"]]:
+        """Cut the arrays of the `Points` into tiles.
+
+        First comes the number of tiles in a series, and for each array those from row to row.
+        """
+        count = -(-chunk.length // self.tile)
+        given = jax.tree.leaves(points_of(chunk))
+        buffers = aligned((len(given), self.tiles, self.tile))
+        spacing = [count]
         for buffer, values in zip(buffers, map(distinct_rows, given), strict=True):
-            used = buffer[: len(values) * self.members * count].reshape(
-                len(values), self.members, -1
-            )
+            used = buffer[: len(values) * self.members * count]
+            used = used.reshape(len(values), self.members, -1)
             used[..., : chunk.length] = values
             used[..., chunk.length :] = np.nan
             # A row that all share is stored once, and read with a stride of zero.
-            strides.append(count * self.members * (len(values) > 1))
-        header = np.concatenate([[rows, count, *strides], shared])
-        points = jax.tree.unflatten(structure, list(buffers))
-        return programs.call(_one_by_one, self, kernel, header, table, points)[0][:rows]
+            spacing.append(count * self.members * (len(values) > 1))
+        return np.array(spacing, np.int32), buffers
 
 
 def _one_by_one(layout: OneByOne, kernel: Kernel, *arrays: Array) -> Array:
@@ -148,7 +159,7 @@ class Vmapped(NamedTuple):
         tile = cls.tile_for(chunk.length, pointwise=pointwise)
         points = tile * chunk.y.shape[1]
         if single or not on_cpu:
-            rows = 1 if single else max(_ACCELERATOR_CALL_POINTS // points, 1)
+            rows = 1 if single else _accelerator_rows(len(chunk.y), points)
             return cls(tile=tile, block=rows, capacity=rows)
         block = min(max(_BLOCK_POINTS // points, 1), _MAX_BLOCK)
         return cls(
@@ -171,9 +182,18 @@ class Vmapped(NamedTuple):
             whole[..., : chunk.length] = values
             return whole
 
-        points = jax.tree.map(padded, _points(chunk))
+        points = jax.tree.map(padded, points_of(chunk))
         blocks = Blocks(kernel=_vmapped, size=self.block, capacity=self.capacity)
         return map_rows(blocks, (kernel, shared), (np.hstack(vectors), points))[0]
+
+
+def _accelerator_rows(rows: int, points: int) -> int:
+    """Choose the rows of a call, so that as few calls as can hold them are all nearly full."""
+    calls = -(-rows // max(_ACCELERATOR_CALL_POINTS // points, 1))
+    each = -(-rows // calls)
+    if each * points <= _FEW_POINTS:
+        return 4 ** math.ceil(math.log(each, 4))
+    return int(bucket(each, 4))
 
 
 def _vmapped(shared: tuple[Kernel, Vector], row: tuple[Vector, Points]) -> Vector:
@@ -186,7 +206,8 @@ def _vmapped(shared: tuple[Kernel, Vector], row: tuple[Vector, Points]) -> Vecto
     return kernel(common, vectors, Tiles(read=read, like=_one_of(points), members=len(points.y)))
 
 
-def _points(chunk: Chunk) -> Points:
+def points_of(chunk: Chunk) -> Points:
+    """Return the arrays that a kernel reads."""
     return cast("Any", Points)(t=chunk.predictors, y=chunk.y, weight=1 / chunk.distinct_sigma)
 
 
@@ -194,7 +215,9 @@ def _one_of(tiles: Points) -> Points:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tiles)
 
 
-def _aligned(size: int) -> Float[np.ndarray, "size"]:
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """Return an empty array that JAX reads in place. Only what is written of it costs anything."""
+    size = math.prod(shape)
     spare = np.empty(size + _ALIGNMENT // 8)
-    first = -spare.__array_interface__["data"][0] % _ALIGNMENT // 8
-    return spare[first : first + size]
+    first = -spare.ctypes.data % _ALIGNMENT // 8
+    return spare[first : first + size].reshape(shape)

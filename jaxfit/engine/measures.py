@@ -8,11 +8,13 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfit.core.columns import matmul
-from jaxfit.core.member import Series
+from jaxfit.core.evaluation import Request
+from jaxfit.core.survey import Series
 from jaxfit.core.tiles import Points, Tiles
 from jaxfit.core.types import Count
-from jaxfit.engine.kernel import Advance, double
+from jaxfit.engine.kernel import Advance
 from jaxfit.engine.packing import pack
+from jaxfit.engine.report import double
 
 
 @jax.tree_util.register_static
@@ -28,9 +30,10 @@ class ExactHessian:
         return self.advance.p**2
 
     def __call__(self, common: Array, row: Array, tiles: Tiles) -> Float[Array, "width"]:
-        _, (objective, *_), solver = self.advance.set_up(common, row, tiles)
+        objective, solver = self.advance.set_up(common, row, tiles)
         guess = jnp.zeros((*objective.series.extent.low.shape, self.advance.m), self.advance.dtype)
-        hessian = objective.hessian(solver.start, objective.evaluate(solver.start, guess).linear)
+        evaluation = objective.evaluate(Request(params=solver.start, guess=guess))
+        hessian = objective.hessian(solver.start, evaluation.linear)
         units = jax.tree.map(double, objective.units)
         return pack(double(hessian) * units.sse / jnp.outer(units.params, units.params))
 
@@ -51,7 +54,7 @@ class NormalEquations:
         return self.advance.members * (self.advance.p + self.advance.m + 1) ** 2
 
     def __call__(self, common: Array, row: Array, tiles: Tiles) -> Float[Array, "width"]:
-        _, (objective, *_), solver = self.advance.set_up(common, row, tiles)
+        objective, solver = self.advance.set_up(common, row, tiles)
         p = self.advance.p
         m = self.advance.m
         loss = objective.loss
@@ -67,7 +70,7 @@ class NormalEquations:
                 )
                 value = jnp.sum(residual**2) if loss is None else loss.total(residual, y)
                 if loss is not None:
-                    weight, residual = loss.as_squares(residual, y, None)
+                    weight, residual = loss.as_squares(residual, y)
                     slopes = slopes * weight[None]
                 vectors = jnp.concatenate([slopes, residual[None]])
                 is_last = jnp.arange(len(scale)) == p + m

@@ -36,7 +36,12 @@ class Packing(Generic[Tree]):
     @property
     def size(self) -> int:
         """The length of the vector."""
-        return self._places[-1].stop
+        return self._places[-1].stop if self.shapes else 0
+
+    @property
+    def like(self) -> Tree:
+        """The record's shapes."""
+        return self.structure.unflatten([jax.ShapeDtypeStruct(*x) for x in self.shapes])
 
     def unpack(self, packed: Float[Array, "size"]) -> Tree:
         """Return the record, inside a program."""
@@ -63,6 +68,11 @@ def pack(record: object) -> Float[Array, "size"]:
     """Pack a record inside a program."""
     leaves = (lax.convert_element_type(leaf, jnp.float64) for leaf in jax.tree.leaves(record))
     return lax.concatenate([lax.reshape(leaf, (leaf.size,)) for leaf in leaves if leaf.size], 0)
+
+
+def pack_on_host(record: object) -> Float[np.ndarray, "size"]:
+    """Pack a record of NumPy's arrays."""
+    return np.concatenate([(), *jax.tree.leaves(record)], axis=None, dtype=float)
 
 
 def packs_exactly(values: np.ndarray) -> bool:

@@ -153,6 +153,7 @@ def _take_pass(shared: tuple[_Pass, Array], row: _Row) -> tuple[Array, ...]:
         at_centre=jax.tree.map(narrow, sampled, blank),
         units=jax.tree.map(narrow, units),
         traits=Traits(inexact=program.inexact),
+        linked=np.ones((program.p, program.p), bool),
     )
     solver = Solver(
         objective=surface,

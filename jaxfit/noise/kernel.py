@@ -12,12 +12,13 @@ from jaxtyping import Float
 
 from jaxfit.core.columns import matmul
 from jaxfit.core.loss import Poisson
-from jaxfit.core.member import Series
+from jaxfit.core.survey import Series
 from jaxfit.core.tiles import Tiles, entry
 from jaxfit.core.trig import sincos
 from jaxfit.core.types import Count, Scalar
-from jaxfit.engine.kernel import Advance, double
+from jaxfit.engine.kernel import Advance
 from jaxfit.engine.packing import Packing, pack
+from jaxfit.engine.report import double
 from jaxfit.noise import mixture
 from jaxfit.noise.mixture import Grid
 
@@ -84,7 +85,7 @@ class NoiseKernel:
         return Packing.of(like)
 
     def __call__(self, common: Array, row: Array, tiles: Tiles) -> Float[Array, "width"]:
-        _, (objective, *_), solver = self.advance.set_up(common, row, tiles)
+        objective, solver = self.advance.set_up(common, row, tiles)
         p = self.advance.p
         m = self.advance.m
         n = len(tiles.like.y)
@@ -100,7 +101,7 @@ class NoiseKernel:
                 member, series, tile, solver.start, coefficients
             )
             if loss is not None:  # Each point then pulls on the estimates by the slope of its loss.
-                weight, residual = loss.as_squares(residual, y, None)
+                weight, residual = loss.as_squares(residual, y)
                 if isinstance(loss, Poisson):
                     slopes = slopes * weight[None]
                 else:

@@ -36,6 +36,8 @@ class LevenbergMarquardt(NumericRule):
     damping: float = 1e-3
     unit_free: ClassVar[bool] = True
     stays_near: ClassVar[bool] = True
+    # It accepts any decrease, so under a loss the coefficients need not be at their best each time.
+    _moves_coefficients: ClassVar[bool] = True
 
     def init(self, point: Point) -> _State:
         one = jnp.ones_like(point.sse)

@@ -1,6 +1,7 @@
 """Compile a function for a device, with the options that suit small fits on a CPU."""
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterable
 
 import jax
@@ -19,20 +20,20 @@ _CPU_TUNING: dict = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
 }
-# XLA's CPU back end vectorises a reduction with many outputs only under one of these sets; the
-# first that it knows is used. The second permits reordering sums. From JAX 0.12.1 it also turns
-# `0 * x` and `x - x` into zero, so compiled code must not rely on those to carry a NaN.
-_CPU_OPTION_SETS: tuple[dict, ...] = (
-    {"xla_cpu_use_fusion_emitters": False},
-    {
-        "xla_cpu_enable_fast_math": True,
-        "xla_cpu_fast_math_honor_nans": True,
-        "xla_cpu_fast_math_honor_infs": True,
-        "xla_cpu_fast_math_honor_division": True,
-        "xla_cpu_fast_math_honor_functions": True,
-    },
-)
+# XLA's CPU back end vectorises a reduction with many outputs only under one of these sets. The
+# second permits reordering sums, which must never happen to a user's own arithmetic. From JAX
+# 0.12.1 it also turns `0 * x` and `x - x` into zero, so our code must not rely on those for a NaN.
+_OLD_EMITTERS: dict = {"xla_cpu_use_fusion_emitters": False}
+_REORDERING: dict = {
+    "xla_cpu_enable_fast_math": True,
+    "xla_cpu_fast_math_honor_nans": True,
+    "xla_cpu_fast_math_honor_infs": True,
+    "xla_cpu_fast_math_honor_division": True,
+    "xla_cpu_fast_math_honor_functions": True,
+}
 _refused: list[dict] = []  # Each refusal costs a tenth of a second.
+# Python runs one thread at a time, so programs are traced in turn and the first compiles sooner.
+_lowering = threading.RLock()
 
 _INLINE = """
     argmax argmin bitcast_convert_type broadcast_in_dim checkpoint closed_call concatenate cond
@@ -68,14 +69,28 @@ def as_one_function(function: Callable[..., Array], *arguments: Array) -> Array:
     return result
 
 
-def compile_for(device: jax.Device, function: Callable, arrays: list) -> Compiled:
-    """Compile a function of these arrays."""
+def compile_for(
+    device: jax.Device,
+    function: Callable,
+    arrays: list,
+    *,
+    in_place: bool = False,
+    may_reorder: bool = False,
+) -> Compiled:
+    """Compile a function of these arrays. One that works `in_place` uses up the last."""
     make = getattr(jax.sharding, "make_single_device_sharding", None)  # Newer than JAX 0.10.
     sharding = (make or jax.sharding.SingleDeviceSharding)(device)
-    with jax.enable_x64(True), jax.disable_jit(False):
-        lowered = jax.jit(function, in_shardings=sharding, out_shardings=sharding).lower(*arrays)
+    jitted = jax.jit(
+        function,
+        in_shardings=sharding,
+        out_shardings=sharding,
+        donate_argnums=[len(arrays) - 1] * in_place,
+    )
+    with _lowering, jax.enable_x64(True), jax.disable_jit(False):
+        lowered = jitted.lower(*arrays)
     tuned = device.platform == "cpu" and _TRIED
-    for options in [x for x in _CPU_OPTION_SETS if tuned and x not in _refused]:
+    choices = [_OLD_EMITTERS, _REORDERING if may_reorder else {}]
+    for options in [x for x in choices if tuned and x not in _refused]:
         try:
             return lowered.compile(_CPU_TUNING | options)
         except jax.errors.JaxRuntimeError as error:

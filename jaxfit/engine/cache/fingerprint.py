@@ -22,6 +22,8 @@ class Fingerprint:
 
     digest: str
     opaque: tuple[Hashable, ...]
+    is_traced: bool
+    """Whether it describes any code of a user's."""
 
     @property
     def is_portable(self) -> bool:
@@ -33,7 +35,11 @@ def fingerprint(value: object) -> Fingerprint:
     """Describe nested plain data, arrays, traced programs and jaxfit's own records."""
     describer = _Describer()
     text = describer.describe(value)
-    return Fingerprint(hashlib.sha256(text.encode()).hexdigest(), tuple(describer.opaque))
+    return Fingerprint(
+        digest=hashlib.sha256(text.encode()).hexdigest(),
+        opaque=tuple(describer.opaque),
+        is_traced=describer.is_traced,
+    )
 
 
 def opened(program: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr:
@@ -51,6 +57,7 @@ class _Identity:
 class _Describer:
     def __init__(self) -> None:
         self.opaque: list[Hashable] = []
+        self.is_traced = False
 
     def describe(self, value: object) -> str:
         """Return text that gives each value's type as well, since 1, 1.0 and True are equal."""
@@ -58,10 +65,12 @@ class _Describer:
         if kind in (str, int, float, bool, complex, bytes, type(None)):
             return repr(value)
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            self.is_traced = True
             program = opened(value)
             return f"{self._program(program)}{self._each(getattr(value, 'consts', ()))}"
         if isinstance(value, Fingerprint):
             self.opaque += value.opaque
+            self.is_traced |= value.is_traced
             return value.digest
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             return self._array(value)

@@ -3,7 +3,9 @@
 import collections
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from concurrent import futures
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -13,39 +15,47 @@ from jaxtyping import PyTree
 from jaxfit.engine.cache import disk
 from jaxfit.engine.cache.compiling import compile_for
 from jaxfit.engine.cache.fingerprint import fingerprint
-from jaxfit.engine.workers import check_cancelled, current_device, interruptibly
+from jaxfit.engine.workers import check_cancelled, cores, current_device, interruptibly
 
-_CACHE_SIZE = 256
+Made = TypeVar("Made")
+
+_CACHE_SIZE = 512
 
 
 class _Cache:
-    """Compiled programs, least recently used first, and the time spent making them."""
+    """Compiled programs, least recently used first, and the time spent waiting for them."""
 
     def __init__(self) -> None:
-        self.programs: collections.OrderedDict[Hashable, Compiled] = collections.OrderedDict()
+        self.programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
         self.seconds = 0.0
         self._lookup = threading.Lock()
-        self._compiling = threading.Lock()
+        self._making: dict[Hashable, threading.Lock] = {}
+        self._since = 0.0
 
-    def get(self, key: Hashable, make: Callable[[], Compiled]) -> Compiled:
+    def get(self, key: Hashable, make: Callable[[], Made]) -> Made:
         with self._lookup:
             if (program := self.programs.get(key)) is not None:
                 self.programs.move_to_end(key)
                 return program
-        return interruptibly(lambda: self._add(key, make))
+            if not self._making:
+                self._since = time.perf_counter()
+            lock = self._making.setdefault(key, threading.Lock())
+        return interruptibly(lambda: self._add(key, make, lock))
 
-    def _add(self, key: Hashable, make: Callable[[], Compiled]) -> Compiled:
-        with self._compiling:  # Threads that need the same program must not each compile it.
-            check_cancelled()
-            began = time.perf_counter()
-            known = self.programs.get(key)
-            program = known or make()
-            self.seconds += 0 if known else time.perf_counter() - began
+    def _add(self, key: Hashable, make: Callable[[], Made], lock: threading.Lock) -> Made:
+        try:
+            with lock:  # Threads that need the same program must not each compile it.
+                check_cancelled()
+                program = self.programs.get(key) or make()
+                with self._lookup:
+                    self.programs[key] = program
+                    if len(self.programs) > _CACHE_SIZE:
+                        self.programs.popitem(last=False)
+            return program
+        finally:
             with self._lookup:
-                self.programs[key] = program
-                if len(self.programs) > _CACHE_SIZE:
-                    self.programs.popitem(last=False)
-        return program
+                if self._making.pop(key, None) and not self._making:
+                    self.seconds += time.perf_counter() - self._since
 
 
 _cache = _Cache()
@@ -63,21 +73,60 @@ def call(function: Callable, *arguments: PyTree) -> list[np.ndarray]:
     """
     check_cancelled()
     arrays, structure = jax.tree.flatten(arguments)
-    shapes = tuple((x.shape, x.dtype) for x in arrays)
+    program = _find(function, structure, arrays, current_device(), in_place=False)
+    with jax.enable_x64(True):
+        return [np.asarray(result) for result in program(*arrays)]
+
+
+def find_all(function: Callable, calls: Sequence[tuple[PyTree, ...]]) -> list[Compiled]:
+    """Return a program for each set of arguments, made on all cores. Only their shapes count.
+
+    Each takes the arrays of its arguments, and uses up the last, which it rewrites in place.
+    The first argument says whether it `sums_points`, which may be done in any order.
+    """
     device = current_device()
+
+    def find(arguments: tuple[PyTree, ...]) -> Compiled:
+        arrays, structure = jax.tree.flatten(arguments)
+        sums_points = arguments[0].sums_points
+        return _find(function, structure, arrays, device, in_place=True, sums_points=sums_points)
+
+    with futures.ThreadPoolExecutor(cores(), thread_name_prefix="jaxfit") as pool:
+        return list(pool.map(find, calls))
+
+
+def remembered(key: Hashable, make: Callable[[], Made]) -> Made:
+    """Keep a set of programs under one key, which is quicker to look up than they all are."""
+    return _cache.get(key, make)
+
+
+def _find(
+    function: Callable,
+    structure: PyTree,
+    arrays: list,
+    device: jax.Device,
+    *,
+    in_place: bool,
+    sums_points: bool = True,
+) -> Compiled:
+    shapes = tuple((x.shape, x.dtype) for x in arrays)
 
     def make() -> Compiled:
         described = fingerprint((function, structure, shapes))
         if described.is_portable and (program := disk.load(described.digest, device)):
             return program
-        program = compile_for(device, flat(function, structure), arrays)
+        program = compile_for(
+            device,
+            flat(function, structure),
+            arrays,
+            in_place=in_place,
+            may_reorder=sums_points and not described.is_traced,
+        )
         if described.is_portable:
             disk.save(described.digest, device, program)
         return program
 
-    program = _cache.get((function, structure, device, shapes), make)
-    with jax.enable_x64(True):
-        return [np.asarray(result) for result in program(*arrays)]
+    return _cache.get((function, structure, device, shapes), make)
 
 
 def flat(function: Callable, structure: PyTree) -> Callable[..., list[jax.Array]]:

@@ -1,0 +1,1 @@
+"""The solver as five programs, of which only the pass over the points knows the model."""

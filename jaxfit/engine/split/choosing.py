@@ -1,0 +1,112 @@
+"""Choose how many lanes, and which layout of the points, suit a chunk."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfit.core.rule import StepRule
+from jaxfit.core.slopes import Partials
+from jaxfit.core.tiles import Points
+from jaxfit.engine.cache.compiling import can_be_one_function
+from jaxfit.engine.cache.staging import programs_in
+from jaxfit.engine.contract import BatchModel
+from jaxfit.engine.layout import OneByOne, Vmapped
+from jaxfit.engine.options import Options
+from jaxfit.engine.packing import Packing, pack_on_host
+from jaxfit.engine.split.design import known_design
+from jaxfit.engine.split.pool import Pool
+from jaxfit.engine.split.stages import Shape
+from jaxfit.engine.split.table import Settings
+from jaxfit.engine.starts import Starts
+from jaxfit.engine.workers import current_device
+from jaxfit.inputs.batch import Chunk
+
+_LANES = int(__import__("os").environ.get("LANES", 64))
+# Programs with lanes run about three times as fast, and take twice as long to compile. They are
+# for chunks of at least this many rows, of which a table's points have room for at least a block.
+_LEAST_ROWS = 512
+# What a table holds at most: blocks, rows if they are not in lanes, and points.
+_BLOCKS = 32
+_ROWS = 512
+_POINTS = 2**17
+
+
+def choose_pool(
+    model: BatchModel,
+    chunk: Chunk,
+    starts: Starts,
+    options: Options,
+    rule: StepRule,
+    *,
+    stable: bool,
+    for_sharing: bool,
+    single: bool,
+    widened: set[Shape],
+    logs: list | None,
+) -> Pool | None:
+    """Return None if a pass would not give a small matrix.
+
+    The shapes that have been `widened` to many lanes keep them, as those programs are at hand.
+    """
+    p = starts.params.shape[1]
+    pointwise = model.traits.pointwise
+    on_cpu = current_device().platform == "cpu"
+    tile = OneByOne.tile_for(chunk.length, pointwise=pointwise)
+    sized = model.sized(tile)
+    vmapped = None
+    if not (on_cpu and can_be_one_function(programs_in(sized))):
+        vmapped = Vmapped.of(chunk, pointwise=pointwise, single=single, on_cpu=on_cpu)
+        tile = vmapped.tile
+        sized = model.sized(tile)
+    dependence = sized.dependence(p)
+    partials = Partials.of(dependence)
+    if not (p and partials.are_few):
+        return None
+    dtype = options.precision
+    shape = Shape(
+        m=sized.width(p), p=p, dtype=dtype, boxed=starts.box is not None, loss=options.loss
+    )
+
+    tiles = max(_POINTS // tile, 1)
+    while tiles * tile < chunk.length:
+        tiles *= 8  # Memory that is never written costs nothing.
+    lanes = 1
+    capacity = _ROWS
+    if vmapped is not None and not on_cpu:
+        lanes = capacity = tiles = vmapped.capacity
+    elif shape in widened or (len(chunk.y) >= _LEAST_ROWS and chunk.length * _LANES <= _POINTS):
+        widened.add(shape)
+        lanes = _LANES
+        capacity = _BLOCKS * _LANES
+
+    number: Any = np.array  # The programs read these as their own scalars.
+    settings = Settings(
+        minus_zero=number(-0.0),
+        rule=rule,
+        limits=options.limits,
+        f_scale=number(options.f_scale, dtype),
+        absolute_sigma=number(options.absolute_sigma, bool),
+        stable=number(stable),
+        linked=number(partials.linked),
+        idle=sized.idle(p),  # type: ignore[arg-type]
+    )
+    scalar = number(0.0)
+    points = Points(t=jax.tree.map(lambda _: scalar, chunk.predictors), y=scalar, weight=scalar)
+    design = known_design(
+        shape=shape,
+        model=Packing.of(sized),
+        settings=Packing.of(settings),
+        points=Packing.of(points),
+        traits=sized.traits,
+        dependence=tuple(map(tuple, dependence.tolist())),
+        stable=stable,
+        for_sharing=for_sharing,
+        layout=OneByOne(members=1, tile=tile, tiles=tiles, capacity=capacity),
+        lanes=lanes,
+        at_once=vmapped and vmapped.block,
+        on_cpu=on_cpu,
+    )
+    return Pool(
+        design=design, settings=pack_on_host(settings), numbers=pack_on_host(sized), logs=logs
+    )
