@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.core.evaluation import Units
+from jaxfit.core.logarithm import log
 from jaxfit.core.types import Samples, Scalar, epsilon
 
 # rho(z) for z = (residual / f_scale)^2, as in scipy.optimize.least_squares.
@@ -66,7 +67,9 @@ class Poisson(NamedTuple):
         counted = jnp.where(y > 0, y, 1)
         above = jnp.maximum(expected, least)
         excess = jnp.where(expected > least, -residual, least - y) / counted
-        ratio = jnp.where(excess > -0.5, jnp.log1p(excess), jnp.log(above / counted))
+        # This is `log1p(excess)`: the last term restores what the quotient has lost to rounding.
+        quotient = above / counted
+        ratio = log(quotient) + jnp.where(excess > -0.5, (excess - (quotient - 1)) / quotient, 0)
         each = jnp.where(y > 0, y * (excess - ratio), above - least / 2)
         below = jnp.minimum(expected, least)
         spring = (below - least) * (below + least - 2 * y) / (2 * least)

@@ -4,12 +4,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxfit.core.columns import matmul
+from jaxfit.core.columns import matmul, sums
+from jaxfit.core.tiles import entry, with_entry
 from jaxfit.core.types import Flag, epsilon, float_dtype
+
+# A small matrix is factored by array operations, which join the rest in one machine function.
+_MOST_WITHOUT_LAPACK = 24
+_MOST_ROTATED = 8
+_MOST_SWEEPS = 30
+# Two columns are orthogonal if their squared cosine is at most this many squared rounding errors.
+_ORTHOGONAL = 16
 
 
 class Orthogonal(NamedTuple):
@@ -40,17 +49,71 @@ def orthogonalise(
 
 def triangle(rows: Float[Array, "k n"]) -> Float[Array, "k k"]:
     """Return the L of `rows = L Q`, where the rows of Q are orthonormal."""
-    return jnp.linalg.qr(rows.T, mode="r").T
+    if len(rows) > _MOST_WITHOUT_LAPACK:
+        return jnp.linalg.qr(rows.T, mode="r").T
+    index = jnp.arange(len(rows))
+
+    # Modified Gram-Schmidt, whose L is as accurate as Householder's (Bjorck and Paige, 1992).
+    def remove(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, columns = carry
+        row = entry(rest, k)
+        products = jnp.where(index >= k, matmul(rest, row), 0)
+        squared = entry(products, k)
+        shares = jnp.where(squared == 0, 0, products / squared)
+        rest = rest - shares[:, None] * row[None]
+        return rest, with_entry(columns, k, shares * jnp.sqrt(squared))
+
+    columns = jnp.zeros((len(rows),) * 2, rows.dtype)
+    return lax.fori_loop(0, len(rows), remove, (rows, columns))[1].T
+
+
+def _jacobi_svd(matrix: Float[Array, "n m"]) -> tuple[Array, ...]:
+    """Rotate pairs of columns until all are orthogonal (Hestenes, 1958). Nothing is sorted."""
+    n, m = matrix.shape
+    eps = epsilon(matrix)
+    pairs = jnp.asarray(np.argwhere(np.tri(m, k=-1)), jnp.int32)
+
+    def rotate(place: Array, carry: tuple[Array, Flag]) -> tuple[Array, Flag]:
+        rows, turned = carry
+        i, j = entry(pairs, place)
+        a = entry(rows, i)
+        b = entry(rows, j)
+        of_a, of_b, product = sums([a[:n] * a[:n], b[:n] * b[:n], a[:n] * b[:n]])
+        # A column that is rounding noise beside the other would never come out orthogonal to it.
+        needed = product**2 > _ORTHOGONAL * eps**2 * of_a * of_b
+        needed &= jnp.minimum(of_a, of_b) > eps**2 * jnp.maximum(of_a, of_b)
+        cotangent = (of_b - of_a) / (2 * product)  # Of twice the angle.
+        tangent = 1 / (jnp.abs(cotangent) + jnp.sqrt(1 + cotangent**2))
+        tangent = jnp.where(needed, jnp.where(cotangent < 0, -tangent, tangent), 0)
+        cosine = 1 / jnp.sqrt(1 + tangent**2)
+        rows = with_entry(rows, i, cosine * (a - tangent * b))
+        return with_entry(rows, j, cosine * (b + tangent * a)), turned | needed
+
+    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, remaining = carry
+        rows, turned = lax.fori_loop(0, len(pairs), rotate, (rows, jnp.array(False)))
+        return rows, jnp.where(turned, remaining - 1, 0)
+
+    # Beside each column goes the row of the identity that records its rotations.
+    rows = jnp.concatenate([matrix.T, np.eye(m, dtype=matrix.dtype)], axis=1)
+    if m > 1:
+        rows, _ = lax.while_loop(lambda carry: carry[1] > 0, sweep, (rows, jnp.int32(_MOST_SWEEPS)))
+    values = jnp.linalg.norm(rows[:, :n], axis=1)
+    return rows[:, :n].T / jnp.where(values > 0, values, 1)[None], values, rows[:, n:]
 
 
 def _svd(matrix: Float[Array, "n m"]) -> tuple[Array, ...]:
+    rows, width = matrix.shape
+    if 0 < width <= _MOST_ROTATED and width <= rows <= 2 * _MOST_WITHOUT_LAPACK:
+        return _jacobi_svd(matrix)
+
     def svd(matrix: Array) -> tuple[Array, ...]:
         return tuple(jnp.linalg.svd(matrix, full_matrices=False))
 
     # jaxlib spreads a batch of SVDs over XLA's threads and waits for them on one of those very
     # threads. Once every core waits in that way, none is left to work.
     one_by_one = jax.custom_batching.sequential_vmap(svd)
-    return jax.lax.platform_dependent(matrix, cpu=one_by_one, default=svd)
+    return lax.platform_dependent(matrix, cpu=one_by_one, default=svd)
 
 
 def _column_norms(matrix: Float[Array, "n m"]) -> Float[Array, "m"]:
@@ -78,7 +141,7 @@ def lstsq(X: Float[ArrayLike, "n m"], y: Float[ArrayLike, "n *k"]) -> Float[Arra
     dtype = float_dtype(X, y)
     X = X.astype(dtype)
     y = y.astype(dtype)
-    factor = orthogonalise(jax.lax.stop_gradient(X))
+    factor = orthogonalise(lax.stop_gradient(X))
     m = X.shape[1]
 
     # The coefficients and residuals solve `X' r = 0` and `X b + r = y`. Any derivative of that
@@ -94,4 +157,4 @@ def lstsq(X: Float[ArrayLike, "n m"], y: Float[ArrayLike, "n *k"]) -> Float[Arra
         return jnp.concatenate([matmul(factor.back, along), values - matmul(factor.span, along)])
 
     right = jnp.concatenate([jnp.zeros((m, *y.shape[1:]), dtype), y])
-    return jax.lax.custom_linear_solve(system, right, solve, symmetric=True)[:m]
+    return lax.custom_linear_solve(system, right, solve, symmetric=True)[:m]

@@ -29,14 +29,15 @@ class Packing(Generic[Tree]):
         return cls(structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves]))
 
     @functools.cached_property
-    def _places(self) -> list[slice]:
+    def places(self) -> list[slice]:
+        """Where each array lies."""
         ends = list(itertools.accumulate(math.prod(shape) for shape, _ in self.shapes))
         return list(map(slice, [0, *ends], ends))
 
     @property
     def size(self) -> int:
         """The length of the vector."""
-        return self._places[-1].stop if self.shapes else 0
+        return self.places[-1].stop if self.shapes else 0
 
     @property
     def like(self) -> Tree:
@@ -45,7 +46,7 @@ class Packing(Generic[Tree]):
 
     def unpack(self, packed: Float[Array, "size"]) -> Tree:
         """Return the record, inside a program."""
-        flat = (lax.slice(packed, (x.start,), (x.stop,)) for x in self._places)
+        flat = (lax.slice(packed, (x.start,), (x.stop,)) for x in self.places)
         pairs = zip(flat, self.shapes, strict=True)
         leaves = [
             lax.reshape(lax.convert_element_type(x, dtype), shape) for x, (shape, dtype) in pairs
@@ -56,7 +57,7 @@ class Packing(Generic[Tree]):
         """Return the record of many rows. Its floats are views."""
         rows = len(packed)
         leaves = []
-        for place, (shape, dtype) in zip(self._places, self.shapes, strict=True):
+        for place, (shape, dtype) in zip(self.places, self.shapes, strict=True):
             values = packed[:, place]
             if len(shape) != 1:
                 values = values.reshape((rows, *shape))

@@ -20,6 +20,7 @@ from jaxfit.model import arranging
 from jaxfit.model.tracing import derivatives
 from jaxfit.model.tracing.linearity import dependence
 from jaxfit.model.tracing.pointwise import is_pointwise, literals
+from jaxfit.model.tracing.quicker import quickened
 
 # Lengths that no other axis of a model is likely to have.
 _PROBE_LENGTHS = (1009, 1013)
@@ -164,7 +165,7 @@ class _StagedModel(Model):
         each = [jax.lax.stop_gradient(x) if j in self.held else x for j, x in enumerate(params)]
         if self.traits.inexact:
             return derivatives.by_differences(self.staged, t, each)
-        return self.staged(t, each, rewrite=derivatives.guarded)
+        return self.staged(t, each, rewrite=lambda jaxpr: quickened(derivatives.guarded(jaxpr)))
 
 
 def _examples(

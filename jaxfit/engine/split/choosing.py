@@ -22,12 +22,13 @@ from jaxfit.engine.starts import Starts
 from jaxfit.engine.workers import current_device
 from jaxfit.inputs.batch import Chunk
 
-_LANES = int(__import__("os").environ.get("LANES", 64))
+# Not a power of two, which would crowd a row's numbers into a few sets of the processor's cache.
+_LANES = 80
 # Programs with lanes run about three times as fast, and take twice as long to compile. They are
 # for chunks of at least this many rows, of which a table's points have room for at least a block.
-_LEAST_ROWS = 512
+_LEAST_ROWS = 1024
 # What a table holds at most: blocks, rows if they are not in lanes, and points.
-_BLOCKS = 32
+_BLOCKS = 26
 _ROWS = 512
 _POINTS = 2**17
 
@@ -83,6 +84,8 @@ def choose_pool(
     number: Any = np.array  # The programs read these as their own scalars.
     settings = Settings(
         minus_zero=number(-0.0),
+        rows=number(0, np.int32),
+        spacing=number([0] * (3 + len(jax.tree.leaves(chunk.predictors))), np.int32),
         rule=rule,
         limits=options.limits,
         f_scale=number(options.f_scale, dtype),
@@ -107,6 +110,4 @@ def choose_pool(
         at_once=vmapped and vmapped.block,
         on_cpu=on_cpu,
     )
-    return Pool(
-        design=design, settings=pack_on_host(settings), numbers=pack_on_host(sized), logs=logs
-    )
+    return Pool(design=design, settings=settings, numbers=pack_on_host(sized), logs=logs)

@@ -24,7 +24,7 @@ from jaxfit.engine.contract import Estimates
 from jaxfit.engine.layout import OneByOne
 from jaxfit.engine.packing import Packing
 from jaxfit.engine.report import blank_estimates
-from jaxfit.engine.split.loops import Buffers, Loops
+from jaxfit.engine.split.loops import Loops
 from jaxfit.engine.split.stages import Begin, Conclude, Reduce, Shape, Step, Summarise
 from jaxfit.engine.split.table import Row, Settings, Table
 from jaxfit.engine.workers import current_device
@@ -153,10 +153,7 @@ class Design:
         )
         like = jax.ShapeDtypeStruct
         arrays = self.points.structure.num_leaves
-        buffers: Any = Buffers(
-            spacing=like((1 + arrays,), np.int32),  # type: ignore[arg-type]
-            arrays=like((arrays, self.layout.tiles, self.layout.tile), float),  # type: ignore[arg-type]
-        )
+        buffers = like((arrays, self.layout.tiles, self.layout.tile), np.float64)
         rows = table.shaped(table.row.size)
         sums = table.shaped(self.sums.size)
         starts = like((table.capacity, self.header), np.float64)
@@ -165,18 +162,18 @@ class Design:
             (Step(table=table, traits=stepping), rows),
             (conclude, rows, table.shaped(self.results.size)),
             (reduce, sums, rows),
-            (begin, buffers, starts, rows, rows),
+            (begin, buffers, like((), bool), starts, rows, rows),
             (summarise, buffers, numbers, rows, sums),
         ]
-        common = like((self.settings.size,), np.float64), like((2, 1 + table.capacity), np.int32)
-        return Programs._make(programs.find_all(_run, [(x[0], *common, *x[1:]) for x in calls]))
+        common = like((self.settings.size,), np.float64)
+        return Programs._make(programs.find_all(_run, [(x[0], common, *x[1:]) for x in calls]))
 
 
 known_design = functools.lru_cache(maxsize=256)(Design)
 
 
 def _run(stage: Any, *arguments: Any) -> Array:
-    def program(settings: Array, agenda: Array, *rest: Any) -> Array:
-        return stage(Loops(table=stage.table, settings=settings, agenda=agenda), *rest)
+    def program(common: Array, *rest: Any) -> Array:
+        return stage(Loops(table=stage.table, common=common), *rest)
 
     return as_one_function(program, *arguments) if stage.table.on_cpu else program(*arguments)

@@ -1,5 +1,6 @@
-"""The loops in which a program goes through the rows on its agenda, or through their blocks."""
+"""The loops in which a program goes through the rows of a table, or through their blocks."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxfit.core.tiles import Points, Tiles, entry
+from jaxfit.core.types import Count, Flag
 from jaxfit.engine.split.lanes import across_lanes, stored
-from jaxfit.engine.split.table import Table
+from jaxfit.engine.split.table import Settings, Table
 
 
 class Target(NamedTuple):
@@ -21,86 +23,155 @@ class Target(NamedTuple):
     first: int = 0
 
 
+class Only(NamedTuple):
+    """Rows may be passed over if the number at this place in the table fails the test."""
+
+    place: int
+    test: Callable[[Array], Array]
+
+
 class Loops(NamedTuple):
     """Each calls `function(settings, *vectors)`, with a row's vector from each of the `sources`.
 
-    A source that is None stands for the target's array.
+    A source that is None stands for the target's array. The first source is the table.
     """
 
     table: Table
-    settings: Float[Array, "size"]
-    agenda: Int[Array, "2 1+capacity"]
+    common: Float[Array, "size"]
+
+    @property
+    def settings(self) -> Settings:
+        """Those of all the rows."""
+        return self.table.settings.unpack(self.common)
+
+    @property
+    def blocks(self) -> Count:
+        """Those that are in use."""
+        return _parts(self.settings.rows, self.table.lanes)
 
     def over_blocks(
-        self, function: Callable[..., Array], sources: Sequence[Array | None], target: Target
+        self,
+        function: Callable[..., Array],
+        sources: Sequence[Array | None],
+        target: Target,
+        only: Only | None = None,
     ) -> Array:
-        """Work on a whole block at once. Rows that are not on the agenda are worked on too."""
-        minus_zero = self.settings[0]
-        blocks = self.agenda[1]
+        """Work on a whole block at once."""
+        minus_zero = self.settings.minus_zero
 
-        def one(i: Array, array: Array) -> Array:
-            block = entry(blocks, i + 1)
-            each = [entry(array if x is None else x, block) for x in sources]
+        def of_vectors(common: Array, *vectors: Array) -> Array:
+            return function(self.table.settings.unpack(common), *vectors)
+
+        def is_wanted(block: Array, array: Array) -> Flag:
+            assert only is not None
+            table = _given(sources, array)[0]
+            return jnp.any(only.test(entry(table, block)[only.place]))
+
+        def work(block: Array, array: Array) -> Array:
+            each = [entry(x, block) for x in _given(sources, array)]
             on_cpu = self.table.on_cpu
-            result = across_lanes(function, self.settings, each, minus_zero, on_cpu=on_cpu)
+            result = across_lanes(of_vectors, self.common, each, minus_zero, on_cpu=on_cpu)
             return _written(array, stored(result, minus_zero)[None], block, target.first, 0)
 
-        return lax.fori_loop(jnp.int32(0), blocks[0], one, target.array)
+        return _for_each(self.blocks, only and is_wanted, work, target.array)
 
     def over_rows(
         self,
         function: Callable[..., Array],
         sources: Sequence[Array | None],
         target: Target,
+        only: Only | None = None,
+        *,
         at_once: int | None,
     ) -> Array:
-        """Work on each row in turn, or vmap over several `at_once`. Its number comes first."""
-        rows = self.agenda[0]
+        """Work on each row in turn, or vmap over several `at_once`. Its number comes second."""
+        settings = self.settings
         lanes = np.int32(self.table.lanes)
 
-        def in_turn(i: Array, array: Array) -> Array:
-            row = entry(rows, i + 1)
-            block = lax.div(row, lanes)
-            lane = lax.rem(row, lanes)
-            each = [_lane(array if x is None else x, block, lane) for x in sources]
-            result = stored(function(self.settings, row, *each), self.settings[0])
+        def places(turn: Array) -> tuple[Array, Array, Array]:
+            row = turn
+            if at_once is not None:  # The last row is repeated, so a model only sees real points.
+                row = lax.min(turn * at_once + lax.iota(np.int32, at_once), settings.rows - 1)
+            return row, lax.div(row, lanes), lax.rem(row, lanes)
+
+        def is_wanted(turn: Array, array: Array) -> Flag:
+            assert only is not None
+            _, block, lane = places(turn)
+            table = _given(sources, array)[0]
+            if at_once is None:
+                return only.test(_lane(table, block, lane)[only.place])
+            return jnp.any(only.test(table[block, only.place, lane]))
+
+        def in_turn(turn: Array, array: Array) -> Array:
+            row, block, lane = places(turn)
+            result = function(
+                settings, row, *(_lane(x, block, lane) for x in _given(sources, array))
+            )
+            if any(
+                x is None for x in sources
+            ):  # Or XLA would copy the array, to read it meanwhile.
+                result = stored(result, settings.minus_zero)
             return _written(array, result[None, :, None], block, target.first, lane)
 
-        def together(i: Array, array: Array) -> Array:
-            assert at_once is not None
-            some = lax.dynamic_slice_in_dim(rows, 1 + i * at_once, at_once)
-            block = lax.div(some, lanes)
-            lane = lax.rem(some, lanes)
-            each = [(array if x is None else x)[block, :, lane] for x in sources]
-            results = jax.vmap(lambda *own: function(self.settings, *own))(some, *each)
-            return array.at[block, target.first : target.first + results.shape[1], lane].set(
-                results
-            )
+        def together(turn: Array, array: Array) -> Array:
+            rows, block, lane = places(turn)
+            each = [x[block, :, lane] for x in _given(sources, array)]
+            results = jax.vmap(functools.partial(function, settings))(rows, *each)
+            last = target.first + results.shape[1]
+            return array.at[block, target.first : last, lane].set(results)
 
-        if at_once is None:
-            return lax.fori_loop(jnp.int32(0), rows[0], in_turn, target.array)
-        return lax.fori_loop(jnp.int32(0), -(-rows[0] // at_once), together, target.array)
+        turns = settings.rows if at_once is None else _parts(settings.rows, at_once)
+        work = in_turn if at_once is None else together
+        return _for_each(turns, only and is_wanted, work, target.array)
 
-
-class Buffers(NamedTuple):
-    """The points of all the rows: see `layout.OneByOne.fill`."""
-
-    spacing: Int[Array, "1+arrays"]
-    """The tiles in a row, and then for each array the tiles from one row to the next."""
-    arrays: Float[Array, "arrays tiles tile"]
-
-    def tiles(self, like: Points, row: Array, *, whole: bool) -> Tiles:
+    def tiles(
+        self, buffers: Float[Array, "arrays tiles tile"], like: Points, row: Array, *, whole: bool
+    ) -> Tiles:
         """Return the points of a row, which is `whole` if it is known to be a single tile."""
         structure = jax.tree.structure(like)
-        tiles, length = self.arrays.shape[1:]
-        flat = self.arrays.reshape(-1, length)
+        count, *strides = self.settings.spacing
+        _, tiles, length = buffers.shape
+        flat = buffers.reshape(-1, length)
 
         def read(member: Array | int, tile: Array | int) -> Points:
-            places = [j * tiles + row * self.spacing[1 + j] for j in range(structure.num_leaves)]
-            return jax.tree.unflatten(structure, [entry(flat, place + tile) for place in places])
+            places = [j * tiles + row * stride + tile for j, stride in enumerate(strides)]
+            return jax.tree.unflatten(structure, [entry(flat, place) for place in places])
 
         one = jax.tree.map(lambda _: jax.ShapeDtypeStruct((length,), np.float64), like)
-        return Tiles(read=read, like=one, count=None if whole else self.spacing[0])
+        return Tiles(read=read, like=one, count=None if whole else count)
+
+
+def _for_each(
+    count: Count,
+    is_wanted: Callable[[Array, Array], Flag] | None,
+    work: Callable[[Array, Array], Array],
+    array: Array,
+) -> Array:
+    """Work on the places that are wanted. A branch around the work would copy the array."""
+    if is_wanted is None:
+        return lax.fori_loop(jnp.int32(0), count, work, array)
+
+    def first_wanted(place: Array, array: Array) -> Array:
+        def passed_over(place: Array) -> Flag:
+            return (place < count) & ~is_wanted(place, array)
+
+        return lax.while_loop(passed_over, lambda place: place + 1, place)
+
+    def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        place, array = carry
+        array = work(place, array)
+        return first_wanted(place + 1, array), array
+
+    first = first_wanted(jnp.int32(0), array)
+    return lax.while_loop(lambda carry: carry[0] < count, turn, (first, array))[1]
+
+
+def _given(sources: Sequence[Array | None], target: Array) -> list[Array]:
+    return [target if source is None else source for source in sources]
+
+
+def _parts(count: Count, size: int) -> Count:
+    return lax.div(count + np.int32(size - 1), np.int32(size))
 
 
 def _lane(array: Array, block: Array, lane: Array) -> Float[Array, "size"]:

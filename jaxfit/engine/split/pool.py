@@ -8,7 +8,7 @@ import collections
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,8 +18,9 @@ from jaxtyping import Float, Int
 from jaxfit.core.solver import Log
 from jaxfit.engine.contract import Estimates
 from jaxfit.engine.layout import aligned
+from jaxfit.engine.packing import pack_on_host
 from jaxfit.engine.split.design import Design
-from jaxfit.engine.split.table import Row
+from jaxfit.engine.split.table import Row, Settings
 from jaxfit.engine.workers import check_cancelled, current_device
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices, as_slice
@@ -27,15 +28,16 @@ from jaxfit.inputs.batch import Chunk
 
 # A table is put aside once no more than one row in this many is still running.
 _STRAGGLERS = 4
-# The passes between looks at which rows are running grow by one after each this many, up to as many.
-_PATIENCE = 8
+# The passes between looks at the table grow by one after each so many, up to a limit.
+_PATIENCE = 6
+_MOST_UNSEEN = 16
 
 
 class Pool(NamedTuple):
-    """The `settings` and the model's `numbers` are packed. With `logs`, each pass is noted there."""
+    """The model's `numbers` are packed. If there are `logs`, each pass is noted there."""
 
     design: Design
-    settings: Float[np.ndarray, "size"]
+    settings: Settings
     numbers: Float[np.ndarray, "size"]
     logs: list[tuple[Indices, Log]] | None
 
@@ -49,7 +51,7 @@ class Pool(NamedTuple):
         pending = np.arange(len(starts))
         given = starts
         while True:
-            crowded = design.on_cpu and 1 < design.lanes < len(pending)
+            crowded = design.on_cpu and 1 < max(design.lanes, design.at_once or 1) < len(pending)
             may_pause = self.logs is None and (crowded or len(pending) > size)
             unfinished = []
             for first in range(0, len(pending), size):
@@ -74,49 +76,55 @@ class Pool(NamedTuple):
         programs = design.programs()
         count = len(index)
         every = np.arange(count)
-        constants = self.settings, self.numbers, *design.layout.fill(chunk)
-        if not design.on_cpu:  # A CPU reads them where they are.
-            constants = jax.device_put(constants, current_device())
-        settings, numbers, *buffers = constants
+        spacing, buffers = design.layout.fill(chunk)
+        settings: Any = self.settings._replace(rows=count, spacing=spacing)  # type: ignore[arg-type]
+        device = current_device()
+        common = _on_device(pack_on_host(settings).tobytes(), device)
+        numbers = _on_device(self.numbers.tobytes(), device)
+        if count > 1 or not design.on_cpu:  # For one series, each pass can as well read the host's.
+            buffers = jax.device_put(buffers, device)
         with _borrowed(design) as arrays:
             rows, sums, results = arrays
-            rows = programs.begin(settings, *self._beginning(given, buffers), rows)[0]
+            (rows,) = programs.begin(common, buffers, *self._beginning(given), rows)
             steps = np.full(count, -1)
             passes = 0
             while True:
                 running = table.running(rows, count)
                 if self.logs is not None:
-                    self.logs.append(
-                        (index, _noted(table.row.unpack_rows(table.read(rows, every)), steps))
-                    )
+                    state = table.row.unpack_rows(table.read(rows, every))
+                    self.logs.append((index, _noted(state, steps)))
                 if len(running) <= may_pause * (count // _STRAGGLERS):
                     break
                 check_cancelled()
-                agenda = table.agenda(running)
-                for _ in range(1 if self.logs else min(1 + passes // _PATIENCE, _PATIENCE)):
-                    (sums,) = programs.summarise(settings, agenda, *buffers, numbers, rows, sums)
-                    (rows,) = programs.reduce(settings, agenda, sums, rows)
-                    (rows,) = programs.step(settings, agenda, rows)
+                for _ in range(1 if self.logs else min(1 + passes // _PATIENCE, _MOST_UNSEEN)):
+                    (sums,) = programs.summarise(common, buffers, numbers, rows, sums)
+                    (rows,) = programs.reduce(common, sums, rows)
+                    (rows,) = programs.step(common, rows)
                     passes += 1
-            (results,) = programs.conclude(settings, table.agenda(every), rows, results)
-            found = table.read(results, every)
+            (results,) = programs.conclude(common, rows, results)
             arrays[:] = rows, sums, results
-            return found, running, table.read(rows, running) if len(running) else None
+            saved = table.read(rows, running) if len(running) else None
+            return table.read(results, every), running, saved
 
-    def _beginning(self, given: np.ndarray, buffers: list) -> tuple:
+    def _beginning(self, given: np.ndarray) -> tuple[np.bool_, np.ndarray, np.ndarray]:
         """Lay out what `Begin` takes, from the rows' starts or from their saved state."""
         table = self.design.table
-        every = np.arange(len(given))
-        agenda = table.agenda(every)
+        resume = given.shape[1] != self.design.header
         starts = aligned((table.capacity, self.design.header))
         saved = aligned(table.shaped(table.row.size).shape)
-        if given.shape[1] == self.design.header:
-            starts[: len(given)] = given
+        if resume:
+            blocks, lanes = np.divmod(np.arange(len(given)), table.lanes)
+            saved[blocks[-1]] = 0
+            saved[blocks, :, lanes] = given
         else:
-            agenda[0, 0] = 0
-            saved[agenda[1, 0] - 1] = 0
-            saved[every // table.lanes, :, every % table.lanes] = given
-        return agenda, *buffers, starts, saved
+            starts[: len(given)] = given
+        return np.bool_(resume), starts, saved
+
+
+@functools.lru_cache(maxsize=32)
+def _on_device(vector: bytes, device: jax.Device) -> Array:
+    """An array of NumPy's would cost every call a transfer, and a transfer costs as many calls."""
+    return jax.device_put(np.frombuffer(vector), device)
 
 
 def _noted(rows: Row, steps: Int[np.ndarray, "rows"]) -> Log:

@@ -29,7 +29,7 @@ from jaxfit.core.types import choose
 from jaxfit.engine.kernel import read_start
 from jaxfit.engine.packing import Packing, pack
 from jaxfit.engine.report import Report
-from jaxfit.engine.split.loops import Buffers, Loops, Target
+from jaxfit.engine.split.loops import Loops, Only, Target
 from jaxfit.engine.split.table import Row, Settings, Table
 
 
@@ -46,7 +46,7 @@ class Shape(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Begin:
-    """Surveys the rows on the agenda, or if there are none takes up rows that were `saved`."""
+    """Surveys each row and asks for its start, unless it is to `resume` rows that were `saved`."""
 
     table: Table
     shape: Shape
@@ -56,18 +56,16 @@ class Begin:
     sums_points = True
 
     def __call__(
-        self, loops: Loops, buffers: Buffers, starts: Array, saved: Array, table: Array
+        self, loops: Loops, buffers: Array, resume: Array, starts: Array, saved: Array, table: Array
     ) -> Array:
         m, p, dtype, boxed, loss = self.shape
 
         def cleared(block: Array, table: Array) -> Array:
-            resumed = loops.agenda[0, 0] == 0
-            return with_entry(table, block, choose(resumed, entry(saved, block), 0))
+            return with_entry(table, block, choose(resume, entry(saved, block), 0))
 
-        def begin(common: Array, row: Array) -> Array:
-            settings = self.table.settings.unpack(common)
+        def begin(settings: Settings, row: Array, _: Array) -> Array:
             start = read_start(entry(starts, row), p, m if boxed else None, 1, dtype)
-            tiles = buffers.tiles(self.points.like, row, whole=self.at_once is not None)
+            tiles = loops.tiles(buffers, self.points.like, row, whole=self.at_once is not None)
             outline = Outline(traits=self.traits, m=m, idle=settings.idle)
             survey = survey_of(outline, tiles, start, counts=loss == POISSON)
             evaluation = Evaluation.blank(m, p, (), dtype, boxed=boxed)
@@ -76,8 +74,10 @@ class Begin:
             solver = _solver(settings, survey, self.traits, start.params, evaluation)
             return pack((survey, state, *_asking(solver, state, settings, loss != "linear")))
 
-        table = lax.fori_loop(jnp.int32(0), loops.agenda[1, 0], cleared, table)
-        return loops.over_rows(begin, [], Target(table), self.at_once)
+        table = lax.fori_loop(jnp.int32(0), loops.blocks, cleared, table)
+        # Only a row that was never surveyed has no unit.
+        fresh = Only(self.table.places.survey.units.y, lambda unit: unit == 0)
+        return loops.over_rows(begin, [None], Target(table), fresh, at_once=self.at_once)
 
 
 @jax.tree_util.register_static
@@ -94,14 +94,13 @@ class Summarise:
     sums_points = True
 
     def __call__(
-        self, loops: Loops, buffers: Buffers, numbers: Array, table: Array, sums: Array
+        self, loops: Loops, buffers: Array, numbers: Array, table: Array, sums: Array
     ) -> Array:
-        def summarise(common: Array, place: Array, vector: Array) -> Array:
-            settings = self.table.settings.unpack(common)
+        def summarise(settings: Settings, place: Array, vector: Array) -> Array:
             row = self.table.row.unpack(vector)
             objective = Objective.of(
                 self.model.unpack(numbers),
-                buffers.tiles(self.points.like, place, whole=self.at_once is not None),
+                loops.tiles(buffers, self.points.like, place, whole=self.at_once is not None),
                 row.survey,
                 stable=self.stable,
                 loss=self.loss,
@@ -111,7 +110,9 @@ class Summarise:
             found = member.passes_at(row.params)(row.refinement)
             return pack(found._replace(summary=objective.reducer.route.square(found.summary)))
 
-        return loops.over_rows(summarise, [table], Target(sums), self.at_once)
+        return loops.over_rows(
+            summarise, [table], Target(sums), _asks(self.table), at_once=self.at_once
+        )
 
 
 @jax.tree_util.register_static
@@ -131,7 +132,7 @@ class Reduce:
         partials = Partials.of(np.array(self.dependence, bool))
         outline = Outline(traits=self.traits, m=len(self.dependence) - 1)
 
-        def reduce(common: Array, vector: Array, of_sums: Array) -> Array:
+        def reduce(settings: Settings, vector: Array, of_sums: Array) -> Array:
             survey, _, params, before, _ = self.table.row.unpack(vector)
             reducer = Reducer.of(outline, partials, survey, stable=self.stable, loss=self.loss)
             usable = survey.series.extent.status == RUNNING
@@ -141,11 +142,17 @@ class Reduce:
             after = after._replace(remaining=choose(before.remaining > 0, after.remaining, 0))
             return pack((after, completed(evaluation, survey)))
 
-        target = Target(table, self.table.first["refinement"])
+        target = Target(table, self.table.first(self.table.places.refinement))
         if not self.stable:
-            return loops.over_blocks(reduce, [None, sums], target)
+            return loops.over_blocks(reduce, [None, sums], target, _asks(self.table))
         at_once = None if self.table.on_cpu else self.table.capacity
-        return loops.over_rows(lambda x, _, *own: reduce(x, *own), [None, sums], target, at_once)
+        return loops.over_rows(
+            lambda x, _, *own: reduce(x, *own),
+            [None, sums],
+            target,
+            _asks(self.table),
+            at_once=at_once,
+        )
 
 
 @jax.tree_util.register_static
@@ -158,8 +165,7 @@ class Step:
     sums_points = False
 
     def __call__(self, loops: Loops, table: Array) -> Array:
-        def step(common: Array, vector: Array) -> Array:
-            settings = self.table.settings.unpack(common)
+        def step(settings: Settings, vector: Array) -> Array:
             row = self.table.row.unpack(vector)
             solver = _solver(settings, row.survey, self.traits, row.params, row.evaluation)
             state, _ = solver.receive(row.state, row.params, row.evaluation)
@@ -169,7 +175,11 @@ class Step:
             ready = (row.state.status == RUNNING) & (row.refinement.remaining == 0)
             return pack(jax.tree.map(lambda yes, no: choose(ready, yes, no), new, old))
 
-        return loops.over_blocks(step, [None], Target(table, self.table.first["state"]))
+        places = self.table.places
+        running = Only(places.state.status, lambda status: status == RUNNING)
+        return loops.over_blocks(
+            step, [None], Target(table, self.table.first(places.state)), running
+        )
 
 
 @jax.tree_util.register_static
@@ -184,8 +194,7 @@ class Conclude:
     sums_points = False
 
     def __call__(self, loops: Loops, table: Array, results: Array) -> Array:
-        def conclude(common: Array, vector: Array) -> Array:
-            settings = self.table.settings.unpack(common)
+        def conclude(settings: Settings, vector: Array) -> Array:
             row: Row = self.table.row.unpack(vector)
             report = Report(
                 group=Group(),
@@ -199,6 +208,11 @@ class Conclude:
             return pack((row.state.status, report.estimates(for_sharing=self.for_sharing)))
 
         return loops.over_blocks(conclude, [table], Target(results))
+
+
+def _asks(table: Table) -> Only:
+    """Pick the rows that ask for a pass over their points."""
+    return Only(table.places.refinement.remaining, lambda remaining: remaining > 0)
 
 
 def _solver(

@@ -5,7 +5,6 @@ It stays on the device from pass to pass, and each program rewrites its own fiel
 
 import dataclasses
 import functools
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jaxfit.core.rule import StepRule
 from jaxfit.core.solver import State
 from jaxfit.core.stopping import Limits
 from jaxfit.core.survey import Survey
-from jaxfit.core.types import Flag, Params, Scalar
+from jaxfit.core.types import Count, Flag, Params, Scalar
 from jaxfit.engine.packing import Packing
 from jaxfit.inputs.arrays import Indices
 
@@ -41,6 +40,10 @@ class Settings(NamedTuple):
 
     minus_zero: Scalar
     """See `across_lanes`."""
+    rows: Count
+    """Those that are in use."""
+    spacing: Int[Array, "1+arrays"]
+    """Of their points: see `OneByOne.fill`."""
     rule: StepRule
     limits: Limits
     f_scale: Scalar
@@ -66,11 +69,14 @@ class Table:
         return self.blocks * self.lanes
 
     @functools.cached_property
-    def first(self) -> dict[str, int]:
-        """Where each field of a row begins."""
-        like: Any = self.row.unpack_rows(np.zeros((1, self.row.size)))
-        sizes = [sum(leaf.size for leaf in jax.tree.leaves(field)) for field in like]
-        return dict(zip(Row._fields, itertools.accumulate([0, *sizes]), strict=False))
+    def places(self) -> Any:
+        """A `Row` that says where each of its arrays begins."""
+        return self.row.structure.unflatten([place.start for place in self.row.places])
+
+    @staticmethod
+    def first(places: Any) -> int:
+        """Return where a field of the `places` begins."""
+        return jax.tree.leaves(places)[0]
 
     def shaped(self, size: int) -> jax.ShapeDtypeStruct:
         """Describe an array with this many numbers for each row."""
@@ -82,17 +88,6 @@ class Table:
 
     def running(self, array: Array, count: int) -> Indices:
         """Find those of the first rows that ask for another pass."""
-        place = self.first["refinement"]
+        place = self.places.refinement.remaining
         remaining = np.asarray(array)[:, place] if self.on_cpu else np.asarray(array[:, place])
         return remaining.ravel()[:count].nonzero()[0]
-
-    def agenda(self, rows: Indices) -> Int[np.ndarray, "2 1+capacity"]:
-        """List these rows and their blocks, each after its count. The last row fills the rest."""
-        agenda = np.empty((2, 1 + self.capacity), np.int32)
-        blocks = rows if self.lanes == 1 else np.bincount(rows // self.lanes).nonzero()[0]
-        agenda[0, 0] = len(rows)
-        agenda[0, 1 : 1 + len(rows)] = rows
-        agenda[0, 1 + len(rows) :] = rows[-1]
-        agenda[1, 0] = len(blocks)
-        agenda[1, 1 : 1 + len(blocks)] = blocks
-        return agenda

@@ -49,7 +49,7 @@ def guarded(jaxpr: core.Jaxpr, unbounded: bool = False) -> core.Jaxpr:
         if exposed or inverts or opaque or name in _UNBOUNDED | CALLS:
             wild.update(equation.outvars)
         if name == "jit":
-            rewritten.append(_with_inner(equation, functools.partial(guarded, unbounded=exposed)))
+            rewritten.append(with_inner(equation, functools.partial(guarded, unbounded=exposed)))
         elif opaque or name in _STEEP or (exposed and name in ELEMENTWISE - _KEEP_INFINITY):
             rewritten += _with_guards(equation)
         else:
@@ -57,7 +57,7 @@ def guarded(jaxpr: core.Jaxpr, unbounded: bool = False) -> core.Jaxpr:
     return jaxpr.replace(eqns=rewritten)
 
 
-def _with_inner(
+def with_inner(
     equation: core.JaxprEqn, rewrite: Callable[[core.Jaxpr], core.Jaxpr]
 ) -> core.JaxprEqn:
     """Rewrite the function that an equation calls, if it is a plain call."""
@@ -169,7 +169,7 @@ def _with_wide_callbacks(jaxpr: core.Jaxpr) -> core.Jaxpr:
 
     def rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
         if equation.primitive.name != "pure_callback":
-            return _with_inner(equation, _with_wide_callbacks)
+            return with_inner(equation, _with_wide_callbacks)
         given, returned = (list(map(aval_of, x)) for x in (equation.invars, equation.outvars))
 
         def on_host(*words: Array) -> list[np.ndarray]:
