@@ -18,9 +18,9 @@ from jaxtyping import Bool, Float
 from jaxfit.core import small
 from jaxfit.core.columns import Columns, as_matrix, matmul
 from jaxfit.core.lstsq import orthogonalise, triangle
-from jaxfit.core.products import Products, Total
+from jaxfit.core.products import Products, Total, gram_by_rows, written
 from jaxfit.core.tiles import MEMBER_AXIS, Tiles
-from jaxfit.core.types import Coefficients, epsilon
+from jaxfit.core.types import Coefficients, Flag, epsilon
 
 # A column whose squared length is below eps to this power, beside its peers, is rounding noise.
 _NOISE_EXPONENT = 1.25
@@ -231,6 +231,30 @@ class GramRoute(Route):
 
     def _joined(self, remainder: Array) -> Array:
         return self.pooled(remainder)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EitherRoute(GramRoute):
+    """Sums up for whichever route a flag chooses, so that one pass over the points serves both."""
+
+    for_stable: Flag
+
+    def summariser(self, tiles: Tiles, k: int) -> Summariser:
+        size = self.m + k
+
+        def add(total: Float[Array, "size size"], parts: Sequence[Columns]) -> Array:
+            room = written(jnp.zeros((size, len(tiles.like.y)), self.dtype), parts)
+            return lax.cond(
+                self.for_stable,
+                lambda: triangle(jnp.concatenate([total, room], axis=1)),
+                lambda: total + gram_by_rows(room),
+            )
+
+        empty = jnp.zeros((size, size), self.dtype)
+        if self.ridge is not None:
+            ridge = jnp.where(self.for_stable, jnp.sqrt(self.ridge), self.ridge)
+            empty = small.add_diagonal(empty, jnp.pad(ridge, (0, k)))
+        return Summariser(empty=empty, add=add, finish=lambda total: total)
 
 
 class StableRoute(Route):

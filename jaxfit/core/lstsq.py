@@ -14,7 +14,7 @@ from jaxfit.core.tiles import entry, with_entry
 from jaxfit.core.types import Flag, epsilon, float_dtype
 
 # A small matrix is factored by array operations, which join the rest in one machine function.
-_MOST_WITHOUT_LAPACK = 24
+_MOST_WITHOUT_LAPACK = 28
 _MOST_ROTATED = 8
 _MOST_SWEEPS = 30
 # Two columns are orthogonal if their squared cosine is at most this many squared rounding errors.

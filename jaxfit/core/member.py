@@ -15,6 +15,7 @@ from jaxfit.core import small
 from jaxfit.core.active_set import Box
 from jaxfit.core.columns import Columns, weigh
 from jaxfit.core.evaluation import Evaluation, LinearPart, Request
+from jaxfit.core.fusion import each_once
 from jaxfit.core.reduction import Sums
 from jaxfit.core.refinement import UNWEIGHTED, Refinement
 from jaxfit.core.series import clean
@@ -111,20 +112,26 @@ class Member:
         loss = self.objective.loss
         summariser = self.objective.reducer.route.summariser(tiles, derivatives + 1)
 
-        def add(sums: Sums, tile: Points) -> Sums:
+        def of_tile(tile: Points) -> tuple[Sequence[Columns], Scalar | None, Scalar | None]:
             columns, slopes, residual, y = vectors(at.coefficients, tile)
-            parts: Sequence[Columns] = [columns, slopes, [residual]]
             if loss is None or at.reweighting is None:
-                return Sums(summariser.add(sums.summary, parts))
+                return [columns, slopes, [residual]], None, None
             floor = at.reweighting.floor
             weight, working = loss.as_squares(residual, y, floor)
             weight = choose(floor == UNWEIGHTED, 1, weight)
             working = choose(floor == UNWEIGHTED, residual, working)
             parts = [weigh(columns, weight), weigh(slopes, weight), [working]]
+            return parts, loss.total(residual, y), _squares(residual, y)
+
+        def add(sums: Sums, tile: Points) -> Sums:
+            if tiles.count is None:
+                parts, total, sse = of_tile(tile)
+            else:
+                parts, total, sse = each_once(lambda: of_tile(tile), never=tiles.count < 0)
             return Sums(
                 summary=summariser.add(sums.summary, parts),
-                total=loss.total(residual, y) + sums.total,
-                sse=_squares(residual, y) + sums.sse,
+                total=jax.tree.map(lax.add, sums.total, total),
+                sse=jax.tree.map(lax.add, sums.sse, sse),
             )
 
         zero = None if loss is None else jnp.zeros((), at.coefficients.dtype)
@@ -198,9 +205,10 @@ class Member:
         def nothing() -> Points:
             return jax.tree.map(lambda x: jnp.zeros(x.shape, units.y.dtype), tile)
 
-        # A member that cannot be fitted is left out of its group. The branch also makes XLA store
-        # the clean tile, which it would otherwise compute again for every column.
-        t, y, weight = lax.cond(extent.status == RUNNING, cleaned, nothing)
+        if self.objective.tiles.members == 1:
+            t, y, weight = cleaned()
+        else:  # A member that cannot be fitted is left out of its group.
+            t, y, weight = lax.cond(extent.status == RUNNING, cleaned, nothing)
         if framed:
             t = t, (1 / frame.reach).astype(y.dtype)
         # With several predictors, a gap is filled by a point that the series does not have.

@@ -62,7 +62,7 @@ class Products:
 
     def add(self, total: Total, parts: Sequence[Columns]) -> Total:
         """Take in one tile of the vectors, which are the columns of all the parts in turn."""
-        room = total.room if self._at_once else _written(total.room, parts)
+        room = total.room if self._at_once else written(total.room, parts)
         if self._by_matmul:
             return Total(total.sums + matmul(room, room.T).ravel(), room)
         if self._looped:
@@ -92,11 +92,20 @@ class Products:
         return lax.fori_loop(0, len(corners), add_block, totals)
 
 
+def gram_by_rows(room: Float[Array, "size n"]) -> Float[Array, "size size"]:
+    """Multiply in a loop. That does twice the work of `Products`, and compiles in half the time."""
+
+    def with_row(place: Array, gram: Array) -> Array:
+        return with_entry(gram, place, matmul(room, entry(room, place)))
+
+    return lax.fori_loop(0, len(room), with_row, jnp.zeros((len(room),) * 2, room.dtype))
+
+
 def _stack(scalars: Sequence[Array]) -> Array:
     return lax.concatenate([lax.reshape(x, (1,)) for x in scalars], 0)
 
 
-def _written(room: Float[Array, "rows n"], parts: Sequence[Columns]) -> Float[Array, "rows n"]:
+def written(room: Float[Array, "rows n"], parts: Sequence[Columns]) -> Float[Array, "rows n"]:
     """Write the vectors one by one: each is then a loop that vectorises, as a stack's is not."""
     pieces = [x for part in parts for x in (part if isinstance(part, list) else [part])]
     first = 0

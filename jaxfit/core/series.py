@@ -52,13 +52,14 @@ def clean(points: Points, latest: Predictors, *, pointwise: bool = True) -> Poin
     A gap gets one of the series' own times, where the model is known to be defined. But a model
     that looks across its points keeps all the times that it can.
     """
-    used = usable(points)
+    weight = choose(usable(points), points.weight, 0)
+    used = weight > 0
 
     def fill(t: Array, filler: Scalar) -> Array:
         return choose(used if pointwise else lax.is_finite(t), t, filler)
 
     t = jax.tree.map(fill, points.t, latest)
-    return Points(t=t, y=choose(used, points.y, 0), weight=choose(used, points.weight, 0))
+    return Points(t=t, y=choose(used, points.y, 0), weight=weight)
 
 
 def find_extent(tiles: Tiles, member: Count | int) -> Extent:

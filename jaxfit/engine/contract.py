@@ -21,6 +21,8 @@ class BatchModel(Model):
 
     runs_in_python: ClassVar[bool] = False
     """If so, the solver pauses after every pass, for `linearise` to evaluate the model."""
+    is_often_new: ClassVar[bool] = False
+    """Whether users bring new ones, so that as little as possible should be compiled for each."""
     covariance: Float[np.ndarray, "n n"] | None = None
     """Of the points, if they are not independent."""
     bounded: bool = False

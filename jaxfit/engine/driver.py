@@ -324,7 +324,7 @@ class Driver:
         options = self.options
         rule = self._rule(model, starts.params.shape[1])
         # Python calls the split programs for every pass, so they suit a rule that takes few.
-        if type(rule) is not LevenbergMarquardt or model.runs_in_python or chunk.y.shape[1] > 1:
+        if type(rule) is not LevenbergMarquardt or not model.is_often_new or chunk.y.shape[1] > 1:
             return None
         return choose_pool(
             model,

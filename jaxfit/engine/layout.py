@@ -27,10 +27,8 @@ Vector: TypeAlias = Float[Array, "size"]
 Kernel: TypeAlias = Callable[[Vector, Vector, Tiles], Vector]
 """A static pytree, which takes what all rows share, what is the row's own, and its points."""
 
-# Series of up to this many points get the tiny tile, and the short one.
-_TINY = 16
+# Series of up to this many points get the short tile.
 _SHORT = 96
-_TINY_TILE = 8
 _SHORT_TILE = 32
 _TILE = 128
 # What one call takes at most: rows, their points, and the numbers of their results.
@@ -59,9 +57,7 @@ class OneByOne:
     @staticmethod
     def tile_for(length: int, *, pointwise: bool) -> int:
         """Choose the size of a tile. Only a `pointwise` model can be cut up or padded."""
-        if not pointwise:
-            return length
-        return _TINY_TILE if length <= _TINY else _SHORT_TILE if length <= _SHORT else _TILE
+        return (_SHORT_TILE if length <= _SHORT else _TILE) if pointwise else length
 
     @classmethod
     def of(cls, chunk: Chunk, tile: int, width: int) -> "OneByOne":

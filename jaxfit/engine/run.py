@@ -56,7 +56,7 @@ def map_chunks(
         results = (load(task)() for task in plan(lengths, groups, 1, effort))
     else:
         workers = Threads() if options.executor is None else Remote(options.executor)
-        tasks = plan(lengths, groups, workers.count, effort)
+        tasks = plan(lengths, groups, workers.busy, effort)
         results = _completed(workers, [functools.partial(load, task) for task in tasks])
     gathered: Gathered[Tree] = Gathered(batch.shape)
     with progress_bar(batch.size, options.progress) as advance, contextlib.closing(results):

@@ -43,6 +43,8 @@ class TracedModel(BatchModel):
     _traces: dict[int, Staged] = dataclasses.field(default_factory=dict, init=False)
     _ragged: dict[tuple, "TracedModel"] = dataclasses.field(default_factory=dict, init=False)
 
+    is_often_new = True
+
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_traces": {}, "_ragged": {}}  # Traced programs do not pickle.
 

@@ -1,6 +1,7 @@
 """Compile a function for a device, with the options that suit small fits on a CPU."""
 
 import contextlib
+import enum
 import threading
 from collections.abc import Callable, Iterable
 
@@ -12,11 +13,9 @@ from jax.stages import Compiled
 
 from jaxfit.engine.cache.staging import ELEMENTWISE, primitives
 
-# Level 1 compiles faster than the default, and runs faster too. The vector library and the thread
-# pool that are turned off cost more to call than these small sums take.
+# The vector library and the thread pool cost more to call than these small sums take.
 _CPU_TUNING: dict = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
 }
@@ -47,6 +46,16 @@ _CAN_BE_INLINE = ELEMENTWISE | frozenset(_INLINE.split())
 _TRIED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
 
 
+class Effort(enum.IntEnum):
+    """How hard the compiler works on a program for a CPU."""
+
+    LEAST = 0
+    """It compiles about four times as fast, and runs as much slower."""
+    FULL = 1
+    REORDERING = 2
+    """It may also add numbers up in another order."""
+
+
 def can_be_one_function(programs: Iterable[core.Jaxpr]) -> bool:
     """Whether `as_one_function` can take these programs' operations."""
     return _TRIED and all(primitives(program) <= _CAN_BE_INLINE for program in programs)
@@ -75,7 +84,7 @@ def compile_for(
     arrays: list,
     *,
     in_place: bool = False,
-    may_reorder: bool = False,
+    effort: Effort = Effort.FULL,
 ) -> Compiled:
     """Compile a function of these arrays. One that works `in_place` uses up the last."""
     make = getattr(jax.sharding, "make_single_device_sharding", None)  # Newer than JAX 0.10.
@@ -89,10 +98,12 @@ def compile_for(
     with _lowering, jax.enable_x64(True), jax.disable_jit(False):
         lowered = jitted.lower(*arrays)
     tuned = device.platform == "cpu" and _TRIED
-    choices = [_OLD_EMITTERS, _REORDERING if may_reorder else {}]
+    choices = [_OLD_EMITTERS, _REORDERING if effort == Effort.REORDERING else {}]
+    # Level 1 compiles faster than the default, and runs faster too.
+    level = {"xla_backend_optimization_level": min(int(effort), 1)}
     for options in [x for x in choices if tuned and x not in _refused]:
         try:
-            return lowered.compile(_CPU_TUNING | options)
+            return lowered.compile(_CPU_TUNING | level | options)
         except jax.errors.JaxRuntimeError as error:
             if "No such compile option" not in str(error):
                 raise

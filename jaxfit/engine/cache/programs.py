@@ -13,7 +13,7 @@ from jax.stages import Compiled
 from jaxtyping import PyTree
 
 from jaxfit.engine.cache import disk
-from jaxfit.engine.cache.compiling import compile_for
+from jaxfit.engine.cache.compiling import Effort, compile_for
 from jaxfit.engine.cache.fingerprint import fingerprint
 from jaxfit.engine.workers import check_cancelled, cores, current_device, interruptibly
 
@@ -73,23 +73,22 @@ def call(function: Callable, *arguments: PyTree) -> list[np.ndarray]:
     """
     check_cancelled()
     arrays, structure = jax.tree.flatten(arguments)
-    program = _find(function, structure, arrays, current_device(), in_place=False)
+    program = _find(function, structure, arrays, current_device())
     with jax.enable_x64(True):
         return [np.asarray(result) for result in program(*arrays)]
 
 
-def find_all(function: Callable, calls: Sequence[tuple[PyTree, ...]]) -> list[Compiled]:
-    """Return a program for each set of arguments, made on all cores. Only their shapes count.
+def find_all(function: Callable, calls: Sequence[tuple[Effort, PyTree]]) -> list[Compiled]:
+    """Return a program for each tuple of arguments, made on all cores. Only their shapes count.
 
     Each takes the arrays of its arguments, and uses up the last, which it rewrites in place.
-    The first argument says whether it `sums_points`, which may be done in any order.
     """
     device = current_device()
 
-    def find(arguments: tuple[PyTree, ...]) -> Compiled:
+    def find(call: tuple[Effort, PyTree]) -> Compiled:
+        effort, arguments = call
         arrays, structure = jax.tree.flatten(arguments)
-        sums_points = arguments[0].sums_points
-        return _find(function, structure, arrays, device, in_place=True, sums_points=sums_points)
+        return _find(function, structure, arrays, device, in_place=True, effort=effort)
 
     with futures.ThreadPoolExecutor(cores(), thread_name_prefix="jaxfit") as pool:
         return list(pool.map(find, calls))
@@ -106,13 +105,13 @@ def _find(
     arrays: list,
     device: jax.Device,
     *,
-    in_place: bool,
-    sums_points: bool = True,
+    in_place: bool = False,
+    effort: Effort = Effort.REORDERING,
 ) -> Compiled:
     shapes = tuple((x.shape, x.dtype) for x in arrays)
 
     def make() -> Compiled:
-        described = fingerprint((function, structure, shapes))
+        described = fingerprint((function, structure, shapes, int(effort)))
         if described.is_portable and (program := disk.load(described.digest, device)):
             return program
         program = compile_for(
@@ -120,13 +119,13 @@ def _find(
             flat(function, structure),
             arrays,
             in_place=in_place,
-            may_reorder=sums_points and not described.is_traced,
+            effort=min(effort, Effort.FULL) if described.is_traced else effort,
         )
         if described.is_portable:
             disk.save(described.digest, device, program)
         return program
 
-    return _cache.get((function, structure, device, shapes), make)
+    return _cache.get((function, structure, device, shapes, effort), make)
 
 
 def flat(function: Callable, structure: PyTree) -> Callable[..., list[jax.Array]]:

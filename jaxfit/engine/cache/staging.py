@@ -27,7 +27,6 @@ _ELEMENTWISE = """
     square stop_gradient sub tan tanh xor
 """
 ELEMENTWISE = frozenset(_ELEMENTWISE.split())
-CALLS = frozenset(("jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint"))
 
 _PROGRAMS = core.Jaxpr, core.ClosedJaxpr
 

@@ -24,9 +24,12 @@ from jaxfit.inputs.batch import Chunk
 
 # Not a power of two, which would crowd a row's numbers into a few sets of the processor's cache.
 _LANES = 80
-# Programs with lanes run about three times as fast, and take twice as long to compile. They are
-# for chunks of at least this many rows, of which a table's points have room for at least a block.
-_LEAST_ROWS = 1024
+# Programs with many lanes run far faster, and take a few seconds longer to compile. They are for
+# chunks with at least this many numbers in their rows' small matrices.
+_LEAST_ALGEBRA = 5000
+# Padding would be much of the work on series this short, so their tile is a few vectors.
+_TINY = 24
+_VECTOR = 8
 # What a table holds at most: blocks, rows if they are not in lanes, and points.
 _BLOCKS = 26
 _ROWS = 512
@@ -54,6 +57,8 @@ def choose_pool(
     pointwise = model.traits.pointwise
     on_cpu = current_device().platform == "cpu"
     tile = OneByOne.tile_for(chunk.length, pointwise=pointwise)
+    if pointwise and chunk.length <= _TINY:
+        tile = -(-chunk.length // _VECTOR) * _VECTOR
     sized = model.sized(tile)
     vmapped = None
     if not (on_cpu and can_be_one_function(programs_in(sized))):
@@ -72,11 +77,12 @@ def choose_pool(
     tiles = max(_POINTS // tile, 1)
     while tiles * tile < chunk.length:
         tiles *= 8  # Memory that is never written costs nothing.
+    is_large = len(chunk.y) * (shape.m + p) ** 2 >= _LEAST_ALGEBRA
     lanes = 1
     capacity = _ROWS
     if vmapped is not None and not on_cpu:
         lanes = capacity = tiles = vmapped.capacity
-    elif shape in widened or (len(chunk.y) >= _LEAST_ROWS and chunk.length * _LANES <= _POINTS):
+    elif shape in widened or (is_large and chunk.length * _LANES <= _POINTS):
         widened.add(shape)
         lanes = _LANES
         capacity = _BLOCKS * _LANES

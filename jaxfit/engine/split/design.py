@@ -19,7 +19,7 @@ from jaxfit.core.survey import Survey
 from jaxfit.core.tiles import Points
 from jaxfit.core.types import Count
 from jaxfit.engine.cache import programs
-from jaxfit.engine.cache.compiling import as_one_function
+from jaxfit.engine.cache.compiling import Effort, as_one_function
 from jaxfit.engine.contract import Estimates
 from jaxfit.engine.layout import OneByOne
 from jaxfit.engine.packing import Packing
@@ -31,13 +31,13 @@ from jaxfit.engine.workers import current_device
 
 
 class Programs(NamedTuple):
-    """The compiled `stages`, from the slowest to compile to the quickest."""
+    """The compiled `stages`."""
 
-    step: Compiled
-    conclude: Compiled
-    reduce: Compiled
-    begin: Compiled
     summarise: Compiled
+    step: Compiled
+    begin: Compiled
+    reduce: Compiled
+    conclude: Compiled
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -137,7 +137,7 @@ class Design:
             model=self.model,
             points=self.points,
             loss=loss,
-            stable=self.stable,
+            stable=None if self.at_once is None else self.stable,
             at_once=self.at_once,
         )
         reduce = Reduce(
@@ -158,15 +158,18 @@ class Design:
         sums = table.shaped(self.sums.size)
         starts = like((table.capacity, self.header), np.float64)
         numbers = like((self.model.size,), np.float64)
-        calls = [
-            (Step(table=table, traits=stepping), rows),
-            (conclude, rows, table.shaped(self.results.size)),
-            (reduce, sums, rows),
-            (begin, buffers, like((), bool), starts, rows, rows),
-            (summarise, buffers, numbers, rows, sums),
-        ]
         common = like((self.settings.size,), np.float64)
-        return Programs._make(programs.find_all(_run, [(x[0], common, *x[1:]) for x in calls]))
+        # A few rows take less time than compiling does. What goes through `across_lanes` rounds
+        # alike at any effort, and the stable route does not go through it.
+        algebra = Effort.LEAST if table.lanes == 1 else Effort.FULL
+        calls = [
+            (Effort.REORDERING, (summarise, common, buffers, numbers, rows, sums)),
+            (algebra, (Step(table=table, traits=stepping), common, rows)),
+            (Effort.REORDERING, (begin, common, buffers, like((), bool), starts, rows, rows)),
+            (Effort.FULL if self.stable else algebra, (reduce, common, sums, rows)),
+            (algebra, (conclude, common, rows, table.shaped(self.results.size))),
+        ]
+        return Programs._make(programs.find_all(_run, calls))
 
 
 known_design = functools.lru_cache(maxsize=256)(Design)

@@ -8,7 +8,6 @@ No operation mixes the lanes, and each product and sum is rounded as it is writt
 the same result whatever its neighbours, and however many lanes there are.
 """
 
-import collections
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -19,8 +18,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jaxfit.core.fusion import Flat, bind, stored
 from jaxfit.engine.cache.fingerprint import opened
-from jaxfit.engine.cache.staging import CALLS, ELEMENTWISE, Atom, aval_of
+from jaxfit.engine.cache.staging import ELEMENTWISE, aval_of
 
 # These name their axes by number, and so take no notice of one more at the end.
 _BY_AXIS_NUMBER = frozenset(
@@ -29,9 +29,6 @@ _BY_AXIS_NUMBER = frozenset(
     reduce_prod reduce_sum rev split squeeze stack unstack
     """.split()  # noqa: SIM905
 )
-_VIEWS = frozenset(("broadcast_in_dim", "reshape", "slice", "split", "squeeze", "unstack"))
-# A value that is used more often than this is stored. XLA would compute it again for each use.
-_MOST_REPEATS = 2
 
 
 class _Value(NamedTuple):
@@ -56,14 +53,9 @@ def across_lanes(
     program = jax.make_jaxpr(function)(common, *one)
     given = [_Value(common, varies=False), *(_Value(x, varies=True) for x in each)]
     lanes = each[0].shape[-1]
-    interpreter = _Interpreter(lanes=lanes, minus_zero=minus_zero, stores=on_cpu and lanes > 1)
+    interpreter = _Interpreter(lanes=lanes, minus_zero=minus_zero, stores=on_cpu)
     (result,) = interpreter.run(program, given)
     return interpreter.spread(result)
-
-
-def stored(array: Array, minus_zero: Array) -> Array:
-    """Have XLA write a value to memory, by carrying it through a loop that never runs."""
-    return lax.while_loop(lambda _: minus_zero > 0, lambda x: ~x if x.dtype == bool else -x, array)
 
 
 class _Interpreter:
@@ -75,22 +67,16 @@ class _Interpreter:
         self.stores = stores
 
     def run(self, program: Any, arguments: Sequence[_Value]) -> list[_Value]:
-        jaxpr = opened(program)
-        constants = [_Value(x, varies=False) for x in getattr(program, "consts", ())]
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-
-        def read(atom: Atom) -> _Value:
-            return _Value(atom.val, varies=False) if isinstance(atom, core.Literal) else known[atom]
-
-        equations = _needed(jaxpr)
-        repeated = _repeated(equations) if self.stores else set()
-        for equation in equations:
-            results = self._apply(equation, list(map(read, equation.invars)))
-            for variable, result in zip(equation.outvars, results, strict=True):
-                if result.varies and variable in repeated:
-                    result = _Value(stored(result.array, self.minus_zero), varies=True)
-                known[variable] = result
-        return list(map(read, jaxpr.outvars))
+        flat = Flat(program, arguments)
+        values = [x if isinstance(x, _Value) else _Value(x, varies=False) for x in flat.values]
+        chosen = flat.worth_storing(least_size=1) if self.stores else set()
+        for equation, operands, places in flat.operations:
+            results = self._apply(equation, [values[x] for x in operands])
+            for place, result in zip(places, results, strict=True):
+                if result.varies and place in chosen:
+                    result = _Value(stored(result.array, self.minus_zero > 0), varies=True)
+                values[place] = result
+        return [values[x] for x in flat.results]
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Array:
         """Return the value with an axis of lanes, and if it is a scalar, with this shape too."""
@@ -104,11 +90,8 @@ class _Interpreter:
 
     def _apply(self, equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:
         name = equation.primitive.name
-        settings = equation.params
-        if name in CALLS or name == "custom_jvp_call":
-            return self.run(settings.get("jaxpr") or settings["call_jaxpr"], operands)
         if not any(operand.varies for operand in operands):
-            results = _bind(equation, [operand.array for operand in operands])
+            results = bind(equation, [operand.array for operand in operands])
             return [_Value(x, varies=False) for x in results]
         if name == "while":
             return self._while(equation, operands)
@@ -133,7 +116,7 @@ class _Interpreter:
                 else self.spread(x, shape)
                 for x in operands
             ]
-            (result,) = _bind(equation, arrays)
+            (result,) = bind(equation, arrays)
             if is_float and name in ("mul", "square", "integer_pow"):
                 # This changes no number. It keeps the product from being fused with a later sum,
                 # which would round once where another program rounds twice.
@@ -142,7 +125,7 @@ class _Interpreter:
         if name == "reduce_sum" and is_float and first.size:
             return [_sum_in_order(first, settings["axes"])]
         if name in _BY_AXIS_NUMBER:
-            return _bind(equation, list(map(self.spread, operands)))
+            return bind(equation, list(map(self.spread, operands)))
         if name == "broadcast_in_dim":
             axes = (*settings["broadcast_dimensions"], len(shape))
             return [lax.broadcast_in_dim(first, (*shape, self.lanes), axes)]
@@ -159,12 +142,12 @@ class _Interpreter:
         if name == "dynamic_slice" and not any(x.varies for x in operands[1:]):
             corner = [x.array for x in operands[1:]]
             corner.append(np.zeros((), aval_of(equation.invars[1]).dtype))
-            return _bind(equation, [first, *corner], slice_sizes=(*shape, self.lanes))
+            return bind(equation, [first, *corner], slice_sizes=(*shape, self.lanes))
         return None
 
     def _by_vmap(self, equation: core.JaxprEqn, operands: list[_Value]) -> list[Array]:
         axes = [-1 if operand.varies else None for operand in operands]
-        mapped = jax.vmap(lambda *arrays: _bind(equation, arrays), axes, -1)
+        mapped = jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)
         return mapped(*(operand.array for operand in operands))
 
     def _cond(self, equation: core.JaxprEqn, operands: list[_Value]) -> list[Array]:
@@ -217,40 +200,8 @@ class _Interpreter:
         return list(map(_Value, last, varying))
 
 
-def _bind(equation: core.JaxprEqn, arrays: Sequence[Any], **changes: Any) -> list[Array]:
-    primitive = equation.primitive
-    settings = primitive.get_bind_params(equation.params | changes)
-    results = primitive.bind(*arrays, **settings)
-    return results if primitive.multiple_results else [results]
-
-
 def _where(lanes: Array, yes: Array, no: Array) -> Array:
     return lax.select(lax.broadcast(lanes, yes.shape[:-1]), yes, no)
-
-
-def _needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
-    """Leave out the operations whose results nothing uses."""
-    used = {x for x in jaxpr.outvars if isinstance(x, core.Var)}
-    kept = []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not used.isdisjoint(equation.outvars):
-            used.update(x for x in equation.invars if isinstance(x, core.Var))
-            kept.append(equation)
-    return kept[::-1]
-
-
-def _repeated(equations: list[core.JaxprEqn]) -> set[Atom]:
-    """Find the values that are worth storing. One that is broadcast counts as used twice."""
-    uses: collections.Counter[Atom] = collections.Counter()
-    for equation in equations:
-        size = aval_of(equation.outvars[0]).size
-        for variable in {x for x in equation.invars if isinstance(x, core.Var)}:
-            is_broadcast = (
-                aval_of(variable).size < size and equation.primitive.name != "concatenate"
-            )
-            uses[variable] += 1 + is_broadcast
-    computed = (x for e in equations if e.primitive.name not in _VIEWS for x in e.outvars)
-    return {x for x in computed if uses[x] > _MOST_REPEATS and aval_of(x).size}
 
 
 def _varying(program: Any, arguments: list[bool]) -> list[bool]:

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxfit.core.fusion import stored
 from jaxfit.core.tiles import Points, Tiles, entry
 from jaxfit.core.types import Count, Flag
-from jaxfit.engine.split.lanes import across_lanes, stored
+from jaxfit.engine.split.lanes import across_lanes
 from jaxfit.engine.split.table import Settings, Table
 
 
@@ -71,7 +72,7 @@ class Loops(NamedTuple):
             each = [entry(x, block) for x in _given(sources, array)]
             on_cpu = self.table.on_cpu
             result = across_lanes(of_vectors, self.common, each, minus_zero, on_cpu=on_cpu)
-            return _written(array, stored(result, minus_zero)[None], block, target.first, 0)
+            return _written(array, stored(result, minus_zero > 0)[None], block, target.first, 0)
 
         return _for_each(self.blocks, only and is_wanted, work, target.array)
 
@@ -110,7 +111,7 @@ class Loops(NamedTuple):
             if any(
                 x is None for x in sources
             ):  # Or XLA would copy the array, to read it meanwhile.
-                result = stored(result, settings.minus_zero)
+                result = stored(result, settings.minus_zero > 0)
             return _written(array, result[None, :, None], block, target.first, lane)
 
         def together(turn: Array, array: Array) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfit.core.elimination import EitherRoute
 from jaxfit.core.evaluation import Evaluation
 from jaxfit.core.loss import POISSON
 from jaxfit.core.member import Member
@@ -53,7 +54,6 @@ class Begin:
     traits: Traits
     points: Packing[Points]
     at_once: int | None
-    sums_points = True
 
     def __call__(
         self, loops: Loops, buffers: Array, resume: Array, starts: Array, saved: Array, table: Array
@@ -89,9 +89,9 @@ class Summarise:
     model: Packing[Model]
     points: Packing[Points]
     loss: str
-    stable: bool
+    stable: bool | None
+    """None leaves that to the settings."""
     at_once: int | None
-    sums_points = True
 
     def __call__(
         self, loops: Loops, buffers: Array, numbers: Array, table: Array, sums: Array
@@ -102,10 +102,14 @@ class Summarise:
                 self.model.unpack(numbers),
                 loops.tiles(buffers, self.points.like, place, whole=self.at_once is not None),
                 row.survey,
-                stable=self.stable,
+                stable=bool(self.stable),
                 loss=self.loss,
                 f_scale=settings.f_scale,
             )
+            if self.stable is None:
+                route = EitherRoute(**vars(objective.reducer.route), for_stable=settings.stable)
+                reducer = dataclasses.replace(objective.reducer, route=route)
+                objective = dataclasses.replace(objective, reducer=reducer)
             member = Member(objective=objective, place=0, series=row.survey.series)
             found = member.passes_at(row.params)(row.refinement)
             return pack(found._replace(summary=objective.reducer.route.square(found.summary)))
@@ -126,7 +130,6 @@ class Reduce:
     dependence: tuple[tuple[bool, ...], ...]
     loss: str
     stable: bool
-    sums_points = False
 
     def __call__(self, loops: Loops, sums: Array, table: Array) -> Array:
         partials = Partials.of(np.array(self.dependence, bool))
@@ -162,7 +165,6 @@ class Step:
 
     table: Table
     traits: Traits
-    sums_points = False
 
     def __call__(self, loops: Loops, table: Array) -> Array:
         def step(settings: Settings, vector: Array) -> Array:
@@ -191,7 +193,6 @@ class Conclude:
     traits: Traits
     counts: bool
     for_sharing: bool
-    sums_points = False
 
     def __call__(self, loops: Loops, table: Array, results: Array) -> Array:
         def conclude(settings: Settings, vector: Array) -> Array:

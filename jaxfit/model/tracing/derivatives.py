@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxfit.core.fusion import CALLS
 from jaxfit.core.terms import Terms
 from jaxfit.core.types import Predictors, Scalar, epsilon
 from jaxfit.engine.cache.fingerprint import opened
-from jaxfit.engine.cache.staging import CALLS, ELEMENTWISE, Atom, Staged, aval_of, primitives
+from jaxfit.engine.cache.staging import ELEMENTWISE, Atom, Staged, aval_of, primitives
 
 _STEEP = {"acos", "acosh", "asin", "atan2", "cbrt", "igamma", "igammac", "pow", "sqrt"}
 _UNBOUNDED = _STEEP | {"cosh", "div", "exp", "exp2", "expm1", "log", "log1p", "rsqrt", "sinh"}

@@ -14,7 +14,8 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Bool
 
-from jaxfit.engine.cache.staging import CALLS, Atom, Staged, aval_of, inner_programs
+from jaxfit.core.fusion import CALLS
+from jaxfit.engine.cache.staging import Atom, Staged, aval_of, inner_programs
 from jaxfit.model.linear_sets import Linearity
 
 _MOVES = "broadcast_in_dim concatenate copy reshape rev slice split squeeze stack transpose unstack"

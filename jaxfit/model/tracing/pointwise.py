@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from jax.extend import core
 
-from jaxfit.engine.cache.staging import CALLS, ELEMENTWISE, Atom, Staged, equations
+from jaxfit.core.fusion import CALLS
+from jaxfit.engine.cache.staging import ELEMENTWISE, Atom, Staged, equations
 
 # These act along some axis. It is not that of the points if they all are there before and after.
 _ALONG_AN_AXIS = """
