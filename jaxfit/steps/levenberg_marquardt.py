@@ -14,6 +14,7 @@ from jaxfit.steps.base import NumericRule, stiffness
 
 # A step that gains less than this share of the SSE shows that the residuals are here to stay.
 _SETTLING = 0.02
+_ONWARD = 2
 
 
 class _State(NamedTuple):
@@ -21,6 +22,8 @@ class _State(NamedTuple):
     growth: Scalar
     scale: Params
     correction: ParamMatrix
+    stride: Params
+    """The last step, if the correction was learnt from it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +49,7 @@ class LevenbergMarquardt(NumericRule):
             growth=2 * one,
             scale=stiffness(point),
             correction=jnp.zeros_like(point.curvature),
+            stride=jnp.zeros_like(point.params),
         )
 
     def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
@@ -55,7 +59,11 @@ class LevenbergMarquardt(NumericRule):
         damped = small.add_diagonal(point.curvature + correction, state.damping * state.scale)
         inverse = small.invert(damped)
         state = state._replace(correction=jnp.where(inverse.definite, correction, 0))
-        return Proposal(-small.times(inverse.matrix, point.gradient), state)
+        # Where the SSE bends down there is no bowl to aim for, and the inverse drops a parameter.
+        # That one goes on as it went, but further, and the others follow it along the valley.
+        onward = jnp.where(free & (small.diagonal(inverse.matrix) == 0), _ONWARD * state.stride, 0)
+        pull = point.gradient + small.times(damped, onward)
+        return Proposal(onward - small.times(inverse.matrix, pull), state)
 
     def review(self, state: _State, point: Point, trial: Point) -> tuple[Flag, _State]:
         step = trial.params - point.params
@@ -75,6 +83,7 @@ class LevenbergMarquardt(NumericRule):
             growth=jnp.where(accept, 2, 2 * state.growth),
             scale=scale,
             correction=jnp.where(settling, _corrected(state.correction, point, trial, decrease), 0),
+            stride=jnp.where(settling, step, 0),
         )
 
 
