@@ -88,7 +88,7 @@ def fit(
             bounded=bounded,
         )
 
-    adapted = adapt(terms, traced, Probe.of(batch, given), batch)
+    adapted = adapt(terms, traced, Probe.at_start(batch, given).with_neighbours(), batch)
     warn_if_slow(adapted.obstacle, batch.size)
     model = adapted.model or UntracedModel(
         function=terms, m=adapted.width, min_dof=1, bounded=bounded

@@ -9,9 +9,10 @@ from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
 from jaxfit.api import scipy_call
-from jaxfit.api.function_plan import plan_fit
+from jaxfit.api.function_plan import Plan, plan_fit, recalled_plan
 from jaxfit.api.observations import Observations, check_values, observe
 from jaxfit.api.parameters import Arguments, Request
+from jaxfit.api.recent import is_borne_out
 from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options
 from jaxfit.fitting.path import fit_family
 from jaxfit.inference.function import CurveFit
@@ -123,9 +124,12 @@ def curve_fit(
     if method == "lm" and bounded:
         raise ValueError("method is 'lm', which takes no bounds; expected 'trf', 'dogbox' or None")
     options = _suited(options, data, shares=shared is not None)
-    family, data, starts = plan_fit(data, options, given)
-    result = fit_family(family, data.batch, family.suited(options), starts, warn=False)
-    result = cast("CurveFit", result)
+    plan = recalled_plan(data, options, given)
+    result = None if plan is None else _fit(plan, options)
+    if result is None or not is_borne_out(result, data):
+        plan = plan_fit(data, options, given)
+        data = plan.data
+        result = _fit(plan, options)
     _warn_of_ties_out_of_bounds(result, data.parameters)
     if callback is not None:
         scipy_call.replay(result, callback)
@@ -143,6 +147,12 @@ def curve_fit(
     if not full_output:
         return estimates
     return *estimates, *scipy_call.full_output(result, data, with_factors=by_minpack)
+
+
+def _fit(plan: Plan, options: Options) -> CurveFit:
+    family, data, starts = plan
+    result = fit_family(family, data.batch, family.suited(options), starts, warn=False)
+    return cast("CurveFit", result)
 
 
 def _suited(options: Options, data: Observations, *, shares: bool) -> Options:

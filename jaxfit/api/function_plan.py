@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfit.api import roles, scipy_call
+from jaxfit.api import recent, roles, scipy_call
 from jaxfit.api.observations import Observations, without_gaps
 from jaxfit.core.loss import POISSON
 from jaxfit.engine.options import Options
@@ -33,6 +33,14 @@ class Plan(NamedTuple):
     starts: Starts
 
 
+def recalled_plan(data: Observations, options: Options, given: Mapping[str, Any]) -> Plan | None:
+    """Return a plan that rests on an earlier call's trace. Its fit has to be borne out."""
+    key = recent.key_of(data, options, given)
+    if key is None or (family := recent.recall(key, data, given["f"])) is None:
+        return None
+    return Plan(family=family, data=data, starts=_boxed(data.parameters.starts, family.parameters))
+
+
 def plan_fit(data: Observations, options: Options, given: Mapping[str, Any]) -> Plan:
     """Trace the function if that can be done, and give each parameter its role."""
     batch = data.batch
@@ -51,8 +59,7 @@ def plan_fit(data: Observations, options: Options, given: Mapping[str, Any]) -> 
     starts = data.parameters.starts
     if groups is not None:
         starts = roles.group_starts(data.parameters, parameters, groups)
-    if places := list(parameters.eliminated):
-        starts = starts.within(starts.lower[:, places], starts.upper[:, places], len(places))
+    starts = _boxed(starts, parameters)
     # A member that is fitted by itself has no need of points for the shared parameters.
     min_dof = -int(starts.shared.sum()) if isinstance(starts, MemberStarts) else 0
 
@@ -81,7 +88,17 @@ def plan_fit(data: Observations, options: Options, given: Mapping[str, Any]) -> 
         parameters=parameters,
         ties=data.parameters.ties,
     )
+    if adapted.evidence and (key := recent.key_of(data, options, given)):
+        recent.keep(key, family, adapted.evidence)
     return Plan(family=family, data=data, starts=starts)
+
+
+def _boxed(starts: Starts, parameters: ParameterMap) -> Starts:
+    """Pass on the bounds of the parameters that are eliminated."""
+    places = list(parameters.eliminated)
+    if not any(parameters.parameters[j].bounded for j in places):
+        return starts
+    return starts.within(starts.lower[:, places], starts.upper[:, places], len(places))
 
 
 def _linearity(adapted: Adapted[Function], data: Observations) -> Linearity:

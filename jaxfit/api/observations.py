@@ -41,7 +41,8 @@ class Observations(NamedTuple):
     @property
     def probe(self) -> Probe:
         """Where to try the function."""
-        return Probe.of(self.batch, self.parameters.starts, self.parameters.map.held)
+        starts = self.parameters.starts
+        return Probe.at_start(self.batch, starts).with_neighbours(self.parameters.map.held)
 
 
 def observe(
@@ -171,7 +172,7 @@ def _at_start(data: Observations) -> tuple[np.ndarray | jax.ShapeDtypeStruct, in
         x = data.terms.argument(probe.t, np)
         return quick_result(data.terms.function, x, probe.params[0]), probe.length
 
-    probe = data.probe
+    probe = Probe.at_start(data.batch, data.parameters.starts)
     if (short := probe.compacted()).length < probe.length:
         with contextlib.suppress(Exception):  # The function may be tied to the full length.
             return result(short)

@@ -155,7 +155,7 @@ def full_output(
     result: CurveFit, data: Observations, *, with_factors: bool
 ) -> tuple[dict, Any, Any]:
     """Return SciPy's `infodict`, `mesg` and `ier`. In a batch each has an entry for each series."""
-    each = [_weighted_misfit(data, place) for place in range(data.batch.size)]
+    each = [weighted_misfit(data, place) for place in range(data.batch.size)]
     popt = result.popt.reshape(len(each), -1)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         misfits = [misfit(params) for misfit, params in zip(each, popt, strict=True)]
@@ -180,7 +180,7 @@ def full_output(
     return info, result.status.message, 1
 
 
-def _weighted_misfit(data: Observations, place: int) -> Callable[[np.ndarray], np.ndarray]:
+def weighted_misfit(data: Observations, place: int) -> Callable[[np.ndarray], np.ndarray]:
     """Return SciPy's residuals of one series, over the points that it has."""
     chunk = data.batch.series(place)
     t, y, sigma = jax.tree.map(lambda x: x[0, 0], (chunk.predictors, chunk.y, chunk.sigma))

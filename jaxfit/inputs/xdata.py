@@ -1,6 +1,8 @@
 """Work out what `xdata` is, by the shapes and by what the function makes of it."""
 
 import contextlib
+import types
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -68,6 +70,10 @@ def split_predictors(xdata: Data, form: str, rank: int = 1) -> Data:
     return dict(enumerate(rows))
 
 
+# The code of functions that have given NumPy's arrays, and so can simply be called.
+_without_jax: weakref.WeakSet[types.CodeType] = weakref.WeakSet()
+
+
 def quick_result(f: Callable, x: Data, params: np.ndarray) -> np.ndarray | jax.ShapeDtypeStruct:
     """Return what a function gives on real numbers; only its shape, if it is made of JAX's."""
     results = []
@@ -80,9 +86,15 @@ def quick_result(f: Callable, x: Data, params: np.ndarray) -> np.ndarray | jax.S
         )
 
     copy = x.copy() if isinstance(x, np.ndarray) else x  # The function may write into it.
+    code = getattr(f, "__code__", None)
     with jax.enable_x64(True), jax.disable_jit(False), np.errstate(all="ignore"):
+        if code in _without_jax:
+            with contextlib.suppress(AttributeError, TypeError):
+                return np.asarray(f(copy, *params))
         try:
             jax.make_jaxpr(lambda: keep(copy, params))()  # Inside a trace, JAX compiles nothing.
+            if code is not None and isinstance(results[0], np.ndarray):
+                _without_jax.add(code)
         except (AttributeError, TypeError):
             with contextlib.suppress(Exception):  # It may need JAX's arrays, as for `x.at`.
                 jax.make_jaxpr(keep)(copy, params)

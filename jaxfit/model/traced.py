@@ -1,5 +1,6 @@
 """A user's function as a model that the engine can run."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterator
@@ -41,12 +42,13 @@ class TracedModel(BatchModel):
     covariance: Float[np.ndarray, "n n"] | None = None
     bounded: bool = False
     _traces: dict[int, Staged] = dataclasses.field(default_factory=dict, init=False)
+    _sized: dict[int, Model] = dataclasses.field(default_factory=dict, init=False)
     _ragged: dict[tuple, "TracedModel"] = dataclasses.field(default_factory=dict, init=False)
 
     is_often_new = True
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_traces": {}, "_ragged": {}}  # Traced programs do not pickle.
+        return vars(self) | {"_traces": {}, "_sized": {}, "_ragged": {}}  # Programs do not pickle.
 
     @functools.cached_property
     def traits(self) -> Traits:
@@ -93,17 +95,26 @@ class TracedModel(BatchModel):
             vars(self)["_traces"] = known
 
     def sized(self, length: int) -> Model:
-        staged = self.staged(length)
-        traits = dataclasses.replace(
-            self.traits, has_kinks=derivatives.has_kinks(staged), steep=derivatives.is_steep(staged)
-        )
-        return _StagedModel(staged=staged, held=self.held, known_traits=traits)
+        if length not in self._sized:
+            staged = self.staged(length)
+            kinks = derivatives.has_kinks(staged)
+            traits = dataclasses.replace(
+                self.traits, has_kinks=kinks, steep=derivatives.is_steep(staged)
+            )
+            self._sized[length] = _StagedModel(staged=staged, held=self.held, known_traits=traits)
+        return self._sized[length]
+
+    def known_as(self, function: Callable[[Predictors, list[Scalar]], Terms]) -> "TracedModel":
+        """Return the model of a function that is known to be the same, with all that was traced."""
+        other = copy.copy(self)
+        vars(other).update(vars(self), function=function)
+        return other
 
     def width(self, p: int) -> int:
         return len(self.staged(self._some_length).result.columns)
 
     def dependence(self, p: int) -> np.ndarray:
-        return dependence(self.staged(self._some_length), p) & ~np.isin(np.arange(p), self.held)
+        return _dependence(self.staged(self._some_length), p, self.held)
 
     def terms(self, t: Predictors, params: LooseParams) -> Terms:
         return self.function(t, list(params))
@@ -158,7 +169,7 @@ class _StagedModel(Model):
         return len(self.staged.result.columns)
 
     def dependence(self, p: int) -> np.ndarray:
-        return dependence(self.staged, p) & ~np.isin(np.arange(p), self.held)
+        return _dependence(self.staged, p, self.held)
 
     def idle(self, p: int) -> np.ndarray | None:
         return np.isin(np.arange(-self.width(p), p), self.held) if self.held else None
@@ -168,6 +179,12 @@ class _StagedModel(Model):
         if self.traits.inexact:
             return derivatives.by_differences(self.staged, t, each)
         return self.staged(t, each, rewrite=lambda jaxpr: quickened(derivatives.guarded(jaxpr)))
+
+
+def _dependence(staged: Staged, p: int, held: tuple[int, ...]) -> np.ndarray:
+    found = dependence(staged, p)
+    found[:, list(held)] = False
+    return found
 
 
 def _examples(

@@ -6,6 +6,7 @@ made again finds its program, and one whose closure or globals have changed is n
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, cast
 
@@ -58,7 +59,7 @@ class Staged:
     jaxpr = property(lambda self: self.program.value[0], doc="The function's program.")
     result = property(lambda self: self.program.value[1], doc="The shapes that it returns.")
 
-    @property
+    @functools.cached_property
     def identity(self) -> Fingerprint:
         """A key that also tells the numbers apart."""
         return fingerprint((self.program.key, self.numbers))
@@ -116,9 +117,10 @@ def inner_programs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
     return [opened(v) for v in values if isinstance(v, _PROGRAMS)]
 
 
-def primitives(jaxpr: core.Jaxpr) -> set[str]:
+@functools.lru_cache(maxsize=256)
+def primitives(jaxpr: core.Jaxpr) -> frozenset[str]:
     """Name every operation in a program."""
-    return {equation.primitive.name for equation in equations(jaxpr)}
+    return frozenset(equation.primitive.name for equation in equations(jaxpr))
 
 
 def aval_of(atom: Atom) -> jax.core.ShapedArray:

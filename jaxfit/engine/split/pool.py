@@ -28,7 +28,9 @@ from jaxfit.inputs.batch import Chunk
 
 # A table is put aside once no more than one row in this many is still running.
 _STRAGGLERS = 4
-# The passes between looks at the table grow by one after each so many, up to a limit.
+# Few fits end before this many passes. After those, the passes between looks at the table grow by
+# one after each so many, up to a limit.
+_FIRST_PASSES = 4
 _PATIENCE = 6
 _MOST_UNSEEN = 16
 
@@ -96,7 +98,8 @@ class Pool(NamedTuple):
                 if len(running) <= may_pause * (count // _STRAGGLERS):
                     break
                 check_cancelled()
-                for _ in range(1 if self.logs else min(1 + passes // _PATIENCE, _MOST_UNSEEN)):
+                unseen = min(1 + passes // _PATIENCE, _MOST_UNSEEN) if passes else _FIRST_PASSES
+                for _ in range(1 if self.logs else unseen):
                     (sums,) = programs.summarise(common, buffers, numbers, rows, sums)
                     (rows,) = programs.reduce(common, sums, rows)
                     (rows,) = programs.step(common, rows)

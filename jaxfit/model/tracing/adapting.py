@@ -38,23 +38,29 @@ class Probe(NamedTuple):
     upper: Float[np.ndarray, "p"]
 
     @classmethod
-    def of(cls, batch: Batch, starts: Starts, held: tuple[int, ...] = ()) -> "Probe":
+    def at_start(cls, batch: Batch, starts: Starts) -> "Probe":
         """Take a longest series that has a start."""
-        place = int(np.argmax((1 + batch.y.lengths) * np.isfinite(starts.params).all(axis=1)))
+        finite = np.isfinite(starts.params)
+        place = int(np.argmax((1 + batch.y.lengths) * finite.all(axis=1)))
         t = jax.tree.map(lambda x: np.array(x[0, 0]), batch.series(place).predictors)
-        start = np.nan_to_num(starts.params[place], nan=1, posinf=1, neginf=-1)
+        start = starts.params[place]
+        start = np.where(finite[place], start, np.where(start < 0, -1.0, 1.0))
+        return cls(t=t, params=start[None], lower=starts.lower[place], upper=starts.upper[place])
+
+    def with_neighbours(self, held: tuple[int, ...] = ()) -> "Probe":
+        """Add parameters near the start."""
+        (start,) = self.params
         moves = _moves(len(start)).copy()
         moves[:, list(held)] = 0
         nearby = start + moves * np.where(start == 0, 1, np.abs(start))
-        lower = starts.lower[place]
-        upper = starts.upper[place]
-        params = np.vstack([start, np.clip(nearby, lower, upper)])
-        return cls(t=t, params=params, lower=lower, upper=upper)
+        return self._replace(params=np.vstack([start, np.clip(nearby, self.lower, self.upper)]))
 
     def compacted(self) -> "Probe":
         """Leave out the points that lack a predictor, unless all do."""
         there = present(self.t)
-        return self._replace(t=jax.tree.map(lambda x: x[there], self.t)) if there.any() else self
+        if there.all() or not there.any():
+            return self
+        return self._replace(t=jax.tree.map(lambda x: x[there], self.t))
 
     @property
     def length(self) -> int:
@@ -77,6 +83,24 @@ class Adapted(NamedTuple, Generic[Own]):
     width: int
     obstacle: str = ""
     """Why the function cannot be traced, and what to change."""
+    evidence: "Evidence | None" = None
+    """If stand-ins alone have traced it, the values that the trace was checked against."""
+
+
+class Evidence(NamedTuple):
+    """What a function gave on real numbers."""
+
+    probe: Probe
+    values: list[Float[np.ndarray, "m+1 n"]]
+
+    def holds_for(self, terms: UserTerms) -> bool:
+        """Whether a function gives the very same."""
+        try:
+            with np.errstate(all="ignore"):
+                values = _real_values(terms, self.probe)
+        except Exception:
+            return False
+        return [x.tobytes() for x in values] == [x.tobytes() for x in self.values]
 
 
 def adapt(
@@ -103,7 +127,10 @@ def adapt(
             except Exception as error:  # Whatever stops a trace, Python can still run the function.
                 obstacles.append(error)
             else:
-                return Adapted(terms=adapted, model=model, length=short.length, width=0)
+                evidence = None if obstacles else Evidence(probe=short, values=expected)
+                return Adapted(
+                    terms=adapted, model=model, length=short.length, width=0, evidence=evidence
+                )
     return Adapted(
         terms=terms,
         model=None,

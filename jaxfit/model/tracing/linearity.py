@@ -5,6 +5,7 @@ value is instead described by the parameters that it depends on, and the pairs o
 not both be treated as linear. An operation that is not known to be linear rules out all it sees.
 """
 
+import functools
 import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
@@ -15,7 +16,7 @@ from jax.extend import core
 from jaxtyping import Bool
 
 from jaxfit.core.fusion import CALLS
-from jaxfit.engine.cache.staging import Atom, Staged, aval_of, inner_programs
+from jaxfit.engine.cache.staging import Atom, Keyed, Staged, aval_of, inner_programs
 from jaxfit.model.linear_sets import Linearity
 
 _MOVES = "broadcast_in_dim concatenate copy reshape rev slice split squeeze stack transpose unstack"
@@ -49,7 +50,7 @@ _Uses: TypeAlias = _Use | list[_Use]
 
 def conflicts_of(model: Staged, count: int) -> Linearity:
     """Read how a function depends on its last `count` arguments."""
-    return Linearity(_merge(_results(model, count)).conflicts)
+    return Linearity(_merge(_results(model.program, count)).conflicts)
 
 
 def linear_parameters(model: Staged, count: int, allowed: Iterable[int]) -> tuple[int, ...]:
@@ -87,15 +88,23 @@ def _zeros(jaxpr: core.Jaxpr, arguments: list[bool]) -> list[bool]:
 
 def dependence(model: Staged, count: int) -> Bool[np.ndarray, "m+1 p"]:
     """Say which of the last `count` arguments each column, and then the offset, depends on."""
-    uses = [_merge([result]).parameters for result in _results(model, count)]
-    offset = frozenset[int]() if model.result.offset is None else uses.pop()
-    columns = uses if isinstance(model.result.columns, list) else uses * len(model.result.columns)
+    return _dependence(model.program, count).copy()
+
+
+@functools.lru_cache(maxsize=256)
+def _dependence(program: Keyed, count: int) -> Bool[np.ndarray, "m+1 p"]:
+    terms = program.value[1]
+    uses = [_merge([result]).parameters for result in _results(program, count)]
+    offset = frozenset[int]() if terms.offset is None else uses.pop()
+    columns = uses if isinstance(terms.columns, list) else uses * len(terms.columns)
     return np.array([[j in used for j in range(count)] for used in (*columns, offset)], bool)
 
 
-def _results(model: Staged, count: int) -> list[_Uses]:
-    held = [_Use()] * (len(model.jaxpr.invars) - count)
-    return _interpret(model.jaxpr, held + [_Use(frozenset([i])) for i in range(count)])
+@functools.lru_cache(maxsize=256)
+def _results(program: Keyed, count: int) -> list[_Uses]:
+    jaxpr = program.value[0]
+    held = [_Use()] * (len(jaxpr.invars) - count)
+    return _interpret(jaxpr, held + [_Use(frozenset([i])) for i in range(count)])
 
 
 def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Uses]) -> list[_Uses]:

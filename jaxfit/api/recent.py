@@ -1,0 +1,92 @@
+"""Spare a loop of calls on single series from tracing its function each time.
+
+A function may have changed since its last call, by way of its closure or its globals. So an earlier
+trace is used only if the function still gives the values that the trace was checked against, and
+the fit stands only if the function itself gives the reported SSE at the solution.
+"""
+
+import collections
+import dataclasses
+import threading
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfit.api.observations import Observations
+from jaxfit.api.scipy_call import weighted_misfit
+from jaxfit.engine.options import Options
+from jaxfit.fitting.functions import Functions
+from jaxfit.inference.function import CurveFit
+from jaxfit.model.traced import TracedModel
+from jaxfit.model.tracing.adapting import Evidence
+from jaxfit.model.tracing.stand_ins import through_numpy
+
+_MOST_KEPT = 16
+# Two sums of the same squares differ by less than this share.
+_SAME = 1e-9
+
+
+class _Plan(NamedTuple):
+    family: Functions
+    evidence: Evidence
+
+
+_plans: collections.OrderedDict[Hashable, _Plan] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def key_of(data: Observations, options: Options, given: Mapping[str, Any]) -> Hashable | None:
+    """Name all that a plan depends on but the function's values, unless the call is not plain."""
+    special = options.groups, data.covariance, given["tied"], given["nan_policy"]
+    if data.batch.shape or data.reading.form == "given" or any(x is not None for x in special):
+        return None
+    terms = data.terms
+    return (
+        getattr(given["f"], "__code__", type(given["f"])),
+        data.parameters.map,
+        data.batch.predictor_names,
+        int(data.batch.y.lengths[0]),
+        (terms.form, terms.leading, terms.complex),
+        (options.precision, options.loss, bool(given["maxfev"] or given["max_nfev"])),
+    )
+
+
+def keep(key: Hashable, family: Functions, evidence: Evidence) -> None:
+    """Remember how a function was traced."""
+    with _lock:
+        _plans[key] = _Plan(family=family, evidence=evidence)
+        _plans.move_to_end(key)
+        if len(_plans) > _MOST_KEPT:
+            _plans.popitem(last=False)
+
+
+def recall(key: Hashable, data: Observations, f: Any) -> Functions | None:
+    """Return the family of an earlier call, if this call's function `f` seems to be the same."""
+    plan = _plans.get(key)
+    if plan is None or not plan.evidence.holds_for(data.terms):
+        return None
+    family = plan.family
+    traceable = through_numpy(data.terms.function)
+
+    def renewed(model: Any) -> TracedModel:
+        return model and model.known_as(dataclasses.replace(model.function, function=traceable))
+
+    terms = dataclasses.replace(family.curve.terms, function=data.parameters.with_integers(f))
+    return dataclasses.replace(
+        family,
+        model=renewed(family.model),
+        guide=renewed(family.guide),
+        curve=dataclasses.replace(family.curve, terms=terms),
+        terms=data.terms,
+    )
+
+
+def is_borne_out(result: CurveFit, data: Observations) -> bool:
+    """Whether the function, on real numbers at the solution, gives the SSE of a single fit."""
+    try:
+        with np.errstate(all="ignore"):
+            misfit = weighted_misfit(data, 0)(result.popt)
+    except Exception:
+        return False
+    return bool(abs(misfit @ misfit - result.sse) <= _SAME * result.sse)
