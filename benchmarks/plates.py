@@ -1,149 +1,142 @@
-"""Plates, spectra and voxels, with the models, starts and bounds that their researchers write."""
+"""Plates, spectra, voxels and spots beside the SciPy loop: warm, and from a fresh process."""
 
-import contextlib
+import compileall
 import sys
+import tempfile
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import scipy.optimize
 
 import jaxfit
+from benchmarks.batches import JOBS, qpcr, spectral_map
 from benchmarks.datasets import DATA
-from benchmarks.report import print_machine, print_table, race, timed
+from benchmarks.report import print_machine, print_table, process, race, timed
 
-INF = np.inf
+# The peer is timed on every so many series, which takes it a few seconds.
+STRIDES = {
+    "qpcr": 4,
+    "dose_response": 4,
+    "spectral_map": 2,
+    "ivim": 23,
+    "tofts": 2,
+    "lifetimes": 2,
+    "spots": 10,
+    "spots_poisson": 40,
+}
+# The share of series that may end over 1% above SciPy. These two have many local minima.
+OTHER_MINIMA = {"dose_response": 0.1, "spectral_map": 0.06}
 
+PLATE = """
+import sys, numpy as np
+from {module} import curve_fit
 
-class Job(NamedTuple):
-    """`curve_fit(f, x, y, p0, bounds=bounds)`. The peer is a loop of SciPy's."""
+plate = np.load(sys.argv[1])
+x, y, p0 = plate["x"], plate["y"], plate["p0"]
 
-    f: Callable
-    x: np.ndarray
-    y: np.ndarray
-    p0: np.ndarray
-    bounds: tuple = (-INF, INF)
+def f(x, slope, bottom, top, midpoint):
+    return bottom + (top - bottom) / (1 + np.exp(slope * ({distance})))
 
-    def every(self, step):
-        """Take some of the series, each with its own row of starts and bounds."""
-        shape = len(self.y), np.shape(self.p0)[-1]
-        p0, *bounds = (np.broadcast_to(x, shape)[::step] for x in (self.p0, *self.bounds))
-        x = self.x[::step] if self.x.ndim == 2 else self.x
-        return Job(f=self.f, x=x, y=self.y[::step], p0=p0, bounds=tuple(bounds))
-
-    def with_jaxfit(self):
-        return jaxfit.curve_fit(
-            self.f, self.x, self.y, self.p0, bounds=self.bounds, return_fit=True
-        )
-
-    def with_scipy(self, **options):
-        """Return each series' SSE, or NaN where SciPy raises."""
-        job = self.every(1)
-        sse = np.full(len(job.y), np.nan)
-        each = zip(np.broadcast_to(job.x, job.y.shape), job.y, job.p0, *job.bounds, strict=True)
-        for i, (x, y, p0, *bounds) in enumerate(each):
-            with warnings.catch_warnings(action="ignore"), contextlib.suppress(RuntimeError):
-                popt, _ = scipy.optimize.curve_fit(self.f, x, y, p0, bounds=bounds, **options)
-                sse[i] = np.sum((self.f(x, *popt) - y) ** 2)
-        return sse
+{fit}
+sse = np.sum((f(x, *np.transpose(popt)[..., None]) - y) ** 2, axis=1)
+assert np.median(sse / (y.var(axis=1) * len(x))) < 0.01
+"""
+IN_LOGS = "np.log(x) - np.log(midpoint)"
+AS_A_BATCH = "popt, pcov = curve_fit(f, x, y, p0)"
 
 
-def table(name):
-    """Read a file with a series in each row, and x in the header."""
-    frame = pd.read_csv(DATA / name, index_col=0)
-    return frame.columns.to_numpy(float), frame.to_numpy()
+def shares(objective, other):
+    return np.mean(objective > 1.01 * other), np.mean(objective < 0.99 * other)
 
 
-def each(*values):
-    """Give every series its own row of parameters."""
-    return np.column_stack(np.broadcast_arrays(*values))
-
-
-def amplification(x, slope, bottom, top, midpoint):
-    return bottom + (top - bottom) / (1 + np.exp(slope * (np.log(x) - np.log(midpoint))))
-
-
-def qpcr():
-    x, y = table("plates/qpcr.csv")
-    return Job(amplification, x, y, each(-8, y.min(1), y.max(1), x[np.diff(y).argmax(1)] + 0.5))
-
-
-def dose_response():
-    def f(dose, bottom, top, ic50, hill):
-        return bottom + (top - bottom) / (1 + (dose / ic50) ** hill)
-
-    x, y = pd.read_csv(DATA / "plates/dose_response.csv").to_numpy().T[1:].reshape(2, -1, 7)
-    p0 = each(y.min(1).clip(0.01, 0.99), y.max(1).clip(0.51, 1.49), np.median(x, 1), 1)
-    return Job(f, x, y, p0, (each(0, 0.5, x[:, 0] / 100, 0.1), each(1, 1.5, x[:, -1] * 100, 10)))
-
-
-def spectral_map():
-    def line(x, centre, width, fraction):
-        u = ((x - centre) / width) ** 2
-        return fraction / (1 + u) + (1 - fraction) * np.exp(-np.log(2) * u)
-
-    def f(x, a1, c1, w1, fraction, a2, c2, w2, b0, b1):
-        return a1 * line(x, c1, w1, fraction) + a2 * line(x, c2, w2, 1.0) + b0 + b1 * (x - 357)
-
-    x, y = table("spectra/map.csv")
-    top = y.max(1)
-    at = x[y.argmax(1)]
-    bounds = [0, 354, 0.05, 0, 0, 352, 0.05, -INF, -INF], [INF, 360, 2, 1, INF, 362, 8, INF, INF]
-    return Job(f, x, y, each(top, at, 0.3, 0.5, top / 10, at, 1.5, 3, 0), bounds)
-
-
-def ivim():
-    """Diffusion MRI: reference tissues, with simulated Rician noise."""
-
-    def f(b, s0, fraction, fast, slow):
-        return s0 * (fraction * np.exp(-b * fast) + (1 - fraction) * np.exp(-b * slow))
-
-    b = np.array([0, 1, 2, 5, 10, 20, 30, 50, 75, 100, 150, 250, 350, 400, 550, 700, 850, 1000.0])
-    tissues = np.tile(pd.read_csv(DATA / "mri/ivim_tissues.csv", index_col=0), (1000, 1))
-    noise = np.random.default_rng(0).normal(0, 1 / 30, (2, len(tissues), len(b)))
-    y = np.hypot(f(b, 1, *tissues.T[..., None]) + noise[0], noise[1])
-    return Job(f, b, y, np.array([1, 0.1, 0.01, 0.001]), ([0.7, 0, 0.005, 0], [1.3, 1, 0.2, 0.005]))
-
-
-JOBS = {job.__name__: job for job in (qpcr, dose_response, ivim, spectral_map)}
-
-
-def shares(sse, other):
-    return f"{np.mean(sse > 1.01 * other):.1%}", f"{np.mean(sse < 0.99 * other):.1%}"
-
-
-def row(name):
-    job = JOBS[name]().every(5 if name == "ivim" else 1)
+def warm(name):
+    job = JOBS[name]()
+    sample = job.every(STRIDES[name])
     job.with_jaxfit()
-    [(fit, seconds)] = race([job.with_jaxfit])
-    sse, peer = timed(job.with_scipy)
-    runaways = np.count_nonzero(fit.status == jaxfit.Status.RUNAWAY)
-    ends = np.count_nonzero(np.isnan(sse)), runaways, f"{fit.evaluations.mean():.1f}"
-    return [f"`{name}`", f"{len(sse):,}", *shares(fit.sse, sse), *ends, f"{peer / seconds:.0f}"]
+    (fit, seconds), (popt, peer) = race([job.with_jaxfit, sample.with_scipy])
+    above, below = shares(sample.objective(fit.popt[:: STRIDES[name]]), sample.objective(popt))
+    if above > OTHER_MINIMA.get(name, 0.01):
+        raise AssertionError(f"{name}: {above:.1%} of the series end above SciPy")
+    ratio = (peer / len(sample.y)) / (seconds / len(job.y))
+    ends = f"{above:.1%}", f"{below:.1%}", f"{np.isnan(popt).any(axis=1).mean():.1%}"
+    work = f"{fit.evaluations.mean():.1f}", f"{seconds * 1e3:.0f}", f"{ratio:.0f}"
+    return [f"`{name}`", f"{len(job.y):,}", *ends, *work]
+
+
+def one_at_a_time():
+    """A loop over the first curves of the plate, with either `curve_fit`."""
+    job = qpcr()
+
+    def loop(curve_fit):
+        each = zip(job.y[:100], job.p0, strict=False)
+        return np.array([curve_fit(job.f, job.x, y, p0)[0] for y, p0 in each])
+
+    loop(jaxfit.curve_fit)
+    ways = [lambda: loop(jaxfit.curve_fit), lambda: loop(scipy.optimize.curve_fit)]
+    (found, ours), (expected, theirs) = race(ways, 5)
+    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+    print(f"One call in a loop takes {ours * 10:.2f} ms, {ours / theirs:.1f} times SciPy's time.\n")
+
+
+def fresh_processes(rounds=5):
+    """Each is a multiple of an import of JAX that runs just before it, in the median round."""
+
+    def script(distance):
+        return PLATE.format(module="jaxfit", distance=distance, fit=AS_A_BATCH)
+
+    scripts = {
+        "the first time ever": script(IN_LOGS),
+        "the same script again": script(IN_LOGS),
+        "a new model, the cache being in use": script("x / midpoint - 1"),
+        "a new model, with a number of parameters that is also new": script(IN_LOGS)
+        .replace("midpoint):", "midpoint, drift=0):")
+        .replace("return bottom", "return drift * x + bottom")
+        .replace("y, p0)", "y, np.pad(p0, ((0, 0), (0, 1))))"),
+        "the SciPy loop": PLATE.format(
+            module="scipy.optimize",
+            distance=IN_LOGS,
+            fit="popt = [curve_fit(f, x, *one, maxfev=10**5)[0] for one in zip(y, p0)]",
+        ),
+    }
+    compileall.compile_dir(Path(jaxfit.__file__).parent, quiet=1)  # As pip did for JAX.
+    job = qpcr()
+    runs = {name: [] for name in scripts}
+    for _ in range(rounds):
+        with tempfile.TemporaryDirectory() as folder:
+            plate = Path(folder, "plate.npz")
+            np.savez(plate, x=job.x, y=job.y[:384], p0=job.p0[:384])
+            for name, text in scripts.items():
+                base = timed(lambda: process("-c", "import jax", cache=folder))[1]
+                own = timed(lambda text=text, plate=plate: process("-c", text, plate, cache=folder))
+                runs[name].append((own[1] / base, own[1]))
+    middle = {name: sorted(found)[rounds // 2] for name, found in runs.items()}
+    rows = [[name, f"{own:.1f}", f"{ratio:.2f}"] for name, (ratio, own) in middle.items()]
+    print_table(["a script that fits 384 qPCR curves", "seconds", "times `import jax`"], rows)
 
 
 def basins():
     """Whether the spectra that end above SciPy are in minima, and how SciPy's methods differ."""
     job = spectral_map()
     fit = job.with_jaxfit()
-    usual = job.with_scipy()
-    lowered, _ = shares(fit.sse, job._replace(p0=fit.popt).with_scipy())
-    print(f"SciPy, started from jaxfit's ends, lowers {lowered} of the spectra by over 1%.")
-    print(
-        "Its dogbox ends above its trf in {}, and below in {}.".format(
-            *shares(job.with_scipy(method="dogbox"), usual)
-        )
-    )
+    lowered, _ = shares(fit.sse, job.objective(job._replace(p0=fit.popt).with_scipy()))
+    print(f"SciPy, started from jaxfit's ends, lowers {lowered:.1%} of the spectra by over 1%.")
+    by_dogbox, by_trf = (job.objective(job.with_scipy(method=x)) for x in ("dogbox", "trf"))
+    above, below = shares(by_dogbox, by_trf)
+    print(f"Its dogbox ends above its trf in {above:.1%}, and below in {below:.1%}.")
 
+
+OTHERS = {"one": one_at_a_time, "fresh": fresh_processes, "basins": basins}
 
 if __name__ == "__main__":
     print_machine()
     warnings.simplefilter("ignore", jaxfit.FitWarning)
     if not DATA.is_dir():
         sys.exit(print(f"Skipped: {DATA} is absent."))
-    header = "job, series, above SciPy, below, SciPy raises, runaway, evaluations, times as fast"
-    print_table(header.split(", "), [row(name) for name in sys.argv[1:] or JOBS])
-    if not sys.argv[1:]:
-        basins()
+    names = sys.argv[1:] or [*JOBS, *OTHERS]
+    if rows := [warm(name) for name in names if name in JOBS]:
+        header = "job, series, above SciPy, below, SciPy raises, evaluations, ms, times as fast"
+        print_table(header.split(", "), rows)
+    for name in names:
+        if name in OTHERS:
+            OTHERS[name]()

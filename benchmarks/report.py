@@ -6,15 +6,15 @@ import sys
 import time
 
 
-def timed(function):
+def timed(function, clock=time.perf_counter):
     """Return a function's result and the seconds that it took."""
-    began = time.perf_counter()
-    return function(), time.perf_counter() - began
+    began = clock()
+    return function(), clock() - began
 
 
-def race(functions, rounds=3):
+def race(functions, rounds=3, clock=time.perf_counter):
     """Return each function's result and least time. They take turns, so noise hits all alike."""
-    runs = [[timed(function) for function in functions] for _ in range(rounds)]
+    runs = [[timed(function, clock) for function in functions] for _ in range(rounds)]
     return [(own[-1][0], min(seconds for _, seconds in own)) for own in zip(*runs, strict=True)]
 
 

@@ -1,7 +1,13 @@
 """W1, warm, beside a SciPy loop and vmapped Optimistix, and the share of the peak."""
 
+import ctypes
 import multiprocessing
+import os
+import subprocess
+import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 
@@ -45,6 +51,45 @@ def peak_flops():
     return 2 * len(a) ** 3 / race([lambda: a @ a])[0][1]
 
 
+def beside_c(work, ours):
+    """Compare processor times with the C file that `JAXFIT_W1_C` names, if there is one.
+
+    It has `fit(n, t, y, starts, omega)`, which takes a count and four arrays of doubles.
+    """
+    if not (source := os.environ.get("JAXFIT_W1_C")):
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        built = Path(folder, "w1.so")
+        flags = "-O3", "-march=native", "-shared", "-fPIC"
+        subprocess.run(["gcc", *flags, source, "-o", built], check=True)
+        fit = ctypes.CDLL(built).fit
+    omega = np.empty_like(work.start)
+    arrays = [ctypes.c_void_p(x.ctypes.data) for x in (work.t, work.y, work.start, omega)]
+    ways = [ours, lambda: fit(len(omega), *arrays)]
+    (found, own), (_, peer) = race(ways, rounds=10, clock=time.process_time)
+    if np.mean(np.abs(found.omega - omega) < 1e-5) < 0.99:
+        raise AssertionError("jaxfit and the C file disagree")
+    print(
+        f"Processor time is {own / peer:.2f} times the C file's {peer / len(omega) * 1e6:.1f} us."
+    )
+
+
+def with_lbfgs(work, ours):
+    import optax
+
+    import jaxfit
+
+    step = optax.lbfgs()
+
+    def by_lbfgs():
+        return jaxfit.fit_sinusoids(work.t, work.y, omega=work.start, step=step)
+
+    by_lbfgs()
+    (found, slow), (expected, quick) = race([by_lbfgs, ours])
+    same = agreement(found.omega, expected.omega)
+    print(f"L-BFGS takes {slow / quick:.1f} times the default rule's time, and {same:.2%} agree.")
+
+
 def main():
     import jaxfit
     from jaxfit.engine.cache.programs import compile_seconds
@@ -81,6 +126,8 @@ def main():
     rate, peak = FLOPS_PER_POINT * work.y.shape[1] * fit.evaluations.sum() / seconds, peak_flops()
     print(f"{fit.converged.mean():.2%} converged, in {fit.evaluations.mean():.1f} evaluations.")
     print(f"{rate / 1e9:.1f} GFlop/s, {rate / peak:.0%} of a matrix product's {peak / 1e9:.0f}.")
+    with_lbfgs(work, ours)
+    beside_c(work, ours)
 
 
 if __name__ == "__main__":

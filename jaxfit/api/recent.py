@@ -9,7 +9,7 @@ import collections
 import dataclasses
 import threading
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from jaxfit.api.scipy_call import weighted_misfit
 from jaxfit.engine.options import Options
 from jaxfit.fitting.functions import Functions
 from jaxfit.inference.function import CurveFit
+from jaxfit.model.function import Function
 from jaxfit.model.traced import TracedModel
 from jaxfit.model.tracing.adapting import Evidence
 from jaxfit.model.tracing.stand_ins import through_numpy
@@ -36,7 +37,7 @@ _plans: collections.OrderedDict[Hashable, _Plan] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def key_of(data: Observations, options: Options, given: Mapping[str, Any]) -> Hashable | None:
+def key_of(data: Observations, options: Options, given: Mapping[str, Any]) -> tuple | None:
     """Name all that a plan depends on but the function's values, unless the call is not plain."""
     special = options.groups, data.covariance, given["tied"], given["nan_policy"]
     if data.batch.shape or data.reading.form == "given" or any(x is not None for x in special):
@@ -72,7 +73,8 @@ def recall(key: Hashable, data: Observations, f: Any) -> Functions | None:
     def renewed(model: Any) -> TracedModel:
         return model and model.known_as(dataclasses.replace(model.function, function=traceable))
 
-    terms = dataclasses.replace(family.curve.terms, function=data.parameters.with_integers(f))
+    stated = cast("Function", family.curve.terms)
+    terms = dataclasses.replace(stated, function=data.parameters.with_integers(f))
     return dataclasses.replace(
         family,
         model=renewed(family.model),

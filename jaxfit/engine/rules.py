@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 from jaxtyping import PyTree
 
 from jaxfit.core.rule import Point, Proposal, StepRule
 from jaxfit.core.types import STATIC, Flag, Params, Scalar
-from jaxfit.engine.cache.staging import Keyed, Staged, stage
+from jaxfit.engine.cache.staging import Keyed, Staged, aval_of, calling, stage
 from jaxfit.steps.base import NumericRule
 from jaxfit.steps.choose import Step, as_rule
 from jaxfit.steps.levenberg_marquardt import LevenbergMarquardt
@@ -44,8 +45,31 @@ def _thaw(state: Any) -> Any:
 
 
 def _propose(rule: StepRule, state: Any, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
-    proposal = Proposal(*rule.propose(_thaw(state), point, sse))
-    return proposal._replace(state=_freeze(proposal.state))
+    def propose() -> Proposal:
+        proposal = Proposal(*rule.propose(_thaw(state), point, sse))
+        return proposal._replace(state=_freeze(proposal.state))
+
+    # XLA cannot put a scatter in one machine function, and L-BFGS keeps its history by them.
+    closed, shapes = jax.make_jaxpr(propose, return_shape=True)()
+    equations = [calling(_with_row, x) if _sets_a_row(x) else x for x in closed.jaxpr.eqns]
+    results = jax.core.eval_jaxpr(closed.jaxpr.replace(eqns=equations), closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _sets_a_row(equation: core.JaxprEqn) -> bool:
+    """Whether it is `array.at[index].set(row)`."""
+    if equation.primitive.name != "scatter" or equation.params["update_jaxpr"] is not None:
+        return False
+    array, index, row = (aval_of(x).shape for x in equation.invars)
+    drops = equation.params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP
+    axes = equation.params["dimension_numbers"]
+    along_the_first = axes.inserted_window_dims == axes.scatter_dims_to_operand_dims == (0,)
+    return drops and along_the_first and index == (1,) and row == array[1:]
+
+
+def _with_row(array: jax.Array, index: jax.Array, row: jax.Array) -> jax.Array:
+    chosen = jax.lax.broadcasted_iota(index.dtype, array.shape, 0) == index[0]
+    return jnp.where(chosen, row[None], array)
 
 
 @jax.tree_util.register_dataclass

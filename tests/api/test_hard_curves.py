@@ -11,7 +11,7 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
-from benchmarks import plates
+from benchmarks import batches
 from jaxfit import FitWarning, Status, curve_fit, steps
 from tests.api.test_fitting import NOISE, X, Y
 from tests.api.test_sharing import decay, untraceable
@@ -216,10 +216,10 @@ def test_too_many_periods_are_refused_at_once(options):
 
 @pytest.mark.parametrize(("name", "every", "most"), [("qpcr", 12, 15), ("dose_response", 5, 60)])
 def test_a_real_plate_ends_as_low_as_scipy_in_few_evaluations(data, name, every, most):
-    job = plates.JOBS[name]().every(every)
+    job = batches.JOBS[name]().every(every)
     with quietly():
         fit = job.with_jaxfit()
-    ratio = fit.sse / job.with_scipy()
+    ratio = fit.sse / job.objective(job.with_scipy())
     assert np.mean(ratio > 1.01) <= np.mean(ratio < 0.99) + 0.02
     assert fit.evaluations.mean() <= most
     assert_array_equal(np.isfinite(fit.popt), True)

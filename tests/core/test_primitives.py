@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 
 import jaxfit
 from jaxfit.core import small as algebra
+from jaxfit.core.logarithm import log
+from jaxfit.core.lstsq import _svd, triangle
 from jaxfit.core.trig import sincos
 from tests.oracles import design
 
@@ -89,3 +91,25 @@ def test_lstsq_has_a_reverse_derivative_by_y_alone(x64):
     assert_allclose(
         jax.jacrev(lambda y: jaxfit.lstsq(X, y))(np.ones(9)), np.linalg.pinv(X), atol=1e-13
     )
+
+
+def test_the_logarithm_is_numpys_over_the_whole_range(x64):
+    rng = np.random.default_rng(0)
+    near_one = 1 + rng.normal(size=1000) * np.logspace(-16, -1, 1000)
+    x = np.concatenate([np.exp(rng.uniform(-708, 709, 5000)), rng.uniform(0.5, 2, 5000), near_one])
+    assert np.all(np.abs(jax.jit(log)(x) - np.log(x)) <= 1.5 * np.abs(np.spacing(np.log(x))))
+    special = jax.jit(log)(np.array([0, -0.0, -1, np.inf, -np.inf, np.nan, 1]))
+    assert_allclose(special, [-np.inf, -np.inf, np.nan, np.inf, np.nan, np.nan, 0])
+
+
+@pytest.mark.parametrize("condition", [1, 1e6, 1e13])
+def test_small_factors_are_as_good_as_lapacks(condition, x64):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(n, 5)))[0] for n in (12, 5))
+    values = np.geomspace(1, 1 / condition, 5)
+    matrix = left * values @ right
+    assert_allclose(np.linalg.svdvals(triangle(jnp.asarray(matrix.T))), values, atol=2e-15)
+    span, found, back = _svd(jnp.asarray(matrix))
+    assert_allclose(np.sort(found)[::-1], values, atol=2e-15)
+    assert_allclose(span * found[None] @ back, matrix, atol=2e-15)
+    assert_allclose(span.T @ span, np.eye(5), atol=1e-14)

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -10,11 +11,11 @@ from jaxfit.core.series import usable
 from jaxfit.core.tiles import Points
 from jaxfit.core.trig import sincos
 from jaxfit.engine.cache import compiling, programs
-from jaxfit.engine.cache.compiling import compile_for
+from jaxfit.engine.cache.compiling import Effort, compile_for
 
 
 def run(function, *arrays):
-    program = compile_for(jax.devices()[0], function, list(arrays))
+    program = compile_for(jax.devices()[0], function, list(arrays), effort=Effort.REORDERING)
     with jax.enable_x64(True):
         return np.asarray(program(*arrays))
 
@@ -34,7 +35,8 @@ def test_sines_are_as_good_as_their_angles():
 @pytest.mark.skipif(
     jax.default_backend() != "cpu" or not compiling._TRIED, reason="that route is not used here"
 )
-def test_a_fit_that_keeps_its_path_is_one_machine_function(monkeypatch):
+@pytest.mark.parametrize("step", [None, optax.lbfgs()], ids=["default", "lbfgs"])
+def test_a_fit_that_keeps_its_path_is_one_machine_function(step, monkeypatch):
     """One scatter in the solver would undo that, and make every step several times slower."""
     answers, ask = [], compiling.can_be_one_function
 
@@ -46,5 +48,5 @@ def test_a_fit_that_keeps_its_path_is_one_machine_function(monkeypatch):
     monkeypatch.setattr(programs, "_cache", programs._Cache())
     monkeypatch.setenv("JAXFIT_CACHE", "off")
     t = np.arange(32.0)
-    fit_sinusoids(t, np.sin(t), omega=[1.01], trace=True)
+    fit_sinusoids(t, np.sin(t), omega=[1.01], trace=True, step=step)
     assert set(answers) == {True}

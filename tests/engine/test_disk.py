@@ -30,7 +30,7 @@ def folder(tmp_path, monkeypatch):
 def compiles(monkeypatch):
     """Run a small program as a new process would, and say whether it had to be compiled."""
     made, compile_for = [], programs.compile_for
-    monkeypatch.setattr(programs, "compile_for", lambda *a: made.append(1) or compile_for(*a))
+    monkeypatch.setattr(programs, "compile_for", lambda *a, **k: made.append(1) or compile_for(*a, **k))
 
     def run(size=5):
         monkeypatch.setattr(programs, "_cache", programs._Cache())
@@ -162,7 +162,7 @@ SCRIPT = """
 import jax, numpy as np, jaxfit
 from jaxfit.engine.cache import programs
 made, compile_for, before = [], programs.compile_for, dict(jax.config.values)
-programs.compile_for = lambda *a: made.append(1) or compile_for(*a)
+programs.compile_for = lambda *a, **k: made.append(1) or compile_for(*a, **k)
 x = np.linspace(0, 4, 30)
 popt, _ = jaxfit.curve_fit(lambda x, a, k: a * jax.numpy.exp(-k * x), x, 3 * np.exp(-x / 2))
 assert np.allclose(popt, [3, 0.5]) and before.items() <= jax.config.values.items()

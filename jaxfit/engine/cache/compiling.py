@@ -100,7 +100,7 @@ def compile_for(
     tuned = device.platform == "cpu" and _TRIED
     choices = [_OLD_EMITTERS, _REORDERING if effort == Effort.REORDERING else {}]
     # Level 1 compiles faster than the default, and runs faster too.
-    level = {"xla_backend_optimization_level": min(int(effort), 1)}
+    level: dict = {"xla_backend_optimization_level": min(int(effort), 1)}
     for options in [x for x in choices if tuned and x not in _refused]:
         try:
             return lowered.compile(_CPU_TUNING | level | options)

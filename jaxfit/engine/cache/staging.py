@@ -128,6 +128,12 @@ def aval_of(atom: Atom) -> jax.core.ShapedArray:
     return cast("jax.core.ShapedArray", atom.aval)
 
 
+def calling(function: Callable[..., jax.Array], equation: core.JaxprEqn) -> core.JaxprEqn:
+    """Return an equation that calls a function in place of this one's operation."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*map(aval_of, equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
 def programs_in(*records: object) -> list[core.Jaxpr]:
     """Return the programs of the staged functions that these records hold."""
     fields = (field for record in records for field in vars(record).values())

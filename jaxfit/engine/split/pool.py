@@ -55,7 +55,7 @@ class Pool(NamedTuple):
         while True:
             crowded = design.on_cpu and 1 < max(design.lanes, design.at_once or 1) < len(pending)
             may_pause = self.logs is None and (crowded or len(pending) > size)
-            unfinished = []
+            unfinished: list[tuple[Indices, Any]] = []
             for first in range(0, len(pending), size):
                 index = pending[first : first + size]
                 found, running, saved = self._run(

@@ -114,6 +114,9 @@ class Summarise:
             found = member.passes_at(row.params)(row.refinement)
             return pack(found._replace(summary=objective.reducer.route.square(found.summary)))
 
+        if numbers.size:  # A model may not need its numbers, but `as_one_function` must use them.
+            never = loops.settings.minus_zero > 0
+            loops = loops._replace(common=choose(never, numbers[0], loops.common))
         return loops.over_rows(
             summarise, [table], Target(sums), _asks(self.table), at_once=self.at_once
         )

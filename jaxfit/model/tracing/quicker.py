@@ -1,15 +1,13 @@
 """Replace the operations of a traced model that XLA does slowly on a CPU."""
 
 import functools
-from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
 from jaxfit.core.logarithm import log
-from jaxfit.engine.cache.staging import Atom, aval_of, inner_programs, primitives
+from jaxfit.engine.cache.staging import Atom, aval_of, calling, inner_programs, primitives
 from jaxfit.model.tracing.derivatives import with_inner
 
 # With this many points on both sides, a convolution is quicker by FFT.
@@ -31,10 +29,10 @@ def quickened(jaxpr: core.Jaxpr, by_fft: bool | None = None) -> core.Jaxpr:
     def rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
         name = equation.primitive.name
         if name == "log" and aval_of(equation.invars[0]).size > 1:
-            return _calling(log, equation)
+            return calling(log, equation)
         if by_fft and name == _CONVOLUTION and _is_long_and_plain(equation):
             (padding,) = equation.params["padding"]
-            return _calling(functools.partial(_correlate, padding=padding), equation)
+            return calling(functools.partial(_correlate, padding=padding), equation)
         if name == "jit":
             return with_inner(equation, functools.partial(quickened, by_fft=by_fft))
         return equation
@@ -93,8 +91,3 @@ def _correlate(values: Array, window: Array, padding: tuple[int, int]) -> Array:
 def _smooth_size(least: int) -> int:
     """Round up to a power of two times a small factor, for which an FFT is quick."""
     return min(factor << (-(-least // factor) - 1).bit_length() for factor in (1, 3, 5, 9, 15, 45))
-
-
-def _calling(function: Callable[..., Array], equation: core.JaxprEqn) -> core.JaxprEqn:
-    (call,) = jax.make_jaxpr(jax.jit(function))(*map(aval_of, equation.invars)).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)

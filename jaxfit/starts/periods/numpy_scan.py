@@ -1,6 +1,6 @@
 """The scan on the host, for series that share their times or are long. Nothing is compiled.
 
-Short series are multiplied by a table of waves, which is made at_omega for all that share it. Long
+Short series are multiplied by a table of waves, which is made once for all that share it. Long
 ones go to FINUFFT, which on a CPU is several times as fast as our own transform.
 """
 

@@ -1,0 +1,142 @@
+"""The split programs: what they share, and that no series depends on another or on the lanes."""
+
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax import lax
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxfit
+from jaxfit.engine import driver, layout
+from jaxfit.engine.cache import programs
+from jaxfit.engine.split import choosing
+from jaxfit.engine.split.lanes import across_lanes
+from tests.oracles import quietly
+
+X = np.linspace(0, 4, 30)
+
+
+def decay(x, a, k, c):
+    return a * np.exp(-k * x) + c
+
+
+def decays(count):
+    """Some are straight, and run away by the stable route. Others cannot be fitted at all."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(decay(X, 3, rng.uniform(0.3, 2, (count, 1)), 1), 0.05)
+    y[1::50] = 4 - X + 0.01 * (X - 2) ** 3
+    y[2::50] = np.nan
+    y[3::50, 4] = np.inf
+    y[4::50, ::3] = np.nan
+    return y
+
+
+def fit(y, **options):
+    with quietly():
+        return jaxfit.curve_fit(decay, X, y, return_fit=True, **options)
+
+
+def test_a_series_has_the_same_result_alone_among_a_few_and_among_thousands():
+    y = decays(6000)
+    many = fit(y)
+    assert {"converged", "runaway", "empty", "infinite"} <= set(map(str, many.status))
+    order = np.random.default_rng(1).permutation(6000)
+    for rows in (np.arange(10), order, [0], [1], [5951]):
+        some = fit(y[rows])
+        for name in ("popt", "pcov", "sse", "evaluations", "status"):
+            assert_array_equal(getattr(some, name), getattr(many, name)[rows])
+    for row in (0, 5, 5999):
+        popt, pcov = scipy.optimize.curve_fit(decay, X, y[row], [3, 1, 1], xtol=1e-14, ftol=1e-14)
+        assert_allclose(many.popt[row], popt, rtol=1e-6)
+        assert_allclose(many.pcov[row], pcov, rtol=1e-4)
+
+
+def test_keeping_the_path_changes_nothing():
+    y = decays(10)
+    traced = fit(y, trace=True)
+    assert_array_equal(traced.popt, fit(y).popt)
+    assert traced.trace.sse[0, traced.steps[0]] == traced.sse[0]
+
+
+def test_a_new_model_compiles_one_program(compilations):
+    def fitted(shape):
+        before = len(compilations)
+        popt, _ = jaxfit.curve_fit(
+            lambda x, a, k, c: a * shape(jnp, k * x) + c, X, 3 * shape(np, X)
+        )
+        assert_allclose(popt, [3, 1, 0], atol=1e-8)
+        return len(compilations) - before
+
+    assert fitted(lambda xp, u: xp.exp(-u)) >= 5
+    assert fitted(lambda xp, u: 1 / (1 + u)) == 1
+
+
+def test_lanes_take_their_own_branches_and_turns(x64):
+    def collatz(common, vector):
+        def turn(carry):
+            number, count = carry
+            odd = number % 2 == 1
+            return lax.cond(odd, lambda: common[0] * number + 1, lambda: number / 2), count + 1
+
+        _, count = lax.while_loop(lambda carry: carry[0] > 1, turn, (vector[0], 0.0))
+        return jnp.stack([count, jnp.sum(jnp.outer(vector, vector).T[::-1]), jnp.sort(vector)[0]])
+
+    each = np.array([[1.0, 6, 7, 27], [5, 4, 3, 2]])
+    found = across_lanes(collatz, jnp.array([3.0]), [each], jnp.array(-0.0), on_cpu=True)
+    assert_array_equal(found, [[0, 8, 16, 111], each.sum(axis=0) ** 2, each.min(axis=0)])
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Take the path of a GPU on the CPU, and list the programs that it asks for."""
+    asked = []
+    find = programs._find
+
+    def noted(function, structure, arrays, *rest, **options):
+        asked.append((programs.flat(function, structure), arrays))
+        return find(function, structure, arrays, *rest, **options)
+
+    monkeypatch.setattr(programs, "_find", noted)
+    monkeypatch.setattr(programs, "_cache", programs._Cache())
+    for module in (driver, choosing):
+        monkeypatch.setattr(module, "current_device", lambda: types.SimpleNamespace(platform="gpu"))
+    return asked
+
+
+def test_an_accelerator_is_sent_the_points_once_and_every_program_lowers_for_cuda(
+    accelerator, monkeypatch, x64
+):
+    sent = []
+    fill = layout.OneByOne.fill
+    monkeypatch.setattr(layout.OneByOne, "fill", lambda *a: sent.append(a[0]) or fill(*a))
+    y = decays(60)[5:50]
+    found = fit(y)
+    assert [x.capacity for x in sent] == [64]
+    assert found.evaluations.max() > 4
+    monkeypatch.undo()
+    assert_allclose(found.popt, fit(y).popt, rtol=1e-7)
+    assert len(accelerator) >= 5
+    for function, arrays in accelerator:
+        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arrays).mlir_module()
+        assert "xla_cpu" not in text
+        assert "lapack" not in text
+
+
+def test_two_series_are_not_padded_to_thousands_on_an_accelerator(accelerator):
+    def untraceable(x, a, k):
+        return np.array([float(a) * float(np.exp(-float(k) * one)) for one in x.tolist()])
+
+    with pytest.warns(jaxfit.FitWarning, match="cannot be traced"):
+        popt, _ = jaxfit.curve_fit(untraceable, X, decay(X, [[2], [3]], 0.5, 0))
+    assert_allclose(popt, [[2, 0.5], [3, 0.5]], rtol=1e-6)
+    assert max(sum(x.size * x.dtype.itemsize for x in arrays) for _, arrays in accelerator) < 10**5
+
+
+@pytest.mark.parametrize("rows", [600, 5000, 16_384, 16_385, 100_000])
+def test_the_calls_on_an_accelerator_are_nearly_full(rows):
+    each = layout._accelerator_rows(rows, 32)
+    assert rows / (-(-rows // each) * each) > 0.79
