@@ -23,6 +23,8 @@ _CHEAP = frozenset(
     unstack
     """.split()  # noqa: SIM905
 )
+# Over the points, one product more costs less than a loop to store it.
+_REPEATED_OVER_POINTS = _CHEAP | {"and", "mul", "neg"}
 # These are never computed inside another's loop.
 _OWN_LOOP = ("concatenate", "cond", "dot_general", "reduce", "scan", "stack", "while")
 
@@ -46,7 +48,7 @@ class Flat:
         self.results = self._add(program, range(len(arguments)))
         self.operations = self._needed()
 
-    def worth_storing(self, least_size: int) -> set[int]:
+    def worth_storing(self, least_size: int, cheap: frozenset[str] = _CHEAP) -> set[int]:
         """Find the arrays of this size or more that several loops would each compute."""
         loops = {result: {result} for result in self.results}
         chosen = set()
@@ -56,7 +58,7 @@ class Flat:
             users: set[int] = set()
             for result in results:
                 of_result = loops.get(result, set())
-                if len(of_result) > 1 and size >= least_size and name not in _CHEAP:
+                if len(of_result) > 1 and size >= least_size and name not in cheap:
                     chosen.add(result)
                     of_result = {result}
                 users |= {result} if name.startswith(_OWN_LOOP) else of_result
@@ -121,7 +123,7 @@ def each_once(function: Callable[[], Result], never: Flag) -> Result:
     program, shapes = jax.make_jaxpr(function, return_shape=True)()
     flat = Flat(program, [])
     values = flat.values
-    chosen = flat.worth_storing(least_size=2)
+    chosen = flat.worth_storing(least_size=2, cheap=_REPEATED_OVER_POINTS)
     for equation, operands, results in flat.operations:
         arrays = bind(equation, [values[x] for x in operands])
         for result, array in zip(results, arrays, strict=True):

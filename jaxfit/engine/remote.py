@@ -30,7 +30,6 @@ class Remote:
                 "mp_context=multiprocessing.get_context('spawn'))"
             )
         self._executor = executor
-        self.busy = self.count
 
     def submit(self, load: Callable[[], Work[Outcome]]) -> futures.Future[Outcome]:
         if isinstance(self._executor, futures.ThreadPoolExecutor):

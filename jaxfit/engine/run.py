@@ -10,6 +10,7 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
+from jaxfit.engine import blas
 from jaxfit.engine.contract import BatchModel
 from jaxfit.engine.gathering import Gathered
 from jaxfit.engine.options import Options
@@ -52,14 +53,19 @@ def map_chunks(
         return functools.partial(_by_series, job, chunk, starts, bar)
 
     results: Generator[_Done[Tree]]
+    limit: contextlib.AbstractContextManager = contextlib.nullcontext()
     if options.executor is None and (is_brief(lengths, effort) or not threads):
         results = (load(task)() for task in plan(lengths, groups, 1, effort))
     else:
         workers = Threads() if options.executor is None else Remote(options.executor)
-        tasks = plan(lengths, groups, workers.busy, effort)
+        # Each task ends on its slowest series, whose passes a split fit drives from Python.
+        is_split = model is not None and model.is_often_new and options.executor is None
+        tasks = plan(lengths, groups, workers.count - is_split, effort)
+        if options.executor is None and len(tasks) > 1:
+            limit = blas.on_one_thread()
         results = _completed(workers, [functools.partial(load, task) for task in tasks])
     gathered: Gathered[Tree] = Gathered(batch.shape)
-    with progress_bar(batch.size, options.progress) as advance, contextlib.closing(results):
+    with limit, progress_bar(batch.size, options.progress) as advance, contextlib.closing(results):
         for parts, noted in results:
             advance(sum(gathered.add(series, record) for series, record in parts) - noted)
     return gathered.whole()

@@ -66,8 +66,6 @@ class Threads:
         # A spare thread prepares the next chunk while the others wait for theirs.
         on_cpu = devices[0].platform == "cpu"
         self.count = max(cores() + 1, len(devices)) if on_cpu else 2 * len(devices)
-        self.busy = max(cores(), len(devices)) if on_cpu else self.count
-        """How many can compute at once."""
         self._free_devices: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
         for device in itertools.islice(itertools.cycle(devices), self.count):
             self._free_devices.put(device)

@@ -30,7 +30,9 @@ def folder(tmp_path, monkeypatch):
 def compiles(monkeypatch):
     """Run a small program as a new process would, and say whether it had to be compiled."""
     made, compile_for = [], programs.compile_for
-    monkeypatch.setattr(programs, "compile_for", lambda *a, **k: made.append(1) or compile_for(*a, **k))
+    monkeypatch.setattr(
+        programs, "compile_for", lambda *a, **k: made.append(1) or compile_for(*a, **k)
+    )
 
     def run(size=5):
         monkeypatch.setattr(programs, "_cache", programs._Cache())
@@ -170,18 +172,18 @@ print(len(made))
 """
 
 
-def test_processes_that_race_leave_one_entry_and_the_next_compiles_nothing(folder):
+def test_processes_that_race_leave_one_entry_each_and_the_next_compiles_nothing(folder):
     command = [sys.executable, "-c", SCRIPT]
     racers = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(3)]
-    assert max(int(racer.communicate()[0]) for racer in racers) == 1
-    assert [path.suffix for path in folder.iterdir()] == [".program"]
+    assert max(int(racer.communicate()[0]) for racer in racers) == 5
+    assert [path.suffix for path in folder.iterdir()] == [".program"] * 5
     assert int(subprocess.check_output(command)) == 0
 
 
 def test_a_program_that_calls_lapack_runs_in_a_process_that_has_compiled_nothing(folder):
-    equal_starts = "jaxfit.fit_sinusoids(x, np.sin(3 * x) + x**2, omega=[3, 3])\nprint("
+    equal_starts = "jaxfit.fit_sinusoids(x, np.sin(3 * x) + x**2, omega=[3] * 4)\nprint("
     command = [sys.executable, "-W", "ignore", "-c", SCRIPT.replace("print(", equal_starts)]
-    assert [int(subprocess.check_output(command)) for _ in "ab"] == [3, 0]
+    assert [int(subprocess.check_output(command)) for _ in "ab"] == [7, 0]
 
 
 @pytest.mark.parametrize("changed", ["__init__.py", "core/kinks.py", "steps/newton.py"])

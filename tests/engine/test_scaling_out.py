@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
@@ -132,3 +133,11 @@ def test_an_interrupt_ends_a_fit_that_would_run_for_days(request):
     while any(thread.name.startswith("jaxfit") for thread in threading.enumerate()):
         time.sleep(0.05)
     assert fit_work().converged.all()
+
+
+def test_the_threads_of_numpys_blas_are_as_they_were_after_a_fit():
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threadpoolctl.threadpool_info()
+        with concurrent.futures.ThreadPoolExecutor(2) as callers:
+            assert all(fit.converged.all() for fit in callers.map(lambda _: fit_work(), range(4)))
+        assert threadpoolctl.threadpool_info()[: len(before)] == before

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxfit.engine.workers import check_cancelled
 from jaxfit.starts.periods.scan import orthonormalising, vertex
 
-_MAX_TABLE_POINTS = 384
+MAX_TABLE_POINTS = 384
 _TABLE_ENTRIES = 2**17
 _MAX_TRANSFORM = 2**21
 _SLAB_ENTRIES = 2**17
@@ -93,7 +93,7 @@ def _tiles(
     """Yield some rows, where their run of frequencies begins, and its power with two margins."""
     n = series.t.shape[-1]
     total = len(series.residual)
-    by_table = n <= _MAX_TABLE_POINTS
+    by_table = n <= MAX_TABLE_POINTS
     most = _TABLE_ENTRIES // n if by_table else min(max(16 * n, 2**16), _MAX_TRANSFORM)
     step = -(-grid.size // -(-grid.size // most))
     remember = series.memo is not None and grid.size * len(series.t) <= _MAX_REMEMBERED

@@ -12,6 +12,8 @@ from jaxfit.starts.periods.weighted import Weighted
 
 _AS_OVERTONES = 0.15  # Of the peaks that are asked for.
 _COARSER = 2.5  # Out of range only a dominant peak matters, which a coarser grid finds.
+_ROWS_FOR_A_TABLE = 32
+_SMALL_TABLE = 2**20  # It is made sooner than the compiled scan is loaded.
 
 
 class Scanner:
@@ -63,7 +65,7 @@ class Scanner:
         sizes = np.where(high > low, np.ceil((high - low) / spacing) + 1, 0).astype(int)
         spacing = (high - low) / np.maximum(sizes - 1, 1)
         alike = all((x == x[0]).all() for x in (low, spacing, sizes))
-        if (parts := self._on_the_host(alike)) is None:
+        if (parts := self._on_the_host(sizes.max(), alike=alike)) is None:
             omega, height = self._tiled().peaks(low, spacing, sizes, count)
         else:
             omega, height = np.full((2, len(low), count), np.nan)
@@ -78,18 +80,22 @@ class Scanner:
 
     def power(self, low: float, spacing: float, size: int) -> Float[np.ndarray, "rows size"]:
         """Return the share of the SSE that is explained at each frequency, at full precision."""
-        if (parts := self._on_the_host(alike=True)) is None:
+        if (parts := self._on_the_host(size, alike=True)) is None:
             return np.clip(self._tiled().power(low, spacing, size), 0, 1)
         grid = numpy_scan.Grid(first=low, spacing=spacing, size=size)
         return np.clip(
             np.vstack([numpy_scan.power(self._prepared(rows), grid) for rows in parts]), 0, 1
         )
 
-    def _on_the_host(self, alike: bool) -> list[slice] | None:
+    def _on_the_host(self, size: int, *, alike: bool) -> list[slice] | None:
         """Return the sets of rows to scan together, unless the compiled scan suits them better."""
         if not _host_is_the_device():
             return None
-        if alike and len(distinct_rows(self._t)) == 1:
+        # A table of waves costs as much as the compiled scan of dozens of rows.
+        tabled = self._t.shape[-1] <= numpy_scan.MAX_TABLE_POINTS
+        is_reused = len(self._vectors[2]) >= _ROWS_FOR_A_TABLE or self._memo is not None
+        pays = not tabled or is_reused or self._t[0].size * size <= _SMALL_TABLE
+        if pays and alike and len(distinct_rows(self._t)) == 1:
             return [slice(None)]
         long = self._t.shape[-1] > MAX_PRODUCT_POINTS
         return [slice(row, row + 1) for row in range(len(self._t))] if long else None
