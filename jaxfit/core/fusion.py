@@ -23,8 +23,8 @@ _CHEAP = frozenset(
     unstack
     """.split()  # noqa: SIM905
 )
-# Over the points, one product more costs less than a loop to store it.
-_REPEATED_OVER_POINTS = _CHEAP | {"and", "mul", "neg"}
+# Over the points, one plain operation more costs less than a loop to store it.
+_REPEATED_OVER_POINTS = _CHEAP | {"add", "and", "floor", "mul", "neg", "sub"}
 # These are never computed inside another's loop.
 _OWN_LOOP = ("concatenate", "cond", "dot_general", "reduce", "scan", "stack", "while")
 

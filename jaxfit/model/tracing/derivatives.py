@@ -20,6 +20,10 @@ _STEEP = {"acos", "acosh", "asin", "atan2", "cbrt", "igamma", "igammac", "pow", 
 _UNBOUNDED = _STEEP | {"cosh", "div", "exp", "exp2", "expm1", "log", "log1p", "rsqrt", "sinh"}
 _KEEP_INFINITY = {"add", "add_any", "sub", "neg", "mul", "convert_element_type"}
 _KINKED = {"abs", "clamp", "cond", "gather", "max", "min", "reduce_max", "rem", "select_n", "sort"}
+_ALWAYS_DIFFERENTIABLE = {
+    *("broadcast_in_dim", "concatenate", "conv_general_dilated", "dot_general", "dynamic_slice"),
+    *("reduce_sum", "reshape", "rev", "slice", "squeeze", "stack", "transpose", "unstack"),
+}
 _NO_FORWARD_RULE = ("custom_vjp", "pure_callback", "io_callback")
 
 
@@ -96,7 +100,7 @@ def can_differentiate(model: Staged, t: Predictors, params: list) -> bool:
     names = primitives(model.jaxpr)
     if any(name.startswith(_NO_FORWARD_RULE) for name in names):
         return False
-    if names <= ELEMENTWISE | CALLS | {"broadcast_in_dim", "concatenate", "slice", "squeeze"}:
+    if names <= ELEMENTWISE | CALLS | _ALWAYS_DIFFERENTIABLE:
         return True
     try:
         jax.eval_shape(lambda t, c: jax.jvp(functools.partial(model, t), (c,), (c,)), t, params)
