@@ -1,8 +1,8 @@
-"""Spare a loop of calls on single series from tracing its function each time.
+"""Spare a loop of calls from tracing its function each time.
 
 A function may have changed since its last call, by way of its closure or its globals. So an earlier
 trace is used only if the function still gives the values that the trace was checked against, and
-the fit stands only if the function itself gives the reported SSE at the solution.
+the fit stands only if the function itself gives the reported SSE at the solutions.
 """
 
 import collections
@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxfit.api.observations import Observations
 from jaxfit.api.scipy_call import weighted_misfit
+from jaxfit.core.status import Status
 from jaxfit.engine.options import Options
 from jaxfit.fitting.functions import Functions
 from jaxfit.inference.function import CurveFit
@@ -24,8 +25,10 @@ from jaxfit.model.tracing.adapting import Evidence
 from jaxfit.model.tracing.stand_ins import through_numpy
 
 _MOST_KEPT = 16
-# Two sums of the same squares differ by less than this share.
-_SAME = 1e-9
+# Two sums of the same squares differ by less than the first share of themselves, or else as if the
+# model were off by the second share of the data.
+_SAME = 1e-7
+_ROUNDING = 1e-12
 
 
 class _Plan(NamedTuple):
@@ -40,16 +43,18 @@ _lock = threading.Lock()
 def key_of(data: Observations, options: Options, given: Mapping[str, Any]) -> tuple | None:
     """Name all that a plan depends on but the function's values, unless the call is not plain."""
     special = options.groups, data.covariance, given["tied"], given["nan_policy"]
-    if data.batch.shape or data.reading.form == "given" or any(x is not None for x in special):
+    if options.precision != "float64":  # Its SSE is too rough to tell two functions apart by.
+        return None
+    if data.reading.form == "given" or any(x is not None for x in special):
         return None
     terms = data.terms
     return (
         getattr(given["f"], "__code__", type(given["f"])),
         data.parameters.map,
         data.batch.predictor_names,
-        int(data.batch.y.lengths[0]),
+        int(data.batch.y.lengths.max()),
         (terms.form, terms.leading, terms.complex),
-        (options.precision, options.loss, bool(given["maxfev"] or given["max_nfev"])),
+        (options.loss, bool(given["maxfev"] or given["max_nfev"])),
     )
 
 
@@ -85,10 +90,28 @@ def recall(key: Hashable, data: Observations, f: Any) -> Functions | None:
 
 
 def is_borne_out(result: CurveFit, data: Observations) -> bool:
-    """Whether the function, on real numbers at the solution, gives the SSE of a single fit."""
+    """Whether the function, on real numbers, gives the SSE at a sample of the solutions.
+
+    The sample is of the series that converged: those with the extremes of each parameter.
+    """
+    table = result._table
+    popt = table["popt"].reshape(data.batch.size, -1)
+    sse = table["sse"].ravel()
+    rows = np.flatnonzero(table["status"].ravel() == Status.CONVERGED)
+    if len(rows) > 1:
+        rows = rows[np.unique([popt[rows].argmin(axis=0), popt[rows].argmax(axis=0)])]
+
+    def agrees(row: int) -> bool:
+        misfit = weighted_misfit(data, row)(popt[row])
+        error = abs(misfit @ misfit - sse[row])
+        if error <= _SAME * sse[row]:
+            return True
+        chunk = data.batch.series(row)
+        rounding = _ROUNDING * np.sqrt(np.nansum((chunk.y / chunk.sigma) ** 2))
+        return bool(error <= rounding * (rounding + 2 * np.sqrt(sse[row])))
+
     try:
         with np.errstate(all="ignore"):
-            misfit = weighted_misfit(data, 0)(result.popt)
+            return len(rows) > 0 and all(map(agrees, rows.tolist()))
     except Exception:
         return False
-    return bool(abs(misfit @ misfit - result.sse) <= _SAME * result.sse)

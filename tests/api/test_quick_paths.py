@@ -62,14 +62,16 @@ def test_a_loop_of_calls_traces_once(monkeypatch):
 
 
 @pytest.mark.parametrize("beyond", [-np.inf, 2], ids=["everywhere", "far from the start"])
-def test_a_loop_of_calls_sees_a_function_change(beyond):
+@pytest.mark.parametrize("copies", [(), (3,)], ids=["one series", "a batch"])
+def test_a_loop_of_calls_sees_a_function_change(beyond, copies):
     def f(x, a, k):
         return a * np.exp(-k * x) + np.where(k > beyond, level, 0)
 
     y = np.random.default_rng(0).normal(3 * np.exp(-2.5 * X) + 0.1, 0.01)
     for level in (0.1, 0.12, 0.08):  # noqa: B007
         expected = scipy.optimize.curve_fit(f, X, y, [3, 2.5], **TIGHT)[0]
-        assert_allclose(jaxfit.curve_fit(f, X, y)[0], expected, rtol=1e-6)
+        found, _ = jaxfit.curve_fit(f, X, np.broadcast_to(y, (*copies, len(X))))
+        assert_allclose(found, np.broadcast_to(expected, found.shape), rtol=1e-6)
 
 
 def test_a_valley_that_bends_down_is_not_crawled_along():
