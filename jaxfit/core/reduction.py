@@ -54,7 +54,8 @@ class Reducer:
     route: Route
     partials: Partials
     loss: str
-    members: int = 1
+    members: int
+    boxed: bool
 
     @classmethod
     def of(
@@ -75,7 +76,8 @@ class Reducer:
             shared=int(outline.shared.sum()) if members > 1 else 0,
             ridge=survey.ridge,
         )
-        return cls(route=route, partials=partials, loss=loss, members=members)
+        boxed = survey.start.box is not None
+        return cls(route=route, partials=partials, loss=loss, members=members, boxed=boxed)
 
     @property
     def mixes(self) -> bool:
@@ -84,8 +86,12 @@ class Reducer:
 
     @property
     def may_repeat(self) -> bool:
-        """Whether one pass may not be enough. Only the Gram route subtracts sums of squares."""
-        subtracts = self.mixes and not self.route.stable
+        """Whether one pass may not be enough.
+
+        The Gram route subtracts sums of squares. And on either route, a large change to the
+        coefficients hides a slight pull on one that is held on a bound.
+        """
+        subtracts = self.mixes and (self.boxed or not self.route.stable)
         return self.route.m > 0 and (self.loss != "linear" or subtracts)
 
     def solve(self, summary: Array, at: Refinement, box: Box | None) -> tuple[Split, Step]:
@@ -113,7 +119,10 @@ class Reducer:
         split, step = self.solve(sums.summary, at, box)
         cancelled = unsettled = jnp.zeros((), params.dtype)
         after = at._replace(remaining=jnp.zeros_like(at.remaining))
-        if self.may_repeat and sums.total is None:
+        if self.may_repeat and sums.total is None and self.route.stable:
+            step = step._replace(total=jnp.sum(split.remainder[-1] ** 2))
+            after = at.after_squares(step, jnp.ones_like(step.total), split.vector_norms[-1], box)
+        elif self.may_repeat and sums.total is None:
             after = at.after_squares(step, _inflation(split), split.vector_norms[-1], box)
             cancelled = step.gain
         elif self.may_repeat:

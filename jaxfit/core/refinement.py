@@ -97,7 +97,7 @@ class Refinement(NamedTuple):
     def after_squares(
         self, step: Step, inflation: Scalar, before: Scalar, box: Box | None
     ) -> "Refinement":
-        """Go on from a pass of least squares, which began with a sum of squares of `before`."""
+        """Go on from a pass of least squares. `before` is the sum of squares that it began with."""
         eps = epsilon(step.total)
         # A correction that dwarfs the residual has cost it digits, so it is made again.
         error = step.gain * (inflation + _SUMMING_ERRORS) * eps

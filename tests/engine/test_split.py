@@ -72,7 +72,7 @@ def test_a_new_model_compiles_one_program(compilations):
         return len(compilations) - before
 
     assert fitted(lambda xp, u: xp.exp(-u)) >= 5
-    assert fitted(lambda xp, u: 1 / (1 + u)) == 1
+    assert fitted(lambda xp, u: xp.reciprocal(1 + u)) == 1
 
 
 def test_lanes_take_their_own_branches_and_turns(x64):
