@@ -13,6 +13,8 @@ from benchmarks.datasets import DATA
 from jaxfit.engine.cache import disk, programs
 
 os.environ["MPLBACKEND"] = "agg"
+# What the tests jit by themselves runs once. jaxfit's programs set their own level.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None

@@ -25,6 +25,8 @@ from jaxfit.model.tracing.adapting import Evidence
 from jaxfit.model.tracing.stand_ins import through_numpy
 
 _MOST_KEPT = 16
+# A longer series takes longer to fit than to trace, and its values would be a lot to keep.
+_MOST_POINTS = 2**16
 # Two sums of the same squares differ by less than the first share of themselves, or else as if the
 # model were off by the second share of the data.
 _SAME = 1e-7
@@ -60,6 +62,8 @@ def key_of(data: Observations, options: Options, given: Mapping[str, Any]) -> tu
 
 def keep(key: Hashable, family: Functions, evidence: Evidence) -> None:
     """Remember how a function was traced."""
+    if evidence.probe.length > _MOST_POINTS:
+        return
     with _lock:
         _plans[key] = _Plan(family=family, evidence=evidence)
         _plans.move_to_end(key)

@@ -25,13 +25,15 @@ Texts: TypeAlias = list[str] | None
 Numbers: TypeAlias = list[float] | None
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+# From Python 3.14 an annotation cannot hold an f-string.
+_GIVING_UP = f"When to give up: {MAX_STEPS} by default."
 
 
 def _option(panel: str, metavar: str | None, text: str, *names: str) -> OptionInfo:
     return Option(*names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
 
-_data, _model, _file, _output = (
+_data, _modelling, _file, _output = (
     functools.partial(_option, panel) for panel in ("Data", "Model", "File format", "Output")
 )
 
@@ -58,20 +60,22 @@ class Request:
     ] = None
     missing: Annotated[Texts, _data("VALUE", "Means no data; may be repeated.")] = None
     time_unit: Annotated[str, _data("UNIT", "Of periods, for dates: days by default.")] = "days"
-    period: Annotated[Numbers, _model("P", "A starting period; may be repeated.")] = None
-    fixed_period: Annotated[Numbers, _model("P", "A known period; may be repeated.")] = None
-    n: Annotated[Text, _model("N|auto", "How many periods to find: 1 by default.", "-n")] = None
-    period_range: Annotated[tuple[float, float] | None, _model("LO HI", "Where to search.")] = None
-    harmonics: Annotated[int, _model("H", "Sinusoids for each period: 1 by default.")] = 1
+    period: Annotated[Numbers, _modelling("P", "A starting period; may be repeated.")] = None
+    fixed_period: Annotated[Numbers, _modelling("P", "A known period; may be repeated.")] = None
+    n: Annotated[Text, _modelling("N|auto", "How many periods to find: 1 by default.", "-n")] = None
+    period_range: Annotated[tuple[float, float] | None, _modelling("LO HI", "Where to search.")] = (
+        None
+    )
+    harmonics: Annotated[int, _modelling("H", "Sinusoids for each period: 1 by default.")] = 1
     share_shape: Annotated[
-        bool, _model(None, "A group shares its amplitudes and phases too.", "--share-shape")
+        bool, _modelling(None, "A group shares its amplitudes and phases too.", "--share-shape")
     ] = False
-    trend: Annotated[str, _model("DEGREE|none", "The polynomial: a line by default.")] = "1"
-    noise: Annotated[Noise, _model(None, "Whether errors allow for correlated residuals.")] = (
+    trend: Annotated[str, _modelling("DEGREE|none", "The polynomial: a line by default.")] = "1"
+    noise: Annotated[Noise, _modelling(None, "Whether errors allow for correlated residuals.")] = (
         "white"
     )
-    step: Annotated[Texts, _model("NAME", "lm, newton, fixed:1e-5, adam:0.05, ...")] = None
-    max_steps: Annotated[int, _model("N", f"When to give up: {MAX_STEPS} by default.")] = MAX_STEPS
+    step: Annotated[Texts, _modelling("NAME", "lm, newton, fixed:1e-5, adam:0.05, ...")] = None
+    max_steps: Annotated[int, _modelling("N", _GIVING_UP)] = MAX_STEPS
     encoding: Annotated[Text, _file("NAME", "Such as cp1252.")] = None
     delimiter: Annotated[Text, _file("CHAR", "A character, tab or space.")] = None
     decimal: Annotated[Literal[".", ","] | None, _file(None, "The decimal mark.")] = None

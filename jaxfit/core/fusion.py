@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
@@ -76,9 +77,8 @@ class Flat:
         def place(atom: Any) -> int:
             if not isinstance(atom, core.Literal):
                 return places[atom]
-            return self._constant(
-                atom.val, id(atom.val) if _size(atom) > 1 else repr(atom.aval) + repr(atom.val)
-            )
+            key = id(atom.val) if _size(atom) > 1 else (atom.aval, np.asarray(atom.val).tobytes())
+            return self._constant(atom.val, key)
 
         for equation in jaxpr.eqns:
             results = self._add_equation(equation, tuple(map(place, equation.invars)))

@@ -25,6 +25,8 @@ _ROUGH_TOL = 1e-4
 _ROUGH_STEPS = 30
 # If a bound was hit, the rough fit keeps this share of the start's distance from it.
 _CLEARANCE = 0.1
+# Parameters within this share of each other have merged.
+_MERGED = 1e-3
 
 
 def try_again(
@@ -39,7 +41,7 @@ def try_again(
     if not estimates.status.any():
         return
     failures = (*_FAILURES, Status.MAX_STEPS) if patient else _FAILURES
-    failed = np.isin(estimates.status, failures).any(axis=1)
+    failed = np.isin(estimates.status, failures).any(axis=1) | _has_twins(attempt)
     astray = _is_astray(attempt)
     on_a_bound = estimates.active_bounds.any(axis=(1, 2))
     if estimates.active_coefficients is not None:
@@ -57,7 +59,8 @@ def try_again(
     thorough = attempt.driver.on_the_side(
         max_steps=min(_PATIENCE * options.max_steps, MOST), tol=options.tol
     )
-    still_failed = np.isin(estimates.status, failures).any(axis=1) & ~_has_lost_a_term(attempt)
+    still_failed = np.isin(estimates.status, failures).any(axis=1) | _has_twins(attempt)
+    still_failed &= ~_has_lost_a_term(attempt)
     for chosen, driver in ((failed & still_failed, thorough), (astray & ~on_a_bound, rough)):
         if len(rows := np.flatnonzero(chosen)):
             unboxed = dataclasses.replace(given.pick(rows), box=None)
@@ -74,6 +77,19 @@ def _is_astray(attempt: Attempt) -> Bool[np.ndarray, "rows"]:
     merged = np.all(~ran | ((ratio > 1 / _NEAR_START) & (ratio < _NEAR_START)), axis=-1)
     poor = estimates.r_squared < _POOR_R_SQUARED
     return np.any((estimates.status == Status.RUNAWAY) & (poor | merged), axis=1)
+
+
+def _has_twins(attempt: Attempt) -> Bool[np.ndarray, "rows"]:
+    """Find the runaways in which parameters began equal and stayed so.
+
+    Only rounding parts like terms, and decides whether they end as `runaway` or as `degenerate`.
+    """
+    ran = attempt.estimates.status[:, 0] == Status.RUNAWAY
+    start = attempt.starts.params[ran]
+    end = attempt.estimates.params[ran, 0]
+    equal = (start[:, None] == start[..., None]) & np.isclose(end[:, None], end[..., None], _MERGED)
+    ran[ran] = np.tril(equal & (end != start)[:, None], -1).any(axis=(1, 2))
+    return ran
 
 
 def _has_lost_a_term(attempt: Attempt) -> Bool[np.ndarray, "rows"]:

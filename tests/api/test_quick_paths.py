@@ -27,6 +27,17 @@ def test_a_large_origin_is_subtracted_where_the_user_wrote_it(origin, width, ste
     assert_allclose((fit.popt - expected) / fit.stderr.popt, 0, atol=1e-4)
 
 
+def test_constants_that_are_nearly_equal_are_kept_apart():
+    early = np.array(2459000.0001)
+    late = np.array(2459000.0003)
+
+    def f(x, a, k):
+        return a * np.exp(-k * (x - early)) + 1e4 * (x - late)
+
+    x = early + X / 1e3
+    assert_allclose(jaxfit.curve_fit(f, x, f(x, 3, 500), [1, 400])[0], [3, 500], rtol=1e-9)
+
+
 @pytest.mark.parametrize(("mode", "size"), [("full", 70), ("same", 61), ("valid", 50)])
 def test_a_long_convolution_is_numpys(mode, size):
     t = np.arange(130) / 10

@@ -25,10 +25,11 @@ def decay(x, a, k, c):
 
 
 def decays(count):
-    """Some are straight, and run away by the stable route. Others cannot be fitted at all."""
+    """Some are straight, which needs the stable route. Some run away, or cannot be fitted."""
     rng = np.random.default_rng(0)
     y = rng.normal(decay(X, 3, rng.uniform(0.3, 2, (count, 1)), 1), 0.05)
     y[1::50] = 4 - X + 0.01 * (X - 2) ** 3
+    y[6::50] = np.where(X == 0, 4, 1 - 0.1 / (0.1 + X))
     y[2::50] = np.nan
     y[3::50, 4] = np.inf
     y[4::50, ::3] = np.nan
@@ -45,7 +46,7 @@ def test_a_series_has_the_same_result_alone_among_a_few_and_among_thousands():
     many = fit(y)
     assert {"converged", "runaway", "empty", "infinite"} <= set(map(str, many.status))
     order = np.random.default_rng(1).permutation(6000)
-    for rows in (np.arange(10), order, [0], [1], [5951]):
+    for rows in (np.arange(10), order, [0], [1], [6], [5951]):
         some = fit(y[rows])
         for name in ("popt", "pcov", "sse", "evaluations", "status"):
             assert_array_equal(getattr(some, name), getattr(many, name)[rows])
@@ -56,7 +57,7 @@ def test_a_series_has_the_same_result_alone_among_a_few_and_among_thousands():
 
 
 def test_keeping_the_path_changes_nothing():
-    y = decays(10)
+    y = decays(20)[7:]
     traced = fit(y, trace=True)
     assert_array_equal(traced.popt, fit(y).popt)
     assert traced.trace.sse[0, traced.steps[0]] == traced.sse[0]

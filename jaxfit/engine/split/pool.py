@@ -83,7 +83,7 @@ class Pool(NamedTuple):
         device = current_device()
         common = _on_device(pack_on_host(settings).tobytes(), device)
         numbers = _on_device(self.numbers.tobytes(), device)
-        if count > 1 or not design.on_cpu:  # For one series, each pass can as well read the host's.
+        if count > 1 or not design.on_cpu:  # One series ends sooner than a transfer pays.
             buffers = jax.device_put(buffers, device)
         with _borrowed(design) as arrays:
             rows, sums, results = arrays
@@ -126,7 +126,7 @@ class Pool(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def _on_device(vector: bytes, device: jax.Device) -> Array:
-    """An array of NumPy's would cost every call a transfer, and a transfer costs as many calls."""
+    """Keep a vector where the programs read it. NumPy's would be transferred for every call."""
     return jax.device_put(np.frombuffer(vector), device)
 
 
