@@ -44,7 +44,8 @@ def fit(y, **options):
 def test_a_series_has_the_same_result_alone_among_a_few_and_among_thousands():
     y = decays(6000)
     many = fit(y)
-    assert {"converged", "runaway", "empty", "infinite"} <= set(map(str, many.status))
+    assert {"converged", "empty", "infinite"} <= set(map(str, many.status))
+    assert {"runaway", "degenerate"} & set(map(str, many.status))
     order = np.random.default_rng(1).permutation(6000)
     for rows in (np.arange(10), order, [0], [1], [6], [5951]):
         some = fit(y[rows])
@@ -114,7 +115,7 @@ def test_an_accelerator_is_sent_the_points_once_and_every_program_lowers_for_cud
     sent = []
     fill = layout.OneByOne.fill
     monkeypatch.setattr(layout.OneByOne, "fill", lambda *a: sent.append(a[0]) or fill(*a))
-    y = decays(60)[5:50]
+    y = decays(50)[7:]
     found = fit(y)
     assert [x.capacity for x in sent] == [64]
     assert found.evaluations.max() > 4

@@ -37,8 +37,8 @@ _lowering = threading.RLock()
 _INLINE = """
     argmax argmin bitcast_convert_type broadcast_in_dim checkpoint closed_call concatenate cond
     custom_jvp_call dot_general dynamic_slice dynamic_update_slice empty gather iota jit le_to lt_to
-    pad platform_index reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum remat2
-    reshape rev scan shift_right_logical slice split squeeze stack transpose unstack while
+    pad platform_index reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    remat2 reshape rev scan shift_right_logical slice split squeeze stack transpose unstack while
 """
 _CAN_BE_INLINE = ELEMENTWISE | frozenset(_INLINE.split())
 # What these options allow changes between versions, and XLA aborts on what it cannot emit as one
