@@ -69,7 +69,7 @@ class Refinement(NamedTuple):
     ) -> "Refinement":
         """Begin an evaluation. The `stable` route loses nothing by ignoring the guess."""
         guess = request.guess
-        sides = None if box is None else box.sides(guess)
+        sides = _sides_of(guess, box)
         if not reweighted:
             return cls(
                 remaining=jnp.int32(_MAX_PASSES),

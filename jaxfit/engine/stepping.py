@@ -17,7 +17,7 @@ from jaxfit.core.solver import Solver, State
 from jaxfit.core.stopping import Limits
 from jaxfit.core.types import power_of_two
 from jaxfit.engine.blocks import Blocks, map_rows
-from jaxfit.engine.packing import Packing, pack
+from jaxfit.engine.packing import Packing, pack, pack_on_host
 from jaxfit.engine.starts import Starts
 from jaxfit.inputs.arrays import Indices
 
@@ -67,7 +67,7 @@ class Stepper:
         self._dof = dof.astype(np.int32)
         self._height = np.full(rows, np.nan)
         settings = rule, limits
-        self._settings = np.concatenate(jax.tree.leaves(settings), axis=None, dtype=float)
+        self._settings = pack_on_host(settings)
         self._pass = _known_pass(Packing.of(settings), p, dtype, inexact)
         self._states = np.zeros((rows, self._pass.state.size))
 

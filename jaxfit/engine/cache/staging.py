@@ -128,7 +128,7 @@ def aval_of(atom: Atom) -> jax.core.ShapedArray:
     return cast("jax.core.ShapedArray", atom.aval)
 
 
-def calling(function: Callable[..., jax.Array], equation: core.JaxprEqn) -> core.JaxprEqn:
+def calling(function: Callable[..., Any], equation: core.JaxprEqn) -> core.JaxprEqn:
     """Return an equation that calls a function in place of this one's operation."""
     (call,) = jax.make_jaxpr(jax.jit(function))(*map(aval_of, equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)

@@ -14,7 +14,7 @@ from jaxfit.core.fusion import CALLS
 from jaxfit.core.terms import Terms
 from jaxfit.core.types import Predictors, Scalar, epsilon
 from jaxfit.engine.cache.fingerprint import opened
-from jaxfit.engine.cache.staging import ELEMENTWISE, Atom, Staged, aval_of, primitives
+from jaxfit.engine.cache.staging import ELEMENTWISE, Atom, Staged, aval_of, calling, primitives
 
 _STEEP = {"acos", "acosh", "asin", "atan2", "cbrt", "igamma", "igammac", "pow", "sqrt"}
 _UNBOUNDED = _STEEP | {"cosh", "div", "exp", "exp2", "expm1", "log", "log1p", "rsqrt", "sinh"}
@@ -192,8 +192,7 @@ def _with_wide_callbacks(jaxpr: core.Jaxpr) -> core.Jaxpr:
             words = jax.pure_callback(on_host, shapes, *map(_to_words, arguments))
             return list(map(_from_words, words, returned))
 
-        (wide,) = jax.make_jaxpr(jax.jit(call))(*given).eqns
-        return wide.replace(invars=equation.invars, outvars=equation.outvars)
+        return calling(call, equation)
 
     return jaxpr.replace(eqns=list(map(rewritten, jaxpr.eqns)))
 
