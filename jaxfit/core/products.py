@@ -20,6 +20,8 @@ from jaxfit.core.tiles import entry, with_entry
 _MAX_AT_ONCE = 4
 _MAX_AT_ONCE_VMAPPED = 12
 _MAX_UNROLLED = 24
+# The products of so few vectors compile about as quickly without a loop.
+_MAX_WITHOUT_LOOP = 5
 # The shape of a block of products.
 _TALL = 4
 _SIDE = 3
@@ -94,6 +96,12 @@ class Products:
 
 def gram_by_rows(room: Float[Array, "size n"]) -> Float[Array, "size size"]:
     """Multiply in a loop. That does twice the work of `Products`, and compiles in half the time."""
+    if len(room) <= _MAX_WITHOUT_LOOP:
+        rows, columns = np.tril_indices(len(room))
+        places = np.zeros((len(room),) * 2, int)
+        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        products = [lax.mul(room[i], room[j]) for i, j in zip(rows, columns, strict=True)]
+        return take(_stack(sums(products)), places)
 
     def with_row(place: Array, gram: Array) -> Array:
         return with_entry(gram, place, matmul(room, entry(room, place)))

@@ -298,7 +298,7 @@ class Driver:
             boxed=starts.box is not None,
             for_sharing=self._held is not None,
         )
-        layout = vmapped or OneByOne.of(chunk, tile, kernel.width)
+        layout = vmapped or OneByOne.of(kernel.members, chunk.length, tile, kernel.width)
         return Whole(kernel=kernel, layout=layout, shared=pack_on_host(shared))
 
     def _finish(

@@ -5,6 +5,7 @@ length. `Vmapped` is for accelerators, and for operations that XLA cannot put in
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias, cast
@@ -60,9 +61,9 @@ class OneByOne:
         return (_SHORT_TILE if length <= _SHORT else _TILE) if pointwise else length
 
     @classmethod
-    def of(cls, chunk: Chunk, tile: int, width: int) -> "OneByOne":
+    @functools.lru_cache(maxsize=256)
+    def of(cls, members: int, length: int, tile: int, width: int) -> "OneByOne":
         """Lay out rows that each carry `width` numbers."""
-        members, length = chunk.y.shape[1:]
         tiles = max(_CALL_POINTS // tile, 1)
         while tiles < members * -(-length // tile):
             tiles *= 8  # Memory that is never written costs nothing.
@@ -86,7 +87,9 @@ class OneByOne:
         table = aligned((self.capacity, sum(x.shape[1] for x in vectors)))
         np.concatenate(vectors, axis=1, out=table[:rows])
         header = np.concatenate([[rows], spacing, shared])
-        points = jax.tree.unflatten(jax.tree.structure(points_of(chunk)), list(buffers))
+        *times, y, weight = buffers
+        t = jax.tree.structure(chunk.predictors).unflatten(times)
+        points = cast("Any", Points)(t=t, y=y, weight=weight)
         return programs.call(_one_by_one, self, kernel, header, table, points)[0][:rows]
 
     def fill(
@@ -215,5 +218,5 @@ def aligned(shape: tuple[int, ...]) -> np.ndarray:
     """Return an empty array that JAX reads in place. Only what is written of it costs anything."""
     size = math.prod(shape)
     spare = np.empty(size + _ALIGNMENT // 8)
-    first = -spare.ctypes.data % _ALIGNMENT // 8
+    first = -spare.__array_interface__["data"][0] % _ALIGNMENT // 8
     return spare[first : first + size].reshape(shape)

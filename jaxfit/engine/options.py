@@ -1,6 +1,7 @@
 """The options that every way of fitting takes, checked once."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, Literal, TypeAlias
 
@@ -70,7 +71,7 @@ class Options:
         if not any(self.dtype == x for x in ("float32", "float64", np.float32, np.float64)):
             raise ValueError(f"dtype is {self.dtype!r}; expected 'float64' or 'float32'")
 
-    @property
+    @functools.cached_property
     def precision(self) -> str:
         """The name of the dtype."""
         return "float64" if np.dtype(self.dtype).itemsize == 8 else "float32"
@@ -84,13 +85,22 @@ class Options:
     def limits(self) -> Limits:
         """The stopping limits, as arrays."""
         tol = DEFAULT_TOL[self.precision] if self.tol is None else self.tol
-        number: Any = np.array
-        return Limits(
-            tol=number(tol, self.precision),
-            max_steps=number(self.max_steps, np.int32),
-            gradient_tol=number(self.gradient_tol, self.precision),
-            max_evaluations=number(self.max_evaluations, np.int32),
+        return _limits(
+            self.precision, float(tol), self.max_steps, float(self.gradient_tol), self.max_evaluations
         )
+
+
+@functools.lru_cache(maxsize=64)
+def _limits(
+    precision: str, tol: float, max_steps: int, gradient_tol: float, max_evaluations: int
+) -> Limits:
+    number: Any = np.array
+    return Limits(
+        tol=number(tol, precision),
+        max_steps=number(max_steps, np.int32),
+        gradient_tol=number(gradient_tol, precision),
+        max_evaluations=number(max_evaluations, np.int32),
+    )
 
 
 def check_count(name: str, value: object, least: int, most: int) -> None:

@@ -131,7 +131,7 @@ class Fit(Drawable):
 
     def __post_init__(self) -> None:
         for values in (*self._table.values(), *self._labels.values()):
-            values.setflags(write=False)
+            values.setflags(False)  # By position, which takes a third of the time.
 
     def _attach(self, labels: Table, source: Source) -> None:
         """Complete a result that was made just now."""

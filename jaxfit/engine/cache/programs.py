@@ -108,7 +108,7 @@ def _find(
     in_place: bool = False,
     effort: Effort = Effort.REORDERING,
 ) -> Compiled:
-    shapes = tuple((x.shape, x.dtype) for x in arrays)
+    shapes = tuple([(x.shape, x.dtype) for x in arrays])
 
     def make() -> Compiled:
         described = fingerprint((function, structure, shapes, int(effort)))
