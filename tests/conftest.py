@@ -1,5 +1,6 @@
 """Strict JAX settings, a compile cache that the workers share, and common fixtures."""
 
+import gc
 import os
 import shutil
 import sys
@@ -11,6 +12,7 @@ import pytest
 
 from benchmarks.datasets import DATA
 from jaxfit.engine.cache import disk, programs
+from jaxfit.engine.cache.compiling import Effort
 
 os.environ["MPLBACKEND"] = "agg"
 # What the tests jit by themselves runs once. jaxfit's programs set their own level.
@@ -20,6 +22,9 @@ hypothesis.settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None
 )
 hypothesis.settings.load_profile("quick")
+# Tracing makes many objects that live long, and looking them over took 6% of the time.
+gc.set_threshold(50_000, 20, 100)
+_UNOPTIMISED = programs._Cache()
 
 
 def pytest_configure(config):
@@ -28,6 +33,17 @@ def pytest_configure(config):
         folder = os.environ["JAXFIT_TEST_CACHE"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["JAXFIT_CACHE"] = os.environ["JAXFIT_TEST_CACHE"]
+
+
+@pytest.fixture(autouse=True)
+def quick_compiler(request, monkeypatch):
+    """Halve the time spent compiling, unless a test is marked as needing `optimised` programs."""
+    if request.node.get_closest_marker("optimised"):
+        return
+    find = programs._find
+    least = {"effort": Effort.LEAST}
+    monkeypatch.setattr(programs, "_find", lambda *given, **named: find(*given, **named | least))
+    monkeypatch.setattr(programs, "_cache", _UNOPTIMISED)
 
 
 @pytest.fixture(autouse=True)

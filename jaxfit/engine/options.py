@@ -86,7 +86,11 @@ class Options:
         """The stopping limits, as arrays."""
         tol = DEFAULT_TOL[self.precision] if self.tol is None else self.tol
         return _limits(
-            self.precision, float(tol), self.max_steps, float(self.gradient_tol), self.max_evaluations
+            self.precision,
+            float(tol),
+            self.max_steps,
+            float(self.gradient_tol),
+            self.max_evaluations,
         )
 
 

@@ -58,9 +58,12 @@ def map_chunks(
         results = (load(task)() for task in plan(lengths, groups, 1, effort))
     else:
         workers = Threads() if options.executor is None else Remote(options.executor)
-        # Each task ends on its slowest series, whose passes a split fit drives from Python.
+        # Each task ends on its slowest series, whose passes a split fit drives from Python. So the
+        # spare thread is used only if the batch is too large for the others to take at once.
         is_split = model is not None and model.is_often_new and options.executor is None
         tasks = plan(lengths, groups, workers.count - is_split, effort)
+        if is_split and len(tasks) >= workers.count:
+            tasks = plan(lengths, groups, workers.count, effort)
         if options.executor is None and len(tasks) > 1:
             limit = blas.on_one_thread()
         results = _completed(workers, [functools.partial(load, task) for task in tasks])

@@ -17,6 +17,8 @@ from tests.api.test_fitting import NOISE, X, Y
 from tests.api.test_sharing import decay, untraceable
 from tests.oracles import TIGHT, assert_covariances_agree, differences, least_squares, quietly
 
+pytestmark = pytest.mark.optimised
+
 
 def hill(x, bottom, top, midpoint, slope):
     return bottom + top / (1 + (midpoint / x) ** slope)

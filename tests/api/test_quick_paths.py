@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxfit
 from jaxfit.model import traced
 
+pytestmark = pytest.mark.optimised
+
 X = np.linspace(0, 4, 30)
 TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 

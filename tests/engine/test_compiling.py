@@ -13,6 +13,8 @@ from jaxfit.core.trig import sincos
 from jaxfit.engine.cache import compiling, programs
 from jaxfit.engine.cache.compiling import Effort, compile_for
 
+pytestmark = pytest.mark.optimised
+
 
 def run(function, *arrays):
     program = compile_for(jax.devices()[0], function, list(arrays), effort=Effort.REORDERING)

@@ -17,6 +17,8 @@ import jaxfit
 from jaxfit.engine import packing
 from jaxfit.engine.cache import disk, programs
 
+pytestmark = pytest.mark.optimised
+
 posix = pytest.mark.skipif(os.name != "posix", reason="file modes are POSIX's")
 
 

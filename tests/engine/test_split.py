@@ -17,6 +17,8 @@ from jaxfit.engine.split import choosing
 from jaxfit.engine.split.lanes import across_lanes
 from tests.oracles import quietly
 
+pytestmark = pytest.mark.optimised
+
 X = np.linspace(0, 4, 30)
 
 

@@ -19,6 +19,8 @@ from tests.api.test_numpy_models import by_math, decay
 from tests.cli.test_cli import run
 from tests.oracles import design, quietly
 
+pytestmark = pytest.mark.optimised
+
 T = np.sort(np.random.default_rng(0).uniform(0, 100, 128))
 Y = (
     0.02 * T

@@ -12,6 +12,8 @@ from jaxfit import FitWarning, fit_sinusoids
 from jaxfit.noise import mixture
 from tests.oracles import quietly
 
+pytestmark = pytest.mark.optimised
+
 TRUTH = {"amplitude": 1.5, "period": 20, "B": 0.01}
 
 

@@ -18,6 +18,8 @@ from tests.oracles import (
     small,
 )
 
+pytestmark = pytest.mark.optimised
+
 WORK = small()
 
 

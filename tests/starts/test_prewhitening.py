@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxfit import FitWarning, Status, fit_sinusoids, periodogram, plot, steps
 from tests.oracles import assert_covariances_agree, design, least_squares, quietly
 
+pytestmark = pytest.mark.optimised
+
 RNG = np.random.default_rng(0)
 T = np.sort(RNG.uniform(0, 100, 1500))
 OMEGA = np.linspace(1, 12, 12) + RNG.uniform(-0.3, 0.3, 12)

@@ -9,6 +9,8 @@ import jaxfit
 from jaxfit import FitWarning, Status, fit_sinusoids
 from tests.oracles import brute_force_sse, design, quietly, small
 
+pytestmark = pytest.mark.optimised
+
 T = np.linspace(0, 100, 128)
 
 
