@@ -7,13 +7,15 @@ from numpy.typing import DTypeLike
 from jaxfit.api.arguments import bounded_starts, read_bounds
 from jaxfit.core.types import Basis, Offset
 from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options
+from jaxfit.fitting.confirming import confirmed
 from jaxfit.fitting.functions import Bases
 from jaxfit.fitting.path import fit_family
 from jaxfit.inference.basis import BasisCurve
 from jaxfit.inference.fit import Fit
-from jaxfit.inference.warning import warn_if_slow
+from jaxfit.inference.warning import warn_if_slow, warn_of_failures
 from jaxfit.inputs.batch import Batch
 from jaxfit.inputs.containers import Data
+from jaxfit.model.as_fitted import AsFitted
 from jaxfit.model.basis import BasisTerms
 from jaxfit.model.traced import TracedModel
 from jaxfit.model.tracing.adapting import Probe, adapt
@@ -71,7 +73,8 @@ def fit(
             raise TypeError(f"{name} is a {type(function).__name__}; expected a function of (t, c)")
     options = Options.of(locals())
     batch = Batch.of(t, y, sigma, time_unit)
-    terms = BasisTerms(basis, offset)
+    functions = [None if x is None else AsFitted(x) for x in (basis, offset)]
+    terms = BasisTerms(*functions)
     starts = batch.per_series("start", start)
     p = starts.shape[1]
     given = bounded_starts("start", starts, *read_bounds(bounds, batch, p))
@@ -88,13 +91,19 @@ def fit(
             bounded=bounded,
         )
 
-    adapted = adapt(terms, traced, Probe.at_start(batch, given).with_neighbours(), batch)
+    probe = Probe.at_start(batch, given).with_neighbours()
+    adapted = adapt(terms, traced, probe, shares_times=batch.shares_times)
     warn_if_slow(adapted.obstacle, batch.size)
-    model = adapted.model or UntracedModel(
-        function=terms, m=adapted.width, min_dof=1, bounded=bounded
-    )
+    m = adapted.width if adapted.model is None else adapted.model.width(p)
     if coefficient_bounds is not None:
-        m = model.width(p)
         given = given.within(*read_bounds(coefficient_bounds, batch, m, "coefficient_bounds"), m)
-    family = Bases(model=model, curve=BasisCurve(time_unit=time_unit, terms=terms))
-    return fit_family(family, batch, family.suited(options), given)
+    curve = BasisCurve(time_unit=time_unit, terms=terms)
+    model = UntracedModel(function=terms, m=m, min_dof=1, bounded=bounded)
+    untraced = Bases(model=model, curve=curve)
+    family = untraced if adapted.model is None else Bases(model=adapted.model, curve=curve)
+    result = fit_family(family, batch, family.suited(options), given, warn=False)
+    if adapted.by_stand_ins:
+        result = confirmed(result, family, batch, options, given, lambda: (untraced, given))
+    for one in filter(None, functions):
+        one.seal()
+    return warn_of_failures(result)

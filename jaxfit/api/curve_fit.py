@@ -1,6 +1,8 @@
 """SciPy's call, with the linear parameters found and eliminated."""
 
 import dataclasses
+import functools
+import types
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Literal, cast
 
@@ -9,16 +11,19 @@ from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
 from jaxfit.api import scipy_call
-from jaxfit.api.function_plan import Plan, plan_fit, recalled_plan
+from jaxfit.api.function_plan import Plan, plan_fit, recalled_plan, untraced_plan
 from jaxfit.api.observations import Observations, check_values, observe
 from jaxfit.api.parameters import Arguments, Request
-from jaxfit.api.recent import is_borne_out
 from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options
+from jaxfit.engine.starts import Starts
+from jaxfit.fitting.confirming import confirmed, disproved
+from jaxfit.fitting.functions import Functions
 from jaxfit.fitting.path import fit_family
 from jaxfit.inference.function import CurveFit
 from jaxfit.inference.warning import failures, warn
 from jaxfit.inputs.containers import Data
 from jaxfit.inputs.labels import UNKNOWN
+from jaxfit.model.as_fitted import AsFitted
 from jaxfit.steps.choose import Step
 
 
@@ -51,6 +56,7 @@ def curve_fit(
     executor: Executor | None = None,
     dtype: DTypeLike = "float64",
     noise: Noise = "white",
+    time_unit: str = "days",
     ftol: float | None = None,
     xtol: float | None = None,
     gtol: float | None = None,
@@ -59,7 +65,7 @@ def curve_fit(
     col_deriv: bool = False,
     epsfcn: float | None = None,
     diff_step: ArrayLike | None = None,
-    callback: Callable[[np.ndarray], object] | None = None,
+    callback: Callable[..., object] | None = None,
     verbose: int = 0,
     x_scale: object = None,
     diag: object = None,
@@ -100,7 +106,9 @@ def curve_fit(
         loss: Also `"poisson"`: maximum likelihood for counts, with Fisher's covariance.
         ftol, xtol, gtol: The largest that is given serves as `tol`.
         maxfev, max_nfev: Limits on the steps, and on the evaluations with their derivatives.
-        callback: Called after the fit, with the parameters that each step reached.
+        callback: Called after the fit, with the parameters that each step reached. If its one
+            argument is named `intermediate_result`, that is SciPy's `OptimizeResult`.
+        time_unit: What datetimes and durations are counted in, as `f` sees them.
 
     `x_scale` to `workers` tune SciPy's solvers, and have no effect. The rest is as in
     `fit_sinusoids`.
@@ -118,21 +126,19 @@ def curve_fit(
     given = dict(locals())
     options = scipy_call.read_options(given)
     request = Request(p0=p0, bounds=bounds, fixed=fixed, tied=tied, shared=shared)
-    data = observe(f, xdata, ydata, sigma, lambda batch: Arguments.of(f, request, batch))
+    as_fitted = given["f"] = AsFitted(f)
+    read = functools.partial(Arguments.of, f, request)
+    data = observe(as_fitted, xdata, ydata, sigma, read, time_unit)
     check_values(data, ydata, check_finite, nan_policy)
     bounded = bool(data.parameters.map.where(lambda one: one.bounded))
     if method == "lm" and bounded:
         raise ValueError("method is 'lm', which takes no bounds; expected 'trf', 'dogbox' or None")
     options = _suited(options, data, shares=shared is not None)
-    plan = recalled_plan(data, options, given)
-    result = None if plan is None else _fit(plan, options)
-    if result is None or not is_borne_out(result, data):
-        plan = plan_fit(data, options, given)
-        data = plan.data
-        result = _fit(plan, options)
+    result, data = _borne_out(data, options, given)
+    as_fitted.seal()
     _warn_of_ties_out_of_bounds(result, data.parameters)
     if callback is not None:
-        scipy_call.replay(result, callback)
+        scipy_call.replay(result, data, callback)
     if verbose:
         print(result)
     if return_fit:
@@ -149,9 +155,32 @@ def curve_fit(
     return *estimates, *scipy_call.full_output(result, data, with_factors=by_minpack)
 
 
+def _borne_out(
+    data: Observations, options: Options, given: Mapping[str, Any]
+) -> tuple[CurveFit, Observations]:
+    """Fit by an earlier trace, a new one, or the function itself: the first that gives its SSE."""
+    if plan := recalled_plan(data, options, given):
+        result = _fit(plan, options)
+        if not disproved(result, plan.family, data.batch, options, plan.starts).any():
+            return result, data
+    plan = plan_fit(data, options, given)
+    result = _fit(plan, options)
+    family, data, starts, by_stand_ins = plan
+
+    def untraced() -> tuple[Functions, Starts]:
+        other = untraced_plan(plan, options, given)
+        return other.family, other.starts
+
+    if by_stand_ins:
+        result = cast("CurveFit", confirmed(result, family, data.batch, options, starts, untraced))
+    elif not isinstance(given["f"].function, types.FunctionType):
+        data.leave_real_numbers(result.popt)
+    return result, data
+
+
 def _fit(plan: Plan, options: Options) -> CurveFit:
-    family, data, starts = plan
-    result = fit_family(family, data.batch, family.suited(options), starts, warn=False)
+    family = plan.family
+    result = fit_family(family, plan.data.batch, family.suited(options), plan.starts, warn=False)
     return cast("CurveFit", result)
 
 

@@ -31,6 +31,8 @@ class Plan(NamedTuple):
     family: Functions
     data: Observations
     starts: Starts
+    by_stand_ins: bool
+    """If so, its fit has to be borne out by the function itself."""
 
 
 def recalled_plan(data: Observations, options: Options, given: Mapping[str, Any]) -> Plan | None:
@@ -38,18 +40,44 @@ def recalled_plan(data: Observations, options: Options, given: Mapping[str, Any]
     key = recent.key_of(data, options, given)
     if key is None or (family := recent.recall(key, data, given["f"])) is None:
         return None
-    return Plan(family=family, data=data, starts=_boxed(data.parameters.starts, family.parameters))
+    starts = _boxed(data.parameters.starts, family.parameters)
+    return Plan(family=family, data=data, starts=starts, by_stand_ins=True)
 
 
 def plan_fit(data: Observations, options: Options, given: Mapping[str, Any]) -> Plan:
     """Trace the function if that can be done, and give each parameter its role."""
-    batch = data.batch
-    groups = group_codes(batch.grouped(options.groups), batch.shape)
+    gapless = without_gaps(data) if given["nan_policy"] == "omit" else None
     adapted = adapt(
-        data.terms, lambda f: _traced(f, data.parameters.map, data, options), data.probe, batch
+        data.terms,
+        lambda f: _traced(f, data.parameters.map, data, options),
+        data.probe,
+        shares_times=data.batch.shares_times and gapless is None,
     )
-    warn_if_slow(adapted.obstacle, batch.size)
+    warn_if_slow(adapted.obstacle, data.batch.size)
+    plan = _plan(adapted, data, options, given)
+    model = plan.family.model
+    if gapless is not None and not (isinstance(model, TracedModel) and model.pointwise):
+        plan = plan._replace(data=gapless)
+    if adapted.evidence and (key := recent.key_of(data, options, given)):
+        recent.keep(key, plan.family, adapted.evidence)
+    return plan
 
+
+def untraced_plan(plan: Plan, options: Options, given: Mapping[str, Any]) -> Plan:
+    """Return the same fit by calls of the function. What groups share stays as it was."""
+    shared = plan.family.parameters.where(lambda one: one.shared)
+    arguments = plan.data.parameters
+    data = plan.data._replace(
+        parameters=arguments._replace(map=arguments.map.marked(shared=shared))
+    )
+    adapted = Adapted(terms=data.terms, model=None, length=0, width=0)
+    return _plan(adapted, data, options, {**given, "shared": shared})
+
+
+def _plan(
+    adapted: Adapted[Function], data: Observations, options: Options, given: Mapping[str, Any]
+) -> Plan:
+    groups = group_codes(data.batch.grouped(options.groups), data.batch.shape)
     parameters = dataclasses.replace(data.parameters.map, eliminates=adapted.model is not None)
     if parameters.eliminates or groups is not None:
         linearity = _linearity(adapted, data)
@@ -67,15 +95,9 @@ def plan_fit(data: Observations, options: Options, given: Mapping[str, Any]) -> 
     if adapted.model is None:
         model = _untraced(adapted.terms, parameters, data, given, min_dof)
         derivatives = "differences" if model.slopes.jacobian is None else "jac"
-        sees_gaps = True
     else:
         model = _reduced(adapted, parameters, data, options, min_dof)
         derivatives = "differences" if model.inexact else "autodiff"
-        sees_gaps = not model.pointwise
-    if given["nan_policy"] == "omit" and data.reading.form != "given" and sees_gaps:
-        shorter = adapted.length - 1 - data.terms.complex
-        if isinstance(model, UntracedModel) or model.takes(shorter):
-            data = data._replace(batch=without_gaps(batch))
 
     # A group has no unreduced form.
     may_retry = len(parameters.stepped) > len(parameters.held) and groups is None
@@ -88,9 +110,7 @@ def plan_fit(data: Observations, options: Options, given: Mapping[str, Any]) -> 
         parameters=parameters,
         ties=data.parameters.ties,
     )
-    if adapted.evidence and (key := recent.key_of(data, options, given)):
-        recent.keep(key, family, adapted.evidence)
-    return Plan(family=family, data=data, starts=starts)
+    return Plan(family=family, data=data, starts=starts, by_stand_ins=adapted.by_stand_ins)
 
 
 def _boxed(starts: Starts, parameters: ParameterMap) -> Starts:
@@ -149,9 +169,7 @@ def _reduced(
     homogeneous = vanishes_with(staged, len(parameters.names), linear)
     function = dataclasses.replace(adapted.terms, linear=linear, homogeneous=homogeneous)
     model = _traced(function, parameters, data, options, min_dof)
-    model.recall((staged.identity, linear))
-    if not model.pointwise:  # It may be tied to this length.
-        model.staged(adapted.length)
+    model.recall(adapted.length)
     return model
 
 
@@ -186,7 +204,7 @@ def _curve(
         names=parameters.names,
     )
     return FunctionCurve(
-        time_unit="days",
+        time_unit=data.batch.time_unit,
         terms=function,
         names=parameters.names,
         linear=tuple(j for j in parameters.eliminated if not parameters.parameters[j].bounded),

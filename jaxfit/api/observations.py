@@ -38,6 +38,13 @@ class Observations(NamedTuple):
         xdata = self.xdata
         return (lambda _, *params: held(xdata, *params)) if self.reading.form == "given" else held
 
+    def leave_real_numbers(self, popt: Float[np.ndarray, "*batch p"]) -> None:
+        """Call the function once more, as an object that keeps its arguments holds JAX's."""
+        probe = self.probe.compacted()
+        with contextlib.suppress(Exception), jax.enable_x64(True), np.errstate(all="ignore"):
+            last = popt.reshape(-1, popt.shape[-1])[-1]
+            self.terms.raw(probe.t, last if np.isfinite(last).all() else probe.params[0])
+
     @property
     def probe(self) -> Probe:
         """Where to try the function."""
@@ -46,7 +53,12 @@ class Observations(NamedTuple):
 
 
 def observe(
-    f: Callable, xdata: Data, ydata: Data, sigma: Data, read: Callable[[Batch], Arguments]
+    f: Callable,
+    xdata: Data,
+    ydata: Data,
+    sigma: Data,
+    read: Callable[[Batch], Arguments],
+    time_unit: str,
 ) -> Observations:
     """Check the data. `read` gives the parameters of a batch."""
     imaginary = None
@@ -71,14 +83,17 @@ def observe(
         )
     sigma = deviations
     real_sigma = _each(np.real, sigma) if _is_complex(sigma) else sigma
-    data = _first_that_suits(f, xdata, y, lambda t: Batch.of(t, ydata, real_sigma), read)
+    data = _first_that_suits(f, xdata, y, lambda t: Batch.of(t, ydata, real_sigma, time_unit), read)
     data = data._replace(covariance=covariance)
     if imaginary is None:
         if real_sigma is not sigma:
             raise TypeError("sigma is complex; expected real numbers, as ydata is")
         return data
     other = Batch.of(
-        data.reading.t, imaginary, sigma if real_sigma is sigma else _each(np.imag, sigma)
+        data.reading.t,
+        imaginary,
+        sigma if real_sigma is sigma else _each(np.imag, sigma),
+        time_unit,
     )
     terms = dataclasses.replace(data.terms, complex=True)
     both = None if covariance is None else np.kron(np.eye(2), covariance)
@@ -104,19 +119,34 @@ def check_values(
             )
 
 
-def without_gaps(batch: Batch) -> Batch:
-    """Take the predictors of missing points away as well, so that no model can see them."""
+def without_gaps(data: Observations) -> Observations | None:
+    """Take the predictors of missing points away as well, so that no model can see them.
+
+    Return None if there are no gaps, or if the function is tied to the full length.
+    """
+    batch = data.batch
     everything = np.arange(batch.size), int(batch.y.lengths.max())
     gaps = np.isnan(
         batch.y.take(*everything) + batch.sigma.take(everything[0], batch.sigma.lengths.max())
     )
     inside = np.arange(everything[1]) < batch.y.lengths[:, None]
-    if not (gaps & inside).any():
-        return batch
+    if data.reading.form == "given" or not (gaps & inside).any() or not _takes_fewer(data):
+        return None
     hidden = jax.tree.map(
         lambda t: _like(batch.y, np.where(gaps, np.nan, t.take(*everything))), batch.t
     )
-    return dataclasses.replace(batch, t=hidden)
+    return data._replace(batch=dataclasses.replace(batch, t=hidden))
+
+
+def _takes_fewer(data: Observations) -> bool:
+    probe = data.probe.compacted()
+    fewer = jax.tree.map(lambda x: x[: -1 - data.terms.complex], probe.t)
+    x = data.terms.argument(fewer, np)
+    try:
+        value = quick_result(data.terms.function, x, probe.params[0])
+    except Exception:
+        return False
+    return value.size in (1, probe.length // (1 + data.terms.complex) - 1)
 
 
 def _first_that_suits(
@@ -184,13 +214,17 @@ def _acts_alike(data: Observations, value: np.ndarray | jax.ShapeDtypeStruct) ->
     whole = data.xdata
     if not hasattr(whole, "to_numpy") or not isinstance(value, np.ndarray) or np.ndim(whole) != 1:
         return True
-    try:
-        of_container = quick_result(data.terms.function, whole, data.probe.params[0])
-        return of_container.shape != value.shape or np.allclose(
-            np.asarray(of_container), value, 1e-5, 0, equal_nan=True
-        )
-    except Exception:
-        return True
+    x = data.probe.t
+    for params in data.probe.params:  # At the start, a coefficient of zero may hide a term.
+        with contextlib.suppress(Exception):
+            of_container = np.asarray(quick_result(data.terms.function, whole, params))
+            of_array = np.asarray(quick_result(data.terms.function, x, params))
+            # Single precision in the container is no difference of meaning.
+            share = 1e-5 if np.float32 in (of_container.dtype, whole.dtype) else 1e-10
+            size = np.max(np.abs(of_array), where=np.isfinite(of_array), initial=0)
+            if not np.allclose(of_container, of_array, share, share * size, equal_nan=True):
+                return False
+    return True
 
 
 def _read_sigma(sigma: Data, y: Rows) -> tuple[Data, np.ndarray | None]:

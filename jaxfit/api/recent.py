@@ -11,26 +11,17 @@ import threading
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, cast
 
-import numpy as np
-
 from jaxfit.api.observations import Observations
-from jaxfit.api.scipy_call import weighted_misfit
-from jaxfit.core.status import Status
 from jaxfit.engine.options import Options
 from jaxfit.fitting.functions import Functions
-from jaxfit.inference.function import CurveFit
 from jaxfit.model.function import Function
 from jaxfit.model.traced import TracedModel
 from jaxfit.model.tracing.adapting import Evidence
-from jaxfit.model.tracing.stand_ins import through_numpy
+from jaxfit.model.tracing.running import through_numpy
 
 _MOST_KEPT = 16
 # A longer series takes longer to fit than to trace, and its values would be a lot to keep.
 _MOST_POINTS = 2**16
-# Two sums of the same squares differ by less than the first share of themselves, or else as if the
-# model were off by the second share of the data.
-_SAME = 1e-7
-_ROUNDING = 1e-12
 
 
 class _Plan(NamedTuple):
@@ -51,12 +42,12 @@ def key_of(data: Observations, options: Options, given: Mapping[str, Any]) -> tu
         return None
     terms = data.terms
     return (
-        getattr(given["f"], "__code__", type(given["f"])),
+        getattr(given["f"], "__code__", type(given["f"].function)),
         data.parameters.map,
         data.batch.predictor_names,
         int(data.batch.y.lengths.max()),
         (terms.form, terms.leading, terms.complex),
-        (options.loss, bool(given["maxfev"] or given["max_nfev"])),
+        (data.batch.time_unit, options.loss, bool(given["maxfev"] or given["max_nfev"])),
     )
 
 
@@ -91,31 +82,3 @@ def recall(key: Hashable, data: Observations, f: Any) -> Functions | None:
         curve=dataclasses.replace(family.curve, terms=terms),
         terms=data.terms,
     )
-
-
-def is_borne_out(result: CurveFit, data: Observations) -> bool:
-    """Whether the function, on real numbers, gives the SSE at a sample of the solutions.
-
-    The sample is of the series that converged: those with the extremes of each parameter.
-    """
-    table = result._table
-    popt = table["popt"].reshape(data.batch.size, -1)
-    sse = table["sse"].ravel()
-    rows = np.flatnonzero(table["status"].ravel() == Status.CONVERGED)
-    if len(rows) > 1:
-        rows = rows[np.unique([popt[rows].argmin(axis=0), popt[rows].argmax(axis=0)])]
-
-    def agrees(row: int) -> bool:
-        misfit = weighted_misfit(data, row)(popt[row])
-        error = abs(misfit @ misfit - sse[row])
-        if error <= _SAME * sse[row]:
-            return True
-        chunk = data.batch.series(row)
-        rounding = _ROUNDING * np.sqrt(np.nansum((chunk.y / chunk.sigma) ** 2))
-        return bool(error <= rounding * (rounding + 2 * np.sqrt(sse[row])))
-
-    try:
-        with np.errstate(all="ignore"):
-            return len(rows) > 0 and all(map(agrees, rows.tolist()))
-    except Exception:
-        return False

@@ -1,5 +1,7 @@
 """What SciPy's keywords mean here, and a result in SciPy's form."""
 
+import contextlib
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,6 +12,7 @@ from jaxfit.api.observations import Observations
 from jaxfit.core.loss import POISSON
 from jaxfit.core.status import Status
 from jaxfit.engine.options import MOST, Options, check_count, check_number
+from jaxfit.fitting.checking import Observed
 from jaxfit.inference.function import CurveFit
 from jaxfit.inference.warning import failures, warn
 from jaxfit.inputs.batch import HostPredictors
@@ -106,16 +109,35 @@ def read_slopes(
     return Slopes(jacobian)
 
 
-def replay(result: CurveFit, callback: Callable[[np.ndarray], object]) -> None:
+def replay(result: CurveFit, data: Observations, callback: Callable[..., object]) -> None:
     """Call back with all the parameters after each step that each series took."""
     table = result._table
-    order = result._curve.parameters.order
-    paths = np.concatenate([table["trace_params"], table["trace_coefficients"]], axis=-1)[
-        ..., order
-    ]
-    for at in np.ndindex(result.shape):
-        for params in paths[at][1 : table["steps"][at] + 1]:
-            callback(params)
+    paths = np.concatenate([table["trace_params"], table["trace_coefficients"]], axis=-1)
+    paths = paths.reshape(data.batch.size, *paths.shape[-2:])[..., result._curve.parameters.order]
+    wants_result = False
+    with contextlib.suppress(ValueError):  # A builtin may have no signature.
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    for path, steps, misfit in zip(paths, table["steps"].flat, _misfits(data), strict=True):
+        for step, params in enumerate(path[1 : steps + 1], 1):
+            try:
+                if wants_result:
+                    callback(intermediate_result=_iterate(step, params, misfit))
+                else:
+                    callback(params)
+            except StopIteration:
+                raise RuntimeError(
+                    "Optimal parameters not found: Stopped because `callback` function raised "
+                    "`StopIteration`"
+                ) from None
+
+
+def _iterate(step: int, params: np.ndarray, misfit: Callable[[np.ndarray], np.ndarray]) -> Any:
+    """The path does not keep rejected trials, so `nfev` counts the start and the steps."""
+    from scipy.optimize import OptimizeResult
+
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        left = misfit(params)
+    return OptimizeResult(x=params, fun=left, cost=left @ left / 2, nit=step, nfev=step + 1)
 
 
 def as_scipy_does(
@@ -155,7 +177,7 @@ def full_output(
     result: CurveFit, data: Observations, *, with_factors: bool
 ) -> tuple[dict, Any, Any]:
     """Return SciPy's `infodict`, `mesg` and `ier`. In a batch each has an entry for each series."""
-    each = [weighted_misfit(data, place) for place in range(data.batch.size)]
+    each = _misfits(data)
     popt = result.popt.reshape(len(each), -1)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         misfits = [misfit(params) for misfit, params in zip(each, popt, strict=True)]
@@ -180,21 +202,8 @@ def full_output(
     return info, result.status.message, 1
 
 
-def weighted_misfit(data: Observations, place: int) -> Callable[[np.ndarray], np.ndarray]:
-    """Return SciPy's residuals of one series, over the points that it has."""
-    chunk = data.batch.series(place)
-    t, y, sigma = jax.tree.map(lambda x: x[0, 0], (chunk.predictors, chunk.y, chunk.sigma))
-    seen = ~np.isnan(sum(jax.tree.leaves(t)))
-    function = data.terms.on_host(jax.tree.map(lambda x: x[seen], t))
-    used = seen & ~np.isnan(y + sigma)
-    sigma = np.broadcast_to(sigma, y.shape)
-
-    def misfit(params: np.ndarray) -> np.ndarray:
-        if np.isnan(params).any():
-            return np.full(used.sum(), np.nan)
-        values = function(params)[0, used[seen]] - y[used]
-        if data.covariance is None:
-            return values / sigma[used]
-        return np.linalg.solve(np.linalg.cholesky(data.covariance[np.ix_(used, used)]), values)
-
-    return misfit
+def _misfits(data: Observations) -> list[Callable[[np.ndarray], np.ndarray]]:
+    """Return SciPy's residuals of each series, as a function of its parameters."""
+    p = len(data.parameters.map.names)
+    every = Observed.each(data.batch, np.arange(data.batch.size))
+    return [series.misfit(data.terms, data.covariance, p) for series in every]

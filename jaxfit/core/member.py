@@ -203,7 +203,9 @@ class Member:
             return jax.tree.map(lambda x: x.astype(units.y.dtype), points)
 
         def nothing() -> Points:
-            return jax.tree.map(lambda x: jnp.zeros(x.shape, units.y.dtype), tile)
+            zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, units.y.dtype), tile)
+            # A model that looks across its points may rely on their order.
+            return zeros if model.traits.pointwise else zeros._replace(t=cleaned().t)
 
         if self.objective.tiles.members == 1:
             t, y, weight = cleaned()

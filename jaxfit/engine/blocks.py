@@ -36,7 +36,7 @@ def map_rows(blocks: Blocks, shared: object, rows: object) -> list[np.ndarray]:
     for first in range(0, total, blocks.capacity):
         count = min(blocks.capacity, total - first)
         some = pick(rows, slice(first, first + count))
-        full = jax.tree.map(functools.partial(_pad, capacity=blocks.capacity), some)
+        full = jax.tree.map(lambda x: _pad(x, blocks.capacity, blocks.size), some)
         results = programs.call(over_rows, blocks, shared, full, np.int32(count))
         parts.append(pick(results, slice(count)))
     return join(parts)
@@ -62,9 +62,11 @@ def over_rows(blocks: Blocks, shared: object, rows: Row, count: jax.Array) -> ob
     return lax.fori_loop(jnp.int32(0), -(-count // size), run_block, empty)
 
 
-def _pad(rows: np.ndarray, capacity: int) -> np.ndarray:
+def _pad(rows: np.ndarray, capacity: int, size: int) -> np.ndarray:
+    """Fill the last block up with the last row, so that a model only ever sees real points."""
     if len(rows) == capacity:
         return rows
     padded = np.zeros((capacity, *rows.shape[1:]), rows.dtype)
     padded[: len(rows)] = rows
+    padded[len(rows) : -(-len(rows) // size) * size] = rows[-1]
     return padded

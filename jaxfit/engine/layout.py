@@ -88,7 +88,7 @@ class OneByOne:
         np.concatenate(vectors, axis=1, out=table[:rows])
         header = np.concatenate([[rows], spacing, shared])
         *times, y, weight = buffers
-        t = jax.tree.structure(chunk.predictors).unflatten(times)
+        t = jax.tree.unflatten(jax.tree.structure(chunk.predictors), times)
         points = cast("Any", Points)(t=t, y=y, weight=weight)
         return programs.call(_one_by_one, self, kernel, header, table, points)[0][:rows]
 

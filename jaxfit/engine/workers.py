@@ -16,6 +16,29 @@ Outcome = TypeVar("Outcome")
 Work: TypeAlias = Callable[[], Outcome]
 
 _this_thread = threading.local()
+_forks = {"jax_had_started": False, "is_child": False}
+
+
+def _before_fork() -> None:
+    bridge = sys.modules.get("jax._src.xla_bridge")  # JAX has no public way to ask.
+    _forks["jax_had_started"] = bool(getattr(bridge, "_backends", None))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork,
+        after_in_child=lambda: _forks.update(is_child=_forks["jax_had_started"]),
+    )
+
+
+def check_not_forked() -> None:
+    """A fork has none of JAX's threads, and would wait on them for ever."""
+    if _forks["is_child"]:
+        raise RuntimeError(
+            "this process was forked after JAX had started, and JAX cannot run in it. Pass all "
+            "the series to one call, which uses every core, or make the pool with "
+            'multiprocessing.get_context("spawn").'
+        )
 
 
 def check_cancelled() -> None:

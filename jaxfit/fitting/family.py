@@ -11,6 +11,7 @@ from jaxfit.engine.contract import BatchModel, Estimates
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.starts import Starts
 from jaxfit.fitting.attempt import Attempt
+from jaxfit.fitting.checking import Claim
 from jaxfit.inference.curve import Curve
 from jaxfit.inference.fields import Fields, fields_of
 from jaxfit.inference.fit import Result
@@ -38,6 +39,10 @@ class Family(abc.ABC, Generic[Result]):
     @abc.abstractmethod
     def result(self, fields: Fields, batch: Batch) -> Result:
         """Wrap the fields of the whole batch."""
+
+    def claim(self, fields: Fields, precision: str) -> Claim | None:
+        """Return what a result says of a user's own code, if it rests on any."""
+        return None
 
     def values(self, curve: Curve, fields: Fields, chunk: Chunk) -> np.ndarray:
         """Return the fitted model at the points of lone series."""

@@ -11,6 +11,7 @@ from jaxfit.engine.driver import Driver
 from jaxfit.engine.options import Options
 from jaxfit.engine.starts import MemberStarts, Starts
 from jaxfit.fitting.attempt import Attempt
+from jaxfit.fitting.checking import Claim
 from jaxfit.fitting.family import Family
 from jaxfit.fitting.mirrors import toward_the_starts
 from jaxfit.fitting.second_try import try_again
@@ -53,6 +54,20 @@ class Bases(Family[Fit]):
     def result(self, fields: Fields, batch: Batch) -> Fit:
         return self.kind(fields, self.curve)
 
+    def claim(self, fields: Fields, precision: str) -> Claim:
+        return Claim.of(
+            fields,
+            np.concatenate([fields["params"], fields["coefficients"]], axis=-1),
+            terms=self.curve.known_terms,
+            covariance=None,
+            precision=precision,
+            p=fields["params"].shape[-1],
+        )
+
+    def as_if_untraced(self, fields: Fields) -> Fields:
+        """Return the fields as a fit by the function itself would hold them."""
+        return fields
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Functions(Bases):
@@ -68,6 +83,29 @@ class Functions(Bases):
     """The function as it takes the batch's own predictors."""
     parameters: ParameterMap
     ties: Ties
+
+    def claim(self, fields: Fields, precision: str) -> Claim:
+        return Claim.of(
+            fields,
+            fields["popt"],
+            terms=self.terms,
+            covariance=self.model.covariance,
+            precision=precision,
+            p=len(self.parameters.names),
+        )
+
+    def as_if_untraced(self, fields: Fields) -> Fields:
+        popt = fields["popt"]
+        active = np.zeros(popt.shape, np.int8)
+        active[..., list(self.curve.parameters.stepped)] = fields["active_bounds"]
+        return fields | {
+            "params": popt,
+            "stderr_params": fields["stderr_popt"],
+            "coefficients": popt[..., :0],
+            "stderr_coefficients": popt[..., :0],
+            "covariance": fields["pcov"],
+            "active_bounds": active,
+        }
 
     def values(self, curve: Curve, fields: Fields, chunk: Chunk) -> np.ndarray:
         t = jax.tree.map(lambda x: x[:, 0], chunk.predictors)

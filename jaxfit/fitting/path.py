@@ -2,8 +2,10 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxfit.engine.contract import Estimates
 from jaxfit.engine.driver import Driver
@@ -27,6 +29,23 @@ from jaxfit.noise.colour import LEAST_DOF, colour
 _LINEAR_EFFORT = 1 / 16
 
 
+class Kept(NamedTuple):
+    """The fields of an earlier fit, and the series for which they stand."""
+
+    series: Bool[np.ndarray, "series"]
+    fields: Fields
+
+    def left_of(self, starts: Starts) -> Starts:
+        """Take their starts away, so that they cost nothing."""
+        params = np.where(self.series[:, None], np.nan, starts.params)
+        return dataclasses.replace(starts, params=params)
+
+    def put_into(self, fields: Fields) -> Fields:
+        """Return the fields of all the series."""
+        kept = self.series.reshape(fields["status"].shape).T
+        return {name: np.where(kept, self.fields[name].T, x.T).T for name, x in fields.items()}
+
+
 def fit_family(
     family: Family[Result],
     batch: Batch,
@@ -35,6 +54,7 @@ def fit_family(
     *,
     effort: float = 1,
     warn: bool = True,
+    kept: Kept | None = None,
 ) -> Result:
     """Fit every series, from the `given` starts or from those that the family finds.
 
@@ -50,8 +70,12 @@ def fit_family(
     job = _Job(family, Driver(options, is_one_row(options.groups, batch.shape)))
     if given and not given.params.size and batch.shares_times and not options.coloured:
         effort = _LINEAR_EFFORT
-    fields = map_chunks(job.fit, batch, options, given, model=family.model, effort=effort)
+    starts = given if kept is None or given is None else kept.left_of(given)
+    fields = map_chunks(job.fit, batch, options, starts, model=family.model, effort=effort)
     fields = with_variance(fields)
+    if kept is not None:
+        fields = kept.put_into(fields)
+    claim = family.claim(fields, options.precision)
     absolute = spread(np.asarray(bool(options.absolute_sigma)), batch.shape)
     result = family.result(fields | {"origin": batch.origin, "absolute_sigma": absolute}, batch)
     if batch.clock != result._curve.clock:
@@ -66,6 +90,7 @@ def fit_family(
         batch=batch,
         driver=job.driver,
         given=given,
+        witness=None if claim is None else claim.witness(batch),
     )
     rows = np.arange(batch.size).reshape(batch.shape)
     result._attach(batch.labels, Source(batch=batch, refitter=refitter, rows=rows))

@@ -13,6 +13,7 @@ from jaxfit.engine.driver import Driver
 from jaxfit.engine.options import MAX_STEPS
 from jaxfit.engine.run import map_chunks
 from jaxfit.engine.starts import Starts
+from jaxfit.fitting.checking import Witness
 from jaxfit.fitting.family import Family
 from jaxfit.inference.bootstrap import bootstrap
 from jaxfit.inference.curve import Curve
@@ -40,7 +41,9 @@ class Refitter:
         batch: Batch,
         driver: Driver,
         given: Starts | None,
+        witness: Witness | None,
     ) -> None:
+        self._witness = witness
         self._family = family
         self._curve = curve
         self._fields = fields
@@ -49,6 +52,11 @@ class Refitter:
         self._given = given
         self.model = family.model
         self.halves = driver.options.halves
+
+    def check_model(self, purpose: str) -> None:
+        """Raise if a user's model is no longer the one that was fitted."""
+        if self._witness is not None:
+            self._witness.check(purpose)
 
     def values(self, fields: Fields, chunk: Chunk) -> Float[np.ndarray, "rows n"]:
         """Return the fitted model at the points of lone series."""

@@ -131,7 +131,7 @@ class Fit(Drawable):
 
     def __post_init__(self) -> None:
         for values in (*self._table.values(), *self._labels.values()):
-            values.setflags(False)  # By position, which takes a third of the time.
+            values.setflags(write=False)
 
     def _attach(self, labels: Table, source: Source) -> None:
         """Complete a result that was made just now."""
@@ -215,6 +215,8 @@ class Fit(Drawable):
 
     def predict(self, t: Data) -> Data:
         """Return the model at times that are shared, `(..., N)`, or a list with one for each."""
+        if self._source is not None:
+            self._source.refitter.check_model("predict")
         return self._curve.predict(self._table, t)
 
     def band(self, t: Data, level: float = 0.95, prediction: bool = False) -> tuple[Data, Data]:
@@ -349,6 +351,7 @@ class Fit(Drawable):
     def _require_source(self, purpose: str) -> Source:
         if self._source is None:
             raise NoDataError(f"{purpose} needs the data, which a stored result lacks; fit again")
+        self._source.refitter.check_model(purpose)
         return self._source
 
 

@@ -31,6 +31,9 @@ class Refitting(Protocol):
     halves: bool
     """Whether each series is the real parts of its data, and then their imaginary parts."""
 
+    def check_model(self, purpose: str) -> None:
+        """Raise if a user's model is no longer the one that was fitted."""
+
     def values(self, fields: Fields, chunk: Chunk) -> Float[np.ndarray, "rows n"]:
         """Return the fitted model at the points of lone series."""
 

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -25,6 +26,8 @@ from jaxfit.model.tracing.quicker import quickened
 
 # Lengths that no other axis of a model is likely to have.
 _PROBE_LENGTHS = (1009, 1013)
+# A user's code may keep state, so no two threads are in it at once.
+_tracing = threading.RLock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +63,9 @@ class TracedModel(BatchModel):
         if self.covariance is not None or not all(map(self.takes, _PROBE_LENGTHS)):
             return False
         first, second = map(self.staged, _PROBE_LENGTHS)
-        return is_pointwise(first, _PROBE_LENGTHS[0]) and literals(first) == literals(second)
+        own = self.staged(self._some_length)
+        is_alike = literals(first) == literals(second) == literals(own)
+        return is_alike and is_pointwise(first, _PROBE_LENGTHS[0])
 
     @functools.cached_property
     def inexact(self) -> bool:
@@ -81,13 +86,20 @@ class TracedModel(BatchModel):
     def staged(self, length: int) -> Staged:
         """Return the trace at this length."""
         if length not in self._traces:
-            with jax.enable_x64(True):
+            with _tracing, jax.enable_x64(True):
                 examples = _examples(self.keys, length, self.p, self.dtype)
                 self._traces[length] = stage(self.function, *examples, scalars_as_data=False)
         return self._traces[length]
 
-    def recall(self, identity: Hashable) -> None:
-        """Share traces with earlier pointwise models of this identity, as tracing takes a while."""
+    def recall(self, length: int) -> None:
+        """Share traces with earlier pointwise models that were the same, as tracing takes a while.
+
+        That takes two lengths to tell: at 60 points, `/ len(x)` is the same as `/ 60`.
+        """
+        lengths = length, _PROBE_LENGTHS[0]
+        if not all(map(self.takes, lengths)):
+            return
+        identity = tuple(self.staged(x).identity for x in lengths)
         known = _known_traces((identity, self.keys, self.dtype))
         self._traces.update(known | self._traces)
         if self.pointwise:
@@ -178,7 +190,10 @@ class _StagedModel(Model):
         each = [jax.lax.stop_gradient(x) if j in self.held else x for j, x in enumerate(params)]
         if self.traits.inexact:
             return derivatives.by_differences(self.staged, t, each)
-        return self.staged(t, each, rewrite=lambda jaxpr: quickened(derivatives.guarded(jaxpr)))
+        varying = [False] * len(self.staged.numbers) + [True] * len(jax.tree.leaves((t, each)))
+        return self.staged(
+            t, each, rewrite=lambda jaxpr: quickened(derivatives.guarded(jaxpr), varying)
+        )
 
 
 def _dependence(staged: Staged, p: int, held: tuple[int, ...]) -> np.ndarray:

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import jaxfit
 from jaxfit import FitWarning, Status, curve_fit
-from jaxfit.model.tracing.stand_ins import through_numpy
+from jaxfit.model.tracing.running import through_numpy
 from tests.api.test_fitting import NOISE, START, X, Y
 from tests.oracles import TIGHT, assert_covariances_agree
 
@@ -109,9 +109,9 @@ EXPECTED = scipy.optimize.curve_fit(decay, X, Y[0], START, method="trf", jac="3-
         (lambda x, a, k, c: a * np.exp(-k) ** x + c * jnp.cos(0 * x), "autodiff"),
         (by_math, "differences"),
         (by_ode, "differences"),
-        (through_a_view, "differences"),
-        (lambda x, a, k, c: decay(x, a, k if k > 0 else 0, c), "differences"),
-        (lambda x, a, k, c: a * scipy.stats.expon.sf(x, scale=1 / k) + c, "differences"),
+        (through_a_view, "autodiff"),
+        (lambda x, a, k, c: decay(x, a, k if k > 0 else 0, c), "autodiff"),
+        (lambda x, a, k, c: a * scipy.stats.expon.sf(x, scale=1 / k) + c, "autodiff"),
     ],
 )
 def test_any_way_to_write_a_model_gives_scipys_answer(f, derivatives):
@@ -147,7 +147,8 @@ def test_a_slow_batch_says_once_which_line_to_change_and_has_the_same_statuses()
     with pytest.warns(FitWarning) as caught:
         slow, fast = (curve_fit(f, x, y, START, return_fit=True) for f in (by_math, decay))
     (advice,) = [str(w.message) for w in caught if "cannot be traced" in str(w.message)]
-    assert f"line {by_math.__code__.co_firstlineno + 1} of {__file__} (return [a * math" in advice
+    line = by_math.__code__.co_firstlineno + 1
+    assert f"at `math.exp(-k * one)`, in line {line} of {__file__}: it loops over" in advice
     assert list(slow.status) == list(fast.status)
     assert_allclose(slow.popt, fast.popt, rtol=1e-5)
 

@@ -59,7 +59,7 @@ def columns(basis):
 def globally(y, c, **options):
     """No amplitude is eliminated from a model that cannot be traced, so each member is fitted."""
     return jaxfit.curve_fit(
-        lambda t, k, a, b: a + b * np.exp(-float(k) * t),
+        lambda t, k, a, b: a + b * np.exp(-np.vectorize(float)(k) * t),
         T,
         y,
         [*c, 1, 1],

@@ -15,7 +15,13 @@ from jaxtyping import PyTree
 from jaxfit.engine.cache import disk
 from jaxfit.engine.cache.compiling import Effort, compile_for
 from jaxfit.engine.cache.fingerprint import fingerprint
-from jaxfit.engine.workers import check_cancelled, cores, current_device, interruptibly
+from jaxfit.engine.workers import (
+    check_cancelled,
+    check_not_forked,
+    cores,
+    current_device,
+    interruptibly,
+)
 
 Made = TypeVar("Made")
 
@@ -33,6 +39,7 @@ class _Cache:
         self._since = 0.0
 
     def get(self, key: Hashable, make: Callable[[], Made]) -> Made:
+        check_not_forked()
         with self._lookup:
             if (program := self.programs.get(key)) is not None:
                 self.programs.move_to_end(key)

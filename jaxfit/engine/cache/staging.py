@@ -17,6 +17,7 @@ from jax.extend import core
 from jaxfit.engine.cache import disk
 from jaxfit.engine.cache.fingerprint import CUSTOM_RULES, Fingerprint, fingerprint, opened
 from jaxfit.engine.packing import packs_exactly
+from jaxfit.engine.workers import check_not_forked
 
 Atom: TypeAlias = core.Var | core.Literal
 
@@ -70,6 +71,7 @@ def stage(function: Callable[..., Any], *examples: Any, scalars_as_data: bool) -
 
     Scalars that stay constants can be folded by the compiler, as in `x ** 2.0`.
     """
+    check_not_forked()
     # The fresh lambda defeats JAX's own cache of traces, which goes by function identity.
     with jax.disable_jit(False):
         closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)

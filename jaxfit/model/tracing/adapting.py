@@ -2,8 +2,6 @@
 
 import contextlib
 import functools
-import sysconfig
-import traceback
 from collections.abc import Callable, Iterator
 from typing import Generic, NamedTuple, TypeVar
 
@@ -19,14 +17,15 @@ from jaxfit.engine.starts import Starts
 from jaxfit.inputs.batch import Batch, HostPredictors
 from jaxfit.model.arranging import present
 from jaxfit.model.traced import TracedModel
-from jaxfit.model.tracing.stand_ins import UntraceableError, through_numpy
+from jaxfit.model.tracing.branches import UntraceableError
+from jaxfit.model.tracing.obstacles import why
+from jaxfit.model.tracing.running import through_numpy
 from jaxfit.model.user import UserTerms
 
 Own = TypeVar("Own", bound=UserTerms)
 
 _SAMPLE = 128
 _AGREEMENT = {"float64": 1e-10, "float32": 1e-3}
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 class Probe(NamedTuple):
@@ -85,6 +84,8 @@ class Adapted(NamedTuple, Generic[Own]):
     """Why the function cannot be traced, and what to change."""
     evidence: "Evidence | None" = None
     """If stand-ins alone have traced it, the values that the trace was checked against."""
+    by_stand_ins: bool = False
+    """If so, the trace may part from the function away from the probe."""
 
 
 class Evidence(NamedTuple):
@@ -104,7 +105,7 @@ class Evidence(NamedTuple):
 
 
 def adapt(
-    terms: Own, make: Callable[[Own], TracedModel], probe: Probe, batch: Batch
+    terms: Own, make: Callable[[Own], TracedModel], probe: Probe, *, shares_times: bool
 ) -> Adapted[Own]:
     """Trace a function of JAX's as it is. Give any other stand-ins, or else the real times.
 
@@ -116,11 +117,11 @@ def adapt(
         whole = short.length == probe.length
         for tried in (short,) if whole else (short, probe):
             if _is_for_jax(terms, tried) and plain.takes(tried.length):
-                plain.recall(plain.staged(tried.length).identity)
+                plain.recall(tried.length)
                 return Adapted(terms=terms, model=plain, length=tried.length, width=0)
         expected = _real_values(terms, short)
         obstacles = []
-        for adapted in _ways(terms, short.t if batch.shares_times and whole else None):
+        for adapted in _ways(terms, short.t if shares_times and whole else None):
             model = make(adapted)
             try:
                 _check(model, short, expected)
@@ -129,25 +130,27 @@ def adapt(
             else:
                 evidence = None if obstacles else Evidence(probe=short, values=expected)
                 return Adapted(
-                    terms=adapted, model=model, length=short.length, width=0, evidence=evidence
+                    terms=adapted,
+                    model=model,
+                    length=short.length,
+                    width=0,
+                    evidence=evidence,
+                    by_stand_ins=True,
                 )
     return Adapted(
         terms=terms,
         model=None,
         length=short.length,
         width=len(expected[0]) - 1,
-        obstacle=_why(obstacles[-1]),
+        obstacle=why(obstacles[0]),
     )
 
 
 def _ways(terms: Own, shared: HostPredictors | None) -> Iterator[Own]:
-    yield terms.adapted(through_numpy, None)
-    if shared is not None:
-        yield terms.adapted(lambda function: through_numpy(_on_copies(function)), shared)
-
-
-def _on_copies(function: Callable) -> Callable:
-    return lambda x, *rest: function(x.copy() if isinstance(x, np.ndarray) else x, *rest)
+    """Leave ever more of the numbers real: the arrays that the function makes, and the times."""
+    for t in [None] if shared is None else [None, shared]:
+        for fills_arrays in (True, False):
+            yield terms.adapted(functools.partial(through_numpy, fills_arrays=fills_arrays), t)
 
 
 def _is_for_jax(terms: UserTerms, probe: Probe) -> bool:
@@ -178,7 +181,8 @@ def _real_values(terms: UserTerms, probe: Probe) -> list[Float[np.ndarray, "m+1 
 
 def _check(model: TracedModel, probe: Probe, expected: list[np.ndarray]) -> None:
     """Raise unless the model can be traced, and gives what the function does on real numbers."""
-    model.recall(model.staged(probe.length).identity)
+    model.staged(probe.length)
+    model.recall(probe.length)
     some = np.arange(probe.length)
     if model.pointwise:  # A sample of one size needs one program, and checks this claim as well.
         some = np.linspace(0, probe.length - 1, _SAMPLE).astype(int)
@@ -197,28 +201,3 @@ def _values(staged: Staged, t: Predictors, params: jax.Array) -> jax.Array:
     like = jax.tree.leaves(t)[0]
     last = jax.numpy.zeros_like(like) if offset is None else offset
     return jax.numpy.concatenate([as_matrix(columns, like), last[None]])
-
-
-def _why(error: BaseException) -> str:
-    """Name the obstacle, and the last line of the user's own code on the way to it."""
-    cause = error
-    while not isinstance(cause, UntraceableError) and cause.__cause__ is not None:
-        cause = cause.__cause__
-    told = cause if isinstance(cause, UntraceableError) else error
-    reason = f"the model cannot be traced: {str(told).partition(chr(10))[0].rstrip('.')}."
-    frames = [
-        (frame, line)
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if not frame.f_globals.get("__name__", "").startswith(
-            ("jaxfit.", "jax.", "numpy.", "scipy.")
-        )
-    ]
-    of_user = [x for x in frames if not x[0].f_code.co_filename.startswith(_LIBRARIES)] or frames
-    if not of_user:
-        return f"{reason} It may keep state, or change an array through a view."
-    (last,) = traceback.StackSummary.extract(of_user[-1:])
-    text = f" ({last.line})" if last.line else ""
-    return (
-        f"{reason} Change line {last.lineno} of {last.filename}{text} to use NumPy's or "
-        "scipy.special's functions of arrays, with np.where for `if`."
-    )

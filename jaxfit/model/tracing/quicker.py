@@ -1,9 +1,10 @@
-"""Replace the operations of a traced model that XLA does slowly on a CPU."""
+"""Replace the operations of a traced model that XLA does slowly, or not for each row apart."""
 
 import functools
+from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
 
 from jaxfit.core.logarithm import log
@@ -22,19 +23,29 @@ _KEEP_SCALE = frozenset(
 )
 
 
-def quickened(jaxpr: core.Jaxpr, by_fft: bool | None = None) -> core.Jaxpr:
-    """Return a program that gives the same values, to within rounding."""
+def quickened(jaxpr: core.Jaxpr, varying: Sequence[bool], by_fft: bool | None = None) -> core.Jaxpr:
+    """Return a program that gives the same values, to within rounding.
+
+    The arguments that are `varying` differ from one series to the next.
+    """
     by_fft = _bears_fft(jaxpr) if by_fft is None else by_fft
+    marked = {x for x, varies in zip(jaxpr.invars, varying, strict=True) if varies}
 
     def rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
         name = equation.primitive.name
+        operands = [isinstance(x, core.Var) and x in marked for x in equation.invars]
+        marked.update(equation.outvars if any(operands) else ())
         if name == "log" and aval_of(equation.invars[0]).size > 1:
             return calling(log, equation)
-        if by_fft and name == _CONVOLUTION and _is_long_and_plain(equation):
+        if name == _CONVOLUTION and _is_plain(equation):
             (padding,) = equation.params["padding"]
-            return calling(functools.partial(_correlate, padding=padding), equation)
+            if by_fft and _is_long(equation):
+                return calling(functools.partial(_by_fft, padding=padding), equation)
+            if all(operands):  # For a batch, XLA would mix one row's NaN into all the others.
+                return calling(functools.partial(_by_shifts, padding=padding), equation)
         if name == "jit":
-            return with_inner(equation, functools.partial(quickened, by_fft=by_fft))
+            inner = functools.partial(quickened, varying=operands, by_fft=by_fft)
+            return with_inner(equation, inner)
         return equation
 
     return jaxpr.replace(eqns=list(map(rewritten, jaxpr.eqns)))
@@ -67,19 +78,34 @@ def _convolves(jaxpr: core.Jaxpr) -> bool:
     return _CONVOLUTION in primitives(jaxpr)
 
 
-def _is_long_and_plain(equation: core.JaxprEqn) -> bool:
+def _is_plain(equation: core.JaxprEqn) -> bool:
     settings = equation.params
     shapes = [aval_of(x) for x in equation.invars]
     steps = settings["window_strides"], settings["lhs_dilation"], settings["rhs_dilation"]
     return (
-        all(x.shape[:-1] == (1, 1) and x.size >= _LONG and x.dtype.kind == "f" for x in shapes)
+        all(x.shape[:-1] == (1, 1) for x in shapes)
         and all(tuple(step) == (1,) for step in steps)
         and all(tuple(axes) == (0, 1, 2) for axes in settings["dimension_numbers"])
         and all(0 <= side < shapes[1].size for side in settings["padding"][0])
     )
 
 
-def _correlate(values: Array, window: Array, padding: tuple[int, int]) -> Array:
+def _is_long(equation: core.JaxprEqn) -> bool:
+    return all(x.size >= _LONG and x.dtype.kind == "f" for x in map(aval_of, equation.invars))
+
+
+def _by_shifts(values: Array, window: Array, padding: tuple[int, int]) -> Array:
+    """Slide the window along the padded values, one of its entries at a time."""
+    padded = jnp.pad(values[0, 0], padding)
+    size = len(padded) - window.size + 1
+
+    def add(place: Array, total: Array) -> Array:
+        return total + window[0, 0, place] * lax.dynamic_slice_in_dim(padded, place, size)
+
+    return lax.fori_loop(0, window.size, add, jnp.zeros(size, values.dtype))[None, None]
+
+
+def _by_fft(values: Array, window: Array, padding: tuple[int, int]) -> Array:
     """Slide the window along the padded values, as XLA's convolution does."""
     full = values.size + window.size - 1
     size = _smooth_size(full)
