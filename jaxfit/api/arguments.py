@@ -108,3 +108,13 @@ def bounded_starts(name: str, start: np.ndarray, lower: np.ndarray, upper: np.nd
             f"{name}[{j}] is {start[i, j]}; expected it in bounds ({lower[i, j]}, {upper[i, j]})"
         )
     return Starts.at(start, lower, upper)
+
+
+def feasible(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return SciPy's default start: 1, moved inside the bounds."""
+    below = np.isfinite(lower)
+    above = np.isfinite(upper)
+    with np.errstate(invalid="ignore"):
+        return np.select(
+            [below & above, below, above], [(lower + upper) / 2, lower + 1, upper - 1], 1.0
+        )

@@ -11,14 +11,17 @@ from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
 from jaxfit.api import scipy_call
+from jaxfit.api.described import described
 from jaxfit.api.function_plan import Plan, plan_fit, recalled_plan, untraced_plan
 from jaxfit.api.observations import Observations, check_values, observe
-from jaxfit.api.parameters import Arguments, Request
+from jaxfit.api.parameters import Arguments
+from jaxfit.api.search_plan import find_starts
 from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options
 from jaxfit.engine.starts import Starts
 from jaxfit.fitting.confirming import confirmed, disproved
 from jaxfit.fitting.functions import Functions
 from jaxfit.fitting.path import fit_family
+from jaxfit.inference.fields import Fields
 from jaxfit.inference.function import CurveFit
 from jaxfit.inference.warning import failures, warn
 from jaxfit.inputs.containers import Data
@@ -44,6 +47,8 @@ def curve_fit(
     fixed: Mapping[str, Data] | None = None,
     tied: Mapping[str, Callable[..., ArrayLike]] | None = None,
     shared: Iterable[str] | None = None,
+    search: bool | int = False,
+    eliminate: bool = True,
     return_fit: bool = False,
     step: Step = None,
     tol: float | None = None,
@@ -81,12 +86,15 @@ def curve_fit(
 
     Args:
         f: Written with NumPy, `scipy.special` or `jax.numpy`, it is traced and runs fast. Any
-            other function is called as it is.
+            other function is called as it is. It may also be one of `jaxfit.models`, or of lmfit.
         xdata: Whatever `f` understands. For a batch it may also be shaped like `ydata`, which
             gives each series its own.
-        ydata: One series, a `(..., N)` batch, or a list of series; real or complex.
+        ydata: One series, a `(..., N)` batch, or a list of series; real or complex. With a mesh
+            as `xdata`, it may be a stack of images.
         p0: `(p,)`, `(..., p)`, or a dict by name; ones by default. The starts of linear
-            parameters are used only where the fit without them fails.
+            parameters are used only where the fit without them fails. A ready-made model finds
+            those that are left out. lmfit's `Parameters`, or a list with one for each series, also
+            bring their bounds, `vary` and `expr`.
         sigma: Standard deviations, or an `(N, N)` covariance matrix that all series share.
         bounds: `(lower, upper)`, or a dict of such pairs by name. Linear parameters are
             eliminated within theirs.
@@ -101,6 +109,9 @@ def curve_fit(
             All others are each member's own. With no `groups`, the batch is one group.
         groups: A label for each series. Without `shared`, equal labels share the parameters that
             `f` is not linear in.
+        search: Look for the lowest minimum within the bounds, with or without `p0`. A number
+            sets how many starts are screened, up to 100,000.
+        eliminate: If false, step in all the parameters, from all their starts.
         return_fit: Return the full result, with `popt`, `pcov`, `values`, `errors` and `derive`.
             A failure is then a status and a warning, as it always is in a batch.
         loss: Also `"poisson"`: maximum likelihood for counts, with Fisher's covariance.
@@ -124,14 +135,17 @@ def curve_fit(
     if isinstance(shared, Iterator):  # It is read once for each way to take xdata.
         shared = list(shared)
     given = dict(locals())
+    f, request = described(given)
+    given["f"] = f
     options = scipy_call.read_options(given)
-    request = Request(p0=p0, bounds=bounds, fixed=fixed, tied=tied, shared=shared)
     as_fitted = given["f"] = AsFitted(f)
     read = functools.partial(Arguments.of, f, request)
-    data = observe(as_fitted, xdata, ydata, sigma, read, time_unit)
-    check_values(data, ydata, check_finite, nan_policy)
+    data = observe(
+        as_fitted, xdata, ydata, sigma, read, time_unit, is_ready_made=bool(request.model)
+    )
+    check_values(data, ydata, check_finite, given["nan_policy"])
     bounded = bool(data.parameters.map.where(lambda one: one.bounded))
-    if method == "lm" and bounded:
+    if method == "lm" and bounded and not request.names:
         raise ValueError("method is 'lm', which takes no bounds; expected 'trf', 'dogbox' or None")
     options = _suited(options, data, shares=shared is not None)
     result, data = _borne_out(data, options, given)
@@ -160,28 +174,32 @@ def _borne_out(
 ) -> tuple[CurveFit, Observations]:
     """Fit by an earlier trace, a new one, or the function itself: the first that gives its SSE."""
     if plan := recalled_plan(data, options, given):
-        result = _fit(plan, options)
+        result, plan, of_search = _fit(plan, options, given)
         if not disproved(result, plan.family, data.batch, options, plan.starts).any():
-            return result, data
-    plan = plan_fit(data, options, given)
-    result = _fit(plan, options)
+            return result._with(of_search), data
+    result, plan, of_search = _fit(plan_fit(data, options, given), options, given)
     family, data, starts, by_stand_ins = plan
 
     def untraced() -> tuple[Functions, Starts]:
         other = untraced_plan(plan, options, given)
-        return other.family, other.starts
+        return other.family, dataclasses.replace(other.starts, params=starts.params)
 
     if by_stand_ins:
         result = cast("CurveFit", confirmed(result, family, data.batch, options, starts, untraced))
     elif not isinstance(given["f"].function, types.FunctionType):
         data.leave_real_numbers(result.popt)
-    return result, data
+    return result._with(of_search), data
 
 
-def _fit(plan: Plan, options: Options) -> CurveFit:
+def _fit(plan: Plan, options: Options, given: Mapping[str, Any]) -> tuple[CurveFit, Plan, Fields]:
+    """Also return the plan with any starts that were found, and what their search has to say."""
     family = plan.family
+    of_search = {}
+    if lowest := find_starts(plan, options, given):
+        plan = plan._replace(starts=lowest.starts)
+        of_search = lowest.fields(plan.data.batch.shape)
     result = fit_family(family, plan.data.batch, family.suited(options), plan.starts, warn=False)
-    return cast("CurveFit", result)
+    return cast("CurveFit", result), plan, of_search
 
 
 def _suited(options: Options, data: Observations, *, shares: bool) -> Options:

@@ -40,7 +40,7 @@ def recalled_plan(data: Observations, options: Options, given: Mapping[str, Any]
     key = recent.key_of(data, options, given)
     if key is None or (family := recent.recall(key, data, given["f"])) is None:
         return None
-    starts = _boxed(data.parameters.starts, family.parameters)
+    starts = boxed(data.parameters.starts, family.parameters)
     return Plan(family=family, data=data, starts=starts, by_stand_ins=True)
 
 
@@ -78,16 +78,19 @@ def _plan(
     adapted: Adapted[Function], data: Observations, options: Options, given: Mapping[str, Any]
 ) -> Plan:
     groups = group_codes(data.batch.grouped(options.groups), data.batch.shape)
-    parameters = dataclasses.replace(data.parameters.map, eliminates=adapted.model is not None)
+    is_traced = adapted.model is not None
+    parameters = dataclasses.replace(
+        data.parameters.map, eliminates=is_traced and bool(given["eliminate"])
+    )
     if parameters.eliminates or groups is not None:
         linearity = _linearity(adapted, data)
         if groups is not None and given["shared"] is None:
-            parameters = roles.sharing_the_nonlinear(parameters, linearity)
+            parameters = roles.sharing_the_nonlinear(parameters, linearity, is_traced=is_traced)
         parameters = roles.with_linear(parameters, linearity)
     starts = data.parameters.starts
     if groups is not None:
         starts = roles.group_starts(data.parameters, parameters, groups)
-    starts = _boxed(starts, parameters)
+    starts = boxed(starts, parameters)
     # A member that is fitted by itself has no need of points for the shared parameters.
     min_dof = -int(starts.shared.sum()) if isinstance(starts, MemberStarts) else 0
 
@@ -109,11 +112,12 @@ def _plan(
         terms=data.terms,
         parameters=parameters,
         ties=data.parameters.ties,
+        derivation=data.parameters.derivation,
     )
     return Plan(family=family, data=data, starts=starts, by_stand_ins=adapted.by_stand_ins)
 
 
-def _boxed(starts: Starts, parameters: ParameterMap) -> Starts:
+def boxed(starts: Starts, parameters: ParameterMap) -> Starts:
     """Pass on the bounds of the parameters that are eliminated."""
     places = list(parameters.eliminated)
     if not any(parameters.parameters[j].bounded for j in places):
@@ -203,6 +207,8 @@ def _curve(
         leading=data.reading.leading,
         names=parameters.names,
     )
+    derivation = data.parameters.derivation
+    model = data.parameters.model
     return FunctionCurve(
         time_unit=data.batch.time_unit,
         terms=function,
@@ -216,4 +222,7 @@ def _curve(
         counts=counts,
         tied=parameters.where(lambda one: one.tied),
         shared=parameters.where(lambda one: one.shared),
+        derived=derivation.names if derivation else (),
+        recipe=model._recipe if model else (),
+        image=data.image,
     )

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxfit.api.images import Mesh
 from jaxfit.api.parameters import Arguments
 from jaxfit.inputs.arrays import Ragged, Rectangular, Rows, as_floats, as_rows, is_list_of_series
 from jaxfit.inputs.batch import Batch, by_rows
@@ -31,6 +32,8 @@ class Observations(NamedTuple):
     covariance: Float[np.ndarray, "n n"] | None = None
     xdata: Data = None
     """As SciPy would pass it."""
+    image: tuple[int, ...] = ()
+    """The shape that each series had, if it was an image."""
 
     def as_f_is_called(self, function: Callable) -> Callable:
         """Make a function of `xdata` and the parameters into one that `terms` can call."""
@@ -59,8 +62,36 @@ def observe(
     sigma: Data,
     read: Callable[[Batch], Arguments],
     time_unit: str,
+    *,
+    is_ready_made: bool,
 ) -> Observations:
     """Check the data. `read` gives the parameters of a batch."""
+    mesh = Mesh.of(xdata, ydata, may_be_single=is_ready_made)
+    if mesh is None:
+        return _as_series(f, xdata, ydata, sigma, read, time_unit)
+    pixels = mesh.flat("ydata", ydata)
+    try:
+        batch = Batch.of(mesh.predictors[0], np.real(pixels), None)
+        start = Probe.at_start(batch, read(batch).starts).params[0]
+    except (TypeError, ValueError) as error:
+        with contextlib.suppress(TypeError, ValueError):
+            return _as_series(f, xdata, ydata, sigma, read, time_unit)
+        raise error
+    if not mesh.suits(read(batch).holding(f), start):
+        return _as_series(f, xdata, ydata, sigma, read, time_unit)
+    sigma = mesh.flat("sigma", sigma)
+    data = _as_series(mesh.calling(f), mesh.predictors, pixels, sigma, read, time_unit)
+    return data._replace(image=mesh.image)
+
+
+def _as_series(
+    f: Callable,
+    xdata: Data,
+    ydata: Data,
+    sigma: Data,
+    read: Callable[[Batch], Arguments],
+    time_unit: str,
+) -> Observations:
     imaginary = None
     ydata = points_last(xdata, ydata)
     if _is_complex(ydata):

@@ -5,13 +5,15 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxfit.api.arguments import bounded_starts, read_bounds
+from jaxfit.api.arguments import bounded_starts, feasible, read_bounds
 from jaxfit.engine.starts import Starts
 from jaxfit.inputs.batch import Batch
 from jaxfit.inputs.containers import Data
+from jaxfit.model.derivation import Derivation
 from jaxfit.model.parameters import ParameterMap, Places
+from jaxfit.model.ready import Model
 from jaxfit.model.ties import Ties
 
 
@@ -27,6 +29,23 @@ class Request(NamedTuple):
     fixed: Mapping[str, Data] | None
     tied: Mapping[str, Callable] | None
     shared: Iterable[str] | None
+    names: tuple[str, ...] = ()
+    """This and the rest come from a model that knows its parameters, and finds its own starts."""
+    limits: Mapping[str, tuple[Data, Data]] | None = None
+    presets: Mapping[str, Data] | None = None
+    """The starts of some that `p0` leaves out."""
+    derivation: Derivation | None = None
+    model: Model | None = None
+
+    def for_model(self, model: Model) -> "Request":
+        """Add what a ready-made model says of itself."""
+        return self._replace(
+            names=model.names,
+            limits=model._limits,
+            presets=model._presets,
+            derivation=model._derivation,
+            model=model,
+        )
 
 
 class Arguments(NamedTuple):
@@ -40,19 +59,37 @@ class Arguments(NamedTuple):
     """Those that are fixed at one integer, by place."""
     limits: tuple[Float[np.ndarray, "series p"], Float[np.ndarray, "series p"]]
     """The bounds as they were given. Those of the `starts` leave out what is not free."""
+    started: Bool[np.ndarray, "p"]
+    """Those whose starts the caller has given."""
+    lacking: Bool[np.ndarray, "p"]
+    """Those whose starts the model is to find."""
+    derivation: Derivation | None
+    model: Model | None
 
     @classmethod
     def of(cls, f: Callable, request: Request, batch: Batch) -> "Arguments":
         """Read the arguments, which may go by position or by name."""
         p0 = request.p0
-        if hasattr(p0, "iloc") and set(p0.keys()) & set(_own_names(f)):  # Labelled by parameter.
+        if hasattr(p0, "iloc") and set(p0.keys()) & set(
+            request.names or own_names(f)
+        ):  # Labelled by parameter.
             p0 = dict(p0.items())
         by_name = p0 is None or isinstance(p0, Mapping)
         listed = None if by_name else batch.per_series("p0", p0)
-        parameters = ParameterMap.of(_names(f, None if listed is None else listed.shape[1]))
+        count = None if listed is None else listed.shape[1]
+        parameters = ParameterMap.of(request.names or _names(f, count))
         p = len(parameters.names)
-        lower, upper = limits = read_bounds(_sides(request.bounds, parameters, batch), batch, p)
-        start = _feasible(lower, upper) if listed is None else listed
+        if count not in (None, p):
+            raise CountError(f"p0 has {count} entries; expected one for each of {parameters.names}")
+        limits = read_bounds(_sides(request.bounds, parameters, batch), batch, p)
+        if request.limits:
+            limits = _narrowed(
+                limits, read_bounds(_sides(request.limits, parameters, batch), batch, p)
+            )
+        lower, upper = limits
+        start = feasible(lower, upper) if listed is None else listed
+        if by_name and request.presets:
+            start = _filled(start, "p0", request.presets, parameters, batch).clip(lower, upper)
         if by_name and p0:
             start = _filled(start, "p0", p0, parameters, batch)
         if request.fixed is not None:
@@ -79,7 +116,19 @@ class Arguments(NamedTuple):
         except ValueError as error:
             raise ValueError(f"Initial guess is outside of provided bounds: {error}") from None
         whole = {place: value for place, value in fixed.items() if isinstance(value, int)}
-        return cls(map=parameters, starts=starts, ties=ties, whole=whole, limits=limits)
+        started = np.array([not by_name or name in (p0 or ()) for name in parameters.names])
+        is_preset = np.array([name in (request.presets or ()) for name in parameters.names])
+        return cls(
+            map=parameters,
+            starts=starts,
+            ties=ties,
+            whole=whole,
+            limits=limits,
+            started=started,
+            lacking=~(started | is_preset) & bool(request.names),
+            derivation=request.derivation,
+            model=request.model,
+        )
 
     def with_integers(self, f: Callable) -> Callable:
         """Pass the parameters that are fixed at an integer as just that, as for `range(n)`."""
@@ -134,7 +183,8 @@ def _names(function: Callable, count: int | None) -> tuple[str, ...]:
     return (*names, *(f"{rest}_{j}" for j in range(count - len(names))))[:count]
 
 
-def _own_names(function: Callable) -> tuple[str, ...]:
+def own_names(function: Callable) -> tuple[str, ...]:
+    """Return the names of a function's parameters, if its signature has them."""
     try:
         return _names(function, None)
     except ValueError:
@@ -178,11 +228,10 @@ def _filled(
     return table
 
 
-def _feasible(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Return SciPy's default start: 1, moved inside the bounds."""
-    below = np.isfinite(lower)
-    above = np.isfinite(upper)
-    with np.errstate(invalid="ignore"):
-        return np.select(
-            [below & above, below, above], [(lower + upper) / 2, lower + 1, upper - 1], 1.0
-        )
+def _narrowed(
+    given: tuple[np.ndarray, np.ndarray], natural: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Keep to both, unless the caller's bounds lie wholly outside the model's own."""
+    lower = np.maximum(given[0], natural[0])
+    upper = np.minimum(given[1], natural[1])
+    return np.where(lower < upper, lower, given[0]), np.where(lower < upper, upper, given[1])

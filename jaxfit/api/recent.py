@@ -41,12 +41,14 @@ def key_of(data: Observations, options: Options, given: Mapping[str, Any]) -> tu
     if data.reading.form == "given" or any(x is not None for x in special):
         return None
     terms = data.terms
+    derivation = data.parameters.derivation
     return (
         getattr(given["f"], "__code__", type(given["f"].function)),
         data.parameters.map,
         data.batch.predictor_names,
         int(data.batch.y.lengths.max()),
-        (terms.form, terms.leading, terms.complex),
+        (terms.form, terms.leading, terms.complex, data.image, bool(given["eliminate"])),
+        (data.parameters.model, derivation and derivation.names),
         (data.batch.time_unit, options.loss, bool(given["maxfev"] or given["max_nfev"])),
     )
 
@@ -81,4 +83,5 @@ def recall(key: Hashable, data: Observations, f: Any) -> Functions | None:
         guide=renewed(family.guide),
         curve=dataclasses.replace(family.curve, terms=terms),
         terms=data.terms,
+        derivation=data.parameters.derivation,
     )

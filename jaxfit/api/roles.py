@@ -10,14 +10,16 @@ from jaxfit.model.linear_sets import Linearity
 from jaxfit.model.parameters import ParameterMap
 
 
-def sharing_the_nonlinear(parameters: ParameterMap, linearity: Linearity) -> ParameterMap:
+def sharing_the_nonlinear(
+    parameters: ParameterMap, linearity: Linearity, *, is_traced: bool
+) -> ParameterMap:
     """Share the parameters that the model is not linear in, and say so if that was a choice."""
     free = parameters.where(lambda one: one.free)
     linear = linearity.largest(free)
     shared = [place for place in free if place not in linear]
     names = list(parameters.named(shared))
     reason = ""
-    if not parameters.eliminates:
+    if not is_traced:
         reason = "f cannot be traced, so its linear parameters were judged from a few of its values"
     elif linearity.is_ambiguous(free):
         reason = "f is linear in more than one set of parameters, and the first was taken"

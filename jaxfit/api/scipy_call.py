@@ -13,6 +13,7 @@ from jaxfit.core.loss import POISSON
 from jaxfit.core.status import Status
 from jaxfit.engine.options import MOST, Options, check_count, check_number
 from jaxfit.fitting.checking import Observed
+from jaxfit.fitting.lowest import read_count
 from jaxfit.inference.function import CurveFit
 from jaxfit.inference.warning import failures, warn
 from jaxfit.inputs.batch import HostPredictors
@@ -53,6 +54,7 @@ def read_options(given: Mapping[str, Any]) -> Options:
         )
     if given["full_output"] and given["return_fit"]:
         raise ValueError("full_output and return_fit are both set; expected at most one")
+    read_count(given["search"])
     changes: dict[str, Any] = {
         "counts": True,
         "max_steps": min(int(given["maxfev"] or 0), MOST) or given["max_steps"],

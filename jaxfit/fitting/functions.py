@@ -20,10 +20,11 @@ from jaxfit.inference.basis import BasisCurve
 from jaxfit.inference.curve import Curve
 from jaxfit.inference.fields import Fields, Measured, NoiseKind, fields_of, measured
 from jaxfit.inference.fit import Fit
-from jaxfit.inference.function import CurveFit, FunctionCurve
+from jaxfit.inference.function import CurveFit, FunctionCurve, derived_fields
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.model import arranging, untraced
 from jaxfit.model.arranging import spread_about_mean
+from jaxfit.model.derivation import Derivation
 from jaxfit.model.function import Function
 from jaxfit.model.parameters import ParameterMap
 from jaxfit.model.ties import Ties
@@ -83,6 +84,7 @@ class Functions(Bases):
     """The function as it takes the batch's own predictors."""
     parameters: ParameterMap
     ties: Ties
+    derivation: Derivation | None
 
     def claim(self, fields: Fields, precision: str) -> Claim:
         return Claim.of(
@@ -153,7 +155,10 @@ class Functions(Bases):
             fields["r_squared"] = 1 - estimates.sse / spread_about_mean(chunk, covariance)
         if covariance is not None or self.curve.form == "given":
             fields["noise"] = np.full((1, 1), NoiseKind.STATED, np.int8)
-        return fields | {"pcov": fields["covariance"][..., order[:, None], order]}
+        fields["pcov"] = fields["covariance"][..., order[:, None], order]
+        if self.derivation and self.derivation.names:
+            fields |= derived_fields(self.derivation, fields["popt"], fields["pcov"])
+        return fields
 
     def _with_ties(self, estimates: Estimates) -> Estimates:
         """Fill in the places that the solver has only kept for the tied parameters."""

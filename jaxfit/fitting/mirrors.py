@@ -17,8 +17,8 @@ from jaxfit.engine.contract import Estimates
 from jaxfit.engine.starts import of_group
 from jaxfit.fitting.attempt import Attempt
 
-# An image is taken for an exact one if its objective is no higher by more than this share.
-_EQUAL = 1e-6
+EQUAL = 1e-6
+"""An image is taken for an exact one if its objective is no higher by more than this share."""
 # A coefficient has the other sign than its start if it is this many standard errors from zero.
 _CLEAR = 3
 
@@ -103,22 +103,22 @@ def _try(
     at_images = starts.pick(rows).moved_to(images[rows, None])
     looking = attempt.driver.on_the_side(max_steps=0, tol=None)
     seen = attempt.fit(rows, at_images, driver=looking, worth_rescue=False)
-    wanted = attempt.is_no_higher(rows, seen, _EQUAL)
+    wanted = attempt.is_no_higher(rows, seen, EQUAL)
     if must_be_nearer:
-        after = _distance(of_group(seen.params), starts.params[rows])
-        before = _distance(of_group(estimates.params[rows]), starts.params[rows])
+        after = distance(of_group(seen.params), starts.params[rows])
+        before = distance(of_group(estimates.params[rows]), starts.params[rows])
         if linear_starts is not None:
-            after += _distance(seen.coefficients[:, 0], linear_starts[rows])
-            before += _distance(estimates.coefficients[rows, 0], linear_starts[rows])
+            after += distance(seen.coefficients[:, 0], linear_starts[rows])
+            before += distance(estimates.coefficients[rows, 0], linear_starts[rows])
         wanted &= after < before
     if len(rows := rows[wanted]):
         mirrored = attempt.fit(rows, at_images.pick(np.flatnonzero(wanted)))
         as_sound = (mirrored.status == estimates.status[rows]).all(axis=1) | ~mirrored.status.any(
             axis=1
         )
-        attempt.adopt(rows, mirrored, as_sound & attempt.is_no_higher(rows, mirrored, _EQUAL))
+        attempt.adopt(rows, mirrored, as_sound & attempt.is_no_higher(rows, mirrored, EQUAL))
 
 
-def _distance(values: np.ndarray, starts: np.ndarray) -> Float[np.ndarray, "rows"]:
+def distance(values: np.ndarray, starts: np.ndarray) -> Float[np.ndarray, "*rows"]:
     """Return the Canberra distance, which has no units and counts 1 for each sign that differs."""
-    return np.nansum(np.abs(values - starts) / (np.abs(values) + np.abs(starts)), axis=1)
+    return np.nansum(np.abs(values - starts) / (np.abs(values) + np.abs(starts)), axis=-1)

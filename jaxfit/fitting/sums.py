@@ -7,13 +7,11 @@ import numpy as np
 
 from jaxfit.engine.contract import Estimates
 from jaxfit.engine.driver import Driver
-from jaxfit.engine.options import Options
 from jaxfit.engine.starts import Starts
 from jaxfit.fitting.family import Family
-from jaxfit.fitting.path import fit_family
 from jaxfit.inference.fields import Fields, fields_of
-from jaxfit.inference.fit import Fit, Result
-from jaxfit.inference.sums import ComponentCurve, SumCurve, component_fields
+from jaxfit.inference.fit import Result
+from jaxfit.inference.sums import SumCurve, component_fields
 from jaxfit.inputs.batch import Batch, Chunk
 from jaxfit.inputs.times import after_origin
 from jaxfit.model.sum import Sum
@@ -22,14 +20,6 @@ from jaxfit.starts.periods.sampling import Limits
 
 GUESSING_EFFORT = 16
 """The work of finding one component's starts, counted in plain fits."""
-
-
-def fit_sum(model: Sum, batch: Batch, options: Options) -> Fit:
-    """Fit each component once, from its own guesses."""
-    p = sum(len(component.nonlinear_names) for component in model.components)
-    curve = ComponentCurve(time_unit=batch.time_unit, powers=model.powers, parts=model.components)
-    family = Sums(model=model, p=p, limits=Limits(), kind=Fit, curve=curve)
-    return fit_family(family, batch, options, effort=GUESSING_EFFORT * len(model.components))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

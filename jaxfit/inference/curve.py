@@ -99,6 +99,10 @@ class Curve(abc.ABC):
         """Whether each point's variance is its expected value."""
         return False
 
+    def shaped(self, values: Data) -> Data:
+        """Return a value for each point in the shape that the data had."""
+        return values
+
     def predictors(self, t: Data) -> Data:
         """Return the argument of `predict` as an array or a dict of arrays."""
         return t

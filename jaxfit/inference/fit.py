@@ -120,6 +120,8 @@ class Fit(Drawable):
     steps = Field("The number of steps taken.")
     evaluations = Field("Evaluations of the SSE, with rejected trials and line searches.")
     active_bounds = Field("For each of `params`: -1 on its lower bound, 1 on its upper, else 0.")
+    ambiguous = Field("After a search: whether a different minimum fits about as well.")
+    alternative = Field("After a search: the `popt` or `params` at that minimum, or else NaN.")
 
     @Derived
     def residual_correlation(self) -> np.ndarray:
@@ -138,6 +140,13 @@ class Fit(Drawable):
         vars(self).update(_labels=labels, _source=source)
         for values in labels.values():
             values.setflags(write=False)
+
+    def _with(self, fields: Fields) -> Self:
+        """Add fields to a result that was made just now."""
+        self._table.update(fields)
+        for values in fields.values():
+            values.setflags(write=False)
+        return self
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -211,7 +220,8 @@ class Fit(Drawable):
     @property
     def residuals(self) -> Data:
         """Data less model, shaped like `y`, with NaN where a point is missing."""
-        return residuals.residuals(self._require_source("residuals"), self._table)
+        left = residuals.residuals(self._require_source("residuals"), self._table)
+        return self._curve.shaped(left)
 
     def predict(self, t: Data) -> Data:
         """Return the model at times that are shared, `(..., N)`, or a list with one for each."""
@@ -327,7 +337,9 @@ class Fit(Drawable):
 
     def __repr__(self) -> str:
         text = summary.describe(type(self).__name__, self._table, self._curve)
-        return "\n".join(filter(None, [text, self._note('noise="coloured"')]))
+        return "\n".join(
+            filter(None, [text, summary.ambiguity(self._table), self._note('noise="coloured"')])
+        )
 
     def _note(self, option: str) -> str:
         """Say if the residuals are correlated. Of a large batch, a sample shows it."""

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfit.core.types import Predictors
+from jaxfit.inference import propagation
 from jaxfit.inference.basis import BasisCurve, over_rows
 from jaxfit.inference.curve import Place, numbered
 from jaxfit.inference.fields import Fields
@@ -20,6 +21,7 @@ from jaxfit.inference.summary import TRAILING
 from jaxfit.inputs.arrays import Table
 from jaxfit.inputs.containers import Data
 from jaxfit.inputs.xdata import as_scipy_passes, split_predictors
+from jaxfit.model.derivation import Derivation
 from jaxfit.model.function import Function
 from jaxfit.model.parameters import ParameterMap
 
@@ -40,6 +42,12 @@ class FunctionCurve(BasisCurve):
     shared: tuple[int, ...] = ()
     eliminated: tuple[int, ...] = ()
     """Before format 3, these were only the `linear`."""
+    derived: tuple[str, ...] = ()
+    """The names of the entries of the field `derived`."""
+    recipe: tuple = ()
+    """How to make the model, if it is a ready-made one."""
+    image: tuple[int, ...] = ()
+    """The shape of each series, if they are images."""
 
     @property
     def is_of_counts(self) -> bool:
@@ -51,13 +59,24 @@ class FunctionCurve(BasisCurve):
         return _parameters(self.names, self.linear, self.fixed, self.tied, self.shared)
 
     def places(self, table: Fields) -> dict[str, Place]:
-        return {name: Place(field="popt", index=j) for j, name in enumerate(self.names)}
+        return {
+            name: Place(field=field, index=j)
+            for field, names in (("popt", self.names), ("derived", self.derived))
+            for j, name in enumerate(names)
+        }
 
     def as_starts(self, table: Fields) -> Float[np.ndarray, "*batch p"]:
         return table["popt"]
 
     def moved(self, table: Fields, change: np.ndarray) -> Fields:
-        return table | {"popt": table["popt"] + change[..., self.parameters.order]}
+        change = change[..., self.parameters.order]
+        moved = table | {"popt": table["popt"] + change}
+        if self.derived:
+            moved["derived"] = table["derived"] + np.vecdot(table["slopes"], change[..., None, :])
+        return moved
+
+    def shaped(self, values: Data) -> Data:
+        return values.reshape(*values.shape[:-1], *self.image) if self.image else values
 
     def estimates(self, table: Fields) -> Table:
         columns: Table = {}
@@ -66,17 +85,18 @@ class FunctionCurve(BasisCurve):
             "sse",
             "residual_correlation",
             "coloured",
+            "ambiguous",
             *TRAILING,
             *(f"{name}_stderr" for name in self.names),
         }
-        for j, name in enumerate(self.names):
+        for name, place in self.places(table).items():
             while name in taken or name in columns:
                 name += "_param"
-            columns |= numbered(table, Place(field="popt", index=j), name)
+            columns |= numbered(table, place, name)
         return columns
 
     def predict(self, table: Fields, t: Data) -> Data:
-        if self.form != "given":
+        if self.form != "given" and not self.image:
             return super().predict(table, t)
         popt = table["popt"]
         x = as_scipy_passes(t)
@@ -89,6 +109,8 @@ class FunctionCurve(BasisCurve):
             }
         blank = np.nan * next(iter(by_row.values()), np.zeros(()))
         each = [by_row.get(i, blank) for i in range(len(rows))]
+        if self.image:  # The function may give its image flat.
+            each = [np.resize(one, np.shape(x)[1:]) for one in each]
         return np.reshape(each, popt.shape[:-1] + each[0].shape)
 
     def predictors(self, t: Data) -> Data:
@@ -107,6 +129,27 @@ class FunctionCurve(BasisCurve):
 
         traced = functools.partial(value, jnp) if self.derivatives == "autodiff" else None
         return over_rows(traced, functools.partial(value, np), t, table["popt"])
+
+
+def derived_fields(
+    derivation: Derivation, popt: Float[np.ndarray, "*batch p"], pcov: np.ndarray
+) -> Fields:
+    """Return the derived quantities, with their errors and their slopes by the parameters."""
+    errors = np.sqrt(pcov.diagonal(0, -2, -1))
+    sizes = np.where(np.abs(popt) > 0, np.abs(popt), 1)
+    steps = np.where(errors > 0, np.minimum(errors, sizes), sizes)
+    along_each = steps[..., None] * np.eye(popt.shape[-1])
+    effects = propagation.effects(lambda x: derivation.at(popt + x), along_each, popt)
+    slopes = np.stack(list(effects), axis=-1) / steps[..., None, :]
+    covariance = propagation.covariance(slopes, np.where(np.isinf(pcov), 0, pcov))
+    is_open = np.any((slopes != 0) & np.isinf(errors)[..., None, :], axis=-1)
+    return {
+        "derived": derivation.at(popt),
+        "stderr_derived": np.where(
+            is_open, np.inf, np.sqrt(np.abs(covariance.diagonal(0, -2, -1)))
+        ),
+        "slopes": slopes,
+    }
 
 
 @functools.lru_cache(maxsize=256)

@@ -31,6 +31,8 @@ def columns(table: Fields, curve: Curve, labels: Table) -> Table:
     of_fit |= {"residual_correlation": table["residual_correlation"]} | curve.remarks(table)
     if "noise" in table and not np.all(table["noise"] == NoiseKind.STATED):
         of_fit["coloured"] = table["noise"] == NoiseKind.COLOURED
+    if "ambiguous" in table:
+        of_fit["ambiguous"] = table["ambiguous"]
     if not labels and len(shape) > 1:
         labels = {f"index_{axis}": np.indices(shape)[axis] for axis in range(len(shape))}
     named = {}
@@ -58,6 +60,13 @@ def advice(status: Status, table: Fields, curve: Curve) -> str:
     names = [name for name, count in counts.items() if count]
     each = [f"{name} ({counts[name]:,} series)" if ran.ndim else name for name in names]
     return f"{status.message} Those that ran: {', '.join(each)}."
+
+
+def ambiguity(table: Fields) -> str:
+    """Say in a line if a search has found another minimum that is about as low."""
+    count = np.count_nonzero(table.get("ambiguous", False))
+    which = f" in {count:,} series" if table["status"].ndim else ""
+    return f"A different minimum fits about as well{which}; see `ambiguous`." if count else ""
 
 
 def describe(kind: str, table: Fields, curve: Curve) -> str:

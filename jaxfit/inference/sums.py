@@ -109,17 +109,6 @@ class SumCurve(Curve):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ComponentCurve(SumCurve):
-    """Any components. Being code, they are pickled but never saved."""
-
-    parts: tuple[Component, ...] = dataclasses.field(compare=False)
-
-    @property
-    def components(self) -> tuple[Component, ...]:
-        return self.parts
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
 class DecayCurve(SumCurve):
     """Exponentials or damped sinusoids, as files name them."""
 

@@ -142,6 +142,16 @@ def distinct_rows(rows: np.ndarray) -> np.ndarray:
     return rows[:1] if is_repeated(rows) else rows
 
 
+def one_if_alike(rows: np.ndarray) -> np.ndarray:
+    """Return just the first row if all are equal."""
+    if len(rows) < 2 or is_repeated(rows):
+        return rows[:1]
+    same = np.array_equal(rows[0], rows[-1], equal_nan=True)
+    if same and np.all((rows == rows[0]) | (np.isnan(rows) & np.isnan(rows[0]))):
+        return rows[:1]
+    return rows
+
+
 def as_slice(rows: Indices) -> slice | Indices:
     """Return a slice if the rows are consecutive, so that indexing by them copies nothing."""
     if len(rows) == 1 or (len(rows) and (rows[1:] - rows[:-1] == 1).all()):

@@ -346,12 +346,7 @@ def _name(given: Data, default: str) -> str:
 
 def _noticing_repeats(rows: np.ndarray) -> np.ndarray:
     """Share one row if all are equal, as the series of a long table often are."""
-    if len(rows) < 2 or arrays.is_repeated(rows):
-        return rows
-    same = np.array_equal(rows[0], rows[-1], equal_nan=True)
-    if same and np.all((rows == rows[0]) | (np.isnan(rows) & np.isnan(rows[0]))):
-        return np.broadcast_to(rows[0], rows.shape)
-    return rows
+    return arrays.spread(arrays.one_if_alike(rows), rows.shape)
 
 
 def _numeric(name: str, rows: Rows) -> Rows:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from jaxfit.components.ready import from_recipe
 from jaxfit.core.types import Basis, Offset
 from jaxfit.inference import storage
 from jaxfit.inference.basis import BasisCurve
@@ -35,7 +36,7 @@ def load(
     """Open a file that `Fit.save` wrote. No code is run, and none is stored.
 
     To `predict` from a model of your own, pass it again: `basis` and `offset` for a result of
-    `fit`, or `f` for one of `curve_fit`.
+    `fit`, or `f` for one of `curve_fit`. A ready-made model is made again from the file.
     """
     kind, settings, table, labels = storage.read(path)
     if kind not in _KINDS:
@@ -44,6 +45,8 @@ def load(
         if kind != "BasisCurve":
             raise ValueError(f"basis or offset is given, but {path} is not a result of fit")
         settings["terms"] = BasisTerms(basis, offset)
+    if f is None and settings.get("recipe"):
+        f = from_recipe(settings["recipe"])
     if f is not None:
         if kind != "FunctionCurve":
             raise ValueError(f"f is given, but {path} is not a result of curve_fit")

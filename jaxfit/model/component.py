@@ -2,15 +2,12 @@
 
 import abc
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxfit.model.parameters import Parameter
-
-if TYPE_CHECKING:
-    from jaxfit.model.sum import Sum
 
 Numbers: TypeAlias = Any
 """A NumPy or JAX array. Times and parameters broadcast against one another."""
@@ -90,8 +87,3 @@ class Component(abc.ABC):
     def nonlinear_names(self) -> tuple[str, ...]:
         """In the order in which `columns` takes them."""
         return tuple(one.name for one in self.parameters if not one.linear)
-
-    def __add__(self, other: "Component") -> "Sum":
-        from jaxfit.model.sum import Sum  # A sum is made of components.
-
-        return Sum(components=(self,)) + other

@@ -28,6 +28,8 @@ class Formula:
     @classmethod
     def of(cls, function: Callable[..., Any], names: Collection[str], argument: str) -> "Formula":
         """Read the signature. An argument that has a default need not name a parameter."""
+        if isinstance(function, Formula):
+            return function
         try:
             signature = inspect.signature(function).parameters.values()
         except (TypeError, ValueError):

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,11 +47,6 @@ class Sum(BatchModel):
     """The nonlinear parameters of further copies of the last component, which are not fitted."""
     used: Bool[np.ndarray, "p"] | None = None
     """If given, the copies of the other parameters are only padding. See `BatchModel.padded`."""
-
-    def __add__(self, other: Component) -> Self:
-        if not isinstance(other, Component):
-            return NotImplemented
-        return dataclasses.replace(self, components=(*self.components, other))
 
     @functools.cached_property
     def traits(self) -> Traits:

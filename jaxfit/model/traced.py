@@ -11,27 +11,32 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxfit.core.columns import as_matrix
 from jaxfit.core.model import Model, Traits
 from jaxfit.core.terms import Terms
 from jaxfit.core.types import STATIC, LooseParams, Predictors, Scalar
+from jaxfit.engine.cache import programs
 from jaxfit.engine.cache.staging import Staged, stage
-from jaxfit.engine.contract import BatchModel
+from jaxfit.engine.plan import bucket
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.batch import Chunk, HostPredictors
 from jaxfit.model import arranging
 from jaxfit.model.tracing import derivatives
 from jaxfit.model.tracing.linearity import dependence
 from jaxfit.model.tracing.pointwise import is_pointwise, literals
 from jaxfit.model.tracing.quicker import quickened
+from jaxfit.model.user import SampledModel
 
 # Lengths that no other axis of a model is likely to have.
 _PROBE_LENGTHS = (1009, 1013)
+# One call of `terms_at`'s program takes this many points.
+_SAMPLED_POINTS = 2**14
 # A user's code may keep state, so no two threads are in it at once.
 _tracing = threading.RLock()
 
 
 @dataclasses.dataclass(frozen=True)
-class TracedModel(BatchModel):
+class TracedModel(SampledModel):
     """A user's terms, which are traced for whichever lengths they turn out to be needed at."""
 
     function: Callable[[Predictors, list[Scalar]], Terms]
@@ -131,7 +136,27 @@ class TracedModel(BatchModel):
     def terms(self, t: Predictors, params: LooseParams) -> Terms:
         return self.function(t, list(params))
 
-    def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, BatchModel, Chunk]]:
+    def terms_at(
+        self, t: HostPredictors, params: Float[np.ndarray, "#rows count p"]
+    ) -> Float[np.ndarray, "m+1 #rows count n"]:
+        rows = max(len(x) for x in jax.tree.leaves((t, params)))
+        count = params.shape[1]
+        n = jax.tree.leaves(t)[0].shape[1]
+        length = int(bucket(max(n, 8), 2)) if self.pointwise else n
+        t = jax.tree.map(
+            lambda x: np.pad(x.astype(self.dtype), ((0, 0), (0, length - n)), "edge"), t
+        )
+        each = np.broadcast_to(params, (rows, count, self.p)).reshape(-1, self.p).astype(self.dtype)
+        size = max(_SAMPLED_POINTS // length, 1)
+        terms = np.empty((self.width(self.p) + 1, len(each), n))
+        for first in range(0, len(each), size):
+            some = np.minimum(np.arange(first, first + size), len(each) - 1)
+            times = jax.tree.map(lambda x, some=some: x[some // count % len(x)], t)
+            (values,) = programs.call(_terms_of_each, self.sized(length), times, each[some])
+            terms[:, first : first + size] = values[:, : len(each) - first, :n]
+        return terms.reshape(-1, rows, count, n)
+
+    def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, SampledModel, Chunk]]:
         if self.pointwise:
             yield np.arange(len(chunk.y)), self, chunk
             return
@@ -194,6 +219,20 @@ class _StagedModel(Model):
         return self.staged(
             t, each, rewrite=lambda jaxpr: quickened(derivatives.guarded(jaxpr), varying)
         )
+
+
+def stacked(terms: Terms, t: Predictors) -> Float[jax.Array, "m+1 n"]:
+    """Return the columns, and then the offset."""
+    like = jax.tree.leaves(t)[0]
+    last = jax.numpy.zeros_like(like) if terms.offset is None else terms.offset
+    return jax.numpy.concatenate([as_matrix(terms.columns, like), last[None]])
+
+
+def _terms_of_each(model: Model, t: Predictors, params: jax.Array) -> jax.Array:
+    def of_one(t: Predictors, params: jax.Array) -> jax.Array:
+        return stacked(model.terms(t, list(params)), t)
+
+    return jax.vmap(of_one, out_axes=1)(t, params)
 
 
 def _dependence(staged: Staged, p: int, held: tuple[int, ...]) -> np.ndarray:

@@ -14,13 +14,12 @@ from jaxtyping import Float
 from jaxfit.core.model import Model, Traits
 from jaxfit.core.terms import Terms, as_terms
 from jaxfit.core.types import LooseParams, Predictors
-from jaxfit.engine.contract import BatchModel
 from jaxfit.engine.starts import Starts
 from jaxfit.inputs.arrays import Indices
 from jaxfit.inputs.batch import Chunk, HostPredictors
 from jaxfit.model import arranging
 from jaxfit.model.differences import Differences, largest
-from jaxfit.model.user import UserTerms
+from jaxfit.model.user import OnHost, SampledModel
 
 TOL = 1e-6
 """Differences leave errors of about 1e-8 in the slopes, which the usual test would wait on."""
@@ -39,10 +38,10 @@ class Slopes:
 
 
 @dataclasses.dataclass(frozen=True)
-class UntracedModel(BatchModel):
+class UntracedModel(SampledModel):
     """The fields are those of a `TracedModel`, with `m` columns."""
 
-    function: UserTerms
+    function: OnHost
     m: int
     min_dof: int
     slopes: Slopes = dataclasses.field(default_factory=Slopes)
@@ -74,7 +73,23 @@ class UntracedModel(BatchModel):
         terms[:, there] = self.function.on_host(jax.tree.map(lambda x: x[there], t))(np.zeros(0))
         return terms[:-1], terms[-1]
 
-    def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, BatchModel, Chunk]]:
+    def terms_at(
+        self, t: HostPredictors, params: Float[np.ndarray, "#rows count p"]
+    ) -> Float[np.ndarray, "m+1 #rows count n"]:
+        rows = max(len(x) for x in jax.tree.leaves((t, params)))
+        t = jax.tree.map(lambda x: np.broadcast_to(x, (rows, x.shape[1])), t)
+        there = arranging.present(t)
+        terms = np.zeros((self.m + 1, rows, params.shape[1], there.shape[1]))
+        for row in np.flatnonzero(there.any(axis=1)):
+            function = self.function.on_host(jax.tree.map(lambda x, i=row: x[i, there[i]], t))
+            for k, point in enumerate(params[row % len(params)].copy()):
+                try:
+                    terms[:, row, k, there[row]] = function(point)
+                except (ArithmeticError, ValueError):
+                    terms[:, row, k] = np.nan
+        return terms if self.whitening is None else terms @ self.whitening.T
+
+    def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, SampledModel, Chunk]]:
         if self.covariance is None:
             yield np.arange(len(chunk.y)), self, chunk
             return

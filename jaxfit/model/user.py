@@ -1,6 +1,7 @@
 """What jaxfit needs of any code that a user has written."""
 
-from collections.abc import Callable
+import abc
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -8,22 +9,43 @@ from jaxtyping import Float
 
 from jaxfit.core.terms import Terms
 from jaxfit.core.types import Predictors, Scalar
-from jaxfit.inputs.batch import HostPredictors
+from jaxfit.engine.contract import BatchModel
+from jaxfit.inputs.arrays import Indices
+from jaxfit.inputs.batch import Chunk, HostPredictors
 
 
-class UserTerms(Protocol):
-    """The terms that a user's code gives, for JAX or on real numbers."""
-
-    def __call__(self, t: Predictors, params: list[Scalar]) -> Terms: ...
+class OnHost(Protocol):
+    """The terms that a user's code gives on real numbers."""
 
     def on_host(self, t: HostPredictors) -> Callable[[np.ndarray], Float[np.ndarray, "m+1 n"]]:
         """Return the columns, and then the offset, as a function of the parameters."""
+
+
+class UserTerms(OnHost, Protocol):
+    """Those that it gives to JAX as well."""
+
+    def __call__(self, t: Predictors, params: list[Scalar]) -> Terms: ...
 
     def raw(self, t: HostPredictors, params: np.ndarray) -> Any:
         """Return just what the user's code does."""
 
     def adapted(self, adapt: Callable[[Callable], Callable], t: HostPredictors | None) -> Self:
         """Return the terms with the user's code adapted, and shown `t` if that is given."""
+
+
+class SampledModel(BatchModel, abc.ABC):
+    """A user's model, which a search can evaluate at many parameters."""
+
+    held: tuple[int, ...]
+
+    @abc.abstractmethod
+    def terms_at(
+        self, t: HostPredictors, params: Float[np.ndarray, "#rows count p"]
+    ) -> Float[np.ndarray, "m+1 #rows count n"]:
+        """Return the columns and then the offset, for predictors shaped `(#rows, n)`."""
+
+    @abc.abstractmethod
+    def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, "SampledModel", Chunk]]: ...
 
 
 def shown(function: Callable, first: object) -> Callable:

@@ -9,14 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.core.columns import as_matrix
 from jaxfit.core.types import Predictors
 from jaxfit.engine.cache import programs
 from jaxfit.engine.cache.staging import Staged
 from jaxfit.engine.starts import Starts
 from jaxfit.inputs.batch import Batch, HostPredictors
 from jaxfit.model.arranging import present
-from jaxfit.model.traced import TracedModel
+from jaxfit.model.traced import TracedModel, stacked
 from jaxfit.model.tracing.branches import UntraceableError
 from jaxfit.model.tracing.obstacles import why
 from jaxfit.model.tracing.running import through_numpy
@@ -197,7 +196,4 @@ def _check(model: TracedModel, probe: Probe, expected: list[np.ndarray]) -> None
 
 
 def _values(staged: Staged, t: Predictors, params: jax.Array) -> jax.Array:
-    columns, offset = staged(t, list(params))
-    like = jax.tree.leaves(t)[0]
-    last = jax.numpy.zeros_like(like) if offset is None else offset
-    return jax.numpy.concatenate([as_matrix(columns, like), last[None]])
+    return stacked(staged(t, list(params)), t)

@@ -1,0 +1,1 @@
+"""The search for the lowest minimum of any model: draw many starts, screen them, fit a few."""
