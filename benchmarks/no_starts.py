@@ -34,7 +34,9 @@ def real_job(name):
     sample = job.every(STRIDES[name])
 
     def ours():
-        return jaxfit.curve_fit(job.f, job.x, job.y, bounds=job.bounds, search=True, return_fit=True)
+        return jaxfit.curve_fit(
+            job.f, job.x, job.y, bounds=job.bounds, search=True, return_fit=True
+        )
 
     ours()
     (fit, seconds), (popt, peer) = race([ours, sample.with_scipy])

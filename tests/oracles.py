@@ -1,6 +1,8 @@
 """Slow, plain NumPy and SciPy versions of what jaxfit computes."""
 
+import array
 import contextlib
+import functools
 import warnings
 
 import numpy as np
@@ -15,6 +17,16 @@ TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 def small(series=8, **options):
     """W1 with 128 points. Tests share this length, as each new one compiles again."""
     return w1(series, 128, **options)
+
+
+def untraceable(f):
+    """The same function, which insists on plain numbers."""
+
+    @functools.wraps(f)
+    def called(x, *params):
+        return f(x, *array.array("d", params))
+
+    return called
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Read lmfit's models and parameters. lmfit itself is never imported here."""
 
 import contextlib
+import inspect
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -151,7 +152,7 @@ def _arguments(model: Any, parameters: Any) -> tuple[str, ...]:
 def _keywords(model: Any, parameters: Any) -> dict[str, str]:
     """Name the parameter for each keyword. As in lmfit, one without the prefix may serve."""
     keywords = {}
-    for keyword in dict.fromkeys([*model._param_root_names, *model._func_allargs]):
+    for keyword in dict.fromkeys([*model._param_root_names, *(model._func_allargs or ())]):
         name = model.prefix + keyword
         if name not in parameters and keyword in parameters:
             name = keyword
@@ -161,10 +162,19 @@ def _keywords(model: Any, parameters: Any) -> dict[str, str]:
     return keywords
 
 
-def _function(model: Any, parameters: Any, names: tuple[str, ...]) -> Callable:
+def _settings(model: Any) -> set[str]:
+    """Name what lmfit lists as independent, though it has a value, as the `form` of a step has."""
+    if is_lmfits(model, "CompositeModel"):
+        return _settings(model.left) | _settings(model.right)
     defaults = getattr(model, "independent_vars_defvals", {})
-    settings = [name for name, value in defaults.items() if value is not None]
-    variables = [name for name in model.independent_vars if name not in settings]
+    return {
+        *model.opts,
+        *(name for name, x in defaults.items() if x is not inspect.Parameter.empty),
+    }
+
+
+def _function(model: Any, parameters: Any, names: tuple[str, ...]) -> Callable:
+    variables = [name for name in model.independent_vars if name not in _settings(model)]
     variables = variables or model.independent_vars[:1]
     evaluate = _evaluator(model, parameters, variables)
 
@@ -193,7 +203,10 @@ def _evaluator(model: Any, parameters: Any, variables: list[str]) -> Evaluator:
     keywords = _keywords(model, parameters)
     keywords |= {name: name for name in variables if name in model.independent_vars}
     function = model.func
-    options = dict(model.opts)
+    takes = inspect.signature(function).parameters
+    options = {
+        name: x for name, x in model.opts.items() if name in takes or model._func_haskeywords
+    }
     if hasattr(model, "astcode"):  # An ExpressionModel, whose interpreter cannot be traced.
         with contextlib.suppress(ValueError, SyntaxError):
             expression = Expression.of(model.expr, keywords, model.asteval.symtable, model.name)

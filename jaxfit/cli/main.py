@@ -17,6 +17,7 @@ from jaxfit.cli import demo as demonstration
 from jaxfit.cli import output
 from jaxfit.cli.request import Request, say
 from jaxfit.cli.rules import BUILT_IN, rule_named
+from jaxfit.inference.summary import ambiguity
 from jaxfit.inference.warning import FitWarning
 from jaxfit.study import comparison
 
@@ -39,7 +40,7 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Fit sinusoids on a trend to many series.
+    """Fit sinusoids on a trend, or peaks, decays and sigmoids, to many series.
 
     Exit codes: 0 all converged; 1 results were written, but some series failed; 2 could not run.
     """
@@ -65,8 +66,9 @@ def fit(request: Request) -> bool:
         raise ValueError("--step is given more than once; to try several, use jaxfit compare")
     step = rule_named(request.step[0]) if request.step else None
     result = request.fitter()(step=step)
-    output.write(result._columns(), request.format, request.output)
-    if note := result._note("--noise coloured"):
+    essential = list(result.values) if request.model else []
+    output.write(result._columns(), request.format, request.output, essential)
+    for note in filter(None, [ambiguity(result._table), result._note("--noise coloured")]):
         say(note)
     if request.plot:
         output.save_picture(result, request.plot)
@@ -80,8 +82,9 @@ def compare(request: Request) -> bool:
     """Run several step rules (--step, repeated) on a file, and write a row for each."""
     rules = {name: rule_named(name) for name in request.step or BUILT_IN}
     fitter = request.fitter()
-    if not request.period:
-        say("without --period the rules start at the minimum that the search finds")
+    if not (request.period or request.start):
+        flag = "--start" if request.model else "--period"
+        say(f"without {flag} the rules start at the minimum that the search finds")
     result = comparison.compare(fitter, rules, trace=request.plot is not None)
     output.write(result._columns(), request.format, request.output)
     if request.plot:

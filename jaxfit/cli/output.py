@@ -5,6 +5,7 @@ import math
 import re
 import shutil
 import sys
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
@@ -23,15 +24,20 @@ _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n\x0b\x0c\x85\u2028\u2029]')
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
 
 
-def write(columns: Table, form: str | None, path: Path | None) -> None:
-    """Write to a file, in the format of its suffix by default, or to standard output."""
+def write(
+    columns: Table, form: str | None, path: Path | None, essential: Collection[str] = ()
+) -> None:
+    """Write to a file, in the format of its suffix by default, or to standard output.
+
+    A table shows the `essential` columns however narrow the terminal is.
+    """
     if form is None:
         suffix = path.suffix.lower() if path else ".txt"
         form = {".json": "json", ".txt": "table"}.get(suffix, "csv")
     rows = list(zip(*map(_plain, columns.values()), strict=True))
     if form == "table":
         width = shutil.get_terminal_size().columns if path is None else None
-        text = table(list(columns), rows, width)
+        text = table(list(columns), rows, width, essential)
     else:
         text = {"csv": _csv, "json": _json}[form](list(columns), rows)
     if path is not None:

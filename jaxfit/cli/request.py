@@ -3,14 +3,16 @@
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated, Literal, TypeAlias
 
 from typer import Argument, Option
 from typer.models import OptionInfo
 
+from jaxfit.api.curve_fit import curve_fit
 from jaxfit.api.sinusoids import fit_sinusoids
+from jaxfit.cli.models import read_limits, read_model, read_values
 from jaxfit.cli.output import check_picture
 from jaxfit.cli.table import printable
 from jaxfit.engine.options import MAX_STEPS, Noise
@@ -25,6 +27,7 @@ Texts: TypeAlias = list[str] | None
 Numbers: TypeAlias = list[float] | None
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+_OF_SINUSOIDS = "period", "fixed_period", "n", "period_range", "harmonics", "share_shape", "trend"
 # From Python 3.14 an annotation cannot hold an f-string.
 _GIVING_UP = f"When to give up: {MAX_STEPS} by default."
 
@@ -33,8 +36,9 @@ def _option(panel: str, metavar: str | None, text: str, *names: str) -> OptionIn
     return Option(*names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
 
-_data, _modelling, _file, _output = (
-    functools.partial(_option, panel) for panel in ("Data", "Model", "File format", "Output")
+_data, _shapes, _modelling, _file, _output = (
+    functools.partial(_option, panel)
+    for panel in ("Data", "Ready-made models", "Sinusoids and steps", "File format", "Output")
 )
 
 
@@ -52,7 +56,7 @@ class Request:
     value: Annotated[Texts, _data("COL", "A column to fit; may be repeated.", "--value")] = None
     id: Annotated[Texts, _data("COL", "Tells series apart; may be repeated.", "--id")] = None
     group: Annotated[
-        Text, _data("COL", "Series that agree in it share their periods.", "--group")
+        Text, _data("COL", "Series that agree in it share what is not linear.", "--group")
     ] = None
     sigma: Annotated[Text, _data("COL", "Standard deviations.", "--sigma")] = None
     layout: Annotated[
@@ -60,6 +64,17 @@ class Request:
     ] = None
     missing: Annotated[Texts, _data("VALUE", "Means no data; may be repeated.")] = None
     time_unit: Annotated[str, _data("UNIT", "Of periods, for dates: days by default.")] = "days"
+    model: Annotated[
+        Text, _shapes("TEXT", 'In place of sinusoids: "gaussian + polynomial(1)".', "--model")
+    ] = None
+    bound: Annotated[
+        Texts, _shapes("NAME=LOW:HIGH", "Limits; may be repeated.", "--bound", "--bounds")
+    ] = None
+    fix: Annotated[
+        Texts, _shapes("NAME=VALUE", "Hold it; may be repeated.", "--fix", "--fixed")
+    ] = None
+    start: Annotated[Texts, _shapes("NAME=VALUE", "Any left out are found.", "--start")] = None
+    counts: Annotated[bool, _shapes(None, "Fit by Poisson's likelihood.", "--counts")] = False
     period: Annotated[Numbers, _modelling("P", "A starting period; may be repeated.")] = None
     fixed_period: Annotated[Numbers, _modelling("P", "A known period; may be repeated.")] = None
     n: Annotated[Text, _modelling("N|auto", "How many periods to find: 1 by default.", "-n")] = None
@@ -94,7 +109,7 @@ class Request:
 
     def fitter(self) -> Callable[..., Fit]:
         """Check the options, read the file, say what was assumed, and return the fit to make."""
-        model = self._model()
+        model = self._sinusoids() if self.model is None else self._ready_made(self.model)
         unit = unit_name(self.time_unit)
         self._check_outputs()
         delimiter = _DELIMITERS.get(self.delimiter or "", self.delimiter)
@@ -118,15 +133,38 @@ class Request:
             sheet=self.sheet,
             missing=missing,
         )
-        dialect = dialect
         reading = read_series(self.file, selection, dialect)
-        periods = f"periods in {unit}s" if reading.dated else "periods in the unit of the times"
-        say("; ".join([*reading.assumptions, periods]))
+        scale = f"in {unit}s" if reading.dated else "in the unit of the times"
+        say("; ".join([*reading.assumptions, f"{'widths' if self.model else 'periods'} {scale}"]))
         for warning in reading.warnings:
             say(f"warning: {warning}")
         return functools.partial(reading.series.fit, model, groups=reading.groups)
 
-    def _model(self) -> Callable[..., Fit]:
+    def _ready_made(self, text: str) -> Callable[..., Fit]:
+        self._refuse(_OF_SINUSOIDS, "is for sinusoids; expected it without --model")
+        model = read_model(text)
+        return functools.partial(
+            curve_fit,
+            model,
+            p0=read_values("--start", self.start, model),
+            bounds=read_limits(self.bound, model),
+            fixed=read_values("--fix", self.fix, model),
+            loss="poisson" if self.counts else "linear",
+            max_steps=self.max_steps,
+            time_unit=self.time_unit,
+            noise=self.noise,
+            return_fit=True,
+        )
+
+    def _refuse(self, names: Iterable[str], reason: str) -> None:
+        for name in names:
+            if getattr(self, name) not in (getattr(Request, name), []):
+                raise ValueError(
+                    f"{'-n' if name == 'n' else '--' + name.replace('_', '-')} {reason}"
+                )
+
+    def _sinusoids(self) -> Callable[..., Fit]:
+        self._refuse(("bound", "fix", "start", "counts"), "is given without --model; expected both")
         if not all(0 < period < float("inf") for period in self.period or ()):
             raise ValueError(f"--period is {self.period}; expected positive numbers")
         if self.share_shape and self.group is None:

@@ -1,6 +1,7 @@
 """A table for people: as much as fits the terminal, with values rounded by their errors."""
 
 import re
+from collections.abc import Collection
 from typing import TypeAlias
 
 from jaxfit.inference.summary import aligned, rounded, width_of
@@ -13,7 +14,9 @@ _ESSENTIAL = re.compile(r"status|(period|amplitude)_.*")
 _WORTH = "phase_ p_value false_alarm unresolved A B trend_ epoch snr_ r_squared points".split()  # noqa: SIM905
 
 
-def table(names: list[str], rows: list[tuple], width: int | None) -> str:
+def table(
+    names: list[str], rows: list[tuple], width: int | None, essential: Collection[str] = ()
+) -> str:
     """Lay out the columns. Essential ones go on in further blocks, and others only if they fit."""
     columns = dict(zip(names, zip(*rows, strict=True), strict=True))
     of_fits = "status" in names
@@ -33,12 +36,13 @@ def table(names: list[str], rows: list[tuple], width: int | None) -> str:
         name: sum(max(map(width_of, x)) + 2 for x in columns_of_part)
         for name, columns_of_part in parts.items()
     }
+    needed = [x for x in others if not of_fits or x in essential or _ESSENTIAL.fullmatch(x)]
     blocks: list[list[str]] = [[]]
-    for name in (x for x in others if not of_fits or _ESSENTIAL.fullmatch(x)):
+    for name in needed:
         if blocks[-1] and not fits([*blocks[-1], name]):
             blocks.append([])
         blocks[-1].append(name)
-    for name in sorted((x for x in others if of_fits and not _ESSENTIAL.fullmatch(x)), key=_rank):
+    for name in sorted((x for x in others if x not in needed), key=_rank):
         if not fits([*blocks[-1], name]):
             break
         blocks[-1].append(name)

@@ -39,7 +39,7 @@ class Attempt:
         *,
         driver: Driver | None = None,
         model: BatchModel | None = None,
-        worth_rescue: bool = True,
+        worth_rescue: Bool[np.ndarray, "rows"] | bool = True,
     ) -> Estimates:
         """Fit some rows again."""
         driver = driver or self.driver

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxfit.core.evaluation import ROUNDING_MARGIN
 from jaxfit.core.status import Status
@@ -43,7 +43,7 @@ class Found(NamedTuple):
 
 def search_batch(search: Search, batch: Batch, options: Options, given: Starts) -> Found:
     """Search every series. `given` holds the parameters, and then starts for the coefficients."""
-    side = Driver(options, single=False).on_the_side(max_steps=ROUGH_STEPS, tol=ROUGH_TOL)
+    side = _limited(Driver(options, single=False), ROUGH_STEPS, ROUGH_TOL)
     options = dataclasses.replace(options, groups=batch.grouped(options.groups))
     job = _Job(search=search, driver=side)
     found = map_chunks(job.run, batch, options, given, model=search.model, effort=_EFFORT)
@@ -66,16 +66,18 @@ class _Job:
         p = len(self.search.drawn)
         starts = given.of_params(slice(p))
         with np.errstate(all="ignore"):
-            tries = self.search.run(self.driver, chunk, starts)
+            tries, is_hard = self.search.run(self.driver, chunk, starts)
             best = _nearest_of_the_lowest(tries, starts.params).params
             attempt = Attempt(
                 model=self.search.model,
                 driver=self.driver,
                 chunk=chunk,
                 starts=self._reference(starts),
-                estimates=self.driver.fit(self.search.model, chunk, starts.moved_to(best[:, None])),
+                estimates=self.driver.fit(
+                    self.search.model, chunk, starts.moved_to(best[:, None]), is_hard
+                ),
             )
-            alternative = self._rival(attempt, tries)
+            alternative = self._rival(attempt, tries, is_hard)
             linear_starts = given.params[:, p:] if self.search.has_start else None
             toward_the_starts(attempt, linear_starts, self.search.model.held)
         estimates = _joined(attempt.estimates)
@@ -98,11 +100,13 @@ class _Job:
             return starts
         params = starts.params.copy()
         for rank, block in enumerate(search.blocks):
-            key = np.argmax(block * (1 + (search.dimensions.axis >= 0)))
+            key = np.argmax(block.params * (1 + (search.dimensions.axis >= 0)))
             params[:, key] += 1e-9 * rank * (1 + np.abs(params[:, key]))
         return dataclasses.replace(starts, params=params)
 
-    def _rival(self, attempt: Attempt, tries: Tries) -> Float[np.ndarray, "rows members p+m"]:
+    def _rival(
+        self, attempt: Attempt, tries: Tries, is_hard: Bool[np.ndarray, "rows"]
+    ) -> Float[np.ndarray, "rows members p+m"]:
         """Finish the best fit and the next, where they are close. The lower becomes the best."""
         estimates = attempt.estimates
         alternative = np.full(_joined(estimates).shape, np.nan)
@@ -113,10 +117,14 @@ class _Job:
         allowed = margin(lowest, estimates.dof.max(axis=1), self.driver.options)
         if not len(rows := np.flatnonzero(rival.objective < lowest + allowed)):
             return alternative
-        fine = self.driver.on_the_side(max_steps=_FINE_STEPS, tol=_FINE_TOL)
+        fine = _limited(self.driver, _FINE_STEPS, _FINE_TOL)
         starts = attempt.starts.pick(rows)
-        first = attempt.fit(rows, starts.moved_to(estimates.params[rows]), driver=fine)
-        second = attempt.fit(rows, starts.moved_to(rival.params[rows, None]), driver=fine)
+        first = attempt.fit(
+            rows, starts.moved_to(estimates.params[rows]), driver=fine, worth_rescue=is_hard[rows]
+        )
+        second = attempt.fit(
+            rows, starts.moved_to(rival.params[rows, None]), driver=fine, worth_rescue=is_hard[rows]
+        )
         attempt.adopt(rows, first, attempt.is_no_higher(rows, first))
         is_lower = of_group(second.objective) < of_group(first.objective)
         attempt.adopt(rows, second, is_lower)
@@ -126,6 +134,13 @@ class _Job:
         is_rival = is_minimum & (excess > same[rows]) & (excess < allowed[rows])
         alternative[rows[is_rival]] = _joined(second)[is_rival]
         return alternative
+
+
+def _limited(driver: Driver, steps: int, tol: float) -> Driver:
+    """Return a driver that also gives up on a fit whose trials keep failing."""
+    limited = driver.on_the_side(max_steps=steps, tol=tol)
+    limited.options = dataclasses.replace(limited.options, max_evaluations=3 * steps // 2)
+    return limited
 
 
 def _is_at_a_minimum(status: Int[np.ndarray, "rows members"]) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxfit.api.sinusoids import fit_sinusoids
 from jaxfit.extras import require
 from jaxfit.inference.fit import Field, Fit, checked
+from jaxfit.inference.function import CurveFit
 from jaxfit.inference.summary import STATUS_NAMES
 from jaxfit.inference.warning import silenced
 from jaxfit.inputs.arrays import Table, as_floats
@@ -19,16 +20,21 @@ from jaxfit.inputs.containers import Axis, Data, Marked, as_array, fill_values
 from jaxfit.inputs.labels import UNKNOWN, aligned, axes_of
 from jaxfit.inputs.units import converted, unit_of
 
-_DIMENSIONS = {
+_OF_ANY_FIT = {
     "params": ["param"],
     "active_bounds": ["param"],
     "coefficients": ["coefficient"],
     "covariance": ["estimate", "other_estimate"],
     "popt": ["parameter"],
+    "alternative": ["parameter"],
     "pcov": ["parameter", "other_parameter"],
+}
+_DIMENSIONS = {
+    **_OF_ANY_FIT,
     **{x: ["component"] for x in ("omega", "period", "frequency", "rate", "unresolved", "p_value")},
     **{x: ["term"] for x in ("amplitude", "phase", "C", "D", "snr")},
 }
+_RESERVED = {name for field in _OF_ANY_FIT for name in (field, *_OF_ANY_FIT[field])}
 # Dask swaps the warning filters while it builds a graph. Two threads at once would leave them so.
 _building = threading.Lock()
 
@@ -39,7 +45,9 @@ def fit_xarray(
     """Fit every series along `dim`, and return a Dataset with the other labels kept.
 
     The Dataset has the result's fields, `NAME_stderr` for each standard error, and `status` as
-    text. If `data` is backed by Dask, so is the result, and nothing is read until it is computed.
+    text. Each named parameter of `curve_fit` is a variable too.
+
+    If `data` is backed by Dask, so is the result, and nothing is read until it is computed.
 
     Args:
         data: A DataArray.
@@ -97,7 +105,8 @@ def fit_xarray(
     dims = []
     sizes = dict[str, int]()
     for name, values in table.items():
-        dims.append([unused(d) for d in _DIMENSIONS.get(name.removesuffix("_stderr"), [])])
+        own_axes = _DIMENSIONS.get(name.removesuffix("_stderr"), [])[: values.ndim - batch_rank]
+        dims.append(list(map(unused, own_axes)))
         sizes.update(zip(dims[-1], values.shape[batch_rank:], strict=True))
     with _building if any(array.chunks for array in arrays) else contextlib.nullcontext():
         results = xr.apply_ufunc(
@@ -143,4 +152,11 @@ def _fields(
             table[name] = values
             if f"stderr_{name}" in stored:
                 table[f"{name}_stderr"] = stored[f"stderr_{name}"]
+    if isinstance(fit, CurveFit):
+        for name, values in fit.values.items():
+            column = name
+            while column in _RESERVED or column in table:
+                column += "_param"
+            table[column] = values
+            table[f"{column}_stderr"] = fit.errors[name]
     return {name: np.array(x) for name, x in sorted(table.items()) if 0 not in np.shape(x)}

@@ -55,7 +55,7 @@ class Model(abc.ABC):
         xp = jnp if is_for_jax else np
         x = 1.0 * xp.asarray(x)
         with np.errstate(over="ignore"):
-            value = sum(self._curves(xp, x, dict(zip(self.names, params, strict=True))).values())
+            value = sum(self._curves(xp, x, dict(zip(self.names, params, strict=True))))
         return value + xp.zeros_like(x) if np.ndim(value) == 0 else value
 
     def __add__(self, other: "Model") -> "Model":
@@ -89,8 +89,8 @@ class Model(abc.ABC):
         return inspect.Signature([first, *(inspect.Parameter(name, kind) for name in self.names)])
 
     @abc.abstractmethod
-    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> dict[str, Numbers]:
-        """Return each component's values, by a label for it."""
+    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:
+        """Return the values of each of the `_shapes`."""
 
     @abc.abstractmethod
     def _shapes(self) -> Iterator[tuple[str, "Shape"]]:
@@ -166,13 +166,13 @@ class Shape(Model, Component):
         kind, *arguments = self._recipe
         return f"{kind}({', '.join(repr(x) for x in arguments if x != '')})"
 
-    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> dict[str, Numbers]:
+    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:
         own = self._own(values)
         columns = self.columns(xp, x, *(own[name] for name in self.nonlinear_names))
         terms = [
             own[name] * column for name, column in zip(self.linear_names, columns, strict=True)
         ]
-        return {repr(self): sum(terms)}
+        return [sum(terms)]
 
     def _shapes(self) -> Iterator[tuple[str, "Shape"]]:
         yield "", self
@@ -209,9 +209,8 @@ class Added(Model):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
 
-    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> dict[str, Numbers]:
-        each = [part._curves(xp, x, values) for part in self.parts]
-        return {label: curve for curves in each for label, curve in curves.items()}
+    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:
+        return [curve for part in self.parts for curve in part._curves(xp, x, values)]
 
     def _shapes(self) -> Iterator[tuple[str, Shape]]:
         for part in self.parts:
@@ -250,12 +249,10 @@ class Convolved(Model):
     def __repr__(self) -> str:
         return f"({self.model}).convolved(...)"
 
-    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> dict[str, Numbers]:
+    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:
         kernel = self.response.shifted(xp, x, values[self.names[-1]])
-        return {
-            label: xp.convolve(xp.broadcast_to(curve, x.shape), kernel)[: len(x)]
-            for label, curve in self.model._curves(xp, x - x[0], values).items()
-        }
+        curves = self.model._curves(xp, x - x[0], values)
+        return [xp.convolve(xp.broadcast_to(one, x.shape), kernel)[: len(x)] for one in curves]
 
     def _shapes(self) -> Iterator[tuple[str, Shape]]:
         for setting, shape in self.model._shapes():

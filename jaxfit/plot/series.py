@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfit.api.periodogram import Periodogram
+from jaxfit.components.ready import from_recipe
 from jaxfit.extras import require
 from jaxfit.inference.fields import Fields
 from jaxfit.inference.fit import Axes, Fit, draw
@@ -20,17 +21,22 @@ _DATA: dict = {"marker": ".", "linestyle": "", "markersize": 4, "color": COLOURS
 _CURVE: dict = {"color": COLOURS[1], "label": "fit"}
 
 
+def _single(result: Fit) -> Fit:
+    if np.prod(result.shape) != 1:
+        raise ValueError(f"the fit has shape {result.shape}; expected one series, as in fit[0]")
+    return result[(0,) * len(result.shape)] if result.shape else result
+
+
 class _Series(NamedTuple):
     result: Fit
     t: np.ndarray
     y: np.ndarray
+    residuals: np.ndarray
     shift: float
 
     @classmethod
     def of(cls, result: Fit) -> "_Series":
-        if np.prod(result.shape) != 1:
-            raise ValueError(f"the fit has shape {result.shape}; expected one series, as in fit[0]")
-        result = result[(0,) * len(result.shape)] if result.shape else result
+        result = _single(result)
         source = result._require_source("a plot")
         chunk = source.batch.series(source.rows.item())
         if getattr(result._curve, "form", None) == "given":
@@ -42,10 +48,46 @@ class _Series(NamedTuple):
         if source.refitter.halves:
             (t, _), (real, imaginary), (used, _) = (np.split(x, 2) for x in (t, y, used))
             y = real + 1j * imaginary
-        return cls(result=result, t=t[used], y=y[used], shift=chunk.shift.item())
+        return cls(
+            result=result,
+            t=t[used],
+            y=y[used],
+            residuals=np.asarray(result.residuals)[used[: len(t)]],
+            shift=chunk.shift.item(),
+        )
 
     def model(self, t: np.ndarray) -> np.ndarray:
         return self.result.predict(self.given(t))
+
+    def grid(self) -> np.ndarray:
+        """Return times at which to draw the curve."""
+        source = self.result._require_source("a plot")
+        if not source.refitter.model.traits.pointwise and not source.refitter.halves:
+            own = source.batch.series(source.rows.item()).t[0, 0]
+            if source.refitter.model.covariance is None:  # It may be tied to its own points.
+                return own[np.isfinite(own)]
+        fastest = np.nanmax(getattr(self.result, "frequency", 0), initial=0)
+        count = np.clip(max(20 * fastest * np.ptp(self.t), 2 * len(self.t)), *_CURVE_POINTS)
+        if self.is_logarithmic:
+            return np.geomspace(self.t.min(), self.t.max(), int(count))
+        return np.linspace(self.t.min(), self.t.max(), int(count))
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether the points are spread evenly over decades, as doses are."""
+        t = np.unique(self.t)
+        if len(t) < 4 or t[0] <= 0 or hasattr(self.result, "frequency"):
+            return False
+        return bool(t[-1] > 30 * t[0] and np.median(t) < t[-1] / 5)
+
+    def components(self, t: np.ndarray) -> dict[str, np.ndarray]:
+        """Return those of a sum of ready-made models, by name."""
+        if not (recipe := getattr(self.result._curve, "recipe", ())):
+            return {}
+        model = from_recipe(recipe)
+        names = [f"{type(x).__name__} {x.prefix.rstrip('_')}".strip() for _, x in model._shapes()]
+        curves = model._curves(np, t, self.result.values)
+        return {name: x + 0 * t for name, x in zip(names, curves, strict=True) if names[1:]}
 
     def given(self, t: np.ndarray) -> np.ndarray:
         """Return times as the caller gave them."""
@@ -77,13 +119,21 @@ class _Series(NamedTuple):
         names = [literal(label[()]) for label in self.result.labels.values()]
         failure = [] if self.result.converged else [str(self.result.status)]
         ax.set_title(", ".join(names + failure), loc="left")
+        if len(ax.get_legend_handles_labels()[0]) > 4:
+            return legend_beside(ax)
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
         return ax
 
 
 @draw.register(Fit)
 def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
-    """Draw the data with the fitted curve and its 95% band, and the residuals in a strip below."""
+    """Draw the data with the fitted curve and its 95% band, and the residuals in a strip below.
+
+    A sum of ready-made models also shows its components. An image is drawn beside its fit and its
+    residuals.
+    """
+    if getattr(result._curve, "image", ()):
+        return _image(_single(result), axes(ax))
     series = _Series.of(result)
     ax = axes(ax)
     strip = ax.inset_axes((0, -0.3, 1, 0.26), sharex=ax)
@@ -93,9 +143,7 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
         parts = {"real": np.real, "imaginary": np.imag}
     fitted = len(series.t) and np.isfinite(series.result.sse)
     if fitted:
-        fastest = np.nanmax(getattr(series.result, "frequency", 0), initial=0)
-        count = np.clip(20 * fastest * np.ptp(series.t), *_CURVE_POINTS)
-        grid = np.linspace(series.t.min(), series.t.max(), int(count))
+        grid = series.grid()
         dense = series.shown(grid)
         curve = series.model(grid)
         band = series.result.band(series.given(grid))
@@ -112,7 +160,14 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
                 lw=0,
                 label="_" * i + "95% band",
             )
-            strip.plot(times, part(series.y - series.model(series.t)), **style)
+            strip.plot(times, part(series.residuals), **style)
+    with np.errstate(all="ignore"):
+        components = series.components(grid) if fitted else {}
+    for i, (name, values) in enumerate(components.items()):
+        colour = COLOURS[2 + i % (len(COLOURS) - 2)]
+        ax.plot(dense, values, "--", color=colour, lw=1, label=literal(name))
+    if series.is_logarithmic:
+        ax.set_xscale("log")
     strip.axhline(0, color="0.4", lw=0.8)
     strip.set(xlabel=series.names[0], ylabel="residual")
     ax.set_ylabel(series.names[1])
@@ -123,6 +178,22 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
         ax.xaxis.get_offset_text().set_visible(False)
     ax.tick_params(labelbottom=False)
     return series.headed(ax)
+
+
+def _image(result: Fit, ax: Axes) -> Axes:
+    left = np.real(result.residuals)
+    if left.ndim != 2:
+        raise ValueError(f"the fit is of shape {left.shape}; expected a series or a flat image")
+    source = result._require_source("a plot")
+    data = source.batch.series(source.rows.item()).y[0, 0, : left.size].reshape(left.shape)
+    gap = np.full((len(left), 1), np.nan)
+    picture = ax.imshow(np.hstack([data, gap, data - left, gap, left]), cmap="cividis")
+    ax.figure.colorbar(picture, cax=ax.inset_axes((1.02, 0, 0.03, 1)))
+    width = left.shape[1]
+    ax.set_xticks((width - 1) / 2 + (width + 1) * np.arange(3), ["data", "fit", "residual"])
+    ax.set(yticks=[], frame_on=False)
+    ax.set_title("" if result.converged else str(result.status), loc="left")
+    return ax
 
 
 def folded(result: SinusoidFit, *, component: int = 0, ax: "Axes | None" = None) -> Axes:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfit.core.status import Status
 from jaxfit.engine.contract import BatchModel
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.starts import Starts, of_group
@@ -23,6 +24,8 @@ class Trials(NamedTuple):
     sse: Float[np.ndarray, "rows tries"]
     rounding: Float[np.ndarray, "rows tries"]
     coefficients: Float[np.ndarray, "rows tries members m"]
+    is_sound: Bool[np.ndarray, "rows tries"]
+    """Whether it ended with terms that are apart, and so had no need of the stable route."""
     score: Float[np.ndarray, "rows tries"]
     """What they are ranked by: the objective or the evidence against, and infinite for NaN."""
 
@@ -53,6 +56,7 @@ def try_starts(
         sse=unknown(),
         rounding=unknown(),
         coefficients=unknown(chunk.y.shape[1], model.width(p)),
+        is_sound=np.zeros((rows, tries), bool),
         score=unknown(),
     )
     owners, places = np.nonzero(np.isfinite(starts).all(axis=-1))
@@ -70,5 +74,6 @@ def try_starts(
         trials.params[some] = of_group(fit.params)
         trials.objective[some] = of_group(fit.objective)
         trials.rounding[some] = of_group(fit.rounding)
+        trials.is_sound[some] = (fitted & (fit.status != Status.DEGENERATE)).any(axis=1)
         trials.coefficients[some] = fit.coefficients
     return trials._replace(score=np.where(np.isfinite(trials.objective), trials.objective, np.inf))

@@ -15,7 +15,14 @@ from benchmarks import batches
 from jaxfit import FitWarning, Status, curve_fit, steps
 from tests.api.test_fitting import NOISE, X, Y
 from tests.api.test_sharing import decay, untraceable
-from tests.oracles import TIGHT, assert_covariances_agree, differences, least_squares, quietly
+from tests.oracles import (
+    TIGHT,
+    assert_covariances_agree,
+    differences,
+    least_squares,
+    quietly,
+    untraceable,
+)
 
 pytestmark = pytest.mark.optimised
 
@@ -175,6 +182,7 @@ def test_sigmas_that_follow_the_data_over_many_decades_are_not_pins():
     assert_covariances_agree(pcov, expected[1])
 
 
+@untraceable
 def by_stats(x, a, m, s):
     return a * scipy.stats.norm.pdf(x, m, s)
 

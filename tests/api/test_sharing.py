@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxfit
 from jaxfit import FitWarning, Status, curve_fit, steps
 from tests.api.test_fitting import NOISE, X
-from tests.oracles import assert_covariances_agree, differences, least_squares, quietly
+from tests.oracles import assert_covariances_agree, differences, least_squares, quietly, untraceable
 
 
 def decay(x, a, k, c):
@@ -32,14 +32,6 @@ def recovery(x, a, f, k):
 
 def wave(x, a, omega, b, k):
     return np.exp(-k * x) * (a * np.sin(omega * x) + b * np.cos(omega * x))
-
-
-def untraceable(f):
-    @functools.wraps(f)
-    def called(x, *params):
-        return f(x, *map(float, params))
-
-    return called
 
 
 def names_of(f):

@@ -25,6 +25,8 @@ from jaxfit.starts.periods import scanner
 from tests.api.test_fitting import X, Y
 from tests.oracles import quietly, small
 
+pytestmark = pytest.mark.optimised  # As in the other processes.
+
 WORK = small(400)
 
 

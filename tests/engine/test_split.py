@@ -15,7 +15,7 @@ from jaxfit.engine import driver, layout
 from jaxfit.engine.cache import programs
 from jaxfit.engine.split import choosing
 from jaxfit.engine.split.lanes import across_lanes
-from tests.oracles import quietly
+from tests.oracles import quietly, untraceable
 
 pytestmark = pytest.mark.optimised
 
@@ -131,11 +131,9 @@ def test_an_accelerator_is_sent_the_points_once_and_every_program_lowers_for_cud
 
 
 def test_two_series_are_not_padded_to_thousands_on_an_accelerator(accelerator):
-    def untraceable(x, a, k):
-        return np.array([float(a) * float(np.exp(-float(k) * one)) for one in x.tolist()])
-
+    f = untraceable(lambda x, a, k: decay(x, a, k, 0))
     with pytest.warns(jaxfit.FitWarning, match="cannot be traced"):
-        popt, _ = jaxfit.curve_fit(untraceable, X, decay(X, [[2], [3]], 0.5, 0))
+        popt, _ = jaxfit.curve_fit(f, X, decay(X, [[2], [3]], 0.5, 0))
     assert_allclose(popt, [[2, 0.5], [3, 0.5]], rtol=1e-6)
     assert max(sum(x.size * x.dtype.itemsize for x in arrays) for _, arrays in accelerator) < 10**5
 

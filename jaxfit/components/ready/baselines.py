@@ -15,7 +15,7 @@ MAX_DEGREE = 20
 class Polynomial(Shape):
     """`c0 + c1 x + c2 x^2 + ...`, up to a `degree` of 20. `Polynomial(0)` is a constant.
 
-    >>> Polynomial(2)(np.array([0.0, 10.0]), c0=1, c1=2, c2=3)
+    >>> Polynomial(2)([0.0, 10.0], c0=1, c1=2, c2=3)
     array([  1., 321.])
     """
 
@@ -45,7 +45,7 @@ class Polynomial(Shape):
 class PowerLaw(Shape):
     """`amplitude x^exponent`. Several come out in order of `exponent`.
 
-    >>> PowerLaw()(np.array([1.0, 4.0]), amplitude=8, exponent=-0.5)
+    >>> PowerLaw()([1.0, 4.0], amplitude=8, exponent=-0.5)
     array([8., 4.])
     """
 

@@ -13,8 +13,8 @@ class Exponential(Shape):
 
     For growth, pass `bounds={"lifetime": (-np.inf, 0)}`.
 
-    >>> Exponential()(np.array([0.0, 2.0]), amplitude=8, lifetime=2 / np.log(2))
-    array([8., 4.])
+    >>> Exponential()([0.0, 2.0], amplitude=8, lifetime=2).round(3)
+    array([8.   , 2.943])
     """
 
     parameters = Parameter("amplitude", linear=True), Parameter("lifetime")
@@ -29,9 +29,8 @@ class Exponential(Shape):
 class StretchedExponential(Shape):
     """`amplitude exp(-(x / lifetime)^stretch)`. Several come out in order of `lifetime`.
 
-    >>> x = np.array([0.0, 2.0, 8.0])
-    >>> np.log(StretchedExponential()(x, amplitude=1, lifetime=2, stretch=0.5))
-    array([ 0., -1., -2.])
+    >>> StretchedExponential()([0, 2, 8], amplitude=1, lifetime=2, stretch=0.5).round(3)
+    array([1.   , 0.368, 0.135])
     """
 
     parameters = *Exponential.parameters, Parameter("stretch")

@@ -100,6 +100,7 @@ def _no_components(rows: int) -> Stage:
         sse=unknown,
         rounding=unknown,
         coefficients=unknown,
+        is_sound=np.zeros((rows, 1), bool),
         score=unknown,
     )
     return Stage(rows=np.arange(rows), candidates=candidates, false_alarm=unknown[:, 0])

@@ -17,8 +17,10 @@ _POWERS_OF_X = {0: 0.3, 1: 0.4, -1: 0.22, 2: 0.03, -2: 0.04, -3: 0.01}
 _POWERS_OF_Y = {0: 0.7, 1: 0.2, -1: 0.1}
 # The angular frequency that a model makes of a parameter, or of its inverse, as a multiple of it.
 _TURNS = {1: 0.35, math.tau: 0.45, 2: 0.07, math.pi: 0.07, 2 * math.tau: 0.06}
-# Positions reach beyond the data by this share of their span, and lengths to this many spans.
+# Positions reach beyond the data by this share of their span.
 _MARGIN = 0.05
+# Lengths go from this share of the spacing to this many spans.
+_SHORTEST = 0.5
 _LONGEST = 3
 _NEGATIVE = 0.25
 # Where both bounds are finite, this share of the draws goes by them and not by the data.
@@ -68,7 +70,8 @@ class Ruler(NamedTuple):
     def lengths(self, share: Float[np.ndarray, "count"], from_zero: np.ndarray) -> Draws:
         """Return lengths that are even in their logarithm."""
         longest = _LONGEST * np.where(from_zero, self.reach, self.span)
-        return self.spacing * (longest / self.spacing) ** share
+        shortest = _SHORTEST * self.spacing
+        return shortest * (longest / shortest) ** share
 
 
 class Drawer(NamedTuple):

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.core.slopes import Partials
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.starts import Starts
 from jaxfit.engine.workers import note_progress
@@ -18,6 +17,7 @@ from jaxfit.model.user import SampledModel
 from jaxfit.starts.periods.sampling import Limits, find_band
 from jaxfit.starts.periods.scanner import Scanner
 from jaxfit.starts.periods.weighted import Weighted
+from jaxfit.starts.search.blocks import Block, like_columns
 from jaxfit.starts.search.dimensions import Dimensions
 from jaxfit.starts.search.drawing import Drawer
 from jaxfit.starts.search.screening import Backdrop, screen
@@ -28,14 +28,20 @@ MOST_STARTS = 100_000
 # One start in so many is fitted. By default that makes 2^p fits, within these limits.
 _SCREENED_FOR_A_FIT = 64
 _FITS = 3, 16
+# Where units are unknown, this many times as many are screened.
+_BLINDLY = 4
 # Just enough to tell the minima apart.
 ROUGH_TOL = 1e-3
 ROUGH_STEPS = 25
-# A move tries this many places for one term. Moving ends after so many rounds of all the terms.
-_PLACES = 256
+# A move tries 2^p times this many places for a term with p parameters, up to a limit.
+_PLACES = 64
+_MOST_PLACES = 1024
+# Moving ends after this many rounds of all the terms.
 _ROUNDS = 4
 # A move has helped if the objective falls by this share.
 _GAIN = 1e-3
+# A term is split into two whose widths are this factor above and below its own.
+_SPLIT = 1.5
 _PEAKS = 6
 _TUNED_PLACES = 128
 
@@ -45,6 +51,13 @@ class Tries(NamedTuple):
 
     params: Float[np.ndarray, "rows tries p"]
     objective: Float[np.ndarray, "rows tries"]
+
+    @classmethod
+    def of_some(cls, tries: "Tries", rows: Indices, count: int) -> "Tries":
+        """Return tries for `count` rows, which have failed in all but these."""
+        every = trees.blank(tries, count)
+        every.objective[:] = np.inf
+        return trees.store(every, rows, tries)
 
     def at(self, places: Indices) -> "Tries":
         """Return one try of each row."""
@@ -69,25 +82,18 @@ class Search:
     has_start: bool
     """Whether the given starts are worth a fit."""
 
-    def run(self, driver: Driver, chunk: Chunk, starts: Starts) -> Tries:
-        """Return every rough fit of each row."""
-        rows = _Rows(search=self, driver=driver, chunk=chunk, starts=starts)
+    def run(
+        self, driver: Driver, chunk: Chunk, starts: Starts
+    ) -> tuple[Tries, Bool[np.ndarray, "rows"]]:
+        """Return every rough fit of each row, and the rows that need the stable route for any."""
+        is_hard = np.zeros(len(chunk.y), bool)
+        rows = _Rows(search=self, driver=driver, chunk=chunk, starts=starts, is_hard=is_hard)
         tries = rows.first_tries()
-        note_progress(chunk.series.size / 3)
-        moves = [(block, k) for k in range(_ROUNDS) for block in self.blocks if self.blocks[1:]]
-        idle = np.zeros(len(chunk.y), int)
-        for seed, (block, _) in enumerate(moves, 1):
-            best = tries.best
-            live = np.flatnonzero((idle < len(self.blocks)) & np.isfinite(best.objective))
-            if not len(live):
-                break
-            moved = rows.pick(live).moved(best.params[live], block, seed)
-            blank = trees.blank(moved, len(idle))
-            blank.objective[:] = np.inf
-            tries = trees.join([tries, trees.store(blank, live, moved)], axis=1)
-            idle = np.where(tries.best.objective < (1 - _GAIN) * best.objective, 0, idle + 1)
-            note_progress(chunk.series.size / 2 / len(moves))
-        return tries
+        note_progress(chunk.series.size / 4)
+        if (signed := rows.of_one_sign()) is not None:
+            tries = trees.join([tries, signed], axis=1)
+            note_progress(chunk.series.size / 2)
+        return rows.moved(tries), is_hard
 
     @functools.cached_property
     def dependence(self) -> Bool[np.ndarray, "m+1 p"]:
@@ -95,16 +101,20 @@ class Search:
         return self.model.dependence(len(self.drawn))
 
     @functools.cached_property
-    def blocks(self) -> list[Bool[np.ndarray, "p"]]:
-        """The sets of parameters that act on separate terms, as those of each peak do."""
-        acts = self.drawn & self.dependence.any(axis=0)
-        return list(np.unique(Partials.of(self.dependence).linked[acts], axis=0)[::-1])
+    def blocks(self) -> list[Block]:
+        """The terms that can be moved one at a time."""
+        return Block.each(self.dependence, self.drawn, self.dimensions)
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether the units of a parameter are unknown, so that most of its draws are wasted."""
+        return bool(np.isnan(self.dimensions.power_of_x[self.drawn]).any())
 
     @property
     def fits(self) -> int:
         """How many of the first starts are fitted."""
         if self.count is None:
-            return int(np.clip(2.0 ** self.drawn.sum(), *_FITS))
+            return int(np.clip(2.0 ** (self.drawn.sum() + self.is_blind), *_FITS))
         return min(max(self.count // _SCREENED_FOR_A_FIT, _FITS[0]), self.count)
 
 
@@ -116,32 +126,118 @@ class _Rows:
     driver: Driver
     chunk: Chunk
     starts: Starts
+    is_hard: Bool[np.ndarray, "rows"]
+    """The first tries mark the rows in which all need the stable route. In any other row such a
+    try has merged two terms or run away, and is not worth going on with."""
 
     def pick(self, rows: Indices) -> "_Rows":
-        return dataclasses.replace(self, chunk=self.chunk.pick(rows), starts=self.starts.pick(rows))
+        return dataclasses.replace(
+            self,
+            chunk=self.chunk.pick(rows),
+            starts=self.starts.pick(rows),
+            is_hard=self.is_hard[rows],
+        )
 
     def first_tries(self) -> Tries:
+        starts = self._first_starts(self.search.fits)
+        if self.search.has_start:
+            starts = np.concatenate([self.starts.params[:, None], starts], axis=1)
+        tries, is_sound = self._fitted(starts)
+        if len(hard := np.flatnonzero(~is_sound.any(axis=1))):
+            self.is_hard[hard] = True
+            trees.store(tries, hard, self.pick(hard)._fitted(starts[hard])[0])
+        return tries
+
+    def of_one_sign(self) -> Tries | None:
+        """Search with like terms all upward or all downward, unless their bounds decide that.
+
+        Two that overlap with opposite signs can mimic any lump, and so trap most free fits.
+        """
+        columns = like_columns(self.search.blocks)
+        box = self.starts.box
+        if box is None:
+            shape = *self.chunk.series.shape, 2, len(self.search.dependence) - 1
+            box = np.broadcast_to([[-np.inf], [np.inf]], shape)
+        is_free = (box[:, :, 0, columns] < 0) & (box[:, :, 1, columns] > 0)
+        if len(columns) < 2 or not len(rows := np.flatnonzero(is_free.all(axis=(1, 2)))):
+            return None
+        some = self.pick(rows)
+        boxes = np.stack([box[rows]] * 2)
+        boxes[0][:, :, 0, columns] = boxes[1][:, :, 1, columns] = 0
+        sides = [some._within(one) for one in boxes]
+        wanted = -(-self.search.fits // 4)
+        each = [x.moved(x._fitted(x._first_starts(wanted))[0], rounds=1) for x in sides]
+        is_downward = each[1].best.objective < each[0].best.objective
+        signed = some._within(boxes[is_downward.astype(int), np.arange(len(rows))])
+        best = signed.moved(trees.join(each, axis=1), first=1).best
+        return Tries.of_some(some._fitted(best.params[:, None])[0], rows, len(box))
+
+    def moved(self, tries: Tries, first: int = 0, rounds: int = _ROUNDS) -> Tries:
+        """Add the tries of moving each term in turn, until a whole round has not helped."""
+        blocks = self.search.blocks
+        idle = np.zeros(len(self.chunk.y), int)
+        for move in range(first * len(blocks), rounds * len(blocks) if blocks[1:] else 0):
+            best = tries.best
+            live = np.flatnonzero((idle < len(blocks)) & np.isfinite(best.objective))
+            if not len(live):
+                break
+            some = self.pick(live)
+            moved, _ = some._fitted(some._moves(best.params[live], move))
+            tries = trees.join([tries, Tries.of_some(moved, live, len(idle))], axis=1)
+            idle = np.where(tries.best.objective < (1 - _GAIN) * best.objective, 0, idle + 1)
+        return tries
+
+    def _within(self, box: Float[np.ndarray, "rows members 2 m"]) -> "_Rows":
+        return dataclasses.replace(self, starts=dataclasses.replace(self.starts, box=box))
+
+    def _first_starts(self, wanted: int) -> Float[np.ndarray, "rows tries p"]:
         search = self.search
-        count = search.count or search.fits * _SCREENED_FOR_A_FIT
+        count = search.count or search.fits * _SCREENED_FOR_A_FIT * _BLINDLY**search.is_blind
         everything = np.ones_like(search.drawn)
         backdrop = Backdrop(
             params=self._drawer.draw(search.drawn, everything, 1, 0)[:, 0],
             terms=~self._terms_of(search.drawn),
         )
-        starts = self._promising(everything, backdrop, count, search.fits, seed=0)
-        if search.has_start:
-            starts = np.concatenate([self.starts.params[:, None], starts], axis=1)
-        return self._fitted(starts)
+        return self._promising(everything, backdrop, count, wanted, seed=0)
 
-    def moved(self, params: Float[np.ndarray, "rows p"], block: np.ndarray, seed: int) -> Tries:
-        """Try one term in place of itself, and where it adds most to all that there are."""
-        others = ~self._terms_of(block)
-        with_itself = np.append(np.ones(len(others) - 1, bool), others[-1])
+    def _moves(
+        self, params: Float[np.ndarray, "rows p"], move: int
+    ) -> Float[np.ndarray, "rows tries p"]:
+        """Return up to four starts, in each of which one term has moved.
+
+        It is placed anew without itself, and beside itself. A like term takes its place, and it is
+        placed anew. Or it is split with that term, as it may be covering for two.
+        """
+        blocks = self.search.blocks
+        turn, place = divmod(move, len(blocks))
+        block = blocks[place]
+        beside_itself = np.append(np.ones(len(block.terms) - 1, bool), ~block.terms[-1])
+        backdrops = [Backdrop(params=params, terms=x) for x in (~block.terms, beside_itself)]
+        unscreened = []
+        if others := [x for x in blocks[place + 1 :] + blocks[:place] if x.is_like(block)]:
+            other = others[turn % len(others)]
+            taken_over = params.copy()
+            split = params.copy()
+            for units, j in other.by_units.items():
+                own = block.by_units[units]
+                taken_over[:, j] = params[:, own]
+                factor = 1 if self.search.dimensions.axis[j] >= 0 else _SPLIT
+                split[:, j] = params[:, own] * factor
+                split[:, own] /= factor
+            bounds = self.starts.lower, self.starts.upper
+            backdrops.append(Backdrop(params=taken_over.clip(*bounds), terms=~block.terms))
+            unscreened.append(split.clip(*bounds)[:, None])
+        count = min(_PLACES * 2 ** int(np.sum(block.params & self.search.drawn)), _MOST_PLACES)
+        count *= _BLINDLY**self.search.is_blind
         starts = [
-            self._promising(block, Backdrop(params=params, terms=terms), _PLACES, 1, seed)
-            for terms in (others, with_itself)
+            np.where(
+                block.params,
+                self._promising(block.params, backdrop, count, 1, seed=1 + move),
+                backdrop.params[:, None],
+            )
+            for backdrop in backdrops
         ]
-        return self._fitted(np.where(block, np.concatenate(starts, axis=1), params[:, None]))
+        return np.concatenate(starts + unscreened, axis=1)
 
     @functools.cached_property
     def _drawer(self) -> Drawer:
@@ -196,10 +292,18 @@ class _Rows:
         low = np.where(band.too_wide, np.nan, band.low)
         return Scanner(series, known).peaks(low, band.high, band.spacing, _PEAKS)[0]
 
-    def _fitted(self, starts: Float[np.ndarray, "rows tries p"]) -> Tries:
-        bounds = self.starts.lower, self.starts.upper
+    def _fitted(
+        self, starts: Float[np.ndarray, "rows tries p"]
+    ) -> tuple[Tries, Bool[np.ndarray, "rows tries"]]:
+        """Also say which of them are sound."""
         trials = try_starts(
-            self.driver, self.search.model, self.chunk, starts, bounds, box=self.starts.box
+            self.driver,
+            self.search.model,
+            self.chunk,
+            starts,
+            bounds=(self.starts.lower, self.starts.upper),
+            worth_rescue=np.broadcast_to(self.is_hard[:, None], starts.shape[:2]),
+            box=self.starts.box,
         )
         ends = np.where(np.isnan(trials.params), starts, trials.params)
-        return Tries(params=ends, objective=trials.score)
+        return Tries(params=ends, objective=trials.score), trials.is_sound
