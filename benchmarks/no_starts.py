@@ -1,5 +1,6 @@
-"""Fits that are given no starts: NIST's problems, real plates and maps, and five peaks."""
+"""Fits that are given no starts: NIST's problems, real jobs and five peaks; and lmfit's own."""
 
+import functools
 import sys
 import warnings
 
@@ -103,10 +104,42 @@ def five_peaks(series=10_000, stride=50):
     print_table(header, rows)
 
 
+def lmfit_batch(series=1000):
+    """lmfit's own models and parameters, by its loop and by `curve_fit`."""
+    from lmfit import models
+
+    x = np.linspace(0, 10, 200)
+    rng = np.random.default_rng(0)
+    peak = {"amplitude": 4, "center": 4, "sigma": 0.6}
+    pair = models.GaussianModel() + models.LorentzianModel(prefix="b_") + models.LinearModel()
+    rows = []
+    for name, model, starts in (
+        ("Gaussian", models.GaussianModel(), peak),
+        ("Voigt on a constant", models.VoigtModel() + models.ConstantModel(), peak | {"c": 1}),
+        ("two tied peaks on a line", pair, peak | {"b_center": 6, "slope": 0.1, "intercept": 1}),
+    ):
+        params = model.make_params(**starts)
+        if "b_sigma" in params:
+            params["b_sigma"].set(expr="1.5 * sigma")
+            params["b_amplitude"].set(3, min=0)
+        drawn = [{k: v * rng.uniform(0.9, 1.1) for k, v in starts.items()} for _ in range(series)]
+        y = rng.normal([model.eval(params, x=x, **one) for one in drawn], 0.05)
+        ours = functools.partial(jaxfit.curve_fit, model, x, y, params, return_fit=True)
+        ours()
+
+        def loop(model=model, y=y, params=params):
+            return np.array([model.fit(one, params, x=x).params["fwhm"].value for one in y[::10]])
+
+        (fit, seconds), (fwhm, peer) = race([ours, loop])
+        np.testing.assert_allclose(fit.values["fwhm"][::10], fwhm, rtol=1e-4)
+        rows.append([name, f"{seconds * 1e3:.0f}", f"{10 * peer / seconds:.0f}"])
+    print_table([f"{series:,} series of 200 points", "ms", "times as fast as lmfit's loop"], rows)
+
+
 if __name__ == "__main__":
     print_machine()
     warnings.simplefilter("ignore", jaxfit.FitWarning)
-    parts = {"peaks": five_peaks}
+    parts = {"lmfit": lmfit_batch, "peaks": five_peaks}
     if DATA.is_dir():
         parts = {"nist": certified, "jobs": real_jobs} | parts
     for name in sys.argv[1:] or parts:

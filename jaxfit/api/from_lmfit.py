@@ -54,7 +54,12 @@ def read_lmfit(f: Any, request: Request) -> tuple[Callable, Request]:
 
     values = {name: of_each(name, "value") for name in plain}
     free = [name for name in plain if first[name].vary]
-    starts = {name: values[name] for name in free if np.isfinite(values[name]).all()}
+    limits = {name: (of_each(name, "min"), of_each(name, "max")) for name in free}
+    starts = {
+        name: np.clip(values[name], *limits[name])  # lmfit does so as it begins.
+        for name in free
+        if np.isfinite(values[name]).all()
+    }
     own_fixed = {name: values[name] for name in plain if name not in free}
     own_ties = {name: formulas.formula(name) for name in names if first[name].expr}
     derived = {name: formulas.formula(name) for name in first if name not in names}
@@ -67,7 +72,7 @@ def read_lmfit(f: Any, request: Request) -> tuple[Callable, Request]:
     request = request._replace(
         p0=starts if given else request.p0,
         names=names,
-        limits={name: (of_each(name, "min"), of_each(name, "max")) for name in free},
+        limits=limits,
         presets={} if given else starts,
         fixed=merged(own_fixed, request.fixed),
         tied=merged(own_ties, request.tied),
@@ -152,11 +157,13 @@ def _arguments(model: Any, parameters: Any) -> tuple[str, ...]:
 def _keywords(model: Any, parameters: Any) -> dict[str, str]:
     """Name the parameter for each keyword. As in lmfit, one without the prefix may serve."""
     keywords = {}
-    for keyword in dict.fromkeys([*model._param_root_names, *(model._func_allargs or ())]):
+    own = [name.removeprefix(model.prefix) for name in model.param_names]
+    roots = model._param_root_names or own
+    for keyword in dict.fromkeys([*roots, *(model._func_allargs or ())]):
         name = model.prefix + keyword
         if name not in parameters and keyword in parameters:
             name = keyword
-        is_parameter = keyword in model._param_root_names or name in parameters
+        is_parameter = keyword in roots or name in parameters
         if is_parameter and keyword not in (*model.independent_vars, *model.opts):
             keywords[keyword] = name
     return keywords

@@ -123,6 +123,7 @@ class Request:
             sigma=self.sigma,
             layout=self.layout,
             group=self.group,
+            any_predictor=self.model is not None,
         )
         dialect = Dialect(
             encoding=self.encoding,

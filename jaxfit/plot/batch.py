@@ -14,8 +14,8 @@ from jaxfit.plot.series import fit
 from jaxfit.plot.style import COLOURS, literal
 
 _MOST_PANELS = 64
-# Colours and axes cover these percentiles of the converged series, so that a few cannot take over.
-_SHOWN = 1, 99
+# Colours and axes reach no further from the middle 80% of the converged series than their range.
+_MIDDLE = 10, 90
 _FAILED: dict = {"marker": "x", "linestyle": "", "color": COLOURS[1], "label": "not converged"}
 
 
@@ -108,8 +108,10 @@ def _panels(
 
 def _range(values: np.ndarray, failed: np.ndarray) -> tuple[float, float] | tuple[None, None]:
     good = values[~failed & np.isfinite(values)]
-    low, high = np.percentile(good, _SHOWN) if len(good) else (0, 0)
-    return (low, high) if low < high else (None, None)
+    low, high = np.percentile(good, _MIDDLE) if len(good) else (0, 0)
+    if low == high:
+        return None, None
+    return max(good.min(), 2 * low - high), min(good.max(), 2 * high - low)
 
 
 def _along(
@@ -122,9 +124,8 @@ def _along(
     good = np.where(failed, np.nan, values)
     ax.plot(places, good, ".", color=COLOURS[0], markersize=3)
     low, high = _range(values, failed)
-    if low is not None and high is not None:  # Show all, unless some lie far outside the rest.
-        bottom, top = ax.get_ylim()
-        ax.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
+    if low is not None and high is not None:
+        ax.set_ylim(low - (high - low) / 8, high + (high - low) / 20)
     ax.set_ylim(ax.get_ylim())
     ax.vlines(places, good - errors, good + errors, color=COLOURS[0], alpha=0.3, lw=0.8)
     ax.plot(

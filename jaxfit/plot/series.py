@@ -82,12 +82,16 @@ class _Series(NamedTuple):
 
     def components(self, t: np.ndarray) -> dict[str, np.ndarray]:
         """Return those of a sum of ready-made models, by name."""
-        if not (recipe := getattr(self.result._curve, "recipe", ())):
+        if not self._recipe:
             return {}
-        model = from_recipe(recipe)
+        model = from_recipe(self._recipe)
         names = [f"{type(x).__name__} {x.prefix.rstrip('_')}".strip() for _, x in model._shapes()]
         curves = model._curves(np, t, self.result.values)
         return {name: x + 0 * t for name, x in zip(names, curves, strict=True) if names[1:]}
+
+    @property
+    def _recipe(self) -> tuple:
+        return getattr(self.result._curve, "recipe", ())
 
     def given(self, t: np.ndarray) -> np.ndarray:
         """Return times as the caller gave them."""
@@ -110,6 +114,8 @@ class _Series(NamedTuple):
             time = f"{batch.clock.period_unit} since {self.given(np.zeros(1))[0]}"
         elif batch.clock.zone:
             time = f"{time} (UTC)"
+        elif time == "time" and batch.clock.kind != "times" and self._recipe:
+            time = "x"
         column = str(labels.get("column", labels.get("series", "")))
         fuller = batch.value_names.get(column) or batch.value_names.get(value, value)
         return literal(time), literal(fuller)
@@ -163,9 +169,13 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
             strip.plot(times, part(series.residuals), **style)
     with np.errstate(all="ignore"):
         components = series.components(grid) if fitted else {}
+    low, high = ax.get_ylim()
     for i, (name, values) in enumerate(components.items()):
         colour = COLOURS[2 + i % (len(COLOURS) - 2)]
         ax.plot(dense, values, "--", color=colour, lw=1, label=literal(name))
+    if components:  # Two that cancel may be far larger than the data.
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
     if series.is_logarithmic:
         ax.set_xscale("log")
     strip.axhline(0, color="0.4", lw=0.8)

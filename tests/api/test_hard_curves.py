@@ -14,7 +14,7 @@ import jaxfit
 from benchmarks import batches
 from jaxfit import FitWarning, Status, curve_fit, steps
 from tests.api.test_fitting import NOISE, X, Y
-from tests.api.test_sharing import decay, untraceable
+from tests.api.test_sharing import decay
 from tests.oracles import (
     TIGHT,
     assert_covariances_agree,

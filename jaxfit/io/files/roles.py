@@ -32,6 +32,8 @@ class Selection:
     sigma: str | None = None
     layout: str | None = None
     group: str | None = None
+    any_predictor: bool = False
+    """Whether the times may be wavelengths, doses or the like, which may also fall."""
 
 
 class Roles(NamedTuple):
@@ -64,7 +66,7 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
     if len(free) + len(values) + bool(time) > 2 and free and _is_row_number(free[0], sheet):
         del free[0]
     counters = [c for c in free if kinds[c] == "number" and _is_counter(c, sheet, dialect)]
-    timed = time is not None or any(_is_time_name(c) or kinds[c] == "date" for c in free)
+    timed = time is not None or any(is_time_name(c) or kinds[c] == "date" for c in free)
     if not (timed and len(free) - len(counters) + len(values) + bool(time) > 1):
         counters = []
     free = [column for column in free if column not in counters]
@@ -93,7 +95,7 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
             "--time, and --id if the file holds several series one after another."
         )
     if not values:
-        values = [c for c in numbers if not _is_time_name(c)] or numbers
+        values = [c for c in numbers if not is_time_name(c)] or numbers
         if sigma is None and len(values) == 2 and _SIGMA_NAME.fullmatch(values[1].name):
             sigma = values.pop()
     if not values:
@@ -128,7 +130,7 @@ def _guess_time(
                 candidates[0].name
             )
     for column in sheet.columns[:1] + [c for c in free if TIME_NAME.fullmatch(c.name)]:
-        too_few = len(usable) + has_values < 2 + _is_time_name(column)
+        too_few = len(usable) + has_values < 2 + is_time_name(column)
         if kinds[column] == "text" and column in free and too_few:
             raise ValueError(
                 f"cannot read {column.cells[0][:40]!r} in column {column.label!r} as a time; "
@@ -140,20 +142,21 @@ def _guess_time(
     return (unlike_ids or usable)[0], True
 
 
-def _is_time_name(column: Column) -> bool:
+def is_time_name(column: Column) -> bool:
+    """Whether it is named as a time, or as a unit of time."""
     return bool(TIME_NAME.fullmatch(column.name) or _TIME_UNIT_NAME.fullmatch(column.name))
 
 
 def _is_row_number(column: Column, sheet: Sheet) -> bool:
     """Whether this is the unnamed index that a dataframe writes."""
-    if column.name or not any(map(_is_time_name, sheet.columns)):
+    if column.name or not any(map(is_time_name, sheet.columns)):
         return False
     return all(cell.isdecimal() for cell in column.cells.astype(str))
 
 
 def _is_counter(column: Column, sheet: Sheet, dialect: Dialect) -> bool:
     """Whether a column only numbers the rows, or those of each series, by its name or its place."""
-    if _is_time_name(column) or not (
+    if is_time_name(column) or not (
         _COUNTER_NAME.fullmatch(column.name) or column is sheet.columns[0]
     ):
         return False

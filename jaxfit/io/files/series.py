@@ -9,12 +9,19 @@ import numpy as np
 from jaxfit.inputs.arrays import Table
 from jaxfit.io.files import cells
 from jaxfit.io.files.formats import read_sheet
-from jaxfit.io.files.roles import ID_NAME, TIME_NAME, Selection, assign_roles
+from jaxfit.io.files.roles import ID_NAME, TIME_NAME, Selection, assign_roles, is_time_name
 from jaxfit.io.files.sheet import Column, Dialect, Sheet, listing
 from jaxfit.io.files.times import parse_times
 from jaxfit.io.split import Labelled, split
 
 _FEWEST_TIMES = 6
+_SERIES_NAME = re.compile(r"well|voxel|spectrum|curve|cell|roi|spot|id|series", re.IGNORECASE)
+# Beside a header that only counts, these could as well be the x of a detector.
+_PLACE_NAME = re.compile(r"pixel|index|row|sample|scan|n|no|#|", re.IGNORECASE)
+_EITHER_WAY = (
+    "both the header and the first column could hold the times; set --layout rows or "
+    "--layout columns"
+)
 _LABELLED_NUMBER = re.compile(r"(\D*?)([-+]?\d+(?:[.,]\d+)?)(\D*)")
 
 
@@ -79,8 +86,13 @@ def _as_rows(sheet: Sheet, selection: Selection, dialect: Dialect) -> Reading | 
         return None
     timed, times, how = in_header
     leading = [column for column in rest if column not in timed]
-    if not asked and not _plainly_rows(sheet, ids + leading, times, dialect, named=named):
-        return None
+    if not asked:
+        if selection.any_predictor and cells.is_value(timed[0].name) and len(leading) == 1:
+            is_across = _has_x_in_header(sheet, leading[0], times, dialect, named=named)
+        else:
+            is_across = _plainly_rows(sheet, ids + leading, times, dialect, named=named)
+        if not is_across:
+            return None
     y = np.array([_values(sheet, column, dialect) for column in timed]).T
     ids = ids or leading
     if (
@@ -154,11 +166,28 @@ def _plainly_rows(
         return True
     wide = len(times) > len(sheet.lines) and not (named and down.name)
     if not ordered or wide or ID_NAME.fullmatch(down.name):
-        raise ValueError(
-            "both the header and the first column could hold the times; set --layout rows or "
-            "--layout columns"
-        )
+        raise ValueError(_EITHER_WAY)
     return False
+
+
+def _has_x_in_header(
+    sheet: Sheet, down: Column, header: np.ndarray, dialect: Dialect, *, named: bool
+) -> bool:
+    """Choose between a header of numbers and the first column, where x may be anything."""
+    if is_time_name(down) or cells.kind_of(down, dialect) == "date" or header.dtype.kind != "f":
+        return _plainly_rows(sheet, [down], header, dialect, named=named)
+    steps = np.diff(header)
+    if not (np.all(steps > 0) or np.all(steps < 0)):
+        return False
+    if cells.kind_of(down, dialect) == "text" or _SERIES_NAME.fullmatch(down.name):
+        return True
+    header_counts = np.all(steps == 1)
+    down_counts = np.all(np.diff(cells.parse_numbers(sheet, down, dialect)) == 1)
+    if down_counts and not header_counts and _PLACE_NAME.fullmatch(down.name):
+        return True
+    if header_counts and not down_counts and not ID_NAME.fullmatch(down.name):
+        return False
+    raise ValueError(_EITHER_WAY)
 
 
 def _values(sheet: Sheet, column: Column, dialect: Dialect) -> np.ndarray:
