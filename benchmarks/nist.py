@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,68 +10,7 @@ import scipy.optimize
 import jaxfit
 from benchmarks.datasets import DATA
 from benchmarks.report import print_table
-
-
-def models(xp):
-    """The models as NIST prints them, in NumPy or jax.numpy."""
-    exp, sin, cos, pi = xp.exp, xp.sin, xp.cos, xp.pi
-
-    def rise(x, b1, b2):
-        return b1 * (1 - exp(-b2 * x))
-
-    def chwirut(x, b1, b2, b3):
-        return exp(-b1 * x) / (b2 + b3 * x)
-
-    def lanczos(x, b1, b2, b3, b4, b5, b6):
-        return b1 * exp(-b2 * x) + b3 * exp(-b4 * x) + b5 * exp(-b6 * x)
-
-    def gauss(x, b1, b2, b3, b4, b5, b6, b7, b8):
-        return (
-            b1 * exp(-b2 * x)
-            + b3 * exp(-((x - b4) ** 2) / b5**2)
-            + b6 * exp(-((x - b7) ** 2) / b8**2)
-        )
-
-    def cubics(x, b1, b2, b3, b4, b5, b6, b7):
-        return (b1 + b2 * x + b3 * x**2 + b4 * x**3) / (1 + b5 * x + b6 * x**2 + b7 * x**3)
-
-    def enso(x, b1, b2, b3, b4, b5, b6, b7, b8, b9):
-        year = b1 + b2 * cos(2 * pi * x / 12) + b3 * sin(2 * pi * x / 12)
-        first = b5 * cos(2 * pi * x / b4) + b6 * sin(2 * pi * x / b4)
-        return year + first + b8 * cos(2 * pi * x / b7) + b9 * sin(2 * pi * x / b7)
-
-    return {
-        "Bennett5": lambda x, b1, b2, b3: b1 * (b2 + x) ** (-1 / b3),
-        "BoxBOD": rise,
-        "Chwirut1": chwirut,
-        "Chwirut2": chwirut,
-        "DanWood": lambda x, b1, b2: b1 * x**b2,
-        "ENSO": enso,
-        "Eckerle4": lambda x, b1, b2, b3: (b1 / b2) * exp(-0.5 * ((x - b3) / b2) ** 2),
-        "Gauss1": gauss,
-        "Gauss2": gauss,
-        "Gauss3": gauss,
-        "Hahn1": cubics,
-        "Kirby2": lambda x, b1, b2, b3, b4, b5: (
-            (b1 + b2 * x + b3 * x**2) / (1 + b4 * x + b5 * x**2)
-        ),
-        "Lanczos1": lanczos,
-        "Lanczos2": lanczos,
-        "Lanczos3": lanczos,
-        "MGH09": lambda x, b1, b2, b3, b4: b1 * (x**2 + x * b2) / (x**2 + x * b3 + b4),
-        "MGH10": lambda x, b1, b2, b3: b1 * exp(b2 / (x + b3)),
-        "MGH17": lambda x, b1, b2, b3, b4, b5: b1 + b2 * exp(-x * b4) + b3 * exp(-x * b5),
-        "Misra1a": rise,
-        "Misra1b": lambda x, b1, b2: b1 * (1 - (1 + b2 * x / 2) ** (-2)),
-        "Misra1c": lambda x, b1, b2: b1 * (1 - (1 + 2 * b2 * x) ** (-0.5)),
-        "Misra1d": lambda x, b1, b2: b1 * b2 * x * ((1 + b2 * x) ** (-1)),
-        "Nelson": lambda x, b1, b2, b3: b1 - b2 * x[0] * exp(-b3 * x[1]),
-        "Rat42": lambda x, b1, b2, b3: b1 / (1 + exp(b2 - b3 * x)),
-        "Rat43": lambda x, b1, b2, b3, b4: b1 / ((1 + exp(b2 - b3 * x)) ** (1 / b4)),
-        "Roszman1": lambda x, b1, b2, b3, b4: b1 - b2 * x - xp.arctan(b3 / (x - b4)) / pi,
-        "Thurber": cubics,
-    }
-
+from jaxfit.problems.nist import Certified, models
 
 # By the first letters of a name: the terms that may trade places, and the signs that may flip.
 INTERCHANGEABLE = {
@@ -84,21 +22,8 @@ INTERCHANGEABLE = {
 FLIPS = {"Gau": [(4,), (7,)], "Eck": [(0, 1)], "ENS": [(3, 5), (6, 8)]}
 
 
-class Problem(NamedTuple):
-    name: str
-    x: np.ndarray
-    y: np.ndarray
-    starts: np.ndarray
-    values: np.ndarray
-    deviations: np.ndarray
-
-
 def read(name):
-    lines = (DATA / f"nist/{name}.dat").read_text().splitlines()
-    table = np.array([x.split()[2:] for x in lines[40:58] if x.split()[1:2] == ["="]], float)
-    y, *x = np.loadtxt(lines[60:]).T
-    y = np.log(y) if name == "Nelson" else y
-    return Problem(name, np.squeeze(x), y, table[:, :2].T, table[:, 2], table[:, 3])
+    return Certified.read(DATA / f"nist/{name}.dat")
 
 
 def digits(problem, popt, pcov):

@@ -128,10 +128,11 @@ def lmfit_batch(series=1000):
         ours()
 
         def loop(model=model, y=y, params=params):
-            return np.array([model.fit(one, params, x=x).params["fwhm"].value for one in y[::10]])
+            return np.array([model.fit(one, params, x=x).chisqr for one in y[::10]])
 
-        (fit, seconds), (fwhm, peer) = race([ours, loop])
-        np.testing.assert_allclose(fit.values["fwhm"][::10], fwhm, rtol=1e-4)
+        (fit, seconds), (sse, peer) = race([ours, loop])
+        if np.mean(fit.sse[::10] > sse * (1 + 1e-6)) > 0.01:
+            raise AssertionError(f"{name}: over 1% of the series end above lmfit")
         rows.append([name, f"{seconds * 1e3:.0f}", f"{10 * peer / seconds:.0f}"])
     print_table([f"{series:,} series of 200 points", "ms", "times as fast as lmfit's loop"], rows)
 

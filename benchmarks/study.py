@@ -1,131 +1,112 @@
-"""Compare step rules on five kinds of problem, and draw the manual's figures."""
+"""Tuned step rules on the standard problems, with and without elimination, beside SciPy."""
 
-import functools
+import concurrent.futures
+import multiprocessing
+import time
 import warnings
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import optax
-import pandas as pd
+import scipy.optimize
 
 import jaxfit
-from benchmarks import nist
-from benchmarks.datasets import DATA, one_band_a_night, rr_lyrae
+from benchmarks.figures import save
 from benchmarks.report import print_machine, print_table
-from benchmarks.workloads import RESOLUTION, w1
-from jaxfit import plot, steps
+from jaxfit import plot, problems, steps
+from jaxfit.engine.workers import cores
+from jaxfit.study.comparison import Comparison
 
-FIGURES = Path(__file__).resolve().parents[1] / "docs/figures"
-SERIES, MAX_STEPS = 1000, 2000
+DAMPINGS = [1e-6, 1e-3, 1, 1e3]
+RULES = {
+    "Levenberg-Marquardt, as by default": steps.LevenbergMarquardt(),
+    "Levenberg-Marquardt": steps.Tuned(steps.LevenbergMarquardt, DAMPINGS),
+    "geodesic": steps.Tuned(steps.Geodesic, DAMPINGS),
+    "dogleg": steps.Tuned(steps.Dogleg, [1e-2, 1e-1, 1, 100]),
+    "Gauss-Newton": steps.GaussNewton(),
+    "Newton": steps.Newton(),
+    "L-BFGS": optax.lbfgs(),
+    "conjugate gradients": steps.ConjugateGradient(),
+    "Barzilai-Borwein": steps.BarzilaiBorwein(),
+    "backtracking": steps.Tuned(steps.Backtracking, [0.1, 0.3, 0.5, 0.8]),
+    "Adam": steps.Tuned(optax.adam, np.logspace(-3, 1, 5)),
+    "fixed step": steps.Tuned(optax.sgd, [1e-3, 1e-2, 0.1, 0.3, 1, 3]),
+}
 
 
-def fitter(work, **options):
-    return functools.partial(
-        jaxfit.fit_sinusoids, work.t, work.y, omega=work.start, max_steps=MAX_STEPS, **options
-    )
-
-
-def problems():
-    close = [(1, 1), (1 + 0.6 * RESOLUTION,) * 2]
-    yield "easy (W1)", fitter(w1(SERIES))
-    yield "noisy", fitter(w1(SERIES, noise=5))
-    yield "closely spaced", fitter(w1(SERIES, bands=close))
-    yield "far start", fitter(w1(SERIES, start_error=1))
-    if DATA.is_dir():
-        enso = nist.read("ENSO")
-        model = {"periods": enso.starts[:, [3, 6]], "fixed_periods": [12], "trend": 0}
-        yield (
-            "ENSO",
-            functools.partial(
-                jaxfit.fit_sinusoids, enso.x, [enso.y] * 2, **model, max_steps=MAX_STEPS
-            ),
+def by_scipy(problem, start, method):
+    """Return the SSE and the evaluations, which like jaxfit's do not count the Jacobians."""
+    tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-14)
+    try:
+        end = scipy.optimize.least_squares(
+            lambda p: problem.f(problem.x, *p) - problem.y,
+            start,
+            method=method,
+            max_nfev=2000,
+            **tight,
         )
+    except ValueError:  # The start is not finite.
+        return np.nan, 1
+    return 2 * end.cost, end.nfev
 
 
-def rules(fit):
-    """The fixed step gets half of the typical series' stable epsilon."""
+def one_problem(name):
+    warnings.simplefilter("ignore")
+    problem = problems.standard()[name]
+    both = [jaxfit.compare(problem, RULES, trace=False, eliminate=x) for x in (True, False)]
+    starts = problem.starts[both[0].scored]
+    peers = {}
+    for method in ("lm", "trf"):
+        sse, evaluations = np.transpose([by_scipy(problem, x, method) for x in starts])
+        peers[method] = sse <= max(problem.minimum * (1 + 1e-5), 1e-10), evaluations
+    return *both, peers
+
+
+def cells(comparison):
+    """The evaluations are the median over the runs that reached the minimum."""
+    table = comparison.summary().set_index("rule")
     return {
-        "Levenberg-Marquardt": steps.LevenbergMarquardt(),
-        "Gauss-Newton": steps.GaussNewton(),
-        "Newton": steps.Newton(),
-        "backtracking": steps.Backtracking(),
-        "Barzilai-Borwein": steps.BarzilaiBorwein(),
-        "L-BFGS": optax.lbfgs(),
-        "Adam(0.05)": optax.adam(0.05),
-        "fixed step": steps.FixedStep(np.nanmedian(fit().stable_epsilon()) / 2),
-    }
-
-
-def save(name, ax):
-    ax.figure.savefig(FIGURES / f"{name}.png", dpi=90)
-    plt.close(ax.figure)
-
-
-def study():
-    results = {name: jaxfit.compare(fit, rules(fit)) for name, fit in problems()}
-    frames = [comparison.to_frame().set_index("rule") for comparison in results.values()]
-    rows = [
-        [
-            rule,
-            *(f"{f.best[rule]:.1%} ({f.evaluations[rule]:.0f})" for f in frames),
-            f"{frames[0].run_seconds[rule]:.2f}",
+        rule: [
+            f"{table.best[rule]:.1%} ± {100 * table.best_stderr[rule]:.1f}",
+            f"{np.median(runs.evaluations[runs.best]):.0f}",
         ]
-        for rule in frames[0].index
-    ]
-    print("The share at the best minimum (and the median evaluations):\n")
-    print_table(["rule", *results, "W1 seconds"], rows)
-    save("convergence", plot.convergence(results["easy (W1)"]))
-    save("profiles", plot.profiles(results["far start"]))
-
-
-def fixed_step_figures():
-    t = np.linspace(0, 100, 256)
-    y = np.sin(t) + 0.5 * np.sin(2 * t) + np.random.default_rng(0).normal(0, 0.3, (200, len(t)))
-    fit = functools.partial(jaxfit.fit_sinusoids, t, omega=[1.035, 2.04], max_steps=300)
-    limit = fit(y[:2]).stable_epsilon()[0]
-    paths = {"Levenberg-Marquardt": None, "Adam(0.05)": optax.adam(0.05)}
-    paths |= {f"fixed, {share} of stable": steps.FixedStep(share * limit) for share in (0.2, 1.1)}
-    save("landscape", plot.landscape(jaxfit.compare(functools.partial(fit, y[:2]), paths)))
-    sizes = {size: steps.FixedStep(size) for size in np.geomspace(limit / 30, limit * 3, 19)}
-    runs = {
-        error: jaxfit.compare(
-            functools.partial(fit, y, omega=np.array([1, 2]) + error), sizes, trace=False
-        )
-        for error in np.linspace(0.01, 0.1, 10)
+        for rule, runs in comparison._runs().items()
     }
-    save("success", plot.success(runs))
 
 
-def series_figures():
-    rng = np.random.default_rng(0)
-    t = np.sort(rng.uniform(0, 60, 200))
-    y = (
-        0.05 * t
-        + 2 * np.sin(2 * np.pi * t / 7.3)
-        + 0.8 * np.sin(4 * np.pi * t / 7.3)
-        + rng.normal(0, 0.4, 200)
-    )
-    fit = jaxfit.fit_sinusoids(t, y, harmonics=2)
-    save("fit", fit.plot())
-    save("folded", plot.folded(fit))
-    save("periodogram", jaxfit.periodogram(t, y, period_range=(1, 60)).plot())
-    if DATA.is_dir():
-        stars = one_band_a_night(rr_lyrae())
-        star = {"band": stars.band[5:10], "t": stars.t[5:10], "mag": stars.mag[5:10], "id": 0}
-        model = functools.partial(
-            jaxfit.fit_sinusoids, harmonics=3, trend=0, period_range=(0.2, 1.2)
-        )
-        frame = pd.DataFrame(star).explode(["t", "mag"]).astype({"t": float, "mag": float})
-        bands = jaxfit.fit_frame(
-            frame, model, time="t", id=["id", "band"], group="id", share_shape=True
-        )
-        save("bands", plot.folded(bands))
+def main():
+    began = time.perf_counter()
+    names = list(problems.standard())
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(cores(), context) as pool:
+        reduced, whole, peers = zip(*pool.map(one_problem, names), strict=True)
+    both = [Comparison._of_problems(dict(zip(names, x, strict=True))) for x in (reduced, whole)]
+    first, second = map(cells, both)
+    at_end = sum(x.summary().set_index("rule").at_end for x in both)
+    rows = [
+        [rule, *first[rule], *second[rule], at_end[rule] if isinstance(step, steps.Tuned) else ""]
+        for rule, step in RULES.items()
+    ]
+    for method in ("lm", "trf"):
+        best, evaluations = np.hstack([one[method] for one in peers])
+        median = f"{np.median(evaluations[best > 0]):.0f}"
+        rows.append([f"SciPy's `{method}`", "", "", f"{best.mean():.1%}", median, ""])
+    header = "rule, with elimination, evaluations, without, evaluations, settings at an end"
+    print_table(header.split(", "), rows)
+
+    default, _, geodesic, dogleg = list(RULES)[:4]
+    frames = [x.to_frame().set_index(["problem", "rule"]).best for x in both]
+    rows = []
+    for name, of_scipy, one in zip(names, peers, reduced, strict=True):
+        shares = [frames[0][name, default], frames[1][name, default]]
+        shares += [frames[0][name, geodesic], frames[0][name, dogleg], of_scipy["trf"][0].mean()]
+        if min(shares) < 0.95:
+            rows.append([name, len(one.fits[default].linear), *(f"{x:.0%}" for x in shares)])
+    header = "problem, linear, default, without elimination, geodesic, dogleg, SciPy's `trf`"
+    print_table(header.split(", "), rows)
+    save("profiles", plot.data_profiles(both[0]))
+    print(f"That took {(time.perf_counter() - began) / 60:.1f} minutes.")
 
 
 if __name__ == "__main__":
     print_machine()
-    warnings.simplefilter("ignore", jaxfit.FitWarning)
-    study()
-    fixed_step_figures()
-    series_figures()
+    main()

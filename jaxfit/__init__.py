@@ -1,6 +1,6 @@
 """Separable nonlinear least squares on JAX, for thousands of series at once."""
 
-from jaxfit import models, plot, steps
+from jaxfit import models, plot, problems, steps
 from jaxfit.api.basis import fit
 from jaxfit.api.curve_fit import curve_fit
 from jaxfit.api.periodogram import Periodogram, periodogram
@@ -16,7 +16,8 @@ from jaxfit.io.frames import fit_frame
 from jaxfit.io.labelled_arrays import fit_xarray
 from jaxfit.io.loading import load
 from jaxfit.io.moved import keep_old_names as _keep_old_names
-from jaxfit.study.comparison import Comparison, compare
+from jaxfit.study.comparing import compare
+from jaxfit.study.comparison import Comparison
 from jaxfit.study.textbook import nonlin
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "nonlin",
     "periodogram",
     "plot",
+    "problems",
     "sinusoid_basis",
     "solve",
     "sse",

@@ -1,6 +1,7 @@
 """The commands, and their exit codes."""
 
 import contextlib
+import dataclasses
 import importlib.metadata
 import inspect
 import os
@@ -15,11 +16,12 @@ import typer
 
 from jaxfit.cli import demo as demonstration
 from jaxfit.cli import output
+from jaxfit.cli.comparison_request import ComparisonRequest
 from jaxfit.cli.request import Request, say
-from jaxfit.cli.rules import BUILT_IN, rule_named
+from jaxfit.cli.rules import BUILT_IN, USUAL, rule_named, rule_or_tuned
 from jaxfit.inference.summary import ambiguity
 from jaxfit.inference.warning import FitWarning
-from jaxfit.study import comparison
+from jaxfit.study import comparing
 
 SOME_FAILED = 1
 COULD_NOT_RUN = 2
@@ -46,16 +48,17 @@ def _root(
     """
 
 
-def _command(run: Callable[[Request], bool]) -> None:
+def _command(run: Callable[[Any], bool]) -> None:
     """Register a function of a `Request`, which returns whether every series succeeded."""
 
     def command(**options: Any) -> None:
         with _reporting():
-            succeeded = run(Request(**options))
+            succeeded = run(kind(**options))
         raise typer.Exit(0 if succeeded else SOME_FAILED)
 
-    command.__signature__ = inspect.signature(Request)  # type: ignore[attr-defined]
-    command.__annotations__ = dict(Request.__annotations__)
+    kind = run.__annotations__["request"]
+    command.__signature__ = inspect.signature(kind)  # type: ignore[attr-defined]
+    command.__annotations__ = {field.name: field.type for field in dataclasses.fields(kind)}
     app.command(run.__name__, help=run.__doc__)(command)
 
 
@@ -78,19 +81,27 @@ def fit(request: Request) -> bool:
 
 
 @_command
-def compare(request: Request) -> bool:
-    """Run several step rules (--step, repeated) on a file, and write a row for each."""
-    rules = {name: rule_named(name) for name in request.step or BUILT_IN}
-    fitter = request.fitter()
-    if not (request.period or request.start):
-        flag = "--start" if request.model else "--period"
-        say(f"without {flag} the rules start at the minimum that the search finds")
-    result = comparison.compare(fitter, rules, trace=request.plot is not None)
-    output.write(result._columns(), request.format, request.output)
+def compare(request: ComparisonRequest) -> bool:
+    """Run several step rules (--step, repeated) on a file, or else on the standard problems."""
+    names = request.step or (USUAL if request.file else BUILT_IN)
+    rules = {name: rule_or_tuned(name) for name in names}
+    result = comparing.compare(
+        request.fitters(),
+        rules,
+        trace=bool(request.report or (request.plot and request.file)),
+        eliminate=request.eliminate,
+        seed=request.seed,
+    )
+    is_for_people = output.form_of(request.format, request.output) == "table"
+    columns = result._summary() if result.problems and is_for_people else result._columns()
+    output.write(columns, request.format, request.output)
     if request.plot:
         output.save_picture(result, request.plot)
-    # That a rule fails is a finding. Only a series that no rule can fit has failed.
-    return bool(np.any([each.converged for each in result.fits.values()], axis=0).all())
+    if request.report:
+        result.report(request.report)
+    # That a rule fails is a finding. Only a file's series that no rule can fit has failed.
+    fits = result.fits.values()
+    return not request.file or bool(np.any([each.converged for each in fits], axis=0).all())
 
 
 @app.command()

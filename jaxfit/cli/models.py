@@ -6,11 +6,11 @@ import math
 import operator
 import re
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from jaxfit.components.ready import SHAPES
+from jaxfit.components.ready import SHAPES, from_recipe
 from jaxfit.components.ready.baselines import MAX_DEGREE
-from jaxfit.model.ready import Model
+from jaxfit.model.ready import Model, Shape
 
 KINDS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): name for name in SHAPES}
 del KINDS["gaussian2d"]  # A file's series have one predictor.
@@ -24,6 +24,9 @@ class _Term(NamedTuple):
     degree: tuple[int, ...]
     prefix: str | None
 
+    def shape(self, prefix: str) -> Shape:
+        return cast("Shape", from_recipe((KINDS[self.kind], *self.degree, prefix)))
+
 
 def read_model(text: str) -> Model:
     """Read terms such as `gaussian`, `gaussian(a_)` and `polynomial(1)`, joined by `+`.
@@ -31,7 +34,7 @@ def read_model(text: str) -> Model:
     Where their names would clash, those without a prefix get one: `gaussian1_`, `gaussian2_`.
     """
     terms = _Parser(text).terms()
-    bare = [SHAPES[KINDS[x.kind]](*x.degree) for x in terms]  # type: ignore[arg-type]
+    bare = [term.shape("") for term in terms]
     unnamed = [shape for shape, term in zip(bare, terms, strict=True) if term.prefix is None]
     parts = []
     for place, (term, shape) in enumerate(zip(terms, bare, strict=True)):
@@ -40,7 +43,7 @@ def read_model(text: str) -> Model:
         if term.prefix is None and sum(bool(names & {*x.names, *x._extras}) for x in unnamed) > 1:
             rank = sum(other.kind == term.kind for other in terms[: place + 1])
             prefix = f"{term.kind.replace('-', '_')}{rank}_"
-        parts.append(type(shape)(*term.degree, prefix))  # type: ignore[arg-type]
+        parts.append(term.shape(prefix))
     return functools.reduce(operator.add, parts)
 
 

@@ -31,9 +31,7 @@ def write(
 
     A table shows the `essential` columns however narrow the terminal is.
     """
-    if form is None:
-        suffix = path.suffix.lower() if path else ".txt"
-        form = {".json": "json", ".txt": "table"}.get(suffix, "csv")
+    form = form_of(form, path)
     rows = list(zip(*map(_plain, columns.values()), strict=True))
     if form == "table":
         width = shutil.get_terminal_size().columns if path is None else None
@@ -47,6 +45,12 @@ def write(
         encoding = sys.stdout.encoding if form == "table" else "utf-8"
         sys.stdout.buffer.write(text.encode(encoding, "backslashreplace"))
         sys.stdout.buffer.flush()
+
+
+def form_of(form: str | None, path: Path | None) -> str:
+    """Return the format that was asked for, or else that of the suffix."""
+    suffix = path.suffix.lower() if path else ".txt"
+    return form or {".json": "json", ".txt": "table"}.get(suffix, "csv")
 
 
 def check_picture(path: Path) -> None:

@@ -32,12 +32,13 @@ _OF_SINUSOIDS = "period", "fixed_period", "n", "period_range", "harmonics", "sha
 _GIVING_UP = f"When to give up: {MAX_STEPS} by default."
 
 
-def _option(panel: str, metavar: str | None, text: str, *names: str) -> OptionInfo:
+def option(panel: str, metavar: str | None, text: str, *names: str) -> OptionInfo:
+    """Describe an option, which `--help` lists in a panel."""
     return Option(*names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
 
 _data, _shapes, _modelling, _file, _output = (
-    functools.partial(_option, panel)
+    functools.partial(option, panel)
     for panel in ("Data", "Ready-made models", "Sinusoids and steps", "File format", "Output")
 )
 
@@ -135,8 +136,14 @@ class Request:
             missing=missing,
         )
         reading = read_series(self.file, selection, dialect)
-        scale = f"in {unit}s" if reading.dated else "in the unit of the times"
-        say("; ".join([*reading.assumptions, f"{'widths' if self.model else 'periods'} {scale}"]))
+        scale = (
+            f"in {unit}s"
+            if reading.dated
+            else "as it is"
+            if self.model
+            else "in the unit of the times"
+        )
+        say("; ".join([*reading.assumptions, f"{'x' if self.model else 'periods'} {scale}"]))
         for warning in reading.warnings:
             say(f"warning: {warning}")
         return functools.partial(reading.series.fit, model, groups=reading.groups)
@@ -159,7 +166,7 @@ class Request:
 
     def _refuse(self, names: Iterable[str], reason: str) -> None:
         for name in names:
-            if getattr(self, name) not in (getattr(Request, name), []):
+            if getattr(self, name) not in (getattr(type(self), name), []):
                 raise ValueError(
                     f"{'-n' if name == 'n' else '--' + name.replace('_', '-')} {reason}"
                 )
@@ -189,15 +196,19 @@ class Request:
             noise=self.noise,
         )
 
+    @property
+    def _outputs(self) -> dict[str, Path | None]:
+        return {"--output": self.output, "--plot": self.plot}
+
     def _check_outputs(self) -> None:
         taken = [Path(self.file).resolve()]
-        for option, path in (("--output", self.output), ("--plot", self.plot)):
+        for flag, path in self._outputs.items():
             if path is None:
                 continue
             if path.resolve() in taken:
-                raise ValueError(f"{option} {path} would overwrite the input or another output")
+                raise ValueError(f"{flag} {path} would overwrite the input or another output")
             if path.is_dir() or not path.resolve().parent.is_dir():
-                raise ValueError(f"{option} is {path}; expected a file in a folder that exists")
+                raise ValueError(f"{flag} is {path}; expected a file in a folder that exists")
             taken.append(path.resolve())
         if self.output and self.output.suffix.lower() in (".xlsx", ".parquet", ".npy", ".npz"):
             raise ValueError(f"--output is {self.output}; expected a .csv, .json or .txt file")
@@ -210,7 +221,7 @@ def say(message: str) -> None:
     print(f"jaxfit: {printable(message)}", file=sys.stderr)
 
 
-def _whole(option: str, text: str, word: str) -> int:
+def _whole(flag: str, text: str, word: str) -> int:
     if not text.isdecimal():
-        raise ValueError(f"{option} is {text!r}; expected a whole number or {word}")
+        raise ValueError(f"{flag} is {text!r}; expected a whole number or {word}")
     return int(text)

@@ -11,9 +11,29 @@ BUILT_IN = {
     "newton": steps.Newton,
     "backtracking": steps.Backtracking,
     "barzilai-borwein": steps.BarzilaiBorwein,
+    "dogleg": steps.Dogleg,
+    "geodesic": steps.Geodesic,
+    "conjugate-gradient": steps.ConjugateGradient,
 }
-_OTHER_NAMES = {"levenberg-marquardt": "lm", "gn": "gauss-newton", "bb": "barzilai-borwein"}
+# The rows of `compare` on a file, unless others are asked for.
+USUAL = tuple(BUILT_IN)[:5]
+_OTHER_NAMES = {
+    "levenberg-marquardt": "lm",
+    "gn": "gauss-newton",
+    "bb": "barzilai-borwein",
+    "cg": "conjugate-gradient",
+}
 _DEFAULT_RATE = 0.05
+
+
+def rule_or_tuned(text: str) -> Step | steps.Tuned:
+    """Also read `NAME:NUMBER,NUMBER,...`, whose numbers are to be tried."""
+    if "," not in text:
+        return rule_named(text)
+    name, _, numbers = text.replace("=", ":").partition(":")
+    rules = {number: rule_named(f"{name}:{number or '?'}") for number in numbers.split(",")}
+    by_value = {float(number): rule for number, rule in rules.items()}
+    return steps.Tuned(by_value.__getitem__, sorted(by_value))
 
 
 def rule_named(text: str) -> Step:

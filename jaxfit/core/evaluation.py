@@ -182,3 +182,6 @@ class Surface(Protocol):
 
     def hessian(self, params: Params, linear: LinearPart) -> ParamMatrix:
         """Return the exact Hessian."""
+
+    def bend(self, params: Params, linear: LinearPart, direction: Params) -> Params:
+        """Return `2 J' f_vv`, where `f_vv` is the model's second derivative along a direction."""

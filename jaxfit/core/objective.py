@@ -1,6 +1,7 @@
 """The SSE as a function of the nonlinear parameters alone, added up over a group's members."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -134,3 +135,27 @@ class Objective:
         hessian = reduced_hessian(joint, len(params))
         stiffness = self.survey.stiffness
         return hessian if stiffness is None else small.add_diagonal(hessian, stiffness)
+
+    def bend(self, params: Params, linear: LinearPart, direction: Params) -> Params:
+        """The coefficients follow the direction as they do in the Gauss-Newton model."""
+        p = len(params)
+
+        def of_member(member: Count, series: Series, linear: LinearPart) -> Params:
+            following = -small.times(linear.compensation, direction)
+            way = jnp.concatenate([direction, following])
+
+            def add(total: Array, tile: Points) -> Array:
+                (slopes, residual, y), (turned, _, _) = jax.jvp(
+                    functools.partial(self.linearised, member, series, tile),
+                    (params, linear.coefficients),
+                    (direction, following),
+                )
+                second = jnp.sum(way[:, None] * turned, axis=0)
+                if self.loss is not None:
+                    second *= self.loss.as_squares(residual, y)[0] ** 2
+                return total + small.times(slopes, second)
+
+            joint = self.tiles.fold(member, add, jnp.zeros_like(way))
+            return 2 * (joint[:p] - small.times(linear.compensation.T, joint[p:]))
+
+        return self.tiles.total(self.tiles.each(of_member, self.series, linear))

@@ -38,3 +38,6 @@ class Quadratic:
 
     def hessian(self, params: Params, linear: LinearPart) -> ParamMatrix:
         return self.at_centre.curvature
+
+    def bend(self, params: Params, linear: LinearPart, direction: Params) -> Params:
+        return jnp.zeros_like(direction)

@@ -6,6 +6,7 @@ no series in a batch waits on another's inner search.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from jaxfit.core import kinks, small, stopping
 from jaxfit.core.active_set import Box
-from jaxfit.core.evaluation import LOSABLE_DIGITS, Evaluation, Request, Surface
+from jaxfit.core.evaluation import LOSABLE_DIGITS, Evaluation, LinearPart, Request, Surface
 from jaxfit.core.model import Traits
 from jaxfit.core.rule import Point, Proposal, StepRule
 from jaxfit.core.runaway import Watch
@@ -303,13 +304,13 @@ class Solver:
 
     def _with_next_trial(self, state: State, distance: _Distance) -> State:
         """Ask the rule where to go next."""
-        proposal = self._propose(state.rule, state.point, state.evaluation.linear.coefficients)
+        proposal = self._propose(state.rule, state.point, state.evaluation.linear)
         step = proposal.step
         if distance.kink is not None:  # A rule's own step would leave the seam, and not descend.
             along_seam = distance.kink.step(distance.inverse.matrix, state.history.rejections)
             step = jnp.where(distance.kink.found, along_seam, step)
-        if getattr(self.rule, "stays_near", False):
-            step = self._shortened(step, state.evaluation)
+        shortened = functools.partial(self._shortened, step, state.evaluation)
+        step = self._if_rule("stays_near", shortened, otherwise=step)
         if state.probe is not None:
             state, step = self._probed(state, step)
         return state._replace(
@@ -345,9 +346,8 @@ class Solver:
         return step * lax.rsqrt(excess)
 
     def _point(self, params: Params, evaluation: Evaluation) -> Point:
-        curvature = evaluation.curvature
-        if getattr(self.rule, "needs_hessian", False):
-            curvature = self.objective.hessian(params, evaluation.linear)
+        hessian = functools.partial(self.objective.hessian, params, evaluation.linear)
+        curvature = self._if_rule("needs_hessian", hessian, otherwise=evaluation.curvature)
         pinned = self.pinned(params, evaluation.gradient)
         value = evaluation.value
         rounding = evaluation.rounding
@@ -369,6 +369,13 @@ class Solver:
         at_upper = params >= self.upper
         return (at_lower & (gradient >= 0)) | (at_upper & (gradient <= 0))
 
+    def _if_rule(self, attribute: str, then: Callable[[], Array], otherwise: Array) -> Array:
+        """Go by an attribute, which is data for a rule that is one of several."""
+        flag = getattr(self.rule, attribute, False)
+        if isinstance(flag, jax.core.Tracer):
+            return lax.cond(flag, then, lambda: otherwise)
+        return then() if flag else otherwise
+
     def _rule_units(self) -> tuple[Params | float, Scalar | float]:
         if getattr(self.rule, "unit_free", False):
             return 1.0, 1.0
@@ -386,8 +393,9 @@ class Solver:
             resolution=point.resolution * height,
         )
 
-    def _propose(self, rule_state: Any, point: Point, guess: Array) -> Proposal:
+    def _propose(self, rule_state: Any, point: Point, linear: LinearPart) -> Proposal:
         length, height = self._rule_units()
+        guess = linear.coefficients
 
         def at(params: Params) -> tuple[Params, Evaluation, Bool[Array, "p"]]:
             inside = jnp.clip(params / length, self.lower, self.upper)
@@ -419,6 +427,10 @@ class Solver:
             value, gradient = evaluate(*primals)
             return value, jnp.sum(gradient * tangents[0])
 
+        def bend(direction: Params) -> Params:
+            return self.objective.bend(point.params, linear, direction / length) * (height / length)
+
+        sse.bend = bend  # type: ignore[attr-defined]
         proposal = Proposal(*self.rule.propose(rule_state, self._show(point), sse))
         return proposal._replace(step=jnp.asarray(proposal.step / length, point.params.dtype))
 

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from jaxfit.core.rule import Point, Proposal, StepRule
 from jaxfit.core.types import STATIC, Flag, Params, Scalar
 from jaxfit.engine.cache.staging import Keyed, Staged, aval_of, calling, stage
+from jaxfit.engine.entrants import Entrant
 from jaxfit.steps.base import NumericRule
 from jaxfit.steps.choose import Step, as_rule
 from jaxfit.steps.levenberg_marquardt import LevenbergMarquardt
@@ -103,6 +104,8 @@ def default_as_data(dtype: str, bounded: bool) -> PyTree:
 def as_data(step: Step, p: int, dtype: str) -> PyTree:
     """Return the rule for `p` parameters as a pytree."""
     rule = as_rule(step)
+    if isinstance(rule, Entrant):
+        return rule.as_data(p, dtype, as_data)
     if type(rule).__module__.startswith("jaxfit.") and isinstance(rule, NumericRule):
         return jax.tree.map(np.dtype(dtype).type, rule)
 
@@ -126,6 +129,7 @@ def as_data(step: Step, p: int, dtype: str) -> PyTree:
         searches.append(True)
         return jnp.sum(params**2)
 
+    stand_in.bend = lambda direction: stand_in(direction) * direction  # type: ignore[attr-defined]
     propose = stage(
         lambda *a: _propose(rule, a[0], a[1], stand_in), state, point, scalars_as_data=True
     )

@@ -114,7 +114,9 @@ class Threads:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[float], object]]:
+def progress_bar(
+    total: int, progress: bool | None, unit: str = "series"
+) -> Iterator[Callable[[float], object]]:
     """Yield a function that counts finished series. By default, only a person sees a bar."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):
@@ -122,7 +124,7 @@ def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[float]
         return
     from tqdm import tqdm
 
-    layout = "{l_bar}{bar}| {n:.0f}/{total} series [{elapsed}<{remaining}]"
+    layout = "{l_bar}{bar}| {n:.0f}/{total} " + unit + " [{elapsed}<{remaining}]"
     delay = 0 if progress else 1
     lock = threading.Lock()
     with tqdm(total=total, bar_format=layout, delay=delay, leave=bool(progress)) as bar:

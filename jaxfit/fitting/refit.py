@@ -11,6 +11,7 @@ from jaxfit.core.status import Status
 from jaxfit.engine.contract import Estimates
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.options import MAX_STEPS
+from jaxfit.engine.plan import group_codes
 from jaxfit.engine.run import map_chunks
 from jaxfit.engine.starts import Starts
 from jaxfit.fitting.checking import Witness
@@ -52,6 +53,11 @@ class Refitter:
         self._given = given
         self.model = family.model
         self.halves = driver.options.halves
+
+    @property
+    def groups(self) -> Indices | None:
+        """The group of each series, if there are any."""
+        return group_codes(self._first_driver.options.groups, self._batch.shape)
 
     def check_model(self, purpose: str) -> None:
         """Raise if a user's model is no longer the one that was fitted."""

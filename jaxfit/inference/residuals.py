@@ -31,6 +31,10 @@ class Refitting(Protocol):
     halves: bool
     """Whether each series is the real parts of its data, and then their imaginary parts."""
 
+    @property
+    def groups(self) -> Indices | None:
+        """The group of each series, if there are any."""
+
     def check_model(self, purpose: str) -> None:
         """Raise if a user's model is no longer the one that was fitted."""
 

@@ -1,6 +1,7 @@
 """Pictures that compare step rules."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,11 +11,13 @@ from jaxfit.engine.options import Options
 from jaxfit.inference.fit import Axes, Fit, Trace, draw
 from jaxfit.plot.style import MARKERS, axes, legend_beside, line, literal
 from jaxfit.starts.trials import try_starts
-from jaxfit.study.comparison import Comparison, at_lowest, lowest_objective
+from jaxfit.study.comparison import Comparison
+from jaxfit.study.scoring import at_lowest, lowest_objective
 
 # The points along each side of a landscape.
 _GRID = 81
 _FLOOR = 1e-15
+_STEPS_DRAWN = 150
 
 
 def landscape(
@@ -29,6 +32,7 @@ def landscape(
     Further parameters are held at the best end point. The view covers the paths of the rules
     that stayed near their start.
     """
+    _check_one_problem(comparison)
     fits = {name: fit[series] if fit.shape else fit for name, fit in comparison.fits.items()}
     traces = {name: _trace(fit) for name, fit in fits.items()}
     best = min(fits.values(), key=lambda fit: np.nan_to_num(fit.sse, nan=np.inf))
@@ -69,41 +73,58 @@ def landscape(
 
 def convergence(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     """Draw the excess over the best SSE against steps: the median, and a 25 to 75% band."""
+    _check_one_problem(comparison)
     ax = axes(ax)
-    lowest = lowest_objective(comparison.fits.values()).reshape(-1, 1)
+    lowest = lowest_objective(comparison.fits.values(), comparison.minimum).reshape(-1, 1)
     fitted = np.isfinite(lowest[:, 0])
+    if comparison.scored is not None:
+        fitted &= comparison.scored.ravel()
     for i, (name, fit) in enumerate(comparison.fits.items()):
         # A series that has stopped stays at its last value.
         sse = _trace(fit).sse.reshape(len(lowest), -1)[fitted]
         last = np.maximum(np.isfinite(sse).sum(axis=1, keepdims=True) - 1, 0)
-        sse = np.take_along_axis(sse, np.minimum(np.arange(sse.shape[1]), last), axis=1)
+        steps = np.unique(np.geomspace(1, sse.shape[1], _STEPS_DRAWN).round().astype(int) - 1)
+        sse = np.take_along_axis(sse, np.minimum(steps, last), axis=1)
         excess = np.maximum(sse / np.maximum(lowest[fitted], _FLOOR * sse[:, :1]) - 1, _FLOOR)
-        low, median, high = np.nanpercentile(excess, (25, 50, 75), axis=0)
-        ax.plot(median, **line(i), label=literal(name))
-        ax.fill_between(range(len(low)), low, high, color=line(i)["color"], alpha=0.15, lw=0)
+        excess = np.minimum(excess[~np.isnan(excess[:, 0])], 1 / _FLOOR**2)
+        low, median, high = (
+            np.nanpercentile(excess, (25, 50, 75), axis=0) if len(excess) else [np.nan * steps] * 3
+        )
+        ax.plot(steps, median, **line(i), label=literal(name))
+        ax.fill_between(steps, low, high, color=line(i)["color"], alpha=0.15, lw=0)
     ax.set_xscale("symlog", linthresh=1, linscale=0.3)
     ax.set(yscale="log", xlabel="steps", ylabel="SSE / best SSE - 1", xlim=(0, None))
     return legend_beside(ax)
 
 
 def profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
-    """Draw Dolan-More profiles: the share solved within a factor of the fewest evaluations.
+    """Draw Dolan and Moré's profiles: the share solved within a factor of the fewest evaluations.
 
-    A series is solved by a rule that converged at the best minimum.
+    A run is solved if it has stopped by itself at the best minimum.
     """
-    ax = axes(ax)
-    best = comparison.reached_best
-    fits = comparison.fits.items()
-    each = [np.where(fit.converged & best[name], fit.evaluations, np.nan) for name, fit in fits]
-    costs = np.reshape(each, (len(each), -1))
-    ratios = costs / np.fmin.reduce(costs)
-    widest = 2 * np.max(ratios, where=np.isfinite(ratios), initial=1)
-    for i, (name, of_rule) in enumerate(zip(comparison.fits, ratios, strict=True)):
-        factors = np.unique([1, *of_rule[np.isfinite(of_rule)], widest])
-        shares = np.searchsorted(np.sort(of_rule), factors, side="right") / len(of_rule)
-        ax.step(factors, shares, where="post", **line(i), label=literal(name))
+    costs = {name: runs.cost for name, runs in comparison._runs().items()}
+    fewest = np.fmin.reduce(list(costs.values()))
+    ratios = {name: cost / fewest for name, cost in costs.items()}
+    return _solved_by(ratios, "evaluations, as a multiple of the fewest", axes(ax))
+
+
+def data_profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
+    """Draw the share of runs that are solved within a number of evaluations.
+
+    A run is solved if it has stopped by itself at the best minimum.
+    """
+    costs = {name: runs.cost for name, runs in comparison._runs().items()}
+    return _solved_by(costs, "evaluations", axes(ax))
+
+
+def _solved_by(costs: dict[Any, np.ndarray], label: str, ax: Axes) -> Axes:
+    widest = 2 * max(np.nanmax(cost, initial=1) for cost in costs.values())
+    for i, (name, cost) in enumerate(costs.items()):
+        budgets = np.unique([1, *cost[np.isfinite(cost)], widest])
+        shares = np.searchsorted(np.sort(cost), budgets, side="right") / len(cost)
+        ax.step(budgets, shares, where="post", **line(i), label=literal(name))
     ax.set(xscale="log", xlim=(1, widest), ylim=(-0.02, 1.02))
-    ax.set(xlabel="evaluations, as a multiple of the fewest", ylabel="share of series solved")
+    ax.set(xlabel=label, ylabel="share of runs solved")
     return legend_beside(ax)
 
 
@@ -131,8 +152,19 @@ def success(comparisons: Mapping[float, Comparison], *, ax: "Axes | None" = None
 
 @draw.register(Comparison)
 def _usual(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
-    traced = all(fit.trace is not None for fit in comparison.fits.values())
-    return (convergence if traced else profiles)(comparison, ax=ax)
+    if comparison.problems:
+        return data_profiles(comparison, ax=ax)
+    return (convergence if is_traced(comparison) else profiles)(comparison, ax=ax)
+
+
+def is_traced(comparison: Comparison) -> bool:
+    """Whether every fit has kept its path."""
+    return all(fit.trace is not None for fit in comparison.fits.values())
+
+
+def _check_one_problem(comparison: Comparison) -> None:
+    if comparison.problems:
+        raise ValueError("the comparison has several problems; expected one of its `problems`")
 
 
 def _trace(fit: Fit) -> Trace:

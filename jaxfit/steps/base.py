@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxfit.core import small
 from jaxfit.core.rule import Point
-from jaxfit.core.types import Flag, Params
+from jaxfit.core.types import Flag, ParamMatrix, Params, Scalar
 
 
 class NumericRule:
@@ -57,6 +57,11 @@ def stiffness(point: Point) -> Params:
     """Return the curvature along each parameter: the scale that makes a rule free of units."""
     along = jnp.abs(small.diagonal(point.curvature))
     return jnp.where(along > 0, along, 1)
+
+
+def predicted_decrease(gradient: Params, curvature: ParamMatrix, step: Params) -> Scalar:
+    """Return how far a step lowers the quadratic model."""
+    return -jnp.sum(gradient * step) - small.quadratic(curvature, step) / 2
 
 
 def descends(point: Point, trial: Point, sufficient: float = 1e-4) -> Flag:

@@ -20,6 +20,8 @@ def as_rule(step: Step) -> StepRule:
         return _DEFAULT
     if isinstance(step, type):
         raise TypeError(f"step is the class {step.__name__}; expected an instance, so call it")
+    if hasattr(step, "make") and hasattr(step, "values"):
+        raise TypeError("step is Tuned, which only compare takes; expected a rule at one value")
     if isinstance(step, StepRule):
         return step
     if is_optimizer(step):

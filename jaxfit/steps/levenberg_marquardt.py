@@ -10,7 +10,7 @@ from jax import lax
 from jaxfit.core import small
 from jaxfit.core.rule import Point, Proposal
 from jaxfit.core.types import Flag, ParamMatrix, Params, Scalar, epsilon
-from jaxfit.steps.base import NumericRule, stiffness
+from jaxfit.steps.base import NumericRule, predicted_decrease, stiffness
 
 # A step that gains less than this share of the SSE shows that the residuals are here to stay.
 _SETTLING = 0.02
@@ -68,7 +68,7 @@ class LevenbergMarquardt(NumericRule):
     def review(self, state: _State, point: Point, trial: Point) -> tuple[Flag, _State]:
         step = trial.params - point.params
         curvature = point.curvature + state.correction
-        predicted = -jnp.sum(point.gradient * step) - small.quadratic(curvature, step) / 2
+        predicted = predicted_decrease(point.gradient, curvature, step)
         decrease = point.decrease_to(trial)
         accept = decrease > 0
         quality = jnp.clip(decrease / jnp.abs(predicted), 0, 1)

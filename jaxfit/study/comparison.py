@@ -1,29 +1,26 @@
-"""Run several step rules on one problem, and score them alike."""
+"""How several step rules did on one or more problems."""
 
 import dataclasses
-import time
-import types
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+import functools
+import os
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from jaxfit.atomic import atomic_write
 from jaxfit.core.status import Status
-from jaxfit.engine.cache.programs import compile_seconds
-from jaxfit.inference.fit import Drawable, Fit, as_frame, checked
+from jaxfit.inference.fit import Drawable, Fit, as_frame
 from jaxfit.inference.summary import aligned, count_statuses
-from jaxfit.inference.warning import silenced
 from jaxfit.inputs.arrays import Table
-from jaxfit.steps.choose import Step, as_rule
+from jaxfit.study.scoring import at_lowest, lowest_objective, sampling_error
+from jaxfit.study.tuning import Setting
 
-_SAME_SSE = 1e-5
-# Below this share of the data's own sum of squares, any two values of the SSE count as zero.
-_EXACT = 1e-14
+_SHARES = "converged", "best", "wrong_minimum"
 _FORMATS = {
-    "converged": ".1%",
-    "best": ".1%",
-    "wrong_minimum": ".1%",
+    **{name + suffix: ".1%" for name in _SHARES for suffix in ("", "_stderr")},
     "steps": ".4g",
     "evaluations": ".4g",
     "run_seconds": ".3f",
@@ -31,106 +28,203 @@ _FORMATS = {
 }
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Drawable):
-    """Each rule's result, and a table of how they did.
+@functools.singledispatch
+def as_page(comparison: object) -> str:
+    """Return a report as HTML. `jaxfit.plot` registers it, so that this need not import that."""
+    raise TypeError(f"there is no report of a {type(comparison).__name__}")
 
-    The table has the shares of series that `converged`, that reached the `best` minimum which
-    any rule found, and that converged in a `wrong_minimum`; the median `steps` and
-    `evaluations`; the seconds spent running and compiling; and the `failures` by status.
-    `plot()` draws convergence curves, or performance profiles if there are no traces.
-    """
 
-    fits: Mapping[str, Fit]
-    run_seconds: Mapping[str, float]
-    compile_seconds: Mapping[str, float]
+class Runs(NamedTuple):
+    """One rule's runs that are scored."""
+
+    status: Int[np.ndarray, "runs"]
+    best: Bool[np.ndarray, "runs"]
+    steps: Int[np.ndarray, "runs"]
+    evaluations: Int[np.ndarray, "runs"]
 
     @property
-    def reached_best(self) -> dict[str, Bool[np.ndarray, "*batch"]]:
-        """For each rule, the series on which it ended within 1e-5 of the lowest SSE of any."""
-        lowest = lowest_objective(self.fits.values())
+    def shares(self) -> dict[str, Bool[np.ndarray, "runs"]]:
+        """The outcomes whose shares the table gives."""
+        converged = self.status == Status.CONVERGED
+        return dict(zip(_SHARES, (converged, self.best, converged & ~self.best), strict=True))
+
+    @property
+    def cost(self) -> Float[np.ndarray, "runs"]:
+        """The evaluations of a run that has stopped by itself at the best minimum, or else NaN."""
+        has_stopped = np.isin(self.status, (Status.CONVERGED, Status.DEGENERATE))
+        return np.where(self.best & has_stopped, self.evaluations, np.nan)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Drawable):
+    """Each rule's result, and a table of how they did. `compare` makes one.
+
+    The table has the shares of series that `converged`, that reached the `best` minimum, and that
+    converged in a `wrong_minimum`; the median `steps` and `evaluations`; the seconds spent running
+    and compiling; the `failures` by status; and each share's sampling error, as `best_stderr`. A
+    tuned rule has its `setting`, and `at_end` says if that was the first or last of its values.
+
+    >>> from jaxfit import compare, problems, steps
+    >>> rosenbrock = problems.standard(starts=6)["Rosenbrock"]
+    >>> comparison = compare(rosenbrock, {"dogleg": steps.Dogleg()}, trace=False)
+    >>> comparison.fits["dogleg"].shape
+    (6,)
+
+    Attributes:
+        fits: By rule; for several problems, by `(problem, rule)`. So are the next three.
+        run_seconds: The time of one fit of all the series.
+        compile_seconds: Rules that share a program leave its time to the first of them.
+        settings: The `value` and `at_end` of each rule that was tuned.
+        scored: Marks the series that the table counts, if others have served for tuning.
+        minimum: The problem's known minimum, if it has one.
+        seeds: Those of the starts and of the tuning, where there are any.
+        problems: For several problems, the comparison on each.
+    """
+
+    fits: Mapping[Any, Fit]
+    run_seconds: Mapping[Any, float]
+    compile_seconds: Mapping[Any, float]
+    settings: Mapping[Any, Setting] = dataclasses.field(default_factory=dict)
+    scored: Bool[np.ndarray, "*batch"] | None = None
+    minimum: float | None = None
+    seeds: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    problems: Mapping[Any, "Comparison"] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def _of_problems(cls, problems: Mapping[Any, "Comparison"]) -> "Comparison":
+        def by_pair(attribute: str) -> dict:
+            each = {name: getattr(one, attribute) for name, one in problems.items()}
+            return {(name, rule): x for name in each for rule, x in each[name].items()}
+
+        return cls(
+            fits=MappingProxyType(by_pair("fits")),
+            run_seconds=by_pair("run_seconds"),
+            compile_seconds=by_pair("compile_seconds"),
+            settings=by_pair("settings"),
+            problems=problems,
+        )
+
+    @property
+    def reached_best(self) -> dict[Any, Bool[np.ndarray, "*batch"]]:
+        """For each of `fits`, the series that ended within 1e-5 of the lowest SSE.
+
+        That is the lowest of any rule, or the problem's `minimum`. One of zero counts as 1e-10.
+        """
+        if self.problems:
+            each = {name: one.reached_best for name, one in self.problems.items()}
+            return {(name, rule): each[name][rule] for name, rule in self.fits}
+        lowest = lowest_objective(self.fits.values(), self.minimum)
         return {name: at_lowest(fit, lowest) for name, fit in self.fits.items()}
 
     def to_frame(self, library: str = "pandas") -> Any:
-        """Return the table with a row for each rule, as a `"pandas"` or `"polars"` frame."""
+        """Return a row for each rule, or each problem and rule, as `"pandas"` or `"polars"`."""
         return as_frame(self._columns(), library)
 
+    def summary(self, library: str = "pandas") -> Any:
+        """Return a row for each rule, over the runs of all the problems.
+
+        `at_end` counts the problems on which the chosen value was the first or the last.
+        """
+        return as_frame(self._summary(), library)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML page that needs no other file, with tables, profiles and convergence.
+
+        It needs the `plot` extra. Convergence is drawn if the comparison has traces.
+        """
+        page = as_page(self)
+        with atomic_write(path) as file:
+            file.write(page.encode(errors="backslashreplace"))
+
     def __repr__(self) -> str:
-        columns = [
-            [name, *(format(value, _FORMATS.get(name, "")) for value in values)]
-            for name, values in self._columns().items()
-        ]
-        return "\n".join(aligned(list(zip(*columns, strict=True))))
+        return "\n".join(aligned(as_text(self._summary() if self.problems else self._columns())))
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Comparison, (dict(self.fits), dict(self.run_seconds), dict(self.compile_seconds))
+        if self.problems:
+            return Comparison._of_problems, (dict(self.problems),)
+        fields = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return Comparison, tuple(dict(x) if isinstance(x, Mapping) else x for x in fields)
+
+    @property
+    def _each(self) -> Mapping[Any, "Comparison"]:
+        return self.problems or {None: self}
+
+    def _runs(self) -> dict[Any, Runs]:
+        """Return each rule's scored runs, with those of all the problems end to end."""
+        parts: dict[Any, list[Runs]] = {}
+        for one in self._each.values():
+            scored = True if one.scored is None else one.scored
+            for (rule, fit), best in zip(one.fits.items(), one.reached_best.values(), strict=True):
+                fields = fit._table["status"], best, fit.steps, fit.evaluations
+                runs = Runs._make(np.asarray(x)[scored].ravel() for x in fields)
+                parts.setdefault(rule, []).append(runs)
+        return {
+            rule: Runs._make(map(np.concatenate, zip(*x, strict=True))) for rule, x in parts.items()
+        }
 
     def _columns(self) -> Table:
+        if not self.problems:
+            return _as_columns(list(self._rows()))
+        each = self.problems.items()
+        return _as_columns([{"problem": name} | row for name, one in each for row in one._rows()])
+
+    def _summary(self) -> Table:
+        """Only the starts are a sample, so each problem's sampling errors add in quadrature."""
+        by_problem = [list(one._rows()) for one in self._each.values()]
         rows = []
-        for (name, fit), best in zip(self.fits.items(), self.reached_best.values(), strict=True):
-            counts = count_statuses(fit._table["status"])
-            failures = [f"{n} {s}" for s, n in counts.items() if s != Status.CONVERGED]
-            rows.append(
-                {
-                    "rule": name,
-                    "converged": np.mean(fit.converged),
-                    "best": np.mean(best),
-                    "wrong_minimum": np.mean(fit.converged & ~best),
-                    "steps": np.median(fit.steps),
-                    "evaluations": np.median(fit.evaluations),
-                    "run_seconds": self.run_seconds[name],
-                    "compile_seconds": self.compile_seconds[name],
-                    "failures": ", ".join(failures),
-                }
-            )
-        return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+        for (rule, runs), *each in zip(self._runs().items(), *by_problem, strict=True):
+            seconds = (sum(row[f"{name}_seconds"] for row in each) for name in ("run", "compile"))
+            row = _row(rule, runs, *seconds)
+            for name in (f"{share}_stderr" for share in _SHARES):
+                row[name] = np.linalg.norm([x[name] * x["runs"] for x in each]) / row["runs"]
+            if self.settings:
+                row["at_end"] = sum(one["at_end"] for one in each)
+            rows.append(row)
+        return _as_columns(rows)
+
+    def _rows(self) -> Iterator[dict[str, Any]]:
+        for rule, runs in self._runs().items():
+            row = _row(rule, runs, self.run_seconds[rule], self.compile_seconds[rule])
+            if self.settings:
+                row["setting"], row["at_end"] = self.settings.get(rule, (None, False))
+            yield row
 
 
-def lowest_objective(fits: Iterable[Fit]) -> Float[np.ndarray, "*batch"]:
-    """Return each series' lowest SSE, or robust loss, among fits of the same data."""
-    return np.fmin.reduce([fit._table["objective"] for fit in fits])
+def _row(rule: Any, runs: Runs, running: float, compiling: float) -> dict[str, Any]:
+    counts = count_statuses(runs.status)
+    return {
+        "rule": rule,
+        **{name: outcomes.mean() for name, outcomes in runs.shares.items()},
+        "steps": np.median(runs.steps),
+        "evaluations": np.median(runs.evaluations),
+        "run_seconds": running,
+        "compile_seconds": compiling,
+        "failures": ", ".join(f"{n} {s}" for s, n in counts.items() if s != Status.CONVERGED),
+        **{f"{name}_stderr": sampling_error(outcomes) for name, outcomes in runs.shares.items()},
+        "runs": len(runs.best),
+    }
 
 
-def at_lowest(fit: Fit, lowest: Float[np.ndarray, "*batch"]) -> Bool[np.ndarray, "*batch"]:
-    """Find the series that a fit brought as low."""
-    return (fit._table["objective"] <= lowest * (1 + _SAME_SSE)) | (1 - fit.r_squared < _EXACT)
+def _as_columns(rows: list[dict[str, Any]]) -> Table:
+    def column(name: str) -> np.ndarray:
+        values = [row[name] for row in rows]
+        is_plain = len(set(map(type, values))) == 1 and np.isscalar(values[0])
+        return np.array(values) if is_plain else np.fromiter(values, object)
+
+    return {name: column(name) for name in rows[0]}
 
 
-def compare(
-    fitter: Callable[..., Fit], rules: Mapping[Any, Step], *, trace: bool = True
-) -> Comparison:
-    """Run every rule on the same series, starts and stopping test.
+def as_text(columns: Table) -> list[tuple[str, ...]]:
+    """Return the headings and the rows for people, with the error of `best` after the rest."""
+    hidden = "converged_stderr", "wrong_minimum_stderr"
 
-    Args:
-        fitter: Takes the keywords `step` and `trace` and returns a fit, such as
-            `functools.partial(fit_sinusoids, t, y, periods=starts)`.
-        rules: Step rules or Optax optimizers, by name.
-        trace: Keep every iterate, for the plots. That takes time and memory for each step.
+    def text(name: str, value: Any) -> str:
+        if value is None or value is np.False_:
+            return ""
+        plain = ".4g" if name == "setting" and isinstance(value, float) else ""
+        return "yes" if value is np.True_ else format(value, _FORMATS.get(name, plain))
 
-    A rule that had to be compiled is run again to time it. Failures are reported in the table,
-    without a warning.
-    """
-    if not callable(fitter):
-        raise TypeError(f"fitter is a {type(fitter).__name__}; expected a function of step, trace")
-    if not isinstance(rules, Mapping) or not rules:
-        raise TypeError(f"rules is {rules!r}; expected a dict of at least one name and rule")
-    for rule in rules.values():
-        as_rule(rule)  # A mistake in the last rule should not wait for the others to run.
-
-    def timed(rule: Step) -> tuple[Fit, float, float]:
-        began = time.perf_counter()
-        compiled = compile_seconds()
-        with silenced():
-            fit = checked(fitter(step=rule, trace=trace))
-        return fit, time.perf_counter() - began, compile_seconds() - compiled
-
-    fits = {}
-    running = {}
-    compiling = {}
-    for name, rule in rules.items():
-        fits[name], running[name], compiling[name] = timed(rule)
-        if compiling[name]:
-            running[name] = timed(rule)[1]
-    return Comparison(
-        fits=types.MappingProxyType(fits), run_seconds=running, compile_seconds=compiling
-    )
+    cells = [
+        [name, *(text(name, x) for x in columns[name])] for name in columns if name not in hidden
+    ]
+    return list(zip(*cells, strict=True))

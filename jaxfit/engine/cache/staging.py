@@ -138,8 +138,10 @@ def calling(function: Callable[..., Any], equation: core.JaxprEqn) -> core.Jaxpr
 
 def programs_in(*records: object) -> list[core.Jaxpr]:
     """Return the programs of the staged functions that these records hold."""
-    fields = (field for record in records for field in vars(record).values())
-    return [field.jaxpr for field in fields if isinstance(field, Staged)]
+    fields = [field for record in records for field in vars(record).values()]
+    return [field.jaxpr for field in fields if isinstance(field, Staged)] + [
+        program for record in records for program in programs_in(*getattr(record, "members", ()))
+    ]
 
 
 def _derivatives(closed: core.ClosedJaxpr, arguments: list) -> list[core.ClosedJaxpr]:

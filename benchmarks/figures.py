@@ -1,0 +1,71 @@
+"""Draw the manual's pictures."""
+
+import functools
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+import pandas as pd
+
+import jaxfit
+from benchmarks.datasets import DATA, one_band_a_night, rr_lyrae
+from jaxfit import plot, steps
+
+FIGURES = Path(__file__).resolve().parents[1] / "docs/figures"
+
+
+def save(name, ax):
+    ax.figure.savefig(FIGURES / f"{name}.png", dpi=90)
+    plt.close(ax.figure)
+
+
+def fixed_step_figures():
+    t = np.linspace(0, 100, 256)
+    y = np.sin(t) + 0.5 * np.sin(2 * t) + np.random.default_rng(0).normal(0, 0.3, (200, len(t)))
+    fit = functools.partial(jaxfit.fit_sinusoids, t, omega=[1.035, 2.04], max_steps=300)
+    limit = fit(y[:2]).stable_epsilon()[0]
+    paths = {"Levenberg-Marquardt": None, "Adam(0.05)": optax.adam(0.05)}
+    paths |= {f"fixed, {share} of stable": steps.FixedStep(share * limit) for share in (0.2, 1.1)}
+    save("landscape", plot.landscape(jaxfit.compare(functools.partial(fit, y[:2]), paths)))
+    sizes = {size: steps.FixedStep(size) for size in np.geomspace(limit / 30, limit * 3, 19)}
+    runs = {
+        error: jaxfit.compare(
+            functools.partial(fit, y, omega=np.array([1, 2]) + error), sizes, trace=False
+        )
+        for error in np.linspace(0.01, 0.1, 10)
+    }
+    save("success", plot.success(runs))
+
+
+def series_figures():
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(0, 60, 200))
+    y = (
+        0.05 * t
+        + 2 * np.sin(2 * np.pi * t / 7.3)
+        + 0.8 * np.sin(4 * np.pi * t / 7.3)
+        + rng.normal(0, 0.4, 200)
+    )
+    fit = jaxfit.fit_sinusoids(t, y, harmonics=2)
+    save("fit", fit.plot())
+    save("folded", plot.folded(fit))
+    save("periodogram", jaxfit.periodogram(t, y, period_range=(1, 60)).plot())
+    if DATA.is_dir():
+        stars = one_band_a_night(rr_lyrae())
+        star = {"band": stars.band[5:10], "t": stars.t[5:10], "mag": stars.mag[5:10], "id": 0}
+        model = functools.partial(
+            jaxfit.fit_sinusoids, harmonics=3, trend=0, period_range=(0.2, 1.2)
+        )
+        frame = pd.DataFrame(star).explode(["t", "mag"]).astype({"t": float, "mag": float})
+        bands = jaxfit.fit_frame(
+            frame, model, time="t", id=["id", "band"], group="id", share_shape=True
+        )
+        save("bands", plot.folded(bands))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jaxfit.FitWarning)
+    fixed_step_figures()
+    series_figures()

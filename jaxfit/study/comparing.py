@@ -1,0 +1,155 @@
+"""Run several step rules on the same problems."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+from jaxfit.engine.cache.programs import compile_seconds
+from jaxfit.engine.entrants import Entrant
+from jaxfit.engine.options import check_count
+from jaxfit.engine.workers import progress_bar
+from jaxfit.inference.fit import Fit, checked
+from jaxfit.inference.warning import silenced
+from jaxfit.steps.choose import Step, as_rule
+from jaxfit.steps.tuned import Tuned
+from jaxfit.study.comparison import Comparison
+from jaxfit.study.tuning import Setting, best_of, for_tuning
+
+Fitter = Callable[..., Fit]
+
+
+def compare(
+    fitter: Fitter | Mapping[Any, Fitter],
+    rules: Mapping[Any, Step | Tuned],
+    *,
+    trace: bool = True,
+    eliminate: bool = True,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Comparison:
+    """Run every rule on the same series, starts and stopping test.
+
+    If any rule is `Tuned`, a third of each problem's series choose its value, and every rule is
+    scored on the rest. A rule that had to be compiled is run again to time it. Failures are
+    reported in the table, without a warning.
+
+    Args:
+        fitter: Takes the keywords `step` and `trace` and returns a fit, such as
+            `functools.partial(fit_sinusoids, t, y, periods=starts)`. Or a dict of these by name,
+            such as `problems.standard()`.
+        rules: Step rules, Optax optimizers or `steps.Tuned`, by name.
+        trace: Keep every iterate, for the plots. That takes time and memory for each step.
+        eliminate: If false, that is passed on to the fitters, which must be of `curve_fit`.
+        seed: For the choice of the series that tune.
+        progress: Show a bar over the problems; by default only in a terminal or notebook.
+
+    >>> from jaxfit import problems, steps
+    >>> rosenbrock = problems.standard(starts=6)["Rosenbrock"]
+    >>> compare(rosenbrock, {"dogleg": steps.Dogleg()}, trace=False).to_frame().best.tolist()
+    [1.0]
+    """
+    fitters = fitter if isinstance(fitter, Mapping) else {None: fitter}
+    for one in fitters.values() or [fitter]:
+        if not callable(one):
+            raise TypeError(f"fitter is a {type(one).__name__}; expected a function of step, trace")
+    if not isinstance(rules, Mapping) or not rules:
+        raise TypeError(f"rules is {rules!r}; expected a dict of at least one name and rule")
+    check_count("seed", seed, 0, 2**63)
+    options = {"trace": trace} if eliminate else {"trace": trace, "eliminate": False}
+    contest = _Contest(rules=rules, options=options, seed=seed)
+    for step in (step for steps in contest.steps.values() for step in steps):
+        as_rule(step)  # A mistake in the last rule should not wait for the others to run.
+    if not isinstance(fitter, Mapping):
+        return contest.run(fitter)
+    each = {}
+    with progress_bar(len(fitters), progress, "problems") as advance:
+        for name, one in fitters.items():
+            each[name] = contest.run(one)
+            advance(1)
+    return Comparison._of_problems(each)
+
+
+class _Run(NamedTuple):
+    fit: Fit
+    seconds: float
+    compiling: float
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Contest:
+    rules: Mapping[Any, Step | Tuned]
+    options: dict[str, bool]
+    seed: int
+
+    @functools.cached_property
+    def steps(self) -> dict[Any, list[Step]]:
+        """Each rule at each of its values."""
+        return {
+            name: list(map(rule.make, rule.values)) if isinstance(rule, Tuned) else [rule]
+            for name, rule in self.rules.items()
+        }
+
+    @functools.cached_property
+    def _compiled_together(self) -> dict[Any, list[Step]]:
+        """The same, with those that can share a program made to do so."""
+        each = {
+            name: list(map(as_rule, steps))
+            for name, steps in self.steps.items()
+            if all(x is not None and getattr(as_rule(x), "unit_free", False) for x in steps)
+        }
+        if len(each) < 2:
+            return self.steps
+        firsts = [rules[0] for rules in each.values()]
+        staged: dict = {}
+        return self.steps | {
+            name: [
+                Entrant(rivals=(*firsts[:k], rule, *firsts[k + 1 :]), place=k, staged=staged)
+                for rule in rules
+            ]
+            for k, (name, rules) in enumerate(each.items())
+        }
+
+    def run(self, fitter: Fitter) -> Comparison:
+        """Compare the rules on one problem."""
+        problem = fitter.func if isinstance(fitter, functools.partial) else fitter
+        minimum = getattr(problem, "minimum", None)
+        # Any other fitter may look at the rule that it is given.
+        all_steps = self.steps if minimum is None else self._compiled_together
+        runs = {}
+        settings = {}
+        tuning = None
+        for name, steps in all_steps.items():
+            tried = [self._timed(fitter, step) for step in steps]
+            place = 0
+            if isinstance(rule := self.rules[name], Tuned):
+                tuning = for_tuning(tried[0].fit, self.seed)
+                place = best_of([run.fit[tuning] for run in tried], minimum)
+                at_end = place in (0, len(steps) - 1)
+                settings[name] = Setting(value=list(rule.values)[place], at_end=at_end)
+            run = tried[place]
+            seconds = self._timed(fitter, steps[place]).seconds if run.compiling else run.seconds
+            runs[name] = _Run(run.fit, seconds, sum(one.compiling for one in tried))
+        seeds = {
+            "starts": getattr(problem, "seed", None),
+            "tuning": self.seed if settings else None,
+        }
+        return Comparison(
+            fits=MappingProxyType({name: run.fit for name, run in runs.items()}),
+            run_seconds={name: run.seconds for name, run in runs.items()},
+            compile_seconds={name: run.compiling for name, run in runs.items()},
+            settings=settings,
+            scored=None if tuning is None else ~tuning,
+            minimum=minimum,
+            seeds={name: seed for name, seed in seeds.items() if seed is not None},
+        )
+
+    def _timed(self, fitter: Fitter, step: Step) -> _Run:
+        began = time.perf_counter()
+        compiled = compile_seconds()
+        with silenced():
+            fit = checked(fitter(step=step, **self.options))
+        seconds = time.perf_counter() - began
+        return _Run(fit=fit, seconds=seconds, compiling=compile_seconds() - compiled)

@@ -1,0 +1,49 @@
+"""Choose a rule's setting on some series, so that it can be scored on the others."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxfit.inference.fit import Fit
+from jaxfit.study.scoring import at_lowest, lowest_objective
+
+_TUNING_SHARE = 1 / 3
+
+
+class Setting(NamedTuple):
+    """The value that was chosen, and whether it was the first or the last of those tried."""
+
+    value: Any
+    at_end: bool
+
+
+def for_tuning(fit: Fit, seed: int) -> Bool[np.ndarray, "*batch"]:
+    """Pick a third of the series at random. A group stays together, as it is one fit."""
+    groups = None if fit._source is None else fit._source.refitter.groups
+    if groups is None or fit._source is None:
+        groups = np.arange(math.prod(fit.shape))
+    else:
+        groups = np.unique(groups[fit._source.rows.ravel()], return_inverse=True)[1]
+    count = int(groups.max()) + 1
+    if count < 2:
+        raise ValueError("a rule is Tuned, and there is one fit; expected at least two, to split")
+    order = np.random.default_rng(seed).permutation(count)
+    return (order < math.ceil(_TUNING_SHARE * count))[groups].reshape(fit.shape)
+
+
+def best_of(fits: Sequence[Fit], known: float | None) -> int:
+    """Return the place of the fit with the most series at their lowest minimum.
+
+    Of equals it is the one that takes the fewest evaluations, and then the one that ends lowest.
+    """
+    lowest = lowest_objective(fits, known)
+
+    def rank(fit: Fit) -> tuple[float, ...]:
+        solved = at_lowest(fit, lowest)
+        height = np.median(np.nan_to_num(fit._table["objective"], nan=np.inf))
+        return -solved.sum(), fit.evaluations[solved].sum(), height
+
+    return min(range(len(fits)), key=lambda place: rank(fits[place]))
