@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-BENCHMARKS = jobs speed grid scaling search frequencies coverage exponentials plates no_starts sharing nist study
+BENCHMARKS = jobs speed grid scaling search frequencies coverage exponentials plates no_starts sharing nist study figures
 
 .PHONY: demo test lint docs package bench
 

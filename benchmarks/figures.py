@@ -12,6 +12,7 @@ import pandas as pd
 import jaxfit
 from benchmarks.datasets import DATA, one_band_a_night, rr_lyrae
 from jaxfit import plot, steps
+from jaxfit.models import Gaussian, Polynomial
 
 FIGURES = Path(__file__).resolve().parents[1] / "docs/figures"
 
@@ -29,6 +30,7 @@ def fixed_step_figures():
     paths = {"Levenberg-Marquardt": None, "Adam(0.05)": optax.adam(0.05)}
     paths |= {f"fixed, {share} of stable": steps.FixedStep(share * limit) for share in (0.2, 1.1)}
     save("landscape", plot.landscape(jaxfit.compare(functools.partial(fit, y[:2]), paths)))
+    save("convergence", plot.convergence(jaxfit.compare(functools.partial(fit, y), paths)))
     sizes = {size: steps.FixedStep(size) for size in np.geomspace(limit / 30, limit * 3, 19)}
     runs = {
         error: jaxfit.compare(
@@ -65,7 +67,27 @@ def series_figures():
         save("bands", plot.folded(bands))
 
 
+def model_figures():
+    model = Gaussian("a_") + Gaussian("b_") + Polynomial(0)
+    x = np.linspace(0, 10, 128)
+    drift = np.linspace(-1, 1, 200)[:, None]
+    y = np.random.default_rng(0).normal(model(x, 3, 4 + drift, 1.5, 2, 6.5, 2, 1), 0.1)
+    fit = jaxfit.curve_fit(model, x, y, return_fit=True)
+    _, (left, right) = plt.subplots(
+        1, 2, figsize=(11, 3.4), width_ratios=[5, 3], layout="constrained"
+    )
+    plot.fit(fit[100], ax=left)
+    save("peaks", *plot.maps(fit, ["a_center"], ax=[right]))
+
+    x = np.linspace(500, 540, 128)
+    down, across = np.mgrid[0:1:8j, 0:1:8j][..., None]
+    clean = model(x, 3 + down, 515 + 3 * across, 4, 2, 524, 5 + 2 * down, 1)
+    fit = jaxfit.curve_fit(model, x, np.random.default_rng(0).normal(clean, 0.05), return_fit=True)
+    save("maps", plot.maps(fit, ["a_center", "a_area", "b_fwhm"])[0])
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxfit.FitWarning)
     fixed_step_figures()
     series_figures()
+    model_figures()

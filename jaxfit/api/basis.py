@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
 from jaxfit.api.arguments import bounded_starts, feasible, read_bounds
+from jaxfit.api.common import with_common_arguments
 from jaxfit.core.types import Basis, Offset
 from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options
 from jaxfit.fitting.confirming import confirmed
@@ -31,6 +32,7 @@ from jaxfit.steps.choose import Step
 _MOST_UNSTATED = 32
 
 
+@with_common_arguments
 def fit(
     basis: Basis | None,
     t: Data,
@@ -70,8 +72,6 @@ def fit(
         offset: A term that has no coefficient.
         bounds: `(lower, upper)` on `c`; each is a scalar or shaped like `start`.
         coefficient_bounds: The same for the coefficients, which are still eliminated.
-
-    The other arguments are those of `fit_sinusoids`.
 
     >>> import jax.numpy as jnp, numpy as np
     >>> t = np.linspace(0, 5, 30)

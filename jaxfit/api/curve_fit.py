@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
 from jaxfit.api import scipy_call
+from jaxfit.api.common import with_common_arguments
 from jaxfit.api.described import described
 from jaxfit.api.function_plan import Plan, plan_fit, recalled_plan, untraced_plan
 from jaxfit.api.observations import Observations, check_values, observe
@@ -30,6 +31,7 @@ from jaxfit.model.as_fitted import AsFitted
 from jaxfit.steps.choose import Step
 
 
+@with_common_arguments
 def curve_fit(
     f: Callable[..., ArrayLike],
     xdata: Data,
@@ -99,7 +101,7 @@ def curve_fit(
         bounds: `(lower, upper)`, or a dict of such pairs by name. Linear parameters are
             eliminated within theirs.
         method: Checked as in SciPy. One solver serves them all.
-        jac: Used, like `col_deriv`, `epsfcn` and `diff_step`, only if `f` cannot be traced.
+        jac: Used only if `f` cannot be traced.
         nan_policy: `"raise"` or `"omit"`. By default NaN raises in one series, as in SciPy,
             and is a missing point in a batch.
         fixed: Parameters to hold, by name: at one value, or at one for each series.
@@ -114,15 +116,20 @@ def curve_fit(
         eliminate: If false, step in all the parameters, from all their starts.
         return_fit: Return the full result, with `popt`, `pcov`, `values`, `errors` and `derive`.
             A failure is then a status and a warning, as it always is in a batch.
-        loss: Also `"poisson"`: maximum likelihood for counts, with Fisher's covariance.
+        loss: `"linear"`, `"huber"`, `"soft_l1"`, `"cauchy"` or `"arctan"`, as in SciPy. Or
+            `"poisson"`: maximum likelihood for counts, with Fisher's covariance.
         ftol, xtol, gtol: The largest that is given serves as `tol`.
         maxfev, max_nfev: Limits on the steps, and on the evaluations with their derivatives.
         callback: Called after the fit, with the parameters that each step reached. If its one
             argument is named `intermediate_result`, that is SciPy's `OptimizeResult`.
         time_unit: What datetimes and durations are counted in, as `f` sees them.
-
-    `x_scale` to `workers` tune SciPy's solvers, and have no effect. The rest is as in
-    `fit_sinusoids`.
+        check_finite: Refuse NaN and infinity. By default that is done for one series only.
+        full_output: Also return SciPy's `infodict`, `mesg` and `ier`.
+        col_deriv, epsfcn, diff_step: As in SciPy, if `f` cannot be traced.
+        verbose: Print the result.
+        x_scale, diag, factor, tr_solver, tr_options, jac_sparsity, workers: These tune SciPy's
+            solvers, and have no effect.
+        args, kwargs: Refused, as in SciPy. Use `functools.partial`.
 
     Raises:
         RuntimeError: The fit of a single series failed.

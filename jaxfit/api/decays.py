@@ -5,6 +5,7 @@ from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
 from jaxfit.api.arguments import PeriodRange, read_bounds, read_range, read_trend
+from jaxfit.api.common import with_common_arguments
 from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options, check_count
 from jaxfit.engine.starts import Starts
 from jaxfit.fitting.path import fit_family
@@ -19,6 +20,7 @@ from jaxfit.steps.choose import Step
 MAX_COMPONENTS = 10
 
 
+@with_common_arguments
 def fit_exponentials(
     t: Data,
     y: Data,
@@ -51,8 +53,11 @@ def fit_exponentials(
         coefficient_bounds: The same for the result's `coefficients`: the trend, and then the
             amplitudes. `(0, np.inf)` keeps them all from going negative, and
             `([-np.inf, 0, 0], np.inf)` leaves the constant under two decays free.
+        n: How many decays, up to 10.
 
-    The other arguments are those of `fit_sinusoids`.
+    >>> t = np.linspace(0, 5, 32)
+    >>> jaxfit.models.fit_exponentials(t, 1 + 3 * np.exp(-0.8 * t)).rate.round(6)
+    array([0.8])
     """
     options = Options.of(locals())
     check_count("n", n, 1, MAX_COMPONENTS)
@@ -66,6 +71,7 @@ def fit_exponentials(
     return _fit_copies(curve, n, Limits(), batch, options, given)
 
 
+@with_common_arguments
 def fit_damped_sinusoids(
     t: Data,
     y: Data,
@@ -90,8 +96,14 @@ def fit_damped_sinusoids(
 ) -> DecayFit:
     """Fit a trend plus `n` terms `amplitude * exp(-rate * s) * sin(omega * s + phase)`.
 
-    Here `s = t - epoch`, and the terms are in the order found, which is strongest first. The
-    other arguments are those of `fit_sinusoids`.
+    Here `s = t - epoch`, and the terms are in the order found, which is strongest first.
+
+    Args:
+        n: How many terms, up to 10.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> jaxfit.models.fit_damped_sinusoids(t, np.exp(-0.02 * t) * np.sin(t)).rate.round(6)
+    array([0.02])
     """
     options = Options.of(locals())
     check_count("n", n, 1, MAX_COMPONENTS)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfit.api.arguments import PeriodRange, read_range, read_sinusoids
+from jaxfit.api.common import with_common_arguments
 from jaxfit.engine.options import Executor, Options, check_number
 from jaxfit.engine.run import map_chunks
 from jaxfit.inference.fit import Drawable
@@ -25,7 +26,17 @@ MAX_POWERS = 500_000_000
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Periodogram(Drawable):
-    """The share of the SSE that one sinusoid explains, from 0 to 1, on one grid for all series."""
+    """The share of the SSE that one sinusoid explains, from 0 to 1, on one grid for all series.
+
+    Attributes:
+        frequency: The grid, in cycles for each unit of time.
+        power: Shaped like the batch, and then like the grid.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> spectrum = jaxfit.periodogram(t, np.sin(2 * t))
+    >>> print(spectrum.omega[spectrum.power.argmax()].round(1))
+    2.0
+    """
 
     frequency: Float[np.ndarray, "frequencies"]
     power: Float[np.ndarray, "*batch frequencies"]
@@ -43,6 +54,7 @@ class Periodogram(Drawable):
         return math.tau * self.frequency
 
 
+@with_common_arguments
 def periodogram(
     t: Data,
     y: Data,
@@ -59,8 +71,15 @@ def periodogram(
     """Fit one sinusoid at each frequency, jointly with the trend and the fixed periods.
 
     With `trend=0` this is the floating-mean Lomb-Scargle periodogram in its standard
-    normalisation. The grid covers every series' range, with `samples_per_peak` points in each
-    `1 / span`. A series with nothing to fit gets NaN. The rest is as in `fit_sinusoids`.
+    normalisation. The grid covers every series' range. A series with nothing to fit gets NaN.
+
+    Args:
+        fixed_periods: Periods that are known, and are fitted at every frequency.
+        samples_per_peak: The points of the grid in each `1 / span`.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> print(jaxfit.periodogram(t, np.sin(2 * t)).power.max() > 0.9)
+    True
     """
     check_number("samples_per_peak", samples_per_peak)
     options = Options.of(locals())

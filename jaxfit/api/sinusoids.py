@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxfit.api.arguments import PeriodRange, check_sinusoids, read_range, read_sinusoids
+from jaxfit.api.common import with_common_arguments
 from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options, check_count
 from jaxfit.engine.plan import group_codes
 from jaxfit.engine.starts import Starts
@@ -23,6 +24,7 @@ from jaxfit.starts.periods.sampling import Limits, check_grid
 from jaxfit.steps.choose import Step
 
 
+@with_common_arguments
 def fit_sinusoids(
     t: Data,
     y: Data,
@@ -55,34 +57,15 @@ def fit_sinusoids(
     """Fit `A + B t + sum(C_i sin(omega_i t) + D_i cos(omega_i t))` to each series.
 
     Args:
-        t: Numbers or datetimes, in any order: `(N,)` for all series, or shaped like `y`.
-        y: One series, a `(..., N)` batch, a list of series, or a dataframe with one in each
-            column. NaN or a masked entry, here or in `t` or `sigma`, is a missing point.
         periods: Starting periods, `(p,)` or `(..., p)`. Without starts, they are searched for.
         omega: Starting angular frequencies, in place of `periods`.
         fixed_periods: Periods that are known. Alone, they are all that is fitted. A model has
             at most 5,000 sinusoids.
-        trend: The degree of the polynomial, or None for none.
         n: How many components to find: 1 by default, and at most 200. `"auto"` adds components
             while their false-alarm probability is below 1%, up to `max_components`.
-        period_range: `(shortest, longest)`, either of which may be None: where to search, and
-            the bounds of the fit. By default it follows the sampling.
         harmonics: The number of sinusoids tied to each period, fixed ones included.
         epoch: The time at which phases and `A` are stated: 0, or the earliest datetime.
-        sigma: Standard deviations: a scalar, `(N,)`, or shaped like `y`.
-        absolute_sigma: Take `sigma` as it is, and do not scale errors by the scatter.
-        step: A rule from `jaxfit.steps` or an Optax optimizer; Levenberg-Marquardt by default.
-        tol: Stop once the cosine between the residuals and the model's tangent plane is below
-            this, or cannot be told from rounding: 1e-8 by default, 1e-4 in float32.
-        max_steps: Give up after this many steps.
-        trace: Keep every iterate in `result.trace`.
-        progress: Show a bar; by default only for long work in a terminal or notebook.
-        loss: `"linear"`, `"huber"`, `"soft_l1"`, `"cauchy"` or `"arctan"`, as in SciPy.
-        f_scale: The weighted residual at which a robust loss sets in.
         groups: A label for each series. Those with the same label share their periods.
-        executor: A `concurrent.futures.Executor` or Dask client to send the chunks to.
-        time_unit: The unit of periods when `t` holds datetimes or durations.
-        dtype: `"float32"` trades accuracy for speed on a GPU.
         noise: With `"coloured"`, the noise's correlation is estimated from each series' residuals.
             Errors, significance and the ranking of peaks then allow for it.
         share_shape: The members of a group also share the sinusoids' coefficients, and keep only

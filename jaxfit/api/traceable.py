@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxfit.api.common import with_common_arguments
 from jaxfit.components.sinusoid import Sinusoid
 from jaxfit.core.columns import as_matrix, weigh
 from jaxfit.core.covariance import Errors, final_status
@@ -43,7 +44,18 @@ from jaxfit.steps.choose import Step, as_rule
 
 
 class Solution(NamedTuple):
-    """The result of `solve`. `status` is the number of a `Status`."""
+    """The result of `solve`. `status` is the number of a `Status`.
+
+    Attributes:
+        params: The nonlinear parameters.
+        coefficients: The linear ones.
+        sse: The weighted sum of squared residuals.
+        status: How the fit ended.
+        steps: How many it took.
+
+    >>> print(jaxfit.Solution._fields)
+    ('params', 'coefficients', 'sse', 'status', 'steps')
+    """
 
     params: Params
     coefficients: Coefficients
@@ -79,6 +91,13 @@ def sinusoid_basis(t: Float[ArrayLike, "n"], omega: Float[ArrayLike, "p"]) -> Fl
     """Return the columns `1, t, sin(omega_1 t), cos(omega_1 t), sin(omega_2 t), ...`.
 
     The times are used as they come, so subtract a large origin first.
+
+    Args:
+        t: One series' times.
+        omega: Angular frequencies.
+
+    >>> jaxfit.sinusoid_basis(np.arange(5.0), np.array([1.0, 2.0])).shape
+    (5, 6)
     """
     t = jnp.asarray(t)
     omega = jnp.atleast_1d(jnp.asarray(omega))
@@ -91,6 +110,7 @@ def sinusoid_basis(t: Float[ArrayLike, "n"], omega: Float[ArrayLike, "p"]) -> Fl
     return jnp.stack([*Polynomial(2).columns(jnp, t), *waves], axis=1)
 
 
+@with_common_arguments
 def sse(
     basis: Basis | None,
     c: Float[ArrayLike, "p"],
@@ -103,6 +123,18 @@ def sse(
     """Return the weighted sum of squared errors at `c`, with the best linear coefficients.
 
     Points that are NaN are left out. An infinite value or a sigma that is not positive gives NaN.
+
+    Args:
+        basis: A JAX function of `(t, c)` that returns the columns, or None.
+        t: One series' times, or a dict of predictors.
+        y: Its values.
+        offset: A function of `(t, c)` that gives a term with no coefficient.
+        c: The nonlinear parameters.
+
+    >>> t = np.linspace(0, 1, 8)
+    >>> basis = lambda t, c: [(1 + t) ** c[0]]
+    >>> print(jaxfit.sse(basis, np.array([2.0]), t, 3 * (1 + t) ** 2) < 1e-6)
+    True
     """
     points, params = _as_points(t, y, sigma, c)
     extent = find_extent(Tiles.of(points), 0)
@@ -110,6 +142,7 @@ def sse(
     return jnp.where((extent.status == RUNNING) | (extent.status == Status.EMPTY), total, jnp.nan)
 
 
+@with_common_arguments
 def solve(
     basis: Basis | None,
     t: Predictors,
@@ -123,10 +156,24 @@ def solve(
     offset: Offset | None = None,
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Solution:
-    """Minimise `sse` over `c`, from `start`. The arguments are those of `fit`.
+    """Minimise `sse` over `c`, from `start`.
 
     The solution is differentiable, in both modes, by the data, the bounds and whatever the model
     closes over. The derivative is that of the minimum and not of the path to it.
+
+    Args:
+        basis: A JAX function of `(t, c)` that returns the columns, or None.
+        t: One series' times, or a dict of predictors.
+        y: Its values.
+        offset: A function of `(t, c)` that gives a term with no coefficient.
+        start: The first `c`.
+        bounds: `(lower, upper)` on `c`.
+
+    >>> t = np.linspace(0, 1, 8)
+    >>> basis = lambda t, c: [(1 + t) ** c[0]]
+    >>> solution = jaxfit.solve(basis, t, 3 * (1 + t) ** 2, [1.0])
+    >>> np.asarray(solution.params).round(3).tolist()
+    [2.0]
     """
     rule = as_rule(step)
     points, first = _as_points(t, y, sigma, start)

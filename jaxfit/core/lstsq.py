@@ -129,6 +129,10 @@ def lstsq(X: Float[ArrayLike, "n m"], y: Float[ArrayLike, "n *k"]) -> Float[Arra
     tie. If `X` is rank-deficient, the result is the solution that is smallest once the columns
     are scaled to equal length, and the derivatives are finite.
 
+    Args:
+        X: The `(N, m)` matrix of columns.
+        y: The `(N,)` values.
+
     >>> lstsq(jnp.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]), jnp.array([1.0, 3.0, 5.0])).round(3)
     Array([1., 2.], dtype=float32)
     """

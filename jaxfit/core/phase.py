@@ -13,6 +13,13 @@ def to_amplitude_phase(C: ArrayLike, D: ArrayLike) -> tuple[Any, Any]:
     """Return the amplitude, at least 0, and the phase, in (-pi, pi].
 
     JAX arrays give JAX arrays. Anything else is computed by NumPy, so float64 stays float64.
+
+    Args:
+        C: The coefficient of the sine.
+        D: That of the cosine.
+
+    >>> np.round(jaxfit.to_amplitude_phase(3, 4), 3)
+    array([5.   , 0.927])
     """
     xp = _namespace(C, D)
     cos = xp.asarray(C)
@@ -29,7 +36,15 @@ def phase_of(xp: ModuleType, C: ArrayLike, D: ArrayLike) -> Any:
 
 
 def from_amplitude_phase(amplitude: ArrayLike, phase: ArrayLike) -> tuple[Any, Any]:
-    """Return `C` and `D`."""
+    """Return `C` and `D`.
+
+    Args:
+        amplitude: Of `amplitude * sin(x + phase)`, which is `C sin(x) + D cos(x)`.
+        phase: In radians.
+
+    >>> np.round(jaxfit.from_amplitude_phase(2, np.pi / 6), 3)
+    array([1.732, 1.   ])
+    """
     xp = _namespace(amplitude, phase)
     size = xp.asarray(amplitude)
     angle = xp.asarray(phase)

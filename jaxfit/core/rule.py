@@ -17,6 +17,10 @@ class Point(NamedTuple):
         gradient: Its gradient, zero for a parameter that presses on a bound.
         curvature: The Gauss-Newton matrix, or the exact Hessian if the rule `needs_hessian`.
         resolution: The smallest change of `sse` that is not rounding.
+
+    >>> start = jaxfit.steps.Point(np.zeros(1), 4.0, np.array([-4.0]), 2 * np.eye(1), 1e-15)
+    >>> float(start.decrease_to(start._replace(params=np.ones(1), sse=1.0)))
+    3.0
     """
 
     params: Params
@@ -38,7 +42,16 @@ class Point(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """A step to try, the rule's new state, and how often the rule called `sse` to choose it."""
+    """A step to try, the rule's new state, and how often the rule called `sse` to choose it.
+
+    Attributes:
+        step: What to add to the parameters.
+        state: The rule's own, for `review`.
+        evaluations: Those of a line search.
+
+    >>> jaxfit.steps.Proposal(np.array([0.5]), state=()).evaluations
+    0
+    """
 
     step: Params
     state: Any
@@ -57,6 +70,17 @@ class StepRule(Protocol):
       numbers near 1 and not in the caller's units.
     - `stays_near`: a step is shortened where it would change a term of the model by more than that
       term's own size. `review` is shown the trial that was really made.
+
+    >>> class Halfway:
+    ...     def init(self, point):
+    ...         return ()
+    ...     def propose(self, state, point, sse):
+    ...         step = -point.gradient / point.curvature.diagonal() / 2
+    ...         return jaxfit.steps.Proposal(step, state)
+    ...     def review(self, state, point, trial):
+    ...         return True, state
+    >>> isinstance(Halfway(), jaxfit.steps.StepRule)
+    True
     """
 
     def init(self, point: Point) -> Any:

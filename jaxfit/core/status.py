@@ -14,7 +14,11 @@ ILL_CONDITIONED = -2
 
 
 class Status(IntEnum):
-    """The outcome for one series. `message` says what it means and what to try."""
+    """The outcome for one series. `message` says what it means and what to try.
+
+    >>> print(jaxfit.Status(7))
+    empty
+    """
 
     # Saved results hold these numbers, so they never change.
     CONVERGED = 0

@@ -21,6 +21,7 @@ from jaxfit.engine.arrow import Arrow
 from jaxfit.engine.cache.compiling import can_be_one_function
 from jaxfit.engine.cache.staging import programs_in
 from jaxfit.engine.contract import BatchModel, Estimates
+from jaxfit.engine.entrants import Entrant
 from jaxfit.engine.kernel import Advance, Shared
 from jaxfit.engine.layout import Kernel, OneByOne, Vmapped
 from jaxfit.engine.measures import ExactHessian
@@ -233,7 +234,10 @@ class Driver:
         if self.options.step is None:
             return default_as_data(self.options.precision, model.bounded)
         if p not in self._rules:
-            self._rules[p] = as_data(self.options.step, p, self.options.precision)
+            step = self.options.step
+            if model.runs_in_python and isinstance(step, Entrant):  # Its rivals may never need it.
+                step = step.rivals[step.place]
+            self._rules[p] = as_data(step, p, self.options.precision)
         return self._rules[p]
 
     def _design(self, model: BatchModel, chunk: Chunk) -> linear.Design | None:

@@ -101,7 +101,14 @@ class Trace(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(Drawable):
-    """The fit of one series or a batch. Index it as you would the batch."""
+    """The fit of one series or a batch. Index it as you would the batch.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> result = jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01])
+    >>> bool(result.converged), list(result.values)[:2]
+    (True, ['period_1', 'amplitude_1'])
+    """
 
     _table: Fields
     _curve: Curve

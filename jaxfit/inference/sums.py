@@ -134,6 +134,11 @@ class DecayFit(Fit):
     A damped sinusoid has the further factor `sin(omega * s + phase)`. `params` holds each
     component's rate, followed by its omega if it has one. `coefficients` holds the trend in
     rising powers of s, and then each amplitude, or each sine's and cosine's coefficient.
+
+    >>> t = np.linspace(1, 5, 32)
+    >>> result = jaxfit.models.fit_exponentials(t, 3 * np.exp(1 - t))
+    >>> result.amplitude.round(6), float(result.epoch)
+    (array([3.]), 1.0)
     """
 
     rate = Field("The decay rate of each component; negative for growth.")

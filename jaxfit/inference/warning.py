@@ -15,7 +15,13 @@ _silent = contextvars.ContextVar("silent", default=False)
 
 
 class FitWarning(UserWarning):
-    """Some series did not converge, and each one's `status` says why; or a batch is slow."""
+    """Some series did not converge, and each one's `status` says why; or a batch is slow.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=jaxfit.FitWarning):
+    ...     print(jaxfit.fit_sinusoids([0, 1], [1, 2], omega=[1, 2]).status)
+    too_short
+    """
 
 
 def warn_of_failures(fit: Result) -> Result:

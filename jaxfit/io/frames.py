@@ -37,6 +37,14 @@ def fit_frame(
         sigma: The column of standard deviations.
         group: One of the `id` columns. Series that agree in it share their nonlinear parameters.
         share_shape: They also share their sinusoids' coefficients, as in `fit_sinusoids`.
+
+    >>> import functools, pandas
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> fitter = functools.partial(jaxfit.fit_sinusoids, omega=[1.01, 2.01])
+    >>> frame = pandas.DataFrame({"t": t, "a": y, "b": -y})
+    >>> jaxfit.fit_frame(frame, fitter, time="t").to_frame().series.tolist()
+    ['a', 'b']
     """
     columns = _columns(frame)
     names = [name for name, _ in columns]

@@ -55,6 +55,14 @@ def fit_xarray(
         fitter: Takes `(t, y)` and returns a fit. Give it options with `functools.partial`;
             with Dask they must be the same for every series.
         sigma: A DataArray of standard deviations that broadcasts against `data`.
+
+    >>> import functools, xarray
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> fitter = functools.partial(jaxfit.fit_sinusoids, omega=[1.01, 2.01])
+    >>> array = xarray.DataArray([y, -y], {"site": ["a", "b"], "t": t})
+    >>> jaxfit.fit_xarray(array, "t", fitter).omega.dims
+    ('site', 'component')
     """
     xr = require("xarray", "xarray")
     if not isinstance(data, xr.DataArray):

@@ -35,8 +35,21 @@ def load(
 ) -> Fit:
     """Open a file that `Fit.save` wrote. No code is run, and none is stored.
 
-    To `predict` from a model of your own, pass it again: `basis` and `offset` for a result of
-    `fit`, or `f` for one of `curve_fit`. A ready-made model is made again from the file.
+    To `predict` from a model of your own, pass it again. A ready-made one needs nothing.
+
+    Args:
+        path: The file.
+        basis, offset: Those of a result of `fit`.
+        f: That of a result of `curve_fit`.
+
+    >>> import tempfile
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> result = jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.save(f"{folder}/fit.npz")
+    ...     jaxfit.load(f"{folder}/fit.npz").omega.round(6)
+    array([1., 2.])
     """
     kind, settings, table, labels = storage.read(path)
     if kind not in _KINDS:

@@ -61,17 +61,11 @@ class Component(abc.ABC):
     def columns(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> list[Numbers]:
         """Return what each linear parameter multiplies. `xp` is `numpy` or `jax.numpy`."""
 
-    @property
-    def has_offset(self) -> bool:
-        """Whether it has a part that no linear parameter multiplies."""
-        return False
-
-    def offset(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> Numbers:
-        """Return that part."""
-        return 0.0
-
     def guess(self, residual: Residual, wanted: int) -> Guess:
-        """Return starts for the next copy, or for up to `wanted` at once. By default, ones."""
+        """Return starts for the next copy in a `Sum`, or for up to `wanted` at once.
+
+        By default they are ones. In `curve_fit`, the search draws starts from the units.
+        """
         return Guess(np.ones((len(residual.span), 1, len(self.nonlinear_names))))
 
     def derived(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

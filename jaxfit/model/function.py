@@ -56,11 +56,8 @@ class Function(Component):
 
         return list(map(column, self.linear))
 
-    @property
-    def has_offset(self) -> bool:
-        return not self.homogeneous
-
     def offset(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> Numbers:
+        """Return the part that no linear parameter multiplies."""
         zero = xp.zeros((), jax.tree.leaves(t)[0].dtype)
         return self.value(xp, t, self._with_linear(nonlinear, zero))
 
@@ -72,7 +69,7 @@ class Function(Component):
                 f"f returns shape {offset.shape}; expected {time.shape}, like the data"
             )
         columns = self.columns(jnp, t, *params)
-        return as_terms(columns, offset if self.has_offset else None, time, len(params))
+        return as_terms(columns, None if self.homogeneous else offset, time, len(params))
 
     def argument(self, t: Predictors, xp: ModuleType) -> Data:
         """Return the predictors as the function takes them."""

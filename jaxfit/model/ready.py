@@ -25,6 +25,17 @@ Values: TypeAlias = Mapping[str, Numbers]
 POSITIVE = 0.0, math.inf
 
 
+class _Signature:
+    """That of a model's call. The class keeps the signature of its constructor."""
+
+    def __get__(self, model: "Model | None", owner: type) -> Any:
+        if model is None:
+            return None
+        first = inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        return inspect.Signature([first, *(inspect.Parameter(name, kind) for name in model.names)])
+
+
 class Model(abc.ABC):
     """A function `f(x, *params)` that knows its parameters. Models add with `+`.
 
@@ -40,6 +51,7 @@ class Model(abc.ABC):
     """
 
     __slots__ = ()  # So a trace calls the model itself, and not a copy.
+    __signature__ = _Signature()
 
     @property
     @abc.abstractmethod
@@ -81,12 +93,6 @@ class Model(abc.ABC):
         array([0., 4., 6., 3.])
         """
         return Convolved(model=self, response=Response.of(response), prefix=prefix)
-
-    @property
-    def __signature__(self) -> inspect.Signature:
-        first = inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)
-        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-        return inspect.Signature([first, *(inspect.Parameter(name, kind) for name in self.names)])
 
     @abc.abstractmethod
     def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:

@@ -65,7 +65,6 @@ class Sum(BatchModel):
         for block in self.blocks(p):
             if not block.fixed:
                 dependence[block.columns[:, :, None], block.params[:, None, :]] = True
-                dependence[-1, block.params] = block.component.has_offset
         return dependence
 
     def idle(self, p: int) -> Bool[Array | np.ndarray, "m+p"] | None:
@@ -79,15 +78,12 @@ class Sum(BatchModel):
         p = len(params)
         fixed = jnp.asarray(self.fixed, time.dtype)
         trend = Polynomial(self.powers).columns(jnp, time * inverse_reach)
-        if self.width(p) + p > MAX_FUSED_WIDTH and all(map(_can_be_stacked, self.blocks(p))):
+        if self.width(p) + p > MAX_FUSED_WIDTH:
             return Terms(columns=self._matrix(time, trend, jnp.asarray(params), fixed), offset=None)
         columns = trend
-        offsets = []
         for component, nonlinear in self._copies([*params, *fixed], p):
             columns += component.columns(jnp, time, *nonlinear)
-            if component.has_offset:
-                offsets.append(component.offset(jnp, time, *nonlinear))
-        return as_terms(columns, sum(offsets) if offsets else None, time, p)
+        return as_terms(columns, None, time, p)
 
     def numpy_columns(
         self, t: Float[np.ndarray, "#rows *points"], params: Float[np.ndarray, "rows p"], reach: Any
@@ -98,13 +94,6 @@ class Sum(BatchModel):
             for column in component.columns(np, t, *nonlinear):
                 yield column if np.ndim(column) else np.full(t.shape, column)
 
-    def numpy_offset(
-        self, t: Float[np.ndarray, "#rows *points"], params: Float[np.ndarray, "rows p"]
-    ) -> Numbers:
-        """Return the offset that goes with `numpy_columns`."""
-        copies = self._copies_of_rows(params, t.ndim)
-        return sum(component.offset(np, t, *nonlinear) for component, nonlinear in copies)
-
     def evaluate(
         self,
         t: Float[np.ndarray, "rows n"],
@@ -113,7 +102,7 @@ class Sum(BatchModel):
         reach: Any = 1.0,
     ) -> Float[np.ndarray, "rows n"]:
         """Return the model's values, by NumPy."""
-        total = np.zeros(t.shape) + self.numpy_offset(t, params)
+        total = np.zeros(t.shape)
         columns = self.numpy_columns(t, params, reach)
         for coefficient, column in zip(coefficients.T, columns, strict=True):
             total += coefficient[:, None] * column
@@ -122,10 +111,7 @@ class Sum(BatchModel):
     def fixed_terms(self, t: np.ndarray) -> tuple[Float[np.ndarray, "m n"], np.ndarray | None]:
         none = np.zeros((1, 0))
         columns = list(self.numpy_columns(t[None], none, np.abs(t).max() or 1.0))
-        offset = self.numpy_offset(t[None], none)
-        return np.reshape(columns, (len(columns), len(t))), np.ravel(offset) if np.any(
-            offset
-        ) else None
+        return np.reshape(columns, (len(columns), len(t))), None
 
     def _copies(
         self, every: Sequence[Numbers], p: int
@@ -158,10 +144,6 @@ class Sum(BatchModel):
                 stacked *= self.used[places][::each].astype(time.dtype)[:, None, None]
             parts.append(stacked.reshape(-1, len(time)))
         return jnp.concatenate(parts)
-
-
-def _can_be_stacked(block: Block) -> bool:
-    return block.params.size > 0 and not block.component.has_offset
 
 
 @functools.lru_cache(maxsize=1024)

@@ -1,4 +1,7 @@
-"""Ready-made models that find their own starts. Add them with `+`, and give them to `curve_fit`."""
+"""Ready-made models that find their own starts. Add them with `+`, and give them to `curve_fit`.
+
+Each shape takes a `prefix`, which goes before the names of its parameters.
+"""
 
 from jaxfit.api.decays import fit_damped_sinusoids, fit_exponentials
 from jaxfit.components.ready.baselines import Polynomial, PowerLaw

@@ -31,6 +31,11 @@ def maps(
 
     Returns:
         The axes, as a flat array.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> result = jaxfit.fit_sinusoids(t, [y, 2 * y], omega=[1.01, 2.01])
+    >>> axes = jaxfit.plot.maps(result, ["period_1", "amplitude_1"])
     """
     if len(result.shape) not in (1, 2):
         raise ValueError(f"the fit has shape {result.shape}; expected a batch of one or two axes")
@@ -61,6 +66,11 @@ def worst(result: Fit, count: int = 6, *, ax: "Sequence[Axes] | None" = None) ->
 
     Returns:
         The axes, as a flat array.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> result = jaxfit.fit_sinusoids(t, [y, 2 * y], omega=[1.01, 2.01])
+    >>> axes = jaxfit.plot.worst(result, 1)
     """
     check_count("count", count, 1, _MOST_PANELS)
     if not result.shape:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfit.api.common import with_common_arguments
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.options import Options
 from jaxfit.inference.fit import Axes, Fit, Trace, draw
@@ -20,6 +21,7 @@ _FLOOR = 1e-15
 _STEPS_DRAWN = 150
 
 
+@with_common_arguments
 def landscape(
     comparison: Comparison,
     *,
@@ -31,6 +33,17 @@ def landscape(
 
     Further parameters are held at the best end point. The view covers the paths of the rules
     that stayed near their start.
+
+    Args:
+        series: Its index in the batch.
+        params: The places of the two parameters.
+
+    >>> import functools
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> fitter = functools.partial(jaxfit.fit_sinusoids, t, y, omega=[1.01, 2.01])
+    >>> comparison = jaxfit.compare(fitter, {"default": None})
+    >>> ax = jaxfit.plot.landscape(comparison)
     """
     _check_one_problem(comparison)
     fits = {name: fit[series] if fit.shape else fit for name, fit in comparison.fits.items()}
@@ -71,8 +84,17 @@ def landscape(
     return legend_beside(ax)
 
 
+@with_common_arguments
 def convergence(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
-    """Draw the excess over the best SSE against steps: the median, and a 25 to 75% band."""
+    """Draw the excess over the best SSE against steps: the median, and a 25 to 75% band.
+
+    >>> import functools
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> fitter = functools.partial(jaxfit.fit_sinusoids, t, y, omega=[1.01, 2.01])
+    >>> comparison = jaxfit.compare(fitter, {"default": None})
+    >>> ax = jaxfit.plot.convergence(comparison)
+    """
     _check_one_problem(comparison)
     ax = axes(ax)
     lowest = lowest_objective(comparison.fits.values(), comparison.minimum).reshape(-1, 1)
@@ -97,10 +119,18 @@ def convergence(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     return legend_beside(ax)
 
 
+@with_common_arguments
 def profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     """Draw Dolan and Moré's profiles: the share solved within a factor of the fewest evaluations.
 
     A run is solved if it has stopped by itself at the best minimum.
+
+    >>> import functools
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> fitter = functools.partial(jaxfit.fit_sinusoids, t, y, omega=[1.01, 2.01])
+    >>> comparison = jaxfit.compare(fitter, {"default": None})
+    >>> ax = jaxfit.plot.profiles(comparison)
     """
     costs = {name: runs.cost for name, runs in comparison._runs().items()}
     fewest = np.fmin.reduce(list(costs.values()))
@@ -108,10 +138,18 @@ def profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     return _solved_by(ratios, "evaluations, as a multiple of the fewest", axes(ax))
 
 
+@with_common_arguments
 def data_profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     """Draw the share of runs that are solved within a number of evaluations.
 
     A run is solved if it has stopped by itself at the best minimum.
+
+    >>> import functools
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> fitter = functools.partial(jaxfit.fit_sinusoids, t, y, omega=[1.01, 2.01])
+    >>> comparison = jaxfit.compare(fitter, {"default": None})
+    >>> ax = jaxfit.plot.data_profiles(comparison)
     """
     costs = {name: runs.cost for name, runs in comparison._runs().items()}
     return _solved_by(costs, "evaluations", axes(ax))
@@ -128,11 +166,20 @@ def _solved_by(costs: dict[Any, np.ndarray], label: str, ax: Axes) -> Axes:
     return legend_beside(ax)
 
 
+@with_common_arguments
 def success(comparisons: Mapping[float, Comparison], *, ax: "Axes | None" = None) -> Axes:
     """Draw the share of series that converge at the best minimum, by step size and starting error.
 
-    `comparisons` maps each starting error to a comparison on the same series, in which the rules
-    are named by their step size.
+    Args:
+        comparisons: A comparison for each starting error, on the same series. Its rules are named
+            by their step size.
+
+    >>> import functools
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> fitter = functools.partial(jaxfit.fit_sinusoids, t, y, omega=[1.01, 2.01])
+    >>> comparison = jaxfit.compare(fitter, {2e-6: jaxfit.steps.FixedStep(2e-6)})
+    >>> ax = jaxfit.plot.success({0.01: comparison})
     """
     rows = [comparison.fits for comparison in comparisons.values()]
     if not rows or any(list(row) != list(rows[0]) for row in rows):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfit.api.common import with_common_arguments
 from jaxfit.api.periodogram import Periodogram
 from jaxfit.components.ready import from_recipe
 from jaxfit.extras import require
@@ -132,11 +133,20 @@ class _Series(NamedTuple):
 
 
 @draw.register(Fit)
+@with_common_arguments
 def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     """Draw the data with the fitted curve and its 95% band, and the residuals in a strip below.
 
     A sum of ready-made models also shows its components. An image is drawn beside its fit and its
     residuals.
+
+    Args:
+        result: The fit of one series.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> result = jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01])
+    >>> ax = jaxfit.plot.fit(result)
     """
     if getattr(result._curve, "image", ()):
         return _image(_single(result), axes(ax))
@@ -206,10 +216,18 @@ def _image(result: Fit, ax: Axes) -> Axes:
     return ax
 
 
+@with_common_arguments
 def folded(result: SinusoidFit, *, component: int = 0, ax: "Axes | None" = None) -> Axes:
     """Draw the data folded on one component's period, less the trend and the other components.
 
-    `result` is one series, or those of one group, which are drawn together.
+    Args:
+        result: One series, or those of one group, which are drawn together.
+        component: The place of the period.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> result = jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01])
+    >>> ax = jaxfit.plot.folded(result, component=1)
     """
     curve = result._curve
     if not isinstance(curve, SinusoidCurve):
@@ -272,12 +290,19 @@ def _names(members: list[_Series]) -> list[str]:
 
 
 @draw.register(Periodogram)
+@with_common_arguments
 def periodogram(
     spectrum: Periodogram, *, fit: SinusoidFit | None = None, ax: "Axes | None" = None
 ) -> Axes:
     """Draw power against period: each of a few series, or the median and 10 to 90% band of many.
 
-    The periods of one series' `fit` are marked along the top.
+    Args:
+        spectrum: What `jaxfit.periodogram` has returned.
+        fit: Of one series. Its periods are marked along the top.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> ax = jaxfit.plot.periodogram(jaxfit.periodogram(t, y))
     """
     if fit is not None and math.prod(fit.shape) != 1:
         raise ValueError(f"fit has shape {fit.shape}; expected one series, as in fit[0]")

@@ -17,11 +17,6 @@ class Problem:
 
     It takes any keyword of `curve_fit`, and returns a batch with a series for each start.
 
-    >>> from jaxfit import problems
-    >>> problem = problems.standard(starts=1)["Rosenbrock"]
-    >>> problem.starts, problem.minimum
-    (array([[-1.2,  1. ]]), 0.0)
-
     Attributes:
         f: The model, written with NumPy.
         x: Its predictors.
@@ -29,6 +24,10 @@ class Problem:
         starts: A row of parameters for each run.
         minimum: The lowest SSE that is known.
         seed: That of the starts, for a report to state.
+
+    >>> problem = jaxfit.problems.standard(starts=1)["Rosenbrock"]
+    >>> problem.starts, problem.minimum
+    (array([[-1.2,  1. ]]), 0.0)
     """
 
     f: Callable[..., Any]

@@ -137,8 +137,6 @@ class _Residual:
     def _weighted(self, taper: float) -> Weighted:
         chunk = self.chunk
         sigma = chunk.sigma * np.exp(taper / 2 * self._elapsed / self.span[:, None, None])
-        if self.model.dependence(self.known.shape[1])[-1].any():
-            chunk = chunk._replace(y=chunk.y - self.model.numpy_offset(self.t, self.known))
         return Weighted.of(chunk._replace(sigma=sigma), centre_values=self.model.powers > 0)
 
 

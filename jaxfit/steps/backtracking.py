@@ -17,6 +17,16 @@ class Backtracking(NumericRule):
 
     The step is multiplied by `shrink` until the SSE falls by the share `sufficient` of what the
     slope promises. The next search begins one such factor longer.
+
+    Args:
+        shrink: Between 0 and 1.
+        sufficient: Between 0 and 1.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> rule = jaxfit.steps.Backtracking()
+    >>> jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01], step=rule, trace=True).omega.round(6)
+    array([1., 2.])
     """
 
     shrink: float = 0.5

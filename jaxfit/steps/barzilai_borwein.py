@@ -27,6 +27,12 @@ class BarzilaiBorwein(NumericRule):
 
     Parameters are scaled by their curvature at the start. The SSE may rise, but not past the
     highest of its last five values.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> rule = jaxfit.steps.BarzilaiBorwein()
+    >>> jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01], step=rule, trace=True).omega.round(6)
+    array([1., 2.])
     """
 
     unit_free: ClassVar[bool] = True

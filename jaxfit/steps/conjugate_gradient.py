@@ -29,9 +29,11 @@ class ConjugateGradient(NumericRule):
     or d would not descend. A step goes to the lowest point of the Gauss-Newton model along d, and
     is shortened until it meets Armijo's condition.
 
-    >>> from jaxfit import problems
-    >>> problems.standard(starts=1)["Rosenbrock"](step=ConjugateGradient()).popt.round(6)
-    array([[1., 1.]])
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> rule = jaxfit.steps.ConjugateGradient()
+    >>> jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01], step=rule, trace=True).omega.round(6)
+    array([1., 2.])
     """
 
     unit_free: ClassVar[bool] = True

@@ -31,9 +31,11 @@ class Dogleg(NumericRule):
         radius: The first radius. At 1, a step in one parameter may move the curve by as much as it
             misses the data.
 
-    >>> from jaxfit import problems
-    >>> problems.standard(starts=1)["Rosenbrock"](step=Dogleg()).popt.round(6)
-    array([[1., 1.]])
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> rule = jaxfit.steps.Dogleg()
+    >>> jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01], step=rule, trace=True).omega.round(6)
+    array([1., 2.])
     """
 
     radius: float = 1.0

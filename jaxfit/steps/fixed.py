@@ -14,6 +14,15 @@ class FixedStep(NumericRule):
 
     For sinusoids `c` is the angular frequencies. The rule converges only if `epsilon` is below
     a result's `stable_epsilon()`.
+
+    Args:
+        epsilon: The step size.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> rule = jaxfit.steps.FixedStep(2e-6)
+    >>> jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01], step=rule, trace=True).omega.round(6)
+    array([1., 2.])
     """
 
     epsilon: float

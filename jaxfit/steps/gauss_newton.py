@@ -17,6 +17,12 @@ class GaussNewton(NumericRule):
     """Solve `H step = -gradient`, with H the Gauss-Newton matrix.
 
     A step that does not lower the SSE is tried again at half its length.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> rule = jaxfit.steps.GaussNewton()
+    >>> jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01], step=rule, trace=True).omega.round(6)
+    array([1., 2.])
     """
 
     unit_free: ClassVar[bool] = True

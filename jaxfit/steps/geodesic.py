@@ -36,9 +36,11 @@ class Geodesic(NumericRule):
         damping: Its first value.
         limit: A step is refused if `2 |a| / |v|` is over this.
 
-    >>> from jaxfit import problems
-    >>> problems.standard(starts=1)["Rosenbrock"](step=Geodesic()).popt.round(6)
-    array([[1., 1.]])
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> rule = jaxfit.steps.Geodesic()
+    >>> jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01], step=rule, trace=True).omega.round(6)
+    array([1., 2.])
     """
 
     damping: float = 1e-3

@@ -31,9 +31,18 @@ class LevenbergMarquardt(NumericRule):
     """Solve `(H + damping * diag(H)) step = -gradient`, with H the Gauss-Newton matrix.
 
     The damping falls while the quadratic model predicts well, and rises ever faster while
-    trials fail. `damping` is its first value. Near a minimum, H is corrected by what successive
+    trials fail. Near a minimum, H is corrected by what successive
     gradients show of the curvature that it lacks, which keeps noisy fits from ending slowly.
     No step changes a term by more than its own size, so that a far start stays in its basin.
+
+    Args:
+        damping: Its first value.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> rule = jaxfit.steps.LevenbergMarquardt(damping=1)
+    >>> jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01], step=rule, trace=True).omega.round(6)
+    array([1., 2.])
     """
 
     damping: float = 1e-3

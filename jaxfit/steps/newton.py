@@ -18,6 +18,12 @@ class Newton(NumericRule):
 
     Where H is not positive definite its diagonal is raised until it is. The region shrinks
     when a step fails to descend, so an inflection cannot throw the fit into another basin.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> rule = jaxfit.steps.Newton()
+    >>> jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01], step=rule, trace=True).omega.round(6)
+    array([1., 2.])
     """
 
     needs_hessian: ClassVar[bool] = True

@@ -32,6 +32,17 @@ class Optax:
     With `scale=True` the optimizer sees a problem that starts at zero, with an SSE of 1/2 and
     unit curvature along each parameter, so the minimum is about 1 away or less in any units.
     With `scale=False` it sees the caller's units, and `optax.sgd(e)` is `FixedStep(e)`.
+
+    Args:
+        optimizer: Such as `optax.adam(0.05)`. Passed as `step` by itself, it has `scale=True`.
+        scale: Whether it sees a problem without units.
+
+    >>> import optax
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> rule = jaxfit.steps.Optax(optax.adam(0.05))
+    >>> jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01], step=rule, trace=True).omega.round(6)
+    array([1., 2.])
     """
 
     optimizer: "optax.GradientTransformation"

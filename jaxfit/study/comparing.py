@@ -46,10 +46,13 @@ def compare(
         seed: For the choice of the series that tune.
         progress: Show a bar over the problems; by default only in a terminal or notebook.
 
-    >>> from jaxfit import problems, steps
-    >>> rosenbrock = problems.standard(starts=6)["Rosenbrock"]
-    >>> compare(rosenbrock, {"dogleg": steps.Dogleg()}, trace=False).to_frame().best.tolist()
-    [1.0]
+    >>> import functools
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> fitter = functools.partial(jaxfit.fit_sinusoids, t, y, omega=[1.01, 2.01])
+    >>> rules = {"default": None, "dogleg": jaxfit.steps.Dogleg()}
+    >>> jaxfit.compare(fitter, rules).to_frame().best.tolist()
+    [1.0, 1.0]
     """
     fitters = fitter if isinstance(fitter, Mapping) else {None: fitter}
     for one in fitters.values() or [fitter]:

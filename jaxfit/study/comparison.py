@@ -64,12 +64,6 @@ class Comparison(Drawable):
     and compiling; the `failures` by status; and each share's sampling error, as `best_stderr`. A
     tuned rule has its `setting`, and `at_end` says if that was the first or last of its values.
 
-    >>> from jaxfit import compare, problems, steps
-    >>> rosenbrock = problems.standard(starts=6)["Rosenbrock"]
-    >>> comparison = compare(rosenbrock, {"dogleg": steps.Dogleg()}, trace=False)
-    >>> comparison.fits["dogleg"].shape
-    (6,)
-
     Attributes:
         fits: By rule; for several problems, by `(problem, rule)`. So are the next three.
         run_seconds: The time of one fit of all the series.
@@ -79,6 +73,14 @@ class Comparison(Drawable):
         minimum: The problem's known minimum, if it has one.
         seeds: Those of the starts and of the tuning, where there are any.
         problems: For several problems, the comparison on each.
+
+    >>> import functools
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> fitter = functools.partial(jaxfit.fit_sinusoids, t, y, omega=[1.01, 2.01])
+    >>> comparison = jaxfit.compare(fitter, {"default": None})
+    >>> list(comparison.fits), bool(comparison.reached_best["default"])
+    (['default'], True)
     """
 
     fits: Mapping[Any, Fit]

@@ -36,6 +36,12 @@ def nonlin(
         `E`, with a row for each iterate from the start on: the SSE, the norm of the gradient,
         the periods, A, B, and then C and D of each component in turn. This layout is jaxfit's
         own; only the form of the call is the textbook's. Then `f`, the fitted values.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> E, f = jaxfit.nonlin([6.25, 3.15], np.column_stack([t, y]), 1e-5, 1e-3)
+    >>> E[-1, 2:4].round(3)
+    array([6.283, 3.142])
     """
     data = as_floats(as_array("D", D))
     periods = as_floats(as_array("P", P)).ravel()

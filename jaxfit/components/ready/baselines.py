@@ -13,7 +13,10 @@ MAX_DEGREE = 20
 
 @dataclasses.dataclass(frozen=True, repr=False, init=False)
 class Polynomial(Shape):
-    """`c0 + c1 x + c2 x^2 + ...`, up to a `degree` of 20. `Polynomial(0)` is a constant.
+    """`c0 + c1 x + c2 x^2 + ...`. `Polynomial(0)` is a constant.
+
+    Args:
+        degree: The highest power, up to 20.
 
     >>> Polynomial(2)([0.0, 10.0], c0=1, c1=2, c2=3)
     array([  1., 321.])

@@ -25,6 +25,12 @@ class SinusoidFit(Fit):
 
     `params` holds the free `omega`. `coefficients` holds the trend, in rising powers of
     `t - epoch`, and then `C` and `D` of each sinusoid in turn.
+
+    >>> t = np.linspace(0, 100, 128)
+    >>> y = np.sin(t) + np.sin(2 * t)
+    >>> result = jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01])
+    >>> result.period.round(3), result.amplitude.round(3)
+    (array([6.283, 3.142]), array([1., 1.]))
     """
 
     _curve: SinusoidCurve

@@ -8,8 +8,10 @@ import tempfile
 
 import hypothesis
 import jax
+import numpy as np
 import pytest
 
+import jaxfit
 from benchmarks.datasets import DATA
 from jaxfit.engine.cache import disk, programs
 from jaxfit.engine.cache.compiling import Effort
@@ -44,6 +46,11 @@ def quick_compiler(request, monkeypatch):
     least = {"effort": Effort.LEAST}
     monkeypatch.setattr(programs, "_find", lambda *given, **named: find(*given, **named | least))
     monkeypatch.setattr(programs, "_cache", _UNOPTIMISED)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def names_for_examples(doctest_namespace):
+    doctest_namespace.update(np=np, jaxfit=jaxfit)
 
 
 @pytest.fixture(autouse=True)
