@@ -52,7 +52,7 @@ def test_the_reference_is_what_the_docstrings_say():
     assert generated.PAGE.read_text("utf-8") == generated.page()
 
 
-@pytest.mark.parametrize(("name", "thing"), generated.public())
+@pytest.mark.parametrize(("name", "thing"), list(generated.public()))
 def test_each_public_name_has_its_arguments_and_an_example(name, thing):
     described = re.findall(r"^ +([\w, ]+): ", thing.__doc__, re.MULTILINE)
     arguments = getattr(generated.arguments(thing), "parameters", {})

@@ -62,7 +62,8 @@ def fit_sinusoids(
         fixed_periods: Periods that are known. Alone, they are all that is fitted. A model has
             at most 5,000 sinusoids.
         n: How many components to find: 1 by default, and at most 200. `"auto"` adds components
-            while their false-alarm probability is below 1%, up to `max_components`.
+            while their false-alarm probability is below 1%.
+        max_components: The most that `"auto"` may find, up to 200.
         harmonics: The number of sinusoids tied to each period, fixed ones included.
         epoch: The time at which phases and `A` are stated: 0, or the earliest datetime.
         groups: A label for each series. Those with the same label share their periods.

@@ -170,8 +170,9 @@ def solve(
         bounds: `(lower, upper)` on `c`.
 
     >>> t = np.linspace(0, 1, 8)
+    >>> import jax
     >>> basis = lambda t, c: [(1 + t) ** c[0]]
-    >>> solution = jaxfit.solve(basis, t, 3 * (1 + t) ** 2, [1.0])
+    >>> solution = jax.jit(lambda y: jaxfit.solve(basis, t, y, [1.0]))(3 * (1 + t) ** 2)
     >>> np.asarray(solution.params).round(3).tolist()
     [2.0]
     """

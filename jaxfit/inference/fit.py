@@ -106,8 +106,8 @@ class Fit(Drawable):
     >>> t = np.linspace(0, 100, 128)
     >>> y = np.sin(t) + np.sin(2 * t)
     >>> result = jaxfit.fit_sinusoids(t, y, omega=[1.01, 2.01])
-    >>> bool(result.converged), list(result.values)[:2]
-    (True, ['period_1', 'amplitude_1'])
+    >>> bool(result.converged), round(float(result.values["period_1"]), 3)
+    (True, 6.283)
     """
 
     _table: Fields

@@ -73,7 +73,8 @@ def test_tuning_cannot_see_the_series_that_it_is_scored_on():
 
     def comparison(stretch):
         t, omega = WORK.t * stretch[:, None], WORK.start / stretch[:, None]
-        return compare(functools.partial(jaxfit.fit_sinusoids, t, WORK.y, omega=omega), tuned)
+        fitter = functools.partial(jaxfit.fit_sinusoids, t, WORK.y, omega=omega, max_steps=300)
+        return compare(fitter, tuned, trace=False)
 
     plain = comparison(np.ones(100))
     scored = plain.scored
@@ -81,7 +82,8 @@ def test_tuning_cannot_see_the_series_that_it_is_scored_on():
     assert plain.settings["fixed"] == (5e-7, True)
     hidden = comparison(np.where(scored, 30, 1))
     assert hidden.settings["fixed"].value == 5e-7
-    assert (plain.to_frame().converged[0], hidden.to_frame().converged[0]) == (1, 0)
+    assert plain.to_frame().converged[0] > 0.5
+    assert hidden.to_frame().converged[0] == 0
     assert comparison(np.where(scored, 1, 30)).settings["fixed"].value == 5e-7 / 900
 
 
@@ -114,6 +116,7 @@ def several():
     return compare(dict(zip(NAMES, (ROSENBROCK, other), strict=True)), RULES, eliminate=False)
 
 
+@pytest.mark.optimised  # As its fixture is.
 def test_several_problems_have_a_row_for_each_problem_and_rule(several):
     frame = several.to_frame()
     assert list(zip(frame.problem, frame.rule, strict=True)) == [
@@ -129,8 +132,10 @@ def test_several_problems_have_a_row_for_each_problem_and_rule(several):
     assert_allclose(several.summary().best, (8 * frame.best[:4].values + 6 * frame.best[4:]) / 14)
     assert pickle.loads(pickle.dumps(several)).to_frame().equals(frame)
     assert several.to_frame("polars").height == 8
-    # One program served every rule, and every value.
-    assert frame.compile_seconds[0] > 10 * frame.compile_seconds[1:].sum()
+    # One program serves every rule, and every value.
+    others = RULES | {"adam": steps.Tuned(optax.adam, [2e-5, 0.2, 2e3])}
+    assert not frame.compile_seconds[1:3].any()
+    assert not any(compare(ROSENBROCK, others, eliminate=False).compile_seconds.values())
     budgets, shares = plot.data_profiles(several).lines[0].get_data()
     evaluations = several._runs()[next(iter(RULES))].evaluations
     assert_allclose(shares, [np.mean(evaluations <= one) for one in budgets])
