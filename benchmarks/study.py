@@ -1,6 +1,7 @@
 """Tuned step rules on the standard problems, with and without elimination, beside SciPy."""
 
 import concurrent.futures
+import functools
 import multiprocessing
 import time
 import warnings
@@ -11,7 +12,8 @@ import scipy.optimize
 
 import jaxfit
 from benchmarks.figures import save
-from benchmarks.report import print_machine, print_table
+from benchmarks.report import print_machine, print_table, race
+from benchmarks.workloads import w1
 from jaxfit import plot, problems, steps
 from jaxfit.engine.workers import cores
 from jaxfit.study.comparison import Comparison
@@ -73,6 +75,19 @@ def cells(comparison):
     }
 
 
+def cost_on_w1():
+    """What the nearest rivals would cost as the default."""
+    work = w1(2000)
+    rules = {"Newton": steps.Newton(), "`damping=1`": steps.LevenbergMarquardt(1.0)}
+    ways = [
+        functools.partial(jaxfit.fit_sinusoids, work.t, work.y, omega=work.start, step=step)
+        for step in (None, *rules.values())
+    ]
+    (_, usual), *others = race(ways, 9)
+    for name, (_, seconds) in zip(rules, others, strict=True):
+        print(f"On W1, {name} takes {seconds / usual:.1f} times the default's time.")
+
+
 def main():
     began = time.perf_counter()
     names = list(problems.standard())
@@ -103,6 +118,7 @@ def main():
             rows.append([name, len(one.fits[default].linear), *(f"{x:.0%}" for x in shares)])
     header = "problem, linear, default, without elimination, geodesic, dogleg, SciPy's `trf`"
     print_table(header.split(", "), rows)
+    cost_on_w1()
     save("profiles", plot.data_profiles(both[0]))
     print(f"That took {(time.perf_counter() - began) / 60:.1f} minutes.")
 

@@ -37,13 +37,15 @@ def for_tuning(fit: Fit, seed: int) -> Bool[np.ndarray, "*batch"]:
 def best_of(fits: Sequence[Fit], known: float | None) -> int:
     """Return the place of the fit with the most series at their lowest minimum.
 
-    Of equals it is the one that takes the fewest evaluations, and then the one that ends lowest.
+    Of equals it is the one that takes the fewest evaluations, then the one that ends lowest, and
+    then the one nearest the middle.
     """
     lowest = lowest_objective(fits, known)
 
-    def rank(fit: Fit) -> tuple[float, ...]:
+    def rank(place: int) -> tuple[float, ...]:
+        fit = fits[place]
         solved = at_lowest(fit, lowest)
-        height = np.median(np.nan_to_num(fit._table["objective"], nan=np.inf))
-        return -solved.sum(), fit.evaluations[solved].sum(), height
+        height = np.nan_to_num(fit._table["objective"][~solved], nan=np.inf).sum()
+        return -solved.sum(), fit.evaluations[solved].sum(), height, abs(2 * place + 1 - len(fits))
 
-    return min(range(len(fits)), key=lambda place: rank(fits[place]))
+    return min(range(len(fits)), key=rank)
