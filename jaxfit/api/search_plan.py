@@ -34,9 +34,11 @@ def find_starts(plan: Plan, options: Options, given: Mapping[str, Any]) -> Lowes
         return None
     has_start = bool((is_free & arguments.started).any())
     quest = _quest(plan, options, given)
+    stepped = quest.places[: len(quest.search.drawn)]
+    if not is_free[stepped].any():
+        return None  # There is only one minimum.
 
     def run(starts: Any, drawn: Bool[np.ndarray, "p"], **settings: Any) -> Lowest:
-        stepped = quest.places[: len(quest.search.drawn)]
         search = dataclasses.replace(quest.search, drawn=drawn[stepped], **settings)
         return dataclasses.replace(quest, search=search).lowest(starts)
 

@@ -148,11 +148,12 @@ class TracedModel(SampledModel):
         )
         each = np.broadcast_to(params, (rows, count, self.p)).reshape(-1, self.p).astype(self.dtype)
         size = max(_SAMPLED_POINTS // length, 1)
-        terms = np.empty((self.width(self.p) + 1, len(each), n))
+        sized = self.sized(length)
+        terms = np.empty((sized.width(self.p) + 1, len(each), n))
         for first in range(0, len(each), size):
             some = np.minimum(np.arange(first, first + size), len(each) - 1)
             times = jax.tree.map(lambda x, some=some: x[some // count % len(x)], t)
-            (values,) = programs.call(_terms_of_each, self.sized(length), times, each[some])
+            (values,) = programs.call(_terms_of_each, sized, times, each[some])
             terms[:, first : first + size] = values[:, : len(each) - first, :n]
         return terms.reshape(-1, rows, count, n)
 

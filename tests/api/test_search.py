@@ -182,6 +182,22 @@ def test_so_are_a_basis_an_untraced_function_and_a_fit_without_elimination():
     assert_allclose(fit.popt, expected, rtol=1e-6)
 
 
+def test_a_covariance_matrix_and_a_model_with_nothing_to_search():
+    f, x, y, truth = simulated("line")
+    sigma = np.eye(N) + 0.3 * (np.eye(N, k=1) + np.eye(N, k=-1))
+    expected, _ = scipy.optimize.curve_fit(f, x, y[0], truth[0], sigma, **TIGHT)
+    assert_allclose(curve_fit(f, x, y[0], sigma=sigma, search=True)[0], expected, rtol=1e-6)
+    popt, _ = curve_fit(lambda x, a, b: a * x + b, U, 2 * U + 1, search=True, eliminate=False)
+    assert_allclose(popt, [2, 1])
+
+
+def test_a_ready_made_model_finds_linear_starts_where_they_are_stepped():
+    model = jaxfit.models.Lorentzian() + jaxfit.models.Polynomial(0)
+    y = model(U, -300, 0.3, 0.05, 1000)
+    fit = curve_fit(model, U, y, {"center": 0.31, "fwhm": 0.06}, eliminate=False, return_fit=True)
+    assert_allclose(fit.popt, [-300, 0.3, 0.05, 1000])
+
+
 @pytest.mark.parametrize("search", [0, 100_001, 2.5, "yes"])
 def test_a_number_of_starts_out_of_range_is_refused(search):
     with pytest.raises((TypeError, ValueError), match=r"search is .*expected an integer"):
