@@ -43,6 +43,13 @@ def test_a_file_that_could_lie_either_way_is_not_guessed(tmp_path):
     assert "set --layout rows" in result.stderr
 
 
+@pytest.mark.parametrize("gap", [0, 50, 127])
+def test_a_gap_in_a_header_of_numbers_does_not_turn_rows_into_columns(gap, tmp_path):
+    header = ["" if k == gap else x for k, x in enumerate(X)]
+    pd.DataFrame(PAIRS, columns=header).rename_axis("pixel").to_csv(tmp_path / "map.csv")
+    assert "most of the header is numbers" in run("fit", tmp_path / "map.csv", *MODEL).stderr
+
+
 def test_bounds_fixed_values_and_starts_go_by_name(tmp_path):
     pd.DataFrame(PAIRS[:1].T, X).rename_axis("x").to_csv(tmp_path / "one.csv")
     model = "--model", "gaussian(dip_) + gaussian('peak_') + polynomial(1, base_)"

@@ -83,6 +83,8 @@ def _as_rows(sheet: Sheet, selection: Selection, dialect: Dialect) -> Reading | 
     if in_header is None:
         if asked:
             raise ValueError("--layout rows needs times in the header, such as 0, 2, 4 or CT0, CT2")
+        if selection.any_predictor:
+            _check_header_is_not_x(sheet, rest[0])
         return None
     timed, times, how = in_header
     leading = [column for column in rest if column not in timed]
@@ -91,6 +93,8 @@ def _as_rows(sheet: Sheet, selection: Selection, dialect: Dialect) -> Reading | 
             is_across = _has_x_in_header(sheet, leading[0], times, dialect, named=named)
         else:
             is_across = _plainly_rows(sheet, ids + leading, times, dialect, named=named)
+        if selection.any_predictor and not is_across and leading[1:]:
+            _check_header_is_not_x(sheet, leading[0])
         if not is_across:
             return None
     y = np.array([_values(sheet, column, dialect) for column in timed]).T
@@ -168,6 +172,16 @@ def _plainly_rows(
     if not ordered or wide or ID_NAME.fullmatch(down.name):
         raise ValueError(_EITHER_WAY)
     return False
+
+
+def _check_header_is_not_x(sheet: Sheet, first: Column) -> None:
+    """Refuse a header of numbers with a gap in it, or with several columns before it."""
+    numbers = sum(cells.is_value(column.name) for column in sheet.columns)
+    if numbers > len(sheet.columns) / 2 and not is_time_name(first):
+        raise ValueError(
+            "most of the header is numbers, and could hold the times; set --layout columns, or "
+            "--layout rows once every column of values has its number"
+        )
 
 
 def _has_x_in_header(
