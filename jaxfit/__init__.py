@@ -16,8 +16,8 @@ from jaxfit.io.frames import fit_frame
 from jaxfit.io.labelled_arrays import fit_xarray
 from jaxfit.io.loading import load
 from jaxfit.io.moved import keep_old_names as _keep_old_names
-from jaxfit.study.comparing import compare
-from jaxfit.study.comparison import Comparison
+from jaxfit.study.comparison import compare
+from jaxfit.study.results import Comparison
 from jaxfit.study.textbook import nonlin
 
 __all__ = [

@@ -68,7 +68,8 @@ def members(kind):
 def entry(name, thing):
     parts = [f"### {name}"]
     if (signature := arguments(thing)) is not None:
-        parts.append(f"`{thing.__name__}{signature}`")
+        shown = re.sub(r"<function (\w+) at \w+>", r"\1", str(signature))
+        parts.append(f"`{thing.__name__}{shown}`")
     parts.append(markdown(thing.__doc__))
     if inspect.isclass(thing):
         parts += members(thing)

@@ -26,8 +26,14 @@ MODELS |= {kind: {"f": released.decay} for kind in ("function", "held", "counts"
 
 
 def assert_takes_the_same_calls(now, then):
-    """Parameters may be added, but only after the positional ones and with a default."""
-    now, then = now.split(), then.split()
+    """Parameters may be added, but only after the positional ones and with a default.
+
+    One that was required may have gained a default.
+    """
+    then = then.split()
+    now = [
+        word.partition("=")[0] if word.partition("=")[0] in then else word for word in now.split()
+    ]
     positional = [word for word in then if not word.startswith("*")]
     assert now[: len(positional)] == positional
     assert set(then) <= set(now)

@@ -21,7 +21,7 @@ from jaxfit.cli.request import Request, say
 from jaxfit.cli.rules import BUILT_IN, USUAL, rule_named, rule_or_tuned
 from jaxfit.inference.summary import ambiguity
 from jaxfit.inference.warning import FitWarning
-from jaxfit.study import comparing
+from jaxfit.study import comparison
 
 SOME_FAILED = 1
 COULD_NOT_RUN = 2
@@ -85,7 +85,7 @@ def compare(request: ComparisonRequest) -> bool:
     """Run several step rules (--step, repeated) on a file, or else on the standard problems."""
     names = request.step or (USUAL if request.file else BUILT_IN)
     rules = {name: rule_or_tuned(name) for name in names}
-    result = comparing.compare(
+    result = comparison.compare(
         request.fitters(),
         rules,
         trace=bool(request.report or (request.plot and request.file)),

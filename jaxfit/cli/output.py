@@ -15,7 +15,7 @@ from jaxfit.cli.table import table
 from jaxfit.extras import require
 from jaxfit.inference.fit import Fit
 from jaxfit.inputs.arrays import Table
-from jaxfit.study.comparison import Comparison
+from jaxfit.study.results import Comparison
 
 MAX_PANELS = 6
 

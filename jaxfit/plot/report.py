@@ -9,7 +9,7 @@ from collections.abc import Callable
 from jaxfit.extras import require
 from jaxfit.inputs.arrays import Table
 from jaxfit.plot.rules import convergence, data_profiles, is_traced, profiles
-from jaxfit.study.comparison import Comparison, as_page, as_text
+from jaxfit.study.results import Comparison, as_page, as_text
 
 _PACKAGES = "jaxfit-varpro", "jax", "jaxlib", "optax", "numpy"
 _HEAD = """<!DOCTYPE html>

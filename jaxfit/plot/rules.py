@@ -12,7 +12,7 @@ from jaxfit.engine.options import Options
 from jaxfit.inference.fit import Axes, Fit, Trace, draw
 from jaxfit.plot.style import MARKERS, axes, legend_beside, line, literal
 from jaxfit.starts.trials import try_starts
-from jaxfit.study.comparison import Comparison
+from jaxfit.study.results import Comparison
 from jaxfit.study.scoring import at_lowest, lowest_objective
 
 # The points along each side of a landscape.

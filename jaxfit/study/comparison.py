@@ -1,232 +1,158 @@
-"""How several step rules did on one or more problems."""
+"""Run several step rules on the same problems."""
 
 import dataclasses
 import functools
-import os
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxfit.engine.cache.programs import compile_seconds
+from jaxfit.engine.entrants import Entrant
+from jaxfit.engine.options import check_count
+from jaxfit.engine.workers import progress_bar
+from jaxfit.inference.fit import Fit, checked
+from jaxfit.inference.warning import silenced
+from jaxfit.steps.choose import Step, as_rule
+from jaxfit.steps.tuned import Tuned
+from jaxfit.study.results import Comparison
+from jaxfit.study.tuning import Setting, best_of, for_tuning
 
-from jaxfit.atomic import atomic_write
-from jaxfit.core.status import Status
-from jaxfit.inference.fit import Drawable, Fit, as_frame
-from jaxfit.inference.summary import aligned, count_statuses
-from jaxfit.inputs.arrays import Table
-from jaxfit.study.scoring import at_lowest, lowest_objective, sampling_error
-from jaxfit.study.tuning import Setting
-
-_SHARES = "converged", "best", "wrong_minimum"
-_FORMATS = {
-    **{name + suffix: ".1%" for name in _SHARES for suffix in ("", "_stderr")},
-    "steps": ".4g",
-    "evaluations": ".4g",
-    "run_seconds": ".3f",
-    "compile_seconds": ".1f",
-}
+Fitter = Callable[..., Fit]
 
 
-@functools.singledispatch
-def as_page(comparison: object) -> str:
-    """Return a report as HTML. `jaxfit.plot` registers it, so that this need not import that."""
-    raise TypeError(f"there is no report of a {type(comparison).__name__}")
+def compare(
+    fitter: Fitter | Mapping[Any, Fitter],
+    rules: Mapping[Any, Step | Tuned],
+    *,
+    trace: bool = True,
+    eliminate: bool = True,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Comparison:
+    """Run every rule on the same series, starts and stopping test.
 
+    If any rule is `Tuned`, a third of each problem's series choose its value, and every rule is
+    scored on the rest. A rule that had to be compiled is run again to time it. Failures are
+    reported in the table, without a warning.
 
-class Runs(NamedTuple):
-    """One rule's runs that are scored."""
-
-    status: Int[np.ndarray, "runs"]
-    best: Bool[np.ndarray, "runs"]
-    steps: Int[np.ndarray, "runs"]
-    evaluations: Int[np.ndarray, "runs"]
-
-    @property
-    def shares(self) -> dict[str, Bool[np.ndarray, "runs"]]:
-        """The outcomes whose shares the table gives."""
-        converged = self.status == Status.CONVERGED
-        return dict(zip(_SHARES, (converged, self.best, converged & ~self.best), strict=True))
-
-    @property
-    def cost(self) -> Float[np.ndarray, "runs"]:
-        """The evaluations of a run that has stopped by itself at the best minimum, or else NaN."""
-        has_stopped = np.isin(self.status, (Status.CONVERGED, Status.DEGENERATE))
-        return np.where(self.best & has_stopped, self.evaluations, np.nan)
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Drawable):
-    """Each rule's result, and a table of how they did. `compare` makes one.
-
-    The table has the shares of series that `converged`, that reached the `best` minimum, and that
-    converged in a `wrong_minimum`; the median `steps` and `evaluations`; the seconds spent running
-    and compiling; the `failures` by status; and each share's sampling error, as `best_stderr`. A
-    tuned rule has its `setting`, and `at_end` says if that was the first or last of its values.
-
-    Attributes:
-        fits: By rule; for several problems, by `(problem, rule)`. So are the next three.
-        run_seconds: The time of one fit of all the series.
-        compile_seconds: Rules that share a program leave its time to the first of them.
-        settings: The `value` and `at_end` of each rule that was tuned.
-        scored: Marks the series that the table counts, if others have served for tuning.
-        minimum: The problem's known minimum, if it has one.
-        seeds: Those of the starts and of the tuning, where there are any.
-        problems: For several problems, the comparison on each.
+    Args:
+        fitter: Takes the keywords `step` and `trace` and returns a fit, such as
+            `functools.partial(fit_sinusoids, t, y, periods=starts)`. Or a dict of these by name,
+            such as `problems.standard()`.
+        rules: Step rules, Optax optimizers or `steps.Tuned`, by name.
+        trace: Keep every iterate, for the plots. That takes time and memory for each step.
+        eliminate: If false, that is passed on to the fitters, which must be of `curve_fit`.
+        seed: For the choice of the series that tune.
+        progress: Show a bar over the problems; by default only in a terminal or notebook.
 
     >>> import functools
     >>> t = np.linspace(0, 100, 128)
     >>> y = np.sin(t) + np.sin(2 * t)
     >>> fitter = functools.partial(jaxfit.fit_sinusoids, t, y, omega=[1.01, 2.01])
-    >>> comparison = jaxfit.compare(fitter, {"default": None})
-    >>> list(comparison.fits), bool(comparison.reached_best["default"])
-    (['default'], True)
+    >>> rules = {"default": None, "dogleg": jaxfit.steps.Dogleg()}
+    >>> jaxfit.compare(fitter, rules).to_frame().best.tolist()
+    [1.0, 1.0]
     """
+    fitters = fitter if isinstance(fitter, Mapping) else {None: fitter}
+    for one in fitters.values() or [fitter]:
+        if not callable(one):
+            raise TypeError(f"fitter is a {type(one).__name__}; expected a function of step, trace")
+    if not isinstance(rules, Mapping) or not rules:
+        raise TypeError(f"rules is {rules!r}; expected a dict of at least one name and rule")
+    check_count("seed", seed, 0, 2**63)
+    options = {"trace": trace} if eliminate else {"trace": trace, "eliminate": False}
+    contest = _Contest(rules=rules, options=options, seed=seed)
+    for step in (step for steps in contest.steps.values() for step in steps):
+        as_rule(step)  # A mistake in the last rule should not wait for the others to run.
+    if not isinstance(fitter, Mapping):
+        return contest.run(fitter)
+    each = {}
+    with progress_bar(len(fitters), progress, "problems") as advance:
+        for name, one in fitters.items():
+            each[name] = contest.run(one)
+            advance(1)
+    return Comparison._of_problems(each)
 
-    fits: Mapping[Any, Fit]
-    run_seconds: Mapping[Any, float]
-    compile_seconds: Mapping[Any, float]
-    settings: Mapping[Any, Setting] = dataclasses.field(default_factory=dict)
-    scored: Bool[np.ndarray, "*batch"] | None = None
-    minimum: float | None = None
-    seeds: Mapping[str, int] = dataclasses.field(default_factory=dict)
-    problems: Mapping[Any, "Comparison"] = dataclasses.field(default_factory=dict)
 
-    @classmethod
-    def _of_problems(cls, problems: Mapping[Any, "Comparison"]) -> "Comparison":
-        def by_pair(attribute: str) -> dict:
-            each = {name: getattr(one, attribute) for name, one in problems.items()}
-            return {(name, rule): x for name in each for rule, x in each[name].items()}
+class _Run(NamedTuple):
+    fit: Fit
+    seconds: float
+    compiling: float
 
-        return cls(
-            fits=MappingProxyType(by_pair("fits")),
-            run_seconds=by_pair("run_seconds"),
-            compile_seconds=by_pair("compile_seconds"),
-            settings=by_pair("settings"),
-            problems=problems,
-        )
 
-    @property
-    def reached_best(self) -> dict[Any, Bool[np.ndarray, "*batch"]]:
-        """For each of `fits`, the series that ended within 1e-5 of the lowest SSE.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Contest:
+    rules: Mapping[Any, Step | Tuned]
+    options: dict[str, bool]
+    seed: int
 
-        That is the lowest of any rule, or the problem's `minimum`. One of zero counts as 1e-10.
-        """
-        if self.problems:
-            each = {name: one.reached_best for name, one in self.problems.items()}
-            return {(name, rule): each[name][rule] for name, rule in self.fits}
-        lowest = lowest_objective(self.fits.values(), self.minimum)
-        return {name: at_lowest(fit, lowest) for name, fit in self.fits.items()}
-
-    def to_frame(self, library: str = "pandas") -> Any:
-        """Return a row for each rule, or each problem and rule, as `"pandas"` or `"polars"`."""
-        return as_frame(self._columns(), library)
-
-    def summary(self, library: str = "pandas") -> Any:
-        """Return a row for each rule, over the runs of all the problems.
-
-        `at_end` counts the problems on which the chosen value was the first or the last.
-        """
-        return as_frame(self._summary(), library)
-
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one HTML page that needs no other file, with tables, profiles and convergence.
-
-        It needs the `plot` extra. Convergence is drawn if the comparison has traces.
-        """
-        page = as_page(self)
-        with atomic_write(path) as file:
-            file.write(page.encode(errors="backslashreplace"))
-
-    def __repr__(self) -> str:
-        return "\n".join(aligned(as_text(self._summary() if self.problems else self._columns())))
-
-    def __reduce__(self) -> tuple[object, ...]:
-        if self.problems:
-            return Comparison._of_problems, (dict(self.problems),)
-        fields = (getattr(self, field.name) for field in dataclasses.fields(self))
-        return Comparison, tuple(dict(x) if isinstance(x, Mapping) else x for x in fields)
-
-    @property
-    def _each(self) -> Mapping[Any, "Comparison"]:
-        return self.problems or {None: self}
-
-    def _runs(self) -> dict[Any, Runs]:
-        """Return each rule's scored runs, with those of all the problems end to end."""
-        parts: dict[Any, list[Runs]] = {}
-        for one in self._each.values():
-            scored = True if one.scored is None else one.scored
-            for (rule, fit), best in zip(one.fits.items(), one.reached_best.values(), strict=True):
-                fields = fit._table["status"], best, fit.steps, fit.evaluations
-                runs = Runs._make(np.asarray(x)[scored].ravel() for x in fields)
-                parts.setdefault(rule, []).append(runs)
+    @functools.cached_property
+    def steps(self) -> dict[Any, list[Step]]:
+        """Each rule at each of its values."""
         return {
-            rule: Runs._make(map(np.concatenate, zip(*x, strict=True))) for rule, x in parts.items()
+            name: list(map(rule.make, rule.values)) if isinstance(rule, Tuned) else [rule]
+            for name, rule in self.rules.items()
         }
 
-    def _columns(self) -> Table:
-        if not self.problems:
-            return _as_columns(list(self._rows()))
-        each = self.problems.items()
-        return _as_columns([{"problem": name} | row for name, one in each for row in one._rows()])
+    @functools.cached_property
+    def _compiled_together(self) -> dict[Any, list[Step]]:
+        """The same, with those that can share a program made to do so."""
+        each = {
+            name: list(map(as_rule, steps))
+            for name, steps in self.steps.items()
+            if all(x is not None and getattr(as_rule(x), "unit_free", False) for x in steps)
+        }
+        if len(each) < 2:
+            return self.steps
+        firsts = [rules[0] for rules in each.values()]
+        staged: dict = {}
+        return self.steps | {
+            name: [
+                Entrant(rivals=(*firsts[:k], rule, *firsts[k + 1 :]), place=k, staged=staged)
+                for rule in rules
+            ]
+            for k, (name, rules) in enumerate(each.items())
+        }
 
-    def _summary(self) -> Table:
-        """Only the starts are a sample, so each problem's sampling errors add in quadrature."""
-        by_problem = [list(one._rows()) for one in self._each.values()]
-        rows = []
-        for (rule, runs), *each in zip(self._runs().items(), *by_problem, strict=True):
-            seconds = (sum(row[f"{name}_seconds"] for row in each) for name in ("run", "compile"))
-            row = _row(rule, runs, *seconds)
-            for name in (f"{share}_stderr" for share in _SHARES):
-                row[name] = np.linalg.norm([x[name] * x["runs"] for x in each]) / row["runs"]
-            if self.settings:
-                row["at_end"] = sum(one["at_end"] for one in each)
-            rows.append(row)
-        return _as_columns(rows)
+    def run(self, fitter: Fitter) -> Comparison:
+        """Compare the rules on one problem."""
+        problem = fitter.func if isinstance(fitter, functools.partial) else fitter
+        minimum = getattr(problem, "minimum", None)
+        # Any other fitter may look at the rule that it is given.
+        all_steps = self.steps if minimum is None else self._compiled_together
+        runs = {}
+        settings = {}
+        tuning = None
+        for name, steps in all_steps.items():
+            tried = [self._timed(fitter, step) for step in steps]
+            place = 0
+            if isinstance(rule := self.rules[name], Tuned):
+                tuning = for_tuning(tried[0].fit, self.seed)
+                place = best_of([run.fit[tuning] for run in tried], minimum)
+                at_end = place in (0, len(steps) - 1)
+                settings[name] = Setting(value=list(rule.values)[place], at_end=at_end)
+            run = tried[place]
+            seconds = self._timed(fitter, steps[place]).seconds if run.compiling else run.seconds
+            runs[name] = _Run(run.fit, seconds, sum(one.compiling for one in tried))
+        seeds = {
+            "starts": getattr(problem, "seed", None),
+            "tuning": self.seed if settings else None,
+        }
+        return Comparison(
+            fits=MappingProxyType({name: run.fit for name, run in runs.items()}),
+            run_seconds={name: run.seconds for name, run in runs.items()},
+            compile_seconds={name: run.compiling for name, run in runs.items()},
+            settings=settings,
+            scored=None if tuning is None else ~tuning,
+            minimum=minimum,
+            seeds={name: seed for name, seed in seeds.items() if seed is not None},
+        )
 
-    def _rows(self) -> Iterator[dict[str, Any]]:
-        for rule, runs in self._runs().items():
-            row = _row(rule, runs, self.run_seconds[rule], self.compile_seconds[rule])
-            if self.settings:
-                row["setting"], row["at_end"] = self.settings.get(rule, (None, False))
-            yield row
-
-
-def _row(rule: Any, runs: Runs, running: float, compiling: float) -> dict[str, Any]:
-    counts = count_statuses(runs.status)
-    return {
-        "rule": rule,
-        **{name: outcomes.mean() for name, outcomes in runs.shares.items()},
-        "steps": np.median(runs.steps),
-        "evaluations": np.median(runs.evaluations),
-        "run_seconds": running,
-        "compile_seconds": compiling,
-        "failures": ", ".join(f"{n} {s}" for s, n in counts.items() if s != Status.CONVERGED),
-        **{f"{name}_stderr": sampling_error(outcomes) for name, outcomes in runs.shares.items()},
-        "runs": len(runs.best),
-    }
-
-
-def _as_columns(rows: list[dict[str, Any]]) -> Table:
-    def column(name: str) -> np.ndarray:
-        values = [row[name] for row in rows]
-        is_plain = len(set(map(type, values))) == 1 and np.isscalar(values[0])
-        return np.array(values) if is_plain else np.fromiter(values, object)
-
-    return {name: column(name) for name in rows[0]}
-
-
-def as_text(columns: Table) -> list[tuple[str, ...]]:
-    """Return the headings and the rows for people, with the error of `best` after the rest."""
-    hidden = "converged_stderr", "wrong_minimum_stderr"
-
-    def text(name: str, value: Any) -> str:
-        if value is None or value is np.False_:
-            return ""
-        plain = ".4g" if name == "setting" and isinstance(value, float) else ""
-        return "yes" if value is np.True_ else format(value, _FORMATS.get(name, plain))
-
-    cells = [
-        [name, *(text(name, x) for x in columns[name])] for name in columns if name not in hidden
-    ]
-    return list(zip(*cells, strict=True))
+    def _timed(self, fitter: Fitter, step: Step) -> _Run:
+        began = time.perf_counter()
+        compiled = compile_seconds()
+        with silenced():
+            fit = checked(fitter(step=step, **self.options))
+        seconds = time.perf_counter() - began
+        return _Run(fit=fit, seconds=seconds, compiling=compile_seconds() - compiled)

@@ -20,7 +20,7 @@ from jaxfit.model.tracing.branches import UntraceableError
 
 AS_IN_JAX = frozenset(
     """
-    boxcox1p dawsn entr erf erfc erfinv expit gamma gammaincc gammaln i0 i0e i1 i1e kl_div logit
+    boxcox1p dawsn entr erf erfc erfinv expit gamma gammaincc gammaln i0 i0e i1 i1e logit
     ndtr ndtri owens_t rel_entr sici spence xlog1py xlogy
     """.split()  # noqa: SIM905
 )
