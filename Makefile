@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 BENCHMARKS = jobs speed grid scaling search frequencies coverage exponentials plates no_starts sharing nist study figures
 
+# pip compiles nothing here, so Python must be free to keep what it compiles on import.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint docs package bench
 
 demo: $(VENV)/has-base

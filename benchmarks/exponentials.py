@@ -1,5 +1,6 @@
 """10,000 noisy decays through curve_fit, beside a SciPy loop from the same starts."""
 
+import array
 import contextlib
 import warnings
 
@@ -21,9 +22,7 @@ def single(x, a, k, c):
 
 
 def untraceable(x, a, k, c):
-    if not np.isfinite(k):
-        raise ValueError("the rate is not a number")
-    return single(x, a, k, c)
+    return single(x, *array.array("d", [a, k, c]))
 
 
 def jacobian(x, a, fast, b, slow, level):
@@ -65,7 +64,7 @@ def main():
     two = 256, [1, 2, 1, 0.2, -1], [3, 5, 3, 0.6, 1], [1, 3, 1, 0.3, 0]
     rows = [
         compare("`a * np.exp(-k * x) + c`, 128 points", single, *one),
-        compare("the same with a `raise`, which cannot be traced", untraceable, *one),
+        compare("the same on plain numbers, which cannot be traced", untraceable, *one),
         compare(
             "two exponentials, 256 points; SciPy has the Jacobian",
             double,

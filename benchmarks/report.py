@@ -22,6 +22,7 @@ def process(*arguments, cache):
     """Run a fresh Python, and return its output."""
     environment = os.environ | {"JAXFIT_CACHE": str(cache)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # Without bytecode, JAX imports slowly.
     done = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True)
     if done.returncode:
         raise AssertionError(done.stderr.decode())
