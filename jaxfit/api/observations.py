@@ -72,12 +72,13 @@ def observe(
     pixels = mesh.flat("ydata", ydata)
     try:
         batch = Batch.of(mesh.predictors[0], np.real(pixels), None)
-        start = Probe.at_start(batch, read(batch).starts).params[0]
+        arguments = read(batch)
+        start = Probe.at_start(batch, arguments.starts).params[0]
     except (TypeError, ValueError) as error:
         with contextlib.suppress(TypeError, ValueError):
             return _as_series(f, xdata, ydata, sigma, read, time_unit)
         raise error
-    if not mesh.suits(read(batch).holding(f), start):
+    if not mesh.suits(arguments.holding(f), start):
         return _as_series(f, xdata, ydata, sigma, read, time_unit)
     sigma = mesh.flat("sigma", sigma)
     data = _as_series(mesh.calling(f), mesh.predictors, pixels, sigma, read, time_unit)

@@ -63,10 +63,10 @@ class _Series(NamedTuple):
     def grid(self) -> np.ndarray:
         """Return times at which to draw the curve."""
         source = self.result._require_source("a plot")
-        if not source.refitter.model.traits.pointwise and not source.refitter.halves:
-            own = source.batch.series(source.rows.item()).t[0, 0]
-            if source.refitter.model.covariance is None:  # It may be tied to its own points.
-                return own[np.isfinite(own)]
+        model = source.refitter.model
+        if not (model.traits.pointwise or source.refitter.halves) and model.covariance is None:
+            own = source.batch.series(source.rows.item()).t[0, 0]  # It may be tied to these.
+            return own[np.isfinite(own)]
         fastest = np.nanmax(getattr(self.result, "frequency", 0), initial=0)
         count = np.clip(max(20 * fastest * np.ptp(self.t), 2 * len(self.t)), *_CURVE_POINTS)
         if self.is_logarithmic:

@@ -59,6 +59,11 @@ def stiffness(point: Point) -> Params:
     return jnp.where(along > 0, along, 1)
 
 
+def remembered_stiffness(earlier: Params, trial: Point, accept: Flag) -> Params:
+    """Let it at most halve in a step, so that a parameter does not run off as its effect fades."""
+    return jnp.where(accept, jnp.maximum(earlier / 2, stiffness(trial)), earlier)
+
+
 def predicted_decrease(gradient: Params, curvature: ParamMatrix, step: Params) -> Scalar:
     """Return how far a step lowers the quadratic model."""
     return -jnp.sum(gradient * step) - small.quadratic(curvature, step) / 2

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxfit.core import small
 from jaxfit.core.rule import Point, Proposal
 from jaxfit.core.types import Flag, Params, Scalar
-from jaxfit.steps.base import NumericRule, predicted_decrease, stiffness
+from jaxfit.steps.base import NumericRule, predicted_decrease, remembered_stiffness, stiffness
 
 # The region shrinks after a step that gains less than the first share of its promise, and grows
 # after one that gains more than the second.
@@ -70,5 +70,5 @@ class Dogleg(NumericRule):
         accept = decrease > 0
         return accept, _State(
             radius=jnp.where(quality >= _POOR, wider, length / 3),
-            scale=jnp.where(accept, jnp.maximum(state.scale / 2, stiffness(trial)), state.scale),
+            scale=remembered_stiffness(state.scale, trial, accept),
         )

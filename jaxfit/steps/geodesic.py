@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxfit.core import small
 from jaxfit.core.rule import Point, Proposal
 from jaxfit.core.types import Flag, Params, Scalar, epsilon
-from jaxfit.steps.base import NumericRule, stiffness
+from jaxfit.steps.base import NumericRule, remembered_stiffness, stiffness
 
 # The damping falls by the first factor after a success, and rises by the second after a failure.
 _RELIEF = 5
@@ -70,5 +70,5 @@ class Geodesic(NumericRule):
         eps = epsilon(damping)
         return accept, state._replace(
             damping=jnp.clip(damping, eps, eps**-2),
-            scale=jnp.where(accept, jnp.maximum(state.scale / 2, stiffness(trial)), state.scale),
+            scale=remembered_stiffness(state.scale, trial, accept),
         )

@@ -10,7 +10,7 @@ from jax import lax
 from jaxfit.core import small
 from jaxfit.core.rule import Point, Proposal
 from jaxfit.core.types import Flag, ParamMatrix, Params, Scalar, epsilon
-from jaxfit.steps.base import NumericRule, predicted_decrease, stiffness
+from jaxfit.steps.base import NumericRule, predicted_decrease, remembered_stiffness, stiffness
 
 # A step that gains less than this share of the SSE shows that the residuals are here to stay.
 _SETTLING = 0.02
@@ -84,8 +84,7 @@ class LevenbergMarquardt(NumericRule):
         relief = jnp.maximum(0.1, 1 - (2 * quality - 1) ** 3)
         damping = state.damping * jnp.where(accept, relief, state.growth)
         eps = epsilon(damping)
-        # Remembering the stiffness keeps a parameter from running off when its effect fades.
-        scale = jnp.where(accept, jnp.maximum(state.scale / 2, stiffness(trial)), state.scale)
+        scale = remembered_stiffness(state.scale, trial, accept)
         settling = accept & (decrease < _SETTLING * point.sse)
         return accept, _State(
             damping=jnp.clip(damping, eps, eps**-2),
