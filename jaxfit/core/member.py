@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfit.core import small
 from jaxfit.core.active_set import Box
 from jaxfit.core.columns import Columns, weigh
 from jaxfit.core.evaluation import Evaluation, LinearPart, Request
 from jaxfit.core.fusion import each_once
+from jaxfit.core.hessian import TileLoss, reduced_hessian
 from jaxfit.core.reduction import Sums
 from jaxfit.core.refinement import UNWEIGHTED, Refinement
 from jaxfit.core.series import clean
@@ -124,10 +124,7 @@ class Member:
             return parts, loss.total(residual, y), _squares(residual, y)
 
         def add(sums: Sums, tile: Points) -> Sums:
-            if tiles.count is None:
-                parts, total, sse = of_tile(tile)
-            else:
-                parts, total, sse = each_once(lambda: of_tile(tile), never=tiles.count < 0)
+            parts, total, sse = self._without_repeats(of_tile, tile)
             return Sums(
                 summary=summariser.add(sums.summary, parts),
                 total=jax.tree.map(lax.add, sums.total, total),
@@ -148,30 +145,38 @@ class Member:
     def hessian(self, params: Params, linear: LinearPart) -> Float[Array, "p+s p+s"]:
         """Return the Hessian by the parameters and any shared coefficients."""
         p = len(params)
-        loss = self.objective.loss
-        route = self.objective.reducer.route
-        both = jnp.concatenate([params, linear.coefficients])
+        objective = self.objective
+        route = objective.reducer.route
+        size = p + route.m
+        total = _squares if objective.loss is None else objective.loss.total
 
-        def unreduced(both: Array, tile: Points) -> Scalar:
+        def of_tile(tile: Points) -> Array:
             weighted, y = self.weighted_terms(tile)
-            return (_squares if loss is None else loss.total)(
-                weighted(both[:p]).value(-both[p:]), y
+            loss = TileLoss(
+                weighted=weighted,
+                partials=objective.reducer.partials,
+                total=functools.partial(total, y=y),
             )
+            return loss.hessian(params, linear.coefficients)
 
-        # A user's model has guards on its derivatives, which only forward mode can take.
-        inner = jax.jacfwd if self.objective.traits.origin is None else jax.jacrev
+        def add(joint: Array, tile: Points) -> Array:
+            return joint + self._without_repeats(of_tile, tile)
 
-        def add(total: Array, tile: Points) -> Array:
-            return total + jax.jacfwd(inner(unreduced))(both, tile)
-
-        joint = self.objective.tiles.fold(self.place, add, jnp.zeros((len(both),) * 2, both.dtype))
+        joint = objective.tiles.fold(self.place, add, jnp.zeros((size, size), params.dtype))
         if linear.sides is not None:  # A coefficient that is held does not move.
             held = jnp.pad(linear.sides != 0, (p, 0))
             joint = jnp.where(held[:, None] | held[None], 0, joint)
         if route.shared:
-            order = np.r_[:p, np.roll(np.arange(p, len(both)), route.shared)]
+            order = np.r_[:p, np.roll(np.arange(p, size), route.shared)]
             joint = joint[order][:, order]
         return reduced_hessian(joint, p + route.shared)
+
+    def _without_repeats(self, of_tile: Callable[[Points], Tree], tile: Points) -> Tree:
+        """Have what several results share computed once, if tiles are visited in a loop."""
+        count = self.objective.tiles.count
+        if count is None:
+            return of_tile(tile)
+        return each_once(lambda: of_tile(tile), never=count < 0)
 
     def _for_many_passes(self, of_tile: Callable[[Points], Tree]) -> Callable[[Points], Tree]:
         """Keep what a function of the model gives, where one tile is all that there is."""
@@ -230,14 +235,6 @@ class Member:
             return Terms(weighed(columns), weighed([target])[0])
 
         return weighted, y * (1 / units.y)
-
-
-def reduced_hessian(joint: Float[Array, "k k"], kept: int) -> Float[Array, "kept kept"]:
-    """Return the Hessian by the first variables, with the others always at their best."""
-    if kept == len(joint):
-        return joint
-    movement = small.times(small.invert(joint[kept:, kept:]).matrix, joint[kept:, :kept])
-    return joint[:kept, :kept] - small.times(joint[:kept, kept:], movement)
 
 
 def _squares(residual: Samples, y: Samples) -> Scalar:

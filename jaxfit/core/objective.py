@@ -13,8 +13,9 @@ from jaxfit.core import small
 from jaxfit.core.active_set import Box
 from jaxfit.core.columns import as_matrix
 from jaxfit.core.evaluation import Evaluation, LinearPart, Request, Units
+from jaxfit.core.hessian import reduced_hessian
 from jaxfit.core.loss import Loss, loss_of
-from jaxfit.core.member import Member, reduced_hessian
+from jaxfit.core.member import Member
 from jaxfit.core.model import Model, Outline, Traits
 from jaxfit.core.reduction import Reducer, completed
 from jaxfit.core.slopes import Partials

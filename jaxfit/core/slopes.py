@@ -46,6 +46,12 @@ class Partials(NamedTuple):
         return m + p <= MAX_FUSED_WIDTH and size <= max(1.5 * (m + p), _FEW)
 
     @property
+    def are_loose(self) -> bool:
+        """Whether the parameters are few enough to be differentiated one scalar at a time."""
+        p = self.dependence.shape[1]
+        return len(self.dependence) - 1 + p <= MAX_FUSED_WIDTH and p <= _MAX_LOOSE
+
+    @property
     def linked(self) -> Bool[np.ndarray, "p p"]:
         """Which parameters act on the same terms, directly or by way of others."""
         linked = self.dependence.T @ self.dependence | np.eye(self.dependence.shape[1], dtype=bool)
@@ -65,7 +71,7 @@ class Partials(NamedTuple):
         terms = None
         loose = list(params)
         for together in self._groups():
-            terms, moved = _along(weighted, loose, together)
+            terms, moved = along(weighted, loose, together)
             for j in together:
                 by_param[j] = [*moved.columns, moved.offset]
         pairs = zip(self.terms, self.params, strict=True)
@@ -89,9 +95,9 @@ class Partials(NamedTuple):
             return terms.columns, terms.value(-coefficients)
 
         p = len(params)
-        if len(self.dependence) - 1 + p <= MAX_FUSED_WIDTH and p <= _MAX_LOOSE:
+        if self.are_loose:
             # Taken one scalar at a time, a derivative skips the terms that do not depend on it.
-            each = [_along(residual, list(params), [j]) for j in range(p)]
+            each = [along(residual, list(params), [j]) for j in range(p)]
             columns, values = each[0][0] if p else residual([])
             return columns, [moved[1] for _, moved in each], values
         sizes = self.dependence.sum(axis=0)
@@ -122,7 +128,7 @@ class Partials(NamedTuple):
         return groups
 
 
-def _along(function: Callable, params: list[Scalar], places: list[int]) -> tuple:
+def along(function: Callable, params: list[Scalar], places: list[int]) -> tuple:
     """Return a function's result, and how it moves as the parameters at these places all rise."""
 
     def varied(*values: Scalar) -> object:
