@@ -1,6 +1,7 @@
 """Fit any separable model, given as columns."""
 
 import contextlib
+import dataclasses
 
 import jax
 import numpy as np
@@ -25,7 +26,6 @@ from jaxfit.model.basis import BasisTerms
 from jaxfit.model.traced import TracedModel
 from jaxfit.model.tracing.adapting import Probe, adapt
 from jaxfit.model.untraced import UntracedModel
-from jaxfit.starts.search.dimensions import Specimen, find_dimensions
 from jaxfit.starts.search.searching import Search
 from jaxfit.steps.choose import Step
 
@@ -118,15 +118,9 @@ def fit(
     family = untraced if adapted.model is None else Bases(model=adapted.model, curve=curve)
     of_search = {}
     if search and p:
-        specimen = Specimen.of(terms, batch.predictor_names, p, probe.length)
+        everywhere = Search.of(family.model, terms, p, batch)
         quest = Quest(
-            search=Search(
-                model=family.model,
-                dimensions=find_dimensions(terms, specimen, p),
-                drawn=np.ones(p, bool),
-                count=count,
-                has_start=start is not None,
-            ),
+            search=dataclasses.replace(everywhere, count=count, has_start=start is not None),
             places=np.arange(p),
             box=given.box,
             family=family,

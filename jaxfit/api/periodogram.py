@@ -13,7 +13,8 @@ from jaxfit.api.common import with_common_arguments
 from jaxfit.engine.options import Executor, Options, check_number
 from jaxfit.engine.run import map_chunks
 from jaxfit.inference.fit import Drawable
-from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.inputs.containers import Data
 from jaxfit.inputs.trees import pick
 from jaxfit.starts.periods.model import Periodic

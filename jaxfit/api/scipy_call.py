@@ -16,7 +16,7 @@ from jaxfit.fitting.checking import Observed
 from jaxfit.fitting.lowest import read_count
 from jaxfit.inference.function import CurveFit
 from jaxfit.inference.warning import failures, warn
-from jaxfit.inputs.batch import HostPredictors
+from jaxfit.inputs.chunk import HostPredictors
 from jaxfit.model.function import Function
 from jaxfit.model.ties import Ties
 from jaxfit.model.untraced import Slopes

@@ -20,7 +20,7 @@ from jaxfit.model.parameters import ParameterMap
 from jaxfit.model.separated import Separated
 from jaxfit.model.untraced import UntracedModel
 from jaxfit.model.user import SampledModel
-from jaxfit.starts.search.dimensions import Specimen, find_dimensions
+from jaxfit.starts.search.dimensions import Specimen
 from jaxfit.starts.search.searching import Search
 
 
@@ -56,17 +56,8 @@ def _quest(plan: Plan, options: Options, given: Mapping[str, Any]) -> Quest:
     arguments = data.parameters
     model, parameters = _most_eliminated(plan, options, given)
     terms = Separated(function=data.terms, parameters=parameters)
-    p = len(parameters.stepped)
-    specimen = Specimen.of(terms, data.batch.predictor_names, p, int(data.batch.y.lengths.max()))
-    search = Search(
-        model=model,
-        dimensions=find_dimensions(terms, specimen, p),
-        drawn=np.ones(p, bool),
-        count=None,
-        has_start=False,
-    )
     return Quest(
-        search=search,
+        search=Search.of(model, terms, len(parameters.stepped), data.batch),
         places=np.argsort(parameters.order),
         box=boxed(arguments.starts, parameters).box,
         family=plan.family,
@@ -100,9 +91,8 @@ def _separated(
 ) -> tuple[SampledModel, ParameterMap]:
     """Eliminate what seems linear. If it is not, the starts are only the worse for it."""
     terms = plan.data.terms
-    batch = plan.data.batch
     p = len(parameters.names)
-    specimen = Specimen.of(terms, batch.predictor_names, p, int(batch.y.lengths.max()))
+    specimen = Specimen.of(terms, p, plan.data.batch)
     if specimen is not None:
         with np.errstate(all="ignore"):
             linearity = Linearity.by_sampling(

@@ -20,7 +20,8 @@ from jaxfit.core.lstsq import lstsq
 from jaxfit.core.model import Model, Outline, Traits
 from jaxfit.core.objective import Objective
 from jaxfit.core.series import clean, find_extent
-from jaxfit.core.solver import Solver, State
+from jaxfit.core.solver import Solver
+from jaxfit.core.state import State
 from jaxfit.core.status import RUNNING, Status, was_fitted
 from jaxfit.core.stopping import Limits
 from jaxfit.core.survey import Start, survey_of

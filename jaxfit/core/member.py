@@ -23,8 +23,17 @@ from jaxfit.core.slopes import Weighted
 from jaxfit.core.status import RUNNING
 from jaxfit.core.survey import Series
 from jaxfit.core.terms import Terms
-from jaxfit.core.tiles import Points, Tree
-from jaxfit.core.types import Coefficients, Count, LooseParams, Params, Samples, Scalar, choose
+from jaxfit.core.tiles import Points
+from jaxfit.core.types import (
+    Coefficients,
+    Count,
+    LooseParams,
+    Params,
+    Samples,
+    Scalar,
+    Tree,
+    choose,
+)
 
 if TYPE_CHECKING:
     from jaxfit.core.objective import Objective

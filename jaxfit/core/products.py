@@ -21,7 +21,9 @@ _MAX_AT_ONCE = 4
 _MAX_AT_ONCE_VMAPPED = 12
 _MAX_UNROLLED = 24
 # The products of so few vectors compile about as quickly without a loop.
-_MAX_WITHOUT_LOOP = 5
+_MAX_WITHOUT_LOOP = 6
+# Over so few points, the products are too small a part of a pass to be worth compiling for.
+_FEW_POINTS = 32
 # The shape of a block of products.
 _TALL = 4
 _SIDE = 3
@@ -70,8 +72,7 @@ class Products:
         if self._looped:
             return Total(self._in_a_loop(total.sums.reshape(-1, _SIDE**2), room).ravel(), room)
         vectors = [column for part in parts for column in part] if self._at_once else list(room)
-        each = (sums([lax.mul(vectors[i], vectors[j]) for i, j in block]) for block in self._blocks)
-        return Total(total.sums + _stack([x for block_sums in each for x in block_sums]), room)
+        return Total(total.sums + self._unrolled(vectors), room)
 
     def gram(self, total: Total) -> Float[Array, "size size"]:
         """Lay the total out as a symmetric matrix."""
@@ -80,6 +81,14 @@ class Products:
         lower = np.flatnonzero(j <= i)
         places[i[lower], j[lower]] = places[j[lower], i[lower]] = lower
         return take(total.sums, places[: self._size, : self._size])
+
+    def of_rows(self, room: Float[Array, "size n"]) -> Float[Array, "size size"]:
+        """Return the Gram matrix of one tile, whose vectors are few and already written."""
+        return self.gram(Total(self._unrolled(list(room)), room))
+
+    def _unrolled(self, vectors: Sequence[Array]) -> Array:
+        each = (sums([lax.mul(vectors[i], vectors[j]) for i, j in block]) for block in self._blocks)
+        return _stack([x for block_sums in each for x in block_sums])
 
     def _in_a_loop(self, totals: Float[Array, "blocks entries"], room: Array) -> Array:
         corners = jnp.asarray(self._corners, jnp.uint32)
@@ -95,13 +104,10 @@ class Products:
 
 
 def gram_by_rows(room: Float[Array, "size n"]) -> Float[Array, "size size"]:
-    """Multiply in a loop. That does twice the work of `Products`, and compiles in half the time."""
-    if len(room) <= _MAX_WITHOUT_LOOP:
-        rows, columns = np.tril_indices(len(room))
-        places = np.zeros((len(room),) * 2, int)
-        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-        products = [lax.mul(room[i], room[j]) for i, j in zip(rows, columns, strict=True)]
-        return take(_stack(sums(products)), places)
+    """Multiply by `Products`, or by a loop with twice the work and half the compiling."""
+    size, points = room.shape
+    if size <= _MAX_WITHOUT_LOOP or (points > _FEW_POINTS and size <= _MAX_UNROLLED):
+        return Products(size, in_blocks=True).of_rows(room)
 
     def with_row(place: Array, gram: Array) -> Array:
         return with_entry(gram, place, matmul(room, entry(room, place)))

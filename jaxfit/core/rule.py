@@ -1,5 +1,6 @@
 """The contract between the solver loop and a step rule."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -56,6 +57,18 @@ class Proposal(NamedTuple):
     step: Params
     state: Any
     evaluations: Count | int = 0
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Sse:
+    """What the solver passes to `propose`. A user's rule may rely only on calling it."""
+
+    value_at: Callable[[Params], Scalar]
+    bend: Callable[[Params], Params]
+    """Gives `2 J' f_vv`, where `f_vv` is the model's second derivative along a direction v."""
+
+    def __call__(self, params: Params) -> Scalar:
+        return self.value_at(params)
 
 
 @runtime_checkable

@@ -86,7 +86,7 @@ class Partials(NamedTuple):
         return jnp.where(chosen, take(factors, np.append(self.terms, m))[:, None], 0)
 
     def slopes(
-        self, weighted: Weighted, params: Params, coefficients: Coefficients
+        self, weighted: Weighted, params: LooseParams, coefficients: Coefficients
     ) -> tuple[Columns, Columns, Samples]:
         """Return the columns, the slopes of these coefficients' residual, and that residual."""
 
@@ -100,6 +100,7 @@ class Partials(NamedTuple):
             each = [along(residual, list(params), [j]) for j in range(p)]
             columns, values = each[0][0] if p else residual([])
             return columns, [moved[1] for _, moved in each], values
+        params = jnp.asarray(params)
         sizes = self.dependence.sum(axis=0)
         if p and len(self._groups()) == 1 and not self.dependence[-1].any() and not np.ptp(sizes):
             terms, moved = jax.jvp(weighted, (params,), (jnp.ones_like(params),))

@@ -8,26 +8,24 @@ no series in a batch waits on another's inner search.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Bool, Float
+from jax import lax
 
 from jaxfit.core import kinks, small, stopping
 from jaxfit.core.active_set import Box
-from jaxfit.core.evaluation import LOSABLE_DIGITS, Evaluation, LinearPart, Request, Surface
-from jaxfit.core.model import Traits
-from jaxfit.core.rule import Point, Proposal, StepRule
+from jaxfit.core.evaluation import LOSABLE_DIGITS, Evaluation, Request, Surface
+from jaxfit.core.rule import Point, StepRule
+from jaxfit.core.rule_view import RuleView, decouple
 from jaxfit.core.runaway import Watch
 from jaxfit.core.series import first_status
+from jaxfit.core.state import Log, State
 from jaxfit.core.status import ILL_CONDITIONED, RUNNING, Status
 from jaxfit.core.survey import Survey
 from jaxfit.core.tiles import with_entry
-from jaxfit.core.types import Count, Flag, Params, Scalar, epsilon
-
-Tree = TypeVar("Tree")
+from jaxfit.core.types import Count, Flag, Params, Scalar, Tree, cast_like, epsilon
 
 # A sum of squares is good to about this many rounding errors of what was added up.
 _VALUE_ERRORS = 16
@@ -40,62 +38,6 @@ _UNWATCHED_EVALUATIONS = 5
 # share of what each step's slope promises.
 _FIRST_SLACK = 1e-3
 _SLACK = 0.1
-
-
-class State(NamedTuple):
-    """Everything needed to resume the loop. All zeros is the state before the first pass."""
-
-    point: Point
-    evaluation: Evaluation
-    rule: Any
-    trial: Params
-    search_evaluations: Count
-    evaluations: Count
-    history: stopping.History
-    status: Count
-    watch: Watch | None
-    probe: Count | None
-    """For a steep model, how far it has got with looking inside its bounds."""
-
-    @classmethod
-    def blank(cls, rule: StepRule, evaluation: Evaluation, traits: Traits) -> "State":
-        """Return the state before the first pass, shaped after `evaluation`."""
-        params = evaluation.gradient
-        value = evaluation.value
-        none = jnp.int32(0)
-        point = Point(
-            params=params,
-            sse=value,
-            gradient=params,
-            curvature=evaluation.curvature,
-            resolution=value,
-        )
-        rule_state = jax.eval_shape(rule.init, point)
-        state = cls(
-            point=point,
-            evaluation=evaluation,
-            rule=rule_state,
-            trial=params,
-            search_evaluations=none,
-            evaluations=none,
-            history=stopping.begin_history(point),
-            status=none,
-            watch=None
-            if traits.diagnosed_later
-            else Watch.at(params, evaluation, point.curvature, none),
-            probe=none if traits.steep else None,
-        )
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), state)
-
-
-class Log(NamedTuple):
-    """The current point after each pass, in `Units`, and whether that pass moved there."""
-
-    moved: Bool[Array, "passes"]
-    params: Float[Array, "passes p"]
-    coefficients: Float[Array, "passes *members m"]
-    value: Float[Array, "passes"]
-    gradient: Float[Array, "passes p"]
 
 
 class _Distance(NamedTuple):
@@ -135,6 +77,12 @@ class Solver:
             dof=survey.dof,
         )
 
+    @property
+    def _view(self) -> RuleView:
+        return RuleView(
+            rule=self.rule, objective=self.objective, lower=self.lower, upper=self.upper
+        )
+
     def run(
         self, state: State, status: Count, go_on: Callable[[Count, Flag], Flag], log_length: int = 0
     ) -> tuple[State, Log | None]:
@@ -143,7 +91,7 @@ class Solver:
         A fresh state first takes on the given `status`.
         """
         state = state._replace(status=jnp.where(state.evaluations == 0, status, state.status))
-        entry = _entry(state, jnp.array(False)) if log_length else None
+        entry = Log.entry(state, jnp.array(False)) if log_length else None
         log = jax.tree.map(lambda leaf: jnp.zeros((log_length, *leaf.shape), leaf.dtype), entry)
 
         def unfinished(carry: tuple[Count, State, Log | None]) -> Flag:
@@ -154,7 +102,7 @@ class Solver:
             state, moved = self.advance(state)
             if log is not None:
                 log = jax.tree.map(
-                    lambda rows, new: with_entry(rows, done, new), log, _entry(state, moved)
+                    lambda rows, new: with_entry(rows, done, new), log, Log.entry(state, moved)
                 )
             return done + 1, state, log
 
@@ -202,7 +150,7 @@ class Solver:
         """Move to the trial if the rule accepts it. Say if it did, and how that failed."""
         first = state.evaluations == 0
         finite = trial.sse < jnp.inf
-        accept, reviewed = self.rule.review(state.rule, self._show(state.point), self._show(trial))
+        accept, reviewed = self._view.review(state.rule, state.point, trial)
         afresh = first
         if state.probe is not None:  # A probe is no step of the rule's, so it is not asked.
             probing = state.probe == _PROBING
@@ -223,7 +171,7 @@ class Solver:
         state = state._replace(
             point=_select(moved, trial, state.point, like=trial),
             evaluation=_select(moved, evaluation, state.evaluation, like=evaluation),
-            rule=_select(afresh, self.rule.init(self._show(trial)), reviewed, like=state.rule),
+            rule=_select(afresh, self._view.init(trial), reviewed, like=state.rule),
             evaluations=state.evaluations + state.search_evaluations + 1,
             history=_select(first, stopping.begin_history(trial), history, like=history),
         )
@@ -233,7 +181,9 @@ class Solver:
         """Predict what is left to gain: `g' inv(H) g / 2`, unless a kink is in the way."""
         point = state.point
         evaluation = state.evaluation
-        curvature = _decouple(evaluation.curvature, self.pinned(point.params, evaluation.gradient))
+        curvature = decouple(
+            evaluation.curvature, self._view.pinned(point.params, evaluation.gradient)
+        )
         inverse = stopping.curvature_inverse(evaluation, curvature, self.objective.is_sharp)
         if not self.objective.traits.has_kinks:
             gap = small.quadratic(inverse.matrix, point.gradient) / 2
@@ -304,17 +254,17 @@ class Solver:
 
     def _with_next_trial(self, state: State, distance: _Distance) -> State:
         """Ask the rule where to go next."""
-        proposal = self._propose(state.rule, state.point, state.evaluation.linear)
+        proposal = self._view.propose(state.rule, state.point, state.evaluation.linear)
         step = proposal.step
         if distance.kink is not None:  # A rule's own step would leave the seam, and not descend.
             along_seam = distance.kink.step(distance.inverse.matrix, state.history.rejections)
             step = jnp.where(distance.kink.found, along_seam, step)
         shortened = functools.partial(self._shortened, step, state.evaluation)
-        step = self._if_rule("stays_near", shortened, otherwise=step)
+        step = self._view.if_set("stays_near", shortened, otherwise=step)
         if state.probe is not None:
             state, step = self._probed(state, step)
         return state._replace(
-            rule=_cast(proposal.state, like=state.rule),
+            rule=cast_like(proposal.state, like=state.rule),
             trial=state.point.params + step,
             search_evaluations=jnp.asarray(proposal.evaluations, jnp.int32),
         )
@@ -347,8 +297,8 @@ class Solver:
 
     def _point(self, params: Params, evaluation: Evaluation) -> Point:
         hessian = functools.partial(self.objective.hessian, params, evaluation.linear)
-        curvature = self._if_rule("needs_hessian", hessian, otherwise=evaluation.curvature)
-        pinned = self.pinned(params, evaluation.gradient)
+        curvature = self._view.if_set("needs_hessian", hessian, otherwise=evaluation.curvature)
+        pinned = self._view.pinned(params, evaluation.gradient)
         value = evaluation.value
         rounding = evaluation.rounding
         # With an error e in the residuals r, the sum of squares is off by up to 2 |r| |e| + |e|^2.
@@ -359,107 +309,12 @@ class Solver:
             params=params,
             sse=value,
             gradient=gradient,
-            curvature=_decouple(curvature, pinned),
+            curvature=decouple(curvature, pinned),
             resolution=resolution + rounding,
         )
 
-    def pinned(self, params: Params, gradient: Params) -> Bool[Array, "p"]:
-        """Find the parameters that are on a bound and would go further."""
-        at_lower = params <= self.lower
-        at_upper = params >= self.upper
-        return (at_lower & (gradient >= 0)) | (at_upper & (gradient <= 0))
-
-    def _if_rule(self, attribute: str, then: Callable[[], Array], otherwise: Array) -> Array:
-        """Go by an attribute, which is data for a rule that is one of several."""
-        flag = getattr(self.rule, attribute, False)
-        if isinstance(flag, jax.core.Tracer):
-            return lax.cond(flag, then, lambda: otherwise)
-        return then() if flag else otherwise
-
-    def _rule_units(self) -> tuple[Params | float, Scalar | float]:
-        if getattr(self.rule, "unit_free", False):
-            return 1.0, 1.0
-        return self.objective.units.params, self.objective.units.sse
-
-    def _show(self, point: Point) -> Point:
-        """Convert a point to the units that the rule works in."""
-        length, height = self._rule_units()
-        area = jnp.outer(jnp.asarray(length), jnp.asarray(length))
-        return Point(
-            params=point.params * length,
-            sse=point.sse * height,
-            gradient=point.gradient * (height / length),
-            curvature=point.curvature * (height / area),
-            resolution=point.resolution * height,
-        )
-
-    def _propose(self, rule_state: Any, point: Point, linear: LinearPart) -> Proposal:
-        length, height = self._rule_units()
-        guess = linear.coefficients
-
-        def at(params: Params) -> tuple[Params, Evaluation, Bool[Array, "p"]]:
-            inside = jnp.clip(params / length, self.lower, self.upper)
-            evaluation = self.objective.evaluate(Request(params=inside, guess=guess))
-            return inside, evaluation, self.pinned(inside, evaluation.gradient)
-
-        # A line search then costs what any other evaluation does.
-        @jax.custom_jvp
-        def evaluate(params: Params) -> tuple[Scalar, Params]:
-            _, evaluation, pinned = at(params)
-            return evaluation.value * height, jnp.where(pinned, 0, evaluation.gradient) * (
-                height / length
-            )
-
-        @evaluate.defjvp
-        def _(primals: tuple[Params], tangents: tuple[Params]) -> tuple[tuple, tuple]:
-            inside, evaluation, pinned = at(*primals)
-            value, gradient = evaluate(*primals)
-            hessian = _decouple(self.objective.hessian(inside, evaluation.linear), pinned)
-            turn = small.times(hessian, tangents[0] / length) * (height / length)
-            return (value, gradient), (jnp.sum(gradient * tangents[0]), turn)
-
-        @jax.custom_jvp
-        def sse(params: Params) -> Scalar:
-            return evaluate(params)[0]
-
-        @sse.defjvp
-        def _(primals: tuple[Params], tangents: tuple[Params]) -> tuple[Scalar, Scalar]:
-            value, gradient = evaluate(*primals)
-            return value, jnp.sum(gradient * tangents[0])
-
-        def bend(direction: Params) -> Params:
-            return self.objective.bend(point.params, linear, direction / length) * (height / length)
-
-        sse.bend = bend  # type: ignore[attr-defined]
-        proposal = Proposal(*self.rule.propose(rule_state, self._show(point), sse))
-        return proposal._replace(step=jnp.asarray(proposal.step / length, point.params.dtype))
-
-
-def _decouple(curvature: Float[Array, "p p"], pinned: Bool[Array, "p"]) -> Float[Array, "p p"]:
-    """Cut pinned parameters loose from the others, so that a Newton-like step leaves them be."""
-    cut = (pinned[:, None] | pinned[None, :]) & ~jnp.eye(len(pinned), dtype=bool)
-    return jnp.where(cut, 0, curvature)
-
-
-def _entry(state: State, moved: Flag) -> Log:
-    point = state.point
-    return Log(
-        moved=moved,
-        params=point.params,
-        coefficients=state.evaluation.linear.coefficients,
-        value=point.sse,
-        gradient=point.gradient,
-    )
-
-
-def _cast(tree: Tree, like: Tree) -> Tree:
-    """Undo any change of dtype, which a loop cannot carry; Optax's line searches make some."""
-
-    def cast(leaf: Array, old: Array) -> Array:
-        return leaf if jnp.result_type(leaf) == old.dtype else jnp.asarray(leaf, old.dtype)
-
-    return jax.tree.map(cast, tree, like)
-
 
 def _select(condition: Flag, yes: Tree, no: Tree, like: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), _cast(yes, like), _cast(no, like))
+    return jax.tree.map(
+        lambda a, b: jnp.where(condition, a, b), cast_like(yes, like), cast_like(no, like)
+    )

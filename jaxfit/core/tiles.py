@@ -6,15 +6,13 @@ and nothing larger than a tile is ever held.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.core.types import Count, Predictors, Samples
-
-Tree = TypeVar("Tree")
+from jaxfit.core.types import Count, Predictors, Samples, Tree
 
 MEMBER_AXIS = "members"
 

@@ -1,13 +1,16 @@
 """Shapes and floating types. A series has n points, m coefficients and p nonlinear parameters."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PyTree
+
+Tree = TypeVar("Tree")
 
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
@@ -44,6 +47,15 @@ def choose(condition: ArrayLike, yes: ArrayLike, no: ArrayLike) -> Array:
         return x if x.shape == shape else lax.broadcast(x, shape)  # type: ignore[return-value]
 
     return lax.select(condition, full(yes), full(no))
+
+
+def cast_like(tree: Tree, like: Tree) -> Tree:
+    """Undo any change of dtype, which loops and branches refuse, as Optax's line searches make."""
+
+    def cast(leaf: Array, old: Array) -> Array:
+        return leaf if jnp.result_type(leaf) == old.dtype else jnp.asarray(leaf, old.dtype)
+
+    return jax.tree.map(cast, tree, like)
 
 
 def power_of_two(x: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxfit.core.model import Frame, Model, Outline
 from jaxfit.core.types import Predictors
 from jaxfit.engine.starts import Starts
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 
 
 class BatchModel(Model):

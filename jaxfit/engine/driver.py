@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfit.core.rule import StepRule
-from jaxfit.core.solver import Log
+from jaxfit.core.state import Log
 from jaxfit.core.status import ILL_CONDITIONED, Status
 from jaxfit.engine import linear, pins
 from jaxfit.engine.arrow import Arrow
@@ -39,7 +39,7 @@ from jaxfit.engine.whole import Whole
 from jaxfit.engine.workers import current_device
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices, as_slice, distinct_rows
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.steps.levenberg_marquardt import LevenbergMarquardt
 
 # The stable route factors a wider model than this in longer tiles.

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from jaxfit.core.rule import Point, Proposal, StepRule
-from jaxfit.core.types import Count, Flag, Params, Scalar
+from jaxfit.core.types import Count, Flag, Params, Scalar, cast_like
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -102,5 +102,4 @@ class _OneOf:
 
 def _with(states: tuple, place: int, new: Any) -> tuple:
     """Replace one state. Every branch must give the same dtypes."""
-    new = jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, states[place])
-    return *states[:place], new, *states[place + 1 :]
+    return *states[:place], cast_like(new, states[place]), *states[place + 1 :]

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from jaxfit.core.types import Tree
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import as_slice, spread
-from jaxfit.inputs.trees import Tree
 
 
 class Gathered(Generic[Tree]):

@@ -16,7 +16,8 @@ from jaxfit.core.loss import POISSON
 from jaxfit.core.model import Model, Outline
 from jaxfit.core.objective import Objective
 from jaxfit.core.rule import StepRule
-from jaxfit.core.solver import Log, Solver, State
+from jaxfit.core.solver import Solver
+from jaxfit.core.state import Log, State
 from jaxfit.core.stopping import Limits
 from jaxfit.core.survey import Start, survey_of
 from jaxfit.core.tiles import Tiles
@@ -82,7 +83,7 @@ class Advance:
     @property
     def header(self) -> int:
         """The length of the start and the bounds, with which a row's vector begins."""
-        return 3 * self.p + self.boxed * 2 * self.members * self.m
+        return start_length(self.p, self.boxed * self.members * self.m)
 
     @functools.cached_property
     def width(self) -> int:
@@ -163,6 +164,11 @@ class Advance:
             shared.model, tiles, survey, stable=self.stable, loss=self.loss, f_scale=shared.f_scale
         )
         return objective, Solver.of(objective, survey, shared.rule, shared.limits)
+
+
+def start_length(p: int, boxed: int) -> int:
+    """Return the size of a start with its bounds, and those of so many `boxed` coefficients."""
+    return 3 * p + 2 * boxed
 
 
 def read_start(row: Array, p: int, boxed: int | None, members: int, dtype: str) -> Start:

@@ -22,7 +22,7 @@ from jaxfit.engine.cache import programs
 from jaxfit.engine.cache.compiling import as_one_function
 from jaxfit.engine.plan import bucket
 from jaxfit.inputs.arrays import distinct_rows
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 
 Vector: TypeAlias = Float[Array, "size"]
 Kernel: TypeAlias = Callable[[Vector, Vector, Tiles], Vector]

@@ -15,7 +15,7 @@ from jaxfit.engine.contract import Estimates
 from jaxfit.engine.starts import MemberStarts, Starts
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 
 FitAlone: TypeAlias = Callable[[Chunk, Starts, Bool[np.ndarray, "p"]], Estimates]
 """Fits lone series with some parameters held, and keeps their evaluations."""

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PyTree
 
-from jaxfit.inputs.trees import Tree
+from jaxfit.core.types import Tree
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxfit.core.solver import Log
+from jaxfit.core.state import Log
 from jaxfit.engine.contract import Path
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices

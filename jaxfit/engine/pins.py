@@ -10,7 +10,7 @@ import numpy as np
 from jaxfit.core.status import Status, was_fitted
 from jaxfit.engine.contract import Estimates
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 
 # A pin is loosened to this power of eps, beside the other sigmas, if it is tighter than the next.
 _LOOSE_EXPONENT = 1 / 3

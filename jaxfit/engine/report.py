@@ -14,7 +14,7 @@ from jaxfit.core.covariance import Errors, final_status, is_meaningful
 from jaxfit.core.evaluation import Evaluation, LinearPart, Units
 from jaxfit.core.model import Frame, Traits
 from jaxfit.core.runaway import with_followers
-from jaxfit.core.solver import Log, State
+from jaxfit.core.state import Log, State
 from jaxfit.core.status import Status, was_fitted
 from jaxfit.core.survey import Series, Survey
 from jaxfit.core.tiles import Group

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import PyTree
 
-from jaxfit.core.rule import Point, Proposal, StepRule
+from jaxfit.core.rule import Point, Proposal, Sse, StepRule
 from jaxfit.core.types import STATIC, Flag, Params, Scalar
 from jaxfit.engine.cache.staging import Keyed, Staged, aval_of, calling, stage
 from jaxfit.engine.entrants import Entrant
@@ -129,10 +129,8 @@ def as_data(step: Step, p: int, dtype: str) -> PyTree:
         searches.append(True)
         return jnp.sum(params**2)
 
-    stand_in.bend = lambda direction: stand_in(direction) * direction  # type: ignore[attr-defined]
-    propose = stage(
-        lambda *a: _propose(rule, a[0], a[1], stand_in), state, point, scalars_as_data=True
-    )
+    sse = Sse(value_at=stand_in, bend=lambda direction: stand_in(direction) * direction)
+    propose = stage(lambda *a: _propose(rule, a[0], a[1], sse), state, point, scalars_as_data=True)
     return _StagedRule(
         init=init,
         review=stage(review, state, point, point, scalars_as_data=True),

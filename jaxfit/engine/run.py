@@ -10,6 +10,7 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
+from jaxfit.core.types import Tree
 from jaxfit.engine import blas
 from jaxfit.engine.contract import BatchModel
 from jaxfit.engine.gathering import Gathered
@@ -18,8 +19,8 @@ from jaxfit.engine.plan import Task, group_codes, is_brief, padded_lengths, plan
 from jaxfit.engine.remote import Remote
 from jaxfit.engine.starts import Starts
 from jaxfit.engine.workers import Outcome, Threads, Work, noting_progress, progress_bar
-from jaxfit.inputs.batch import Batch, Chunk
-from jaxfit.inputs.trees import Tree
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import Chunk
 
 Job: TypeAlias = Callable[[Chunk, Starts | None], Iterable[tuple[Chunk, Tree]]]
 """Yields parts of a chunk, each with a record of arrays that begin `(#rows, #members)`."""

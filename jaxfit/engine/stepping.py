@@ -13,7 +13,8 @@ from jaxfit.core.evaluation import Evaluation, Units
 from jaxfit.core.model import Traits
 from jaxfit.core.quadratic import Quadratic
 from jaxfit.core.rule import StepRule
-from jaxfit.core.solver import Solver, State
+from jaxfit.core.solver import Solver
+from jaxfit.core.state import State
 from jaxfit.core.stopping import Limits
 from jaxfit.core.types import power_of_two
 from jaxfit.engine.blocks import Blocks, map_rows

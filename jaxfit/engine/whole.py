@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfit.core.solver import Log
+from jaxfit.core.state import Log
 from jaxfit.core.status import RUNNING
 from jaxfit.engine.contract import BatchModel, Estimates
 from jaxfit.engine.kernel import Advance
@@ -19,7 +19,7 @@ from jaxfit.engine.layout import OneByOne, Vmapped
 from jaxfit.engine.starts import Starts
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices, as_slice, spread
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 
 # The passes of a first call. Later ones are sized to last about this long.
 _FIRST_PASSES = 10

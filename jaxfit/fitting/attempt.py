@@ -11,7 +11,7 @@ from jaxfit.engine.driver import Driver
 from jaxfit.engine.starts import Starts, of_group
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 
 # Objectives that differ by less than this share are equal.
 _SAME = 1e-9

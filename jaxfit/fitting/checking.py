@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float, Int
 from jaxfit.core.status import Status
 from jaxfit.inference.fields import Fields
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Batch, HostPredictors
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import HostPredictors
 from jaxfit.model.user import UserTerms
 
 MOST_CHECKED_WHOLE = 128

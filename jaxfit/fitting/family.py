@@ -15,7 +15,8 @@ from jaxfit.fitting.checking import Claim
 from jaxfit.inference.curve import Curve
 from jaxfit.inference.fields import Fields, fields_of
 from jaxfit.inference.fit import Result
-from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import Chunk
 
 
 class Family(abc.ABC, Generic[Result]):

@@ -21,7 +21,8 @@ from jaxfit.inference.curve import Curve
 from jaxfit.inference.fields import Fields, Measured, NoiseKind, fields_of, measured
 from jaxfit.inference.fit import Fit
 from jaxfit.inference.function import CurveFit, FunctionCurve, derived_fields
-from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.model import arranging, untraced
 from jaxfit.model.arranging import spread_about_mean
 from jaxfit.model.derivation import Derivation

@@ -22,7 +22,8 @@ from jaxfit.inference.fit import Result
 from jaxfit.inference.residuals import Source
 from jaxfit.inference.warning import warn_of_failures
 from jaxfit.inputs.arrays import spread
-from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.noise.colour import LEAST_DOF, colour
 
 # The work of a fit with nothing to iterate, beside a plain one.

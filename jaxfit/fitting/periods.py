@@ -15,7 +15,8 @@ from jaxfit.inference.fields import Fields
 from jaxfit.inference.sinusoids.curve import SinusoidCurve
 from jaxfit.inference.sinusoids.result import SinusoidFit
 from jaxfit.inference.sinusoids.stating import restate, widen
-from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.starts.periods.joint import MOST_JOINTLY, find_jointly
 from jaxfit.starts.periods.model import Periodic
 from jaxfit.starts.periods.prewhitening import prewhiten

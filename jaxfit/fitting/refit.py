@@ -22,7 +22,8 @@ from jaxfit.inference.fields import Fields, NoiseKind
 from jaxfit.inference.profile import profile
 from jaxfit.inference.quantity import Solved
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import Chunk
 
 # Beside a plain fit.
 _PROFILE_EFFORT = 8

@@ -17,7 +17,8 @@ from jaxfit.engine.starts import Starts, of_group
 from jaxfit.fitting.attempt import Attempt
 from jaxfit.fitting.mirrors import EQUAL, distance, toward_the_starts
 from jaxfit.inputs import trees
-from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.starts.search.searching import ROUGH_STEPS, ROUGH_TOL, Search, Tries
 
 # Beside a plain fit. It sets the size of the chunks.

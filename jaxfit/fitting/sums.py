@@ -12,7 +12,8 @@ from jaxfit.fitting.family import Family
 from jaxfit.inference.fields import Fields, fields_of
 from jaxfit.inference.fit import Result
 from jaxfit.inference.sums import SumCurve, component_fields
-from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.inputs.times import after_origin
 from jaxfit.model.sum import Sum
 from jaxfit.starts.guessing import guess_starts

@@ -14,7 +14,7 @@ from jaxfit.engine.starts import Starts
 from jaxfit.inference.fields import Fields
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,8 @@ from jaxtyping import Float
 from jaxfit.engine.contract import BatchModel
 from jaxfit.inference.fields import Fields, NoiseKind
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import Chunk
 
 _SLAB_POINTS = 2**17
 # What is clearly above chance: in standard deviations, and in the size that matters at all.

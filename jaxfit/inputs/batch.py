@@ -1,79 +1,23 @@
 """The series of one call: checked once, then handed out in padded chunks."""
 
-import contextlib
 import dataclasses
 from collections.abc import Hashable, Mapping
-from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxfit.inputs import arrays, trees
+from jaxfit.inputs import arrays
 from jaxfit.inputs.arrays import Indices, Ragged, Rectangular, Rows, Table
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.inputs.clock import Clock
 from jaxfit.inputs.containers import Axis, Data, as_array, as_labels, is_frame
 from jaxfit.inputs.labels import Role, aligned, axes_of, points_last
+from jaxfit.inputs.matching import matched, numeric, sigmas_for
 from jaxfit.inputs.times import count_from_origin, in_units
 from jaxfit.inputs.units import Unit, converted, unit_of
 
 MAX_POINTS = 50_000_000
-
-
-HostPredictors: TypeAlias = np.ndarray | dict[Hashable, np.ndarray]
-
-
-class Chunk(NamedTuple):
-    """Rows of one length, with NaN for padding. A row is a group, often of one member.
-
-    Predictors, sigmas and shifts that all the rows share are `arrays.is_repeated`.
-    """
-
-    predictors: HostPredictors
-    y: Float[np.ndarray, "rows members n"]
-    sigma: Float[np.ndarray, "rows members #n"]
-    series: Int[np.ndarray, "rows members"]
-    """The place of each member in the batch, or -1 if it only pads its group."""
-    shift: Float[np.ndarray, "rows members"]
-    """How long after its epoch each member's times are counted from."""
-
-    @property
-    def t(self) -> Float[np.ndarray, "rows members n"]:
-        """The times."""
-        if isinstance(self.predictors, dict):
-            raise ValueError("the fit has several predictors; expected one, the time")
-        return self.predictors
-
-    @property
-    def distinct_t(self) -> Float[np.ndarray, "#rows members n"]:
-        """The times, as one row if all share them."""
-        return arrays.distinct_rows(self.t)
-
-    @property
-    def distinct_sigma(self) -> Float[np.ndarray, "#rows members #n"]:
-        """The sigmas, as one row if all share them."""
-        return arrays.distinct_rows(self.sigma)
-
-    @property
-    def length(self) -> int:
-        """The number of points in each member, with padding."""
-        return self.y.shape[-1]
-
-    def pick(self, rows: Indices) -> "Chunk":
-        """Return some of the rows."""
-        some = arrays.as_slice(rows)
-        every = isinstance(some, slice) and len(rows) == len(self.y)
-        return self if every else trees.pick(self, some)
-
-    def alone(self) -> "Chunk":
-        """Return a row for each member."""
-        shape = self.series.shape
-
-        def flat(values: np.ndarray) -> np.ndarray:
-            full = arrays.spread(values, shape + values.shape[2:])
-            return full.reshape(self.series.size, 1, *values.shape[2:])
-
-        return jax.tree.map(flat, self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,7 +67,7 @@ class Batch:
         sigma = _in_units_of(y, units, aligned("sigma", sigma, axes, "points"))
         clock, t = _read_times(t, time_unit, axes)
         y, sigma = (by_rows(x) for x in (y, sigma))
-        values = _numeric("y", arrays.as_rows("y", y))
+        values = numeric("y", arrays.as_rows("y", y))
         if isinstance(values, Rectangular) and values.values.ndim == 0:
             raise ValueError(f"y is the scalar {y!r}; expected shape (N,) or (..., N), or a list")
         if values.values.size > MAX_POINTS and values.lengths.max() > MAX_POINTS:
@@ -139,17 +83,17 @@ class Batch:
             name = "t" if key is None else f"t[{key!r}]"
             rows = arrays.as_rows(name, given)
             if rows.values.dtype.kind in ("iumM" if only_time else "mM"):
-                _match(name, rows, values)
+                matched(name, rows, values)
                 shared = origin if origin.dtype.kind == rows.values.dtype.kind == "M" else None
                 rows, origin = count_from_origin(rows, clock.time_unit, shared)
-            predictors[key] = _match(name, rows, values)
+            predictors[key] = matched(name, rows, values)
         times = predictors if isinstance(t, Mapping) else predictors[None]
         origin = arrays.spread(origin, values.shape)
         shift = arrays.spread(np.zeros(()), values.lengths.shape)
         return cls(
             t=times,
             y=values,
-            sigma=_sigmas(sigma, values),
+            sigma=sigmas_for(sigma, values),
             origin=origin,
             labels=labels,
             clock=clock,
@@ -193,8 +137,8 @@ class Batch:
         else:
             given = self.clock.times("epoch", aligned("epoch", epoch, self.axes, "each"))
             given = as_array("epoch", 0.0 if epoch is None else given)
-            numeric = given.dtype.kind not in "mM" and np.isfinite(given).all()
-            if not numeric or given.shape not in ((), self.shape):
+            is_finite = given.dtype.kind not in "mM" and np.isfinite(given).all()
+            if not is_finite or given.shape not in ((), self.shape):
                 raise ValueError(
                     f"epoch is {epoch!r}; expected a finite number, or one for each series"
                 )
@@ -347,52 +291,3 @@ def _name(given: Data, default: str) -> str:
 def _noticing_repeats(rows: np.ndarray) -> np.ndarray:
     """Share one row if all are equal, as the series of a long table often are."""
     return arrays.spread(arrays.one_if_alike(rows), rows.shape)
-
-
-def _numeric(name: str, rows: Rows) -> Rows:
-    if rows.values.dtype.kind in "mM":
-        raise TypeError(f"{name} has dtype {rows.values.dtype}; expected real numbers")
-    return rows
-
-
-def _sigmas(sigma: Data, y: Rows) -> Rows:
-    if sigma is None:
-        return Rectangular(arrays.spread(np.array(1.0), (*y.shape, 1)))
-    rows = _numeric("sigma", arrays.as_rows("sigma", sigma))
-    if rows.values.ndim == 0 and not 0 < rows.values < np.inf:
-        raise ValueError(f"sigma is {sigma!r}; expected a positive, finite number")
-    one_each = rows.values.ndim == len(y.shape) + 1 and rows.values.shape[-1] == 1
-    if isinstance(rows, Rectangular) and (
-        rows.values.ndim == 0 or (one_each and _broadcasts(rows, y))
-    ):
-        return Rectangular(arrays.spread(arrays.as_floats(rows.values), (*y.shape, 1)))
-    return _match("sigma", rows, y)
-
-
-def _broadcasts(rows: Rows, y: Rows) -> bool:
-    return all(given in (1, size) for given, size in zip(rows.shape, y.shape, strict=True))
-
-
-def _match(name: str, rows: Rows, y: Rows) -> Rows:
-    """Check that an argument is shared by all series or shaped like y, and broadcast it."""
-    if isinstance(rows, Rectangular) and rows.values.ndim:
-        length = rows.values.shape[-1]
-        if np.all(y.lengths == length) if isinstance(y, Ragged) else y.values.shape[-1] == length:
-            with contextlib.suppress(ValueError):
-                return arrays.broadcast(rows, y.shape)
-    elif isinstance(rows, Ragged) and rows.shape == y.shape:
-        for i in np.flatnonzero(rows.lengths != y.lengths)[:1]:
-            raise ValueError(
-                f"{name}[{i}] has {rows.lengths[i]} points; expected {y.lengths[i]}, like y[{i}]"
-            )
-        return rows
-    raise ValueError(
-        f"{name} {_describe(rows)} but y {_describe(y)}; expected {name} to be one row that all "
-        "series share, or shaped like y (series run along the last axis)"
-    )
-
-
-def _describe(rows: Rows) -> str:
-    if isinstance(rows, Rectangular):
-        return f"has shape {rows.values.shape}"
-    return f"is {len(rows.lengths)} series of {rows.lengths.min()} to {rows.lengths.max()} points"

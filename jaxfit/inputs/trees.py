@@ -1,14 +1,12 @@
 """Pick, join and fill the rows of every array in a record."""
 
 from collections.abc import Sequence
-from typing import TypeVar
 
 import jax
 import numpy as np
 
+from jaxfit.core.types import Tree
 from jaxfit.inputs.arrays import Indices, as_slice, is_repeated
-
-Tree = TypeVar("Tree")
 
 
 def pick(tree: Tree, rows: slice | np.ndarray) -> Tree:

@@ -13,7 +13,7 @@ from jaxfit.core.columns import matmul
 from jaxfit.core.terms import Terms
 from jaxfit.core.types import Predictors, Scalar
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk, HostPredictors
+from jaxfit.inputs.chunk import Chunk, HostPredictors
 
 
 def present(t: HostPredictors) -> Bool[np.ndarray, "*shape"]:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxfit.core.terms import Terms, evaluate_terms
 from jaxfit.core.types import Basis, Offset, Predictors, Scalar
-from jaxfit.inputs.batch import HostPredictors
+from jaxfit.inputs.chunk import HostPredictors
 from jaxfit.model.user import as_samples, shown
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxfit.core.terms import Terms, as_terms
 from jaxfit.core.types import Predictors, Scalar
-from jaxfit.inputs.batch import HostPredictors
+from jaxfit.inputs.chunk import HostPredictors
 from jaxfit.inputs.containers import Data
 from jaxfit.model.component import Component, Numbers
 from jaxfit.model.parameters import Parameter
@@ -96,7 +96,7 @@ class Function(Component):
         n = len(next(iter(t.values())) if isinstance(t, dict) else t)
 
         def real(params: np.ndarray) -> np.ndarray:
-            return as_samples("f", function(x, *params), n)[None]
+            return as_samples("f", function(x, *params.flat), n)[None]  # `flat` unpacks faster.
 
         def in_parts(params: np.ndarray) -> np.ndarray:
             value = np.asarray(function(x, *params))

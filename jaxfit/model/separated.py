@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.inputs.batch import HostPredictors
+from jaxfit.inputs.chunk import HostPredictors
 from jaxfit.model.function import Function
 from jaxfit.model.parameters import ParameterMap
 

@@ -19,7 +19,7 @@ from jaxfit.engine.cache import programs
 from jaxfit.engine.cache.staging import Staged, stage
 from jaxfit.engine.plan import bucket
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk, HostPredictors
+from jaxfit.inputs.chunk import Chunk, HostPredictors
 from jaxfit.model import arranging
 from jaxfit.model.tracing import derivatives
 from jaxfit.model.tracing.linearity import dependence

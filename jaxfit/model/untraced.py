@@ -16,7 +16,7 @@ from jaxfit.core.terms import Terms, as_terms
 from jaxfit.core.types import LooseParams, Predictors
 from jaxfit.engine.starts import Starts
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk, HostPredictors
+from jaxfit.inputs.chunk import Chunk, HostPredictors
 from jaxfit.model import arranging
 from jaxfit.model.differences import Differences, largest
 from jaxfit.model.user import OnHost, SampledModel

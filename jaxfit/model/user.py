@@ -11,7 +11,7 @@ from jaxfit.core.terms import Terms
 from jaxfit.core.types import Predictors, Scalar
 from jaxfit.engine.contract import BatchModel
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk, HostPredictors
+from jaxfit.inputs.chunk import Chunk, HostPredictors
 
 
 class OnHost(Protocol):

@@ -12,7 +12,7 @@ from jaxfit.engine.kernel import Advance
 from jaxfit.engine.starts import Starts, of_group
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices, distinct_rows
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.noise.kernel import WINDOWS, Measured, NoiseKernel
 from jaxfit.noise.lines import levels_at_lines
 from jaxfit.noise.mixture import Grid

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.starts import Starts
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.model.component import Guess
 from jaxfit.model.sum import Sum
 from jaxfit.starts.growth import add_components

@@ -11,7 +11,7 @@ from jaxfit.engine.contract import BatchModel
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.starts import Starts, of_group
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 
 _POINTS_AT_ONCE = 2**21
 

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jaxfit.core import small
-from jaxfit.core.rule import Point, Proposal
+from jaxfit.core.rule import Point, Proposal, Sse
 from jaxfit.core.types import Flag, Params, Scalar, epsilon
 from jaxfit.steps.base import NumericRule, remembered_stiffness, stiffness
 
@@ -58,7 +58,7 @@ class Geodesic(NumericRule):
         damped = small.add_diagonal(point.curvature, state.damping * state.scale)
         inverse = small.invert(damped).matrix
         velocity = -small.times(inverse, point.gradient)
-        bend = getattr(sse, "bend", jnp.zeros_like)(velocity)
+        bend = sse.bend(velocity) if isinstance(sse, Sse) else jnp.zeros_like(velocity)
         acceleration = -small.times(inverse, jnp.where(point.gradient != 0, bend, 0))
         squares = [jnp.sum(state.scale * x**2) for x in (2 * acceleration, self.limit * velocity)]
         state = state._replace(is_gentle=squares[0] <= squares[1])

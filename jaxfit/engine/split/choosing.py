@@ -20,7 +20,7 @@ from jaxfit.engine.split.stages import Shape
 from jaxfit.engine.split.table import Settings
 from jaxfit.engine.starts import Starts
 from jaxfit.engine.workers import current_device
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 
 # Not a power of two, which would crowd a row's numbers into a few sets of the processor's cache.
 _LANES = 80

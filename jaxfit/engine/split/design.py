@@ -14,13 +14,14 @@ from jaxfit.core.loss import POISSON
 from jaxfit.core.model import Model, Traits
 from jaxfit.core.reduction import Sums
 from jaxfit.core.refinement import Refinement
-from jaxfit.core.solver import State
+from jaxfit.core.state import State
 from jaxfit.core.survey import Survey
 from jaxfit.core.tiles import Points
 from jaxfit.core.types import Count
 from jaxfit.engine.cache import programs
 from jaxfit.engine.cache.compiling import Effort, as_one_function
 from jaxfit.engine.contract import Estimates
+from jaxfit.engine.kernel import start_length
 from jaxfit.engine.layout import OneByOne
 from jaxfit.engine.packing import Packing
 from jaxfit.engine.report import blank_estimates
@@ -105,7 +106,7 @@ class Design:
     @property
     def header(self) -> int:
         """The length of a start and its bounds."""
-        return 3 * self.shape.p + self.shape.boxed * 2 * self.shape.m
+        return start_length(self.shape.p, self.shape.boxed * self.shape.m)
 
     def programs(self) -> Programs:
         """Find or compile them, all at once."""

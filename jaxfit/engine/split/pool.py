@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxfit.core.solver import Log
+from jaxfit.core.state import Log
 from jaxfit.engine.contract import Estimates
 from jaxfit.engine.layout import aligned
 from jaxfit.engine.packing import pack_on_host
@@ -24,7 +24,7 @@ from jaxfit.engine.split.table import Row, Settings
 from jaxfit.engine.workers import check_cancelled, current_device
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices, as_slice
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 
 # A table is put aside once no more than one row in this many is still running.
 _STRAGGLERS = 4

@@ -22,7 +22,8 @@ from jaxfit.core.quadratic import Quadratic
 from jaxfit.core.reduction import Reducer, Sums, completed
 from jaxfit.core.refinement import Refinement
 from jaxfit.core.slopes import Partials
-from jaxfit.core.solver import Solver, State
+from jaxfit.core.solver import Solver
+from jaxfit.core.state import State
 from jaxfit.core.status import RUNNING
 from jaxfit.core.survey import Survey, survey_of
 from jaxfit.core.tiles import Group, Points, entry, with_entry

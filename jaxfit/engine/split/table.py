@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from jaxfit.core.evaluation import Evaluation
 from jaxfit.core.refinement import Refinement
 from jaxfit.core.rule import StepRule
-from jaxfit.core.solver import State
+from jaxfit.core.state import State
 from jaxfit.core.stopping import Limits
 from jaxfit.core.survey import Survey
 from jaxfit.core.types import Count, Flag, Params, Scalar

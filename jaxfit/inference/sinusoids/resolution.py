@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from jaxfit.core.status import Status
 from jaxfit.engine.contract import Estimates
 from jaxfit.inference.sinusoids.waves import Waves
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.starts.periods.coupling import coupling
 from jaxfit.starts.periods.model import Periodic
 from jaxfit.starts.periods.sampling import usable_points

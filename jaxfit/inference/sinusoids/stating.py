@@ -15,7 +15,7 @@ from jaxfit.inference.fields import Fields, Measured, fields_of
 from jaxfit.inference.sinusoids.resolution import resolve
 from jaxfit.inference.sinusoids.waves import Waves, harmonic_numbers, period_of
 from jaxfit.inputs.arrays import distinct_rows
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.starts.periods.model import Periodic
 
 

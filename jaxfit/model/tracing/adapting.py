@@ -13,7 +13,8 @@ from jaxfit.core.types import Predictors
 from jaxfit.engine.cache import programs
 from jaxfit.engine.cache.staging import Staged
 from jaxfit.engine.starts import Starts
-from jaxfit.inputs.batch import Batch, HostPredictors
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import HostPredictors
 from jaxfit.model.arranging import present
 from jaxfit.model.traced import TracedModel, stacked
 from jaxfit.model.tracing.branches import UntraceableError

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.starts import Starts
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.noise.colour import colour
 from jaxfit.starts.periods.model import Periodic
 from jaxfit.starts.periods.sampling import Band

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfit.engine.driver import Driver
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.inputs.trees import pick
 from jaxfit.starts.growth import add_components
 from jaxfit.starts.periods.model import Periodic

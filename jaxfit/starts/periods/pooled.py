@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfit.components.sinusoid import Sinusoid
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.inputs.trees import pick
 from jaxfit.starts.periods.evidence import DECAYS_AND_PRICES, doubt_of_waves
 from jaxfit.starts.periods.model import Periodic

@@ -19,7 +19,7 @@ from jaxfit.engine.starts import Starts, of_group
 from jaxfit.engine.workers import note_progress
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.starts.growth import add_components
 from jaxfit.starts.periods.coupling import coupling
 from jaxfit.starts.periods.model import JOINTLY, Periodic

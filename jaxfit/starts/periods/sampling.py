@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Batch, Chunk
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.inputs.trees import pick
 
 SAMPLES_PER_PEAK = 5

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jaxfit.engine.driver import Driver
 from jaxfit.engine.starts import Starts, of_group
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.inputs.trees import join, pick
 from jaxfit.starts.periods import coloured, ranking
 from jaxfit.starts.periods.evidence import doubt

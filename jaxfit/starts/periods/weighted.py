@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfit.inputs.arrays import distinct_rows
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.starts.periods.sampling import nearly_complete, usable_points
 
 

@@ -8,14 +8,15 @@ for the units of y, and for a shift of x, which positions follow. None of it loo
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfit.inputs.batch import HostPredictors
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import HostPredictors
 from jaxfit.model.user import OnHost
 
 _POINTS = 100
@@ -48,11 +49,10 @@ class Specimen(NamedTuple):
     params: Float[np.ndarray, "probes p"]
 
     @classmethod
-    def of(
-        cls, terms: OnHost, keys: tuple[Hashable, ...] | None, p: int, length: int
-    ) -> "Specimen | None":
-        """Use the `length` of the data only if the model is tied to it."""
-        for n in (_POINTS, length):
+    def of(cls, terms: OnHost, p: int, batch: Batch) -> "Specimen | None":
+        """Use the length of the data only if the model is tied to it."""
+        keys = batch.predictor_names
+        for n in (_POINTS, int(batch.y.lengths.max())):
             rng = np.random.default_rng(0)
             params = rng.uniform(0.45, 0.95, (_PROBES, p))
             x = np.linspace(0.05, 2.5, n)

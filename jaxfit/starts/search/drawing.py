@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfit.engine.starts import Starts
 from jaxfit.inputs.arrays import one_if_alike
-from jaxfit.inputs.batch import Chunk
+from jaxfit.inputs.chunk import Chunk
 from jaxfit.starts.search.dimensions import Dimensions
 
 # Each table gives some choices, and the chance of each. These serve where units are not known.

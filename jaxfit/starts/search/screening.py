@@ -15,7 +15,7 @@ from jaxfit.engine.options import Options
 from jaxfit.engine.workers import check_cancelled
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import one_if_alike
-from jaxfit.inputs.batch import Chunk, HostPredictors
+from jaxfit.inputs.chunk import Chunk, HostPredictors
 from jaxfit.model.user import SampledModel
 from jaxfit.starts.periods.weighted import Weighted
 

@@ -12,13 +12,14 @@ from jaxfit.engine.starts import Starts
 from jaxfit.engine.workers import note_progress
 from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices
-from jaxfit.inputs.batch import Chunk
-from jaxfit.model.user import SampledModel
+from jaxfit.inputs.batch import Batch
+from jaxfit.inputs.chunk import Chunk
+from jaxfit.model.user import OnHost, SampledModel
 from jaxfit.starts.periods.sampling import Limits, find_band
 from jaxfit.starts.periods.scanner import Scanner
 from jaxfit.starts.periods.weighted import Weighted
 from jaxfit.starts.search.blocks import Block, like_columns
-from jaxfit.starts.search.dimensions import Dimensions
+from jaxfit.starts.search.dimensions import Dimensions, Specimen, find_dimensions
 from jaxfit.starts.search.drawing import Drawer
 from jaxfit.starts.search.screening import Backdrop, screen
 from jaxfit.starts.trials import try_starts
@@ -81,6 +82,17 @@ class Search:
     count: int | None
     has_start: bool
     """Whether the given starts are worth a fit."""
+
+    @classmethod
+    def of(cls, model: SampledModel, terms: OnHost, p: int, batch: Batch) -> "Search":
+        """Draw all `p` parameters, by the default count. `terms` is the model on real numbers."""
+        return cls(
+            model=model,
+            dimensions=find_dimensions(terms, Specimen.of(terms, p, batch), p),
+            drawn=np.ones(p, bool),
+            count=None,
+            has_start=False,
+        )
 
     def run(
         self, driver: Driver, chunk: Chunk, starts: Starts
