@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfit.core import small
-from jaxfit.core.evaluation import Evaluation
+from jaxfit.core.evaluation import Evaluation, LinearPart
 from jaxfit.core.types import Count, Flag, ParamMatrix, Params, Scalar
 
 # A fit runs away if a variance grows by this factor while the SSE stands still. Others that run
@@ -27,6 +27,8 @@ _FIRST_STEPS = 20
 _STILL_AT_MOST = 1e-3
 # Nor does it ever pass this many times the variance of the noise, which no test could see.
 _INSIGNIFICANT = 0.1
+# An estimate is about to arrive if what it has left to go is this share of how far it has come.
+_ARRIVING = 0.1
 # An estimate follows another if that explains all but this share of its variance.
 _FOLLOWS = 1e-6
 
@@ -71,15 +73,30 @@ class Watch(NamedTuple):
         since = self._replace(running=self.running | running)
         return jax.tree.map(lambda old, new: jnp.where(still, old, new), since, now)
 
-    def escapes(self, now: "Watch", lower: Float[Array, "all"], upper: Float[Array, "all"]) -> Flag:
-        """Whether an estimate runs with no bound ahead of it. At a bound the fit would end."""
-        ahead = jnp.where(now.estimates > self.estimates, upper, lower)
-        return jnp.any(self.running & self._has_grown(now, _GROWTH) & jnp.isinf(ahead))
+    def escapes(
+        self,
+        now: "Watch",
+        lower: Float[Array, "all"],
+        upper: Float[Array, "all"],
+        to_go: Float[Array, "all"],
+    ) -> Flag:
+        """Whether an estimate runs with neither a bound nor a minimum just ahead of it."""
+        travelled = now.estimates - self.estimates
+        ahead = jnp.where(travelled > 0, upper, lower)
+        arriving = (jnp.abs(to_go) < _ARRIVING * jnp.abs(travelled)) & jnp.all(now.variances > 0)
+        return jnp.any(self.running & self._has_grown(now, _GROWTH) & jnp.isinf(ahead) & ~arriving)
 
     def _has_grown(self, now: "Watch", factor: float) -> Bool[Array, "all"]:
         # A variance of zero is one that has grown past what rounding can tell.
         grown = (now.variances > factor * self.variances) | (now.variances == 0)
         return grown & (self.variances > 0)
+
+
+def left_to_go(gradient: Params, inverse: ParamMatrix, linear: LinearPart) -> Float[Array, "all"]:
+    """Return how Gauss-Newton's step would move each estimate."""
+    step = -small.times(inverse, gradient)
+    moves = linear.compensation.reshape(linear.coefficients.size, len(step))
+    return jnp.concatenate([step, -small.times(moves, step)])
 
 
 def with_followers(running: Bool[Array, "k"], covariance: Float[Array, "k k"]) -> Bool[Array, "k"]:

@@ -19,7 +19,7 @@ from jaxfit.core.active_set import Box
 from jaxfit.core.evaluation import LOSABLE_DIGITS, Evaluation, Request, Surface
 from jaxfit.core.rule import Point, StepRule
 from jaxfit.core.rule_view import RuleView, decouple
-from jaxfit.core.runaway import Watch
+from jaxfit.core.runaway import Watch, left_to_go
 from jaxfit.core.series import first_status
 from jaxfit.core.state import Log, State
 from jaxfit.core.status import ILL_CONDITIONED, RUNNING, Status
@@ -249,7 +249,8 @@ class Solver:
         hidden = jnp.any(watch.running & (now.variances == 0))
         undecided = (state.status == RUNNING) | (state.status == Status.STALLED.value)
         undecided |= hidden & (state.status == Status.CONVERGED.value)
-        ran = undecided & watch.escapes(now, lower, upper)
+        to_go = left_to_go(state.point.gradient, distance.inverse.matrix, evaluation.linear)
+        ran = undecided & watch.escapes(now, lower, upper, to_go)
         return watch, jnp.where(ran, Status.RUNAWAY.value, state.status)
 
     def _with_next_trial(self, state: State, distance: _Distance) -> State:

@@ -61,6 +61,24 @@ def test_curve_fit_warns_of_a_runaway_and_returns_it(tmp_path):
     assert curve_fit(hill, X, RISING, [1, 30, 4, 2], bounds={"midpoint": (0, 500)})[0][2] == 500
 
 
+def test_a_fit_that_is_about_to_reach_a_distant_minimum_is_no_runaway():
+    """SciPy's own hard case. Rounding parts the two terms, so each series takes its own path."""
+
+    def f(x, a, b, c, d, e):
+        return a * np.log(x + 1 + b) + c * np.log(x + 1 + d) + e
+
+    rng = np.random.default_rng(408113519974467917)
+    x = np.arange(100)
+    y = np.linspace(2, 7, 100) + rng.random(100)
+    y = y * rng.normal(1, 1e-14, (400, 100))
+    with pytest.warns(FitWarning):
+        fit = curve_fit(f, x, y, maxfev=100_000, return_fit=True)
+    lowest, _ = least_squares(lambda p: f(x, *p) - y[0], [108, 2145, 0.058, -0.9948, -823])
+    arrived = fit.sse < np.sum((f(x, *lowest) - y[0]) ** 2) * (1 + 1e-7)
+    assert arrived.mean() > 0.7
+    assert fit.converged[arrived].mean() > 0.99
+
+
 def test_a_rate_that_goes_to_zero_sends_the_amplitude_away():
     y = 5 - X - 0.03 * X**2 + NOISE[0]
     with pytest.warns(FitWarning, match="runaway"):

@@ -22,6 +22,12 @@ _ADVICE = {
     r"stats": "write the formula out, with scipy.special",
 }
 _OTHERWISE = "use functions of arrays from NumPy, scipy.special or jax.numpy"
+_KEPT = "_jaxfit_traceback"
+
+
+def keep_traceback(error: BaseException) -> None:
+    """JAX rebuilds a traceback from where each frame ended, which may be past the failing call."""
+    vars(error)[_KEPT] = error.__traceback__
 
 
 def why(error: BaseException) -> str:
@@ -30,11 +36,9 @@ def why(error: BaseException) -> str:
     while not isinstance(cause, UntraceableError) and cause.__cause__ is not None:
         cause = cause.__cause__
     reason = str(cause) if isinstance(cause, UntraceableError) else "it needs real numbers"
-    frames = zip(
-        traceback.walk_tb(error.__traceback__),
-        traceback.extract_tb(error.__traceback__),
-        strict=True,
-    )
+    kept = vars(error).get(_KEPT, error.__traceback__)
+    places = traceback.extract_tb(kept)
+    frames = zip(traceback.walk_tb(kept), places, strict=True)
     of_user = [
         place
         for (frame, _), place in frames
@@ -44,7 +48,7 @@ def why(error: BaseException) -> str:
     if not of_user:
         return f"the model cannot be traced: {reason}. It may keep state between calls."
     last = of_user[-1]
-    call = _source(last) or _callee(error, last)
+    call = _source(last) or _callee(places, last)
     advice = next(
         (text for pattern, text in _ADVICE.items() if re.search(pattern, f"{call} {reason}")),
         _OTHERWISE,
@@ -62,8 +66,7 @@ def _source(place: traceback.FrameSummary) -> str:
     return line[place.colno : end].decode(errors="replace").strip()
 
 
-def _callee(error: BaseException, place: traceback.FrameSummary) -> str:
+def _callee(places: traceback.StackSummary, place: traceback.FrameSummary) -> str:
     """Without the source, name the routine that was called from there."""
-    frames = traceback.extract_tb(error.__traceback__)
-    after = frames[frames.index(place) + 1 :]
+    after = places[places.index(place) + 1 :]
     return (after[0] if after and not after[0].name.startswith("_") else place).name

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxfit.model.tracing.branches import on_every_path
 from jaxfit.model.tracing.copying import Copier
+from jaxfit.model.tracing.obstacles import keep_traceback
 from jaxfit.model.tracing.stand_ins import unwrap, wrap
 
 
@@ -24,7 +25,11 @@ def through_numpy(function: Callable, *, fills_arrays: bool = True) -> Callable:
         def call() -> Any:
             copy = Copier(fills_arrays=fills_arrays).callable(function)
             given = jax.tree.map(_fresh, arguments)
-            return unwrap(copy(*given), sequence=True)
+            try:
+                return unwrap(copy(*given), sequence=True)
+            except Exception as error:
+                keep_traceback(error)
+                raise
 
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return on_every_path(call)
