@@ -26,7 +26,6 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("quick")
 # Tracing makes many objects that live long, and looking them over took 6% of the time.
 gc.set_threshold(50_000, 20, 100)
-_UNOPTIMISED = programs._Cache()
 
 
 def pytest_configure(config):
@@ -37,15 +36,32 @@ def pytest_configure(config):
     os.environ["JAXFIT_CACHE"] = os.environ["JAXFIT_TEST_CACHE"]
 
 
+def pytest_collection_finish():
+    gc.freeze()  # What has been imported stays, so the collector need not look at it again.
+
+
+@pytest.fixture(autouse=True, scope="session")
+def quick_compiler():
+    """Halve the time spent compiling. Yields what that replaces."""
+    usual = {"_find": programs._find, "_cache": programs._cache}
+
+    def find(*given, **named):
+        return usual["_find"](*given, **named | {"effort": Effort.LEAST})
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(programs, "_find", find)
+        patch.setattr(programs, "_cache", programs._Cache())
+        yield usual
+
+
 @pytest.fixture(autouse=True)
-def quick_compiler(request, monkeypatch):
-    """Halve the time spent compiling, unless a test is marked as needing `optimised` programs."""
-    if request.node.get_closest_marker("optimised"):
-        return
-    find = programs._find
-    least = {"effort": Effort.LEAST}
-    monkeypatch.setattr(programs, "_find", lambda *given, **named: find(*given, **named | least))
-    monkeypatch.setattr(programs, "_cache", _UNOPTIMISED)
+def usual_compiler(request, quick_compiler):
+    """Serve the tests that are marked as needing `optimised` programs."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.node.get_closest_marker("optimised"):
+            for name, usual in quick_compiler.items():
+                patch.setattr(programs, name, usual)
+        yield
 
 
 @pytest.fixture(autouse=True, scope="session")

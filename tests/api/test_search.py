@@ -204,6 +204,7 @@ def test_a_number_of_starts_out_of_range_is_refused(search):
         curve_fit(lorentzian, U, U, search=search)
 
 
+@pytest.mark.optimised
 @pytest.mark.usefixtures("data")
 def test_nists_problems_reach_their_certified_sse_without_starts():
     with quietly():

@@ -48,8 +48,7 @@ def test_solve_keeps_float32_under_jit_and_vmap():
     assert_allclose(jaxfit.sinusoid_basis(work.t[0], [0.5]), design(work.t[0], [0.5]), atol=1e-5)
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
-def test_the_solution_has_the_derivative_that_differences_give(x64, jacobian):
+def test_the_solution_has_the_derivative_that_differences_give(x64):
     t = np.linspace(0, 4, 12)
     y = 1 + 2 * np.exp(-0.8 * t) + np.random.default_rng(0).normal(0, 0.05, 12)
 
@@ -63,7 +62,9 @@ def test_the_solution_has_the_derivative_that_differences_give(x64, jacobian):
         return jnp.concatenate([found.params, found.coefficients, found.sse[None]])
 
     free, bounded = np.r_[1.1, 1, 9, y], np.r_[1.1, 1, 0.5, y]
-    found = jax.jit(jax.vmap(jacobian(solution)))(np.array([free, bounded]))
     compiled = jax.jit(solution)
-    assert_allclose(found, [differences(compiled, x, 1e-5) for x in (free, bounded)], atol=1e-6)
-    assert found[1, 0, 2] == pytest.approx(1)
+    expected = [differences(compiled, x, 1e-5) for x in (free, bounded)]
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        found = jax.jit(jax.vmap(jacobian(compiled)))(np.array([free, bounded]))
+        assert_allclose(found, expected, atol=1e-6)
+        assert found[1, 0, 2] == pytest.approx(1)

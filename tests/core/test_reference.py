@@ -98,9 +98,10 @@ def assert_steps_as_the_reference(fitter, design, y, c, tolerance):
         fit = fitter(y, c, step=FixedStep(EPSILON), max_steps=1, trace=True)
     trace = (fit[0] if fit.shape else fit).trace
     with jax.enable_x64(True):
-        arguments = jnp.asarray(c, float), design, T, jnp.ravel(y)
-        value = float(reference.sse(*arguments))
-        step = np.asarray(reference.step(*arguments, EPSILON)) - c
+        given = design, T, jnp.ravel(y)
+        both = jax.jit(lambda c: (reference.sse(c, *given), reference.step(c, *given, EPSILON)))
+        value, after = map(np.asarray, both(np.asarray(c, float)))
+    step = after - c
     assert_allclose(trace.sse[0], value, rtol=1e-11)
     assert_allclose(trace.params[1, : len(c)] - c, step, atol=tolerance * np.abs(step).max())
 
@@ -126,8 +127,8 @@ def test_so_has_the_layout_for_accelerators(monkeypatch):
 
 def test_so_have_the_function_for_jax_and_the_fit_with_nothing_to_iterate(x64):
     c = jnp.array([1.9, 4.1])
-    expected = jax.value_and_grad(reference.sse)(c, waves, T, Y[0])
-    found = jax.value_and_grad(jaxfit.sse, 1)(jaxfit.sinusoid_basis, c, T, Y[0])
+    expected = jax.jit(jax.value_and_grad(lambda c: reference.sse(c, waves, T, Y[0])))(c)
+    found = jax.jit(jax.value_and_grad(lambda c: jaxfit.sse(jaxfit.sinusoid_basis, c, T, Y[0])))(c)
     assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-10)
     fixed = jaxfit.fit_sinusoids(T, Y, fixed_periods=2 * np.pi / np.asarray(c))
     assert_allclose(fixed.sse[0], expected[0], rtol=1e-11)

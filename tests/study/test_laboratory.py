@@ -116,7 +116,6 @@ def several():
     return compare(dict(zip(NAMES, (ROSENBROCK, other), strict=True)), RULES, eliminate=False)
 
 
-@pytest.mark.optimised  # As its fixture is.
 def test_several_problems_have_a_row_for_each_problem_and_rule(several):
     frame = several.to_frame()
     assert list(zip(frame.problem, frame.rule, strict=True)) == [
