@@ -33,7 +33,7 @@ _VECTOR = 8
 # What a table holds at most: blocks, rows if they are not in lanes, and points.
 _BLOCKS = 26
 _ROWS = 512
-_POINTS = 2**17
+_POINTS = 2**18
 
 
 def choose_pool(
