@@ -22,8 +22,8 @@ lint: $(VENV)/has-dev
 docs: $(VENV)/has-dev
 	$(BIN)/mkdocs build --strict
 
-package: $(VENV)/has-dev
-	bash .ci/package $(BIN)/python
+package:
+	bash .ci/package $(PYTHON)
 
 bench: $(VENV)/has-dev
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done
