@@ -36,10 +36,6 @@ def pytest_configure(config):
     os.environ["JAXFIT_CACHE"] = os.environ["JAXFIT_TEST_CACHE"]
 
 
-def pytest_collection_finish():
-    gc.freeze()  # What has been imported stays, so the collector need not look at it again.
-
-
 @pytest.fixture(autouse=True, scope="session")
 def quick_compiler():
     """Halve the time spent compiling. Yields what that replaces."""
