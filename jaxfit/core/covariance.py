@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxfit.core import small
@@ -42,7 +42,7 @@ class Errors(NamedTuple):
         null = np.eye(len(params), dtype=params.dtype) - small.times(inverse, curvature)
         # In these units, a move of the dropped parameter alone would change the model by 1.
         sensitivity = evaluation.sensitivity
-        null *= jnp.where(dropped & (sensitivity > 0), sensitivity**-0.5, 0)[None]
+        null *= jnp.where(dropped & (sensitivity > 0), lax.rsqrt(sensitivity), 0)[None]
         involved = jnp.any(null**2 * sensitivity[:, None] > INVOLVED, axis=1)
         covariance = 2 * inverse
         weak = is_weak(params, small.diagonal(covariance), evaluation)

@@ -311,7 +311,7 @@ class StableRoute(Route):
         reference = self._reference(norms[:m]) if reference is None else reference
         if not m:
             return Split(
-                coefficients=summary[:0, : len(summary)],
+                coefficients=jnp.zeros((0, len(summary)), summary.dtype),
                 remainder=summary,
                 gram_inverse=summary[:0, :0],
                 column_norms=reference,

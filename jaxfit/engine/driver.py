@@ -68,7 +68,7 @@ class Driver:
         self._rules: dict[int, StepRule] = {}
         self._designs: dict[bytes, linear.Design | None] = {}
         self._factoring = threading.Lock()
-        self._widened: set[Shape] = set()
+        self._widest: dict[tuple[Shape, int], int] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
         # Traced rules and executors do not pickle, and a worker has no use for the groups.
@@ -222,7 +222,7 @@ class Driver:
             gradient_tol=0.0,
         )
         other = Driver(options, self.single)
-        other._widened = self._widened
+        other._widest = self._widest
         return other
 
     @property
@@ -339,6 +339,6 @@ class Driver:
             stable=stable,
             for_sharing=self._held is not None,
             single=self.single,
-            widened=self._widened,
+            widest=self._widest,
             logs=logs if options.trace else None,
         )

@@ -4,10 +4,11 @@
 length. `Vmapped` is for accelerators, and for operations that XLA cannot put in one function.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
@@ -17,6 +18,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxfit.core.tiles import Points, Tiles, entry, with_entry
+from jaxfit.engine import scratch
 from jaxfit.engine.blocks import Blocks, map_rows
 from jaxfit.engine.cache import programs
 from jaxfit.engine.cache.compiling import as_one_function
@@ -41,7 +43,6 @@ _MAX_BLOCK = 32
 _ACCELERATOR_CALL_POINTS = 2**19
 # Up to this many points, the calls on an accelerator come in fewer sizes.
 _FEW_POINTS = 2**14
-_ALIGNMENT = 64  # JAX reads an array that is aligned like this in place.
 
 
 @jax.tree_util.register_static
@@ -82,35 +83,37 @@ class OneByOne:
         self, kernel: Kernel, shared: np.ndarray, vectors: Sequence[np.ndarray], chunk: Chunk
     ) -> np.ndarray:
         """Return the kernel's vector for each row, given the parts of its `vectors`."""
-        spacing, buffers = self.fill(chunk)
         rows = len(chunk.y)
-        table = aligned((self.capacity, sum(x.shape[1] for x in vectors)))
-        np.concatenate(vectors, axis=1, out=table[:rows])
-        header = np.concatenate([[rows], spacing, shared])
-        *times, y, weight = buffers
-        t = jax.tree.unflatten(jax.tree.structure(chunk.predictors), times)
-        points = cast("Any", Points)(t=t, y=y, weight=weight)
-        return programs.call(_one_by_one, self, kernel, header, table, points)[0][:rows]
+        width = sum(x.shape[1] for x in vectors)
+        with self.filled(chunk) as (spacing, buffers), scratch.array(self.capacity, width) as table:
+            np.concatenate(vectors, axis=1, out=table[:rows])
+            header = np.concatenate([[rows], spacing, shared])
+            *times, y, weight = buffers
+            t = jax.tree.unflatten(jax.tree.structure(chunk.predictors), times)
+            points = cast("Any", Points)(t=t, y=y, weight=weight)
+            return programs.call(_one_by_one, self, kernel, header, table, points)[0][:rows]
 
-    def fill(
+    @contextlib.contextmanager
+    def filled(
         self, chunk: Chunk
-    ) -> tuple[Int[np.ndarray, "1+arrays"], Float[np.ndarray, "arrays tiles tile"]]:
-        """Cut the arrays of the `Points` into tiles.
+    ) -> Iterator[tuple[Int[np.ndarray, "1+arrays"], Float[np.ndarray, "arrays tiles tile"]]]:
+        """Cut the arrays of the `Points` into tiles, in buffers that are lent.
 
         First comes the number of tiles in a series, and for each array those from row to row.
         """
-        count = -(-chunk.length // self.tile)
+        length = chunk.length
+        count = -(-length // self.tile)
         given = jax.tree.leaves(points_of(chunk))
-        buffers = aligned((len(given), self.tiles, self.tile))
         spacing = [count]
-        for buffer, values in zip(buffers, map(distinct_rows, given), strict=True):
-            used = buffer[: len(values) * self.members * count]
-            used = used.reshape(len(values), self.members, -1)
-            used[..., : chunk.length] = values
-            used[..., chunk.length :] = np.nan
-            # A row that all share is stored once, and read with a stride of zero.
-            spacing.append(count * self.members * (len(values) > 1))
-        return np.array(spacing, np.int32), buffers
+        with scratch.array(len(given), self.tiles, self.tile) as buffers:
+            for buffer, values in zip(buffers, map(distinct_rows, given), strict=True):
+                used = buffer[: len(values) * self.members * count]
+                used = used.reshape(len(values), self.members, -1)
+                used[..., :length] = values
+                used[..., length:] = np.nan
+                # A row that all share is stored once, and read with a stride of zero.
+                spacing.append(count * self.members * (len(values) > 1))
+            yield np.array(spacing, np.int32), buffers
 
 
 def _one_by_one(layout: OneByOne, kernel: Kernel, *arrays: Array) -> Array:
@@ -212,11 +215,3 @@ def points_of(chunk: Chunk) -> Points:
 
 def _one_of(tiles: Points) -> Points:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tiles)
-
-
-def aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """Return an empty array that JAX reads in place. Only what is written of it costs anything."""
-    size = math.prod(shape)
-    spare = np.empty(size + _ALIGNMENT // 8)
-    first = -spare.__array_interface__["data"][0] % _ALIGNMENT // 8
-    return spare[first : first + size].reshape(shape)

@@ -12,6 +12,8 @@ from typing import TypeAlias, TypeVar
 
 import jax
 
+from jaxfit.engine.devices import local_devices
+
 Outcome = TypeVar("Outcome")
 Work: TypeAlias = Callable[[], Outcome]
 
@@ -66,7 +68,7 @@ def noting_progress(advance: Callable[[float], object] | None) -> Iterator[list[
 
 def current_device() -> jax.Device:
     """Return the device that this thread's task runs on."""
-    return getattr(_this_thread, "device", None) or _devices()[0]
+    return getattr(_this_thread, "device", None) or local_devices()[0]
 
 
 def interruptibly(work: Work[Outcome]) -> Outcome:
@@ -85,7 +87,7 @@ class Threads:
     """Threads over the local cores and devices. XLA releases the GIL while it runs."""
 
     def __init__(self) -> None:
-        devices = _devices()
+        devices = local_devices()
         # A spare thread prepares the next chunk while the others wait for theirs.
         on_cpu = devices[0].platform == "cpu"
         self.count = max(cores() + 1, len(devices)) if on_cpu else 2 * len(devices)
@@ -134,11 +136,6 @@ def progress_bar(
                 bar.update(min(series, total - bar.n))  # Rounding must not pass the total.
 
         yield advance
-
-
-def _devices() -> list[jax.Device]:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
 
 
 def cores() -> int:

@@ -65,19 +65,21 @@ def _contradicts(
     if linear_starts is None:
         return np.zeros(len(estimates.status), bool)
     coefficients = estimates.coefficients[:, 0]
-    variances = estimates.covariance[:, 0].diagonal(0, -2, -1)[:, -coefficients.shape[1] :]
     opposite = (coefficients * linear_starts < 0) & (linear_starts != 1)
+    if not opposite.any():
+        return np.zeros(len(opposite), bool)
+    variances = estimates.covariance[:, 0].diagonal(0, -2, -1)[:, -coefficients.shape[1] :]
     return np.any(opposite & (coefficients**2 > _CLEAR**2 * variances), axis=1)
 
 
 def _like_components(attempt: Attempt) -> Iterator[tuple[list[int], list[int]]]:
     """Yield pairs of sets of parameters that act on separate terms, and are as many."""
-    start = attempt.starts.params
-    params = of_group(attempt.estimates.params)
-    reordered = (start[:, None] - start[..., None]) * (params[:, None] - params[..., None]) < 0
-    if not reordered.any():
+    start = attempt.starts.params.T
+    params = of_group(attempt.estimates.params).T
+    pairs = itertools.combinations(range(len(start)), 2)
+    if not any(((start[i] - start[j]) * (params[i] - params[j]) < 0).any() for i, j in pairs):
         return
-    dependence = attempt.model.dependence(start.shape[1])
+    dependence = attempt.model.dependence(len(start))
     linked = Partials.of(dependence).linked[dependence.any(axis=0)]
     sets = sorted({tuple(np.flatnonzero(row).tolist()) for row in linked})
     for first, second in itertools.combinations(sets, 2):

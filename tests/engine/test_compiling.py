@@ -35,7 +35,7 @@ def test_sines_are_as_good_as_their_angles():
 
 
 @pytest.mark.skipif(
-    jax.default_backend() != "cpu" or not compiling._TRIED, reason="that route is not used here"
+    jax.default_backend() != "cpu" or not compiling.IS_TRIED, reason="that route is not used here"
 )
 @pytest.mark.parametrize("step", [None, optax.lbfgs()], ids=["default", "lbfgs"])
 def test_a_fit_that_keeps_its_path_is_one_machine_function(step, monkeypatch):

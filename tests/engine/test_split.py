@@ -115,8 +115,8 @@ def test_an_accelerator_is_sent_the_points_once_and_every_program_lowers_for_cud
     accelerator, monkeypatch, x64
 ):
     sent = []
-    fill = layout.OneByOne.fill
-    monkeypatch.setattr(layout.OneByOne, "fill", lambda *a: sent.append(a[0]) or fill(*a))
+    fill = layout.OneByOne.filled
+    monkeypatch.setattr(layout.OneByOne, "filled", lambda *a: sent.append(a[0]) or fill(*a))
     y = decays(50)[7:]
     found = fit(y)
     assert [x.capacity for x in sent] == [64]

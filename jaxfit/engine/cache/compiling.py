@@ -6,12 +6,12 @@ import threading
 from collections.abc import Callable, Iterable
 
 import jax
-import jaxlib
 from jax import Array
 from jax.extend import core
 from jax.stages import Compiled
 
 from jaxfit.engine.cache.staging import ELEMENTWISE, primitives
+from jaxfit.engine.devices import IS_TRIED
 
 # The vector library and the thread pool cost more to call than these small sums take.
 _CPU_TUNING: dict = {
@@ -41,9 +41,6 @@ _INLINE = """
     remat2 reshape rev scan shift_right_logical slice split squeeze stack transpose unstack while
 """
 _CAN_BE_INLINE = ELEMENTWISE | frozenset(_INLINE.split())
-# What these options allow changes between versions, and XLA aborts on what it cannot emit as one
-# function. So a version that is untried gets neither: it is slower, but right.
-_TRIED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
 
 
 class Effort(enum.IntEnum):
@@ -58,7 +55,8 @@ class Effort(enum.IntEnum):
 
 def can_be_one_function(programs: Iterable[core.Jaxpr]) -> bool:
     """Whether `as_one_function` can take these programs' operations."""
-    return _TRIED and all(primitives(program) <= _CAN_BE_INLINE for program in programs)
+    # XLA aborts on what it cannot emit as one function, and that changes between its versions.
+    return IS_TRIED and all(primitives(program) <= _CAN_BE_INLINE for program in programs)
 
 
 def as_one_function(function: Callable[..., Array], *arguments: Array) -> Array:
@@ -97,7 +95,7 @@ def compile_for(
     )
     with _lowering, jax.enable_x64(True), jax.disable_jit(False):
         lowered = jitted.lower(*arrays)
-    tuned = device.platform == "cpu" and _TRIED
+    tuned = device.platform == "cpu" and IS_TRIED
     choices = [_OLD_EMITTERS, _REORDERING if effort == Effort.REORDERING else {}]
     # Level 1 compiles faster than the default, and runs faster too.
     level: dict = {"xla_backend_optimization_level": min(int(effort), 1)}

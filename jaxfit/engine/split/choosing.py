@@ -46,12 +46,12 @@ def choose_pool(
     stable: bool,
     for_sharing: bool,
     single: bool,
-    widened: set[Shape],
+    widest: dict[tuple[Shape, int], int],
     logs: list | None,
 ) -> Pool | None:
     """Return None if a pass would not give a small matrix.
 
-    The shapes that have been `widened` to many lanes keep them, as those programs are at hand.
+    Each shape and tile keeps the `widest` lanes that it has had, as those programs are at hand.
     """
     p = starts.params.shape[1]
     pointwise = model.traits.pointwise
@@ -78,14 +78,14 @@ def choose_pool(
     while tiles * tile < chunk.length:
         tiles *= 8  # Memory that is never written costs nothing.
     is_large = len(chunk.y) * (shape.m + p) ** 2 >= _LEAST_ALGEBRA
-    lanes = 1
-    capacity = _ROWS
+    lanes = _LANES if is_large and chunk.length * _LANES <= _POINTS else 1
+    at_once = vmapped and vmapped.block
     if vmapped is not None and not on_cpu:
-        lanes = capacity = tiles = vmapped.capacity
-    elif shape in widened or (is_large and chunk.length * _LANES <= _POINTS):
-        widened.add(shape)
-        lanes = _LANES
-        capacity = _BLOCKS * _LANES
+        lanes = vmapped.capacity
+    lanes = widest[shape, tile] = max(lanes, widest.get((shape, tile), 1))
+    capacity = _ROWS if lanes == 1 else _BLOCKS * lanes
+    if not on_cpu:
+        capacity = tiles = at_once = lanes
 
     number: Any = np.array  # The programs read these as their own scalars.
     settings = Settings(
@@ -113,7 +113,7 @@ def choose_pool(
         for_sharing=for_sharing,
         layout=OneByOne(members=1, tile=tile, tiles=tiles, capacity=capacity),
         lanes=lanes,
-        at_once=vmapped and vmapped.block,
+        at_once=at_once,
         on_cpu=on_cpu,
     )
     return Pool(design=design, settings=settings, numbers=pack_on_host(sized), logs=logs)

@@ -79,7 +79,8 @@ class Design:
                 evaluation=evaluation,
             )
 
-        row = jax.eval_shape(blank, jax.ShapeDtypeStruct((self.settings.size,), np.float64))
+        with jax.enable_x64(True), jax.disable_jit(False):
+            row = jax.eval_shape(blank, jax.ShapeDtypeStruct((self.settings.size,), np.float64))
         return Table(
             row=Packing.of(row),
             settings=self.settings,

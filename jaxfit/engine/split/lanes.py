@@ -53,7 +53,7 @@ def across_lanes(
     program = jax.make_jaxpr(function)(common, *one)
     given = [_Value(common, varies=False), *(_Value(x, varies=True) for x in each)]
     lanes = each[0].shape[-1]
-    interpreter = _Interpreter(lanes=lanes, minus_zero=minus_zero, stores=on_cpu)
+    interpreter = _Interpreter(lanes=lanes, minus_zero=minus_zero, on_cpu=on_cpu)
     (result,) = interpreter.run(program, given)
     return interpreter.spread(result)
 
@@ -61,15 +61,15 @@ def across_lanes(
 class _Interpreter:
     """Replays a program, operation by operation."""
 
-    def __init__(self, lanes: int, minus_zero: Array, stores: bool) -> None:
+    def __init__(self, lanes: int, minus_zero: Array, on_cpu: bool) -> None:
         self.lanes = lanes
         self.minus_zero = minus_zero
-        self.stores = stores
+        self.on_cpu = on_cpu
 
     def run(self, program: Any, arguments: Sequence[_Value]) -> list[_Value]:
         flat = Flat(program, arguments)
         values = [x if isinstance(x, _Value) else _Value(x, varies=False) for x in flat.values]
-        chosen = flat.worth_storing(least_size=1) if self.stores else set()
+        chosen = flat.worth_storing(least_size=1) if self.on_cpu else set()
         for equation, operands, places in flat.operations:
             results = self._apply(equation, [values[x] for x in operands])
             for place, result in zip(places, results, strict=True):
@@ -151,7 +151,7 @@ class _Interpreter:
         return mapped(*(operand.array for operand in operands))
 
     def _cond(self, equation: core.JaxprEqn, operands: list[_Value]) -> list[Array]:
-        """Take only the branches that some lane needs."""
+        """Take only the branches that some lane needs. A GPU takes all, sooner than it can ask."""
         index = self.spread(operands[0])
 
         def branch(place: int) -> list[Array]:
@@ -164,7 +164,10 @@ class _Interpreter:
         results = branch(0)
         for place in range(1, len(equation.params["branches"])):
             taken = functools.partial(with_branch, place)
-            results = lax.cond(jnp.any(index == place), taken, lambda others: others, results)
+            if self.on_cpu:
+                results = lax.cond(jnp.any(index == place), taken, lambda others: others, results)
+            else:
+                results = taken(results)
         return results
 
     def _while(self, equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:

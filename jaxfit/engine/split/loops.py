@@ -72,8 +72,12 @@ class Loops(NamedTuple):
             each = [entry(x, block) for x in _given(sources, array)]
             on_cpu = self.table.on_cpu
             result = across_lanes(of_vectors, self.common, each, minus_zero, on_cpu=on_cpu)
-            return _written(array, stored(result, minus_zero > 0)[None], block, target.first, 0)
+            if on_cpu:
+                result = stored(result, minus_zero > 0)
+            return _written(array, result[None], block, target.first, 0)
 
+        if not self.table.on_cpu:  # It has one block, and a loop would wait on the host each turn.
+            return work(jnp.int32(0), target.array)
         return _for_each(self.blocks, only and is_wanted, work, target.array)
 
     def over_rows(
@@ -84,8 +88,12 @@ class Loops(NamedTuple):
         only: Only | None = None,
         *,
         at_once: int | None,
+        count: Count | None = None,
     ) -> Array:
-        """Work on each row in turn, or vmap over several `at_once`. Its number comes second."""
+        """Work on each row in turn, or vmap over several `at_once`. Its number comes second.
+
+        By default the `count` of rows is that of all that are in use.
+        """
         settings = self.settings
         lanes = np.int32(self.table.lanes)
 
@@ -108,9 +116,7 @@ class Loops(NamedTuple):
             result = function(
                 settings, row, *(_lane(x, block, lane) for x in _given(sources, array))
             )
-            if any(
-                x is None for x in sources
-            ):  # Or XLA would copy the array, to read it meanwhile.
+            if any(x is None for x in sources):  # Or XLA would copy the array, to read it meanwhile.
                 result = stored(result, settings.minus_zero > 0)
             return _written(array, result[None, :, None], block, target.first, lane)
 
@@ -118,10 +124,15 @@ class Loops(NamedTuple):
             rows, block, lane = places(turn)
             each = [x[block, :, lane] for x in _given(sources, array)]
             results = jax.vmap(functools.partial(function, settings))(rows, *each)
+            if not self.table.on_cpu:  # These are all the lanes, which need no scattering.
+                return _written(array, results.T[None], jnp.int32(0), target.first, 0)
             last = target.first + results.shape[1]
             return array.at[block, target.first : last, lane].set(results)
 
-        turns = settings.rows if at_once is None else _parts(settings.rows, at_once)
+        if count is None and not self.table.on_cpu:  # As in `over_blocks`.
+            return together(jnp.int32(0), target.array)
+        count = settings.rows if count is None else count
+        turns = count if at_once is None else _parts(count, at_once)
         work = in_turn if at_once is None else together
         return _for_each(turns, only and is_wanted, work, target.array)
 

@@ -4,10 +4,9 @@ Once most rows of a table have ended, the rest are saved and packed together wit
 tables. So a slow series holds up no others, and few lanes stand idle.
 """
 
-import collections
 import contextlib
+import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,14 +15,14 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxfit.core.state import Log
+from jaxfit.engine import scratch
 from jaxfit.engine.contract import Estimates
-from jaxfit.engine.layout import aligned
 from jaxfit.engine.packing import pack_on_host
-from jaxfit.engine.split.design import Design
+from jaxfit.engine.split.design import Design, Programs
 from jaxfit.engine.split.table import Row, Settings
 from jaxfit.engine.workers import check_cancelled, current_device
 from jaxfit.inputs import trees
-from jaxfit.inputs.arrays import Indices, as_slice
+from jaxfit.inputs.arrays import Indices
 from jaxfit.inputs.chunk import Chunk
 
 # A table is put aside once no more than one row in this many is still running.
@@ -33,6 +32,37 @@ _STRAGGLERS = 4
 _FIRST_PASSES = 4
 _PATIENCE = 6
 _MOST_UNSEEN = 16
+
+
+@dataclasses.dataclass(kw_only=True)
+class _Workspace:
+    """A table on its device. A program uses up the array that it writes to, and returns another."""
+
+    rows: Array
+    sums: Array
+    results: Array
+    blank: Array
+    """Stands in for the saved rows where there are none, so that nothing is transferred."""
+
+    @classmethod
+    def of(cls, design: Design, device: jax.Device) -> "_Workspace":
+        def zeros(size: int) -> Array:
+            return jax.device_put(np.zeros(design.table.shaped(size).shape), device)
+
+        return cls(
+            rows=zeros(design.table.row.size),
+            sums=zeros(design.sums.size),
+            results=zeros(design.results.size),
+            blank=zeros(design.table.row.size),
+        )
+
+
+class _Inputs(NamedTuple):
+    """What the programs only read."""
+
+    common: Array
+    numbers: Array
+    points: Array | np.ndarray
 
 
 class Pool(NamedTuple):
@@ -47,81 +77,124 @@ class Pool(NamedTuple):
         self, chunk: Chunk, starts: Float[np.ndarray, "rows header"]
     ) -> tuple[Int[np.ndarray, "rows"], Estimates]:
         """Return how each row's loop ended, and its estimates."""
-        design = self.design
+        device = current_device()
+        make = functools.partial(_Workspace.of, self.design, device)
+        programs = self.design.programs()
+        with scratch.borrowed((self.design, device), make) as workspace:
+            run = _Run(pool=self, programs=programs, workspace=workspace, device=device)
+            results = run.all_rows(chunk, starts)
+        ends, estimates = self.design.results.unpack_rows(results)
+        return np.asarray(ends), estimates
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Run:
+    """Puts rows through one table."""
+
+    pool: Pool
+    programs: Programs
+    workspace: _Workspace
+    device: jax.Device
+
+    def all_rows(
+        self, chunk: Chunk, starts: Float[np.ndarray, "rows header"]
+    ) -> Float[np.ndarray, "rows size"]:
+        """Return each row's results, packed."""
+        design = self.pool.design
+        table = design.table
         size = design.layout.rows_at_once(chunk.length)
         results = np.empty((len(starts), design.results.size))
         pending = np.arange(len(starts))
         given = starts
         while True:
             crowded = design.on_cpu and 1 < max(design.lanes, design.at_once or 1) < len(pending)
-            may_pause = self.logs is None and (crowded or len(pending) > size)
+            may_pause = self.pool.logs is None and (crowded or len(pending) > size)
             unfinished: list[tuple[Indices, Any]] = []
             for first in range(0, len(pending), size):
-                index = pending[first : first + size]
-                found, running, saved = self._run(
-                    index, chunk.pick(index), given[first : first + size], may_pause
-                )
-                results[as_slice(index)] = found
+                some = slice(first, first + size)
+                index = pending[some]
+                running = self._fit(index, chunk.pick(index), given[some], may_pause)
+                if given is starts:
+                    table.read_into(self.workspace.results, results[some])
+                else:
+                    results[index] = table.read(self.workspace.results, np.arange(len(index)))
                 if len(running):
-                    unfinished.append((index[running], saved))
+                    unfinished.append((index[running], table.read(self.workspace.rows, running)))
             if not unfinished:
-                ends, estimates = design.results.unpack_rows(results)
-                return np.asarray(ends), estimates
+                return results
             pending, given = trees.join(unfinished)
 
-    def _run(
-        self, index: Indices, chunk: Chunk, given: np.ndarray, may_pause: bool
-    ) -> tuple[np.ndarray, Indices, np.ndarray | None]:
-        """Begin or resume some rows. Return their results, those still running, and their state."""
-        design = self.design
-        table = design.table
-        programs = design.programs()
-        count = len(index)
-        every = np.arange(count)
-        spacing, buffers = design.layout.fill(chunk)
-        settings: Any = self.settings._replace(rows=count, spacing=spacing)  # type: ignore[arg-type]
-        device = current_device()
-        common = _on_device(pack_on_host(settings).tobytes(), device)
-        numbers = _on_device(self.numbers.tobytes(), device)
-        if count > 1 or not design.on_cpu:  # One series ends sooner than a transfer pays.
-            buffers = jax.device_put(buffers, device)
-        with _borrowed(design) as arrays:
-            rows, sums, results = arrays
-            (rows,) = programs.begin(common, buffers, *self._beginning(given), rows)
-            steps = np.full(count, -1)
-            passes = 0
-            while True:
-                running = table.running(rows, count)
-                if self.logs is not None:
-                    state = table.row.unpack_rows(table.read(rows, every))
-                    self.logs.append((index, _noted(state, steps)))
-                if len(running) <= may_pause * (count // _STRAGGLERS):
-                    break
-                check_cancelled()
-                unseen = min(1 + passes // _PATIENCE, _MOST_UNSEEN) if passes else _FIRST_PASSES
-                for _ in range(1 if self.logs else unseen):
-                    (sums,) = programs.summarise(common, buffers, numbers, rows, sums)
-                    (rows,) = programs.reduce(common, sums, rows)
-                    (rows,) = programs.step(common, rows)
-                    passes += 1
-            (results,) = programs.conclude(common, rows, results)
-            arrays[:] = rows, sums, results
-            saved = table.read(rows, running) if len(running) else None
-            return table.read(results, every), running, saved
+    def _fit(self, index: Indices, chunk: Chunk, given: np.ndarray, may_pause: bool) -> Indices:
+        """Begin or resume some rows, conclude them as they stand, and return those that run on."""
+        design = self.pool.design
+        workspace = self.workspace
+        with design.layout.filled(chunk) as (spacing, points):
+            counts: Any = {"rows": len(index), "spacing": spacing}
+            settings = self.pool.settings._replace(**counts)
+            # One series ends sooner than a transfer pays.
+            in_place = len(index) == 1 and design.on_cpu
+            inputs = _Inputs(
+                common=_on_device(pack_on_host(settings).tobytes(), self.device),
+                numbers=_on_device(self.pool.numbers.tobytes(), self.device),
+                points=points if in_place else jax.device_put(points, self.device),
+            )
+            self._begin(inputs, given)
+            running = self._iterate(inputs, index, may_pause * (len(index) // _STRAGGLERS))
+        (workspace.results,) = self.programs.conclude(
+            inputs.common, workspace.rows, workspace.results
+        )
+        return running
 
-    def _beginning(self, given: np.ndarray) -> tuple[np.bool_, np.ndarray, np.ndarray]:
-        """Lay out what `Begin` takes, from the rows' starts or from their saved state."""
-        table = self.design.table
-        resume = given.shape[1] != self.design.header
-        starts = aligned((table.capacity, self.design.header))
-        saved = aligned(table.shaped(table.row.size).shape)
-        if resume:
-            blocks, lanes = np.divmod(np.arange(len(given)), table.lanes)
-            saved[blocks[-1]] = 0
-            saved[blocks, :, lanes] = given
-        else:
-            starts[: len(given)] = given
-        return np.bool_(resume), starts, saved
+    def _begin(self, inputs: _Inputs, given: np.ndarray) -> None:
+        """Fill the table from the rows' starts, or from their saved state."""
+        design = self.pool.design
+        table = design.table
+        workspace = self.workspace
+        resume = given.shape[1] != design.header
+        with contextlib.ExitStack() as lent:
+            starts = lent.enter_context(scratch.array(table.capacity, design.header))
+            saved: Array | np.ndarray = workspace.blank
+            if resume:
+                saved = lent.enter_context(scratch.array(*saved.shape))
+                blocks, lanes = np.divmod(np.arange(len(given)), table.lanes)
+                saved[blocks[-1]] = 0
+                saved[blocks, :, lanes] = given
+            else:
+                starts[: len(given)] = given
+            (workspace.rows,) = self.programs.begin(
+                inputs.common, inputs.points, np.bool_(resume), starts, saved, workspace.rows
+            )
+            workspace.rows.block_until_ready()
+
+    def _iterate(self, inputs: _Inputs, index: Indices, may_be_left: int) -> Indices:
+        """Take passes until no more than so many rows are running, and return those."""
+        table = self.pool.design.table
+        logs = self.pool.logs
+        steps = np.full(len(index), -1)
+        passes = 0
+        while True:
+            if logs is not None:
+                state = table.read(self.workspace.rows, np.arange(len(index)))
+                logs.append((index, _noted(table.row.unpack_rows(state), steps)))
+            running = table.running(self.workspace.rows, len(index))
+            if len(running) <= may_be_left:
+                return running
+            check_cancelled()
+            unseen = min(1 + passes // _PATIENCE, _MOST_UNSEEN) if passes else _FIRST_PASSES
+            self._take_passes(inputs, 1 if logs else unseen)
+            passes += unseen
+
+    def _take_passes(self, inputs: _Inputs, count: int) -> None:
+        common, numbers, points = inputs
+        programs = self.programs
+        rows = self.workspace.rows
+        sums = self.workspace.sums
+        for _ in range(count):
+            (sums,) = programs.summarise(common, points, numbers, rows, sums)
+            (rows,) = programs.reduce(common, sums, rows)
+            (rows,) = programs.step(common, rows)
+        self.workspace.rows = rows
+        self.workspace.sums = sums
 
 
 @functools.lru_cache(maxsize=32)
@@ -145,23 +218,3 @@ def _noted(rows: Row, steps: Int[np.ndarray, "rows"]) -> Log:
         gradient=point.gradient * (units.sse[:, None] / units.params),
     )
     return jax.tree.map(lambda x: x[:, None], log)
-
-
-@contextlib.contextmanager
-def _borrowed(design: Design) -> Iterator[list[Array]]:
-    """Lend the arrays that the programs write to. Fresh ones would cost more than a small fit."""
-    device = current_device()
-    spare = _spare(design, device)
-    try:
-        arrays = spare.pop()
-    except IndexError:
-        sizes = design.table.row.size, design.sums.size, design.results.size
-        zeros = [np.zeros(design.table.shaped(size).shape) for size in sizes]
-        arrays = jax.device_put(zeros, device)
-    yield arrays
-    spare.append(arrays)
-
-
-@functools.lru_cache(maxsize=8)
-def _spare(design: Design, device: jax.Device) -> collections.deque[list[Array]]:
-    return collections.deque()

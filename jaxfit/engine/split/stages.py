@@ -8,7 +8,6 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -61,10 +60,10 @@ class Begin:
     ) -> Array:
         m, p, dtype, boxed, loss = self.shape
 
-        def cleared(block: Array, table: Array) -> Array:
-            return with_entry(table, block, choose(resume, entry(saved, block), 0))
+        def restored(block: Array, table: Array) -> Array:
+            return with_entry(table, block, entry(saved, block))
 
-        def begin(settings: Settings, row: Array, _: Array) -> Array:
+        def begin(settings: Settings, row: Array) -> Array:
             start = read_start(entry(starts, row), p, m if boxed else None, 1, dtype)
             tiles = loops.tiles(buffers, self.points.like, row, whole=self.at_once is not None)
             outline = Outline(traits=self.traits, m=m, idle=settings.idle)
@@ -75,10 +74,10 @@ class Begin:
             solver = _solver(settings, survey, self.traits, start.params, evaluation)
             return pack((survey, state, *_asking(solver, state, settings, loss != "linear")))
 
-        table = lax.fori_loop(jnp.int32(0), loops.blocks, cleared, table)
-        # Only a row that was never surveyed has no unit.
-        fresh = Only(self.table.places.survey.units.y, lambda unit: unit == 0)
-        return loops.over_rows(begin, [None], Target(table), fresh, at_once=self.at_once)
+        # Without any that were saved, those rows are blank. They clear the lanes that are not used.
+        table = lax.fori_loop(choose(resume, 0, loops.blocks - 1), loops.blocks, restored, table)
+        fresh = choose(resume, 0, loops.settings.rows)
+        return loops.over_rows(begin, [], Target(table), at_once=self.at_once, count=fresh)
 
 
 @jax.tree_util.register_static

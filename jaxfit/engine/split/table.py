@@ -43,7 +43,7 @@ class Settings(NamedTuple):
     rows: Count
     """Those that are in use."""
     spacing: Int[Array, "1+arrays"]
-    """Of their points: see `OneByOne.fill`."""
+    """Of their points: see `OneByOne.filled`."""
     rule: StepRule
     limits: Limits
     f_scale: Scalar
@@ -85,6 +85,14 @@ class Table:
     def read(self, array: Array, rows: Indices) -> Float[np.ndarray, "rows size"]:
         """Copy some rows to the host."""
         return np.asarray(array)[rows // self.lanes, :, rows % self.lanes]
+
+    def read_into(self, array: Array, first_rows: Float[np.ndarray, "rows size"]) -> None:
+        """Copy the first rows to the host, a whole block at a time."""
+        blocks = np.asarray(array).mT
+        full, rest = divmod(len(first_rows), self.lanes)
+        first_rows[: full * self.lanes].reshape(blocks[:full].shape)[:] = blocks[:full]
+        if rest:
+            first_rows[-rest:] = blocks[full, :rest]
 
     def running(self, array: Array, count: int) -> Indices:
         """Find those of the first rows that ask for another pass."""
