@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfit.engine.options import check_count
 from jaxfit.engine.starts import Starts
+from jaxfit.inputs.arrays import spread
 from jaxfit.inputs.batch import Batch
 from jaxfit.inputs.clock import Clock
 from jaxfit.inputs.containers import Data
@@ -92,9 +93,10 @@ def read_bounds(
         side = batch.per_series(name, default if given is None else given)
         if side.shape[1] not in (1, p):
             raise ValueError(f"{name} has {side.shape[1]} entries a side; expected 1 or {p}")
-        sides.append(np.broadcast_to(side, (batch.size, p)))
+        sides.append(spread(side, (batch.size, p)))
     lower, upper = sides
-    for i, j in np.argwhere(~(lower < upper))[:1]:
+    if not (ordered := lower < upper).all():
+        i, j = np.argwhere(~ordered)[0]
         raise ValueError(
             f"{name} of parameter {j} are ({lower[i, j]}, {upper[i, j]}); expected lower < upper"
         )
@@ -103,7 +105,8 @@ def read_bounds(
 
 def bounded_starts(name: str, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Starts:
     """Return a start for each series, and refuse a start that is out of bounds."""
-    for i, j in np.argwhere(np.isfinite(start) & ((start < lower) | (start > upper)))[:1]:
+    if (outside := np.isfinite(start) & ((start < lower) | (start > upper))).any():
+        i, j = np.argwhere(outside)[0]
         raise ValueError(
             f"{name}[{j}] is {start[i, j]}; expected it in bounds ({lower[i, j]}, {upper[i, j]})"
         )

@@ -23,6 +23,7 @@ from jaxfit.model.untraced import Slopes
 
 # SciPy too returns where it stalls.
 _FOUND = (Status.CONVERGED, Status.DEGENERATE, Status.CONSTANT, Status.STALLED, Status.RUNAWAY)
+_IS_FOUND = np.isin(np.arange(max(Status) + 1), _FOUND)
 _SCHEMES = ("2-point", "3-point", "cs")
 
 
@@ -146,7 +147,7 @@ def as_scipy_does(
     result: CurveFit, limit: str, *, by_minpack: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the estimates. Those of a failed series are NaN, as no status goes with them."""
-    has_estimates = np.isin(result._table["status"], _FOUND) & np.isfinite(result.popt).all(axis=-1)
+    has_estimates = _IS_FOUND[result._table["status"]] & np.isfinite(result.popt).all(axis=-1)
     if not result.shape and not has_estimates:
         status = result.status
         count = len(result._curve.parameters.where(lambda one: one.free))
@@ -183,7 +184,7 @@ def full_output(
     popt = result.popt.reshape(len(each), -1)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         misfits = [misfit(params) for misfit, params in zip(each, popt, strict=True)]
-        good = np.isin(result._table["status"], _FOUND)
+        good = _IS_FOUND[result._table["status"]]
         if result.shape:
             even = len(set(map(len, misfits))) == 1
             info = {

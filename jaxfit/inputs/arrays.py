@@ -121,11 +121,9 @@ def spread(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return `np.broadcast_to(values, shape)`, sooner if there is little to do."""
     if values.shape == shape:
         return values
-    return (
-        np.broadcast_to(values, shape)
-        if values.ndim
-        else np.ndarray(shape, values.dtype, values.tobytes(), 0, (0,) * len(shape))
-    )
+    if values.size == 1 and values.ndim <= len(shape) and not values.dtype.hasobject:
+        return np.ndarray(shape, values.dtype, values.tobytes(), 0, (0,) * len(shape))
+    return np.broadcast_to(values, shape)
 
 
 def is_repeated(values: np.ndarray, axes: int = 1) -> bool:

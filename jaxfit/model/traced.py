@@ -193,7 +193,7 @@ def _known_traces(key: Hashable) -> dict[int, Staged]:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _StagedModel(Model):
     staged: Staged
     held: tuple[int, ...] = dataclasses.field(metadata=STATIC)

@@ -1,10 +1,13 @@
 """Choose how many lanes, and which layout of the points, suit a chunk."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
+from jaxfit.core.model import Model
 from jaxfit.core.rule import StepRule
 from jaxfit.core.slopes import Partials
 from jaxfit.core.tiles import Points
@@ -36,6 +39,29 @@ _ROWS = 512
 _POINTS = 2**18
 
 
+class _Facts(NamedTuple):
+    """What follows from a sized model alone."""
+
+    packing: Packing[Model]
+    numbers: Float[np.ndarray, "size"]
+    dependence: tuple[tuple[bool, ...], ...]
+    linked: Bool[np.ndarray, "p p"]
+    gives_a_small_matrix: bool
+
+
+@functools.lru_cache(maxsize=16)  # A loop of calls would take longer over these than its points.
+def _facts_of(sized: Model, p: int) -> _Facts:
+    dependence = sized.dependence(p)
+    partials = Partials.of(dependence)
+    return _Facts(
+        packing=Packing.of(sized),
+        numbers=pack_on_host(sized),
+        dependence=tuple(map(tuple, dependence.tolist())),
+        linked=partials.linked,
+        gives_a_small_matrix=p > 0 and partials.are_few,
+    )
+
+
 def choose_pool(
     model: BatchModel,
     chunk: Chunk,
@@ -65,9 +91,8 @@ def choose_pool(
         vmapped = Vmapped.of(chunk, pointwise=pointwise, single=single, on_cpu=on_cpu)
         tile = vmapped.tile
         sized = model.sized(tile)
-    dependence = sized.dependence(p)
-    partials = Partials.of(dependence)
-    if not (p and partials.are_few):
+    facts = _facts_of(sized, p)
+    if not facts.gives_a_small_matrix:
         return None
     dtype = options.precision
     shape = Shape(
@@ -97,18 +122,18 @@ def choose_pool(
         f_scale=number(options.f_scale, dtype),
         absolute_sigma=number(options.absolute_sigma, bool),
         stable=number(stable),
-        linked=number(partials.linked),
+        linked=facts.linked,
         idle=sized.idle(p),  # type: ignore[arg-type]
     )
     scalar = number(0.0)
     points = Points(t=jax.tree.map(lambda _: scalar, chunk.predictors), y=scalar, weight=scalar)
     design = known_design(
         shape=shape,
-        model=Packing.of(sized),
+        model=facts.packing,
         settings=Packing.of(settings),
         points=Packing.of(points),
         traits=sized.traits,
-        dependence=tuple(map(tuple, dependence.tolist())),
+        dependence=facts.dependence,
         stable=stable,
         for_sharing=for_sharing,
         layout=OneByOne(members=1, tile=tile, tiles=tiles, capacity=capacity),
@@ -116,4 +141,4 @@ def choose_pool(
         at_once=at_once,
         on_cpu=on_cpu,
     )
-    return Pool(design=design, settings=settings, numbers=pack_on_host(sized), logs=logs)
+    return Pool(design=design, settings=settings, numbers=facts.numbers, logs=logs)

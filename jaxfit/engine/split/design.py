@@ -32,10 +32,10 @@ from jaxfit.engine.workers import current_device
 
 
 class Programs(NamedTuple):
-    """The compiled `stages`."""
+    """The compiled `stages`, in the order that they are made: the slowest to compile is first."""
 
-    summarise: Compiled
     step: Compiled
+    summarise: Compiled
     begin: Compiled
     reduce: Compiled
     conclude: Compiled
@@ -165,8 +165,8 @@ class Design:
         # alike at any effort, and the stable route does not go through it.
         algebra = Effort.LEAST if table.lanes == 1 else Effort.FULL
         calls = [
-            (Effort.REORDERING, (summarise, common, buffers, numbers, rows, sums)),
             (algebra, (Step(table=table, traits=stepping), common, rows)),
+            (Effort.REORDERING, (summarise, common, buffers, numbers, rows, sums)),
             (Effort.REORDERING, (begin, common, buffers, like((), bool), starts, rows, rows)),
             (Effort.FULL if self.stable else algebra, (reduce, common, sums, rows)),
             (algebra, (conclude, common, rows, table.shaped(self.results.size))),
