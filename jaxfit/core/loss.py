@@ -30,9 +30,9 @@ class Robust(NamedTuple):
     rho: Callable[[Array], Array]
     scale: Scalar
 
-    def total(self, residual: Samples, y: Samples) -> Scalar:
-        """Return the robust counterpart of the sum of squares."""
-        return self.scale**2 * jnp.sum(self.rho((residual / self.scale) ** 2))
+    def of_points(self, residual: Samples, y: Samples) -> Samples:
+        """Return the robust counterpart of each squared residual."""
+        return self.scale**2 * self.rho((residual / self.scale) ** 2)
 
     def as_squares(
         self, residual: Samples, y: Samples, floor: Scalar | float = FOR_ERRORS
@@ -60,8 +60,8 @@ class Poisson(NamedTuple):
     unit: Scalar
     typical: Scalar
 
-    def total(self, residual: Samples, y: Samples) -> Scalar:
-        """Return the deviance, in the units of a sum of squares."""
+    def of_points(self, residual: Samples, y: Samples) -> Samples:
+        """Return each point's deviance, in the units of a squared residual."""
         expected = y - residual
         least = self._least_variance(y)
         counted = jnp.where(y > 0, y, 1)
@@ -73,7 +73,7 @@ class Poisson(NamedTuple):
         each = jnp.where(y > 0, y * (excess - ratio), above - least / 2)
         below = jnp.minimum(expected, least)
         spring = (below - least) * (below + least - 2 * y) / (2 * least)
-        return 2 * jnp.sum(each + spring) / self.unit
+        return (each + spring) * (2 / self.unit)
 
     def as_squares(
         self, residual: Samples, y: Samples, floor: Scalar | float = FOR_ERRORS

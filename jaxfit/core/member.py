@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfit.core.active_set import Box
-from jaxfit.core.columns import Columns, weigh
+from jaxfit.core.columns import Columns, sums, weigh
 from jaxfit.core.evaluation import Evaluation, LinearPart, Request
 from jaxfit.core.fusion import each_once
 from jaxfit.core.hessian import TileLoss, reduced_hessian
@@ -130,24 +130,25 @@ class Member:
             weight = choose(floor == UNWEIGHTED, 1, weight)
             working = choose(floor == UNWEIGHTED, residual, working)
             parts = [weigh(columns, weight), weigh(slopes, weight), [working]]
-            return parts, loss.total(residual, y), _squares(residual, y)
+            total, sse = sums([loss.of_points(residual, y), residual**2])
+            return parts, total, sse
 
-        def add(sums: Sums, tile: Points) -> Sums:
+        def add(so_far: Sums, tile: Points) -> Sums:
             parts, total, sse = self._without_repeats(of_tile, tile)
             return Sums(
-                summary=summariser.add(sums.summary, parts),
-                total=jax.tree.map(lax.add, sums.total, total),
-                sse=jax.tree.map(lax.add, sums.sse, sse),
+                summary=summariser.add(so_far.summary, parts),
+                total=jax.tree.map(lax.add, so_far.total, total),
+                sse=jax.tree.map(lax.add, so_far.sse, sse),
             )
 
         zero = None if loss is None else jnp.zeros((), at.coefficients.dtype)
-        sums = tiles.fold(self.place, add, Sums(summary=summariser.empty, total=zero, sse=zero))
-        return sums._replace(summary=summariser.finish(sums.summary))
+        found = tiles.fold(self.place, add, Sums(summary=summariser.empty, total=zero, sse=zero))
+        return found._replace(summary=summariser.finish(found.summary))
 
     def _sse(self, params: Params, coefficients: Coefficients) -> Scalar:
         def add(total: Scalar, tile: Points) -> Scalar:
-            weighted, y = self.weighted_terms(tile)
-            return total + _squares(weighted(params).value(-coefficients), y)
+            weighted, _ = self.weighted_terms(tile)
+            return total + jnp.sum(weighted(params).value(-coefficients) ** 2)
 
         return self.objective.tiles.fold(self.place, add, jnp.zeros((), params.dtype))
 
@@ -157,14 +158,14 @@ class Member:
         objective = self.objective
         route = objective.reducer.route
         size = p + route.m
-        total = _squares if objective.loss is None else objective.loss.total
+        of_points = _squared if objective.loss is None else objective.loss.of_points
 
         def of_tile(tile: Points) -> Array:
             weighted, y = self.weighted_terms(tile)
             loss = TileLoss(
                 weighted=weighted,
                 partials=objective.reducer.partials,
-                total=functools.partial(total, y=y),
+                total=lambda residual: jnp.sum(of_points(residual, y)),
             )
             return loss.hessian(params, linear.coefficients)
 
@@ -246,5 +247,5 @@ class Member:
         return weighted, y * (1 / units.y)
 
 
-def _squares(residual: Samples, y: Samples) -> Scalar:
-    return jnp.sum(residual**2)
+def _squared(residual: Samples, y: Samples) -> Samples:
+    return residual**2

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxfit.core.columns import Columns, matmul, sums, take
 from jaxfit.core.tiles import entry, with_entry
@@ -27,6 +27,8 @@ _FEW_POINTS = 32
 # The shape of a block of products.
 _TALL = 4
 _SIDE = 3
+# A loop with fewer products than this is unrolled into scalar code before it can be vectorised.
+_LEAST_BLOCK = 3
 
 
 class Total(NamedTuple):
@@ -55,9 +57,9 @@ class Products:
             self._blocks = [np.argwhere(np.ones((size, size)))]
         elif not self._looped:
             wanted = (pairs[..., 1] <= pairs[..., 0]) & (pairs[..., 0] < size)
-            self._blocks = [
-                block[kept] for block, kept in zip(pairs, wanted, strict=True) if kept.any()
-            ]
+            self._blocks = _without_small(
+                [block[kept] for block, kept in zip(pairs, wanted, strict=True)]
+            )
 
     def empty(self, points: int, dtype: np.dtype) -> Total:
         """Return the total of no tiles."""
@@ -113,6 +115,17 @@ def gram_by_rows(room: Float[Array, "size n"]) -> Float[Array, "size size"]:
         return with_entry(gram, place, matmul(room, entry(room, place)))
 
     return lax.fori_loop(0, len(room), with_row, jnp.zeros((len(room),) * 2, room.dtype))
+
+
+def _without_small(blocks: list[Int[np.ndarray, "pairs 2"]]) -> list[Int[np.ndarray, "pairs 2"]]:
+    """Join each block that has too few pairs to the one before it."""
+    joined = blocks[:1]
+    for block in blocks[1:]:
+        if len(block) < _LEAST_BLOCK:
+            joined[-1] = np.concatenate([joined[-1], block])
+        else:
+            joined.append(block)
+    return joined
 
 
 def _stack(scalars: Sequence[Array]) -> Array:

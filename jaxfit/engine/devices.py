@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from typing import Any
 
 import jax
 import jaxlib
@@ -25,7 +26,7 @@ def local_devices() -> list[jax.Device]:
 
 
 @functools.cache
-def _blocking(client: xla_client.Client) -> dict[jax.Device, jax.Device]:
+def _blocking(client: Any) -> dict[jax.Device, jax.Device]:
     """Give each CPU device a twin that runs a program on the thread that calls it.
 
     JAX's own hand every call to another thread. Our threads fill the cores already, and wait for
@@ -34,5 +35,5 @@ def _blocking(client: xla_client.Client) -> dict[jax.Device, jax.Device]:
     devices = client.local_devices()
     if len(devices) != len(client.devices()):  # They belong to a cluster.
         return {}
-    twin = xla_client.make_cpu_client(asynchronous=False, num_devices=len(devices))
+    twin: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=len(devices))
     return dict(zip(devices, twin.local_devices(), strict=True))

@@ -68,7 +68,7 @@ class NormalEquations:
                 slopes, residual, y = objective.linearised(
                     member, series, tile, solver.start, coefficients
                 )
-                value = jnp.sum(residual**2) if loss is None else loss.total(residual, y)
+                value = jnp.sum(residual**2 if loss is None else loss.of_points(residual, y))
                 if loss is not None:
                     weight, residual = loss.as_squares(residual, y)
                     slopes = slopes * weight[None]

@@ -15,6 +15,10 @@ from jaxfit.engine.cache.staging import stage
 
 X = np.linspace(0, 4, 30)
 
+only_on_a_cpu = pytest.mark.skipif(
+    jax.default_backend() != "cpu", reason="an accelerator's programs are sized to each batch"
+)
+
 
 def shape_with(gain):
     @jax.custom_jvp
@@ -93,6 +97,7 @@ def test_an_equal_function_made_again_has_the_same_portable_key(x64):
     assert keys[0].is_portable
 
 
+@only_on_a_cpu
 def test_lengths_batch_sizes_and_gaps_share_two_programs(compilations):
     rng = np.random.default_rng(0)
     for series, points in [(50, 128), (1, 64), (3, 90), (700, 200), (9, 333), (2, 5000)]:
@@ -102,6 +107,7 @@ def test_lengths_batch_sizes_and_gaps_share_two_programs(compilations):
     assert 1 <= len(compilations) <= 2
 
 
+@only_on_a_cpu
 def test_a_users_model_is_not_compiled_again_for_another_length(compilations):
     counts = []
     for points in (25, 47, 96):

@@ -130,6 +130,30 @@ def test_an_accelerator_is_sent_the_points_once_and_every_program_lowers_for_cud
         assert "lapack" not in text
 
 
+def test_an_accelerator_gives_the_results_of_a_cpu_over_several_tables_with_one_set_of_programs(
+    accelerator, monkeypatch
+):
+    monkeypatch.setattr(layout, "_ACCELERATOR_CALL_POINTS", 64 * 32)
+    y = decays(200)
+    y[6::50] = y[0]  # Where a runaway stops depends on rounding.
+    found = fit(y, bounds=(0, np.inf))
+    assert {arrays[-1].shape[-1] for _, arrays in accelerator if arrays[-1].ndim == 3} == {64}
+    monkeypatch.undo()
+    expected = fit(y, bounds=(0, np.inf))
+    assert_array_equal(found.status, expected.status)
+    assert_allclose(found.popt, expected.popt, rtol=1e-6)
+
+
+def test_an_accelerator_takes_the_stable_route_with_no_more_points_than_parameters(accelerator):
+    def nearly_singular(x, a, b):
+        return jnp.stack([a + b, a + (1 + 1e-5) * b])
+
+    options = {"step": jaxfit.steps.GaussNewton(), "eliminate": False, "return_fit": True}
+    with quietly():
+        found = jaxfit.curve_fit(nearly_singular, [0, 1], [3, 3 + 2e-5], [0.5, 0.5], **options)
+    assert_allclose(found.popt, [1, 2], rtol=1e-6)
+
+
 def test_two_series_are_not_padded_to_thousands_on_an_accelerator(accelerator):
     f = untraceable(lambda x, a, k: decay(x, a, k, 0))
     with pytest.warns(jaxfit.FitWarning, match="cannot be traced"):

@@ -122,7 +122,7 @@ def choose_pool(
         f_scale=number(options.f_scale, dtype),
         absolute_sigma=number(options.absolute_sigma, bool),
         stable=number(stable),
-        linked=facts.linked,
+        linked=number(facts.linked),
         idle=sized.idle(p),  # type: ignore[arg-type]
     )
     scalar = number(0.0)

@@ -116,7 +116,8 @@ class Loops(NamedTuple):
             result = function(
                 settings, row, *(_lane(x, block, lane) for x in _given(sources, array))
             )
-            if any(x is None for x in sources):  # Or XLA would copy the array, to read it meanwhile.
+            # Unless the result is stored, XLA copies an array that it reads and writes.
+            if any(x is None for x in sources):
                 result = stored(result, settings.minus_zero > 0)
             return _written(array, result[None, :, None], block, target.first, lane)
 

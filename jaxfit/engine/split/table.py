@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxfit.core.evaluation import Evaluation
@@ -97,5 +97,8 @@ class Table:
     def running(self, array: Array, count: int) -> Indices:
         """Find those of the first rows that ask for another pass."""
         place = self.places.refinement.remaining
-        remaining = np.asarray(array)[:, place] if self.on_cpu else np.asarray(array[:, place])
+        if self.on_cpu:
+            remaining = np.asarray(array)[:, place]
+        else:  # Only that much is brought to the host.
+            remaining = np.asarray(lax.index_in_dim(array, place, axis=1))
         return remaining.ravel()[:count].nonzero()[0]
