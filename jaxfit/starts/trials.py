@@ -31,8 +31,12 @@ class Trials(NamedTuple):
 
     def at(self, places: Indices) -> "Trials":
         """Return one trial of each row, or several for `places` with a second axis."""
-        rows = np.arange(len(places)).reshape(-1, *[1] * (places.ndim - 1))
-        return Trials._make(field[rows, places] for field in self)
+        rows, tries = self.score.shape
+        # One index is several times as quick as two.
+        flat = places + tries * np.arange(rows).reshape(-1, *[1] * (places.ndim - 1))
+        return Trials._make(
+            field.reshape(rows * tries, *field.shape[2:]).take(flat, axis=0) for field in self
+        )
 
 
 def try_starts(

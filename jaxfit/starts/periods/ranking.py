@@ -21,6 +21,8 @@ _SPARE_TERMS_CHANCE = 1e-3
 def strongest_first(trials: Trials, model: Periodic) -> Trials:
     """Put the strongest component of each trial first."""
     p = trials.params.shape[-1]
+    if p < 2:
+        return trials
     harmonics = model.harmonics
     waves = trials.coefficients[..., model.powers : model.powers + 2 * harmonics * p]
     sizes = np.abs(np.nan_to_num(waves)).reshape(*waves.shape[:-1], p, 2 * harmonics)
@@ -62,13 +64,17 @@ def runners_up(trials: Trials, winner: Indices, span: np.ndarray) -> tuple[np.nd
     sses = []
     for _ in range(ALTERNATIVES):
         left = np.where(_same(trials.params, taken.params[:, None], span), np.inf, left)
-        taken = trials.at(np.argmin(left, axis=1))
-        present = left.min(axis=1) < np.inf
+        best = np.argmin(left, axis=1)
+        taken = trials.at(best)
+        present = left[np.arange(len(left)), best] < np.inf
         omegas.append(np.where(present[:, None], taken.params, np.nan))
         sses.append(np.where(present, taken.sse, np.nan))
     return np.stack(omegas, axis=1), np.stack(sses, axis=1)
 
 
 def _same(some: np.ndarray, others: np.ndarray, span: np.ndarray) -> np.ndarray:
-    apart = np.abs(np.sort(some, axis=2) - np.sort(others, axis=2)).max(axis=2, initial=0)
+    if some.shape[2] > 1:  # The order of the components makes no difference.
+        some = np.sort(some, axis=2)
+        others = np.sort(others, axis=2)
+    apart = np.abs(some - others).max(axis=2, initial=0)
     return apart * span[:, None] < _SAME_CYCLES * math.tau

@@ -75,6 +75,8 @@ def nearly_complete(
     usable = usable[:, 0]
     if t.shape[:2] != (1, 1) or not (known := np.isfinite(t[0, 0])).any():
         return np.zeros(len(usable), bool)
+    if usable.all():
+        return np.ones(len(usable), bool)
     order = np.argsort(np.where(known, t[0, 0], np.inf))[: known.sum()]
     times = t[0, 0, order]
     result = np.count_nonzero(usable, axis=1) >= _MOST_POINTS * len(order)

@@ -35,27 +35,29 @@ class Weighted(NamedTuple):
             usable = usable[:1]
         with np.errstate(all="ignore"):
             weight = np.where(usable, 1 / sigma, 0)
-            relative = to_unit_maximum(weight)
+            relative, _ = _to_unit_maximum(weight)
             unit = np.nan_to_num(relative / np.linalg.norm(relative, axis=-1, keepdims=True))
 
             def centred(values: np.ndarray, usable: np.ndarray, share: np.ndarray) -> np.ndarray:
                 # Going by way of one of the values leaves exact zeros of a constant series.
                 values = np.broadcast_to(values, np.broadcast_shapes(values.shape, usable.shape))
                 values = values - np.take_along_axis(values, usable.argmax(-1, keepdims=True), -1)
-                np.copyto(values, 0, where=~usable)
+                _clear(values, unless=usable)
                 values -= np.vecdot(values, share)[..., None]
-                np.copyto(values, 0, where=~(usable & np.isfinite(values)))
+                _clear(values, unless=usable)
+                _clear(values, unless=np.isfinite(values))
                 return values
 
             known = np.isfinite(t)
             t = centred(t, known, known / known.sum()) if shared else centred(t, usable, unit**2)
-            values = weight * (
-                centred(y, usable, unit**2) if centre_values else np.where(usable, y, 0)
-            )
-            t = np.broadcast_to(t, y.shape)
-            unit = np.broadcast_to(unit, y.shape)
+            values = centred(y, usable, unit**2) if centre_values else np.where(usable, y, 0)
+            values *= weight
+            values, largest = _to_unit_maximum(values)
             return cls(
-                t=t, weight=unit, y=to_unit_maximum(values), unit=np.abs(values).max(axis=(1, 2))
+                t=np.broadcast_to(t, y.shape),
+                weight=np.broadcast_to(unit, y.shape),
+                y=values,
+                unit=largest,
             )
 
     @property
@@ -88,11 +90,16 @@ class Weighted(NamedTuple):
         return self.y - _projection(basis, self.y), basis
 
 
-def to_unit_maximum(values: np.ndarray) -> np.ndarray:
-    """Scale each row to at most 1 in size."""
-    largest = np.abs(values).max(axis=(1, 2), keepdims=True)
-    scaled = values / np.where(largest > 0, largest, 1)
-    return scaled if np.isfinite(largest).all() else np.nan_to_num(scaled)
+def _clear(values: np.ndarray, *, unless: np.ndarray) -> None:
+    if not unless.all():
+        np.copyto(values, 0, where=~unless)
+
+
+def _to_unit_maximum(values: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "rows"]]:
+    """Scale each row to at most 1 in size. Also return the size that it had."""
+    largest = np.maximum(values.max(axis=(1, 2)), -values.min(axis=(1, 2)))
+    scaled = values / np.where(largest > 0, largest, 1)[:, None, None]
+    return scaled if np.isfinite(largest).all() else np.nan_to_num(scaled), largest
 
 
 def _projection(basis: np.ndarray, vectors: Float[np.ndarray, "rows members n"]) -> np.ndarray:
