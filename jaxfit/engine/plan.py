@@ -65,9 +65,11 @@ def plan(lengths: Indices, groups: Indices | None, workers: int, effort: float =
     classes = _alone(lengths) if groups is None else _in_groups(lengths, groups)
     tasks = []
     for index, length in classes:
-        work = math.ceil(index.size * max(length * effort, _LEAST_WORK_A_SERIES))
-        count = -(-work // _TASK_POINTS)
-        count = min(-(-count // workers) * workers, -(-work // _LEAST_TASK_POINTS), len(index))
+        work = index.size * length * effort
+        needed = math.ceil(max(work, index.size * _LEAST_WORK_A_SERIES) / _TASK_POINTS)
+        # Smaller tasks are mostly Python, in which threads only wait for each other.
+        worthwhile = max(int(work // _LEAST_TASK_POINTS), needed)
+        count = min(-(-needed // workers) * workers, worthwhile, len(index))
         tasks += [
             Task(part, length) for part in (np.array_split(index, count) if count > 1 else [index])
         ]
