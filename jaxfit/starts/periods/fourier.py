@@ -12,8 +12,8 @@ from jaxfit.core.columns import matmul
 from jaxfit.core.trig import sincos
 from jaxfit.core.types import Samples, Scalar
 
-Sums = tuple[Float[Array, "vectors size"], Float[Array, "vectors size"]]
-"""The sums with the cosine and with the sine."""
+Sums = tuple[Float[Array, "*runs vectors run"], Float[Array, "*runs vectors run"]]
+"""The sums with the cosine and with the sine, at runs of frequencies."""
 
 
 def by_products(
@@ -22,23 +22,34 @@ def by_products(
     """Split each frequency into a coarse and a fine part, which makes the sums a matrix product.
 
     The fine parts come in pairs of opposite sign, which share their products. The phases are
-    reduced at the precision of `t`, and multiplied at that of `vectors`.
+    reduced at the precision of `t`, and multiplied at that of `vectors`. The runs lead down and up
+    from each coarse frequency: see `unfolded`.
     """
     side = math.isqrt(size)
     half = side // 2
 
-    def waves(omega: Array) -> Float[Array, "2 frequencies n"]:
-        return jnp.stack([x.astype(vectors.dtype) for x in sincos(omega[:, None] * t[None])])
+    def waves(omega: Array) -> list[Float[Array, "frequencies n"]]:
+        return [x.astype(vectors.dtype) for x in sincos(omega[:, None] * t[None])]
 
     coarse = waves(first + spacing * (side * jnp.arange(side, dtype=t.dtype) + (half - 0.5)))
-    fine = waves(spacing * (jnp.arange(half, dtype=t.dtype) + 0.5)).reshape(side, -1)
-    weighted = (coarse[:, None] * vectors[None, :, None]).reshape(-1, len(t))
-    of_sin, of_cos = matmul(weighted, fine.T).reshape(2, -1, 2, half)
+    fine = jnp.concatenate(waves(spacing * (jnp.arange(half, dtype=t.dtype) + 0.5)))
 
-    def unfold(even: Array, odd: Array) -> Array:
-        return jnp.concatenate([(even - odd)[:, ::-1], even + odd], axis=1).reshape(-1, size)
+    def with_fine(wave: Float[Array, "side n"]) -> list[Float[Array, "side vectors half"]]:
+        return jnp.split(matmul(wave[:, None] * vectors[None], fine.T), 2, axis=-1)
 
-    return unfold(of_cos[:, 1], -of_sin[:, 0]), unfold(of_sin[:, 1], of_cos[:, 0])
+    # Each is a coarse wave times a fine one, for the sine and cosine of the sum of their angles.
+    (sin_sin, sin_cos), (cos_sin, cos_cos) = map(with_fine, coarse)
+    sign = np.array([-1, 1], vectors.dtype).reshape(2, 1, 1, 1)
+    return cos_cos[None] - sign * sin_sin[None], sin_cos[None] + sign * cos_sin[None]
+
+
+def unfolded(values: Float[Array, "2 side half"]) -> Float[Array, "size"]:
+    """Put values at the frequencies of `by_products` in their order.
+
+    That is done last, as XLA does not vectorise arithmetic on what has been reversed and joined.
+    """
+    below, above = values
+    return jnp.concatenate([below[:, ::-1], above], axis=1).ravel()
 
 
 def by_fft(

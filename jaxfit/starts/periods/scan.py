@@ -94,11 +94,13 @@ def power(method: Method, tile: Tile) -> Float[Array, "size"]:
         return fourier.by_products(*run)
 
     def of_member(t: Array, vectors: Array) -> Array:
-        (cos_twice,), (sin_twice,) = sums(t, vectors[:1], 2)
+        twice = [x[..., 0, :] for x in sums(t, vectors[:1], 2)]
         cos, sin = sums(t, vectors[1:], 1)
-        mix = orthonormalising(jnp, (cos_twice, sin_twice), (cos[1:], sin[1:]), method.ridge)
-        a, b = mix(cos[0], sin[0])
-        return a * a + b * b
+        known = cos[..., 1:, :], sin[..., 1:, :]
+        mix = orthonormalising(jnp, (twice[0], twice[1]), known, method.ridge)
+        a, b = mix(cos[..., 0, :], sin[..., 0, :])
+        fall = a * a + b * b
+        return fall if method.fft_width else fourier.unfolded(fall)
 
     if len(tile.t) == 1:
         return of_member(tile.t[0], tile.vectors[0])
@@ -116,8 +118,10 @@ def peaks(method: Method, tile: Tile) -> tuple[Float[Array, "peaks"], Float[Arra
     first = (index == 0) & (tile.at_ends[0] > 0)
     last = (index == tile.used - 3) & (tile.at_ends[1] > 0)
     is_peak = ((here > before) | first) & ((here >= after) | last) & (index < tile.used - 2)
-    offset, height = vertex(jnp, (before, here, after), first | last)
+    at_end = first | last
+    _, height = vertex(jnp, (before, here, after), at_end)
     height = jnp.where(is_peak, height, -1)
     top, place = lax.top_k(height.astype(jnp.float32), method.peaks)
-    steps = place.astype(float) + 1 + offset[place].astype(float)
+    offset, _ = vertex(jnp, [values[place + k] for k in range(3)], at_end[place])
+    steps = place.astype(float) + 1 + offset.astype(float)
     return tile.first + tile.spacing * steps, top
