@@ -18,7 +18,14 @@ from jaxfit.engine.options import Options
 from jaxfit.engine.plan import Task, group_codes, is_brief, padded_lengths, plan
 from jaxfit.engine.remote import Remote
 from jaxfit.engine.starts import Starts
-from jaxfit.engine.workers import Outcome, Threads, Work, noting_progress, progress_bar
+from jaxfit.engine.workers import (
+    Outcome,
+    Threads,
+    Work,
+    most_threads,
+    noting_progress,
+    progress_bar,
+)
 from jaxfit.inputs.batch import Batch
 from jaxfit.inputs.chunk import Chunk
 
@@ -58,15 +65,17 @@ def map_chunks(
     if options.executor is None and (is_brief(lengths, effort) or not threads):
         results = (load(task)() for task in plan(lengths, groups, 1, effort))
     else:
-        workers = Threads() if options.executor is None else Remote(options.executor)
+        remote = None if options.executor is None else Remote(options.executor)
+        count = remote.count if remote else most_threads()
         # Each task ends on its slowest series, whose passes a split fit drives from Python. So the
         # spare thread is used only if the batch is too large for the others to take at once.
-        is_split = model is not None and model.is_often_new and options.executor is None
-        tasks = plan(lengths, groups, workers.count - is_split, effort)
-        if is_split and len(tasks) >= workers.count:
-            tasks = plan(lengths, groups, workers.count, effort)
-        if options.executor is None and len(tasks) > 1:
+        is_split = model is not None and model.is_often_new and not remote
+        tasks = plan(lengths, groups, count - is_split, effort)
+        if is_split and len(tasks) >= count:
+            tasks = plan(lengths, groups, count, effort)
+        if not remote and len(tasks) > 1:
             limit = blas.on_one_thread()
+        workers = remote or Threads(min(count, len(tasks)))
         results = _completed(workers, [functools.partial(load, task) for task in tasks])
     gathered: Gathered[Tree] = Gathered(batch.shape)
     with limit, progress_bar(batch.size, options.progress) as advance, contextlib.closing(results):

@@ -1,6 +1,8 @@
 """Run tasks on all cores and devices, with a bounded number in flight."""
 
+import collections
 import contextlib
+import functools
 import itertools
 import os
 import queue
@@ -83,28 +85,39 @@ def interruptibly(work: Work[Outcome]) -> Outcome:
     return future.result()
 
 
+def most_threads() -> int:
+    """Return how many threads keep the local cores or devices busy."""
+    devices = local_devices()
+    # A spare thread prepares the next chunk while the others wait for theirs.
+    on_cpu = devices[0].platform == "cpu"
+    return max(cores() + 1, len(devices)) if on_cpu else 2 * len(devices)
+
+
 class Threads:
     """Threads over the local cores and devices. XLA releases the GIL while it runs."""
 
-    def __init__(self) -> None:
-        devices = local_devices()
-        # A spare thread prepares the next chunk while the others wait for theirs.
-        on_cpu = devices[0].platform == "cpu"
-        self.count = max(cores() + 1, len(devices)) if on_cpu else 2 * len(devices)
+    def __init__(self, count: int) -> None:
+        self.count = count
         self._free_devices: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
-        for device in itertools.islice(itertools.cycle(devices), self.count):
+        for device in itertools.islice(itertools.cycle(local_devices()), count):
             self._free_devices.put(device)
         self._cancelled = threading.Event()
-        self._pool = futures.ThreadPoolExecutor(self.count, thread_name_prefix="jaxfit")
+        try:
+            self._pool = _idle_pool(count, os.getpid()).pop()
+        except IndexError:
+            self._pool = futures.ThreadPoolExecutor(count, thread_name_prefix="jaxfit")
 
     def submit(self, load: Callable[[], Work[Outcome]]) -> futures.Future[Outcome]:
         """Start a task. `load` reads its data and returns the work to do on them."""
         return self._pool.submit(self._run, load)
 
     def close(self) -> None:
-        """Stop what still runs, without waiting for it."""
+        """Stop what still runs, without waiting for it. Idle threads serve the next call."""
         self._cancelled.set()
-        self._pool.shutdown(wait=False, cancel_futures=True)
+        if self._free_devices.qsize() == self.count:
+            _idle_pool(self.count, os.getpid()).append(self._pool)
+        else:
+            self._pool.shutdown(wait=False, cancel_futures=True)
 
     def _run(self, load: Callable[[], Work[Outcome]]) -> Outcome:
         _this_thread.cancelled = self._cancelled
@@ -113,6 +126,16 @@ class Threads:
             return load()()
         finally:
             self._free_devices.put(device)
+
+
+@functools.lru_cache(maxsize=1)
+def _idle_pool(threads: int, process: int) -> collections.deque[futures.ThreadPoolExecutor]:
+    """Hold at most one pool between calls. Any other ends its threads as it is dropped.
+
+    glibc keeps what a thread frees in that thread's arena, and a new thread may be given another.
+    With new threads for each call, a loop over long series would hold their memory many times over.
+    """
+    return collections.deque(maxlen=1)
 
 
 @contextlib.contextmanager

@@ -137,6 +137,23 @@ def test_an_interrupt_ends_a_fit_that_would_run_for_days(request):
     assert fit_work().converged.all()
 
 
+def test_a_loop_over_long_series_stays_on_one_thread(monkeypatch):
+    """Each thread that fits one may keep its memory."""
+    fit_work()  # It leaves several threads idle.
+    used = set()
+    fit = driver.Driver.fit
+
+    def noting_the_thread(*arguments):
+        used.add(threading.current_thread())
+        return fit(*arguments)
+
+    monkeypatch.setattr(driver.Driver, "fit", noting_the_thread)
+    t = np.linspace(0, 100, 5000)
+    for _ in range(4):
+        assert_allclose(jaxfit.fit_sinusoids(t, np.sin(t), omega=[1.001]).omega, 1)
+    assert len(used) == 1
+
+
 def test_the_threads_of_numpys_blas_are_as_they_were_after_a_fit():
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = threadpoolctl.threadpool_info()
