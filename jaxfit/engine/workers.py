@@ -118,6 +118,7 @@ class Threads:
             _idle_pool(self.count, os.getpid()).append(self._pool)
         else:
             self._pool.shutdown(wait=False, cancel_futures=True)
+        del self._pool  # A traceback may hold this object, which must not keep the threads alive.
 
     def _run(self, load: Callable[[], Work[Outcome]]) -> Outcome:
         _this_thread.cancelled = self._cancelled

@@ -19,7 +19,7 @@ import threadpoolctl
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
-from jaxfit.engine import driver, layout, plan
+from jaxfit.engine import driver, layout, plan, workers
 from jaxfit.engine.cache import programs
 from jaxfit.starts.periods import scanner
 from tests.api.test_fitting import X, Y
@@ -152,6 +152,15 @@ def test_a_loop_over_long_series_stays_on_one_thread(monkeypatch):
     for _ in range(4):
         assert_allclose(jaxfit.fit_sinusoids(t, np.sin(t), omega=[1.001]).omega, 1)
     assert len(used) == 1
+
+
+def test_idle_threads_end_once_others_take_their_place():
+    first = workers.Threads(1)
+    thread = first.submit(lambda: threading.current_thread).result()
+    first.close()
+    workers.Threads(2).close()
+    thread.join(60)
+    assert not thread.is_alive()
 
 
 def test_the_threads_of_numpys_blas_are_as_they_were_after_a_fit():
