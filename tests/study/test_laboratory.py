@@ -9,6 +9,7 @@ import re
 import shutil
 import subprocess
 
+import jax
 import numpy as np
 import optax
 import pandas as pd
@@ -134,7 +135,8 @@ def test_several_problems_have_a_row_for_each_problem_and_rule(several):
     # One program serves every rule, and every value.
     others = RULES | {"adam": steps.Tuned(optax.adam, [2e-5, 0.2, 2e3])}
     assert not frame.compile_seconds[1:3].any()
-    assert not any(compare(ROSENBROCK, others, eliminate=False).compile_seconds.values())
+    if jax.default_backend() == "cpu":  # An accelerator's programs are sized to each batch.
+        assert not any(compare(ROSENBROCK, others, eliminate=False).compile_seconds.values())
     budgets, shares = plot.data_profiles(several).lines[0].get_data()
     evaluations = several._runs()[next(iter(RULES))].evaluations
     assert_allclose(shares, [np.mean(evaluations <= one) for one in budgets])
