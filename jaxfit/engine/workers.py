@@ -133,6 +133,8 @@ class Threads:
 def _idle_pool(threads: int, process: int) -> collections.deque[futures.ThreadPoolExecutor]:
     """Hold at most one pool between calls. Any other ends its threads as it is dropped.
 
+    The arguments are only the key: a pool serves neither another count of threads nor a fork.
+
     glibc keeps what a thread frees in that thread's arena, and a new thread may be given another.
     With new threads for each call, a loop over long series would hold their memory many times over.
     """

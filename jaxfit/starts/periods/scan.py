@@ -94,10 +94,10 @@ def power(method: Method, tile: Tile) -> Float[Array, "size"]:
         return fourier.by_products(*run)
 
     def of_member(t: Array, vectors: Array) -> Array:
-        twice = [x[..., 0, :] for x in sums(t, vectors[:1], 2)]
+        cos_twice, sin_twice = (x[..., 0, :] for x in sums(t, vectors[:1], 2))
         cos, sin = sums(t, vectors[1:], 1)
         known = cos[..., 1:, :], sin[..., 1:, :]
-        mix = orthonormalising(jnp, (twice[0], twice[1]), known, method.ridge)
+        mix = orthonormalising(jnp, (cos_twice, sin_twice), known, method.ridge)
         a, b = mix(cos[..., 0, :], sin[..., 0, :])
         fall = a * a + b * b
         return fall if method.fft_width else fourier.unfolded(fall)
@@ -122,6 +122,7 @@ def peaks(method: Method, tile: Tile) -> tuple[Float[Array, "peaks"], Float[Arra
     _, height = vertex(jnp, (before, here, after), at_end)
     height = jnp.where(is_peak, height, -1)
     top, place = lax.top_k(height.astype(jnp.float32), method.peaks)
+    # Every frequency needs its height, to be ranked, but only the highest need their offsets.
     offset, _ = vertex(jnp, [values[place + k] for k in range(3)], at_end[place])
     steps = place.astype(float) + 1 + offset.astype(float)
     return tile.first + tile.spacing * steps, top
