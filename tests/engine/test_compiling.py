@@ -17,7 +17,9 @@ pytestmark = pytest.mark.optimised
 
 
 def run(function, *arrays):
-    program = compile_for(jax.devices()[0], function, list(arrays), effort=Effort.REORDERING)
+    program = compile_for(
+        jax.devices()[0], function, list(arrays), effort=Effort.REORDERING, has_user_code=False
+    )
     with jax.enable_x64(True):
         return np.asarray(program(*arrays))
 

@@ -30,6 +30,11 @@ _REORDERING: dict = {
     "xla_cpu_fast_math_honor_division": True,
     "xla_cpu_fast_math_honor_functions": True,
 }
+# These take a tenth of the time to compile, and gain nothing in our own loops. A user's model needs
+# them, as it may compute something of its predictors alone.
+_LOOPS_AS_WRITTEN: dict = {
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"
+}
 _refused: list[dict] = []  # Each refusal costs a tenth of a second.
 # Python runs one thread at a time, so programs are traced in turn and the first compiles sooner.
 _lowering = threading.RLock()
@@ -50,7 +55,7 @@ class Effort(enum.IntEnum):
     """It compiles about four times as fast, and runs as much slower."""
     FULL = 1
     REORDERING = 2
-    """It may also add numbers up in another order."""
+    """It may also add numbers up in another order, unless it holds a user's code."""
 
 
 def can_be_one_function(programs: Iterable[core.Jaxpr]) -> bool:
@@ -83,6 +88,7 @@ def compile_for(
     *,
     in_place: bool = False,
     effort: Effort = Effort.FULL,
+    has_user_code: bool = True,
 ) -> Compiled:
     """Compile a function of these arrays. One that works `in_place` uses up the last."""
     make = getattr(jax.sharding, "make_single_device_sharding", None)  # Newer than JAX 0.10.
@@ -96,12 +102,14 @@ def compile_for(
     with _lowering, jax.enable_x64(True), jax.disable_jit(False):
         lowered = jitted.lower(*arrays)
     tuned = device.platform == "cpu" and IS_TRIED
-    choices = [_OLD_EMITTERS, _REORDERING if effort == Effort.REORDERING else {}]
+    may_reorder = effort == Effort.REORDERING and not has_user_code
+    choices = [_OLD_EMITTERS, _REORDERING if may_reorder else {}]
+    loops = {} if has_user_code else _LOOPS_AS_WRITTEN
     # Level 1 compiles faster than the default, and runs faster too.
     level: dict = {"xla_backend_optimization_level": min(int(effort), 1)}
     for options in [x for x in choices if tuned and x not in _refused]:
         try:
-            return lowered.compile(_CPU_TUNING | level | options)
+            return lowered.compile(_CPU_TUNING | level | loops | options)
         except jax.errors.JaxRuntimeError as error:
             if "No such compile option" not in str(error):
                 raise

@@ -126,7 +126,8 @@ def _find(
             flat(function, structure),
             arrays,
             in_place=in_place,
-            effort=min(effort, Effort.FULL) if described.is_traced else effort,
+            effort=effort,
+            has_user_code=described.is_traced,
         )
         if described.is_portable:
             disk.save(described.digest, device, program)
