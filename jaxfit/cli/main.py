@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 import importlib.metadata
 import inspect
 import os
@@ -141,4 +142,6 @@ def _as_flags(message: object) -> str:
 
 def main() -> None:
     """Run the command line."""
+    # What has been imported is never garbage. Looking it over at the exit takes a tenth of a run.
+    gc.freeze()
     app(prog_name="jaxfit")
