@@ -8,13 +8,19 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxfit
 from jaxfit.engine.options import Options
 
 
+def printed_by(script):
+    """The words that a new process prints."""
+    return set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+
+
 def test_importing_loads_no_optional_or_slow_library():
-    code = "import sys, jaxfit; print(*sys.modules)"
-    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    loaded = printed_by("import sys; from jaxfit import *; print(*sys.modules)")
     assert "jax" in loaded
     assert not loaded & {
         "pandas",
@@ -26,6 +32,44 @@ def test_importing_loads_no_optional_or_slow_library():
         "scipy",
         "narwhals",
     }
+
+
+def test_every_public_name_is_listed_before_it_is_used_and_no_other_is_made_up():
+    assert printed_by("import jaxfit; print(*dir(jaxfit))") >= set(jaxfit.__all__)
+    for name in jaxfit.__all__:
+        assert getattr(jaxfit, name).__name__.removeprefix("jaxfit.") == name
+    with pytest.raises(AttributeError, match="no attribute 'fit_sinusoid'"):
+        _ = jaxfit.fit_sinusoid
+
+
+def test_names_can_first_be_used_inside_jit_and_by_threads_at_once():
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+import jax, jaxfit
+
+def name_all(x):
+    jaxfit.solve
+    with ThreadPoolExecutor(len(jaxfit.__all__)) as threads:
+        print(len(list(threads.map(lambda name: getattr(jaxfit, name), jaxfit.__all__))))
+
+with jax.checking_leaks():
+    print(len(jax.make_jaxpr(name_all)(1.0).eqns))
+"""
+    assert printed_by(script) == {str(len(jaxfit.__all__)), "0"}
+
+
+def test_a_fit_of_sinusoids_loads_only_its_own_parts_and_can_still_be_drawn():
+    script = """
+import sys, numpy as np, jaxfit
+t = np.linspace(0, 100, 128)
+fit = jaxfit.fit_sinusoids(t, np.sin(t) + np.cos(t**2) / 9, omega=[1])
+print(*sys.modules)
+assert fit.plot().lines
+"""
+    loaded = printed_by(script)
+    assert "jaxfit.api.sinusoids" in loaded
+    others = "api.curve_fit", "engine.split.pool", "engine.sharing", "plot", "study.comparison"
+    assert not loaded & {f"jaxfit.{name}" for name in others}
 
 
 ROOT = Path(__file__).parents[1]

@@ -11,7 +11,6 @@ from typer import Argument
 from jaxfit.cli.request import Request, option, say
 from jaxfit.extras import require
 from jaxfit.inference.fit import Fit
-from jaxfit.problems.collection import standard
 
 _comparing = functools.partial(option, "Comparison")
 _WITHOUT_A_FILE = "file", "step", "max_steps", "format", "output", "plot"
@@ -57,6 +56,8 @@ class ComparisonRequest(Request):
         return super()._outputs | {"--report": self.report}
 
     def _standard(self) -> Mapping[str, Callable[..., Fit]]:
+        from jaxfit.problems.collection import standard  # No other command waits for these.
+
         names = [x.name for x in dataclasses.fields(Request) if x.name not in _WITHOUT_A_FILE]
         self._refuse(names, "is given without a FILE; expected one")
         self._check_outputs()

@@ -10,7 +10,6 @@ from typing import Annotated, Literal, TypeAlias
 from typer import Argument, Option
 from typer.models import OptionInfo
 
-from jaxfit.api.curve_fit import curve_fit
 from jaxfit.api.sinusoids import fit_sinusoids
 from jaxfit.cli.models import read_limits, read_model, read_values
 from jaxfit.cli.output import check_picture
@@ -149,6 +148,8 @@ class Request:
         return functools.partial(reading.series.fit, model, groups=reading.groups)
 
     def _ready_made(self, text: str) -> Callable[..., Fit]:
+        from jaxfit.api.curve_fit import curve_fit  # A fit of sinusoids need not wait for it.
+
         self._refuse(_OF_SINUSOIDS, "is for sinusoids; expected it without --model")
         model = read_model(text)
         return functools.partial(

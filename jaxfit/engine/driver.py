@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -25,15 +25,10 @@ from jaxfit.engine.entrants import Entrant
 from jaxfit.engine.kernel import Advance, Shared
 from jaxfit.engine.layout import Kernel, OneByOne, Vmapped
 from jaxfit.engine.measures import ExactHessian
-from jaxfit.engine.members import Members
 from jaxfit.engine.options import MAX_STEPS, MOST, Options
 from jaxfit.engine.packing import Packing, pack_on_host
 from jaxfit.engine.paths import path_of
 from jaxfit.engine.rules import as_data, default_as_data
-from jaxfit.engine.sharing import GlobalFit
-from jaxfit.engine.split.choosing import choose_pool
-from jaxfit.engine.split.pool import Pool
-from jaxfit.engine.split.stages import Shape
 from jaxfit.engine.starts import MemberStarts, Starts
 from jaxfit.engine.whole import Whole
 from jaxfit.engine.workers import current_device
@@ -41,6 +36,11 @@ from jaxfit.inputs import trees
 from jaxfit.inputs.arrays import Indices, as_slice, distinct_rows
 from jaxfit.inputs.chunk import Chunk
 from jaxfit.steps.levenberg_marquardt import LevenbergMarquardt
+
+# Global fits and the split programs are imported by the fits that use them, to start others sooner.
+if TYPE_CHECKING:
+    from jaxfit.engine.split.pool import Pool
+    from jaxfit.engine.split.stages import Shape
 
 # The stable route factors a wider model than this in longer tiles.
 _SHORT_FACTOR = 16
@@ -128,6 +128,9 @@ class Driver:
         return whole
 
     def _fit_globally(self, model: BatchModel, chunk: Chunk, starts: MemberStarts) -> Estimates:
+        from jaxfit.engine.members import Members
+        from jaxfit.engine.sharing import GlobalFit
+
         options = self.on_the_side(max_steps=_MEMBER_STEPS, tol=self.options.tol).options
         options = dataclasses.replace(options, absolute_sigma=True)  # The group gives the scatter.
 
@@ -323,13 +326,15 @@ class Driver:
 
     def _pool(
         self, model: BatchModel, chunk: Chunk, starts: Starts, logs: list, *, stable: bool
-    ) -> Pool | None:
+    ) -> "Pool | None":
         """Return the split programs, if they suit this fit."""
         options = self.options
         rule = self._rule(model, starts.params.shape[1])
         # Python calls the split programs for every pass, so they suit a rule that takes few.
         if type(rule) is not LevenbergMarquardt or not model.is_often_new or chunk.y.shape[1] > 1:
             return None
+        from jaxfit.engine.split.choosing import choose_pool
+
         return choose_pool(
             model,
             chunk,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import importlib
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -30,7 +31,7 @@ _STATUSES = np.array(list(Status), object)
 
 @functools.singledispatch
 def draw(result: object, *, ax: "Axes | None" = None) -> Axes:
-    """Draw a result. `jaxfit.plot` registers each kind here, so that results need not import it."""
+    """Draw a result. `jaxfit.plot` registers each kind here, as it knows them all."""
     raise TypeError(f"there is no picture of a {type(result).__name__}")
 
 
@@ -39,6 +40,7 @@ class Drawable:
 
     def plot(self, ax: "Axes | None" = None) -> Axes:
         """Draw it as `jaxfit.plot` does, and return the axes. A fit must be of one series."""
+        importlib.import_module("jaxfit.plot")  # It registers the pictures.
         return draw(self, ax=ax)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import importlib
 import os
 from collections.abc import Iterator, Mapping
 from types import MappingProxyType
@@ -30,7 +31,7 @@ _FORMATS = {
 
 @functools.singledispatch
 def as_page(comparison: object) -> str:
-    """Return a report as HTML. `jaxfit.plot` registers it, so that this need not import that."""
+    """Return a report as HTML. `jaxfit.plot` registers it, as it draws the pictures."""
     raise TypeError(f"there is no report of a {type(comparison).__name__}")
 
 
@@ -134,6 +135,7 @@ class Comparison(Drawable):
 
         It needs the `plot` extra. Convergence is drawn if the comparison has traces.
         """
+        importlib.import_module("jaxfit.plot")  # It registers the page.
         page = as_page(self)
         with atomic_write(path) as file:
             file.write(page.encode(errors="backslashreplace"))

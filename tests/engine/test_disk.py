@@ -143,7 +143,6 @@ def test_the_least_recently_used_go_first_and_other_files_stay(folder, compiles,
     [
         ("jax.__version__", "0.0.1"),
         ("jaxlib.__version__", "0.0.1"),
-        ("jaxfit.engine.cache.disk._SOURCE", "edited"),
         ("jaxfit.engine.cache.disk._processor", lambda: ["another"]),
     ],
 )
@@ -151,6 +150,23 @@ def test_the_key_covers_versions_and_the_processor(folder, compiles, monkeypatch
     compiles()
     monkeypatch.setattr(name, value)
     assert [compiles(), compiles()] == [True, False]
+
+
+def test_nothing_is_kept_after_an_edit_of_the_source_until_a_new_process(
+    folder, compiles, monkeypatch
+):
+    compiles()
+    monkeypatch.setattr(disk, "_source_digest", lambda: "edited")
+    assert [compiles(), compiles(6), compiles(6)] == [False, True, True]
+    monkeypatch.setattr(disk, "_SOURCE", "edited")  # As a new process finds it.
+    assert [compiles(), compiles()] == [True, False]
+
+
+def test_the_source_is_noted_on_import_and_not_at_the_first_fit():
+    script = "import sys, jaxfit; print(sys.modules['jaxfit.engine.cache.disk']._SOURCE)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == [
+        disk._source_digest()
+    ]
 
 
 def test_the_key_covers_the_settings_of_jax(folder, compiles):

@@ -8,6 +8,7 @@ import pickle
 import re
 import shutil
 import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -178,6 +179,18 @@ def test_the_report_keeps_names_as_text_and_states_versions_and_seeds(several, t
     assert re.findall(r'(?:src|href)="(\w+):', page) == ["data"] * 5
     assert f"numpy {np.__version__}" in page
     assert "0 for the starts, 0 for the tuning" in page
+
+
+def test_a_process_that_has_not_named_the_plot_module_can_write_a_report(several, tmp_path):
+    script = "import pickle, sys; pickle.load(sys.stdin.buffer).report(sys.argv[1])"
+    command = [sys.executable, "-c", script, tmp_path / "report.html"]
+    subprocess.run(command, input=pickle.dumps(several), check=True)
+    several.report(tmp_path / "expected.html")
+    found, expected = (  # Matplotlib puts random ids in each picture.
+        re.sub(r'base64,[^"]+', "", (tmp_path / name).read_text("utf-8"))
+        for name in ("report.html", "expected.html")
+    )
+    assert found == expected
 
 
 WATCHER = """<iframe src="report.html" onload="document.title = [...contentDocument.images].map(

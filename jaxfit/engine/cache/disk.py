@@ -10,6 +10,7 @@ import stat
 import sys
 import time
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -65,6 +66,9 @@ def save(digest: str, device: jax.Device, program: Compiled) -> None:
         from jax.experimental.serialize_executable import serialize
 
         if (path := _entry(digest, device, create=True)) is None:
+            return
+        # Modules load as they are needed, so after an edit or an upgrade the code is a mixture.
+        if _source_digest() != _SOURCE:
             return
         packed = zlib.compress(pickle.dumps(serialize(program)), 1)
         with atomic_write(path, private=True) as file:
@@ -139,12 +143,21 @@ def _trim(place: Path) -> None:
 
 
 def _source_digest() -> str | None:
-    """Describe jaxfit's files as they are on import; an edit after that is not what runs."""
-    root = Path(__file__).parents[2]
+    """Describe jaxfit's files as they are now."""
     with contextlib.suppress(OSError):
-        sources = [path.read_bytes() for path in sorted(root.rglob("*.py"))]
+        sources = list(_sources(Path(__file__).parents[2]))
         return hashlib.sha256(b"\0".join(sources)).hexdigest() if sources else None
     return None
+
+
+def _sources(place: str | Path) -> Iterator[bytes]:
+    """Every process pays for this, and `Path.rglob` takes nearly twice as long."""
+    for entry in sorted(os.scandir(place), key=lambda entry: entry.name):
+        if entry.name.endswith(".py"):
+            with open(entry, "rb", buffering=0) as file:
+                yield file.read()
+        elif entry.name != "__pycache__" and entry.is_dir():
+            yield from _sources(entry.path)
 
 
 _SOURCE = _source_digest()
