@@ -1,5 +1,7 @@
 """The compiler's options keep what the kernel relies on."""
 
+import gc
+
 import jax
 import numpy as np
 import optax
@@ -54,3 +56,17 @@ def test_a_fit_that_keeps_its_path_is_one_machine_function(step, monkeypatch):
     t = np.arange(32.0)
     fit_sinusoids(t, np.sin(t), omega=[1.01], trace=True, step=step)
     assert set(answers) == {True}
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_the_garbage_collector_is_left_as_it_was_though_tracing_fails(enabled):
+    def failing(x):
+        raise ValueError(f"collecting: {gc.isenabled()}")
+
+    (gc.enable if enabled else gc.disable)()
+    try:
+        with pytest.raises(ValueError, match="collecting: False"):
+            run(failing, np.ones(3))
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()

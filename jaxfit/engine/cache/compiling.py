@@ -2,8 +2,9 @@
 
 import contextlib
 import enum
+import gc
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 from jax import Array
@@ -99,7 +100,7 @@ def compile_for(
         out_shardings=sharding,
         donate_argnums=[len(arrays) - 1] * in_place,
     )
-    with _lowering, jax.enable_x64(True), jax.disable_jit(False):
+    with _lowering, _without_collections(), jax.enable_x64(True), jax.disable_jit(False):
         lowered = jitted.lower(*arrays)
     tuned = device.platform == "cpu" and IS_TRIED
     may_reorder = effort == Effort.REORDERING and not has_user_code
@@ -115,3 +116,15 @@ def compile_for(
                 raise
             _refused.append(options)
     return lowered.compile()
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes so many objects that Python would look over all that JAX has imported."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
