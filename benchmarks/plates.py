@@ -80,7 +80,7 @@ def one_at_a_time():
     print(f"One call in a loop takes {ours * 10:.2f} ms, {ours / theirs:.1f} times SciPy's time.\n")
 
 
-def fresh_processes(rounds=3):
+def fresh_processes(rounds=7):
     """Each is a multiple of an import of JAX that runs just before it, in the median round."""
 
     def script(distance):
