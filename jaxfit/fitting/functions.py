@@ -14,7 +14,7 @@ from jaxfit.fitting.attempt import Attempt
 from jaxfit.fitting.checking import Claim
 from jaxfit.fitting.family import Family
 from jaxfit.fitting.mirrors import toward_the_starts
-from jaxfit.fitting.second_try import try_again
+from jaxfit.fitting.second_try import try_again, try_apart
 from jaxfit.inference import propagation
 from jaxfit.inference.basis import BasisCurve
 from jaxfit.inference.curve import Curve
@@ -135,6 +135,7 @@ class Functions(Bases):
         if self.guide is not None:
             stepped = list(self.parameters.stepped)
             try_again(attempt, given, stepped, self.guide, patient=self.patient)
+            try_apart(attempt)
         linear_starts = given.params[:, self.parameters.eliminated]
         toward_the_starts(attempt, linear_starts, self.parameters.held)
         return attempt.estimates

@@ -27,6 +27,8 @@ _ROUGH_STEPS = 30
 _CLEARANCE = 0.1
 # Parameters within this share of each other have merged.
 _MERGED = 1e-3
+# Equal starts are set apart by this factor.
+_APART = 2.0
 
 
 def try_again(
@@ -66,6 +68,23 @@ def try_again(
             unboxed = dataclasses.replace(given.pick(rows), box=None)
             guided = attempt.fit(rows, unboxed, driver=driver, model=guide)
             _finish(attempt, rows, guided.params[..., stepped])
+
+
+def try_apart(attempt: Attempt) -> None:
+    """Start the runaways whose parameters began equal with those apart, and keep the lower fit.
+
+    Otherwise only rounding parts like terms, and so chooses their basin.
+    """
+    rows = np.flatnonzero(attempt.estimates.status[:, 0] == Status.RUNAWAY)
+    if not len(rows):
+        return
+    starts = attempt.starts.pick(rows)
+    equal = starts.params[:, None] == starts.params[..., None]
+    earlier_twins = np.tril(equal, -1).sum(axis=-1)
+    apart = np.clip(starts.params * _APART**earlier_twins, starts.lower, starts.upper)
+    moved = np.any(apart != starts.params, axis=1)
+    if moved.any():
+        _finish(attempt, rows[moved], apart[moved, None])
 
 
 def _is_astray(attempt: Attempt) -> Bool[np.ndarray, "rows"]:
