@@ -71,12 +71,11 @@ def test_a_fit_that_is_about_to_reach_a_distant_minimum_is_no_runaway():
     x = np.arange(100)
     y = np.linspace(2, 7, 100) + rng.random(100)
     y = y * rng.normal(1, 1e-14, (400, 100))
-    with pytest.warns(FitWarning):
-        fit = curve_fit(f, x, y, maxfev=100_000, return_fit=True)
+    fit = curve_fit(f, x, y, maxfev=100_000, return_fit=True)
     lowest, _ = least_squares(lambda p: f(x, *p) - y[0], [108, 2145, 0.058, -0.9948, -823])
     arrived = fit.sse < np.sum((f(x, *lowest) - y[0]) ** 2) * (1 + 1e-7)
-    assert arrived.mean() > 0.7
-    assert fit.converged[arrived].mean() > 0.99
+    assert arrived.all()
+    assert fit.converged.all()
 
 
 def test_a_rate_that_goes_to_zero_sends_the_amplitude_away():

@@ -1,9 +1,7 @@
 """SciPy's own tests of curve_fit, run where they are installed, against jaxfit's."""
 
-import numpy as np
 import pytest
 import scipy.optimize
-from numpy.testing import assert_allclose
 from scipy.optimize.tests import test_minpack
 
 import jaxfit
@@ -24,18 +22,3 @@ def in_scipys_place(monkeypatch, request):
 
 class TestCurveFit(test_minpack.TestCurveFit):
     pass
-
-
-def test_the_last_bits_of_the_data_do_not_choose_the_basin_of_like_terms_that_start_equal():
-    def two_logs(x, a, b, c, d, e):
-        return a * np.log(x + 1 + b) + c * np.log(x + 1 + d) + e
-
-    # The series of SciPy's `test_gh4555`, which one processor's rounding may pass by luck.
-    x = np.arange(100)
-    y = np.linspace(2, 7, 100) + np.random.default_rng(408113519974467917).random(100)
-    copies = y * (1 + 1e-15 * np.random.default_rng(0).normal(size=(40, 100)))
-    near = [100, 2000, 0.06, -0.99, -800]
-    best = scipy.optimize.least_squares(lambda p: two_logs(x, *p) - y, near, x_scale="jac")
-    fit = jaxfit.curve_fit(two_logs, x, copies, maxfev=100_000, return_fit=True)
-    assert fit.converged.all()
-    assert_allclose(fit.sse, 2 * best.cost, rtol=1e-6)
