@@ -1,18 +1,32 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-BENCHMARKS = jobs speed grid scaling search frequencies coverage exponentials plates no_starts sharing nist study figures
+PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+NEWEST = .venv-newest
+# The solver against the reference, its calls, its transformations, and the cache on disk.
+ON_THE_NEWEST = tests/solver/test_reference.py \
+	tests/batch/test_batch_program.py::test_where_a_call_pauses_changes_nothing \
+	tests/api/test_inside_jax.py::test_several_devices_under_shard_map_and_while_a_mesh_is_set \
+	tests/batch/test_disk.py::test_processes_that_race_leave_one_entry_each_and_the_next_compiles_nothing
+BENCHMARKS = jobs program release speed grid scaling search frequencies coverage exponentials plates basins no_starts peaks kinetics sharing nist study figures
 
 # pip compiles nothing here, so Python must be free to keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs package bench
+.PHONY: demo test test-all test-newest lint docs package bench
 
 demo: $(VENV)/has-base
 	$(BIN)/jaxfit demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/has-test
+	$(PYTEST)
+
+test-newest: $(NEWEST)/has-pytest
+	$(NEWEST)/bin/python -c "import sys, jax; print(sys.version, jax.__version__)"
+	$(NEWEST)/bin/python -m pytest -q $(ON_THE_NEWEST)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -30,6 +44,12 @@ bench: $(VENV)/has-dev
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# Only the newest Pythons get the newest JAX.
+$(NEWEST)/has-pytest: pyproject.toml
+	micromamba create -q -y -p ./$(NEWEST) -c conda-forge python pip
+	$(NEWEST)/bin/python -m pip install -q --no-compile -e . hypothesis lmfit pytest
+	touch $@
 
 $(VENV)/has-base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .

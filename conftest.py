@@ -13,12 +13,19 @@ import pytest
 
 import jaxfit
 from benchmarks.datasets import DATA
-from jaxfit.engine.cache import disk, programs
-from jaxfit.engine.cache.compiling import Effort
+from jaxfit.batch.cache import compiling, disk, programs
 
 os.environ["MPLBACKEND"] = "agg"
-# What the tests jit by themselves runs once. jaxfit's programs set their own level.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+QUICK_TO_COMPILE = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_llvm_enable_alias_scope_metadata": False,
+    "xla_llvm_enable_noalias_metadata": False,
+}
+# These are for what the tests jit by themselves. jaxfit's programs set their own level.
+FLAGS = QUICK_TO_COMPILE | {x: y for x, y in compiling.CPU_OPTIONS.items() if "emitters" in x}
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--{x}={str(y).lower()}" for x, y in FLAGS.items()))
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None
@@ -39,13 +46,9 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True, scope="session")
 def quick_compiler():
     """Halve the time spent compiling. Yields what that replaces."""
-    usual = {"_find": programs._find, "_cache": programs._cache}
-
-    def find(*given, **named):
-        return usual["_find"](*given, **named | {"effort": Effort.LEAST})
-
+    usual = compiling.CPU_OPTIONS, programs._cache
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(programs, "_find", find)
+        patch.setattr(compiling, "CPU_OPTIONS", usual[0] | QUICK_TO_COMPILE)
         patch.setattr(programs, "_cache", programs._Cache())
         yield usual
 
@@ -55,8 +58,8 @@ def usual_compiler(request, quick_compiler):
     """Serve the tests that are marked as needing `optimised` programs."""
     with pytest.MonkeyPatch.context() as patch:
         if request.node.get_closest_marker("optimised"):
-            for name, usual in quick_compiler.items():
-                patch.setattr(programs, name, usual)
+            patch.setattr(compiling, "CPU_OPTIONS", quick_compiler[0])
+            patch.setattr(programs, "_cache", quick_compiler[1])
         yield
 
 

@@ -1,7 +1,8 @@
 site_name: jaxfit
 nav:
   - Overview: index.md
-  - A map of spectra: spectra.md
+  - Spectra: spectra.md
+  - Kinetics: kinetics.md
   - A plate: plate.md
   - Lifetimes: lifetimes.md
   - Fits without starts: no-starts.md

@@ -164,14 +164,13 @@ def lifetimes():
     return Job(f, t, y, each(y.max(1), 0.5, y.max(1) / 3, 2, 0.5), bounds, "poisson")
 
 
-def spots(side=5, loss="linear"):
+def spots(side=5, loss="linear", count=40_000):
     """Single molecules: simulated photon counts in small boxes."""
 
     def f(xy, a, x0, y0, s, background):
         return a * np.exp(-((xy[0] - x0) ** 2 + (xy[1] - y0) ** 2) / (2 * s * s)) + background
 
     rng = np.random.default_rng(0)
-    count = 40_000
     xy = tuple(np.mgrid[:side, :side].reshape(2, -1) - (side - 1) / 2)
     truth = each(200, *rng.uniform(-0.5, 0.5, (2, count)), side / 5, 10)
     p0 = truth * rng.uniform(0.8, 1.2, truth.shape) * [1, 0, 0, 1, 1]
@@ -180,6 +179,19 @@ def spots(side=5, loss="linear"):
 
 def spots_poisson():
     return spots(loss="poisson")
+
+
+def peaks():
+    """Two overlapping peaks on a constant, in 256 points: simulated."""
+
+    def f(x, a1, c1, w1, a2, c2, w2, level):
+        return a1 * np.exp(-(((x - c1) / w1) ** 2)) + a2 * np.exp(-(((x - c2) / w2) ** 2)) + level
+
+    rng = np.random.default_rng(0)
+    x = np.linspace(0, 10, 256)
+    truth = rng.normal([3, 4, 0.8, 2, 6.5, 1, 1], 0.05, (4000, 7))
+    y = rng.normal(f(x, *truth.T[..., None]), 0.1)
+    return Job(f, x, y, np.tile([3, 4.2, 1, 2, 6.3, 0.8, 1], (len(y), 1)))
 
 
 JOBS = {

@@ -23,7 +23,7 @@ def coverage():
         t, noise = make(np.random.default_rng(0), SERIES, POINTS)
         truth = {"amplitude": 1.5, "period": 20, "B": 0.01}
         y, cells, widths = line_on_trend(t, **truth) + noise, [], []
-        for kind in ("white", "coloured"):
+        for kind in ("white", "auto"):
             fit = jaxfit.fit_sinusoids(t, y, periods=[20], noise=kind)
             errors = {key: getattr(fit.stderr, key) for key in truth}
             held = (np.mean(abs(getattr(fit, k) - x) < 1.96 * errors[k]) for k, x in truth.items())
@@ -32,7 +32,7 @@ def coverage():
             widths.append(np.array([np.median(errors[key]) for key in ("amplitude", "B")]))
         wider = "{:.2f}, {:.2f}".format(*widths[1] / widths[0])
         rows.append([name, *(f"{b:.1%} ({a:.1%})" for a, b in zip(*cells, strict=True)), wider])
-    print('With noise="coloured" (and "white"):\n')
+    print('By default (and with noise="white"):\n')
     print_table(["noise", "amplitude", "period", "trend", "false alarms", "errors widen by"], rows)
 
 
@@ -41,7 +41,7 @@ def weak_line():
     noise = ornstein_uhlenbeck(np.random.default_rng(0), t, 300, -1 / np.log(0.95)) / np.sqrt(
         1 - 0.95**2
     )
-    for kind in ("white", "coloured"):
+    for kind in ("white", "auto"):
         fit = jaxfit.fit_sinusoids(
             t, 0.5 * np.sin(2 * np.pi * t / 3.3) + noise, n="auto", noise=kind
         )

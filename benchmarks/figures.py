@@ -86,8 +86,23 @@ def model_figures():
     save("maps", plot.maps(fit, ["a_center", "a_area", "b_fwhm"])[0])
 
 
+def job_figures():
+    x = np.arange(256.0)
+    lines = [Gaussian()(x, *one) for one in [(2, 40, 6), (0.5, 70, 9), (1, 130, 12), (1.5, 142, 8)]]
+    y = np.random.default_rng(0).normal(0.3 + 0.001 * x + sum(lines), 0.02)
+    model = jaxfit.models.Peaks(Gaussian) + Polynomial(1)
+    save("spectrum", jaxfit.curve_fit(model, x, y, return_fit=True).plot())
+
+    hours = np.linspace(0, 24, 32)
+    y = np.random.default_rng(0).normal(0.1 + 1 / (1 + 49 * np.exp(-0.45 * hours)), 0.01)
+    growth = jaxfit.models.ODE(lambda t, n, rate, top: rate * n * (1 - n / top), ["inoculum"])
+    fit = jaxfit.curve_fit(growth + Polynomial(0), hours, y, [0.01, 0.5, 1, 0], return_fit=True)
+    save("kinetics", fit.plot())
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxfit.FitWarning)
     fixed_step_figures()
     series_figures()
     model_figures()
+    job_figures()

@@ -38,6 +38,6 @@ def print_table(header, rows):
 def print_machine():
     import jax
 
-    from jaxfit.engine.workers import cores
+    from jaxfit.batch.workers import cores
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {cores()} cores\n")

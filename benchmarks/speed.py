@@ -92,8 +92,8 @@ def with_lbfgs(work, ours):
 
 def main():
     import jaxfit
-    from jaxfit.engine.cache.programs import compile_seconds
-    from jaxfit.engine.workers import cores
+    from jaxfit.batch.cache.programs import compile_seconds
+    from jaxfit.batch.workers import cores
 
     print_machine()
     work = w1()

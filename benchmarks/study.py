@@ -15,7 +15,7 @@ from benchmarks.figures import save
 from benchmarks.report import print_machine, print_table, race
 from benchmarks.workloads import w1
 from jaxfit import plot, problems, steps
-from jaxfit.engine.workers import cores
+from jaxfit.batch.workers import cores
 from jaxfit.study.results import Comparison
 
 DAMPINGS = [1e-6, 1e-3, 1, 1e3]

@@ -4,19 +4,20 @@ import importlib as _importlib
 import typing as _typing
 
 from jaxfit import steps
-from jaxfit.core.lstsq import lstsq
-from jaxfit.core.phase import from_amplitude_phase, to_amplitude_phase
-from jaxfit.core.status import Status
-from jaxfit.engine import workers as _workers  # noqa: F401  (It must see every fork.)
-from jaxfit.engine.cache import disk as _disk  # noqa: F401  (It notes the source as it is now.)
-from jaxfit.inference.fit import Fit
-from jaxfit.inference.warning import FitWarning
-from jaxfit.io.moved import keep_old_names as _keep_old_names
+from jaxfit.batch import workers as _workers  # noqa: F401  (It must see every fork.)
+from jaxfit.batch.cache import disk as _disk  # noqa: F401  (It notes the source as it is now.)
+from jaxfit.results.old_pickles import install_stubs as _install_stubs
+from jaxfit.results.result import Fit
+from jaxfit.results.warning import FitWarning
+from jaxfit.solver.lstsq import lstsq
+from jaxfit.solver.phase import from_amplitude_phase, to_amplitude_phase
+from jaxfit.solver.status import Status
 
 __all__ = [
     "Comparison",
     "Fit",
     "FitWarning",
+    "ModelChoice",
     "Periodogram",
     "SinusoidFit",
     "Solution",
@@ -35,6 +36,7 @@ __all__ = [
     "periodogram",
     "plot",
     "problems",
+    "select",
     "sinusoid_basis",
     "solve",
     "sse",
@@ -45,49 +47,66 @@ __all__ = [
 # A script uses few of these, so each is imported when it is first named.
 _HOMES = {
     "Comparison": "study.results",
+    "ModelChoice": "api.selection",
+    "select": "api.selection",
     "Periodogram": "api.periodogram",
-    "SinusoidFit": "inference.sinusoids.result",
-    "Solution": "api.traceable",
+    "SinusoidFit": "results.sinusoids.result",
+    "Solution": "api.inside.solve",
     "compare": "study.comparison",
     "curve_fit": "api.curve_fit",
     "fit": "api.basis",
-    "fit_frame": "io.frames",
+    "fit_frame": "api.frames",
     "fit_sinusoids": "api.sinusoids",
-    "fit_xarray": "io.labelled_arrays",
-    "load": "io.loading",
+    "fit_xarray": "api.labelled_arrays",
+    "load": "results.loading",
     "nonlin": "study.textbook",
     "periodogram": "api.periodogram",
-    "sinusoid_basis": "api.traceable",
-    "solve": "api.traceable",
-    "sse": "api.traceable",
+    "sinusoid_basis": "api.inside.solve",
+    "solve": "api.inside.solve",
+    "sse": "api.inside.solve",
+}
+# Users are only ever given these, but their pickles name them.
+_HOMES |= {
+    "Alternatives": "results.sinusoids.result",
+    "BadStartError": "api.scipy_call",
+    "CountError": "api.parameters",
+    "CurveFit": "results.function",
+    "CurveFitWarning": "api.scipy_warning",
+    "Setting": "study.tuning",
+    "StandardErrors": "results.result",
+    "TooFewPointsError": "api.scipy_call",
+    "Trace": "results.result",
+    "TracedFit": "api.inside.curve_fit",
 }
 
 if _typing.TYPE_CHECKING:
     from jaxfit import models, plot, problems
     from jaxfit.api.basis import fit
     from jaxfit.api.curve_fit import curve_fit
+    from jaxfit.api.frames import fit_frame
+    from jaxfit.api.inside.solve import Solution, sinusoid_basis, solve, sse
+    from jaxfit.api.labelled_arrays import fit_xarray
     from jaxfit.api.periodogram import Periodogram, periodogram
+    from jaxfit.api.selection import ModelChoice, select
     from jaxfit.api.sinusoids import fit_sinusoids
-    from jaxfit.api.traceable import Solution, sinusoid_basis, solve, sse
-    from jaxfit.inference.sinusoids.result import SinusoidFit
-    from jaxfit.io.frames import fit_frame
-    from jaxfit.io.labelled_arrays import fit_xarray
-    from jaxfit.io.loading import load
+    from jaxfit.results.loading import load
+    from jaxfit.results.sinusoids.result import SinusoidFit
     from jaxfit.study.comparison import compare
     from jaxfit.study.results import Comparison
     from jaxfit.study.textbook import nonlin
 else:
 
     def __getattr__(name: str) -> object:
-        if name not in __all__:
-            raise AttributeError(f"module 'jaxfit' has no attribute {name!r}")
-        if name not in _HOMES:
+        if name in _HOMES:
+            globals()[name] = getattr(_importlib.import_module(f"jaxfit.{_HOMES[name]}"), name)
+        elif name in __all__:
             return _importlib.import_module(f"jaxfit.{name}")
-        globals()[name] = getattr(_importlib.import_module(f"jaxfit.{_HOMES[name]}"), name)
+        else:
+            raise AttributeError(f"module 'jaxfit' has no attribute {name!r}")
         return globals()[name]
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})
 
 
-_keep_old_names()
+_install_stubs()

@@ -15,9 +15,8 @@ def atomic_write(path: str | os.PathLike[str], *, private: bool = False) -> Iter
 
     A `private` file is for its owner alone, and replaces even a link.
     """
-    # A pipe or device cannot be replaced.
-    if not private and Path(path).exists() and not Path(path).is_file():
-        with open(path, "wb") as stream:
+    if not private and _is_a_stream(Path(path)):
+        with open(path, "ab") as stream:
             yield stream
         return
     target = Path(path) if private else Path(path).resolve()
@@ -35,3 +34,18 @@ def atomic_write(path: str | os.PathLike[str], *, private: bool = False) -> Iter
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def is_open_as(path: Path, descriptor: int) -> bool:
+    """Whether this is the file that the process has open under that number."""
+    try:
+        return os.path.samestat(path.stat(), os.fstat(descriptor))
+    except OSError:
+        return False
+
+
+def _is_a_stream(path: Path) -> bool:
+    """A pipe or a device cannot be replaced, and a file behind `/dev/stdout` must not be."""
+    is_descriptor = path.parent.resolve() == Path("/dev/fd").resolve()
+    is_standard = path.is_symlink() and (is_open_as(path, 1) or is_open_as(path, 2))
+    return path.exists() and (not path.is_file() or is_descriptor or is_standard)

@@ -5,12 +5,12 @@ import re
 from pathlib import Path
 
 import jaxfit
-from jaxfit.inference.function import CurveFit
+from jaxfit.results.function import CurveFit
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/reference.md"
 MODULES = jaxfit, jaxfit.models, jaxfit.steps, jaxfit.problems, jaxfit.plot
 # What a shape has for the solver's sake.
-INTERNAL = jaxfit.model.ready.Shape
+INTERNAL = jaxfit.components.model.Component
 OPENING = """# Reference
 
 `python -m scripts.reference` writes this page from the docstrings. The examples assume
@@ -33,6 +33,7 @@ def arguments(thing):
     if inspect.isclass(thing) and (issubclass(thing, returned) or thing in abstract):
         return None
     each = [x for x in inspect.signature(thing).parameters.values() if x.name != "self"]
+    each = [x for x in each if not x.name.startswith("_")]
     return inspect.Signature([x.replace(annotation=x.empty) for x in each])
 
 
@@ -49,17 +50,18 @@ def markdown(docstring):
 
 def members(kind):
     """Yield a paragraph for each attribute that the class itself documents."""
-    if issubclass(kind, INTERNAL) or kind.__module__.startswith("jaxfit.steps"):
+    is_built_in_rule = hasattr(kind, "review") and kind is not jaxfit.steps.StepRule
+    if issubclass(kind, INTERNAL) or is_built_in_rule:
         return
     if kind is jaxfit.Status:
         yield "\n".join(f"- `{status.name}`: {status.message}" for status in kind)
         return
-    drawable = jaxfit.inference.fit.Drawable
+    drawable = jaxfit.results.result.Drawable
     own = vars(kind) | (vars(drawable) if drawable in kind.__bases__ else {})
     for name, member in own.items():
         is_method = inspect.isfunction(member)
         if name[0] != "_" and (
-            is_method or isinstance(member, property | jaxfit.inference.fit.Field)
+            is_method or isinstance(member, property | jaxfit.results.result.Field)
         ):
             call = arguments(member) if is_method else ""
             yield f"**`.{name}{call}`** {markdown(member.__doc__)}"

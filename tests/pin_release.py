@@ -40,6 +40,14 @@ def fits():
         "counts": jaxfit.curve_fit(
             released.decay, X, np.round(10 * DECAYS), loss="poisson", return_fit=True
         ),
+        "ready": jaxfit.curve_fit(
+            jaxfit.models.Exponential() + jaxfit.models.Polynomial(0), X, DECAYS, return_fit=True
+        ),
+        "tied": jaxfit.curve_fit(
+            released.decay, X, DECAYS, tied={"c": lambda a: a / 3}, return_fit=True
+        ),
+        "shared": jaxfit.curve_fit(released.decay, X, DECAYS, shared=["c"], return_fit=True),
+        "lowest": jaxfit.curve_fit(released.decay, X, DECAYS, search=True, return_fit=True),
     }
 
 
@@ -68,6 +76,7 @@ def others(results):
         "alternatives": results["searched"].alternatives,
         "status": jaxfit.Status.BAD_COUNTS,
         "rule": jaxfit.steps.Backtracking(),
+        "dogleg": jaxfit.steps.Dogleg(),
         "warning": jaxfit.FitWarning("words"),
         "warning of curve_fit": raised(ydata=[DECAYS[0], np.nan * X]),
         "too few points": raised(xdata=X[:2], ydata=DECAYS[0, :2]),

@@ -83,4 +83,6 @@ def account(thing):
     if hasattr(thing, "__dict__"):
         return account(vars(thing))
     values = np.asarray(thing)
+    if values.dtype == object and all(isinstance(x, tuple) for x in values.flat):
+        return values.tolist()
     return (values if values.dtype.kind in "biuf" else values.astype(str)).tolist()

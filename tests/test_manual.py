@@ -1,14 +1,18 @@
 """The manual's examples run."""
 
 import ast
+import doctest
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
-from jaxfit.core import reference
+import jaxfit
+from jaxfit.solver import reference
 from scripts import reference as generated
 from tests.cli.test_cli import run
 
@@ -37,7 +41,7 @@ def test_the_page_on_the_method_opens_with_the_reference():
     shown = re.search(
         r"```python\n(.*?)```", (ROOT / "docs/method.md").read_text("utf-8"), re.DOTALL
     )
-    source = (ROOT / "jaxfit/core/reference.py").read_text("utf-8")
+    source = (ROOT / "jaxfit/solver/reference.py").read_text("utf-8")
     for function in (reference.sse, reference.step):
         assert ast.dump(ast.parse(source)).count(body_of(function.__name__, shown[1])) == 1
 
@@ -58,3 +62,22 @@ def test_each_public_name_has_its_arguments_and_an_example(name, thing):
     arguments = getattr(generated.arguments(thing), "parameters", {})
     assert set(arguments) - {"prefix"} <= set(", ".join(described).split(", "))
     assert ">>> " in thing.__doc__
+
+
+PUBLISHED = {name: thing for name, thing in generated.public() if thing.__module__ == "jaxfit"}
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.slow
+def test_the_examples_of_a_name_that_is_imported_on_first_use(name):
+    """pytest looks for these in `jaxfit` itself, which may not hold them yet."""
+    thing = PUBLISHED[name]
+    names = vars(sys.modules[thing.__module__]) | {
+        "np": np,
+        "jaxfit": jaxfit,
+        thing.__name__: thing,
+    }
+    examples = doctest.DocTestFinder().find(thing, name, module=False, globs=names)
+    runner = doctest.DocTestRunner()
+    assert not sum(runner.run(example).failed for example in examples)
+    assert runner.tries

@@ -1,6 +1,7 @@
 """What the package and its layers import."""
 
 import ast
+import collections
 import dataclasses
 import inspect
 import re
@@ -11,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import jaxfit
-from jaxfit.engine.options import Options
+from jaxfit.batch.options import Options
 
 
 def printed_by(script):
@@ -68,7 +69,7 @@ assert fit.plot().lines
 """
     loaded = printed_by(script)
     assert "jaxfit.api.sinusoids" in loaded
-    others = "api.curve_fit", "engine.split.pool", "engine.sharing", "plot", "study.comparison"
+    others = "api.curve_fit", "batch.sharing", "plot", "study.comparison"
     assert not loaded & {f"jaxfit.{name}" for name in others}
 
 
@@ -93,17 +94,33 @@ def test_imports_point_down_the_architecture_table_and_never_sideways():
     table = re.findall(r"^\| (`.*?) \|", layout, re.M)
     depth = {name: i for i, row in enumerate(table) for name in re.findall(r"`(\w+)", row)}
     assert set(depth) == {path.stem for path in (ROOT / "jaxfit").glob("[a-z]*")} - {"py"}
-    assert (
-        depth["api"] < depth["inference"] < depth["starts"] < depth["components"] < depth["model"]
-    )
     pairs = set(imports_between_places())
-    assert ("fitting", "starts") in pairs
-    assert ("starts", "inference") not in pairs
+    assert ("api", "search") in pairs
     assert not {(own, other) for own, other in pairs if depth[other] <= depth[own]}
 
 
-def test_at_most_two_modules_lie_at_the_top():
-    assert len(list((ROOT / "jaxfit").glob("[a-z]*.py"))) <= 2
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(path.read_text("utf-8")) for path in (ROOT / "jaxfit").rglob("*.py")]
+    names = [x.name for tree in trees for x in ast.walk(tree) if isinstance(x, ast.ClassDef)]
+    assert [name for name, count in collections.Counter(names).items() if count > 1] == []
+
+
+def test_a_warning_of_curve_fit_leaves_the_import_system_as_it_was():
+    script = """
+import sys, warnings, numpy as np, jax
+finders = list(sys.meta_path)
+import jaxfit
+x = np.linspace(0, 4, 30)
+def warned():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jaxfit.curve_fit(lambda x, a, b: a + b * x, x, [x, np.nan * x])
+    return caught[0].category
+print(issubclass(warned(), jaxfit.FitWarning), "scipy.optimize" not in sys.modules)
+print(sys.meta_path == finders)
+from scipy.optimize import OptimizeWarning
+print(issubclass(warned(), OptimizeWarning), issubclass(warned(), jaxfit.FitWarning))
+"""
+    assert printed_by(script) == {"True"}
 
 
 def test_every_fitter_takes_every_common_option_with_its_default():
@@ -113,16 +130,16 @@ def test_every_fitter_takes_every_common_option_with_its_default():
     ready_made = jaxfit.models.fit_exponentials, jaxfit.models.fit_damped_sinusoids
     for fitter in (jaxfit.fit_sinusoids, jaxfit.fit, jaxfit.curve_fit, *ready_made):
         parameters = inspect.signature(fitter).parameters
-        assert {name: parameters[name].default for name in common} == common
+        expected = common | ({"noise": "auto"} if fitter is jaxfit.fit_sinusoids else {})
+        assert {name: parameters[name].default for name in common} == expected
 
 
-def test_no_code_asks_which_kind_of_component_it_has():
-    modules = [path.stem for path in (ROOT / "jaxfit/components").glob("[a-z]*.py")]
-    assert "sinusoid" in modules
-    kinds = {"Polynomial", "Function", *(name.title().replace("_", "") for name in modules)}
+def test_no_code_asks_which_shape_it_has():
+    shapes = set(jaxfit.models.__all__) - {"Model", "DecayFit"}
+    assert "Sinusoid" in shapes
     for path in (ROOT / "jaxfit").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             asks = getattr(getattr(node, "func", None), "id", "") in ("isinstance", "issubclass")
             if asks or isinstance(node, ast.Compare | ast.MatchClass):
                 names = {name.id for name in ast.walk(node) if isinstance(name, ast.Name)}
-                assert not names & kinds, f"{path}:{node.lineno}"
+                assert not names & shapes, f"{path}:{node.lineno}"

@@ -13,7 +13,7 @@ from benchmarks.datasets import biodare, kepler_star, one_band_a_night, rr_lyrae
 from jaxfit import fit_sinusoids
 from tests.oracles import quietly
 
-pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("data")]
+pytestmark = [pytest.mark.slow, pytest.mark.optimised, pytest.mark.usefixtures("data")]
 
 
 @pytest.mark.parametrize("name", nist.models(jnp))

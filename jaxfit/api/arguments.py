@@ -2,18 +2,21 @@
 
 import functools
 import math
-from typing import TypeAlias
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxfit.engine.options import check_count
-from jaxfit.engine.starts import Starts
-from jaxfit.inputs.arrays import spread
-from jaxfit.inputs.batch import Batch
-from jaxfit.inputs.clock import Clock
-from jaxfit.inputs.containers import Data
-from jaxfit.starts.periods.model import Periodic
-from jaxfit.starts.periods.sampling import Limits
+from jaxfit.batch.options import check_count
+from jaxfit.io.batch import Batch
+from jaxfit.io.clock import Clock
+from jaxfit.io.containers import Data
+from jaxfit.search.periods.model import Periodic
+from jaxfit.search.periods.sampling import FrequencyRange
+from jaxfit.solver.types import holds_tracers
 
 MAX_TREND = 20
 MAX_HARMONICS = 50
@@ -59,10 +62,10 @@ def _without_fixed(powers: int, harmonics: int) -> Periodic:
     return Periodic.of(powers=powers, harmonics=harmonics, fixed=np.zeros(0))
 
 
-def read_range(period_range: PeriodRange, clock: Clock) -> Limits:
+def read_range(period_range: PeriodRange, clock: Clock) -> FrequencyRange:
     """Return the range as angular frequencies."""
     if period_range is None:
-        return Limits()
+        return FrequencyRange()
     if (
         not hasattr(period_range, "__len__")
         or len(period_range) != 2
@@ -75,49 +78,67 @@ def read_range(period_range: PeriodRange, clock: Clock) -> Limits:
     )
     if not 0 <= shortest < longest:
         raise ValueError(f"period_range is {period_range!r}; expected 0 <= shortest < longest")
-    return Limits(math.tau / longest or math.nan, math.tau / shortest if shortest else math.nan)
+    return FrequencyRange(
+        math.tau / longest or math.nan, math.tau / shortest if shortest else math.nan
+    )
 
 
 def read_bounds(
     bounds: Data, batch: Batch, p: int, name: str = "bounds"
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return `(series, p)` arrays from a pair of scalars or arrays, or from SciPy's `Bounds`."""
+) -> tuple[Float[np.ndarray, "series p"], Float[np.ndarray, "series p"]]:
+    """Read a pair of scalars or arrays, or SciPy's `Bounds`."""
+    lower, upper = (batch.per_series(name, side) for side in sides_of(name, bounds))
+    return checked_bounds(name, lower, upper, p)
+
+
+def sides_of(name: str, bounds: Data) -> tuple[Data, Data]:
+    """Return the lower and the upper side, with infinity for None."""
     if bounds is None:
-        bounds = (-np.inf, np.inf)
+        bounds = None, None
     if hasattr(bounds, "lb"):
-        bounds = (bounds.lb, bounds.ub)
+        bounds = bounds.lb, bounds.ub
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(f"{name} is {bounds!r}; expected a pair (lower, upper)")
-    sides = []
-    for given, default in zip(bounds, (-np.inf, np.inf), strict=True):
-        side = batch.per_series(name, default if given is None else given)
-        if side.shape[1] not in (1, p):
-            raise ValueError(f"{name} has {side.shape[1]} entries a side; expected 1 or {p}")
-        sides.append(spread(side, (batch.size, p)))
-    lower, upper = sides
-    if not (ordered := lower < upper).all():
-        i, j = np.argwhere(~ordered)[0]
+    lower, upper = bounds
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper
+
+
+def checked_bounds(name: str, lower: Any, upper: Any, p: int) -> tuple[Any, Any]:
+    """Give each side `p` entries. Refuse an empty range, as far as the values are known."""
+    for side in (lower, upper):
+        if side.shape[-1] not in (1, p):
+            raise ValueError(f"{name} has {side.shape[-1]} entries a side; expected 1 or {p}")
+    xp, (lower, upper, _) = broadcast_together(lower, upper, np.empty(p))
+    if xp is np and not (ordered := lower < upper).all():
+        at = tuple(np.argwhere(~ordered)[0])
         raise ValueError(
-            f"{name} of parameter {j} are ({lower[i, j]}, {upper[i, j]}); expected lower < upper"
+            f"{name} of parameter {at[-1]} are ({lower[at]}, {upper[at]}); expected lower < upper"
         )
     return lower, upper
 
 
-def bounded_starts(name: str, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Starts:
-    """Return a start for each series, and refuse a start that is out of bounds."""
-    if (outside := np.isfinite(start) & ((start < lower) | (start > upper))).any():
-        i, j = np.argwhere(outside)[0]
+def check_start(name: str, start: Any, lower: Any, upper: Any) -> None:
+    """Refuse a start that is out of bounds, as far as the values are known."""
+    xp, (start, lower, upper) = broadcast_together(start, lower, upper)
+    if xp is np and (outside := np.isfinite(start) & ((start < lower) | (start > upper))).any():
+        at = tuple(np.argwhere(outside)[0])
         raise ValueError(
-            f"{name}[{j}] is {start[i, j]}; expected it in bounds ({lower[i, j]}, {upper[i, j]})"
+            f"{name}[{at[-1]}] is {start[at]}; expected it in bounds ({lower[at]}, {upper[at]})"
         )
-    return Starts.at(start, lower, upper)
 
 
-def feasible(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def feasible(lower: Any, upper: Any) -> Any:
     """Return SciPy's default start: 1, moved inside the bounds."""
-    below = np.isfinite(lower)
-    above = np.isfinite(upper)
+    xp, (lower, upper) = broadcast_together(lower, upper)
+    below = xp.isfinite(lower)
+    above = xp.isfinite(upper)
     with np.errstate(invalid="ignore"):
-        return np.select(
+        return xp.select(
             [below & above, below, above], [(lower + upper) / 2, lower + 1, upper - 1], 1.0
         )
+
+
+def broadcast_together(*arrays: Any) -> tuple[ModuleType, Sequence[Any]]:
+    """Return NumPy, or `jax.numpy` if any array is a tracer, and the arrays in one shape."""
+    xp = jnp if holds_tracers(arrays) else np
+    return xp, xp.broadcast_arrays(*arrays)

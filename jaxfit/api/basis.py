@@ -2,32 +2,38 @@
 
 import contextlib
 import dataclasses
+from typing import cast
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
-from jaxfit.api.arguments import bounded_starts, feasible, read_bounds
+from jaxfit.api.arguments import check_start, feasible, read_bounds
 from jaxfit.api.common import with_common_arguments
-from jaxfit.core.types import Basis, Offset
-from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options
-from jaxfit.fitting.confirming import confirmed
-from jaxfit.fitting.functions import Bases
-from jaxfit.fitting.lowest import Quest, read_count
-from jaxfit.fitting.path import fit_family
-from jaxfit.inference.basis import BasisCurve
-from jaxfit.inference.fit import Fit
-from jaxfit.inference.warning import warn_if_slow, warn_of_failures
-from jaxfit.inputs.batch import Batch
-from jaxfit.inputs.containers import Data
-from jaxfit.model.as_fitted import AsFitted
-from jaxfit.model.basis import BasisTerms
-from jaxfit.model.traced import TracedModel
-from jaxfit.model.tracing.adapting import Probe, adapt
-from jaxfit.model.untraced import UntracedModel
-from jaxfit.starts.search.searching import Search
+from jaxfit.api.problem import FitProblem
+from jaxfit.api.verified import fit_verified
+from jaxfit.batch.options import MAX_STEPS, Executor, Noise, Options
+from jaxfit.batch.starts import Starts
+from jaxfit.batch.workers import without_mesh
+from jaxfit.functions import adapting
+from jaxfit.functions.adapting import Probe, Tracing
+from jaxfit.functions.basis import BasisTerms
+from jaxfit.functions.traced import TracedModel
+from jaxfit.functions.untraced import UntracedModel
+from jaxfit.io.batch import Batch
+from jaxfit.io.containers import Data
+from jaxfit.results.basis import BasisCurve
+from jaxfit.results.fields import plain_report
+from jaxfit.results.result import Fit
+from jaxfit.results.warning import warn_of_failures
+from jaxfit.search.general.lowest import SEARCH_EFFORT, LowestMinimum
+from jaxfit.search.general.searching import Screening, read_count
+from jaxfit.search.limits import short_of_bounds
+from jaxfit.search.mirrors import mirror_images
+from jaxfit.solver.types import Basis, Offset
 from jaxfit.steps.choose import Step
+from jaxfit.tracing.as_fitted import AsFitted
 
 _MOST_UNSTATED = 32
 
@@ -89,53 +95,49 @@ def fit(
     count = read_count(search)
     if start is None and not search:
         raise TypeError("start is None; expected the first c, or search=True")
-    starts = None if start is None else batch.per_series("start", start)
-    p = _number_of_parameters(terms, batch, bounds) if starts is None else starts.shape[1]
+    given = None if start is None else batch.per_series("start", start)
+    p = _number_of_parameters(terms, batch, bounds) if given is None else given.shape[1]
     limits = read_bounds(bounds, batch, p)
-    given = bounded_starts("start", feasible(*limits) if starts is None else starts, *limits)
+    starts = Starts.at(feasible(*limits) if given is None else given, *limits)
+    check_start("start", starts.params, *limits)
+    bounded = coefficient_bounds is not None or bool(np.isfinite(limits).any())
 
-    bounded = coefficient_bounds is not None or bool(np.isfinite([given.lower, given.upper]).any())
+    def trace_basis(_: bool) -> Tracing:
+        probe = Probe.at_start(batch, starts).with_neighbours()
+        keys = batch.predictor_names
+        model = TracedModel(terms, keys, p, options.precision, probe.length, 1, bounded=bounded)
+        return adapting.trace(model, probe, batch.y.lengths, shares_times=batch.shares_times)
 
-    def traced(terms: BasisTerms) -> TracedModel:
-        return TracedModel(
-            function=terms,
-            keys=batch.predictor_names,
-            p=p,
-            dtype=options.precision,
-            min_dof=1,
-            bounded=bounded,
+    def problem(tracing: Tracing, uses_trace: bool) -> FitProblem:
+        m = tracing.width
+        traced = tracing.model if uses_trace else None
+        model = traced or UntracedModel(function=terms, m=m, min_dof=1, bounded=bounded)
+        lowest = None
+        if search and p:
+            everywhere = Screening.of(model, terms, p, batch)
+            model = cast("TracedModel | UntracedModel", everywhere.model)
+            stage = dataclasses.replace(everywhere, count=count, has_start=start is not None)
+            lowest = LowestMinimum(stages=(stage,), places=np.arange(p))
+        box = read_bounds(coefficient_bounds, batch, m, "coefficient_bounds")
+        return FitProblem(
+            model=model,
+            starts=starts if coefficient_bounds is None else starts.within(*box, m),
+            data=batch,
+            options=options if traced else options.by_differences(),
+            kind=Fit,
+            curve=BasisCurve(time_unit=time_unit, basis=terms.basis, offset=terms.offset),
+            report=plain_report,
+            search=lowest,
+            restarts=(mirror_images,) if groups is not None else (short_of_bounds, mirror_images),
+            effort=SEARCH_EFFORT if lowest else 1,
+            terms=terms,
         )
 
-    probe = Probe.at_start(batch, given).with_neighbours()
-    adapted = adapt(terms, traced, probe, shares_times=batch.shares_times)
-    warn_if_slow(adapted.obstacle, batch.size)
-    m = adapted.width if adapted.model is None else adapted.model.width(p)
-    if coefficient_bounds is not None:
-        given = given.within(*read_bounds(coefficient_bounds, batch, m, "coefficient_bounds"), m)
-    curve = BasisCurve(time_unit=time_unit, terms=terms)
-    model = UntracedModel(function=terms, m=m, min_dof=1, bounded=bounded)
-    untraced = Bases(model=model, curve=curve)
-    family = untraced if adapted.model is None else Bases(model=adapted.model, curve=curve)
-    of_search = {}
-    if search and p:
-        everywhere = Search.of(family.model, terms, p, batch)
-        quest = Quest(
-            search=dataclasses.replace(everywhere, count=count, has_start=start is not None),
-            places=np.arange(p),
-            box=given.box,
-            family=family,
-            batch=batch,
-            options=options,
-        )
-        lowest = quest.lowest(given)
-        given = lowest.starts
-        of_search = lowest.fields(batch.shape)
-    result = fit_family(family, batch, family.suited(options), given, warn=False)
-    if adapted.by_stand_ins:
-        result = confirmed(result, family, batch, options, given, lambda: (untraced, given))
+    with without_mesh():
+        result = fit_verified(trace_basis, problem)
     for one in filter(None, functions):
         one.seal()
-    return warn_of_failures(result._with(of_search))
+    return warn_of_failures(result)
 
 
 def _number_of_parameters(terms: BasisTerms, batch: Batch, bounds: Data) -> int:

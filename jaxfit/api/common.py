@@ -29,7 +29,8 @@ COMMON = {
     "executor": "A `concurrent.futures.Executor` or Dask client to send the chunks to.",
     "time_unit": "What datetimes and durations are counted in, and so the unit of periods.",
     "dtype": '`"float32"` trades accuracy for speed on a GPU.',
-    "noise": 'With `"coloured"`, errors allow for the correlation that the residuals show.',
+    "noise": 'With `"coloured"`, errors allow for the correlation that the residuals show. With '
+    '`"auto"`, they do in each series where that is more than chance.',
     "comparison": "What `compare` has returned.",
     "ax": "Matplotlib's axes to draw on. By default, those of a new figure.",
 }

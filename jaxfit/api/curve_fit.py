@@ -1,34 +1,36 @@
 """SciPy's call, with the linear parameters found and eliminated."""
 
 import dataclasses
-import functools
-import types
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Literal, cast
 
+import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
-from jaxfit.api import scipy_call
 from jaxfit.api.common import with_common_arguments
-from jaxfit.api.described import described
-from jaxfit.api.function_plan import Plan, plan_fit, recalled_plan, untraced_plan
-from jaxfit.api.observations import Observations, check_values, observe
-from jaxfit.api.parameters import Arguments
-from jaxfit.api.search_plan import find_starts
-from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options
-from jaxfit.engine.starts import Starts
-from jaxfit.fitting.confirming import confirmed, disproved
-from jaxfit.fitting.functions import Functions
-from jaxfit.fitting.path import fit_family
-from jaxfit.inference.fields import Fields
-from jaxfit.inference.function import CurveFit
-from jaxfit.inference.warning import failures, warn
-from jaxfit.inputs.containers import Data
-from jaxfit.inputs.labels import UNKNOWN
-from jaxfit.model.as_fitted import AsFitted
+from jaxfit.api.curve_data import CurveData, DataReader
+from jaxfit.api.free_count import fit_with_free_count
+from jaxfit.api.from_lmfit import as_parameters, is_lmfits, read_lmfit
+from jaxfit.api.function_problem import FunctionFit
+from jaxfit.api.parameters import GivenParameters, Parameters
+from jaxfit.api.scipy_call import ScipyKeywords, check_call, replay, warn_as_scipy
+from jaxfit.batch.options import MAX_STEPS, Executor, Noise, Options
+from jaxfit.components.model import Model
+from jaxfit.io.containers import Data
+from jaxfit.io.labels import UNKNOWN
+from jaxfit.results.function import CurveFit
+from jaxfit.results.warning import failures, warn
+from jaxfit.search.general.searching import read_count
+from jaxfit.solver.loss import POISSON
 from jaxfit.steps.choose import Step
+from jaxfit.tracing.as_fitted import AsFitted
+
+# If a transformation is tracing the caller, even `f` may close over a tracer.
+with jax.core.eval_context():
+    _OUTSIDE_JAX = get_opaque_trace_state()
 
 
 @with_common_arguments
@@ -86,6 +88,9 @@ def curve_fit(
 ) -> Any:
     """Fit `f(x, *params)` and return `(popt, pcov)` as SciPy does, for one series or a batch.
 
+    Under `jit`, `vmap`, `grad` or `shard_map` it returns JAX's arrays, of which `popt` is
+    differentiable. Whatever needs the host, such as a search or labels, is then refused.
+
     Args:
         f: Written with NumPy, `scipy.special` or `jax.numpy`, it is traced and runs fast. Any
             other function is called as it is. It may also be one of `jaxfit.models`, or of lmfit.
@@ -139,79 +144,110 @@ def curve_fit(
     >>> popt.round(6)
     array([3. , 0.5])
     """
-    if isinstance(shared, Iterator):  # It is read once for each way to take xdata.
-        shared = list(shared)
-    given = dict(locals())
-    f, request = described(given)
-    given["f"] = f
-    options = scipy_call.read_options(given)
-    as_fitted = given["f"] = AsFitted(f)
-    read = functools.partial(Arguments.of, f, request)
-    data = observe(
-        as_fitted, xdata, ydata, sigma, read, time_unit, is_ready_made=bool(request.model)
+    is_inside_jax = get_opaque_trace_state() != _OUTSIDE_JAX
+    options = Options.of(locals(), counts=True, f_scale=1.0 if is_inside_jax else f_scale)
+    scipy = ScipyKeywords(
+        method=method,
+        jac=jac,
+        full_output=full_output,
+        ftol=ftol,
+        xtol=xtol,
+        gtol=gtol,
+        maxfev=maxfev,
+        max_nfev=max_nfev,
+        col_deriv=col_deriv,
+        epsfcn=epsfcn,
+        diff_step=diff_step,
+        callback=callback,
     )
-    check_values(data, ydata, check_finite, given["nan_policy"])
-    bounded = bool(data.parameters.map.where(lambda one: one.bounded))
-    if method == "lm" and bounded and not request.names:
-        raise ValueError("method is 'lm', which takes no bounds; expected 'trf', 'dogbox' or None")
-    options = _suited(options, data, shares=shared is not None)
-    result, data = _borne_out(data, options, given)
-    as_fitted.seal()
+    if is_lmfits(f, "Model"):
+        search = search or p0 is None
+        nan_policy = nan_policy or ("omit" if cast("Any", f).nan_policy == "omit" else None)
+    shared = list(shared) if isinstance(shared, Iterator) else shared  # It may be read again.
+    f, given = _with_own_parameters(f, GivenParameters(p0, bounds, fixed, tied, shared))
+    check_call(f, nan_policy, args, kwargs)
+    read_count(search)
+    if full_output and return_fit:
+        raise ValueError("full_output and return_fit are both set; expected at most one")
+    if loss == POISSON:
+        if sigma is not None:
+            raise ValueError(
+                "sigma is given with loss='poisson'; expected none, as counts need none"
+            )
+        options = dataclasses.replace(options, absolute_sigma=True)
+
+    if is_inside_jax:
+        from jaxfit.api.inside.curve_fit import curve_fit_inside, refuse_host_work
+
+        refuse_host_work(search=search, trace=trace, full_output=full_output, verbose=verbose)
+        refuse_host_work(progress=progress, check_finite=check_finite, noise=noise != "white")
+        refuse_host_work(groups=groups is not None, shared=shared is not None, callback=callback)
+        refuse_host_work(executor=executor is not None, nan_policy=nan_policy == "raise")
+        return curve_fit_inside(
+            f,
+            xdata,
+            ydata,
+            sigma,
+            given,
+            scipy.applied_to(options),
+            f_scale=f_scale,
+            eliminate=bool(eliminate),
+            return_fit=return_fit,
+        )
+
+    def read(f: Callable, given: GivenParameters) -> FunctionFit:
+        function = AsFitted(f)
+        reader = DataReader(
+            f=function,
+            given=given,
+            time_unit=time_unit,
+            check_finite=check_finite,
+            nan_policy=nan_policy,
+        )
+        data = reader.read(xdata, ydata, sigma)
+        if method == "lm" and data.parameters.map.bounded and not given.names:
+            raise ValueError(
+                "method is 'lm', which takes no bounds; expected 'trf', 'dogbox' or None"
+            )
+        return FunctionFit(
+            f=function,
+            given=given,
+            data=data,
+            options=_suited(scipy.applied_to(options), data, shares=shared is not None),
+            scipy=scipy,
+            search=search,
+            eliminate=bool(eliminate),
+            omits_gaps=nan_policy == "omit",
+        )
+
+    if isinstance(f, Model) and f._has_free_count:
+        result, data = fit_with_free_count(f, lambda model: read(model, given.for_model(model)))
+    else:
+        call = read(f, given)
+        result, data = call.fit(), call.data
+
     _warn_of_ties_out_of_bounds(result, data.parameters)
     if callback is not None:
-        scipy_call.replay(result, data, callback)
+        replay(result, data, callback)
     if verbose:
         print(result)
-    if return_fit:
-        if message := failures(result):
-            from jaxfit.api.scipy_warning import CurveFitWarning
-
-            warn(message, CurveFitWarning)
-        return result
-    limit = f" Number of calls to function has reached maxfev = {maxfev}." if maxfev else ""
-    by_minpack = method == "lm" or (method is None and not bounded)
-    estimates = scipy_call.as_scipy_does(result, limit, by_minpack=by_minpack)
-    if not full_output:
-        return estimates
-    return *estimates, *scipy_call.full_output(result, data, with_factors=by_minpack)
+    if not return_fit:
+        return scipy.returned(result, data)
+    if message := failures(result):
+        warn_as_scipy(message)
+    return result
 
 
-def _borne_out(
-    data: Observations, options: Options, given: Mapping[str, Any]
-) -> tuple[CurveFit, Observations]:
-    """Fit by an earlier trace, a new one, or the function itself: the first that gives its SSE."""
-    if plan := recalled_plan(data, options, given):
-        result, plan, of_search = _fit(plan, options, given)
-        if not disproved(result, plan.family, data.batch, options, plan.starts).any():
-            return result._with(of_search), data
-    result, plan, of_search = _fit(plan_fit(data, options, given), options, given)
-    family, data, starts, by_stand_ins = plan
-
-    def untraced() -> tuple[Functions, Starts]:
-        other = untraced_plan(plan, options, given)
-        return other.family, dataclasses.replace(other.starts, params=starts.params)
-
-    if by_stand_ins:
-        result = cast("CurveFit", confirmed(result, family, data.batch, options, starts, untraced))
-    elif not isinstance(given["f"].function, types.FunctionType):
-        data.leave_real_numbers(result.popt)
-    return result._with(of_search), data
+def _with_own_parameters(f: Any, given: GivenParameters) -> tuple[Callable, GivenParameters]:
+    """Add what a ready-made model, or lmfit's objects, say of the parameters."""
+    if is_lmfits(f, "Model") or (callable(f) and as_parameters(given.p0)):
+        return read_lmfit(f, given)
+    return f, given.for_model(f) if isinstance(f, Model) else given
 
 
-def _fit(plan: Plan, options: Options, given: Mapping[str, Any]) -> tuple[CurveFit, Plan, Fields]:
-    """Also return the plan with any starts that were found, and what their search has to say."""
-    family = plan.family
-    of_search = {}
-    if lowest := find_starts(plan, options, given):
-        plan = plan._replace(starts=lowest.starts)
-        of_search = lowest.fields(plan.data.batch.shape)
-    result = fit_family(family, plan.data.batch, family.suited(options), plan.starts, warn=False)
-    return cast("CurveFit", result), plan, of_search
-
-
-def _suited(options: Options, data: Observations, *, shares: bool) -> Options:
+def _suited(options: Options, data: CurveData, *, shares: bool) -> Options:
     """Complete the options with what depends on the data, and refuse those that cannot apply."""
-    if options.coloured and (data.covariance is not None or data.reading.form == "given"):
+    if options.coloured and (data.covariance is not None or data.terms.form == "given"):
         raise ValueError(
             "noise is 'coloured', which needs points in order and independent sigmas; expected "
             "one value of xdata for each point, and no covariance matrix"
@@ -232,10 +268,10 @@ def _suited(options: Options, data: Observations, *, shares: bool) -> Options:
     )
 
 
-def _warn_of_ties_out_of_bounds(result: CurveFit, arguments: Arguments) -> None:
+def _warn_of_ties_out_of_bounds(result: CurveFit, parameters: Parameters) -> None:
     """A tied parameter goes where the others take it, so its own bounds cannot hold it."""
-    lower, upper = arguments.limits
-    for place in arguments.ties.places:
+    lower, upper = parameters.limits
+    for place in parameters.ties.places:
         values = result.popt[..., place].ravel()
         if count := np.count_nonzero((values < lower[:, place]) | (values > upper[:, place])):
             warn(

@@ -1,23 +1,31 @@
 """Fit sums of exponentials or of damped sinusoids, without starts."""
 
+import functools
+from typing import cast
+
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float
 from numpy.typing import DTypeLike
 
 from jaxfit.api.arguments import PeriodRange, read_bounds, read_range, read_trend
 from jaxfit.api.common import with_common_arguments
-from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options, check_count
-from jaxfit.engine.starts import Starts
-from jaxfit.fitting.path import fit_family
-from jaxfit.fitting.sums import GUESSING_EFFORT, Sums
-from jaxfit.inference.sums import DecayCurve, DecayFit
-from jaxfit.inputs.batch import Batch
-from jaxfit.inputs.containers import Data
-from jaxfit.model.sum import Sum
-from jaxfit.starts.periods.sampling import Limits, check_grid
+from jaxfit.api.problem import FitProblem, fit_problem
+from jaxfit.batch.options import MAX_STEPS, Executor, Noise, Options, check_count
+from jaxfit.batch.starts import Starts
+from jaxfit.io.arrays import spread
+from jaxfit.io.batch import Batch
+from jaxfit.io.containers import Data
+from jaxfit.results.decays import DecayCurve, DecayFit
+from jaxfit.results.warning import warn_of_failures
+from jaxfit.search.decays import rate_ladders, tapered_peaks
+from jaxfit.search.multistart import Search
+from jaxfit.search.periods.sampling import check_grid
 from jaxfit.steps.choose import Step
 
 MAX_COMPONENTS = 10
+# The work of finding one component's starts, counted in plain fits.
+_SEARCH_EFFORT = 16
 
 
 @with_common_arguments
@@ -63,12 +71,10 @@ def fit_exponentials(
     check_count("n", n, 1, MAX_COMPONENTS)
     batch = Batch.of(t, y, sigma, time_unit, only_time=True)
     curve = DecayCurve(time_unit=batch.time_unit, powers=read_trend(trend), oscillating=False)
-    if bounds is None and coefficient_bounds is None:
-        return _fit_copies(curve, n, Limits(), batch, options)
     m = curve.powers + n
-    unknown = Starts.at(np.full((batch.size, n), np.nan), *read_bounds(bounds, batch, n))
-    given = unknown.within(*read_bounds(coefficient_bounds, batch, m, "coefficient_bounds"), m)
-    return _fit_copies(curve, n, Limits(), batch, options, given)
+    starts = Starts.at(_unknown(batch, n), *read_bounds(bounds, batch, n))
+    starts = starts.within(*read_bounds(coefficient_bounds, batch, m, "coefficient_bounds"), m)
+    return _fit_decays(curve, starts, rate_ladders, batch, options)
 
 
 @with_common_arguments
@@ -111,24 +117,27 @@ def fit_damped_sinusoids(
     limits = read_range(period_range, batch.clock)
     check_grid(batch, limits, 1)
     curve = DecayCurve(time_unit=batch.time_unit, powers=read_trend(trend), oscillating=True)
-    return _fit_copies(curve, n, limits, batch, options)
+    search = functools.partial(tapered_peaks, limits)
+    return _fit_decays(curve, Starts.at(_unknown(batch, 2 * n)), search, batch, options)
 
 
-def _fit_copies(
-    curve: DecayCurve,
-    n: int,
-    limits: Limits,
-    batch: Batch,
-    options: Options,
-    given: Starts | None = None,
+def _fit_decays(
+    curve: DecayCurve, starts: Starts, search: Search, batch: Batch, options: Options
 ) -> DecayFit:
-    """Fit `n` copies of the curve's component, in the time since each series' first point."""
-    (component,) = curve.components
-    family = Sums(
-        model=Sum(components=(component,), powers=curve.powers, origin="first"),
-        p=n * len(component.nonlinear_names),
-        limits=limits,
+    """Fit copies of the curve's component, in the time since each series' first point."""
+    problem = FitProblem(
+        model=curve.model,
+        starts=starts,
+        data=batch,
+        options=options,
         kind=DecayFit,
         curve=curve,
+        report=curve.report,
+        search=search,
+        effort=_SEARCH_EFFORT * len(curve.model.places(starts.params.shape[1])[0]),
     )
-    return fit_family(family, batch, options, given, effort=GUESSING_EFFORT * n)
+    return cast("DecayFit", warn_of_failures(fit_problem(problem)))
+
+
+def _unknown(batch: Batch, p: int) -> Float[np.ndarray, "series p"]:
+    return spread(np.array(np.nan), (batch.size, p))

@@ -1,4 +1,4 @@
-"""lmfit's expressions as functions of named values, which may be arrays or stand-ins.
+"""lmfit's expressions as functions of named values, which may be arrays or tracers.
 
 The text is parsed, and never run as Python.
 """
@@ -24,8 +24,8 @@ _OPERATORS: dict[type, Callable] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
     ast.Not: np.logical_not,
-    ast.And: np.logical_and,
-    ast.Or: np.logical_or,
+    ast.And: lambda a, b: np.where(a != 0, b, a),  # As in Python, they give an operand.
+    ast.Or: lambda a, b: np.where(a != 0, a, b),
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
@@ -33,6 +33,8 @@ _OPERATORS: dict[type, Callable] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
+# Python's own would mix the series of a batch.
+_FOLDS: dict[str, Callable] = {"max": np.maximum, "min": np.minimum, "sum": operator.add}
 
 
 class Expression(NamedTuple):
@@ -72,15 +74,21 @@ class _Reader(NamedTuple):
                 return self._call(_OPERATORS[type(op)], [left, right])
             case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in _OPERATORS:
                 return self._call(_OPERATORS[type(op)], [left, right])
-            case ast.BoolOp(op=op, values=values) if all(type(x) is ast.Compare for x in values):
+            case ast.Compare(left=left, ops=[_, _, *_] as ops, comparators=others):
+                links = zip([left, *others], ops, others, strict=False)
+                each: list[ast.expr] = [ast.Compare(a, [op], [b]) for a, op, b in links]
+                return self._call(_folding(np.logical_and), each)
+            case ast.BoolOp(op=op, values=values):
                 return self._call(_folding(_OPERATORS[type(op)]), values)
             case ast.IfExp(test=test, body=body, orelse=otherwise):
                 return self._call(np.where, [test, body, otherwise])
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in self.symbols:
-                if name in ("max", "min") and len(args) > 1:
-                    return self._call(_folding(np.maximum if name == "max" else np.minimum), args)
-                if name not in ("max", "min", "sum"):  # These would mix the series of a batch.
+                if name not in _FOLDS:
                     return self._call(self.symbols[name], args)
+                if len(args) == 1 and isinstance(args[0], ast.List | ast.Tuple):
+                    return self._call(_folding(_FOLDS[name]), args[0].elts)
+                if len(args) > 1 and name != "sum":
+                    return self._call(_folding(_FOLDS[name]), args)
         raise ValueError(
             f"the expression of {self.owner} has `{ast.unparse(node)}`, which jaxfit cannot "
             "honour; expected arithmetic, comparisons and functions of numbers"

@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxfit.api.expressions import Evaluator, Expression
-from jaxfit.api.parameters import Request, own_names
-from jaxfit.model.derivation import Derivation
-from jaxfit.model.formula import Formula
+from jaxfit.api.parameters import GivenParameters, own_names
+from jaxfit.components.derivation import Derivation
+from jaxfit.components.formula import Formula
+
+# Among a model's values, the keys of a dict of predictors. No parameter can have this name.
+_PREDICTORS = "names of predictors"
 
 
 def is_lmfits(value: Any, kind: str) -> bool:
@@ -25,14 +28,14 @@ def as_parameters(p0: Any) -> list[Any] | None:
     return each if all(is_lmfits(one, "Parameters") for one in each) else None
 
 
-def read_lmfit(f: Any, request: Request) -> tuple[Callable, Request]:
-    """Return a plain function, and the request with all that lmfit's objects say.
+def read_lmfit(f: Any, given: GivenParameters) -> tuple[Callable, GivenParameters]:
+    """Return a plain function, and its parameters with all that lmfit's objects say.
 
     The function takes the model's own parameters, and then any others that they follow from.
     """
     is_model = is_lmfits(f, "Model")
-    given = as_parameters(request.p0)
-    each = given or [f.make_params()]
+    listed = as_parameters(given.p0)
+    each = listed or [f.make_params()]
     first = each[0]
     _check_alike(each)
     needed = _arguments(f, first) if is_model else own_names(f)
@@ -41,9 +44,9 @@ def read_lmfit(f: Any, request: Request) -> tuple[Callable, Request]:
             raise ValueError(f"the Parameters lack {name!r}; expected each of {tuple(needed)}")
     formulas = _Formulas(first)
     sources = {x for name in first for x in formulas.sources(name)}
-    idle = sources - {x for name in needed for x in formulas.sources(name)}
+    unused = sources - {x for name in needed for x in formulas.sources(name)}
     for name in first:
-        if name in idle and first[name].vary:
+        if name in unused and first[name].vary:
             raise ValueError(f"{name!r} varies, and the model does not use it; expected vary=False")
     names = (*needed, *(name for name in first if name in sources and name not in needed))
     plain = [name for name in names if not first[name].expr]
@@ -63,24 +66,24 @@ def read_lmfit(f: Any, request: Request) -> tuple[Callable, Request]:
     own_fixed = {name: values[name] for name in plain if name not in free}
     own_ties = {name: formulas.formula(name) for name in names if first[name].expr}
     derived = {name: formulas.formula(name) for name in first if name not in names}
-    overridden = {*(request.fixed or ()), *(request.tied or ())}
+    overridden = {*(given.fixed or ()), *(given.tied or ())}
 
     def merged(own: dict[str, Any], of_caller: Mapping[str, Any] | None) -> dict[str, Any] | None:
         kept = {name: x for name, x in own.items() if name not in overridden}
         return kept | dict(of_caller or {}) or None
 
-    request = request._replace(
-        p0=starts if given else request.p0,
+    given = given._replace(
+        p0=starts if listed else given.p0,
         names=names,
         limits=limits,
-        presets={} if given else starts,
-        fixed=merged(own_fixed, request.fixed),
-        tied=merged(own_ties, request.tied),
+        presets={} if listed else starts,
+        fixed=merged(own_fixed, given.fixed),
+        tied=merged(own_ties, given.tied),
         derivation=_derivation(names, derived),
     )
     if is_model:
-        return _function(f, first, names), request
-    return (lambda x, *params: f(x, *params[: len(needed)])), request
+        return _function(f, first, names), given
+    return (lambda x, *params: f(x, *params[: len(needed)])), given
 
 
 def _check_alike(each: Sequence[Any]) -> None:
@@ -140,6 +143,8 @@ class _Formulas:
 
 def _derivation(names: tuple[str, ...], formulas: dict[str, Formula]) -> Derivation:
     def derived(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        if not isinstance(values[names[0]], np.ndarray | np.generic):  # One series, inside JAX.
+            return {name: formula(values) for name, formula in formulas.items()}
         shape = values[names[0]].shape
         return {name: x.for_batch(values, shape)(values) for name, x in formulas.items()}
 
@@ -159,7 +164,10 @@ def _keywords(model: Any, parameters: Any) -> dict[str, str]:
     keywords = {}
     own = [name.removeprefix(model.prefix) for name in model.param_names]
     roots = model._param_root_names or own
-    for keyword in dict.fromkeys([*roots, *(model._func_allargs or ())]):
+    taken = [*roots, *(model._func_allargs or ())]
+    if model._func_haskeywords and not hasattr(model, "astcode"):  # lmfit then passes them all.
+        taken += [name.removeprefix(model.prefix) for name in parameters]
+    for keyword in dict.fromkeys(taken):
         name = model.prefix + keyword
         if name not in parameters and keyword in parameters:
             name = keyword
@@ -184,11 +192,17 @@ def _function(model: Any, parameters: Any, names: tuple[str, ...]) -> Callable:
     variables = [name for name in model.independent_vars if name not in _settings(model)]
     variables = variables or model.independent_vars[:1]
     evaluate = _evaluator(model, parameters, variables)
+    leaves = [(x.prefix, x._func_allargs, x._func_haskeywords) for x in model.components]
 
     def f(x: Any, *params: Any) -> Any:
         values = dict(zip(names, params, strict=True))
         if isinstance(x, Mapping):
-            return evaluate(values | dict(x))
+            for key in (key for key in x if key not in variables and key not in names):
+                if not any(
+                    any_key or key.removeprefix(prefix) in own for prefix, own, any_key in leaves
+                ):
+                    raise ValueError(f"xdata has {key!r}, which no function of the model takes")
+            return evaluate(values | dict(x) | {_PREDICTORS: tuple(x)})
         if len(variables) > 1 and len(x) != len(variables):
             raise ValueError(f"the model needs {variables}; expected xdata to be a dict of these")
         return evaluate(values | dict(zip(variables, x if variables[1:] else [x], strict=True)))
@@ -197,12 +211,13 @@ def _function(model: Any, parameters: Any, names: tuple[str, ...]) -> Callable:
 
 
 def _evaluator(model: Any, parameters: Any, variables: list[str]) -> Evaluator:
-    kind = next(x for x in type(model).__mro__ if "eval" in vars(x))
-    if not kind.__module__.startswith("lmfit."):
-        raise ValueError(
-            f"{kind.__name__} has an `eval` of its own, which jaxfit cannot honour; expected "
-            "lmfit's. Pass a function that calls it."
-        )
+    for method in ("eval", "make_funcargs", "_residual", "fit"):
+        kind = next(x for x in type(model).__mro__ if method in vars(x))
+        if not kind.__module__.startswith("lmfit."):
+            raise ValueError(
+                f"{kind.__name__} has its own `{method}`, which jaxfit cannot honour; expected "
+                "lmfit's. Pass a function that gives what is to be fitted."
+            )
     if is_lmfits(model, "CompositeModel"):
         left, right = (_evaluator(x, parameters, variables) for x in (model.left, model.right))
         join = model.op
@@ -218,4 +233,16 @@ def _evaluator(model: Any, parameters: Any, variables: list[str]) -> Evaluator:
         with contextlib.suppress(ValueError, SyntaxError):
             expression = Expression.of(model.expr, keywords, model.asteval.symtable, model.name)
             return lambda values: expression.evaluate({k: values[x] for k, x in keywords.items()})
-    return lambda values: function(**options, **{k: values[x] for k, x in keywords.items()})
+    prefix = model.prefix
+    takes_any = model._func_haskeywords
+    own = set(takes)
+
+    def evaluate(values: Mapping[str, Any]) -> Any:
+        # As in lmfit, a predictor takes the place of an option or a default of that name.
+        predictors = {key.removeprefix(prefix): values[key] for key in values.get(_PREDICTORS, ())}
+        arguments = options | {keyword: values[name] for keyword, name in keywords.items()}
+        return function(
+            **arguments | {k: x for k, x in predictors.items() if takes_any or k in own}
+        )
+
+    return evaluate

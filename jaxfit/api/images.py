@@ -1,37 +1,43 @@
 """Take a stack of images on a mesh for a batch of series, one for each image."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfit.inputs.containers import Data, as_array
-from jaxfit.inputs.xdata import as_scipy_passes, quick_result
+from jaxfit.io.containers import Data, as_array
+from jaxfit.io.xdata import as_scipy_passes, quick_result
 
 
 class Mesh(NamedTuple):
     """The coordinates of each pixel, one array for each."""
 
     coordinates: np.ndarray
+    keys: tuple[Hashable, ...] | None
+    """Their names, if they came in a dict."""
 
     @classmethod
-    def of(cls, xdata: Data, ydata: Data, *, may_be_single: bool) -> "Mesh | None":
-        """Return `xdata` if `ydata` is shaped as a stack of images on it would be.
+    def of(cls, xdata: Data, ydata: Data, *, is_ready_made: bool) -> "Mesh | None":
+        """Return `xdata` if `ydata` is shaped as an image on it would be, or a stack of them.
 
-        A single image is also shaped as a batch of its rows, each with its own predictors.
+        A single image is also shaped as a batch of its rows, each with its own predictors. It is
+        taken for an image if those form a grid, as `meshgrid` makes them.
         """
         if isinstance(xdata, np.ndarray) and xdata.ndim < 3:
             return None
-        mesh = as_scipy_passes(xdata)
-        if not isinstance(mesh, np.ndarray) or mesh.ndim < 3:
+        keys = tuple(xdata) if isinstance(xdata, Mapping) else None
+        mesh = as_scipy_passes(list(xdata.values()) if keys else xdata)
+        if not isinstance(mesh, np.ndarray) or mesh.ndim < 3 or mesh.dtype.kind != "f":
             return None
         try:
             shape = np.shape(ydata)
         except ValueError:
             return None
-        is_stack = len(shape) >= mesh.ndim - may_be_single
-        return cls(mesh) if is_stack and shape[1 - mesh.ndim :] == mesh.shape[1:] else None
+        if shape[1 - mesh.ndim :] != mesh.shape[1:]:
+            return None
+        is_stack = len(shape) >= mesh.ndim and (not keys or len(keys) > 1)
+        return cls(mesh, keys) if is_stack or is_ready_made or _is_a_grid(mesh) else None
 
     @property
     def image(self) -> tuple[int, ...]:
@@ -54,7 +60,7 @@ class Mesh(NamedTuple):
     def suits(self, f: Callable, params: np.ndarray) -> bool:
         """Whether the function makes an image of it, flat or not."""
         try:
-            value = quick_result(f, self.coordinates, params)
+            value = quick_result(f, _as_given(self.coordinates, self.keys), params)
         except Exception:
             return False
         return value.shape in (self.image, (math.prod(self.image),))
@@ -62,8 +68,23 @@ class Mesh(NamedTuple):
     def calling(self, f: Callable) -> Callable:
         """Return the function as one of the `predictors`."""
         shape = self.coordinates.shape
+        keys = self.keys
+        spread = -1, *[1] * len(self.image)
 
         def of_pixels(rows: Any, *params: Any) -> Any:
-            return f(rows.reshape(shape), *params).reshape(-1)
+            # A column of values, with one for each image of a stack, has to broadcast over images.
+            each = [x.reshape(spread) if getattr(x, "ndim", 0) else x for x in params]
+            return f(_as_given(rows.reshape(shape), keys), *each).reshape(-1)
 
         return of_pixels
+
+
+def _as_given(coordinates: Any, keys: tuple[Hashable, ...] | None) -> Any:
+    return coordinates if keys is None else dict(zip(keys, coordinates, strict=True))
+
+
+def _is_a_grid(mesh: np.ndarray) -> bool:
+    """Whether each axis has one coordinate that changes along it, and along no other."""
+    axes = range(mesh.ndim - 1)
+    changes = np.array([[np.ptp(x, axis=axis).any() for axis in axes] for x in mesh])
+    return bool(np.all(changes.sum(axis=0) == 1) and np.all(changes.sum(axis=1) == 1))

@@ -1,27 +1,37 @@
 """Read what `curve_fit` is told of its parameters: starts, bounds, and which are held or shared."""
 
+import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.api.arguments import bounded_starts, feasible, read_bounds
-from jaxfit.engine.starts import Starts
-from jaxfit.inputs.batch import Batch
-from jaxfit.inputs.containers import Data
-from jaxfit.model.derivation import Derivation
-from jaxfit.model.parameters import ParameterMap, Places
-from jaxfit.model.ready import Model
-from jaxfit.model.ties import Ties
+from jaxfit.api.arguments import (
+    broadcast_together,
+    check_start,
+    checked_bounds,
+    feasible,
+    sides_of,
+)
+from jaxfit.batch.starts import Starts
+from jaxfit.components.derivation import Derivation
+from jaxfit.components.model import Model
+from jaxfit.components.parameters import ParameterMap
+from jaxfit.components.ties import Ties
+from jaxfit.io.containers import Data
+from jaxfit.public import public
+from jaxfit.solver.types import Places, holds_tracers
 
 
+@public
 class CountError(TypeError, ValueError):
     """`p0` does not suit the function. Programs catch SciPy's kind of error, or jaxfit's."""
 
 
-class Request(NamedTuple):
+class GivenParameters(NamedTuple):
     """The arguments of `curve_fit` that go by parameter, as they were given."""
 
     p0: Data
@@ -37,7 +47,7 @@ class Request(NamedTuple):
     derivation: Derivation | None = None
     model: Model | None = None
 
-    def for_model(self, model: Model) -> "Request":
+    def for_model(self, model: Model) -> "GivenParameters":
         """Add what a ready-made model says of itself."""
         return self._replace(
             names=model.names,
@@ -48,93 +58,105 @@ class Request(NamedTuple):
         )
 
 
-class Arguments(NamedTuple):
-    """A start and bounds for every series, with a fixed parameter's value as its start."""
+class PerSeries(Protocol):
+    """Reads values that may differ by series. On the host that is a `Batch`."""
+
+    def per_series(self, name: str, given: Data) -> Float[Any, "*#series p"]:
+        """Read starts or bounds."""
+
+    def one_each(self, name: str, given: Data) -> Float[Any, "*#series"]:
+        """Read one parameter's values."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Parameters:
+    """A start and bounds for every series. Inside JAX, those may be tracers."""
 
     map: ParameterMap
     """Nothing is yet known to be linear."""
-    starts: Starts
+    start: Float[Any, "*#series p"]
+    """A fixed parameter has its value as its start."""
+    lower: Float[Any, "*#series p"]
+    upper: Float[Any, "*#series p"]
+    limits: tuple[Float[Any, "*#series p"], Float[Any, "*#series p"]]
+    """The bounds as they were given. `lower` and `upper` leave out what is not free."""
     ties: Ties
-    whole: dict[int, int]
-    """Those that are fixed at one integer, by place."""
-    limits: tuple[Float[np.ndarray, "series p"], Float[np.ndarray, "series p"]]
-    """The bounds as they were given. Those of the `starts` leave out what is not free."""
+    integers: dict[int, int]
+    """The parameters that are fixed at one integer, by place."""
     started: Bool[np.ndarray, "p"]
     """Those whose starts the caller has given."""
     lacking: Bool[np.ndarray, "p"]
-    """Those whose starts the model is to find."""
-    derivation: Derivation | None
-    model: Model | None
+    """The free ones whose starts the model is to find."""
 
     @classmethod
-    def of(cls, f: Callable, request: Request, batch: Batch) -> "Arguments":
+    def of(cls, f: Callable, given: GivenParameters, series: PerSeries) -> "Parameters":
         """Read the arguments, which may go by position or by name."""
-        p0 = request.p0
-        if hasattr(p0, "iloc") and set(p0.keys()) & set(
-            request.names or own_names(f)
-        ):  # Labelled by parameter.
-            p0 = dict(p0.items())
+        p0 = given.p0
+        if hasattr(p0, "iloc") and set(p0.keys()) & set(given.names or own_names(f)):
+            p0 = dict(p0.items())  # It is labelled by parameter.
         by_name = p0 is None or isinstance(p0, Mapping)
-        listed = None if by_name else batch.per_series("p0", p0)
-        count = None if listed is None else listed.shape[1]
-        parameters = ParameterMap.of(request.names or _names(f, count))
-        p = len(parameters.names)
-        if count not in (None, p):
-            raise CountError(f"p0 has {count} entries; expected one for each of {parameters.names}")
-        limits = read_bounds(_sides(request.bounds, parameters, batch), batch, p)
-        if request.limits:
-            limits = _narrowed(
-                limits, read_bounds(_sides(request.limits, parameters, batch), batch, p)
-            )
+        listed = None if by_name else series.per_series("p0", p0)
+        count = None if listed is None else listed.shape[-1]
+        parameters = ParameterMap.of(given.names or names_of(f, count))
+        names = parameters.names
+        if count not in (None, len(names)):
+            raise CountError(f"p0 has {count} entries; expected one for each of {names}")
+        limits = _read_bounds(given.bounds, parameters, series)
+        if given.limits:
+            limits = _narrowed(limits, _read_bounds(given.limits, parameters, series))
         lower, upper = limits
         start = feasible(lower, upper) if listed is None else listed
-        if by_name and request.presets:
-            start = _filled(start, "p0", request.presets, parameters, batch).clip(lower, upper)
+        if by_name and given.presets:
+            start = _filled(start, "p0", given.presets, parameters, series)
+            xp, arrays = broadcast_together(start, lower, upper)
+            start = xp.clip(*arrays)
+        p0 = _by_name(p0, "p0", parameters) if by_name and p0 else p0
+        given = given._replace(
+            fixed=None if given.fixed is None else _by_name(given.fixed, "fixed", parameters)
+        )
         if by_name and p0:
-            start = _filled(start, "p0", p0, parameters, batch)
-        if request.fixed is not None:
-            start = _filled(start, "fixed", request.fixed, parameters, batch)
-        fixed = {parameters.place(name, "fixed"): x for name, x in (request.fixed or {}).items()}
-        ties = Ties.of(request.tied, parameters)
-        if held := [*fixed, *ties.places]:
-            is_held = np.isin(np.arange(p), held)
-            lower = np.where(is_held, -np.inf, lower)
-            upper = np.where(is_held, np.inf, upper)
-            # A tied parameter only keeps a place with the solver, where any number will do.
-            start = np.where(np.isin(np.arange(p), ties.places), 1.0, start)
+            start = _filled(start, "p0", p0, parameters, series)
+        if given.fixed is not None:
+            start = _filled(start, "fixed", given.fixed, parameters, series)
+        fixed = {parameters.place(name, "fixed"): x for name, x in (given.fixed or {}).items()}
+        ties = Ties.of(given.tied, parameters)
+        held = [*fixed, *ties.places]
+        lower = _with_columns(lower, dict.fromkeys(held, -np.inf))
+        upper = _with_columns(upper, dict.fromkeys(held, np.inf))
+        # A tied parameter only keeps a place with the solver, where any number will do.
+        start = _with_columns(start, dict.fromkeys(ties.places, 1.0))
         parameters = parameters.marked(
-            bounded=np.flatnonzero(
-                np.any(np.isfinite(lower) | np.isfinite(upper), axis=0)
-            ).tolist(),
+            bounded=set(_bounded(lower, upper)) - set(held),
             fixed=fixed,
             tied=ties.places,
-            shared=_shared_places(request.shared, parameters),
+            shared=_shared_places(given.shared, parameters),
         )
         _check_ties(ties, parameters)
-        try:
-            starts = bounded_starts("p0", start, lower, upper)
-        except ValueError as error:
-            raise ValueError(f"Initial guess is outside of provided bounds: {error}") from None
-        whole = {place: value for place, value in fixed.items() if isinstance(value, int)}
-        started = np.array([not by_name or name in (p0 or ()) for name in parameters.names])
-        is_preset = np.array([name in (request.presets or ()) for name in parameters.names])
+        check_start("Initial guess is outside of provided bounds: p0", start, lower, upper)
+        started = np.array([not by_name or name in (p0 or ()) for name in names])
+        is_known = [j in held or name in (given.presets or ()) for j, name in enumerate(names)]
         return cls(
             map=parameters,
-            starts=starts,
-            ties=ties,
-            whole=whole,
+            start=start,
+            lower=lower,
+            upper=upper,
             limits=limits,
+            ties=ties,
+            integers={place: value for place, value in fixed.items() if isinstance(value, int)},
             started=started,
-            lacking=~(started | is_preset) & bool(request.names),
-            derivation=request.derivation,
-            model=request.model,
+            lacking=~(started | is_known) & bool(given.names),
         )
+
+    @functools.cached_property
+    def starts(self) -> Starts:
+        """As the host's solver takes them."""
+        return Starts.at(self.start, self.lower, self.upper)
 
     def with_integers(self, f: Callable) -> Callable:
         """Pass the parameters that are fixed at an integer as just that, as for `range(n)`."""
-        if not (whole := self.whole):
+        if not (integers := self.integers):
             return f
-        return lambda x, *params: f(x, *(whole.get(j, one) for j, one in enumerate(params)))
+        return lambda x, *params: f(x, *(integers.get(j, one) for j, one in enumerate(params)))
 
     def holding(self, f: Callable) -> Callable:
         """Also pass each tied parameter as its formula gives it."""
@@ -147,7 +169,9 @@ def _shared_places(shared: Iterable[str] | None, parameters: ParameterMap) -> Pl
     names = [shared] if isinstance(shared, str) else () if shared is None else shared
     if not isinstance(names, Iterable) or isinstance(names, Mapping):
         raise TypeError(f"shared is {shared!r}; expected a list of parameter names")
-    return tuple(parameters.place(name, "shared") for name in names)
+    return tuple(
+        parameters.place(x, "shared") for name in names for x in parameters.matching(name, "shared")
+    )
 
 
 def _check_ties(ties: Ties, parameters: ParameterMap) -> None:
@@ -165,7 +189,7 @@ def _check_ties(ties: Ties, parameters: ParameterMap) -> None:
         raise ValueError("fixed and tied name every parameter; expected at least one to fit")
 
 
-def _names(function: Callable, count: int | None) -> tuple[str, ...]:
+def names_of(function: Callable, count: int | None) -> tuple[str, ...]:
     """Read the names from the signature. `count` is the length of `p0`, if that was given."""
     try:
         parameters = list(inspect.signature(function).parameters.values())
@@ -186,52 +210,78 @@ def _names(function: Callable, count: int | None) -> tuple[str, ...]:
 def own_names(function: Callable) -> tuple[str, ...]:
     """Return the names of a function's parameters, if its signature has them."""
     try:
-        return _names(function, None)
+        return names_of(function, None)
     except ValueError:
         return ()
 
 
-def _sides(bounds: Data, parameters: ParameterMap, batch: Batch) -> Data:
-    """Turn a dict of pairs, or a pair of dicts, into a pair of arrays."""
+def _read_bounds(bounds: Data, parameters: ParameterMap, series: PerSeries) -> tuple[Any, Any]:
+    """Read a dict of pairs, a pair of dicts, or a pair of anything that goes by position."""
     if isinstance(bounds, Mapping):
         for name, pair in bounds.items():
             if not hasattr(pair, "__len__") or len(pair) != 2:
                 raise ValueError(f"bounds[{name!r}] is {pair!r}; expected a pair (lower, upper)")
         bounds = [{name: pair[side] for name, pair in bounds.items()} for side in (0, 1)]
-    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
-        return bounds
+    p = len(parameters.names)
 
-    def side(given: Data, default: float) -> Data:
+    def side(given: Data, default: float) -> Float[Any, "*#series p"]:
         if not isinstance(given, Mapping):
-            return given
-        known = {name: default if x is None else x for name, x in given.items()}
-        unbounded = np.full((batch.size, len(parameters.names)), default)
-        filled = _filled(unbounded, "bounds", known, parameters, batch)
-        return filled.reshape(*batch.shape, -1)
+            return series.per_series("bounds", given)
+        known = {
+            name: x for name, x in _by_name(given, "bounds", parameters).items() if x is not None
+        }
+        unbounded = series.per_series("bounds", np.full(p, default))
+        return _filled(unbounded, "bounds", known, parameters, series)
 
-    return side(bounds[0], -np.inf), side(bounds[1], np.inf)
+    lower, upper = sides_of("bounds", bounds)
+    return checked_bounds("bounds", side(lower, -np.inf), side(upper, np.inf), p)
+
+
+def _bounded(lower: Any, upper: Any) -> list[int]:
+    """Return the places that have a finite bound. Where the bounds are traced, any may."""
+    p = lower.shape[-1]
+    if holds_tracers((lower, upper)):
+        return list(range(p))
+    is_finite = np.isfinite(lower) | np.isfinite(upper)
+    return np.flatnonzero(is_finite.reshape(-1, p).any(axis=0)).tolist()
+
+
+def _by_name(given: Data, argument: str, parameters: ParameterMap) -> dict[str, Data]:
+    """Replace each pattern by its names. A name that is given in full prevails over any pattern."""
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{argument} is {given!r}; expected a dict by parameter name")
+    patterns = [key for key in given if key not in parameters.names]
+    matched = {name: given[key] for key in patterns for name in parameters.matching(key, argument)}
+    return matched | {key: value for key, value in given.items() if key not in patterns}
 
 
 def _filled(
-    table: Float[np.ndarray, "series p"],
+    table: Float[Any, "*#series p"],
     argument: str,
     given: Data,
     parameters: ParameterMap,
-    batch: Batch,
-) -> Float[np.ndarray, "series p"]:
-    if not isinstance(given, Mapping):
-        raise TypeError(f"{argument} is {given!r}; expected a dict by parameter name")
-    table = np.array(table)
-    for name, value in given.items():
-        place = parameters.place(name, argument)
-        table[:, place] = batch.one_each(f"{argument}[{name!r}]", value)
-    return table
+    series: PerSeries,
+) -> Float[Any, "*#series p"]:
+    """Put in the values that an argument gives by name."""
+    columns = {
+        parameters.place(name, argument): series.one_each(f"{argument}[{name!r}]", value)
+        for name, value in given.items()
+    }
+    return _with_columns(table, columns)
 
 
-def _narrowed(
-    given: tuple[np.ndarray, np.ndarray], natural: tuple[np.ndarray, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
+def _with_columns(
+    table: Float[Any, "*#series p"], columns: dict[int, Any]
+) -> Float[Any, "*#series p"]:
+    if not columns:
+        return table
+    each = [columns[j] if j in columns else table[..., j] for j in range(table.shape[-1])]
+    xp, (_, *each) = broadcast_together(table[..., 0], *each)
+    return xp.stack(each, axis=-1)
+
+
+def _narrowed(given: tuple[Any, Any], natural: tuple[Any, Any]) -> tuple[Any, Any]:
     """Keep to both, unless the caller's bounds lie wholly outside the model's own."""
-    lower = np.maximum(given[0], natural[0])
-    upper = np.minimum(given[1], natural[1])
-    return np.where(lower < upper, lower, given[0]), np.where(lower < upper, upper, given[1])
+    xp, (low, high, least, most) = broadcast_together(*given, *natural)
+    lower, upper = xp.maximum(low, least), xp.minimum(high, most)
+    return xp.where(lower < upper, lower, low), xp.where(lower < upper, upper, high)

@@ -10,21 +10,30 @@ from jaxtyping import Float
 
 from jaxfit.api.arguments import PeriodRange, read_range, read_sinusoids
 from jaxfit.api.common import with_common_arguments
-from jaxfit.engine.options import Executor, Options, check_number
-from jaxfit.engine.run import map_chunks
-from jaxfit.inference.fit import Drawable
-from jaxfit.inputs.batch import Batch
-from jaxfit.inputs.chunk import Chunk
-from jaxfit.inputs.containers import Data
-from jaxfit.inputs.trees import pick
-from jaxfit.starts.periods.model import Periodic
-from jaxfit.starts.periods.sampling import SAMPLES_PER_PEAK, Band, Limits, check_grid, find_band
-from jaxfit.starts.periods.scanner import Scanner
-from jaxfit.starts.periods.weighted import Weighted
+from jaxfit.batch.options import Executor, Options
+from jaxfit.batch.run import map_chunks
+from jaxfit.io.batch import Batch
+from jaxfit.io.chunk import Chunk
+from jaxfit.io.containers import Data
+from jaxfit.io.trees import pick
+from jaxfit.public import public
+from jaxfit.results.result import Drawable
+from jaxfit.search.periods.model import Periodic
+from jaxfit.search.periods.sampling import (
+    SAMPLES_PER_PEAK,
+    Band,
+    FrequencyRange,
+    check_grid,
+    find_band,
+)
+from jaxfit.search.periods.scanner import Scanner
+from jaxfit.search.periods.weighted import Weighted
+from jaxfit.steps.base import check_number
 
 MAX_POWERS = 500_000_000
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False)
 class Periodogram(Drawable):
     """The share of the SSE that one sinusoid explains, from 0 to 1, on one grid for all series.
@@ -109,7 +118,7 @@ def periodogram(
 
 
 def _bands(
-    model: Periodic, limits: Limits, chunk: Chunk, _: object
+    model: Periodic, limits: FrequencyRange, chunk: Chunk, _: object
 ) -> Iterator[tuple[Chunk, tuple[Band, np.ndarray]]]:
     band = find_band(chunk, limits)
     counted = _fittable(model, Weighted.of(chunk, centre_values=model.powers > 0)) & ~band.too_wide

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from jaxfit.api.parameters import Arguments
-from jaxfit.engine.starts import MemberStarts, Starts
-from jaxfit.inference.warning import warn
-from jaxfit.inputs.arrays import Indices
-from jaxfit.model.linear_sets import Linearity
-from jaxfit.model.parameters import ParameterMap
+from jaxfit.batch.starts import MemberStarts, Starts
+from jaxfit.components.parameters import ParameterMap
+from jaxfit.io.arrays import Indices
+from jaxfit.results.warning import warn
+from jaxfit.tracing.linear_sets import Linearity
 
 
 def sharing_the_nonlinear(
@@ -44,12 +43,11 @@ def with_linear(parameters: ParameterMap, linearity: Linearity) -> ParameterMap:
     return parameters.marked(linear=linear)
 
 
-def group_starts(arguments: Arguments, parameters: ParameterMap, groups: Indices) -> Starts:
+def group_starts(starts: Starts, parameters: ParameterMap, groups: Indices) -> Starts:
     """Return the starts of a global fit, unless a group can be fitted as if it were one series.
 
     It can if its members differ only in parameters that are eliminated.
     """
-    starts = arguments.starts
     first = np.unique(groups, return_index=True)[1][groups]
     alike = True
     for place in parameters.stepped:
@@ -66,3 +64,11 @@ def group_starts(arguments: Arguments, parameters: ParameterMap, groups: Indices
         elif one.free:  # A global fit also finds a start for a linear parameter that is shared.
             alike &= one.shared and not one.linear
     return starts if alike else MemberStarts.of(starts, parameters.roles)
+
+
+def boxed(starts: Starts, parameters: ParameterMap) -> Starts:
+    """Pass on the bounds of the parameters that are eliminated."""
+    places = list(parameters.eliminated)
+    if not any(parameters.parameters[j].bounded for j in places):
+        return starts
+    return starts.within(starts.lower[:, places], starts.upper[:, places], len(places))

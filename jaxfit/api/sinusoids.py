@@ -1,26 +1,31 @@
 """Fit sinusoids on a trend, from given starts or from none."""
 
 import dataclasses
+import functools
 import math
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxfit.api.arguments import PeriodRange, check_sinusoids, read_range, read_sinusoids
 from jaxfit.api.common import with_common_arguments
-from jaxfit.engine.options import MAX_STEPS, Executor, Noise, Options, check_count
-from jaxfit.engine.plan import group_codes
-from jaxfit.engine.starts import Starts
-from jaxfit.fitting.path import fit_family
-from jaxfit.fitting.periods import Sinusoids
-from jaxfit.inference.sinusoids.result import SinusoidFit
-from jaxfit.inputs.batch import Batch
-from jaxfit.inputs.containers import Data
-from jaxfit.inputs.labels import aligned
-from jaxfit.starts.periods.joint import MOST_JOINTLY
-from jaxfit.starts.periods.model import MAX_SEARCHED, Periodic
-from jaxfit.starts.periods.sampling import Limits, check_grid
+from jaxfit.api.problem import FitProblem, fit_problem
+from jaxfit.batch.options import MAX_STEPS, Executor, Noise, Options, check_count
+from jaxfit.batch.plan import group_codes
+from jaxfit.batch.starts import Starts
+from jaxfit.io.arrays import spread
+from jaxfit.io.batch import Batch
+from jaxfit.io.containers import Data
+from jaxfit.io.labels import aligned
+from jaxfit.results.sinusoids.curve import SinusoidCurve
+from jaxfit.results.sinusoids.reporting import sinusoid_report
+from jaxfit.results.sinusoids.result import SinusoidFit
+from jaxfit.results.warning import warn_of_failures
+from jaxfit.search.periods.finding import PeriodFinder
+from jaxfit.search.periods.joint import MOST_JOINTLY
+from jaxfit.search.periods.model import MAX_SEARCHED, Periodic
+from jaxfit.search.periods.sampling import FrequencyRange, check_grid
 from jaxfit.steps.choose import Step
 
 
@@ -51,7 +56,7 @@ def fit_sinusoids(
     executor: Executor | None = None,
     time_unit: str = "days",
     dtype: DTypeLike = "float64",
-    noise: Noise = "white",
+    noise: Noise = "auto",
     share_shape: bool = False,
 ) -> SinusoidFit:
     """Fit `A + B t + sum(C_i sin(omega_i t) + D_i cos(omega_i t))` to each series.
@@ -65,10 +70,12 @@ def fit_sinusoids(
             while their false-alarm probability is below 1%.
         max_components: The most that `"auto"` may find, up to 200.
         harmonics: The number of sinusoids tied to each period, fixed ones included.
-        epoch: The time at which phases and `A` are stated: 0, or the earliest datetime.
+        epoch: The time at which phases and `A` are reported: 0, or the earliest datetime.
         groups: A label for each series. Those with the same label share their periods.
         noise: With `"coloured"`, the noise's correlation is estimated from each series' residuals.
-            Errors, significance and the ranking of peaks then allow for it.
+            Errors, significance and the ranking of peaks then allow for it. With `"auto"`, a series
+            whose residuals correlate more than white noise would gets those errors and tests, and
+            with `n="auto"` that search. Its estimates are otherwise those of `"white"`.
         share_shape: The members of a group also share the sinusoids' coefficients, and keep only
             their own trends. This finds periods when each member is too sparse alone.
 
@@ -88,7 +95,7 @@ def fit_sinusoids(
             )
         model = dataclasses.replace(model, shares_shape=True)
         batch = batch.on_one_clock(codes)
-    batch = batch.stated_at(epoch)
+    batch = batch.reported_at(epoch)
     limits = read_range(period_range, batch.clock)
     start = _read_starts(periods, omega, batch, limits)
     count = _count_to_find(n, max_components, start, model)
@@ -96,15 +103,36 @@ def fit_sinusoids(
     check_sinusoids("the free and the fixed periods", free + len(model.fixed), model.harmonics)
     if count and (step is None or n == "auto"):  # A rule may be made for a count that was chosen.
         model = model.padding_above(MOST_JOINTLY)
-    family = Sinusoids(model=model, limits=limits, to_find=count, automatic=n == "auto")
+    if start is None:
+        start = spread(np.array(np.nan), (batch.size, count))
+    problem = sinusoid_problem(model, Starts.at(start, *limits.bounds), batch, options)
     if count:
-        effort = count * check_grid(batch, limits, model.harmonics)
-        return fit_family(family, batch, options, effort=effort)
-    given = Starts.at(np.zeros((batch.size, 0)) if start is None else start)
-    return fit_family(family, batch, options, given)
+        problem = dataclasses.replace(
+            problem,
+            search=PeriodFinder(limits, count, automatic=n == "auto"),
+            effort=count * check_grid(batch, limits, model.harmonics),
+        )
+    return cast("SinusoidFit", warn_of_failures(fit_problem(problem)))
 
 
-def _read_starts(periods: Data, omega: Data, batch: Batch, limits: Limits) -> np.ndarray | None:
+def sinusoid_problem(model: Periodic, starts: Starts, data: Batch, options: Options) -> FitProblem:
+    """Return the fit of a sinusoid from each start."""
+    return FitProblem(
+        model=model,
+        starts=starts,
+        data=data,
+        options=options,
+        kind=SinusoidFit,
+        curve=SinusoidCurve(
+            time_unit=data.time_unit, powers=model.powers, harmonics=model.harmonics
+        ),
+        report=functools.partial(sinusoid_report, model, starts.params.shape[1]),
+    )
+
+
+def _read_starts(
+    periods: Data, omega: Data, batch: Batch, limits: FrequencyRange
+) -> np.ndarray | None:
     if periods is not None and omega is not None:
         raise ValueError("periods and omega are both given; expected at most one")
     if periods is None and omega is None:

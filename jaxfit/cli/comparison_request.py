@@ -8,16 +8,16 @@ from typing import Annotated
 
 from typer import Argument
 
-from jaxfit.cli.request import Request, option, say
+from jaxfit.cli.request import FitRequest, option, say
 from jaxfit.extras import require
-from jaxfit.inference.fit import Fit
+from jaxfit.results.result import Fit
 
 _comparing = functools.partial(option, "Comparison")
 _WITHOUT_A_FILE = "file", "step", "max_steps", "format", "output", "plot"
 
 
 @dataclasses.dataclass(frozen=True)
-class ComparisonRequest(Request):
+class ComparisonRequest(FitRequest):
     """Each field is an option of the command line."""
 
     file: Annotated[
@@ -58,7 +58,7 @@ class ComparisonRequest(Request):
     def _standard(self) -> Mapping[str, Callable[..., Fit]]:
         from jaxfit.problems.collection import standard  # No other command waits for these.
 
-        names = [x.name for x in dataclasses.fields(Request) if x.name not in _WITHOUT_A_FILE]
+        names = [x.name for x in dataclasses.fields(FitRequest) if x.name not in _WITHOUT_A_FILE]
         self._refuse(names, "is given without a FILE; expected one")
         self._check_outputs()
         problems = standard(self.starts, self.seed, nist=self.nist)

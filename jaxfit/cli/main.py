@@ -18,10 +18,11 @@ import typer
 from jaxfit.cli import demo as demonstration
 from jaxfit.cli import output
 from jaxfit.cli.comparison_request import ComparisonRequest
-from jaxfit.cli.request import Request, say
+from jaxfit.cli.request import FitRequest, say
 from jaxfit.cli.rules import BUILT_IN, USUAL, rule_named, rule_or_tuned
-from jaxfit.inference.summary import ambiguity
-from jaxfit.inference.warning import FitWarning
+from jaxfit.results.function import CurveFit
+from jaxfit.results.summary import ambiguity
+from jaxfit.results.warning import FitWarning
 from jaxfit.study import comparison
 
 SOME_FAILED = 1
@@ -50,7 +51,7 @@ def _root(
 
 
 def _command(run: Callable[[Any], bool]) -> None:
-    """Register a function of a `Request`, which returns whether every series succeeded."""
+    """Register a function of a `FitRequest`, which returns whether every series succeeded."""
 
     def command(**options: Any) -> None:
         with _reporting():
@@ -64,14 +65,19 @@ def _command(run: Callable[[Any], bool]) -> None:
 
 
 @_command
-def fit(request: Request) -> bool:
-    """Fit each series in a file, and write a row for each."""
+def fit(request: FitRequest) -> bool:
+    """Fit each series in a file, and write a row for each, or for each of its peaks."""
     if len(request.step or ()) > 1:
         raise ValueError("--step is given more than once; to try several, use jaxfit compare")
     step = rule_named(request.step[0]) if request.step else None
     result = request.fitter()(step=step)
-    essential = list(result.values) if request.model else []
-    output.write(result._columns(), request.format, request.output, essential)
+    if isinstance(result, CurveFit) and "n_peaks" in result._curve.remarks(result._table):
+        columns = result._peak_columns(every_series=True)
+        essential = ["peak", "height", "center", "fwhm", "area"]
+    else:
+        columns = result._columns()
+        essential = list(result.values) if request.model else []
+    output.write(columns, request.format, request.output, essential)
     for note in filter(None, [ambiguity(result._table), result._note("--noise coloured")]):
         say(note)
     if request.plot:

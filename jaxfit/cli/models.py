@@ -5,31 +5,37 @@ import functools
 import math
 import operator
 import re
-from collections.abc import Iterable
-from typing import NamedTuple, cast
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
-from jaxfit.components.ready import SHAPES, from_recipe
-from jaxfit.components.ready.baselines import MAX_DEGREE
-from jaxfit.model.ready import Model, Shape
+from jaxfit.components.model import Model
+from jaxfit.components.parameters import matching
+from jaxfit.components.peaks import MOST_PEAKS
+from jaxfit.components.shapes import SHAPES, from_recipe
+from jaxfit.components.shapes.baselines import MAX_DEGREE
 
 KINDS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): name for name in SHAPES}
 del KINDS["gaussian2d"]  # A file's series have one predictor.
 
 _TOKEN = re.compile(r"\w[\w-]*|'\w*'|\"\w*\"|\S|$")
 _MOST_TERMS = 50
+_PEAK_KINDS = [kind for kind, name in KINDS.items() if SHAPES[name].ordered_by == "center"]
 
 
 class _Term(NamedTuple):
     kind: str
     degree: tuple[int, ...]
     prefix: str | None
+    peaks: int | str | None = None
+    """For several of that kind: their number, or "auto"."""
 
-    def shape(self, prefix: str) -> Shape:
-        return cast("Shape", from_recipe((KINDS[self.kind], *self.degree, prefix)))
+    def shape(self, prefix: str) -> Model:
+        recipe = KINDS[self.kind], *self.degree, prefix
+        return from_recipe(recipe if self.peaks is None else ("Peaks", recipe, self.peaks))
 
 
 def read_model(text: str) -> Model:
-    """Read terms such as `gaussian`, `gaussian(a_)` and `polynomial(1)`, joined by `+`.
+    """Read terms such as `gaussian(a_)`, `peaks(voigt)` and `polynomial(1)`, joined by `+`.
 
     Where their names would clash, those without a prefix get one: `gaussian1_`, `gaussian2_`.
     """
@@ -39,12 +45,16 @@ def read_model(text: str) -> Model:
     parts = []
     for place, (term, shape) in enumerate(zip(terms, bare, strict=True)):
         prefix = term.prefix or ""
-        names = {*shape.names, *shape._extras}
-        if term.prefix is None and sum(bool(names & {*x.names, *x._extras}) for x in unnamed) > 1:
+        names = _names_of(shape)
+        if term.prefix is None and sum(bool(names & _names_of(x)) for x in unnamed) > 1:
             rank = sum(other.kind == term.kind for other in terms[: place + 1])
             prefix = f"{term.kind.replace('-', '_')}{rank}_"
         parts.append(term.shape(prefix))
     return functools.reduce(operator.add, parts)
+
+
+def _names_of(model: Model) -> set[str]:
+    return {*model.names, *model._derivation.names}
 
 
 class _Parser:
@@ -61,12 +71,32 @@ class _Parser:
             terms.append(self._term())
         return terms
 
-    def _term(self) -> _Term:
+    def _kind(self, kinds: Collection[str]) -> str:
         word = self._next().lower()
-        plain = {name.replace("-", ""): name for name in KINDS}
+        plain = {name.replace("-", ""): name for name in kinds}
         if (kind := plain.get(re.sub("[-_]", "", word))) is None:
-            close = difflib.get_close_matches(word, KINDS, 1)
-            raise self._error(close[0] if close else f"one of {', '.join(KINDS)}")
+            close = difflib.get_close_matches(word, kinds, 1)
+            raise self._error(close[0] if close else f"one of {', '.join(kinds)}")
+        return kind
+
+    def _peaks(self) -> _Term:
+        self._expect("(", "its shape, as in peaks(gaussian)")
+        kind = self._kind(_PEAK_KINDS)
+        count: int | str = "auto"
+        if self._tokens[self._place + 1][0] == ",":
+            self._next()
+            word = self._next()
+            if word != "auto" and not (
+                re.fullmatch("[0-9]{1,3}", word) and 0 < int(word) <= MOST_PEAKS
+            ):
+                raise self._error(f"a number of peaks from 1 to {MOST_PEAKS}, or auto")
+            count = word if word == "auto" else int(word)
+        self._expect(")", ")")
+        return _Term(kind=kind, degree=(), prefix="", peaks=count)
+
+    def _term(self) -> _Term:
+        if (kind := self._kind([*KINDS, "peaks"])) == "peaks":
+            return self._peaks()
         degree: tuple[int, ...] = ()
         prefix = None
         if kind == "polynomial":
@@ -125,7 +155,7 @@ def _by_name(option: str, texts: Iterable[str] | None, model: Model, form: str) 
     pairs = {}
     for text in texts or ():
         name, equals, value = (part.strip() for part in text.partition("="))
-        if not equals or name not in model.names:
+        if not equals or not matching(model.names, name):
             raise ValueError(
                 f"{option} is {text!r}; expected NAME={form}, for one of {', '.join(model.names)}"
             )

@@ -2,6 +2,7 @@
 
 import json
 import math
+import mimetypes
 import re
 import shutil
 import sys
@@ -13,12 +14,14 @@ import numpy as np
 from jaxfit.atomic import atomic_write
 from jaxfit.cli.table import table
 from jaxfit.extras import require
-from jaxfit.inference.fit import Fit
-from jaxfit.inputs.arrays import Table
+from jaxfit.io.arrays import Table
+from jaxfit.results.result import Fit
 from jaxfit.study.results import Comparison
 
 MAX_PANELS = 6
 
+# Those that Python's own table of types may lack.
+_OTHER_SUFFIXES = ".xlsx .ods .parquet .feather .arrow .npy .npz .pkl .mat .fits .zst .7z .md"
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n\x0b\x0c\x85\u2028\u2029]')
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
@@ -51,6 +54,13 @@ def form_of(form: str | None, path: Path | None) -> str:
     """Return the format that was asked for, or else that of the suffix."""
     suffix = path.suffix.lower() if path else ".txt"
     return form or {".json": "json", ".txt": "table"}.get(suffix, "csv")
+
+
+def promises_another_format(path: Path) -> bool:
+    """Whether the suffix is that of a format which is not written here."""
+    kind, compression = mimetypes.MimeTypes().guess_type(path.name.lower())
+    is_ours = kind in (None, "text/csv", "text/plain", "application/json")
+    return bool(compression) or not is_ours or path.suffix.lower() in _OTHER_SUFFIXES.split()
 
 
 def check_picture(path: Path) -> None:

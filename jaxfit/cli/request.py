@@ -10,20 +10,22 @@ from typing import Annotated, Literal, TypeAlias
 from typer import Argument, Option
 from typer.models import OptionInfo
 
+from jaxfit.api.frames import fit_labelled
 from jaxfit.api.sinusoids import fit_sinusoids
+from jaxfit.atomic import is_open_as
+from jaxfit.batch.options import MAX_STEPS, Noise
 from jaxfit.cli.models import read_limits, read_model, read_values
-from jaxfit.cli.output import check_picture
+from jaxfit.cli.output import check_picture, promises_another_format
 from jaxfit.cli.table import printable
-from jaxfit.engine.options import MAX_STEPS, Noise
-from jaxfit.inference.fit import Fit
-from jaxfit.inputs.times import unit_name
 from jaxfit.io.files.roles import Selection
 from jaxfit.io.files.series import read_series
 from jaxfit.io.files.sheet import Dialect
+from jaxfit.io.times import unit_name
+from jaxfit.results.result import Fit
 
 Text: TypeAlias = str | None
 Texts: TypeAlias = list[str] | None
-Numbers: TypeAlias = list[float] | None
+NumberList: TypeAlias = list[float] | None
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _OF_SINUSOIDS = "period", "fixed_period", "n", "period_range", "harmonics", "share_shape", "trend"
@@ -43,7 +45,7 @@ _data, _shapes, _modelling, _file, _output = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class FitRequest:
     """Each field is an option of the command line."""
 
     file: Annotated[
@@ -75,8 +77,8 @@ class Request:
     ] = None
     start: Annotated[Texts, _shapes("NAME=VALUE", "Any left out are found.", "--start")] = None
     counts: Annotated[bool, _shapes(None, "Fit by Poisson's likelihood.", "--counts")] = False
-    period: Annotated[Numbers, _modelling("P", "A starting period; may be repeated.")] = None
-    fixed_period: Annotated[Numbers, _modelling("P", "A known period; may be repeated.")] = None
+    period: Annotated[NumberList, _modelling("P", "A starting period; may be repeated.")] = None
+    fixed_period: Annotated[NumberList, _modelling("P", "A known period; may be repeated.")] = None
     n: Annotated[Text, _modelling("N|auto", "How many periods to find: 1 by default.", "-n")] = None
     period_range: Annotated[tuple[float, float] | None, _modelling("LO HI", "Where to search.")] = (
         None
@@ -86,9 +88,10 @@ class Request:
         bool, _modelling(None, "A group shares its amplitudes and phases too.", "--share-shape")
     ] = False
     trend: Annotated[str, _modelling("DEGREE|none", "The polynomial: a line by default.")] = "1"
-    noise: Annotated[Noise, _modelling(None, "Whether errors allow for correlated residuals.")] = (
-        "white"
-    )
+    noise: Annotated[
+        Noise | None,
+        _modelling(None, "How errors treat the noise. By default auto; with --model, white."),
+    ] = None
     step: Annotated[Texts, _modelling("NAME", "lm, newton, fixed:1e-5, adam:0.05, ...")] = None
     max_steps: Annotated[int, _modelling("N", _GIVING_UP)] = MAX_STEPS
     encoding: Annotated[Text, _file("NAME", "Such as cp1252.")] = None
@@ -145,7 +148,7 @@ class Request:
         say("; ".join([*reading.assumptions, f"{'x' if self.model else 'periods'} {scale}"]))
         for warning in reading.warnings:
             say(f"warning: {warning}")
-        return functools.partial(reading.series.fit, model, groups=reading.groups)
+        return functools.partial(fit_labelled, reading.series, model, groups=reading.groups)
 
     def _ready_made(self, text: str) -> Callable[..., Fit]:
         from jaxfit.api.curve_fit import curve_fit  # A fit of sinusoids need not wait for it.
@@ -161,7 +164,7 @@ class Request:
             loss="poisson" if self.counts else "linear",
             max_steps=self.max_steps,
             time_unit=self.time_unit,
-            noise=self.noise,
+            noise=self.noise or "white",
             return_fit=True,
         )
 
@@ -194,7 +197,7 @@ class Request:
             max_steps=self.max_steps,
             time_unit=self.time_unit,
             share_shape=self.share_shape,
-            noise=self.noise,
+            noise=self.noise or "auto",
         )
 
     @property
@@ -206,12 +209,13 @@ class Request:
         for flag, path in self._outputs.items():
             if path is None:
                 continue
-            if path.resolve() in taken:
+            is_input = self.file == "-" and path.is_file() and is_open_as(path, 0)
+            if is_input or path.resolve() in taken:
                 raise ValueError(f"{flag} {path} would overwrite the input or another output")
             if path.is_dir() or not path.resolve().parent.is_dir():
                 raise ValueError(f"{flag} is {path}; expected a file in a folder that exists")
             taken.append(path.resolve())
-        if self.output and self.output.suffix.lower() in (".xlsx", ".parquet", ".npy", ".npz"):
+        if self.output and promises_another_format(self.output):
             raise ValueError(f"--output is {self.output}; expected a .csv, .json or .txt file")
         if self.plot:
             check_picture(self.plot)

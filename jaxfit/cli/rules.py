@@ -3,7 +3,8 @@
 import inspect
 
 from jaxfit import steps
-from jaxfit.steps.choose import Step, is_optimizer
+from jaxfit.steps.choose import Step
+from jaxfit.steps.optax_adapter import is_optimizer
 
 BUILT_IN = {
     "lm": steps.LevenbergMarquardt,

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from typing import TypeAlias
 
-from jaxfit.inference.summary import aligned, rounded, width_of
+from jaxfit.results.summary import aligned, rounded, width_of
 
 Cells: TypeAlias = list[list[str]]
 """One or two columns that stay together, each with its heading first."""

@@ -1,1 +1,1 @@
-"""The ready-made components, one to a file."""
+"""Ready-made models as sums of components, and the parameters of any model."""

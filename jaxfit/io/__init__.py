@@ -1,1 +1,1 @@
-"""Files, dataframes and labelled arrays to series, and stored results back."""
+"""The arrays that a caller passes, as checked series. Nothing here knows of models."""

@@ -1,13 +1,12 @@
-"""Cut the columns of a table into labelled series, and fit them."""
+"""Cut the columns of a table into labelled series."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfit.inference.fit import Fit, checked
-from jaxfit.inputs.arrays import Table
-from jaxfit.inputs.containers import Axis, Data, Marked, MarkedList, is_missing
+from jaxfit.io.arrays import Table
+from jaxfit.io.containers import Data, is_missing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,25 +21,6 @@ class Labelled:
     """What to call the times and the values."""
     value_names: dict[str, str] = dataclasses.field(default_factory=dict)
     """A fuller name for each column of values, by its label."""
-
-    def fit(self, fitter: Callable[..., Fit], **options: object) -> Fit:
-        """Call `fitter(t, y)`, and put the labels on its result."""
-        if self.sigma is not None:
-            options["sigma"] = self.sigma
-        y = MarkedList(self.y) if isinstance(self.y, list) else np.asarray(self.y).view(Marked)
-        keys = [x.tolist() for x in self.labels.values()]
-        y.axes = [
-            Axis(None, keys[0] if len(keys) == 1 else list(zip(*keys, strict=True))),
-            Axis(None, None),
-        ]
-        result = checked(fitter(self.t, y, **options))
-        source = result._source
-        if source is not None:
-            batch = dataclasses.replace(
-                source.batch, names=self.names, value_names=self.value_names
-            )
-            source = source._replace(batch=batch)
-        return dataclasses.replace(result, _labels=self.labels, _source=source)
 
 
 def split(

@@ -4,16 +4,22 @@ Each shape takes a `prefix`, which goes before the names of its parameters.
 """
 
 from jaxfit.api.decays import fit_damped_sinusoids, fit_exponentials
-from jaxfit.components.ready.baselines import Polynomial, PowerLaw
-from jaxfit.components.ready.decays import Exponential, StretchedExponential
-from jaxfit.components.ready.peaks import Gaussian, Gaussian2D, Lorentzian, PseudoVoigt
-from jaxfit.components.ready.sigmoids import Hill, Logistic
-from jaxfit.components.ready.voigt import Voigt
-from jaxfit.components.ready.waves import DampedSinusoid, Sinusoid
-from jaxfit.inference.sums import DecayFit
-from jaxfit.model.ready import Model
+from jaxfit.components.model import Custom, Model
+from jaxfit.components.ode import ODE
+from jaxfit.components.peaks import Peaks
+from jaxfit.components.shapes import SHAPES
+from jaxfit.components.shapes.baselines import Polynomial, PowerLaw
+from jaxfit.components.shapes.decays import Exponential, StretchedExponential
+from jaxfit.components.shapes.peaks import Gaussian, Gaussian2D, Lorentzian, PseudoVoigt
+from jaxfit.components.shapes.sigmoids import Hill, Logistic
+from jaxfit.components.shapes.voigt import Voigt
+from jaxfit.components.shapes.waves import DampedSinusoid, Sinusoid
+from jaxfit.public import public
+from jaxfit.results.decays import DecayFit
 
 __all__ = [
+    "ODE",
+    "Custom",
     "DampedSinusoid",
     "DecayFit",
     "Exponential",
@@ -23,6 +29,7 @@ __all__ = [
     "Logistic",
     "Lorentzian",
     "Model",
+    "Peaks",
     "Polynomial",
     "PowerLaw",
     "PseudoVoigt",
@@ -32,3 +39,7 @@ __all__ = [
     "fit_damped_sinusoids",
     "fit_exponentials",
 ]
+
+
+for _shape in (Model, Custom, ODE, Peaks, *SHAPES.values()):
+    public(_shape, __name__)

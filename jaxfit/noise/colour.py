@@ -6,14 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.engine.contract import BatchModel, Estimates, shared_estimates
-from jaxfit.engine.driver import Driver
-from jaxfit.engine.kernel import Advance
-from jaxfit.engine.starts import Starts, of_group
-from jaxfit.inputs import trees
-from jaxfit.inputs.arrays import Indices, distinct_rows
-from jaxfit.inputs.chunk import Chunk
-from jaxfit.noise.kernel import WINDOWS, Measured, NoiseKernel
+from jaxfit.batch.contract import BatchModel, Estimates, shared_estimates
+from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.starts import Starts, of_group
+from jaxfit.io import trees
+from jaxfit.io.arrays import Indices, distinct_rows
+from jaxfit.io.chunk import Chunk
+from jaxfit.noise.kernel import WINDOWS, MeasuredNoise, NoiseKernel
 from jaxfit.noise.lines import levels_at_lines
 from jaxfit.noise.mixture import Grid
 
@@ -36,19 +35,19 @@ class Colour(NamedTuple):
     """How well each coefficient's variance is known, in degrees of freedom."""
     factors: Float[np.ndarray, "rows members p+m"]
     """What the noise beside each line does to the standard errors of the smooth models."""
-    measured: Measured
+    measured: MeasuredNoise
     grid: Grid
 
 
 def colour(
-    driver: Driver, model: BatchModel, chunk: Chunk, starts: Starts, fit: Estimates
+    fitter: Fitter, model: BatchModel, chunk: Chunk, starts: Starts, fit: Estimates
 ) -> Colour:
     """Return the colour of the noise around this fit, which came from these `starts`."""
     rows, members, p = fit.params.shape
     m = fit.coefficients.shape[-1]
     scatter = (fit.objective / fit.dof)[..., None, None]
     unit = np.nan_to_num(
-        fit.covariance / (1 if driver.options.absolute_sigma else scatter), posinf=0, neginf=0
+        fit.covariance / (1 if fitter.options.absolute_sigma else scatter), posinf=0, neginf=0
     )
     has_lines = model.frequencies_of_columns(fit.params) is not None
     grid = Grid.of(chunk.length)
@@ -59,7 +58,7 @@ def colour(
     for count in np.unique(slow).tolist():
         some = np.flatnonzero(slow == count)
         settings = grid, count, has_lines
-        part = _measure(driver, model, chunk.pick(some), at.pick(some), given[some], settings)
+        part = _measure(fitter, model, chunk.pick(some), at.pick(some), given[some], settings)
         if len(some) == rows:
             measured = part
         else:
@@ -73,11 +72,11 @@ def colour(
         factors, local_dof = levels_at_lines(model, fit, measured, grid)
         covariance = covariance * factors[..., None] * factors[..., None, :]
         dof = np.where(known[..., None], local_dof, dof)
-    if driver.options.absolute_sigma:  # The residuals then give the colour, and sigma the size.
+    if fitter.options.absolute_sigma:  # The residuals then give the colour, and sigma the size.
         covariance = covariance / scatter
     known &= np.isfinite(covariance).all(axis=(2, 3))
     if members > 1:
-        white = measured.as_white * (1 if driver.options.absolute_sigma else scatter)
+        white = measured.as_white * (1 if fitter.options.absolute_sigma else scatter)
         covariance = np.where(known[..., None, None], covariance, np.nan_to_num(white))
         covariance = _with_the_others(
             covariance, np.nan_to_num(fit.covariance, posinf=0), shared_estimates(model, starts)
@@ -104,33 +103,27 @@ def _slow_columns(model: BatchModel, chunk: Chunk, fit: Estimates) -> Indices:
 
 
 def _measure(
-    driver: Driver,
+    fitter: Fitter,
     model: BatchModel,
     chunk: Chunk,
     at: Starts,
     given: np.ndarray,
     settings: tuple[Grid, int, bool],
-) -> Measured:
+) -> MeasuredNoise:
     grid, slow, has_lines = settings
     sidebands = chunk.length / _POINTS_FOR_EACH_SIDEBAND
     windows = has_lines * int(np.searchsorted(WINDOWS, sidebands, "right"))
     grouped = chunk.y.shape[1] > 1
-    kernels = []
-
-    def kernel_of(advance: Advance) -> NoiseKernel:
-        kernel = NoiseKernel(
-            advance=advance, grid=grid, slow=slow, windows=windows, grouped=grouped
-        )
-        kernels.append(kernel)
-        return kernel
+    kernel = NoiseKernel(grid=grid, slow=slow, windows=windows, grouped=grouped)
 
     def timing(part: Chunk, tile: int) -> list[np.ndarray]:
         shape = *part.y.shape[:2], tile
-        return [np.broadcast_to(x, shape) for x in in_time(part, tile, driver.options.halves)]
+        return [np.broadcast_to(x, shape) for x in in_time(part, tile, fitter.options.halves)]
 
-    packed = driver.measure(kernel_of, model, chunk, at, given, timing)
-    measured = kernels[0].packing.unpack_rows(packed)
-    return jax.tree.map(lambda x: x.reshape(chunk.series.shape + x.shape[2:]), measured)
+    measured = fitter.measure(kernel, model, chunk, at, given, timing)
+    # Only the members of one row have an axis of their own.
+    axes = 1 + (len(measured.gap) < chunk.series.size)
+    return jax.tree.map(lambda x: x.reshape(chunk.series.shape + x.shape[axes:]), measured)
 
 
 def in_time(chunk: Chunk, length: int, halves: bool) -> tuple[np.ndarray, np.ndarray]:

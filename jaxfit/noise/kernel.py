@@ -1,7 +1,6 @@
 """What is compiled: from a fitted row to the covariance that its own noise gives its estimates."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -10,17 +9,16 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfit.core.columns import matmul
-from jaxfit.core.loss import Poisson
-from jaxfit.core.survey import Series
-from jaxfit.core.tiles import Tiles, entry
-from jaxfit.core.trig import sincos
-from jaxfit.core.types import Count, Scalar
-from jaxfit.engine.kernel import Advance
-from jaxfit.engine.packing import Packing, pack
-from jaxfit.engine.report import double
+from jaxfit.batch.kernel import RowFit
+from jaxfit.batch.report import double
 from jaxfit.noise import mixture
 from jaxfit.noise.mixture import Grid
+from jaxfit.solver.columns import matmul
+from jaxfit.solver.loss import Poisson
+from jaxfit.solver.scaling import Series
+from jaxfit.solver.tiles import entry
+from jaxfit.solver.trig import sincos
+from jaxfit.solver.types import Count, Scalar
 
 FIRST_SIDEBAND = 3
 """In half cycles over the series. The fit itself has absorbed what lies nearer to a line."""
@@ -30,7 +28,7 @@ WINDOWS = 3, 8, 16, 32, 64, 128
 _SLOW_COSINES = 20
 
 
-class Measured(NamedTuple):
+class MeasuredNoise(NamedTuple):
     """One member's noise, in the caller's units."""
 
     covariance: Float[np.ndarray, "p+m p+m"]
@@ -48,11 +46,10 @@ class Measured(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class NoiseKernel:
-    """Takes whole series. After the bounds come, for each member, its coefficients, their joint
+    """Takes whole series. Each member is given its coefficients, their joint
     covariance for unit noise, the order of its points in time, and the gap before each in turn.
     """
 
-    advance: Advance
     grid: Grid
     slow: int
     """How many of the smoothest columns the likelihood allows for."""
@@ -60,87 +57,58 @@ class NoiseKernel:
     grouped: bool
     """Whether the members have others in their group, be that in this row or not."""
 
-    @property
-    def width(self) -> int:
-        """The length of the result."""
-        return self.packing.size
-
-    @functools.cached_property
-    def packing(self) -> Packing[Measured]:
-        """How the result is laid out."""
-        k = self.advance.p + self.advance.m
-
-        def each(*shape: int) -> np.ndarray:
-            return np.empty((self.advance.members, *shape))
-
-        like = Measured(
-            covariance=each(k, k),
-            as_white=each(k, k) if self.grouped else each(0, 0),
-            chance=each(*self.grid.red.shape),
-            variance=each(*self.grid.red.shape),
-            gap=each(),
-            span=each(),
-            local=each(self.advance.m if self.windows else 0, self.windows),
-        )
-        return Packing.of(like)
-
-    def __call__(self, common: Array, row: Array, tiles: Tiles) -> Float[Array, "width"]:
-        objective, solver = self.advance.set_up(common, row, tiles)
-        p = self.advance.p
-        m = self.advance.m
-        n = len(tiles.like.y)
+    def __call__(self, fit: RowFit, given: Array) -> MeasuredNoise:
+        objective = fit.objective(fit.scaling())
+        params = objective.scaling.start.params
+        p = len(params)
+        m = objective.reducer.linear_solver.m
         loss = objective.loss
-        units = jax.tree.map(double, objective.units)
-        scale = jnp.concatenate([units.params, jnp.full(m, units.y)])
+        scales = jax.tree.map(double, objective.scales)
+        scale = jnp.concatenate([scales.params, jnp.full(m, scales.y)])
 
-        def of_member(member: Count, series: Series, given: Array) -> Measured:
+        def of_member(member: Count, series: Series, given: Array) -> MeasuredNoise:
+            tile = fit.tiles.read(member, 0)
+            n = len(tile.y)
             coefficients, inverse, order, gaps = jnp.split(given, np.cumsum([m, (p + m) ** 2, n]))
-            coefficients = (coefficients / units.y).astype(self.advance.dtype)
-            tile = tiles.read(member, 0 if tiles.count is None else 0 * tiles.count)
-            slopes, residual, y = objective.linearised(
-                member, series, tile, solver.start, coefficients
-            )
+            coefficients = (coefficients / scales.y).astype(params.dtype)
+            jacobian, residual, y = objective.linearised(member, series, tile, params, coefficients)
             if loss is not None:  # Each point then pulls on the estimates by the slope of its loss.
                 weight, residual = loss.as_squares(residual, y)
                 if isinstance(loss, Poisson):
-                    slopes = slopes * weight[None]
+                    jacobian = jacobian * weight[None]
                 else:
                     residual = residual * weight
-            both = double(jnp.concatenate([slopes, residual[None]]))
-            order = order.astype(jnp.int32)
-            is_sorted = jnp.all(order == jnp.arange(n))
-            both = lax.cond(is_sorted, lambda x: x, lambda x: x[:, order], both)
-            inverse = inverse.reshape(p + m, p + m) * (units.sse / jnp.outer(scale, scale))
+            both = double(jnp.concatenate([jacobian, residual[None]]))
+            both = both[:, order.astype(jnp.int32)]
+            inverse = inverse.reshape(p + m, p + m) * (scales.sse / jnp.outer(scale, scale))
             measured = self._measure(
-                both[:-1], both[-1], inverse, gaps, double(series.extent.points)
+                both[:-1], both[-1], inverse, gaps, double(series.extent.points), p
             )
             return measured._replace(
                 covariance=measured.covariance * jnp.outer(scale, scale),
-                as_white=measured.as_white * jnp.outer(scale, scale) / units.sse
+                as_white=measured.as_white * jnp.outer(scale, scale) / scales.sse
                 if self.grouped
                 else measured.as_white[:0, :0],
-                variance=measured.variance * units.sse,
-                local=measured.local * units.y**2,
+                variance=measured.variance * scales.sse,
+                local=measured.local * scales.y**2,
             )
 
-        given = row[self.advance.header :].reshape(*objective.series.extent.low.shape, -1)
-        return pack(tiles.each(of_member, objective.series, given))
+        return fit.tiles.each(of_member, objective.series, given)
 
     def _measure(
-        self, slopes: Array, residual: Array, inverse: Array, gaps: Array, points: Scalar
-    ) -> Measured:
+        self, jacobian: Array, residual: Array, inverse: Array, gaps: Array, points: Scalar, p: int
+    ) -> MeasuredNoise:
         gap, span = mixture.typical_gap(gaps)
         times = self.grid.times(jnp, gap, span)
-        p = self.advance.p
         memory = jnp.exp(gaps[:, None] * (-1 / times)[None])
-        squares = jnp.sum(slopes**2, axis=1)
-        unit = slopes * lax.rsqrt(jnp.where(squares > 0, squares, 1))[:, None]
+        squares = jnp.sum(jacobian**2, axis=1)
+        unit = jacobian * lax.rsqrt(jnp.where(squares > 0, squares, 1))[:, None]
         vectors = jnp.stack([*_smoothest(unit, self.slow), residual])
         chance, variance = mixture.weigh(self.grid, memory, vectors, points)
         variance /= jnp.maximum(points - jnp.sum(squares > 0), 1)
         white = jnp.sum(chance * variance * (1 - self.grid.red))
         red = jnp.sum(chance * variance * self.grid.red, axis=0)
-        influence = matmul(inverse, slopes)  # How far each point's noise moves each estimate.
+        influence = matmul(inverse, jacobian)  # How far each point's noise moves each estimate.
         covariance = mixture.covariance_of_sums(memory, white, red, influence)
 
         # Slow cosines shift a column's frequency a little, to where the residuals keep their noise.
@@ -167,7 +135,7 @@ class NoiseKernel:
         )
         covariance += matmul(slow * extra[None], slow.T)
         as_white = matmul(influence, influence.T)
-        return cast("Any", Measured)(
+        return cast("Any", MeasuredNoise)(
             covariance=covariance,
             as_white=as_white,
             chance=chance,

@@ -6,8 +6,8 @@ Real spectra have humps, as tides do around their lines, which no smooth model s
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.engine.contract import BatchModel, Estimates
-from jaxfit.noise.kernel import FIRST_SIDEBAND, WINDOWS, Measured
+from jaxfit.batch.contract import BatchModel, Estimates
+from jaxfit.noise.kernel import FIRST_SIDEBAND, WINDOWS, MeasuredNoise
 from jaxfit.noise.mixture import Grid, shapes
 
 _FLAT = 1.5  # A window over which the smooth spectrum bends by more than this says nothing.
@@ -23,7 +23,7 @@ _RANGE_OF_LEVELS = 4  # In their logarithm.
 
 
 def levels_at_lines(
-    model: BatchModel, fit: Estimates, measured: Measured, grid: Grid
+    model: BatchModel, fit: Estimates, measured: MeasuredNoise, grid: Grid
 ) -> tuple[Float[np.ndarray, "rows members p+m"], Float[np.ndarray, "rows members m"]]:
     """Return a factor for each standard error, and the degrees of freedom of each level."""
     p = fit.params.shape[-1]
@@ -55,10 +55,12 @@ def levels_at_lines(
         np.diff(ratios / bend * sizes, prepend=0),
         np.diff(np.maximum(1 - absorbed, 0.3) * sizes, prepend=0),
     )
-    level, doubt = _level_of_hump(*(np.where(valid, np.maximum(x, 0), 0) * each for x in rings))
+    level, log_variance = _level_of_hump(
+        *(np.where(valid, np.maximum(x, 0), 0) * each for x in rings)
+    )
     # Sidebands that reach past zero frequency miss the slowest noise, so cannot show it to be low.
     level = np.where((valid & (reach > omega[..., None])).any(axis=-1), np.maximum(level, 1), level)
-    dof = 2 / (2 / fit.dof[..., None] + spectrum.doubt(omega) + doubt)
+    dof = 2 / (2 / fit.dof[..., None] + spectrum.log_variance(omega) + log_variance)
     level = level[..., line]
     weight = (fit.coefficients * columns) ** 2
     moves = model.dependence(p)[:-1]
@@ -94,18 +96,18 @@ def _level_of_hump(
     chance /= chance.sum(axis=-1, keepdims=True)
     logs = np.log(np.concatenate([base * peaks, np.ones(total.shape)], axis=-1))
     centre = np.vecdot(chance, logs)
-    doubt = (
+    log_variance = (
         np.vecdot(chance, (logs - centre[..., None]) ** 2)
         + (1 - chance[..., -1]) * 2 / total[..., 0]
     )
     # The last factor widens 1.96 standard errors to Student's interval.
-    return np.exp(centre) * (1 + 1.3 * doubt), doubt
+    return np.exp(centre) * (1 + 1.3 * log_variance), log_variance
 
 
 class _Spectrum:
     """The rough shape of the models' spectra, which is all that is needed of them here."""
 
-    def __init__(self, measured: Measured, grid: Grid, points: np.ndarray) -> None:
+    def __init__(self, measured: MeasuredNoise, grid: Grid, points: np.ndarray) -> None:
         self._times = np.asarray(grid.times(np, measured.gap, measured.span))[..., None, :]
         self._neighbours = 2 * self._times * (points / measured.span)[..., None, None]
         self._chance = measured.chance
@@ -122,7 +124,7 @@ class _Spectrum:
         red = sum(size * shapes(np, omega, *process) for *process, size in zip(*each, strict=True))
         return self._mean_white + np.squeeze(red, -1)
 
-    def doubt(self, omega: Float[np.ndarray, "rows members lines"]) -> np.ndarray:
+    def log_variance(self, omega: Float[np.ndarray, "rows members lines"]) -> np.ndarray:
         """Return the relative variance of the level over the models."""
         red = shapes(np, omega, self._times, self._neighbours)
         each = self._white[:, :, None] + self._red[:, :, None] * red[..., None, :]

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfit.core.columns import matmul
-from jaxfit.core.types import Samples, Scalar
+from jaxfit.solver.columns import matmul
+from jaxfit.solver.types import Samples, Scalar
 
 Values = TypeVar("Values", Array, np.ndarray)
 
@@ -78,8 +78,8 @@ def weigh(
     # Flat arrays, one entry a model, are what XLA vectorises. The precisions do not depend on the
     # data, and have a loop of their own, or XLA would repeat their division for every product.
     def sharpen(precision: Array, kept: Array) -> tuple[Array, Array]:
-        doubt = (1 - red) * (1 - (1 - red) * precision)
-        return (precision := 1 / (1 + kept * kept * (doubt - red))), precision
+        state_variance = (1 - red) * (1 - (1 - red) * precision)
+        return (precision := 1 / (1 + kept * kept * (state_variance - red))), precision
 
     def step(carry: tuple[list, list], given: tuple[Array, ...]) -> tuple[tuple, None]:
         states, products = carry

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.core.status import Status
-from jaxfit.engine.options import check_count
+from jaxfit.batch.options import check_count
 from jaxfit.extras import require
-from jaxfit.inference.fit import Axes, Fit
 from jaxfit.plot.series import fit
 from jaxfit.plot.style import COLOURS, literal
+from jaxfit.results.result import Axes, Fit
+from jaxfit.solver.status import Status
 
 _MOST_PANELS = 64
 # Colours and axes reach no further from the middle 80% of the converged series than their range.

@@ -7,7 +7,7 @@ import platform
 from collections.abc import Callable
 
 from jaxfit.extras import require
-from jaxfit.inputs.arrays import Table
+from jaxfit.io.arrays import Table
 from jaxfit.plot.rules import convergence, data_profiles, is_traced, profiles
 from jaxfit.study.results import Comparison, as_page, as_text
 

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxfit.api.common import with_common_arguments
-from jaxfit.engine.driver import Driver
-from jaxfit.engine.options import Options
-from jaxfit.inference.fit import Axes, Fit, Trace, draw
+from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.options import Options
 from jaxfit.plot.style import MARKERS, axes, legend_beside, line, literal
-from jaxfit.starts.trials import try_starts
+from jaxfit.results.result import Axes, Fit, Trace, draw
+from jaxfit.search.trials import try_starts
 from jaxfit.study.results import Comparison
 from jaxfit.study.scoring import at_lowest, lowest_objective
 
@@ -223,6 +223,6 @@ def _trace(fit: Fit) -> Trace:
 def _sse_at(fit: Fit, points: np.ndarray) -> np.ndarray:
     source = fit._require_source("a plot")
     chunk = source.batch.series(source.rows.item())
-    driver = Driver(Options(max_steps=0), False)
+    fitter = Fitter(Options(max_steps=0))
     with jax.enable_x64(True):
-        return try_starts(driver, source.refitter.model, chunk, points[None]).sse
+        return try_starts(fitter, source.model, chunk, points[None]).sse

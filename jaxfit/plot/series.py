@@ -3,18 +3,21 @@
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxfit.api.common import with_common_arguments
 from jaxfit.api.periodogram import Periodogram
-from jaxfit.components.ready import from_recipe
+from jaxfit.components.model import Component, Model
 from jaxfit.extras import require
-from jaxfit.inference.fields import Fields
-from jaxfit.inference.fit import Axes, Fit, draw
-from jaxfit.inference.sinusoids.curve import SinusoidCurve
-from jaxfit.inference.sinusoids.result import SinusoidFit
-from jaxfit.inputs.times import after_origin, in_units
+from jaxfit.io.times import after_origin, in_units
 from jaxfit.plot.style import COLOURS, MARKERS, axes, legend_beside, line, literal
+from jaxfit.results.basis import UserCurve
+from jaxfit.results.fields import Fields
+from jaxfit.results.peaks import peaks_of
+from jaxfit.results.result import Axes, Fit, draw
+from jaxfit.results.sinusoids.curve import SinusoidCurve
+from jaxfit.results.sinusoids.result import SinusoidFit
 
 _CURVE_POINTS = (1000, 20_000)
 _MAX_SPECTRA = 7
@@ -28,7 +31,7 @@ def _single(result: Fit) -> Fit:
     return result[(0,) * len(result.shape)] if result.shape else result
 
 
-class _Series(NamedTuple):
+class _Plotted(NamedTuple):
     result: Fit
     t: np.ndarray
     y: np.ndarray
@@ -36,7 +39,7 @@ class _Series(NamedTuple):
     shift: float
 
     @classmethod
-    def of(cls, result: Fit) -> "_Series":
+    def of(cls, result: Fit) -> "_Plotted":
         result = _single(result)
         source = result._require_source("a plot")
         chunk = source.batch.series(source.rows.item())
@@ -46,7 +49,7 @@ class _Series(NamedTuple):
         y = chunk.y[0, 0]
         sigma = chunk.sigma[0, 0]
         used = np.isfinite(t + y + sigma)
-        if source.refitter.halves:
+        if source.options.halves:
             (t, _), (real, imaginary), (used, _) = (np.split(x, 2) for x in (t, y, used))
             y = real + 1j * imaginary
         return cls(
@@ -63,8 +66,8 @@ class _Series(NamedTuple):
     def grid(self) -> np.ndarray:
         """Return times at which to draw the curve."""
         source = self.result._require_source("a plot")
-        model = source.refitter.model
-        if not (model.traits.pointwise or source.refitter.halves) and model.covariance is None:
+        model = source.model
+        if not (model.traits.pointwise or source.options.halves) and model.covariance is None:
             own = source.batch.series(source.rows.item()).t[0, 0]  # It may be tied to these.
             return own[np.isfinite(own)]
         fastest = np.nanmax(getattr(self.result, "frequency", 0), initial=0)
@@ -82,17 +85,27 @@ class _Series(NamedTuple):
         return bool(t[-1] > 30 * t[0] and np.median(t) < t[-1] / 5)
 
     def components(self, t: np.ndarray) -> dict[str, np.ndarray]:
-        """Return those of a sum of ready-made models, by name."""
-        if not self._recipe:
+        """Return the terms of a sum of ready-made models, by name. Peaks stand on the others."""
+        model = getattr(self.result._curve, "model", None)
+        if not isinstance(model, Model) or len(model._terms) < 2:
             return {}
-        model = from_recipe(self._recipe)
-        names = [f"{type(x).__name__} {x.prefix.rstrip('_')}".strip() for _, x in model._shapes()]
-        curves = model._curves(np, t, self.result.values)
-        return {name: x + 0 * t for name, x in zip(names, curves, strict=True) if names[1:]}
+        values = self.result.values
+        with jax.enable_x64(True):
+            curves = [np.asarray(x) + 0 * t for x in model._curves(np, t, values)]
+        is_peak = [isinstance(x, Component) and bool(peaks_of(x)) for x in model._terms]
+        baseline = sum(x for x, peak in zip(curves, is_peak, strict=True) if not peak)
+        named: dict[str, np.ndarray] = {}
+        for term, curve, peak in zip(model._terms, curves, is_peak, strict=True):
+            name = f"{type(term).__name__} {getattr(term, 'prefix', '').rstrip('_')}".strip()
+            if not np.isnan(values[term.names[0]]):
+                named[name + "'" * sum(x.rstrip("'") == name for x in named)] = (
+                    curve + peak * baseline
+                )
+        return named
 
     @property
-    def _recipe(self) -> tuple:
-        return getattr(self.result._curve, "recipe", ())
+    def _is_of_any_x(self) -> bool:
+        return isinstance(self.result._curve, UserCurve)
 
     def given(self, t: np.ndarray) -> np.ndarray:
         """Return times as the caller gave them."""
@@ -115,7 +128,7 @@ class _Series(NamedTuple):
             time = f"{batch.clock.period_unit} since {self.given(np.zeros(1))[0]}"
         elif batch.clock.zone:
             time = f"{time} (UTC)"
-        elif time == "time" and batch.clock.kind != "times" and self._recipe:
+        elif time == "time" and batch.clock.kind != "times" and self._is_of_any_x:
             time = "x"
         column = str(labels.get("column", labels.get("series", "")))
         fuller = batch.value_names.get(column) or batch.value_names.get(value, value)
@@ -150,7 +163,7 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     """
     if getattr(result._curve, "image", ()):
         return _image(_single(result), axes(ax))
-    series = _Series.of(result)
+    series = _Plotted.of(result)
     ax = axes(ax)
     strip = ax.inset_axes((0, -0.3, 1, 0.26), sharex=ax)
     times = series.shown(series.t)
@@ -167,7 +180,7 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
         style: dict = _DATA | {"color": COLOURS[2 * i]}
         ax.plot(times, part(series.y), **style, label=name)
         if fitted:
-            ax.plot(dense, part(curve), color=COLOURS[1], label="_" * i + "fit", lw=1.2, zorder=1.5)
+            ax.plot(dense, part(curve), color=COLOURS[1], label="_" * i + "fit", lw=1.2, zorder=3)
             ax.fill_between(
                 dense,
                 *map(part, band),
@@ -182,7 +195,14 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     low, high = ax.get_ylim()
     for i, (name, values) in enumerate(components.items()):
         colour = COLOURS[2 + i % (len(COLOURS) - 2)]
-        ax.plot(dense, values, "--", color=colour, lw=1, label=literal(name))
+        ax.plot(
+            dense,
+            values,
+            "--",
+            color=colour,
+            lw=1,
+            label=literal(name) if len(components) <= len(COLOURS) else None,
+        )
     if components:  # Two that cancel may be far larger than the data.
         bottom, top = ax.get_ylim()
         ax.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
@@ -234,7 +254,7 @@ def folded(result: SinusoidFit, *, component: int = 0, ax: "Axes | None" = None)
         raise TypeError(f"result is a {type(result).__name__}; expected a SinusoidFit")
     period = _common_period(result, component)
     ax = axes(ax)
-    members = [_Series.of(result[at] if at else result) for at in np.ndindex(result.shape)]
+    members = [_Plotted.of(result[at] if at else result) for at in np.ndindex(result.shape)]
     members = [series for series in members if np.isfinite(series.result.sse)] or members
     terms = slice(component * curve.harmonics, (component + 1) * curve.harmonics)
     first = members[0].result._table
@@ -281,7 +301,7 @@ def _common_period(result: SinusoidFit, component: int) -> float:
     return known[0, component]
 
 
-def _names(members: list[_Series]) -> list[str]:
+def _names(members: list[_Plotted]) -> list[str]:
     """Name each series by the labels that differ between them."""
     labels = [series.result.labels for series in members]
     columns = [[literal(of_member[key][()]) for of_member in labels] for key in labels[0]]

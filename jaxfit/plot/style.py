@@ -1,7 +1,7 @@
 """What the pictures share."""
 
 from jaxfit.extras import require
-from jaxfit.inference.fit import Axes
+from jaxfit.results.result import Axes
 
 # Okabe and Ito's colours, which stay apart under each kind of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

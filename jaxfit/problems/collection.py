@@ -5,7 +5,7 @@ import zlib
 
 import numpy as np
 
-from jaxfit.engine.options import check_count
+from jaxfit.batch.options import check_count
 from jaxfit.problems.classic import PUBLISHED, Published
 from jaxfit.problems.nist import Certified, read_folder
 from jaxfit.problems.problem import Problem

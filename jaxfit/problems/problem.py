@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfit.api.curve_fit import curve_fit
-from jaxfit.inference.function import CurveFit
+from jaxfit.results.function import CurveFit
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

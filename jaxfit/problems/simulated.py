@@ -39,13 +39,13 @@ class Simulated(NamedTuple):
     noise: float
 
     def problem(self, rng: np.random.Generator, count: int, seed: int) -> Problem:
-        """Add noise that is orthogonal to the model's slopes, so that the truth is the minimum."""
+        """Add noise that is orthogonal to the Jacobian, so that the truth is the minimum."""
         t = np.linspace(0, 10, _POINTS)
         truth = np.array(self.truth, float)
         moves = 1j * _STEP * np.eye(len(truth))
-        slopes = np.column_stack([self.f(t, *truth + move).imag / _STEP for move in moves])
+        jacobian = np.column_stack([self.f(t, *truth + move).imag / _STEP for move in moves])
         noise = rng.normal(0, self.noise, _POINTS)
-        noise -= slopes @ np.linalg.lstsq(slopes, noise)[0]
+        noise -= jacobian @ np.linalg.lstsq(jacobian, noise)[0]
         scatter = np.array(self.scatter)
         centres = np.tile(truth, (count, 1))
         centres[0] += scatter

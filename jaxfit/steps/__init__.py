@@ -1,6 +1,7 @@
 """Step rules: pass one as `step=`. Any Optax optimizer is accepted as well."""
 
-from jaxfit.core.rule import Point, Proposal, StepRule
+from jaxfit.public import public
+from jaxfit.solver.rule import Point, Proposal, StepRule
 from jaxfit.steps.backtracking import Backtracking
 from jaxfit.steps.barzilai_borwein import BarzilaiBorwein
 from jaxfit.steps.conjugate_gradient import ConjugateGradient
@@ -29,3 +30,7 @@ __all__ = [
     "StepRule",
     "Tuned",
 ]
+
+
+for _name in __all__:
+    public(globals()[_name], __name__)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxfit.core.rule import Point, Proposal
-from jaxfit.core.types import Flag, Params, Scalar
+from jaxfit.solver.rule import Point, Proposal
+from jaxfit.solver.types import Flag, Params, Scalar
 from jaxfit.steps.base import NumericRule, descends, stiffness
 
 _MEMORY = 5
 
 
-class _State(NamedTuple):
+class _StepHistory(NamedTuple):
     length: Scalar
     scale: Params
     recent: Float[Array, "memory"]
@@ -37,22 +37,24 @@ class BarzilaiBorwein(NumericRule):
 
     unit_free: ClassVar[bool] = True
 
-    def init(self, point: Point) -> _State:
-        return _State(
+    def init(self, point: Point) -> _StepHistory:
+        return _StepHistory(
             length=jnp.ones_like(point.sse),
             scale=stiffness(point),
             recent=jnp.full(_MEMORY, point.sse),
         )
 
-    def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
+    def propose(
+        self, state: _StepHistory, point: Point, sse: Callable[[Params], Scalar]
+    ) -> Proposal:
         return Proposal(-state.length * point.gradient / state.scale, state)
 
-    def review(self, state: _State, point: Point, trial: Point) -> tuple[Flag, _State]:
+    def review(self, state: _StepHistory, point: Point, trial: Point) -> tuple[Flag, _StepHistory]:
         accept = descends(point, trial) | (trial.sse < jnp.max(state.recent) - point.resolution)
         step = trial.params - point.params
         bend = jnp.sum(step * (trial.gradient - point.gradient))
         length = jnp.where(bend > 0, jnp.sum(state.scale * step**2) / bend, 2 * state.length)
         recent = jnp.where(accept, jnp.append(state.recent[1:], trial.sse), state.recent)
-        return accept, _State(
+        return accept, _StepHistory(
             length=jnp.where(accept, length, state.length / 2), scale=state.scale, recent=recent
         )

@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxfit.core import small
-from jaxfit.core.rule import Point
-from jaxfit.core.types import Flag, ParamMatrix, Params, Scalar
+from jaxfit.solver import small
+from jaxfit.solver.rule import Point
+from jaxfit.solver.types import Flag, ParamMatrix, Params, Scalar
 
 
 class NumericRule:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, TypeAlias, Union, cast
 
-from jaxfit.core.rule import StepRule
+from jaxfit.solver.rule import StepRule
 from jaxfit.steps.levenberg_marquardt import LevenbergMarquardt
 from jaxfit.steps.optax_adapter import Optax, is_optimizer
 

@@ -6,16 +6,16 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxfit.core import small
-from jaxfit.core.rule import Point, Proposal
-from jaxfit.core.types import Flag, Params, Scalar
+from jaxfit.solver import small
+from jaxfit.solver.rule import Point, Proposal
+from jaxfit.solver.types import Flag, Params, Scalar
 from jaxfit.steps.base import NumericRule, descends, stiffness
 
 # A step that fails is tried again at this share of its length.
 _SHRINK = 0.4
 
 
-class _State(NamedTuple):
+class _SearchDirection(NamedTuple):
     direction: Params
     share: Scalar
     """Of the step to the lowest point of the Gauss-Newton model along the direction."""
@@ -38,16 +38,22 @@ class ConjugateGradient(NumericRule):
 
     unit_free: ClassVar[bool] = True
 
-    def init(self, point: Point) -> _State:
-        return _State(direction=-point.gradient / stiffness(point), share=jnp.ones_like(point.sse))
+    def init(self, point: Point) -> _SearchDirection:
+        return _SearchDirection(
+            direction=-point.gradient / stiffness(point), share=jnp.ones_like(point.sse)
+        )
 
-    def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
+    def propose(
+        self, state: _SearchDirection, point: Point, sse: Callable[[Params], Scalar]
+    ) -> Proposal:
         direction = state.direction
         bowl = jnp.abs(small.quadratic(point.curvature, direction))
         length = jnp.nan_to_num(-jnp.sum(point.gradient * direction) / bowl, posinf=1)
         return Proposal(state.share * length * direction, state)
 
-    def review(self, state: _State, point: Point, trial: Point) -> tuple[Flag, _State]:
+    def review(
+        self, state: _SearchDirection, point: Point, trial: Point
+    ) -> tuple[Flag, _SearchDirection]:
         accept = descends(point, trial)
         scaled = trial.gradient / stiffness(trial)
         before = jnp.sum(point.gradient**2 / stiffness(point))
@@ -55,7 +61,7 @@ class ConjugateGradient(NumericRule):
         # A parameter that presses on a bound has no gradient, and drops out of the direction.
         turned = jnp.where(trial.gradient != 0, beta * state.direction - scaled, 0)
         turned = jnp.where(jnp.sum(turned * trial.gradient) < 0, turned, -scaled)
-        return accept, _State(
+        return accept, _SearchDirection(
             direction=jnp.where(accept, turned, state.direction),
             share=jnp.where(accept, 1, _SHRINK * state.share),
         )

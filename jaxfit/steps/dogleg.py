@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxfit.core import small
-from jaxfit.core.rule import Point, Proposal
-from jaxfit.core.types import Flag, Params, Scalar
+from jaxfit.solver import small
+from jaxfit.solver.rule import Point, Proposal
+from jaxfit.solver.types import Flag, Params, Scalar
 from jaxfit.steps.base import NumericRule, predicted_decrease, remembered_stiffness, stiffness
 
 # The region shrinks after a step that gains less than the first share of its promise, and grows
@@ -17,7 +17,7 @@ _POOR = 0.25
 _GOOD = 0.75
 
 
-class _State(NamedTuple):
+class _TrustRegion(NamedTuple):
     radius: Scalar
     scale: Params
     """The length of a step is `sqrt(sum(scale * step^2))`."""
@@ -41,10 +41,12 @@ class Dogleg(NumericRule):
     radius: float = 1.0
     unit_free: ClassVar[bool] = True
 
-    def init(self, point: Point) -> _State:
-        return _State(radius=self.radius * jnp.sqrt(2 * point.sse), scale=stiffness(point))
+    def init(self, point: Point) -> _TrustRegion:
+        return _TrustRegion(radius=self.radius * jnp.sqrt(2 * point.sse), scale=stiffness(point))
 
-    def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
+    def propose(
+        self, state: _TrustRegion, point: Point, sse: Callable[[Params], Scalar]
+    ) -> Proposal:
         def dot(a: Params, b: Params) -> Scalar:
             return jnp.sum(state.scale * a * b)
 
@@ -61,14 +63,14 @@ class Dogleg(NumericRule):
         is_inside = dot(newton, newton) <= state.radius**2
         return Proposal(jnp.where(is_inside, newton, cauchy + jnp.clip(share, 0, 1) * leg), state)
 
-    def review(self, state: _State, point: Point, trial: Point) -> tuple[Flag, _State]:
+    def review(self, state: _TrustRegion, point: Point, trial: Point) -> tuple[Flag, _TrustRegion]:
         step = trial.params - point.params
         decrease = point.decrease_to(trial)
         quality = decrease / jnp.abs(predicted_decrease(point.gradient, point.curvature, step))
         length = jnp.fmin(jnp.sqrt(jnp.sum(state.scale * step**2)), state.radius)
         wider = jnp.where(quality > _GOOD, jnp.maximum(state.radius, 3 * length), state.radius)
         accept = decrease > 0
-        return accept, _State(
+        return accept, _TrustRegion(
             radius=jnp.where(quality >= _POOR, wider, length / 3),
             scale=remembered_stiffness(state.scale, trial, accept),
         )

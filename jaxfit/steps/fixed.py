@@ -3,8 +3,8 @@
 import dataclasses
 from collections.abc import Callable
 
-from jaxfit.core.rule import Point, Proposal
-from jaxfit.core.types import Params, Scalar
+from jaxfit.solver.rule import Point, Proposal
+from jaxfit.solver.types import Params, Scalar
 from jaxfit.steps.base import NumericRule
 
 

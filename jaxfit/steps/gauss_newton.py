@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxfit.core import small
-from jaxfit.core.rule import Point, Proposal
-from jaxfit.core.types import Flag, Params, Scalar
+from jaxfit.solver import small
+from jaxfit.solver.rule import Point, Proposal
+from jaxfit.solver.types import Flag, Params, Scalar
 from jaxfit.steps.base import NumericRule, descends
 
 

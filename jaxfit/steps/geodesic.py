@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxfit.core import small
-from jaxfit.core.rule import Point, Proposal, Sse
-from jaxfit.core.types import Flag, Params, Scalar, epsilon
+from jaxfit.solver import small
+from jaxfit.solver.rule import Point, Proposal, Sse
+from jaxfit.solver.types import Flag, Params, Scalar, epsilon
 from jaxfit.steps.base import NumericRule, remembered_stiffness, stiffness
 
 # The damping falls by the first factor after a success, and rises by the second after a failure.
@@ -16,7 +16,7 @@ _RELIEF = 5
 _STRAIN = 3
 
 
-class _State(NamedTuple):
+class _GeodesicState(NamedTuple):
     damping: Scalar
     scale: Params
     is_gentle: Flag
@@ -47,14 +47,16 @@ class Geodesic(NumericRule):
     limit: float = 0.75
     unit_free: ClassVar[bool] = True
 
-    def init(self, point: Point) -> _State:
-        return _State(
+    def init(self, point: Point) -> _GeodesicState:
+        return _GeodesicState(
             damping=self.damping * jnp.ones_like(point.sse),
             scale=stiffness(point),
             is_gentle=jnp.array(True),
         )
 
-    def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
+    def propose(
+        self, state: _GeodesicState, point: Point, sse: Callable[[Params], Scalar]
+    ) -> Proposal:
         damped = small.add_diagonal(point.curvature, state.damping * state.scale)
         inverse = small.invert(damped).matrix
         velocity = -small.times(inverse, point.gradient)
@@ -64,7 +66,9 @@ class Geodesic(NumericRule):
         state = state._replace(is_gentle=squares[0] <= squares[1])
         return Proposal(velocity + acceleration / 2, state, evaluations=1)
 
-    def review(self, state: _State, point: Point, trial: Point) -> tuple[Flag, _State]:
+    def review(
+        self, state: _GeodesicState, point: Point, trial: Point
+    ) -> tuple[Flag, _GeodesicState]:
         accept = state.is_gentle & (point.decrease_to(trial) > 0)
         damping = state.damping * jnp.where(accept, 1 / _RELIEF, _STRAIN)
         eps = epsilon(damping)

@@ -7,9 +7,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxfit.core import small
-from jaxfit.core.rule import Point, Proposal
-from jaxfit.core.types import Flag, ParamMatrix, Params, Scalar, epsilon
+from jaxfit.solver import small
+from jaxfit.solver.rule import Point, Proposal
+from jaxfit.solver.types import Flag, ParamMatrix, Params, Scalar, epsilon
 from jaxfit.steps.base import NumericRule, predicted_decrease, remembered_stiffness, stiffness
 
 # A step that gains less than this share of the SSE shows that the residuals are here to stay.
@@ -17,7 +17,7 @@ _SETTLING = 0.02
 _ONWARD = 2
 
 
-class _State(NamedTuple):
+class _DampingState(NamedTuple):
     damping: Scalar
     growth: Scalar
     scale: Params
@@ -51,9 +51,9 @@ class LevenbergMarquardt(NumericRule):
     # It accepts any decrease, so under a loss the coefficients need not be at their best each time.
     _moves_coefficients: ClassVar[bool] = True
 
-    def init(self, point: Point) -> _State:
+    def init(self, point: Point) -> _DampingState:
         one = jnp.ones_like(point.sse)
-        return _State(
+        return _DampingState(
             damping=self.damping * one,
             growth=2 * one,
             scale=stiffness(point),
@@ -61,7 +61,9 @@ class LevenbergMarquardt(NumericRule):
             stride=jnp.zeros_like(point.params),
         )
 
-    def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
+    def propose(
+        self, state: _DampingState, point: Point, sse: Callable[[Params], Scalar]
+    ) -> Proposal:
         # A parameter that presses on a bound has no gradient, and must not sway the others.
         free = point.gradient != 0
         correction = jnp.where(small.outer(lax.bitwise_and, free, free), state.correction, 0)
@@ -74,7 +76,9 @@ class LevenbergMarquardt(NumericRule):
         pull = point.gradient + small.times(damped, onward)
         return Proposal(onward - small.times(inverse.matrix, pull), state)
 
-    def review(self, state: _State, point: Point, trial: Point) -> tuple[Flag, _State]:
+    def review(
+        self, state: _DampingState, point: Point, trial: Point
+    ) -> tuple[Flag, _DampingState]:
         step = trial.params - point.params
         curvature = point.curvature + state.correction
         predicted = predicted_decrease(point.gradient, curvature, step)
@@ -86,7 +90,7 @@ class LevenbergMarquardt(NumericRule):
         eps = epsilon(damping)
         scale = remembered_stiffness(state.scale, trial, accept)
         settling = accept & (decrease < _SETTLING * point.sse)
-        return accept, _State(
+        return accept, _DampingState(
             damping=jnp.clip(damping, eps, eps**-2),
             growth=jnp.where(accept, 2, 2 * state.growth),
             scale=scale,

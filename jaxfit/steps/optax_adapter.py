@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfit.core.rule import Point, Proposal
-from jaxfit.core.types import Params, Scalar
+from jaxfit.solver.rule import Point, Proposal
+from jaxfit.solver.types import Params, Scalar
 from jaxfit.steps.base import stiffness
 
 if TYPE_CHECKING:
     import optax
 
 
-class _State(NamedTuple):
+class _OptimizerState(NamedTuple):
     optimizer: Any
     origin: Params
     length: Params
@@ -59,7 +59,7 @@ class Optax:
         """Whether the steps are the same in any units."""
         return self.scale
 
-    def init(self, point: Point) -> _State:
+    def init(self, point: Point) -> _OptimizerState:
         origin = jnp.zeros_like(point.params)
         length = jnp.ones_like(point.params)
         height = jnp.ones_like(point.sse)
@@ -69,7 +69,7 @@ class Optax:
             length = jnp.sqrt(height / stiffness(point))
         start = (point.params - origin) / length
         slow = start if self._name == "lookahead" else None
-        return _State(
+        return _OptimizerState(
             optimizer=self._call("init", _with_slow(start, slow)),
             origin=origin,
             length=length,
@@ -77,7 +77,9 @@ class Optax:
             slow=slow,
         )
 
-    def propose(self, state: _State, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
+    def propose(
+        self, state: _OptimizerState, point: Point, sse: Callable[[Params], Scalar]
+    ) -> Proposal:
         import optax  # Slow to import, and loaded already if there is an optimizer.
 
         _, origin, length, height, slow = state
@@ -107,7 +109,9 @@ class Optax:
             evaluations=evaluations,
         )
 
-    def review(self, state: _State, point: Point, trial: Point) -> tuple[bool, _State]:
+    def review(
+        self, state: _OptimizerState, point: Point, trial: Point
+    ) -> tuple[bool, _OptimizerState]:
         return True, state
 
     @property

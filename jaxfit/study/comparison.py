@@ -7,22 +7,22 @@ from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from jaxfit.engine.cache.programs import compile_seconds
-from jaxfit.engine.entrants import Entrant
-from jaxfit.engine.options import check_count
-from jaxfit.engine.workers import progress_bar
-from jaxfit.inference.fit import Fit, checked
-from jaxfit.inference.warning import silenced
+from jaxfit.batch.cache.programs import compile_seconds
+from jaxfit.batch.entrants import Entrant
+from jaxfit.batch.options import check_count
+from jaxfit.batch.workers import progress_bar
+from jaxfit.results.result import Fit, checked
+from jaxfit.results.warning import silenced
 from jaxfit.steps.choose import Step, as_rule
 from jaxfit.steps.tuned import Tuned
 from jaxfit.study.results import Comparison
 from jaxfit.study.tuning import Setting, best_of, for_tuning
 
-Fitter = Callable[..., Fit]
+FitFunction = Callable[..., Fit]
 
 
 def compare(
-    fitter: Fitter | Mapping[Any, Fitter],
+    fitter: FitFunction | Mapping[Any, FitFunction],
     rules: Mapping[Any, Step | Tuned],
     *,
     trace: bool = True,
@@ -115,7 +115,7 @@ class _Contest:
             for k, (name, rules) in enumerate(each.items())
         }
 
-    def run(self, fitter: Fitter) -> Comparison:
+    def run(self, fitter: FitFunction) -> Comparison:
         """Compare the rules on one problem."""
         problem = fitter.func if isinstance(fitter, functools.partial) else fitter
         minimum = getattr(problem, "minimum", None)
@@ -149,7 +149,7 @@ class _Contest:
             seeds={name: seed for name, seed in seeds.items() if seed is not None},
         )
 
-    def _timed(self, fitter: Fitter, step: Step) -> _Run:
+    def _timed(self, fitter: FitFunction, step: Step) -> _Run:
         began = time.perf_counter()
         compiled = compile_seconds()
         with silenced():

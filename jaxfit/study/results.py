@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfit.atomic import atomic_write
-from jaxfit.core.status import Status
-from jaxfit.inference.fit import Drawable, Fit, as_frame
-from jaxfit.inference.summary import aligned, count_statuses
-from jaxfit.inputs.arrays import Table
+from jaxfit.io.arrays import Table
+from jaxfit.public import public
+from jaxfit.results.result import Drawable, Fit, as_frame
+from jaxfit.results.summary import aligned, count_statuses
+from jaxfit.solver.status import Status
 from jaxfit.study.scoring import at_lowest, lowest_objective, sampling_error
 from jaxfit.study.tuning import Setting
 
@@ -56,6 +57,7 @@ class Runs(NamedTuple):
         return np.where(self.best & has_stopped, self.evaluations, np.nan)
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Drawable):
     """Each rule's result, and a table of how they did. `compare` makes one.

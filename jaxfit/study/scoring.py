@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.inference.fit import Fit
+from jaxfit.results.result import Fit
 
 _SAME_SSE = 1e-5
 # Below this share of the data's own sum of squares, any two values of the SSE count as zero.

@@ -5,18 +5,18 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.core.model import Frame
-from jaxfit.engine.options import Options, check_number
-from jaxfit.engine.starts import Starts
-from jaxfit.fitting.path import fit_family
-from jaxfit.fitting.periods import Sinusoids
-from jaxfit.inference.sinusoids.stating import uncentre
-from jaxfit.inference.warning import warn
-from jaxfit.inputs.arrays import as_floats
-from jaxfit.inputs.batch import Batch
-from jaxfit.inputs.containers import Data, as_array
-from jaxfit.starts.periods.model import Periodic
-from jaxfit.starts.periods.sampling import Limits
+from jaxfit.api.problem import fit_problem
+from jaxfit.api.sinusoids import sinusoid_problem
+from jaxfit.batch.options import Options
+from jaxfit.batch.starts import Starts
+from jaxfit.io.arrays import as_floats
+from jaxfit.io.batch import Batch
+from jaxfit.io.containers import Data, as_array
+from jaxfit.results.sinusoids.reporting import uncentre
+from jaxfit.results.warning import warn
+from jaxfit.search.periods.model import Periodic
+from jaxfit.solver.model import Frame
+from jaxfit.steps.base import check_number
 from jaxfit.steps.fixed import FixedStep
 
 
@@ -62,7 +62,7 @@ def nonlin(
     model = Periodic.of(powers=2, harmonics=1, fixed=np.zeros(0))
     batch = Batch.of(data[:, 0], data[:, 1], None, only_time=True)
     start = Starts.at(math.tau / periods[None])
-    fit = fit_family(Sinusoids(model, Limits()), batch.stated_at(0), options, start, warn=False)
+    fit = fit_problem(sinusoid_problem(model, start, batch.reported_at(0), options))
     if not fit.converged:
         warn(
             f"nonlin stopped as {fit.status} after {fit.steps:,} steps of {max_steps:,}. "

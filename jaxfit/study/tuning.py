@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfit.inference.fit import Fit
+from jaxfit.public import public
+from jaxfit.results.result import Fit
 from jaxfit.study.scoring import at_lowest, lowest_objective
 
 _TUNING_SHARE = 1 / 3
 
 
+@public
 class Setting(NamedTuple):
     """The value that was chosen, and whether it was the first or the last of those tried."""
 
@@ -22,7 +24,7 @@ class Setting(NamedTuple):
 
 def for_tuning(fit: Fit, seed: int) -> Bool[np.ndarray, "*batch"]:
     """Pick a third of the series at random. A group stays together, as it is one fit."""
-    groups = None if fit._source is None else fit._source.refitter.groups
+    groups = None if fit._source is None else fit._source.groups
     if groups is None or fit._source is None:
         groups = np.arange(math.prod(fit.shape))
     else:

@@ -66,6 +66,7 @@ def by_scipy(y, **options):
     ],
     ids=lambda options: options.get("loss") or type(options["step"]).__name__,
 )
+@pytest.mark.slow
 def test_every_rule_and_loss_ends_where_scipy_does(options):
     fit = curve_fit(decay, X, Y[0], [1, 1, 1], bounds=BOUNDS, return_fit=True, **options)
     popt, pcov = by_scipy(Y[0], **{name: x for name, x in options.items() if name != "step"})
@@ -112,6 +113,7 @@ def test_a_profile_keeps_to_the_bounds_of_the_coefficients():
     assert fit.interval("c", method="bootstrap")[0] == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_exponentials_keep_to_bounds_on_their_rates_trend_and_amplitudes():
     def model(k1, k2, A, B, a1, a2):
         return A + B * (X - X[0]) + a1 * np.exp(-k1 * (X - X[0])) + a2 * np.exp(-k2 * (X - X[0]))
@@ -136,6 +138,7 @@ def test_a_mistake_in_the_bounds_of_the_coefficients_is_named():
         jaxfit.fit(bumps, X, Y, [1], coefficient_bounds=([0, 0], np.inf))
 
 
+@pytest.mark.slow
 def test_shared_decays_that_cannot_be_negative_reach_the_sse_of_nnls(data):
     table = pd.read_csv(data / "spectra/streak.csv", index_col=0)
     t = table.columns.to_numpy(float)

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
 from jaxfit import FitWarning, curve_fit
-from jaxfit.engine.cache.staging import stage
-from jaxfit.model.tracing.linearity import linear_parameters
+from jaxfit.batch.cache.staging import stage
+from jaxfit.tracing.linearity import linear_parameters
 from tests.oracles import TIGHT, assert_covariances_agree, least_squares, small
 
 X = np.linspace(0.1, 5, 32)
@@ -80,6 +80,7 @@ def test_a_largest_jointly_linear_set_is_found(f, linear):
     ],
     ids=lambda options: "-".join(options) or "plain",
 )
+@pytest.mark.slow
 def test_curve_fit_agrees_with_scipy(options):
     assert_like_scipy(decay, X, Y[0] + (np.arange(32) == 9), START, **options)
 

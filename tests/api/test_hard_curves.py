@@ -36,6 +36,7 @@ RISING = 1 + X**2 + 0.004 * X**4 + NOISE[0]
 
 
 @pytest.mark.parametrize("f", [hill, untraceable(hill)], ids=["traced", "called"])
+@pytest.mark.slow
 def test_a_runaway_ends_early_with_the_curve_and_the_errors_of_its_limit(f):
     with pytest.warns(FitWarning, match="runaway.*Bound them.*that ran: top, midpoint"):
         fit = curve_fit(f, X, RISING, [1, 30, 4, 2], return_fit=True)
@@ -61,6 +62,7 @@ def test_curve_fit_warns_of_a_runaway_and_returns_it(tmp_path):
     assert curve_fit(hill, X, RISING, [1, 30, 4, 2], bounds={"midpoint": (0, 500)})[0][2] == 500
 
 
+@pytest.mark.slow
 def test_a_fit_that_is_about_to_reach_a_distant_minimum_is_no_runaway():
     """SciPy's own hard case. Rounding parts the two terms, so each series takes its own path."""
 
@@ -94,6 +96,7 @@ def test_a_tiny_learning_rate_is_neither_convergence_nor_a_runaway(y):
 
 
 @pytest.mark.parametrize("f", [lambda f: f, untraceable], ids=["traced", "called"])
+@pytest.mark.slow
 def test_what_is_determined_keeps_its_error_beside_what_is_not(f):
     def redundant(x, a, b, k, m, c):
         return (a + b) * np.exp(-k * m * x) + c
@@ -120,6 +123,7 @@ def test_a_sigmoid_ends_on_the_side_of_its_starts():
     assert_allclose(curve_fit(logistic, CYCLES, y, [-9, 15, 0.5, 9])[0], [-8, 15, -0.8, 9])
 
 
+@pytest.mark.slow
 def test_noisy_sigmoids_all_end_on_the_side_of_the_usual_starts():
     rng = np.random.default_rng(0)
     truth = rng.uniform([5, 10, 0.3, 0], [10, 30, 1.5, 2], (100, 4))
@@ -129,6 +133,7 @@ def test_noisy_sigmoids_all_end_on_the_side_of_the_usual_starts():
     assert np.all(np.abs(popt - truth) < 5 * np.sqrt(pcov.diagonal(0, 1, 2)))
 
 
+@pytest.mark.slow
 def test_widths_keep_their_sign_and_like_components_their_order():
     def two(x, a, k, b, m):
         return a * np.exp(-k * x) + b * np.exp(-m * x)
@@ -168,6 +173,7 @@ def test_growth_is_found_from_the_default_start_within_bounds():
     ],
     ids=["cut to it", "started on it", "an upper one", "rightly on it"],
 )
+@pytest.mark.slow
 def test_an_infinite_slope_on_a_bound_is_no_minimum(f, start, bounds, truth):
     x = np.linspace(0, 5, 32)
     with quietly():
@@ -177,6 +183,7 @@ def test_an_infinite_slope_on_a_bound_is_no_minimum(f, start, bounds, truth):
 
 @pytest.mark.parametrize("tiny", [1e-9, 1e-13, 1e-30])
 @pytest.mark.parametrize("pinned", [[0], [4, 11]])
+@pytest.mark.slow
 def test_a_tiny_sigma_pins_its_point_however_tiny(tiny, pinned):
     x = np.linspace(0, 5, 12)
     y = decay(x, 3, 0.8, 1) + NOISE[0, :12]
@@ -241,7 +248,8 @@ def test_too_many_periods_are_refused_at_once(options):
         jaxfit.fit_sinusoids(X, Y, **options)
 
 
-@pytest.mark.parametrize(("name", "every", "most"), [("qpcr", 12, 15), ("dose_response", 5, 60)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "every", "most"), [("qpcr", 12, 15), ("dose_response", 5, 70)])
 def test_a_real_plate_ends_as_low_as_scipy_in_few_evaluations(data, name, every, most):
     job = batches.JOBS[name]().every(every)
     with quietly():

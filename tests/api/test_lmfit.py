@@ -55,6 +55,7 @@ BUILT_IN = [
 
 
 @pytest.mark.parametrize(("model", "truth"), BUILT_IN, ids=[type(x).__name__ for x, _ in BUILT_IN])
+@pytest.mark.slow
 def test_built_in_models(model, truth):
     y = model.eval(model.make_params(**truth), x=X) + NOISE
     params = model.make_params(**{name: 1.05 * value for name, value in truth.items()})

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import jaxfit
 from jaxfit import FitWarning, Status, curve_fit
-from jaxfit.model.tracing.running import through_numpy
+from jaxfit.tracing.running import through_numpy
 from tests.api.test_fitting import NOISE, START, X, Y
 from tests.oracles import TIGHT, assert_covariances_agree
 
@@ -202,6 +202,7 @@ reverse_only.defvjp(lambda u: (jnp.exp(u),) * 2, lambda value, back: (value * ba
     ],
     ids=["new_ref", "pure_callback", "custom_vjp", "apply", "apply at places"],
 )
+@pytest.mark.slow
 def test_unusual_operations_of_jax_give_a_fit(f):
     fit = curve_fit(f, X, Y[:2], START, return_fit=True)
     assert "k" not in fit.linear

@@ -17,7 +17,7 @@ from scipy import integrate, signal, special, stats
 
 import jaxfit
 from jaxfit import FitWarning, curve_fit
-from jaxfit.model.tracing.special import OWN
+from jaxfit.tracing.special import OWN
 from tests.oracles import TIGHT
 
 X = np.linspace(0, 5, 60)
@@ -40,6 +40,7 @@ def false_beyond_two(monkeypatch):
 
 
 @pytest.mark.parametrize("count", [3, 400], ids=["all are checked", "a sample"])
+@pytest.mark.slow
 def test_series_that_the_trace_has_wrong_are_fitted_by_the_function(false_beyond_two, count):
     k = np.linspace(0.5, 1.5, count)
     k[1] = 3
@@ -55,6 +56,7 @@ def test_series_that_the_trace_has_wrong_are_fitted_by_the_function(false_beyond
     assert_array_equal(fit.covariance[k < 2], others.pcov)
 
 
+@pytest.mark.slow
 def test_so_are_one_series_a_group_and_a_basis(false_beyond_two):
     y = false_beyond_two(X, 2, np.array([[3], [3], [1]]))
     assert_allclose(curve_fit(false_beyond_two, X, y[0])[0], [2, 3], rtol=1e-6)
@@ -154,7 +156,9 @@ def test_a_model_that_was_changed_in_place_is_refused():
     assert "converged" in repr(fit)
 
 
-@pytest.mark.parametrize("step", [None, jaxfit.steps.GaussNewton()], ids=["split", "whole"])
+@pytest.mark.parametrize(
+    "step", [None, jaxfit.steps.GaussNewton()], ids=["default", "gauss-newton"]
+)
 def test_a_convolution_with_parameters_on_both_sides(step):
     def f(x, a, k, shift):
         return np.convolve(decay(x, a, k), np.exp(-(((x[:20] - shift) / 0.2) ** 2)))[: len(x)]
@@ -186,6 +190,7 @@ class Keeper:
 
 
 @pytest.mark.parametrize("xp", [np, jnp])
+@pytest.mark.slow
 def test_an_object_that_keeps_its_arguments_is_left_with_real_numbers(xp):
     model = Keeper(xp)
     y = decay(X, 3, 0.5) + NOISE
@@ -225,6 +230,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it cannot fork")
+@pytest.mark.slow
 def test_a_forked_pool_is_told_at_once_what_to_do():
     run = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, timeout=120)
     assert b'get_context("spawn")' in run.stderr
@@ -278,6 +284,7 @@ def with_an_if(x, a, c, s):
         lambda x, a, c, s: a * signal.fftconvolve(np.exp(-x / s), np.exp(-((x - c) ** 2)), "same"),
     ],
 )
+@pytest.mark.slow
 def test_everyday_forms_are_traced(f):
     y = f(X, 3, 2.4, 0.5) + NOISE[:2]
     fit = curve_fit(f, X, y, [1, 2.2, 0.7], return_fit=True)

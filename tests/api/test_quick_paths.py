@@ -6,7 +6,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxfit
-from jaxfit.model import traced
+from jaxfit.functions import traced
 
 pytestmark = pytest.mark.optimised
 
@@ -15,7 +15,10 @@ TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 
 
 @pytest.mark.parametrize(("origin", "width"), [(2459000, 0.05), (1.7e9, 1e-5)])
-@pytest.mark.parametrize("step", [None, jaxfit.steps.GaussNewton()], ids=["split", "whole"])
+@pytest.mark.parametrize(
+    "step", [None, jaxfit.steps.GaussNewton()], ids=["default", "gauss-newton"]
+)
+@pytest.mark.slow
 def test_a_large_origin_is_subtracted_where_the_user_wrote_it(origin, width, step):
     def f(x, a, t0, s):
         return a * np.exp(-(((x - origin - t0) / s) ** 2))
@@ -76,6 +79,7 @@ def test_a_loop_of_calls_traces_once(monkeypatch):
 
 @pytest.mark.parametrize("beyond", [-np.inf, 2], ids=["everywhere", "far from the start"])
 @pytest.mark.parametrize("copies", [(), (3,)], ids=["one series", "a batch"])
+@pytest.mark.slow
 def test_a_loop_of_calls_sees_a_function_change(beyond, copies):
     def f(x, a, k):
         return a * np.exp(-k * x) + np.where(k > beyond, level, 0)
@@ -87,6 +91,7 @@ def test_a_loop_of_calls_sees_a_function_change(beyond, copies):
         assert_allclose(found, np.broadcast_to(expected, found.shape), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_valley_that_bends_down_is_not_crawled_along():
     """Where the fast term starts out lost, the SSE is concave for most of the way."""
 

@@ -1,8 +1,6 @@
 """The data and keywords of curve_fit, what it adds to SciPy's, and models that once went wrong."""
 
 import pickle
-import subprocess
-import sys
 import warnings
 
 import jax.numpy as jnp
@@ -42,6 +40,7 @@ MESH = np.array(np.meshgrid(np.linspace(0, 1, 8), np.linspace(0, 2, 4)))
     ],
     ids=["none", "mesh", "frame", "tuple", "edges", "series", "dict"],
 )
+@pytest.mark.slow
 def test_xdata_is_whatever_the_model_understands(f, x):
     fit, (popt, pcov) = curve_fit(f, x, Y[:2], START, return_fit=True), by_scipy(f, x, Y[1], START)
     assert fit.derivatives == "autodiff"
@@ -136,6 +135,7 @@ def test_the_model_does_not_see_the_padding_of_a_group(shape, x64):
     ],
     ids=["stretched", "hill", "sqrt", "overflow"],
 )
+@pytest.mark.slow
 def test_a_slope_that_autodiff_leaves_as_nan_is_its_limit(f, x, truth):
     with np.errstate(all="ignore"):
         y = f(x, *truth)
@@ -244,22 +244,3 @@ def test_the_keywords_of_scipy_have_their_meaning():
 def test_a_filter_on_either_kind_of_warning_works(category):
     with warnings.catch_warnings(action="ignore", category=category):
         assert np.isinf(curve_fit(decay, X, [Y[0], np.nan * X], START)[1][1]).all()
-
-
-def test_a_warning_does_not_import_scipy_and_is_scipys_once_something_else_does():
-    code = """
-import sys, warnings, numpy as np, jaxfit
-def fit():
-    jaxfit.curve_fit(lambda x, a: a * x, np.arange(3.0), np.full((2, 3), np.nan))
-with warnings.catch_warnings(record=True) as seen:
-    fit()
-assert "scipy.optimize" not in sys.modules
-from scipy.optimize import OptimizeWarning
-assert [isinstance(x.message, OptimizeWarning) for x in seen] == [True]
-warnings.simplefilter("error", OptimizeWarning)
-try:
-    fit()
-except jaxfit.FitWarning as error:
-    print(type(error).__name__)
-"""
-    assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"CurveFitWarning"

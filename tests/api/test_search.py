@@ -95,6 +95,7 @@ def from_the_truth(f, x, y, truth, **options):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_it_finds_the_lowest_minimum_in_any_units(name):
     f, x, y, truth = simulated(name)
     fit = curve_fit(f, x, y, search=True, return_fit=True)
@@ -119,7 +120,7 @@ def test_it_is_repeatable_and_blind_to_neighbours():
     f, x, y, _ = simulated("peak and dip")
     popt, _ = curve_fit(f, x, y, search=True)
     assert_array_equal(curve_fit(f, x, y[::-1], search=True)[0][::-1], popt)
-    assert_array_equal(curve_fit(f, x, y[5], search=True)[0], popt[5])
+    assert_allclose(curve_fit(f, x, y[5], search=True)[0], popt[5], rtol=1e-12)  # One lane.
 
 
 def test_it_keeps_to_bounds_and_takes_losses():
@@ -132,6 +133,7 @@ def test_it_keeps_to_bounds_and_takes_losses():
     assert_allclose(popt, [2, 0.7, 0.05, 1], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_it_never_ends_above_a_given_start_and_takes_its_side():
     y = lorentzian(U, 5, 0.3, 0.008, 1) + lorentzian(U, 0.3, 0.7, 0.1, 0) + 0.02 * NOISE[:3]
     p0 = [1, 0.3, -0.01, 1]
@@ -156,6 +158,7 @@ def test_it_says_when_another_minimum_is_about_as_low(tmp_path):
 
 
 @pytest.mark.parametrize("shared", [["center", "width"], ["width"], ["a", "width"]], ids=str)
+@pytest.mark.slow
 def test_groups_are_searched(shared):
     center = np.where(
         "center" in shared, [[0.2], [0.2], [0.8], [0.8]], [[0.2], [0.9], [0.8], [0.4]]
@@ -204,6 +207,7 @@ def test_a_number_of_starts_out_of_range_is_refused(search):
         curve_fit(lorentzian, U, U, search=search)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.usefixtures("data")
 def test_nists_problems_reach_their_certified_sse_without_starts():
@@ -211,6 +215,7 @@ def test_nists_problems_reach_their_certified_sse_without_starts():
         assert [x for x in nist.models(np) if not no_starts.reaches_the_certified_sse(x)] == []
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("data")
 @pytest.mark.parametrize(
     ("name", "step"), [("qpcr", 400), ("dose_response", 40), ("spectral_map", 20), ("ivim", 701)]

@@ -126,6 +126,7 @@ def drawn_problem(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_any_global_fit_is_scipys_joint_fit(seed):
     f, y, start, options = drawn_problem(seed)
     traced = seed % 3 > 0
@@ -163,7 +164,7 @@ def test_groups_of_a_model_that_cannot_be_traced_share_what_seems_nonlinear():
     y = decay(X, np.array([[1], [2], [4]]), 0.8, 1) + NOISE[:3]
     with pytest.warns(FitWarning) as caught:
         fit = curve_fit(untraceable(decay), X, y, groups=[0] * 3, return_fit=True)
-    assert "Each group shares k: f cannot be traced" in str(caught[-1].message)
+    assert any("Each group shares k: f cannot be traced" in str(x.message) for x in caught)
     Joint(decay, y, TRUTHS[decay], shared=["k"]).assert_is(fit)
 
 

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import jaxfit
-from tests.core.test_primitives import BINS
 from tests.oracles import design, differences, small, textbook
+from tests.solver.test_primitives import BINS
 
 
 def test_gradient_and_hessian_are_right_on_fft_bins(x64):
@@ -48,6 +49,7 @@ def test_solve_keeps_float32_under_jit_and_vmap():
     assert_allclose(jaxfit.sinusoid_basis(work.t[0], [0.5]), design(work.t[0], [0.5]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_solution_has_the_derivative_that_differences_give(x64):
     t = np.linspace(0, 4, 12)
     y = 1 + 2 * np.exp(-0.8 * t) + np.random.default_rng(0).normal(0, 0.05, 12)
@@ -68,3 +70,57 @@ def test_the_solution_has_the_derivative_that_differences_give(x64):
         found = jax.jit(jax.vmap(jacobian(compiled)))(np.array([free, bounded]))
         assert_allclose(found, expected, atol=1e-6)
         assert found[1, 0, 2] == pytest.approx(1)
+
+
+T = np.linspace(0, 10, 32)
+Y = 3 * np.exp(-0.8 * T) + 1
+
+
+def test_the_parameters_may_be_a_dict_and_a_second_call_compiles_nothing(x64, compilations):
+    def solved(y, gain):
+        def basis(t, c):
+            return [
+                1,
+                gain * jnp.exp(-c["rate"] * t) * jnp.cos(c["wave"][0] * t + c["wave"][1] * t**2),
+            ]
+
+        start = {"rate": 0.4, "wave": np.array([0.9, 0.01])}
+        bounds = {"rate": 0.35, "wave": -np.inf}, np.inf
+        found = jaxfit.solve(basis, T, y, start, bounds=bounds)
+        return found, jax.jit(lambda: jaxfit.sse(basis, found.params, T, y))
+
+    found, sse = solved(1 + 2 * np.exp(-0.3 * T) * np.cos(T), np.ones(32))
+    assert found.params["rate"] == 0.35
+    assert_allclose(found.sse, sse())
+    before = len(compilations)
+    found, _ = solved(1 + 2 * np.exp(-0.5 * T) * np.cos(T), np.full(32, 2.0))
+    assert len(compilations) == before
+    assert_allclose([found.params["rate"], *found.params["wave"]], [0.5, 1, 0], atol=1e-9)
+    assert_allclose(found.coefficients, [1, 1])
+
+
+def halved_twice(t, c):
+    def half(state):
+        return state[0] + 1, state[1] * jnp.exp(-c[0] * t / 2)
+
+    return jax.lax.while_loop(lambda state: state[0] < 2, half, (0, jnp.ones_like(t)))[1]
+
+
+COLUMNS = {
+    "zero times infinity": lambda t, c: jnp.exp(-(jnp.sqrt(c[0] * t) ** 2)),
+    "forward mode only": halved_twice,
+    "reverse mode only": lambda t, c: odeint(lambda u, _, k: -k * u, 1.0, t, c[0], rtol=1e-11),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("column", COLUMNS.values(), ids=list(COLUMNS))
+def test_any_model_that_jax_differentiates_has_a_solution_with_a_gradient(column, x64):
+    def rate(y):
+        return jaxfit.solve(lambda t, c: [column(t, c), 1], T, y, [1.0]).params[0]
+
+    value, gradient = jax.jit(jax.value_and_grad(rate))(Y)
+    # With no residuals, the estimates follow the data by the Jacobian's pseudo-inverse.
+    jacobian = np.column_stack([-3 * T * np.exp(-0.8 * T), np.exp(-0.8 * T), T**0])
+    assert_allclose(value, 0.8, rtol=1e-6)
+    assert_allclose(gradient, np.linalg.pinv(jacobian)[0], atol=1e-6)

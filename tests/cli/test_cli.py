@@ -17,7 +17,7 @@ from jaxfit.cli.main import app
 from jaxfit.io.files.roles import Selection
 from jaxfit.io.files.series import read_series
 from jaxfit.io.files.sheet import Dialect
-from tests.inference.test_fit import IDS, LONG, WAVES, T
+from tests.results.test_fit import IDS, LONG, WAVES, T
 
 STARTS = "--period", "6.28", "--period", "3.14"
 

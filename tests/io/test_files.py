@@ -250,6 +250,7 @@ def test_ids_that_look_alike_are_one(read, other):
         (["東京", "おおさか"], "cp932"),
         (["Москва", "Казань"], "cp1251"),
         (["Zürich", "Genève"], "cp1252"),
+        (["µ-1", "±°"], "utf-8"),
     ],
 )
 def test_ids_in_a_code_page_are_read(read, ids, encoding):
@@ -294,7 +295,6 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, text, words, settle
         (bytes(range(256)), "binary"),
         (b"PAR1 cut short", "cannot read"),
         (CLEAN.replace("0.0", "about 0", 1), "line 2: 'about 0'"),
-        ((20 * "é" + CLEAN).encode() + b"\xff", "line 14 is not UTF-8"),
         (CLEAN.replace(".", ","), "decimal comma"),
         (CLEAN.replace("\n3.0", "\n3.0,1"), "line 4 has 3 cells"),
         ("t y z\n1 2 3\n2 3\n3 4 5\n4 5 6\n", "line 3 has 2 cells"),

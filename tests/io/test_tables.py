@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxfit
-from tests.inference.test_fit import FITTER, IDS, LONG, WAVES, T
+from tests.results.test_fit import FITTER, IDS, LONG, WAVES, T
 
 
 @pytest.mark.parametrize("library", [pd, pl])

@@ -11,6 +11,7 @@ S = np.linspace(0, 10, 128)
 NOISE = np.random.default_rng(0).normal(0, 0.01, (30, 128))
 
 
+@pytest.mark.slow
 def test_two_exponentials_are_found_in_any_units_and_a_bad_series_is_set_aside():
     rates = np.random.default_rng(1).uniform([0.1, 2], [0.6, 8], (30, 2))
     y = 5 + np.exp(-rates[:, :1] * S) - 2 * np.exp(-rates[:, 1:] * S) + NOISE
@@ -44,6 +45,7 @@ def test_a_damped_sinusoid_agrees_with_scipy_started_at_the_truth():
         assert fit.epoch == t[0]
 
 
+@pytest.mark.slow
 def test_two_damped_sinusoids_are_found_strongest_first():
     y = 3 * np.exp(-0.2 * S) * np.sin(5 * S) + np.exp(-0.5 * S) * np.cos(11 * S) + NOISE[:3]
     fit = models.fit_damped_sinusoids(S, y, n=2)

@@ -75,6 +75,7 @@ SHAPES = [
 
 
 @pytest.mark.parametrize(("model", "f", "truth"), SHAPES, ids=[repr(x[0]) for x in SHAPES])
+@pytest.mark.slow
 def test_each_shape_is_its_formula_and_finds_scipys_fit_without_starts(model, f, truth):
     assert_allclose(model(X, *truth), f(X, *truth), rtol=1e-7, atol=1e-13)
     y = f(X, *truth) + NOISE[0]
@@ -108,6 +109,7 @@ TRUTH = np.array([[a, c, 0.8, -2, c + 2, 1.5, 1, 0.1] for a in (1, 5) for c in (
 PAIRS = PAIR(X, *TRUTH.T[..., None]) + NOISE
 
 
+@pytest.mark.slow
 def test_like_components_come_out_in_order_unless_they_are_told_apart():
     assert_allclose(curve_fit(PAIR, X, PAIRS)[0], TRUTH, atol=0.03)
     swapped = TRUTH[:, [3, 4, 5, 0, 1, 2, 6, 7]]
@@ -139,6 +141,7 @@ def test_derived_quantities_have_errors_and_reach_frames_xarray_and_files(tmp_pa
 
 @pytest.mark.usefixtures("data")
 @pytest.mark.parametrize("name", ["Gauss1", "Gauss2", "Gauss3"])
+@pytest.mark.slow
 def test_the_certified_centres_of_nist(name):
     problem = nist.read(name)
     model = Exponential() + Gaussian("a_") + Gaussian("b_")

@@ -46,6 +46,7 @@ def test_the_recursions_equal_dense_algebra(x64):
 
 
 @pytest.mark.parametrize("kind", NOISES)
+@pytest.mark.slow
 def test_intervals_cover_and_the_estimates_stay_the_same(kind):
     t, noise = red(1000, kind)
     y = line_on_trend(t, **TRUTH) + noise
@@ -60,6 +61,7 @@ def test_intervals_cover_and_the_estimates_stay_the_same(kind):
     assert "coloured" not in repr(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["gaps", "nights", "sigma", "groups", "shape", "robust", "hump"])
 def test_intervals_cover_in_every_setting(case):
     (t, noise), rng, options = red(600), np.random.default_rng(1), {}
@@ -97,6 +99,7 @@ def test_intervals_cover_in_every_setting(case):
         assert 0.9 < np.median(fit.stderr.B) / np.std(fit.B) < 1.5
 
 
+@pytest.mark.slow
 def test_other_fitters_allow_for_the_colour():
     t, noise = red(600, "AR(1) at 0.5")
     y = 10 * np.exp(-t / 60) + 1 + noise
@@ -108,6 +111,7 @@ def test_other_fitters_allow_for_the_colour():
     assert_allclose(np.sqrt(pcov[:, 1, 1]), rate.stderr.rate[:, 0], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_it_says_when_the_colour_cannot_be_told():
     t, noise = red(2)
     y = line_on_trend(t, **TRUTH) + noise
@@ -122,12 +126,14 @@ def test_it_says_when_the_colour_cannot_be_told():
         fit_sinusoids(t, y, noise="red")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["white", "AR(1) at 0.8", "1/f"])
 def test_noise_alone_seldom_raises_an_alarm(kind):
     with quietly():
         assert np.mean(fit_sinusoids(*red(200, kind), noise="coloured").false_alarm < 0.01) <= 0.03
 
 
+@pytest.mark.slow
 def test_weak_lines_are_found_in_front_of_wander_which_is_not_counted():
     t, noise = red(40)
     y = 4 * noise + 1.2 * np.sin(2 * np.pi * t / 3.3)
@@ -138,6 +144,7 @@ def test_weak_lines_are_found_in_front_of_wander_which_is_not_counted():
     assert np.mean(np.nanmin(np.abs(np.nan_to_num(fit.period) - 3.3), axis=1) < 0.01) >= 0.95
 
 
+@pytest.mark.slow
 def test_every_tidal_error_is_within_a_factor_of_two_of_the_scatter_beside_its_line(data):
     t, y, lines = peers.tides_of_a_year(data / "tides/vlissingen.csv")
     fit = fit_sinusoids(t, y, fixed_periods=1 / lines.to_numpy(), trend=0, noise="coloured")

@@ -38,6 +38,7 @@ START = [0, 19, 17, 16.5, 16, 1, 0, 0, 0.4]
 
 
 @pytest.mark.parametrize("loss", ["linear", "soft_l1"])
+@pytest.mark.slow
 def test_one_shape_is_the_joint_least_squares_fit(loss):
     fit = fit_star(T, Y, sigma=SIGMA, loss=loss)
     best, covariance = least_squares(residuals, START, loss=loss)
@@ -49,6 +50,7 @@ def test_one_shape_is_the_joint_least_squares_fit(loss):
     assert fit.dof.tolist() == [38 - 9] * 4
 
 
+@pytest.mark.slow
 def test_the_exact_hessian_and_the_stable_route_allow_for_the_shared_shape():
     fit = fit_star(T, Y, sigma=SIGMA, omega=[OMEGA + 0.01])
     best = least_squares(residuals, START)[0]

@@ -118,7 +118,7 @@ def stable_epsilon():
         (0.98, Status.CONVERGED),
         (1.02, Status.BOUNCING),
         (1e-7, Status.MAX_STEPS),
-        pytest.param(300, Status.DIVERGED, marks=pytest.mark.optimised),  # Its path is chaotic.
+        *[(300 + k, Status.DIVERGED) for k in range(5)],  # Each path is chaotic.
     ],
 )
 def test_the_fixed_step_ends_as_its_size_decides(factor, status):

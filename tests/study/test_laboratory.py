@@ -69,6 +69,7 @@ def test_nists_problems_join_from_a_folder(data, tmp_path):
         problems.standard(nist=tmp_path)
 
 
+@pytest.mark.slow
 def test_tuning_cannot_see_the_series_that_it_is_scored_on():
     """Steps that suit the long series diverge on the others, whose times are 30 times as large."""
     tuned = {"fixed": steps.Tuned(steps.FixedStep, [5e-7 / 900, 5e-7])}
@@ -144,6 +145,7 @@ def test_several_problems_have_a_row_for_each_problem_and_rule(several):
 
 
 @pytest.mark.parametrize("name", list(RULES)[:3])
+@pytest.mark.slow
 def test_a_rule_takes_the_same_steps_alone_and_without_elimination_from_all_its_starts(
     several, name
 ):

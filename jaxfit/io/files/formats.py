@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxfit.extras import require
-from jaxfit.inputs.containers import as_labels
+from jaxfit.io.containers import as_labels
 from jaxfit.io.files.cells import narrowed
 from jaxfit.io.files.decoding import decode
 from jaxfit.io.files.delimited import Row, split_rows

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class Selection:
     """Whether the times may be wavelengths, doses or the like, which may also fall."""
 
 
-class Roles(NamedTuple):
+class ColumnRoles(NamedTuple):
     """The columns of a table whose series run downward, and its times."""
 
     times: np.ndarray
@@ -48,7 +48,7 @@ class Roles(NamedTuple):
     unused: list[Column]
 
 
-def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
+def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> ColumnRoles:
     """Honour the selection, and work out the rest."""
     kinds = {column: kind_of(column, dialect) for column in sheet.columns}
     values = [c for key in selection.values for c in sheet.find("--value", key)]
@@ -64,7 +64,9 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
         if c not in (*values, *ids, sigma, time, group) and kinds[c] != "empty"
     ]
     if len(free) + len(values) + bool(time) > 2 and free and _is_row_number(free[0], sheet):
-        del free[0]
+        has_time = time is not None or any(map(is_time_name, sheet.columns))
+        if has_time or not _index_is_x(sheet, free, kinds, selection, dialect):
+            del free[0]
     counters = [c for c in free if kinds[c] == "number" and _is_counter(c, sheet, dialect)]
     timed = time is not None or any(is_time_name(c) or kinds[c] == "date" for c in free)
     if not (timed and len(free) - len(counters) + len(values) + bool(time) > 1):
@@ -73,6 +75,9 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
     guessed = False
     if time is None:
         time, guessed = _guess_time(sheet, free, kinds, has_values=bool(values))
+        numeric = [c for c in free if kinds[c] == "number"]
+        if time in numeric[1:] and _is_weakly_named(time, selection):
+            time = _ordered_one(sheet, numeric[0], time, dialect)
     if time is None:
         times = np.arange(len(sheet.lines), dtype=float)
         note = "time is the row number, from 0"
@@ -81,7 +86,7 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
         joined, clock = with_clock(sheet, time, dialect)
         free = [column for column in free if column not in (time, clock)]
         times, how = parse_times(sheet, joined, dialect)
-        note = f"time {joined.label!r} ({how})"
+        note = f"{'x' if selection.any_predictor else 'time'} {joined.label!r} ({how})"
         name = joined.label if times.dtype.kind == "M" else time.with_unit
     if not ids and selection.layout != "columns":
         ids = [column for column in free if _is_id(column, kinds[column], times)]
@@ -91,19 +96,23 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Roles:
     repeating = not ids and 2 * _distinct(times) <= len(times)
     if guessed and repeating and len(numbers) + len(values) > 1:
         raise ValueError(
-            f"cannot tell which column is the time: the first, {note[5:]}, keeps repeating. Set "
-            "--time, and --id if the file holds several series one after another."
+            f"cannot tell which column is the time: the first, {note.partition(' ')[2]}, keeps "
+            "repeating. Set --time, and --id if the file holds several series one after another."
         )
     if not values:
-        values = [c for c in numbers if not is_time_name(c)] or numbers
+        values = [c for c in numbers if not is_time_name(c) or _is_weakly_named(c, selection)]
+        values = values or numbers
         if sigma is None and len(values) == 2 and _SIGMA_NAME.fullmatch(values[1].name):
             sigma = values.pop()
+        if values and not ids and sigma is None:  # An empty well still gets its row.
+            values += [c for c in sheet.columns if kinds[c] == "empty" and c.name]
+            values.sort(key=sheet.columns.index)
     if not values:
         raise ValueError(f"found no numbers to fit in {listing(sheet.columns)}; set --value")
     if selection.layout == "long" and repeating:
         raise ValueError("found no column that tells the series of a long file apart; set --id")
     used = {*values, *ids, sigma}
-    return Roles(
+    return ColumnRoles(
         times=times,
         time_name=name,
         time_note=note,
@@ -149,9 +158,57 @@ def is_time_name(column: Column) -> bool:
 
 def _is_row_number(column: Column, sheet: Sheet) -> bool:
     """Whether this is the unnamed index that a dataframe writes."""
-    if column.name or not any(map(is_time_name, sheet.columns)):
+    if column.name or not any(other.name for other in sheet.columns):
         return False
     return all(cell.isdecimal() for cell in column.cells.astype(str))
+
+
+def _index_is_x(
+    sheet: Sheet,
+    free: list[Column],
+    kinds: dict[Column, str],
+    selection: Selection,
+    dialect: Dialect,
+) -> bool:
+    """Choose between an unnamed index of whole numbers and the column after it."""
+    index, *others = (c for c in free if kinds[c] in ("number", "date"))
+    if not others or not _is_ordered(sheet, index, dialect) or kinds[others[0]] == "date":
+        return not others
+    only_counts = np.array_equal(parse_numbers(sheet, index, dialect), np.arange(len(sheet.lines)))
+    is_ordered = _is_ordered(sheet, others[0], dialect)
+    if only_counts and is_ordered:
+        return False
+    if is_ordered or (only_counts and selection.any_predictor):
+        _refuse_both(index, others[0])
+    return True
+
+
+def _is_weakly_named(column: Column, selection: Selection) -> bool:
+    """Whether its name could as well be that of a value, such as a temperature."""
+    is_letter = re.match(r"[tx]\b", column.name, re.IGNORECASE) and selection.any_predictor
+    return bool(is_letter or re.match(r"T\b", column.name))
+
+
+def _ordered_one(sheet: Sheet, first: Column, named: Column, dialect: Dialect) -> Column:
+    """Choose between the first column and a later one that is named like a predictor."""
+    if not _is_ordered(sheet, first, dialect) or _repeats(first):
+        return named
+    if _is_ordered(sheet, named, dialect):
+        _refuse_both(first, named)
+    return first
+
+
+def _is_ordered(sheet: Sheet, column: Column, dialect: Dialect) -> bool:
+    numbers = parse_numbers(sheet, column, dialect).astype(float)
+    steps = np.diff(numbers[~np.isnan(numbers)])
+    return bool(np.all(steps >= 0) or np.all(steps <= 0))
+
+
+def _refuse_both(first: Column, second: Column) -> NoReturn:
+    raise ValueError(
+        f"both {first.label!r} and {second.label!r} could be the column that the others are "
+        "fitted against; name it with --time"
+    )
 
 
 def _is_counter(column: Column, sheet: Sheet, dialect: Dialect) -> bool:

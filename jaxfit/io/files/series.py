@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfit.inputs.arrays import Table
+from jaxfit.io.arrays import Table
 from jaxfit.io.files import cells
 from jaxfit.io.files.formats import read_sheet
 from jaxfit.io.files.roles import ID_NAME, TIME_NAME, Selection, assign_roles, is_time_name

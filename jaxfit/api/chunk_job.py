@@ -1,0 +1,100 @@
+"""The work on one chunk: fit it, report its estimates, and allow for the colour of its noise."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from jaxfit.batch.contract import Estimates
+from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.starts import Starts
+from jaxfit.functions.user import UserTerms
+from jaxfit.io.arrays import distinct_rows
+from jaxfit.io.chunk import Chunk
+from jaxfit.noise.colour import LEAST_DOF, colour
+from jaxfit.noise.correlation import is_beyond_chance, neighbour_correlation
+from jaxfit.results.curve import Curve
+from jaxfit.results.fields import Fields, NoiseKind, Report, by_member, is_of_errors
+from jaxfit.search.multistart import Multistart
+from jaxfit.search.periods.search import FoundPeriods
+from jaxfit.search.periods.significance import EXACT
+from jaxfit.solver.status import Status
+
+# Residuals are made for this many points at a time, which stay in the processor's cache.
+_SLAB_POINTS = 2**16
+_HAS_A_MINIMUM = Status.CONVERGED, Status.UNRESOLVED, Status.DEGENERATE, Status.RUNAWAY
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ChunkJob:
+    """It goes to the workers with every chunk, so it holds nothing that grows with the batch."""
+
+    loop: Multistart
+    report: Report
+    curve: Curve
+    terms: UserTerms | None
+
+    def __call__(self, chunk: Chunk, given: Starts | None) -> Iterator[tuple[Chunk, Fields]]:
+        """Yield the fields of each part. Those of a later part replace any that a series had."""
+        assert given is not None
+        options = self.loop.fitter.options
+        with np.errstate(all="ignore"):  # A series that cannot be fitted is NaN throughout.
+            for part, starts, estimates in self.loop.run(chunk, given):
+                fields = self.report(estimates, starts, part)
+                if options.coloured:
+                    yield part, fields | self._coloured_errors(part, starts, estimates)
+                elif options.noise == "auto" and "noise" not in fields:
+                    yield part, fields | {"noise": np.full((1, 1), NoiseKind.WHITE, np.int8)}
+                    if len(rows := np.flatnonzero(self._is_correlated(part, estimates, fields))):
+                        yield from self._as_coloured(part.pick(rows), starts.pick(rows))
+                else:
+                    yield part, fields
+
+    def _coloured_errors(self, chunk: Chunk, starts: Starts, estimates: Estimates) -> Fields:
+        """Only the errors change. Whether a fit is sound is judged as for white noise."""
+        loop = self.loop
+        noise = colour(loop.fitter, loop.model, chunk, starts.without(loop.eliminated), estimates)
+        fields = self.report(estimates._replace(covariance=noise.covariance), starts, chunk)
+        kinds = np.where(noise.known, NoiseKind.COLOURED, NoiseKind.UNKNOWN).astype(np.int8)
+        return {name: x for name, x in fields.items() if is_of_errors(name)} | {"noise": kinds}
+
+    def _as_coloured(self, chunk: Chunk, starts: Starts) -> Iterator[tuple[Chunk, Fields]]:
+        """Fit some rows again. Of the searches, only that for periods depends on the noise."""
+        fitter = self.loop.fitter
+        loop = dataclasses.replace(
+            self.loop,
+            fitter=Fitter(dataclasses.replace(fitter.options, noise="coloured"), fitter.rows),
+            search=self.loop.search if isinstance(starts, FoundPeriods) else None,
+        )
+        job = dataclasses.replace(self, loop=loop)
+        return job(chunk, dataclasses.replace(starts, rows=np.arange(len(chunk.y))))
+
+    def _is_correlated(
+        self, chunk: Chunk, estimates: Estimates, fields: Fields
+    ) -> Bool[np.ndarray, "rows"]:
+        """Find the rows with a member whose residuals are not white, and can show their colour."""
+        shape = chunk.series.shape
+        testable = np.isin(estimates.status, _HAS_A_MINIMUM)
+        testable = testable & (estimates.points - estimates.covariance.shape[-1] >= LEAST_DOF)
+        testable = testable & (estimates.objective > EXACT * estimates.rounding)
+        if not testable.any() or len(jax.tree.leaves(chunk.predictors)) > 1:
+            return np.zeros(shape[0], bool)
+        alone = chunk.alone()
+        lone = by_member(fields, shape)
+        size = max(_SLAB_POINTS // chunk.length, 1)
+        each = []
+        for some in (slice(first, first + size) for first in range(0, len(alone.y), size)):
+            t = jax.tree.map(lambda x, some=some: x[some, 0], alone.predictors)
+            left = self.curve.at_data(self.terms, {name: x[some] for name, x in lone.items()}, t)
+            left -= alone.y[some, 0]
+            sigma = distinct_rows(alone.sigma[some, 0])
+            if sigma.size > 1 or not 0 < sigma.item() < np.inf:
+                left /= np.where(sigma < np.inf, sigma, np.nan)
+            clock = (
+                None if self.loop.fitter.options.halves else distinct_rows(jax.tree.leaves(t)[0])
+            )
+            each.append(neighbour_correlation(left, clock))
+        correlation = np.concatenate(each).reshape(shape)
+        return np.any(testable & is_beyond_chance(correlation, estimates.points), axis=1)

@@ -1,0 +1,74 @@
+"""Fit a model whose number of peaks is free, as one with enough slots for every series."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import cast
+
+import numpy as np
+
+from jaxfit.api.curve_data import CurveData
+from jaxfit.api.function_problem import FunctionFit
+from jaxfit.batch.plan import bucket
+from jaxfit.components.model import Model
+from jaxfit.components.peaks import Peaks
+from jaxfit.results.function import CurveFit
+from jaxfit.search.peaks.counting import most_prominent
+
+# Each number of slots compiles a program, so few numbers are used.
+_FEWEST_SLOTS = 4
+_SIZES_AN_OCTAVE = 4
+
+
+def fit_with_free_count(
+    model: Model, read: Callable[[Model], FunctionFit]
+) -> tuple[CurveFit, CurveData]:
+    """Begin with a few more slots than prominent peaks. If a series fills them, add more."""
+    (peaks,) = (cast("Peaks", part) for part in model._parts if part._has_free_count)
+
+    def with_slots(count: int) -> FunctionFit:
+        slots = dataclasses.replace(peaks, n=count)
+        parts = (slots if part is peaks else part for part in model._parts)
+        return dataclasses.replace(
+            read(functools.reduce(operator.add, parts)), optional=slots.names
+        )
+
+    call = with_slots(1)
+    count = 2
+    if call.data.batch.predictor_names is None:
+        count += most_prominent(call.data.batch, call.options, peaks.sign, peaks.max_peaks)
+    while True:
+        count = min(int(bucket(max(count, _FEWEST_SLOTS), _SIZES_AN_OCTAVE)), peaks.max_peaks)
+        call = with_slots(count)
+        result = call.fit()
+        if count == peaks.max_peaks or result._table["absent"].any(axis=-1).all():
+            return _without_the_absent(result), call.data
+        count *= 2
+
+
+def _without_the_absent(result: CurveFit) -> CurveFit:
+    """Put NaN for the peaks that a series lacks. Its `Source` keeps them masked for any refit."""
+    table, curve, source = dict(result._table), result._curve, result._source
+    assert source is not None
+    absent = table.pop("absent")
+    by_name = dict(zip(curve.names, np.moveaxis(absent, -1, 0), strict=True))
+    layout = curve.parameters
+    places = {
+        "popt": curve.names,
+        "params": layout.named(layout.stepped),
+        "coefficients": layout.named(layout.eliminated),
+        "derived": curve.derived,
+    }
+    for field, names in places.items():
+        for j, name in enumerate(names):
+            if (
+                blank := by_name.get(f"{name.partition('_')[0]}_center")
+            ) is not None and blank.any():
+                for key in (field, f"stderr_{field}"):
+                    table[key] = table[key] if table[key].flags.writeable else table[key].copy()
+                    table[key][blank, j] = np.nan
+    flat = absent.reshape(source.batch.size, -1)
+    starts = dataclasses.replace(source.starts, params=result.popt.reshape(flat.shape))
+    starts = starts.lacking(flat, flat[:, list(source.loop.eliminated)])
+    return CurveFit(table, curve, result._labels, dataclasses.replace(source, starts=starts))

@@ -1,0 +1,353 @@
+"""Build the problem of `curve_fit`: which parameters are eliminated, and what proposes starts."""
+
+import dataclasses
+import functools
+import types
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from jaxfit.api import roles
+from jaxfit.api.curve_data import CurveData, without_gaps
+from jaxfit.api.parameters import GivenParameters
+from jaxfit.api.problem import FitProblem
+from jaxfit.api.scipy_call import ScipyKeywords
+from jaxfit.api.verified import fit_verified
+from jaxfit.batch.options import Options
+from jaxfit.batch.plan import group_codes
+from jaxfit.batch.starts import MemberStarts, Starts
+from jaxfit.batch.workers import without_mesh
+from jaxfit.components.parameters import ParameterMap
+from jaxfit.functions import adapting
+from jaxfit.functions.adapting import Tracing
+from jaxfit.functions.function import Function, OwnColumns
+from jaxfit.functions.separated import Separated
+from jaxfit.functions.traced import TracedModel
+from jaxfit.functions.untraced import JacobianSource, UntracedModel
+from jaxfit.io.arrays import Indices
+from jaxfit.io.batch import Batch
+from jaxfit.results.function import CurveFit, FunctionCurve
+from jaxfit.results.function_report import FunctionReport
+from jaxfit.search.general.dimensions import Specimen
+from jaxfit.search.general.lowest import SEARCH_EFFORT, LowestMinimum
+from jaxfit.search.general.ordering import Ordering
+from jaxfit.search.general.searching import Screening, read_count
+from jaxfit.search.limits import short_of_bounds
+from jaxfit.search.mirrors import mirror_images, positive_images
+from jaxfit.search.multistart import Proposer, Search
+from jaxfit.search.peaks.counting import SupportedPeaks
+from jaxfit.search.peaks.growing import are_alike
+from jaxfit.search.scattered import scattered_starts
+from jaxfit.search.second_starts import OtherBasin, nudged_starts, parted_starts
+from jaxfit.solver.loss import POISSON
+from jaxfit.tracing.as_fitted import AsFitted
+from jaxfit.tracing.linear_sets import Linearity
+from jaxfit.tracing.linearity import conflicts_of, vanishes_with
+
+# A fit can get no closer than this many times an integrator's noise, which is the step squared.
+_TOL_IN_NOISES = 1e5
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FunctionFit:
+    """A call of `curve_fit` that has been read and checked."""
+
+    f: AsFitted
+    given: GivenParameters
+    data: CurveData
+    options: Options
+    scipy: ScipyKeywords
+    search: bool | int
+    eliminate: bool
+    omits_gaps: bool
+    """Whether a function that looks across its points must not see those that are missing."""
+    optional: tuple[str, ...] = ()
+    """The parameters of the peaks that a series has only if its data support them."""
+
+    def fit(self) -> CurveFit:
+        """Fit every series."""
+        with without_mesh():
+            result = cast("CurveFit", fit_verified(self.trace, self.problem))
+            if not (isinstance(self.f.function, types.FunctionType) or self.given.model):
+                self.data.leave_real_numbers(result.popt)
+        self.f.seal()
+        return result
+
+    def trace(self, may_recall: bool) -> Tracing:
+        """Trace the function in all its parameters."""
+        data = self.data
+        parameters = data.parameters.map
+        terms = self._terms
+        model = TracedModel(
+            function=terms,
+            keys=data.batch.predictor_names,
+            p=len(parameters.names),
+            dtype=self.options.precision,
+            length=int(data.batch.y.lengths.max()),
+            whole=bool(self.given.model and self.given.model._integrates) and not terms.complex,
+        )
+        layout = terms.form, terms.leading, terms.complex, data.image
+        key = model.keys, model.p, model.dtype, model.length, layout
+        if isinstance(terms, OwnColumns):
+            return adapting.trace_ready_made(model, (terms.model, *key), may_recall)
+        # In float32, the SSE is too rough to tell two functions apart by.
+        code = getattr(self.f, "__code__", type(self.f.function))
+        cache_key: Any = (code, parameters, *key) if model.dtype == "float64" else None
+        if may_recall and (tracing := adapting.recall(model, cache_key)):
+            return tracing
+        shares_times = data.batch.shares_times and self._without_gaps is None
+        return adapting.trace(
+            model, data.probe, data.batch.y.lengths, shares_times=shares_times, key=cache_key
+        )
+
+    def problem(self, tracing: Tracing, uses_trace: bool) -> FitProblem:
+        """Return the problem that fits the trace, if there is one to use, or else the function."""
+        data = self.data
+        traced = tracing.model if uses_trace else None
+        groups = group_codes(data.batch.grouped(self.options.groups), data.batch.shape)
+        parameters = self._roles(tracing, traced is not None and self.eliminate, groups)
+        starts = data.parameters.starts
+        if groups is not None:
+            starts = roles.group_starts(starts, parameters, groups)
+        is_global = isinstance(starts, MemberStarts)
+        # A member that is fitted by itself has no need of points for the shared parameters.
+        min_dof = -int(starts.shared.sum()) if is_global else 0
+        model = self._model(traced, parameters, min_dof)
+        if (
+            isinstance(model, UntracedModel)
+            and tracing.step_for_integrator
+            and model.jacobian_source.step is None
+        ):
+            source = dataclasses.replace(model.jacobian_source, step=tracing.step_for_integrator)
+            model = dataclasses.replace(model, jacobian_source=source)
+        derivatives = _derivatives_of(model)
+        curve = self._curve(parameters, derivatives)
+
+        restarts: list[Proposer] = [] if is_global else [mirror_images, positive_images]
+        if groups is None and len(parameters.stepped) > len(parameters.held):
+            unreduced = self._model(traced, dataclasses.replace(parameters, eliminates=False))
+            patient = not (self.scipy.maxfev or self.scipy.max_nfev)
+            other_basin = OtherBasin(unreduced=unreduced, patient=patient)
+            restarts[:0] = (
+                short_of_bounds,
+                nudged_starts,
+                other_basin,
+                parted_starts,
+                *(() if tracing.step_for_integrator else [scattered_starts]),
+                short_of_bounds,
+            )
+        search: Search | None
+        if self.optional:
+            search, restarts = self._supported_peaks(model, parameters, starts), []
+            model = cast("TracedModel", search.search.model)
+        elif search := self._search(tracing, model, parameters, is_global):
+            searched = search.stages[0].model
+            if isinstance(model, TracedModel) and self.eliminate and not is_global:
+                model = cast("TracedModel", searched)  # So the two have one program.
+        options = self.options
+        if tracing.step_for_integrator:
+            options = options.with_default_tol(_TOL_IN_NOISES * tracing.step_for_integrator**2)
+        elif derivatives == "differences" if traced is None else traced.iterates:
+            options = options.by_differences()
+        sees_gaps = traced is None or not model.traits.pointwise
+        return FitProblem(
+            model=model,
+            starts=roles.boxed(starts, parameters),
+            data=((self._without_gaps if sees_gaps else None) or data).batch,
+            options=options,
+            kind=CurveFit,
+            curve=curve,
+            report=FunctionReport(
+                parameters=parameters,
+                reported=curve.parameters,
+                ties=data.parameters.ties,
+                derivation=self.given.derivation,
+                covariance=data.covariance,
+                has_order=data.terms.form != "given",
+                optional=tuple(parameters.place(name, "Peaks") for name in self.optional),
+            ),
+            eliminated=parameters.eliminated,
+            search=search,
+            restarts=tuple(restarts),
+            effort=SEARCH_EFFORT if search else 1,
+            terms=data.terms,
+            has_own_step=self.scipy.epsfcn is not None or self.scipy.diff_step is not None,
+        )
+
+    @functools.cached_property
+    def _terms(self) -> Function:
+        """A tie is the user's own code, and so makes any model one function."""
+        terms = self.data.terms
+        is_plain = not (
+            self.data.parameters.ties.formulas or terms.complex or terms.form == "given"
+        )
+        if self.given.model is None or not (is_plain and self.given.model._has_columns):
+            return terms
+        return OwnColumns(**vars(terms), model=self.given.model)
+
+    @functools.cached_property
+    def _without_gaps(self) -> CurveData | None:
+        return without_gaps(self.data) if self.omits_gaps else None
+
+    def _roles(self, tracing: Tracing, eliminates: bool, groups: Indices | None) -> ParameterMap:
+        parameters = dataclasses.replace(self.data.parameters.map, eliminates=eliminates)
+        if not eliminates and groups is None:
+            return parameters
+        linearity = self._linearity(tracing.model)
+        if groups is not None and self.given.shared is None:
+            is_traced = tracing.model is not None
+            parameters = roles.sharing_the_nonlinear(parameters, linearity, is_traced=is_traced)
+        return roles.with_linear(parameters, linearity)
+
+    def _linearity(self, traced: TracedModel | None) -> Linearity:
+        """Take it from the components, or from the function's program, or else from its values."""
+        if isinstance(self._terms, OwnColumns):
+            return self._terms.linearity
+        if traced is not None:
+            return conflicts_of(traced.staged(), traced.p)
+        probe = self.data.probe.compacted()
+
+        def values(params: np.ndarray) -> np.ndarray:
+            return self._terms.on_host(jax.tree.map(np.copy, probe.t))(params)
+
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            free = self.data.parameters.map.where(lambda one: one.free)
+            return Linearity.by_sampling(values, probe.params[0], probe.lower, probe.upper, free)
+
+    def _model(
+        self, traced: TracedModel | None, parameters: ParameterMap, min_dof: int = 0
+    ) -> TracedModel | UntracedModel:
+        """Return the model with the given parameters eliminated."""
+        settings: dict[str, Any] = {
+            "min_dof": min_dof,
+            "held": parameters.held,
+            "covariance": self.data.covariance,
+            "bounded": parameters.bounded,
+        }
+        if traced is None:
+            source = self.scipy.jacobian_source(self.data)
+            return UntracedModel(function=self.data.terms, m=0, jacobian_source=source, **settings)
+        if not (linear := parameters.eliminated):
+            return dataclasses.replace(traced, **settings)
+        homogeneous = vanishes_with(traced.staged(), traced.p, linear)
+        terms = cast("Function", traced.function)
+        terms = dataclasses.replace(terms, linear=linear, homogeneous=homogeneous)
+        return traced.variant(linear, function=terms, p=len(parameters.stepped), **settings)
+
+    def _search(
+        self,
+        tracing: Tracing,
+        model: TracedModel | UntracedModel,
+        parameters: ParameterMap,
+        is_global: bool,
+    ) -> LowestMinimum | None:
+        """Return a search for the lowest minimum, or for the starts that the model lacks."""
+        given = self.data.parameters
+        # A linear parameter that lacks a start has no need of one, if it is eliminated.
+        if not (self.search or given.lacking[list(parameters.stepped)].any()):
+            return None
+        # The search eliminates all that it can, and takes a global fit's members one by one.
+        searched = given.map.marked(shared=())
+        if isinstance(model, UntracedModel):
+            model, searched = _separated(model, self.data.terms, searched, self.data.batch)
+        elif is_global or not self.eliminate:
+            searched = roles.with_linear(searched, self._linearity(tracing.model))
+            model = self._model(tracing.model, searched)
+        else:
+            searched = parameters
+        stepped = list(searched.stepped)
+        is_free = given.map.is_free
+        if not is_free[stepped].any():
+            return None  # There is only one minimum.
+        terms = Separated(function=self._terms, parameters=searched)
+        everywhere = Screening.of(model, terms, len(stepped), self.data.batch)
+        has_start = bool((is_free & given.started).any())
+        stages = []
+        if given.lacking.any() and (has_start or not self.search):
+            stages.append(dataclasses.replace(everywhere, drawn=given.lacking[stepped]))
+        if self.search:
+            count = read_count(self.search)
+            drawn = is_free[stepped]
+            stages.append(
+                dataclasses.replace(everywhere, drawn=drawn, count=count, has_start=has_start)
+            )
+        ordering = Ordering()
+        if (ready := self.given.model) is not None:
+            ordering = Ordering.of(ready, parameters, given.ties, given.starts, given.started)
+        return LowestMinimum(
+            stages=tuple(stages), places=np.argsort(searched.order), ordering=ordering
+        )
+
+    def _supported_peaks(
+        self, model: TracedModel | UntracedModel, parameters: ParameterMap, starts: Starts
+    ) -> SupportedPeaks:
+        """Return the search that counts peaks, or say what it needs."""
+        stepped = list(parameters.stepped)
+        terms = Separated(function=self._terms, parameters=parameters)
+        close = dataclasses.replace(model, bounded=False)  # Its starts need no shorter steps.
+        search = Screening.of(close, terms, len(stepped), self.data.batch)
+        is_optional = np.isin(parameters.names, self.optional)
+        drawn = self.data.parameters.lacking[stepped]
+        slots = search.slots and search.slots.among(is_optional[stepped] & drawn)
+        own = roles.boxed(starts, parameters).without(parameters.eliminated)
+        if (
+            slots is None
+            or len(slots.columns) != sum(name.endswith("_center") for name in self.optional)
+            or not are_alike(slots, own, drawn).all()
+            or self.options.groups is not None
+        ):
+            raise ValueError(
+                "Peaks has n='auto', which finds like peaks in lone series of real, independent "
+                "points; expected a number for n if there are groups, ties, starts for centres, "
+                "fixed heights or bounds that tell peaks apart, or if the shape is no plain peak"
+            )
+        return SupportedPeaks(dataclasses.replace(search, slots=slots, drawn=drawn))
+
+    def _curve(self, parameters: ParameterMap, derivatives: str) -> FunctionCurve:
+        """Return what the result knows of the model. Its estimates include the tied parameters."""
+        data = self.data
+        model = self.given.model
+        return FunctionCurve(
+            time_unit=data.batch.time_unit,
+            f=model or data.parameters.with_integers(self.f),
+            names=parameters.names,
+            linear=tuple(j for j in parameters.eliminated if not parameters.parameters[j].bounded),
+            eliminated=parameters.eliminated,
+            form=data.terms.form,
+            derivatives=derivatives,
+            fixed=parameters.where(lambda one: one.fixed),
+            leading=data.terms.leading,
+            counts=self.options.loss == POISSON,
+            tied=parameters.where(lambda one: one.tied),
+            shared=parameters.where(lambda one: one.shared),
+            derived=self.given.derivation.names if self.given.derivation else (),
+            recipe=model._recipe if model else (),
+            image=data.image,
+        )
+
+
+def _separated(
+    model: UntracedModel, terms: Function, parameters: ParameterMap, batch: Batch
+) -> tuple[UntracedModel, ParameterMap]:
+    """Eliminate what seems linear, for a search. If it is not, the starts are only the worse."""
+    p = len(parameters.names)
+    if (specimen := Specimen.of(terms, p, batch)) is not None:
+        values = terms.on_host(specimen.t)
+        free = parameters.where(lambda one: one.free)
+        with np.errstate(all="ignore"):
+            linearity = Linearity.by_sampling(
+                values, specimen.params[0], np.zeros(p), np.ones(p), free
+            )
+        parameters = roles.with_linear(parameters, linearity)
+    changes: dict[str, Any] = {"m": len(parameters.eliminated), "held": parameters.held}
+    function = Separated(function=terms, parameters=parameters)
+    return dataclasses.replace(
+        model, function=function, jacobian_source=JacobianSource(), **changes
+    ), parameters
+
+
+def _derivatives_of(model: TracedModel | UntracedModel) -> str:
+    if isinstance(model, UntracedModel):
+        return "differences" if model.jacobian_source.jacobian is None else "jac"
+    return "differences" if model.mode is None else "autodiff"

@@ -1,0 +1,184 @@
+"""Keep compiled programs on disk. Whatever goes wrong here only means compiling."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import stat
+import sys
+import time
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import jaxlib
+import numpy as np
+from jax.stages import Compiled
+
+from jaxfit.atomic import atomic_write
+
+MAX_BYTES = 256 * 2**20
+
+_SUFFIX = ".program"
+_ABANDONED_SECONDS = 3600
+# Settings that cannot change a program. Any other makes a new entry.
+_IRRELEVANT = (
+    "compilation_cache",
+    "persistent_cache",
+    "log_",
+    "logging",
+    "default_device",
+    "traceback",
+)
+
+
+def load(digest: str, device: jax.Device) -> Compiled | None:
+    """Return the program that was saved for this computation, device and software, if any."""
+    with contextlib.suppress(Exception):  # A damaged entry can fail in any way.
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        if (path := _entry(digest, device, create=False)) is None:
+            return None
+        with open(path, "rb") as file:
+            # Loading runs the entry's code, so it must be ours alone, and whole.
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            checksum = file.read(32)
+            packed = file.read()
+        if checksum != _checksum(path, packed):
+            return None
+        code, given, returned = pickle.loads(zlib.decompress(packed))
+        if b"lapack_" in code:
+            _bind_lapack(device)
+        program = deserialize_and_load(code, given, returned, device.client, [device])
+        with contextlib.suppress(OSError):
+            os.utime(path)
+        return program
+    return None
+
+
+def save(digest: str, device: jax.Device, program: Compiled) -> None:
+    """Keep the program, and drop those that have gone longest without use if there are too many."""
+    with contextlib.suppress(Exception):  # The disk may be full, or JAX unable to serialise.
+        from jax.experimental.serialize_executable import serialize
+
+        # JAX then keeps the program itself. One that it has loaded would be saved without its code.
+        if jax.config.values["jax_compilation_cache_dir"]:
+            return
+        if (path := _entry(digest, device, create=True)) is None:
+            return
+        # Modules load as they are needed, so after an edit or an upgrade the code is a mixture.
+        if _source_digest() != _SOURCE:
+            return
+        packed = zlib.compress(pickle.dumps(serialize(program)), 1)
+        with atomic_write(path, private=True) as file:
+            file.write(_checksum(path, packed) + packed)
+        _trim(path.parent)
+
+
+def folder() -> Path | None:
+    """Return the folder that `JAXFIT_CACHE` chooses, or None if it is off."""
+    chosen = os.environ.get("JAXFIT_CACHE", "")
+    if chosen.lower() == "off":
+        return None
+    import platformdirs
+
+    return Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("jaxfit")
+
+
+def settings() -> str:
+    """Describe JAX's settings, some of which change how a program is lowered."""
+    values = jax.config.values
+    return repr([values[name] for name in _relevant(tuple(values))])
+
+
+@functools.cache
+def _relevant(names: tuple[str, ...]) -> list[str]:
+    return sorted(name for name in names if not any(word in name for word in _IRRELEVANT))
+
+
+@functools.cache
+def _bind_lapack(device: jax.Device) -> None:
+    """jaxlib finds LAPACK only when it lowers a call to it. Without that, a loaded one crashes."""
+    square = jax.ShapeDtypeStruct((2, 2), np.float32)
+    jax.jit(jax.lax.linalg.cholesky).trace(square).lower(lowering_platforms=(device.platform,))
+
+
+def _entry(digest: str, device: jax.Device, *, create: bool) -> Path | None:
+    if (place := folder()) is None:
+        return None
+    if create:
+        place.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not _is_private(place.stat()):
+        return None
+    hardware = device.id, device.device_kind, device.client.platform_version
+    key = digest, _software(), _processor(), hardware, settings(), os.environ.get("XLA_FLAGS")
+    return place / (hashlib.sha256(repr(key).encode()).hexdigest() + _SUFFIX)
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if not hasattr(os, "geteuid"):  # Windows has no such modes; a user's folders are their own.
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _checksum(path: Path, packed: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + packed).digest()
+
+
+def _trim(place: Path) -> None:
+    entries = []
+    for path in place.iterdir():
+        with contextlib.suppress(OSError):  # Another process may be trimming too.
+            status = path.stat()
+            if path.suffix == _SUFFIX and len(path.stem) == 64:
+                entries.append((status.st_mtime, status.st_size, path))
+            elif path.match(".jaxfit-*.tmp") and status.st_mtime < time.time() - _ABANDONED_SECONDS:
+                path.unlink()
+    total = 0
+    for _, size, path in sorted(entries, reverse=True):
+        total += size
+        if total > MAX_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def _source_digest() -> str | None:
+    """Describe jaxfit's files as they are now."""
+    with contextlib.suppress(OSError):
+        sources = list(_sources(Path(__file__).parents[2]))
+        return hashlib.sha256(b"\0".join(sources)).hexdigest() if sources else None
+    return None
+
+
+def _sources(place: str | Path) -> Iterator[bytes]:
+    """Every process pays for this, and `Path.rglob` takes nearly twice as long."""
+    for entry in sorted(os.scandir(place), key=lambda entry: entry.name):
+        if entry.name.endswith(".py"):
+            with open(entry, "rb", buffering=0) as file:
+                yield file.read()
+        elif entry.name != "__pycache__" and entry.is_dir():
+            yield from _sources(entry.path)
+
+
+_SOURCE = _source_digest()
+
+
+def _software() -> tuple[str, ...]:
+    if _SOURCE is None:
+        raise OSError("jaxfit's source is not at hand, so entries could not be told apart")
+    return _SOURCE, jax.__version__, jaxlib.__version__, np.__version__, sys.version
+
+
+@functools.cache
+def _processor() -> list[str]:
+    """Name the instruction set: a home folder is often shared by unlike machines."""
+    names = [platform.system(), platform.machine()]
+    try:
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+    except OSError:
+        return [*names, platform.node(), platform.processor()]
+    steady = ("model", "vendor", "cpu family", "flags", "Features", "CPU", "isa")
+    return names + [line for line in first.splitlines() if line.startswith(steady)]

@@ -1,0 +1,185 @@
+"""Trace a user's function into a pytree: its numbers are leaves, its structure is the rest.
+
+A compiled program can then be looked up by what the function computes today. An equal function
+made again finds its program, and one whose closure or globals have changed is never stale.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias, cast
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxfit.batch.cache import disk
+from jaxfit.batch.cache.fingerprint import CUSTOM_RULES, Fingerprint, fingerprint, opened
+from jaxfit.batch.packing import packs_exactly
+from jaxfit.batch.workers import check_not_forked
+from jaxfit.solver.types import holds_tracers
+
+Atom: TypeAlias = core.Var | core.Literal
+
+_ELEMENTWISE = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
+    clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
+    expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max
+    min mul ne neg not one_minus_square or pow real rem round rsqrt select_n sign sin sinh sqrt
+    square stop_gradient sub tan tanh xor
+"""
+ELEMENTWISE = frozenset(_ELEMENTWISE.split())
+CALLS = frozenset(("jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint"))
+"""The operations that only call another program."""
+
+_PROGRAMS = core.Jaxpr, core.ClosedJaxpr
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Keyed:
+    """A value that JAX treats as static, and compares by `key` alone."""
+
+    key: Fingerprint
+    value: Any = dataclasses.field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Staged:
+    """A traced function, to call on arguments of the shapes that it was traced with."""
+
+    program: Keyed
+    numbers: list[np.ndarray]
+    """Inside a user's own program, some may be tracers."""
+
+    def __call__(self, *arguments: Any, rewrite: Callable | None = None) -> Any:
+        """Replay the function, or what `rewrite` makes of its program."""
+        jaxpr = rewrite(self.jaxpr) if rewrite else self.jaxpr
+        inputs = *self.numbers, *jax.tree.leaves(arguments)
+        results = jax.core.eval_jaxpr(jaxpr, self.program.value[2], *inputs)
+        return jax.tree.unflatten(jax.tree.structure(self.result), results)
+
+    jaxpr = property(lambda self: self.program.value[0], doc="The function's program.")
+    result = property(lambda self: self.program.value[1], doc="The shapes that it returns.")
+
+    @functools.cached_property
+    def identity(self) -> Fingerprint:
+        """A key that also tells the numbers apart."""
+        return fingerprint((self.program.key, self.numbers))
+
+
+def stage(function: Callable[..., Any], *examples: Any, scalars_as_data: bool) -> Staged:
+    """Trace the function. Arrays that it closes over become data; float scalars too if asked.
+
+    Scalars that stay constants can be folded by the compiler, as in `x ** 2.0`.
+    """
+    check_not_forked()
+    # The fresh lambda defeats JAX's own cache of traces, which goes by function identity.
+    with jax.disable_jit(False):
+        closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    inputs, numbers, fixed, constants = (list[Any]() for _ in range(4))
+    for variable, constant in zip(closed.jaxpr.constvars, closed.consts, strict=True):
+        is_traced = holds_tracers(constant)
+        is_plain = not (is_traced or jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended))
+        data = is_traced or (is_plain and packs_exactly(np.asarray(constant)))
+        (inputs if data else fixed).append(variable)
+        (numbers if data else constants).append(
+            np.asarray(constant) if data and is_plain else constant
+        )
+
+    def lifted(atom: Atom) -> Atom:
+        if not isinstance(atom, core.Literal):
+            return atom
+        aval = aval_of(atom)
+        if not (aval.shape or (scalars_as_data and aval.dtype.kind == "f")):
+            return atom
+        if not packs_exactly(np.asarray(atom.val)):
+            return atom
+        inputs.append(core.Var(aval))
+        numbers.append(np.asarray(atom.val, aval.dtype))
+        return inputs[-1]
+
+    equations = [e.replace(invars=list(map(lifted, e.invars))) for e in closed.jaxpr.eqns]
+    outputs = list(map(lifted, closed.jaxpr.outvars))
+    debug_info = closed.jaxpr.debug_info.with_unknown_names()
+    jaxpr = core.Jaxpr(
+        fixed, inputs + list(closed.jaxpr.invars), outputs, equations, closed.effects, debug_info
+    )
+    rules = _derivatives(closed, jax.tree.leaves(examples))
+    key = fingerprint((jaxpr, constants, str(jax.tree.structure(result)), rules, disk.settings()))
+    return Staged(Keyed(key, (jaxpr, result, constants)), numbers)
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Yield every equation, those of nested programs included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_programs(equation):
+            yield from equations(inner)
+
+
+def inner_programs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
+    """Return the programs that an equation calls."""
+    values = [v for p in equation.params.values() for v in (p if isinstance(p, tuple) else [p])]
+    return [opened(v) for v in values if isinstance(v, _PROGRAMS)]
+
+
+@functools.lru_cache(maxsize=256)
+def primitives(jaxpr: core.Jaxpr) -> frozenset[str]:
+    """Name every operation in a program."""
+    return frozenset(equation.primitive.name for equation in equations(jaxpr))
+
+
+def iterates(jaxpr: core.Jaxpr) -> bool:
+    """Whether a program has a loop that can end early, as an integrator's does."""
+    names = primitives(jaxpr)
+    return "while" in names or {"scan", "cond"} <= names
+
+
+def aval_of(atom: Atom) -> jax.core.ShapedArray:
+    """Return the shape and dtype of a value in a program."""
+    return cast("jax.core.ShapedArray", atom.aval)
+
+
+def calling(function: Callable[..., Any], equation: core.JaxprEqn) -> core.JaxprEqn:
+    """Return an equation that calls a function in place of this one's operation."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*map(aval_of, equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _derivatives(closed: core.ClosedJaxpr, arguments: list) -> list[core.ClosedJaxpr]:
+    """Return the programs that custom rules give for the first and second derivatives.
+
+    A rule is Python code, which may close over arrays of its own, so only these programs tell
+    one from another.
+    """
+    if not any(e.primitive.name.startswith(CUSTOM_RULES) for e in equations(closed.jaxpr)):
+        return []
+    # What a tracer holds is data, and only its shape selects a program.
+    consts = [np.zeros(x.shape, x.dtype) if holds_tracers(x) else x for x in closed.consts]
+    function = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))
+    programs = []
+
+    def with_derivative(function: Callable) -> Callable:
+        return lambda *xs: jax.tree.leaves(jax.jvp(function, xs, tuple(map(_tangent, xs))))
+
+    def backward(*xs: jax.Array) -> tuple:
+        results, pull = jax.vjp(function, *xs)
+        return pull(list(map(_tangent, results)))
+
+    # Not every mode and order need exist.
+    if any(e.primitive.name.startswith("custom_vjp") for e in equations(closed.jaxpr)):
+        with contextlib.suppress(TypeError, ValueError, RuntimeError):
+            programs.append(jax.make_jaxpr(backward)(*arguments))
+    with contextlib.suppress(TypeError, RuntimeError):
+        # The second derivative of an integrator would take seconds to trace.
+        for _ in range(1 if iterates(closed.jaxpr) else 2):
+            function = with_derivative(function)
+            programs.append(jax.make_jaxpr(function)(*arguments))
+    return programs
+
+
+def _tangent(x: jax.Array) -> jax.Array | np.ndarray:
+    return x if np.issubdtype(x.dtype, np.floating) else np.zeros(x.shape, jax.dtypes.float0)

@@ -1,0 +1,244 @@
+"""Choose the programs that fit a chunk, and run them until every row has ended.
+
+Rows that prove ill-conditioned start again on the stable solver, which is compiled only if some do.
+"""
+
+import dataclasses
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxfit.batch import linear
+from jaxfit.batch.calls import Caller, Measure, Sizes
+from jaxfit.batch.contract import BatchModel, Estimates
+from jaxfit.batch.entrants import Entrant
+from jaxfit.batch.kernel import Settings
+from jaxfit.batch.layout import FEW_ROWS, Layout
+from jaxfit.batch.options import MOST, Options
+from jaxfit.batch.packing import Packed, Packing, pack_on_host
+from jaxfit.batch.rules import as_data, default_as_data, has_line_search
+from jaxfit.batch.starts import MemberStarts, Starts
+from jaxfit.io import trees
+from jaxfit.io.arrays import Indices, as_slice, distinct_rows
+from jaxfit.io.chunk import Chunk
+from jaxfit.solver.rule import StepRule
+from jaxfit.solver.status import ILL_CONDITIONED
+from jaxfit.solver.types import Tree
+
+# The steps that a member of a global fit may take for each trial of the shared parameters.
+_MEMBER_STEPS = 200
+
+
+class Fitter:
+    """Fits one model's chunks with one set of options. The whole batch has so many `rows`.
+
+    A fitter for the members of a global fit is told which parameters are `held`.
+    """
+
+    def __init__(
+        self, options: Options, rows: int = 1, held: Bool[np.ndarray, "p"] | None = None
+    ) -> None:
+        self.options = options
+        self.rows = rows
+        self._held = held
+        self._rules: dict[int, StepRule] = {}
+        self._designs: dict[bytes, linear.Design | None] = {}
+        self._factoring = threading.Lock()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # Traced rules and executors do not pickle, and a worker has no use for the groups.
+        return Fitter, (dataclasses.replace(self.options, groups=None, executor=None), self.rows)
+
+    def fit_linear(
+        self, model: BatchModel, chunk: Chunk, starts: Starts
+    ) -> Iterator[tuple[Indices, Estimates]]:
+        """Yield any sets of rows that need no iterating, with their estimates."""
+        is_linear = not starts.params.shape[-1] and starts.box is None
+        if is_linear and (design := self._design(model, chunk)):
+            yield from linear.fit(design, chunk.y[:, 0], absolute_sigma=self.options.absolute_sigma)
+
+    def fit(
+        self,
+        model: BatchModel,
+        chunk: Chunk,
+        starts: Starts,
+        may_use_stable: Bool[np.ndarray, "rows"] | bool = True,
+    ) -> Estimates:
+        """Fit each row from its start. Only some rows `may_use_stable`, which costs far more."""
+        if isinstance(starts, MemberStarts):
+            return self._fit_globally(model, chunk, starts)
+        padded, slots = model.padded(starts.params.shape[1])
+        if padded is not model:
+            used = np.split(~np.asarray(padded.masked(slots)), [-slots])
+            return self.fit(padded, chunk, starts.padded(slots), may_use_stable).only(*used)
+        whole = None
+        total = len(chunk.y)
+        for rows, arranged, part in model.arrange(chunk):
+            own = starts if len(rows) == total else starts.pick(rows)
+            ends, estimates = self._run(arranged, part, own, stable=False)
+            allowed = may_use_stable if isinstance(may_use_stable, bool) else may_use_stable[rows]
+            if len(hard := np.flatnonzero((ends == ILL_CONDITIONED) & allowed)):
+                again = self._run(arranged, part.pick(hard), own.pick(hard), stable=True)[1]
+                again.evaluations[:] += estimates.evaluations[hard]
+                estimates = trees.store(estimates, hard, again)
+            if len(rows) == total:
+                return estimates
+            whole = trees.store(whole or trees.blank(estimates, total), rows, estimates)
+        assert whole is not None
+        return whole
+
+    def _fit_globally(self, model: BatchModel, chunk: Chunk, starts: MemberStarts) -> Estimates:
+        from jaxfit.batch.members import Members
+        from jaxfit.batch.sharing import GlobalFit
+
+        options = self.auxiliary(max_steps=_MEMBER_STEPS, tol=self.options.tol).options
+        options = dataclasses.replace(options, absolute_sigma=True)  # The group gives the scatter.
+
+        members = chunk.y.shape[1]
+
+        def fit_alone(chunk: Chunk, starts: Starts, held: Bool[np.ndarray, "p"]) -> Estimates:
+            return Fitter(options, self.rows * members, held).fit(model, chunk, starts)
+
+        each = Members(fit_alone, chunk, starts, self.options.eps)
+        rule = self._rule(model, int(starts.shared.sum()))
+        return GlobalFit(each, rule, self.options, model.traits.inexact).run()
+
+    def measure(
+        self,
+        measure: Measure[Tree],
+        model: BatchModel,
+        chunk: Chunk,
+        at: Starts,
+        given: Float[np.ndarray, "rows members size"] | None = None,
+        of_points: Callable[[Chunk, int], list[np.ndarray]] | None = None,
+        *,
+        stable: bool = False,
+    ) -> Tree:
+        """Take a measure at these parameters. Members that have their own get a row each.
+
+        It is passed what is `given` for each member. One that takes whole series also gets the
+        arrays `of_points(chunk, points in a tile)`.
+        """
+        if given is None:
+            given = np.zeros((*chunk.series.shape, 0))
+        if (alone := at.alone()) is not None:
+            given = given.reshape(chunk.series.size, 1, given.shape[-1])
+            chunk = chunk.alone()
+            at = alone
+        bounded = at.as_vectors()
+        parts = []
+        for rows, arranged_model, arranged in model.arrange(chunk):
+            linearised = arranged_model.linearise(arranged, at.pick(rows), False)
+            caller = self._caller(arranged_model, linearised, at, stable, whole=bool(of_points))
+            for some in caller.parts(linearised):
+                index = rows[some]
+                extra = given[index]
+                if of_points is not None:
+                    arrays = of_points(trees.pick(arranged, some), caller.sizes.layout.tile)
+                    extra = np.concatenate([extra, *arrays], axis=-1)
+                points = trees.pick(linearised, some)
+                parts.append((index, caller.measure(measure, points, bounded[index], extra)))
+        rows, results = trees.join(parts)
+        return trees.pick(results, as_slice(np.argsort(rows)))
+
+    def auxiliary(
+        self, *, max_steps: int, tol: float | None, max_evaluations: int = MOST
+    ) -> "Fitter":
+        """Return a fitter for work that the caller does not see: by the default rule, no path."""
+        options = dataclasses.replace(
+            self.options,
+            step=None,
+            max_steps=max_steps,
+            tol=tol,
+            max_evaluations=max_evaluations,
+            trace=False,
+            gradient_tol=0.0,
+        )
+        return Fitter(options, self.rows)
+
+    def _rule(self, model: BatchModel, p: int) -> StepRule:
+        """Return the rule for `p` parameters, with its settings as data."""
+        if self.options.step is None:
+            return default_as_data(self.options.precision, model.bounded)
+        if p not in self._rules:
+            step = self.options.step
+            if model.runs_in_python and isinstance(step, Entrant):  # Its rivals may never need it.
+                step = step.rivals[step.place]
+            self._rules[p] = as_data(step, p, self.options.precision)
+        return self._rules[p]
+
+    def _design(self, model: BatchModel, chunk: Chunk) -> linear.Design | None:
+        """Factor the columns, if the rows are lone series that share them."""
+        shared = jax.tree.map(distinct_rows, (chunk.predictors, chunk.sigma))
+        arrays = jax.tree.leaves(shared)
+        options = self.options
+        plain = options.loss == "linear" and not (options.trace or options.coloured)
+        if not plain or any(x.shape[:2] != (1, 1) for x in arrays):
+            return None
+        if not model.traits.pointwise:
+            return None
+        key = b"".join(x.tobytes() for x in arrays)
+        with self._factoring:
+            if key not in self._designs:
+                self._designs.clear()
+                t, sigma = jax.tree.map(lambda x: x[0, 0], shared)
+                self._designs[key] = linear.factor(model, t, sigma)
+            return self._designs[key]
+
+    def _caller(
+        self, model: BatchModel, chunk: Chunk, starts: Starts, stable: bool, *, whole: bool = False
+    ) -> Caller:
+        """Choose the program for these rows."""
+        options = self.options
+        p = starts.params.shape[1]
+        traits = model.traits
+        m = (model if traits.pointwise else model.sized(chunk.length)).width(p)
+        rule = self._rule(model, p)
+        # A few rows of a large batch take its program, which is at hand.
+        many = max(len(chunk.y), self.rows) >= FEW_ROWS
+        # All lanes would wait for the longest line search, and spare ones make callbacks in vain.
+        many &= not has_line_search(rule) and not traits.calls_back
+        layout = Layout.of(chunk, traits, estimates=m + p, many=many, whole=whole, rare=stable)
+        if options.trace or model.runs_in_python:  # Each iteration is then seen.
+            layout = dataclasses.replace(layout, lanes=layout.lanes._replace(iterations=1))
+        number: Any = np.array  # The program reads these as its own scalars.
+        settings = Settings(
+            model=model.sized(layout.tile),
+            rule=rule,
+            limits=options.limits,
+            f_scale=number(options.f_scale, options.precision),
+            absolute_sigma=number(options.absolute_sigma, bool),
+            loss=options.loss,
+            for_sharing=self._held is not None,
+        )
+        sizes = Sizes(
+            layout=layout,
+            m=m,
+            p=p,
+            dtype=options.precision,
+            boxed=starts.box is not None,
+            stable=stable,
+            traced=bool(options.trace),
+        )
+        return Caller(sizes, Packed(pack_on_host(settings), Packing.of(settings)))
+
+    def _run(
+        self, model: BatchModel, chunk: Chunk, starts: Starts, *, stable: bool
+    ) -> tuple[Int[np.ndarray, "rows"], Estimates]:
+        """Return how each row's loop ended, and its estimates."""
+
+        def linearised(rows: Indices, trials: Float[np.ndarray, "rows p"]) -> Chunk:
+            at = dataclasses.replace(starts.pick(rows), params=trials)
+            return model.linearise(chunk.pick(rows), at, False)
+
+        points = model.linearise(chunk, starts, True)
+        ends, estimates = self._caller(model, points, starts, stable).fit(
+            points, starts.as_vectors(self._held), linearised if model.runs_in_python else None
+        )
+        if estimates.path and not self.options.trace_coefficients:
+            estimates = estimates._replace(path=estimates.path._replace(coefficients=None))
+        return ends, estimates

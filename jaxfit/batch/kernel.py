@@ -1,0 +1,167 @@
+"""The fit of one row in pure JAX: `scaling`, then `advance` until it has ended, then `finish`."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfit.batch.contract import Estimates
+from jaxfit.batch.report import Finisher, double
+from jaxfit.solver.evaluation import Evaluation
+from jaxfit.solver.iteration import Solver
+from jaxfit.solver.loss import POISSON
+from jaxfit.solver.model import Outline, SeparableModel
+from jaxfit.solver.objective import Objective
+from jaxfit.solver.refinement import Refinement
+from jaxfit.solver.rule import StepRule
+from jaxfit.solver.scaling import Scaling, Start, scaling_of
+from jaxfit.solver.state import State
+from jaxfit.solver.status import RUNNING
+from jaxfit.solver.stopping import Limits
+from jaxfit.solver.tiles import Tiles
+from jaxfit.solver.types import STATIC, Count, Flag, Scalar, choose, select
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What the rows of a batch have in common."""
+
+    model: SeparableModel
+    rule: StepRule
+    limits: Limits
+    f_scale: Scalar
+    absolute_sigma: Flag
+    loss: str = dataclasses.field(metadata=STATIC)
+    for_sharing: bool = dataclasses.field(default=False, metadata=STATIC)
+    """Whether each row is a member of a global fit, which needs its `Evaluation` and judges it."""
+
+
+class Progress(NamedTuple):
+    """All that is needed to go on with a fit. It is all zeros before the first iteration."""
+
+    state: State
+    refinement: Refinement
+    """Where the next iteration takes the residual, if the last has not completed an evaluation."""
+
+
+class Outcome(NamedTuple):
+    """A fit as it stands."""
+
+    loop_status: Count
+    estimates: Estimates
+    trial: Float[Array, "p"]
+    """Where the next iteration will evaluate the model, in the caller's units."""
+
+
+class Iterate(NamedTuple):
+    """A point of the path, in the caller's units, and whether the last iteration moved there."""
+
+    moved: Flag
+    params: Float[Array, "p"]
+    coefficients: Float[Array, "*members m"]
+    value: Scalar
+    gradient: Float[Array, "p"]
+
+
+class RowFit(NamedTuple):
+    """One series, or one group of them, with all that says how to fit it."""
+
+    settings: Settings
+    start: Start
+    tiles: Tiles
+    stable: Flag | bool
+    """Whether to take the stable solver. Only one solver is compiled if this is known."""
+
+    def scaling(self) -> Scaling:
+        """Look the points over, and choose the scales."""
+        model, start = self.settings.model, self.start
+        outline = Outline.of(model, p := len(start.params))
+        if model.traits.optional_terms:
+            outline = outline.lacking(start.lower > start.upper, model.dependence(p))
+        return scaling_of(outline, self.tiles, start, counts=self.settings.loss == POISSON)
+
+    def objective(self, scaling: Scaling) -> Objective:
+        """Return the function to minimise."""
+        settings = self.settings
+        return Objective.of(
+            settings.model,
+            self.tiles,
+            scaling,
+            stable=self.stable,
+            loss=settings.loss,
+            f_scale=settings.f_scale,
+        )
+
+    def blank(self) -> Progress:
+        """Return the progress before the first iteration."""
+        settings = self.settings
+        p = len(self.start.params)
+        m = settings.model.width(p)
+        members = () if self.tiles.members == 1 else (self.tiles.members,)
+        dtype = self.start.params.dtype
+        boxed = self.start.box is not None
+        evaluation = Evaluation.blank(m, p, members, dtype, boxed=boxed)
+        return Progress(
+            state=State.blank(settings.rule, evaluation, settings.model.traits),
+            refinement=Refinement.blank(evaluation.linear, reweighted=settings.loss != "linear"),
+        )
+
+    def advance(self, scaling: Scaling, progress: Progress) -> tuple[Progress, Flag]:
+        """Evaluate once, and take a step. Also say whether that step is to be kept.
+
+        It is not if the coefficients need another evaluation, which the next call then takes. An
+        inner loop would keep every lane waiting for the slowest.
+        """
+        state = begun(scaling, progress.state)
+        objective = self.objective(scaling)
+        solver = Solver.of(objective, scaling, self.settings.rule, self.settings.limits)
+        at = objective.first_refinement(solver.request(state))
+        if objective.reducer.may_repeat:
+            at = select(jnp.any(progress.refinement.remaining > 0), progress.refinement, at)
+        evaluation, after = objective.evaluate_once(state.trial, at)
+        settled = jnp.all(after.remaining == 0) & (state.status == RUNNING)
+        return Progress(solver.receive(state, evaluation), after), settled
+
+    def finish(self, scaling: Scaling, progress: Progress) -> Outcome:
+        """Return the estimates and their errors."""
+        state = begun(scaling, progress.state)
+        objective = self.objective(scaling)
+        report = Finisher(
+            tiles=self.tiles,
+            traits=objective.traits,
+            scaling=scaling,
+            state=state,
+            sharp=objective.is_sharp,
+            absolute_sigma=self.settings.absolute_sigma,
+            counts=self.settings.loss == POISSON,
+        )
+        return Outcome(
+            loop_status=state.status,
+            estimates=report.estimates(for_sharing=self.settings.for_sharing),
+            trial=double(state.trial) * double(scaling.scales.params),
+        )
+
+
+def begun(scaling: Scaling, state: State) -> State:
+    """Put in the start, if there has been no evaluation yet."""
+    first = state.evaluations == 0
+    start = scaling.start
+    return state._replace(
+        trial=choose(first, jnp.clip(start.params, start.lower, start.upper), state.trial),
+        status=choose(first, scaling.status, state.status),
+    )
+
+
+def iterate_of(scaling: Scaling, before: State, state: State) -> Iterate:
+    """Return the point that an iteration has ended on."""
+    scales = jax.tree.map(double, scaling.scales)
+    return Iterate(
+        moved=state.has_moved_since(before),
+        params=double(state.point.params) * scales.params,
+        coefficients=double(state.evaluation.linear.coefficients) * scales.y,
+        value=double(state.point.sse) * scales.sse,
+        gradient=double(state.point.gradient) * (scales.sse / scales.params),
+    )

@@ -1,0 +1,131 @@
+"""The options that every way of fitting takes, checked once."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxfit.io.containers import Data
+from jaxfit.solver.loss import POISSON, ROBUST_LOSSES
+from jaxfit.solver.stopping import Limits
+from jaxfit.steps.base import check_number
+from jaxfit.steps.choose import Step, as_rule
+
+Executor: TypeAlias = Any
+"""Anything with `submit`, or a Dask client."""
+
+Noise: TypeAlias = Literal["auto", "white", "coloured", "colored"]
+
+MAX_STEPS = 1000
+MOST = 2**30
+"""The largest limit on steps or evaluations, which int32 counts."""
+DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
+_TOL_BY_DIFFERENCES = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """How to step, when to stop, what to keep and where to run. `fit_sinusoids` explains each."""
+
+    step: Step = None
+    tol: float | None = None
+    max_steps: int = MAX_STEPS
+    absolute_sigma: bool = False
+    trace: bool = False
+    loss: str = "linear"
+    f_scale: float = 1.0
+    dtype: DTypeLike = "float64"
+    groups: Data = None
+    executor: Executor | None = None
+    progress: bool | None = None
+    noise: Noise = "white"
+    gradient_tol: float = 0.0
+    """This and the next serve `nonlin` alone."""
+    trace_coefficients: bool = False
+    max_evaluations: int = MOST
+    """This and the next two serve `curve_fit` alone."""
+    counts: bool = False
+    """Whether the loss may be Poisson's."""
+    halves: bool = False
+    """Whether each series is the real parts of its data, and then their imaginary parts."""
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Data], **others: Any) -> "Options":
+        """Take the options from among the arguments of a public function, by name."""
+        own = {name: arguments[name] for name in cls.__match_args__ if name in arguments}
+        return cls(**own | others)
+
+    def __post_init__(self) -> None:
+        if self.step is not None:
+            as_rule(self.step)
+        if self.tol is not None:
+            check_number("tol", self.tol, allow_zero=True)
+        check_number("f_scale", self.f_scale)
+        check_count("max_steps", self.max_steps, 0, MOST)
+        losses = "linear", *ROBUST_LOSSES, *[POISSON] * self.counts
+        if self.loss not in losses:
+            raise ValueError(f"loss is {self.loss!r}; expected {', '.join(losses)}")
+        if self.noise not in ("auto", "white", "coloured", "colored"):
+            raise ValueError(f"noise is {self.noise!r}; expected 'auto', 'white' or 'coloured'")
+        if not any(self.dtype == x for x in ("float32", "float64", np.float32, np.float64)):
+            raise ValueError(f"dtype is {self.dtype!r}; expected 'float64' or 'float32'")
+
+    @functools.cached_property
+    def precision(self) -> str:
+        """The name of the dtype."""
+        return "float64" if np.dtype(self.dtype).itemsize == 8 else "float32"
+
+    def by_differences(self) -> "Options":
+        """Return the options for a Jacobian whose errors, of about 1e-8, would stall the test."""
+        return self.with_default_tol(_TOL_BY_DIFFERENCES)
+
+    def with_default_tol(self, tol: float) -> "Options":
+        """Return the options with this `tol`, unless the caller or float32 has set another."""
+        is_default = self.tol is None and self.precision == "float64"
+        return dataclasses.replace(self, tol=tol) if is_default else self
+
+    @property
+    def eps(self) -> float:
+        """The machine epsilon of the dtype."""
+        return float(np.finfo(self.precision).eps)
+
+    @property
+    def coloured(self) -> bool:
+        """Whether to estimate the correlation of every series' noise."""
+        return self.noise in ("coloured", "colored")
+
+    @property
+    def limits(self) -> Limits:
+        """The stopping limits, as arrays."""
+        tol = DEFAULT_TOL[self.precision] if self.tol is None else self.tol
+        return _limits(
+            self.precision,
+            float(tol),
+            self.max_steps,
+            float(self.gradient_tol),
+            self.max_evaluations,
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _limits(
+    precision: str, tol: float, max_steps: int, gradient_tol: float, max_evaluations: int
+) -> Limits:
+    number: Any = np.array
+    return Limits(
+        tol=number(tol, precision),
+        max_steps=number(max_steps, np.int32),
+        gradient_tol=number(gradient_tol, precision),
+        max_evaluations=number(max_evaluations, np.int32),
+    )
+
+
+def check_count(name: str, value: object, least: int, most: int) -> None:
+    """Refuse anything but an integer in this range."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} is {value!r}; expected an integer")
+    if not least <= value <= most:
+        raise ValueError(f"{name} is {value}; expected an integer from {least} to {most:,}")

@@ -1,0 +1,49 @@
+"""The path that each fit took, from what the program noted of its turns."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxfit.batch.contract import Path
+from jaxfit.batch.kernel import Iterate
+from jaxfit.io import trees
+from jaxfit.io.arrays import Indices
+
+
+class Log(NamedTuple):
+    """Iterates in the order that they were reached, and the row of each."""
+
+    rows: Indices
+    iterates: Iterate
+
+    @classmethod
+    def of(cls, rows: Indices, of_lanes: Int[Array, "turns lanes"], noted: Iterate) -> "Log":
+        """Keep the turns that moved, from a call that fitted these `rows`."""
+        places, iterates = jax.tree.map(np.asarray, (of_lanes, noted))
+        kept = (places >= 0) & iterates.moved
+        return cls(rows=rows[places[kept]], iterates=trees.pick(iterates, kept))
+
+
+def path_of(logs: list[Log], total: int) -> Path:
+    """Give each of so many rows its own iterates."""
+    rows, iterates = trees.join(logs)
+    order = np.argsort(rows, kind="stable")
+    lengths = np.bincount(rows, minlength=total)
+    step = np.arange(len(rows)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+    def laid_out(values: np.ndarray | Array) -> np.ndarray:
+        trace = np.full((total, max(lengths.max(), 1), *values.shape[1:]), np.nan)
+        trace[rows[order], step] = values[order]
+        return trace
+
+    coefficients = laid_out(iterates.coefficients)
+    return Path(
+        params=laid_out(iterates.params)[:, None],
+        sse=laid_out(iterates.value)[:, None],
+        gradient_norm=laid_out(np.linalg.norm(iterates.gradient, axis=-1))[:, None],
+        coefficients=coefficients[:, None]
+        if coefficients.ndim == 3
+        else coefficients.swapaxes(1, 2),
+    )

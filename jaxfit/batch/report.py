@@ -1,0 +1,163 @@
+"""From the state of the solver to each member's results, in the caller's units."""
+
+import dataclasses
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxfit.batch.contract import Estimates
+from jaxfit.solver import small
+from jaxfit.solver.covariance import Errors, final_status, is_meaningful
+from jaxfit.solver.evaluation import Evaluation, LinearPart, Scales
+from jaxfit.solver.model import Traits
+from jaxfit.solver.runaway import with_followers
+from jaxfit.solver.scaling import Scaling, Series
+from jaxfit.solver.state import State
+from jaxfit.solver.status import Status, was_fitted
+from jaxfit.solver.tiles import Tiles
+from jaxfit.solver.types import Count, Flag, Scalar, choose
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Finisher:
+    """A fit as it stands. With `counts`, its objective is Poisson's deviance."""
+
+    tiles: Tiles
+    traits: Traits
+    scaling: Scaling
+    state: State
+    sharp: Flag | bool
+    absolute_sigma: Flag
+    counts: bool
+
+    def estimates(self, *, for_sharing: bool) -> Estimates:
+        """A member that is `for_sharing` brings its evaluation, and its group judges it."""
+        evaluation = self.state.evaluation
+        errors = Errors.of(self.state.point.params, evaluation, self.sharp)
+        determined = errors.determines(evaluation.linear)
+        if for_sharing:
+            determined = jnp.ones_like(determined)
+        if (
+            self.scaling.stiffness is not None
+        ):  # A masked parameter is where it was put, for certain.
+            free = self.scaling.stiffness == 0
+            covariance = jnp.where(jnp.outer(free, free), errors.covariance, 0)
+            errors = errors._replace(covariance=covariance)
+        any_determined = self.tiles.largest(determined)
+
+        def of_member(place: Count, series: Series, linear: LinearPart, own: Flag) -> Estimates:
+            covariance = self._covariance(errors, place, linear, own)
+            return self._member(series, linear, covariance, own, any_determined)
+
+        estimates = self.tiles.each(of_member, self.scaling.series, evaluation.linear, determined)
+        if self.tiles.members == 1:
+            estimates = jax.tree.map(lambda x: lax.expand_dims(x, [0]), estimates)
+        return estimates._replace(evaluation=self._last_evaluation()) if for_sharing else estimates
+
+    @property
+    def _scales(self) -> Scales:
+        return jax.tree.map(double, self.scaling.scales)
+
+    @property
+    def _variance(self) -> Scalar:
+        """That of the noise, as scaled."""
+        spread = double(self.state.evaluation.value) / double(self.scaling.dof)
+        return choose(self.absolute_sigma, 1 / self._scales.sse, spread)
+
+    def _covariance(
+        self, errors: Errors, place: Count, linear: LinearPart, determined: Flag
+    ) -> Float[Array, "p+m p+m"]:
+        scales = self._scales
+        scale = jnp.concatenate([scales.params, jnp.full(len(linear.coefficients), scales.y)])
+        unit = errors.joint(linear)
+        covariance = double(unit) * self._variance * small.outer(lax.mul, scale, scale)
+        if self.traits.diagnosed_later:
+            return covariance
+        variances = small.diagonal(unit)[len(scales.params) :]
+        unidentifiable = (
+            errors.unidentifiable(self.state.evaluation, linear, variances) & ~determined
+        )
+        unidentifiable |= with_followers(self._running(place), unit)
+        return jnp.where(unidentifiable[:, None] | unidentifiable[None], jnp.inf, covariance)
+
+    def _member(
+        self,
+        series: Series,
+        linear: LinearPart,
+        covariance: Float[Array, "p+m p+m"],
+        determined: Flag,
+        any_determined: Flag,
+    ) -> Estimates:
+        extent, moments, frame = series
+        state = self.state
+        params = state.point.params
+        scales = self._scales
+        of_sse = scales.sse
+        status = final_status(state.status, extent, determined)
+        sse = double(linear.sse) * of_sse
+        objective = double(state.evaluation.value) * of_sse
+        points = double(extent.points)
+        deviance = choose(self.absolute_sigma, sse, points * lax.log(sse / points))
+        fitted = was_fitted(status)
+        has_params = fitted
+        known = fitted
+        if self.traits.diagnosed_later:
+            known &= determined | (status == Status.DEGENERATE.value)
+        if self.tiles.members > 1:
+            # A member with too few points for coefficients of its own has the group's parameters.
+            short = status == Status.TOO_SHORT.value
+            short |= (status == Status.EMPTY.value) & self.traits.shares_shape
+            short &= was_fitted(state.status)
+            common = jnp.arange(len(covariance)) < len(params)
+            has_params |= short
+            known |= short & any_determined & jnp.outer(common, common)
+
+        def if_fitted(values: Array) -> Array:
+            return choose(fitted, values, jnp.nan)
+
+        weight = (extent.max_weight / scales.weight) ** 2
+        about_mean = moments.spread * weight * (moments.scale / scales.y) ** 2
+        of_mean = self._variance * scales.y**2 / (moments.total_weight * weight)
+        at_lower = params <= self.scaling.start.lower
+        at_upper = params >= self.scaling.start.upper
+        return cast("Any", Estimates)(
+            coefficients=if_fitted(double(linear.coefficients) * scales.y),
+            sse=if_fitted(sse),
+            objective=if_fitted(objective),
+            rounding=if_fitted(double(state.evaluation.rounding) * of_sse),
+            deviance=if_fitted(objective if self.counts else deviance),
+            r_squared=if_fitted(1 - double(linear.sse) / about_mean),
+            variance_of_mean=if_fitted(of_mean),
+            status=status,
+            points=extent.points,
+            dof=jnp.maximum(self.scaling.dof, 0),
+            steps=state.history.steps,
+            evaluations=state.evaluations,
+            active_bounds=at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8),
+            params=choose(has_params, double(params) * scales.params, jnp.nan),
+            covariance=choose(known, covariance, jnp.nan),
+            active_coefficients=None if linear.sides is None else linear.sides.astype(jnp.int8),
+            frame=frame,
+        )
+
+    def _running(self, member: Count) -> Bool[Array, "p+m"]:
+        """Mark the estimates of a member that have run away."""
+        state = self.state
+        assert state.watch is not None
+        running = state.watch.running & (state.status == Status.RUNAWAY.value)
+        p = len(state.point.params)
+        m = state.evaluation.linear.coefficients.shape[-1]
+        return jnp.concatenate([running[:p], lax.dynamic_slice_in_dim(running, p + member * m, m)])
+
+    def _last_evaluation(self) -> Evaluation:
+        evaluation = self.state.evaluation.times(self._scales)
+        undetermined = evaluation.linear.undetermined | ~is_meaningful(self.state.evaluation)
+        return evaluation._replace(linear=evaluation.linear._replace(undetermined=undetermined))
+
+
+def double(x: Array) -> Array:
+    """Widen to float64, in which the caller's units cannot overflow, if JAX has that enabled."""
+    return lax.convert_element_type(x, jnp.result_type(float))

@@ -1,0 +1,90 @@
+"""Parameters that follow from others."""
+
+import dataclasses
+import graphlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.components.formula import Formula
+from jaxfit.components.parameters import ParameterMap
+from jaxfit.solver.types import Places
+
+_STEP = np.finfo(float).eps ** (1 / 3)  # Of a central difference, as a share of its parameter.
+
+
+@dataclasses.dataclass(frozen=True)
+class Ties:
+    """A formula for each tied parameter, in an order in which each needs only those before it."""
+
+    names: tuple[str, ...]
+    formulas: dict[str, Formula]
+
+    @classmethod
+    def of(cls, tied: Mapping[str, Callable] | None, parameters: ParameterMap) -> "Ties":
+        """Read the argument `tied`."""
+        if tied is None:
+            return cls(names=parameters.names, formulas={})
+        if not isinstance(tied, Mapping):
+            raise TypeError(f"tied is {tied!r}; expected a dict of functions, by parameter name")
+        formulas = {}
+        for name, function in tied.items():
+            parameters.place(name, "tied")
+            formulas[name] = Formula.of(function, parameters.names, f"tied[{name!r}]")
+        needs = {name: formula.names for name, formula in formulas.items()}
+        try:
+            order = list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            circle = " -> ".join(error.args[1])
+            raise ValueError(
+                f"tied goes round in a circle, {circle}; expected one of these to be free"
+            ) from None
+        ordered = {name: formulas[name] for name in order if name in formulas}
+        return cls(names=parameters.names, formulas=ordered)
+
+    @property
+    def places(self) -> Places:
+        """Those of the tied parameters."""
+        return tuple(j for j, name in enumerate(self.names) if name in self.formulas)
+
+    def sources(self, name: str) -> set[str]:
+        """Return the parameters, not tied themselves, from which this one follows."""
+        if name not in self.formulas:
+            return {name}
+        return set().union(*map(self.sources, self.formulas[name].names))
+
+    def applied(self, params: Sequence[Any]) -> list[Any]:
+        """Put in the tied values among one series' parameters."""
+        values = dict(zip(self.names, params, strict=True))
+        for name, formula in self.formulas.items():
+            values[name] = formula(values)
+        return list(values.values())
+
+    def for_batch(
+        self, like: Float[np.ndarray, "*batch all"]
+    ) -> Callable[[Float[np.ndarray, "*batch all"]], Float[np.ndarray, "*batch all"]]:
+        """Return `applied` as a function of many series' parameters, such as these."""
+        functions: dict[str, Callable] = {}
+
+        def applied(params: np.ndarray) -> np.ndarray:
+            values = dict(zip(self.names, np.moveaxis(params, -1, 0), strict=True))
+            for name, formula in self.formulas.items():
+                if name not in functions:
+                    functions[name] = formula.for_batch(values, like.shape[:-1])
+                values[name] = np.where(np.isnan(values[name]), np.nan, functions[name](values))
+            return np.stack(list(values.values()), axis=-1)
+
+        applied(like)
+        return applied
+
+    def jacobian(self, params: Float[np.ndarray, "all"]) -> Float[np.ndarray, "all all"]:
+        """Return how each parameter, by column, moves with each that is not tied, by row."""
+        jacobian = np.eye(len(params))
+        for j, step in enumerate(np.diag(_STEP * np.where(params == 0, 1, np.abs(params)))):
+            change = np.subtract(
+                self.applied(list(params + step)), self.applied(list(params - step))
+            )
+            jacobian[j, self.places] = change[list(self.places)] / (2 * step[j])
+        return jacobian

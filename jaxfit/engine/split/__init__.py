@@ -1,1 +1,0 @@
-"""The solver as five programs, of which only the pass over the points knows the model."""

@@ -1,0 +1,1 @@
+"""Users' own functions as models: traced by JAX if they can be, and else called."""

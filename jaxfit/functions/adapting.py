@@ -1,0 +1,230 @@
+"""Find the quickest way to run a user's function, and check it against real numbers."""
+
+import contextlib
+import dataclasses
+import functools
+import re
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.batch.cache import programs
+from jaxfit.batch.cache.staging import Staged
+from jaxfit.batch.starts import Starts
+from jaxfit.functions import trace_cache
+from jaxfit.functions.arranging import present
+from jaxfit.functions.trace_cache import Traces
+from jaxfit.functions.traced import TracedModel, stacked
+from jaxfit.functions.user import UserTerms
+from jaxfit.io.arrays import Indices, distinct_rows
+from jaxfit.io.batch import Batch
+from jaxfit.io.chunk import HostPredictors
+from jaxfit.solver.types import Predictors
+from jaxfit.tracing.branches import UntraceableError
+from jaxfit.tracing.obstacles import why
+from jaxfit.tracing.running import through_numpy
+
+_SAMPLE = 128
+# A longer series takes longer to fit than to trace, and its values would be a lot to keep.
+_MOST_CACHED_POINTS = 2**16
+_WIDEST_STEP = 1e-4
+_AGREEMENT = {"float64": 1e-10, "float32": 1e-3}
+
+
+class Probe(NamedTuple):
+    """One series' predictors, and parameters at which to try a function: its start, and nearby."""
+
+    t: HostPredictors
+    params: Float[np.ndarray, "tries p"]
+    lower: Float[np.ndarray, "p"]
+    upper: Float[np.ndarray, "p"]
+
+    @classmethod
+    def at_start(cls, batch: Batch, starts: Starts) -> "Probe":
+        """Take a longest series that has a start."""
+        finite = np.isfinite(starts.params)
+        place = int(np.argmax((1 + batch.y.lengths) * finite.all(axis=1)))
+        t = jax.tree.map(lambda x: np.array(x[0, 0]), batch.series(place).predictors)
+        start = starts.params[place]
+        start = np.where(finite[place], start, np.where(start < 0, -1.0, 1.0))
+        return cls(t=t, params=start[None], lower=starts.lower[place], upper=starts.upper[place])
+
+    def with_neighbours(self, held: tuple[int, ...] = ()) -> "Probe":
+        """Add parameters near the start."""
+        (start,) = self.params
+        moves = _moves(len(start)).copy()
+        moves[:, list(held)] = 0
+        nearby = start + moves * np.where(start == 0, 1, np.abs(start))
+        return self._replace(params=np.vstack([start, np.clip(nearby, self.lower, self.upper)]))
+
+    def compacted(self) -> "Probe":
+        """Leave out the points that lack a predictor, unless all do."""
+        there = present(self.t)
+        if there.all() or not there.any():
+            return self
+        return self._replace(t=jax.tree.map(lambda x: x[there], self.t))
+
+    @property
+    def length(self) -> int:
+        """The number of points."""
+        return len(jax.tree.leaves(self.t)[0])
+
+
+@functools.cache
+def _moves(p: int) -> Float[np.ndarray, "2 p"]:
+    """Return a few percent up, and a few down, with no pattern that a model could share."""
+    return np.random.default_rng(0).uniform(0.02, 0.1, (2, p)) * [[1], [-1]]
+
+
+class Tracing(NamedTuple):
+    """What came of tracing a user's code."""
+
+    model: TracedModel | None
+    width: int
+    """The number of columns that the code gives."""
+    obstacle: str = ""
+    """Why there is no model, and what to change."""
+    needs_verifying: bool = False
+    """Whether the trace may part from the code, away from where it was checked."""
+    is_recalled: bool = False
+    """Whether it is an earlier call's, which the code has only been found to agree with."""
+
+    @property
+    def step_for_integrator(self) -> float:
+        """The share of a parameter that suits differences, if the obstacle is an ODE of SciPy's.
+
+        It is the root of the tolerance, where the call shows that. For other models it is zero.
+        """
+        if "models.ODE(" not in self.obstacle:
+            return 0.0
+        rtol = re.search(r"rtol=(\d[\d.]*e-\d+)", self.obstacle)
+        return min(float(rtol[1]) ** 0.5, _WIDEST_STEP) if rtol else _WIDEST_STEP
+
+
+def trace(
+    model: TracedModel, probe: Probe, lengths: Indices, *, shares_times: bool, key: Hashable = None
+) -> Tracing:
+    """Trace a function of JAX's as it is. Give any other tracers, or else the real times.
+
+    The `model` holds the user's terms, for series of these `lengths`. `recall` can find the result
+    by any `key`. An error that the function raises on real numbers is its own, and goes on.
+    """
+    terms = cast("UserTerms", model.function)
+    short = probe.compacted()
+    whole = short.length == probe.length
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        for tried in (short,) if whole else (short, probe):
+            if _is_for_jax(terms, tried) and model.takes(tried.length):
+                model = _at_real_lengths(dataclasses.replace(model, length=tried.length), lengths)
+                return Tracing(model, model.width(model.p))
+        expected = _real_values(terms, short)
+        width = len(expected[0]) - 1
+        obstacles: list[Exception] = []
+        for adapted in _ways(terms, short.t if shares_times and whole else None):
+            way = dataclasses.replace(model, function=adapted, length=short.length, traces=Traces())
+            try:
+                way.staged()
+                _check(way := way.sharing_traces(), short, expected)
+            except Exception as error:  # Whatever stops a trace, Python can still run the function.
+                obstacles.append(error)
+                continue
+            if key is not None and not obstacles and short.length <= _MOST_CACHED_POINTS:
+                holds_for = functools.partial(_gives, expected, short)
+                trace_cache.keep(key, trace_cache.Entry(way.traces, holds_for, short.length))
+            return Tracing(way, width, needs_verifying=True)
+    return Tracing(None, width, obstacle=why(obstacles[0]))
+
+
+def trace_ready_made(model: TracedModel, key: Hashable, may_recall: bool) -> Tracing:
+    """Return a model that gives its own columns to JAX, and that its `key` describes in full."""
+    entry = trace_cache.find(key) if may_recall else None
+    if entry is None:
+        trace_cache.keep(key, trace_cache.Entry(model.traces))
+    else:
+        model = dataclasses.replace(model, traces=entry.traces)
+    # On real numbers it also checks its predictors, as a convolution does their spacing.
+    return Tracing(model, 0, needs_verifying=True, is_recalled=entry is not None)
+
+
+def recall(model: TracedModel, key: Hashable) -> Tracing | None:
+    """Return what `trace` gave for this key, if the model's terms still give the same values."""
+    terms = cast("UserTerms", model.function)
+    entry = None if key is None else trace_cache.find(key)
+    if entry is None or entry.holds_for is None or not entry.holds_for(terms):
+        return None
+    adapted = next(_ways(terms, None))
+    model = dataclasses.replace(model, function=adapted, length=entry.length, traces=entry.traces)
+    return Tracing(model, model.width(model.p), needs_verifying=True, is_recalled=True)
+
+
+def _at_real_lengths(model: TracedModel, lengths: Indices) -> TracedModel:
+    """Let a function of JAX's be cut into tiles only if it is the same at every series' length."""
+    others = set(np.unique(distinct_rows(lengths)).tolist()) - {0, model.length}
+    if others and model.pointwise and not model.whole and not model.is_alike_at(others):
+        model.traces.facts["pointwise"] = False
+        return model
+    return model.sharing_traces()
+
+
+def _gives(expected: list[np.ndarray], probe: Probe, terms: UserTerms) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            values = _real_values(terms, probe)
+    except Exception:
+        return False
+    return [x.tobytes() for x in values] == [x.tobytes() for x in expected]
+
+
+def _ways(terms: UserTerms, shared: HostPredictors | None) -> Iterator[UserTerms]:
+    """Leave ever more of the numbers real: the arrays that the function makes, and the times."""
+    for t in [None] if shared is None else [None, shared]:
+        for fills_arrays in (True, False):
+            yield terms.adapted(functools.partial(through_numpy, fills_arrays=fills_arrays), t)
+
+
+def _is_for_jax(terms: UserTerms, probe: Probe) -> bool:
+    """Whether the function calls JAX, or needs its arrays. Its trace is then what it means."""
+    from_jax: list[bool] = []
+
+    def call() -> None:
+        result = terms.raw(jax.tree.map(np.copy, probe.t), probe.params[-1].copy())
+        from_jax.extend(isinstance(x, jax.Array) for x in jax.tree.leaves(result))
+
+    try:
+        jax.make_jaxpr(call)()  # Inside a trace, JAX's functions compile nothing.
+    except Exception as error:
+        return isinstance(error, AttributeError | TypeError)
+    return any(from_jax)
+
+
+def _real_values(terms: UserTerms, probe: Probe) -> list[Float[np.ndarray, "m+1 n"]]:
+    def at(params: np.ndarray) -> np.ndarray:
+        return np.array(terms.on_host(jax.tree.map(np.copy, probe.t))(params.copy()), float)
+
+    values = [at(probe.params[0])]
+    with contextlib.suppress(Exception):  # The function need not be defined away from its start.
+        for params in probe.params[1:]:
+            values.append(at(params))
+    return values
+
+
+def _check(model: TracedModel, probe: Probe, expected: list[np.ndarray]) -> None:
+    """Raise unless the model can be traced, and gives what the function does on real numbers."""
+    some = np.arange(probe.length)
+    if model.pointwise:  # A sample of one size needs one program, and checks this claim as well.
+        some = np.linspace(0, probe.length - 1, _SAMPLE).astype(int)
+    t = jax.tree.map(lambda x: x[some].astype(model.dtype), probe.t)
+    for params, real in zip(probe.params.astype(model.dtype), expected, strict=False):
+        traced = np.asarray(programs.call(_values, model.staged(len(some)), t, params))
+        real = real[:, some]
+        scale = np.max(np.abs(real), axis=1, keepdims=True, where=np.isfinite(real), initial=0)
+        tolerance = _AGREEMENT[model.dtype]
+        if not np.allclose(traced, real, tolerance, tolerance * scale, equal_nan=True):
+            raise UntraceableError("its trace gives other values than it does on real numbers")
+
+
+def _values(staged: Staged, t: Predictors, params: jax.Array) -> jax.Array:
+    return stacked(staged(t, list(params)), t)

@@ -1,1 +1,0 @@
-"""The arrays that a caller passes, as checked series. Nothing here knows of models."""

@@ -1,1 +1,0 @@
-"""What is fitted: named parameters, components, their sums, and users' functions."""

@@ -1,0 +1,264 @@
+"""The result of `curve_fit`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.components.model import Component, Model
+from jaxfit.components.parameters import ParameterMap
+from jaxfit.components.shapes import from_recipe
+from jaxfit.functions.arranging import present
+from jaxfit.functions.function import Function
+from jaxfit.io.arrays import Table
+from jaxfit.io.containers import Data
+from jaxfit.io.xdata import as_scipy_passes, split_predictors
+from jaxfit.public import public
+from jaxfit.results.basis import NO_MODEL, UserCurve, over_rows
+from jaxfit.results.curve import Place, numbered
+from jaxfit.results.fields import Fields
+from jaxfit.results.peaks import are_present, peak_columns, peaks_of
+from jaxfit.results.result import Field, Fit, as_frame
+from jaxfit.results.summary import TRAILING
+from jaxfit.solver.types import Predictors
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FunctionCurve(UserCurve):
+    """A function with named parameters."""
+
+    f: Callable | None = dataclasses.field(default=None, compare=False)
+    names: tuple[str, ...]
+    linear: tuple[int, ...]
+    """The places of the `coefficients` of the result: those eliminated that have no bounds."""
+    form: str
+    derivatives: str = "autodiff"
+    fixed: tuple[int, ...] = ()
+    leading: tuple[int, ...] = (-1,)
+    counts: bool = False
+    tied: tuple[int, ...] = ()
+    shared: tuple[int, ...] = ()
+    eliminated: tuple[int, ...] = ()
+    derived: tuple[str, ...] = ()
+    """The names of the entries of the field `derived`."""
+    recipe: tuple = ()
+    """How to make the model, if it is a ready-made one."""
+    image: tuple[int, ...] = ()
+    """The shape of each series, if they are images."""
+
+    @property
+    def is_of_counts(self) -> bool:
+        return self.counts
+
+    @property
+    def parameters(self) -> ParameterMap:
+        """The parameters, with what is stored of their properties."""
+        return _parameters(self.names, self.linear, self.fixed, self.tied, self.shared)
+
+    def places(self, table: Fields) -> dict[str, Place]:
+        return {
+            name: Place(field=field, index=j)
+            for field, names in (("popt", self.names), ("derived", self.derived))
+            for j, name in enumerate(names)
+        }
+
+    def at_data(self, terms: Function, table: Fields, t: Predictors) -> Float[np.ndarray, "rows n"]:
+        form = "plain" if self.form == "given" else self.form
+        as_fitted = dataclasses.replace(self, f=terms.function, form=form)
+        if not terms.complex:
+            return as_fitted.evaluate(table, t)
+        # Each row holds its real parts, and then its imaginary parts at the same predictors.
+        there = present(t)
+        place = np.cumsum(there, axis=1)
+        real = there & (2 * place <= place[:, -1:])
+        both = as_fitted.evaluate(table, jax.tree.map(lambda x: np.where(real, x, np.nan), t))
+        values = both.real.copy()
+        values[there & ~real] = (both.imag + 0 * values)[real]
+        return values
+
+    def without_elimination(self, table: Fields) -> Fields:
+        popt = table["popt"]
+        active = np.zeros(popt.shape, np.int8)
+        active[..., list(self.parameters.stepped)] = table["active_bounds"]
+        return table | {
+            "params": popt,
+            "stderr_params": table["stderr_popt"],
+            "coefficients": popt[..., :0],
+            "stderr_coefficients": popt[..., :0],
+            "covariance": table["pcov"],
+            "active_bounds": active,
+        }
+
+    def as_starts(self, table: Fields) -> Float[np.ndarray, "*batch p"]:
+        return table["popt"]
+
+    def moved(self, table: Fields, change: np.ndarray) -> Fields:
+        change = change[..., self.parameters.order]
+        moved = table | {"popt": table["popt"] + change}
+        if self.derived:
+            moved["derived"] = table["derived"] + np.vecdot(table["slopes"], change[..., None, :])
+        return moved
+
+    def bounded_names(self, table: Fields) -> list[str]:
+        return list(self.parameters.named(self.parameters.stepped))
+
+    def shaped(self, values: Data) -> Data:
+        return values.reshape(*values.shape[:-1], *self.image) if self.image else values
+
+    def estimates(self, table: Fields) -> Table:
+        columns: Table = {}
+        taken = {
+            "status",
+            "sse",
+            "residual_correlation",
+            "coloured",
+            "ambiguous",
+            "on_bound",
+            *TRAILING,
+            *(f"{name}_stderr" for name in self.names),
+        }
+        for name, place in self.places(table).items():
+            while name in taken or name in columns:
+                name += "_param"
+            columns |= numbered(table, place, name)
+        return columns
+
+    def predict(self, table: Fields, t: Data) -> Data:
+        if self.form != "given" and not self.image:
+            return super().predict(table, t)
+        popt = table["popt"]
+        x = as_scipy_passes(t)
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            rows = popt.reshape(-1, popt.shape[-1])
+            by_row = {
+                i: np.asarray(self._function(x, *params))
+                for i, params in enumerate(rows)
+                if not np.isnan(params).any()
+            }
+        blank = np.nan * next(iter(by_row.values()), np.zeros(()))
+        each = [by_row.get(i, blank) for i in range(len(rows))]
+        if self.image:  # The function may give its image flat.
+            first = next(iter(x.values())) if isinstance(x, Mapping) else x[0]
+            each = [np.resize(one, np.shape(first)) for one in each]
+        return np.reshape(each, popt.shape[:-1] + each[0].shape)
+
+    def predictors(self, t: Data) -> Data:
+        return split_predictors(t, self.form, len(self.leading))
+
+    @functools.cached_property
+    def model(self) -> Model | None:
+        """The model, if it is made of components and is at hand."""
+        if self.f is None:
+            return from_recipe(self.recipe) if self.recipe else None
+        return self.f if isinstance(self.f, Model) else None
+
+    @property
+    def peaks(self) -> list[Component]:
+        """The model's peaks."""
+        return peaks_of(self.model)
+
+    def remarks(self, table: Fields) -> Table:
+        if not (self.model and self.model._lists_peaks):
+            return {}
+        return {"n_peaks": are_present(self.peaks, table, self.places(table)).sum(axis=-1)}
+
+    @property
+    def _function(self) -> Callable:
+        if (function := self.model if self.f is None else self.f) is None:
+            raise ValueError(NO_MODEL)
+        return function
+
+    def _values(self, table: Fields, t: Predictors) -> np.ndarray:
+        terms = Function(function=self._function, form=self.form, leading=self.leading)
+
+        def value(xp: ModuleType, t: Predictors, popt: np.ndarray) -> np.ndarray:
+            values = terms.function(terms.argument(t, xp), *popt)
+            return xp.broadcast_to(xp.asarray(values), jax.tree.leaves(t)[0].shape)
+
+        traced = functools.partial(value, jnp) if self.derivatives == "autodiff" else None
+        popt = table["popt"]
+        if np.isnan(popt).any():  # A peak that a series lacks has no height.
+            popt = np.where(np.isnan(popt), [not x.endswith("_height") for x in self.names], popt)
+        return over_rows(traced, functools.partial(value, np), t, popt)
+
+
+@functools.lru_cache(maxsize=256)
+def _parameters(names: tuple[str, ...], *places: tuple[int, ...]) -> ParameterMap:
+    properties = zip(("linear", "fixed", "tied", "shared"), places, strict=True)
+    return ParameterMap.of(names).marked(**dict(properties))
+
+
+@public
+class CurveFit(Fit):
+    """The full result of `curve_fit`.
+
+    `params` and `coefficients` are the two parts of `popt`. A linear parameter that has bounds is
+    among the first, so that `active_bounds` covers every parameter that has any.
+    """
+
+    _curve: FunctionCurve
+    _curve_type = FunctionCurve
+
+    popt = Field("Every parameter, in the function's order.")
+    pcov = Field("The covariance of `popt`.")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the entries of `popt`."""
+        return self._curve.names
+
+    @property
+    def linear(self) -> tuple[str, ...]:
+        """The names of the parameters that were found to be linear, and were eliminated."""
+        return self._curve.parameters.named(self._curve.eliminated)
+
+    @property
+    def derivatives(self) -> str:
+        """Where they came from: `"autodiff"`, `"jac"` or `"differences"`."""
+        return self._curve.derivatives
+
+    @property
+    def n_peaks(self) -> Any:
+        """The number of peaks that each series has, if the model has any."""
+        if not self._curve.peaks:
+            raise AttributeError("this model has no peaks")
+        return are_present(self._curve.peaks, self._table, self._curve.places(self._table)).sum(-1)
+
+    def peaks(self, library: str = "pandas") -> Any:
+        """Return a row for each series and peak, in order of `center`, as `to_frame` would.
+
+        The columns are the series' labels, `peak`, each parameter and derived quantity with its
+        `_stderr`, and the series' `status`.
+        """
+        return as_frame(self._peak_columns(every_series=False), library)
+
+    def _peak_columns(self, *, every_series: bool) -> Table:
+        curve = self._curve
+        if not curve.peaks:
+            raise ValueError(
+                "the model has no peaks; expected components with a height and a center"
+            )
+        places = curve.places(self._table)
+        return peak_columns(
+            curve.peaks, self._table, places, self._labels, every_series=every_series
+        )
+
+    def __repr__(self) -> str:
+        curve = self._curve
+        lines = [super().__repr__(), f"linear in: {', '.join(self.linear) or 'none'}"]
+        for kind, places in (
+            ("fixed", curve.fixed),
+            ("tied", curve.tied),
+            ("shared", curve.shared),
+        ):
+            if places:
+                lines.append(f"{kind}: {', '.join(curve.parameters.named(places))}")
+        if self.derivatives != "autodiff":
+            lines.append(f"derivatives: {self.derivatives}")
+        return "\n".join(lines)

@@ -1,0 +1,157 @@
+"""The fields of a result of `curve_fit`, from the solver's estimates."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.batch.contract import Estimates, infinite_where
+from jaxfit.batch.starts import Starts
+from jaxfit.components.derivation import Derivation
+from jaxfit.components.parameters import ParameterMap
+from jaxfit.components.ties import Ties
+from jaxfit.functions.arranging import spread_about_mean
+from jaxfit.io.chunk import Chunk
+from jaxfit.results import propagation
+from jaxfit.results.fields import Fields, Measured, NoiseKind, measured, plain_report
+from jaxfit.solver.types import Places
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FunctionReport:
+    """A `Report` that puts the parameters in the function's order, with the tied and derived."""
+
+    parameters: ParameterMap
+    """As the solver holds them."""
+    reported: ParameterMap
+    """As results do, with any coefficient that has bounds among the `params`."""
+    ties: Ties
+    derivation: Derivation | None
+    covariance: Float[np.ndarray, "n n"] | None
+    """Of the points, if they are not independent."""
+    has_order: bool
+    """Whether each point has predictors of its own, by which to find its neighbours."""
+    optional: Places = ()
+    """The parameters that a series may lack."""
+
+    def __call__(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
+        # A refit, as for a profile, has only the solver's own starts, and needs no errors.
+        may_lack = self.optional and starts.params.shape[1] == len(self.parameters.names)
+        if may_lack:
+            absent = np.isin(np.arange(starts.params.shape[1]), self.optional) & np.isposinf(
+                starts.lower
+            )
+            left_out = absent[:, None, np.argsort(self.parameters.order)]
+            unused = left_out[..., None] | left_out[..., None, :]
+            estimates = estimates._replace(covariance=np.where(unused, 0, estimates.covariance))
+        if self.ties.formulas:
+            estimates = self._with_ties(estimates)
+        if estimates.active_coefficients is not None:
+            estimates = self._as_results_hold_them(estimates)
+        order = self.reported.order
+        params, every = measured(estimates)
+        if self.reported.stepped:
+            every = Measured(*(np.concatenate(x, -1) for x in zip(params, every, strict=True)))
+        fields = plain_report(estimates, starts, chunk, popt=every.at(order))
+        held: Any = len(self.parameters.held)
+        if may_lack:
+            fields["absent"] = absent[:, None]
+            held = np.sum(absent | ~self.parameters.is_free, axis=1, keepdims=True)
+        if np.any(held):
+            fields["aic"] -= 2 * held
+            fields["bic"] = fields["bic"] - held * np.log(estimates.points)
+        if self.covariance is not None:
+            fields["r_squared"] = 1 - estimates.sse / spread_about_mean(chunk, self.covariance)
+        if self.covariance is not None or not self.has_order:
+            fields["noise"] = np.full((1, 1), NoiseKind.GIVEN, np.int8)
+        if (alternative := starts.alternative) is not None and self.ties.formulas:
+            fields["alternative"] = self.ties.for_batch(alternative)(alternative)
+        fields["pcov"] = fields["covariance"][..., order[:, None], order]
+        if self.derivation and self.derivation.names:
+            fields |= _derived_fields(self.derivation, fields["popt"], fields["pcov"])
+        return fields
+
+    def _with_ties(self, estimates: Estimates) -> Estimates:
+        """Fill in the places that the solver has only kept for the tied parameters."""
+        order = self.parameters.order
+        p = estimates.params.shape[-1]
+        both = estimates.joined
+        applied = self.ties.for_batch(both[..., order])
+
+        def tied(values: np.ndarray) -> np.ndarray:
+            return applied(values[..., order])[..., np.argsort(order)]
+
+        # Only the rows of the tied parameters change in the square root of the covariance.
+        unidentifiable = np.isinf(estimates.covariance.diagonal(0, -2, -1))
+        root = propagation.square_root(
+            np.where(np.isinf(estimates.covariance), 0, estimates.covariance)
+        )
+        effects = np.stack(list(propagation.effects(lambda x: tied(both + x), root, both)), axis=-1)
+        is_tied = np.isin(np.argsort(order), self.ties.places)
+        root = np.where(is_tied[:, None], effects, root)
+        covariance = np.where(is_tied | is_tied[:, None], root @ root.mT, estimates.covariance)
+        for place in self.ties.places:  # What follows from an unidentifiable parameter is so too.
+            sources = self.ties.sources(self.ties.names[place])
+            of_sources = order[[self.ties.names.index(name) for name in sources]]
+            unidentifiable[..., order[place]] = unidentifiable[..., of_sources].any(axis=-1)
+        path = estimates.path
+        if path is not None and path.coefficients is not None:
+            params = np.broadcast_to(path.params, (*path.coefficients.shape[:-1], p))
+            iterates = np.concatenate([params, path.coefficients], axis=-1)[..., order]
+            along = self.ties.for_batch(iterates)(iterates)
+            path = path._replace(params=along[..., self.parameters.stepped])
+        return estimates._replace(
+            params=tied(both)[..., :p],
+            covariance=infinite_where(covariance, unidentifiable),
+            path=path,
+        )
+
+    def _as_results_hold_them(self, estimates: Estimates) -> Estimates:
+        """Move the coefficients that have bounds to the `params`."""
+        layout = self.reported
+        p = len(layout.stepped)
+        places = self.parameters.order[list(layout.stepped + layout.eliminated)]
+
+        def moved(of_params: np.ndarray, of_coefficients: np.ndarray | None) -> list[np.ndarray]:
+            assert of_coefficients is not None
+            shape = *of_coefficients.shape[:-1], of_params.shape[-1]
+            both = np.concatenate([np.broadcast_to(of_params, shape), of_coefficients], axis=-1)
+            return np.split(both[..., places], [p], axis=-1)
+
+        path = estimates.path
+        if path is not None:
+            params, coefficients = moved(path.params, path.coefficients)
+            path = path._replace(params=params, coefficients=coefficients)
+        params, coefficients = moved(estimates.params, estimates.coefficients)
+        return estimates._replace(
+            params=params,
+            coefficients=coefficients,
+            covariance=estimates.covariance[..., places[:, None], places],
+            active_bounds=moved(estimates.active_bounds, estimates.active_coefficients)[0],
+            active_coefficients=None,
+            path=path,
+        )
+
+
+def _derived_fields(
+    derivation: Derivation, popt: Float[np.ndarray, "*batch p"], pcov: np.ndarray
+) -> Fields:
+    """Return the derived quantities, with their errors and their Jacobian by the parameters."""
+    errors = np.sqrt(pcov.diagonal(0, -2, -1))
+    sizes = np.where(np.abs(popt) > 0, np.abs(popt), 1)
+    steps = np.where(errors > 0, np.minimum(errors, sizes), sizes)
+    # The moves of all the parameters are one more axis of the batch.
+    along_each = steps[..., None] * np.eye(popt.shape[-1])
+    at = popt[..., None, :]
+    (effects,) = propagation.effects(lambda x: derivation.at(at + x), along_each[..., None], at)
+    jacobian = effects.mT / steps[..., None, :]
+    covariance = propagation.covariance(jacobian, np.where(np.isinf(pcov), 0, pcov))
+    unidentifiable = np.any((jacobian != 0) & np.isinf(errors)[..., None, :], axis=-1)
+    return {
+        "derived": derivation.at(popt),
+        "stderr_derived": np.where(
+            unidentifiable, np.inf, np.sqrt(np.abs(covariance.diagonal(0, -2, -1)))
+        ),
+        "slopes": jacobian,
+    }

@@ -1,0 +1,169 @@
+"""Finish the lowest of a search's rough fits, and find any other minimum that is about as low."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.options import Options
+from jaxfit.batch.starts import Starts, of_group
+from jaxfit.io import trees
+from jaxfit.io.chunk import Chunk
+from jaxfit.search.general.searching import ROUGH_STEPS, ROUGH_TOL, Screening, Tries
+from jaxfit.search.mirrors import EQUAL, distance, mirror_images
+from jaxfit.search.multistart import BestFit, Restart, is_no_higher
+from jaxfit.solver.evaluation import ROUNDING_MARGIN
+from jaxfit.solver.status import Status
+
+# Another minimum is about as low if it is higher by less than this many variances of the noise.
+_ABOUT_AS_LOW = 4
+# Like peaks of opposite signs have to be lower by this many times that: three deviations.
+_ODD = 9 / 4
+_FINE_TOL = 1e-6
+_FINE_STEPS = 150
+
+SAME_MINIMUM = 1e-4
+"""Fits whose objectives differ by less than this share are taken to be in one minimum."""
+
+
+class Minima(NamedTuple):
+    """The parameters, with the coefficients after them, at the lowest minimum and at a rival."""
+
+    estimates: Float[np.ndarray, "rows members p+m"]
+    objective: Float[np.ndarray, "rows"]
+    r_squared: Float[np.ndarray, "rows members"]
+    alternative: Float[np.ndarray, "rows members p+m"]
+    """NaN unless it is about as low."""
+
+
+def find_minima(search: Screening, fitter: Fitter, chunk: Chunk, given: Starts) -> Minima:
+    """Search each row. `given` holds the parameters, and then starts for the coefficients."""
+    model = search.model
+    p = len(search.drawn)
+    starts = given.of_params(slice(p))
+    rough = _limited(fitter, ROUGH_STEPS, ROUGH_TOL)
+    tries, is_hard = search.run(rough, chunk, starts)
+    dof = np.count_nonzero(~np.isnan(chunk.y), axis=(1, 2)) - given.params.shape[1]
+    allowed = margin(tries.best.objective, dof, fitter.options)
+    lowest = _nearest_of_the_lowest(_plain_first(tries, allowed), starts.params).params
+    best = BestFit(
+        model=model,
+        fitter=rough,
+        chunk=chunk,
+        given=given if search.has_start else _in_order(search, starts),
+        eliminated=tuple(range(p, given.params.shape[1])) if search.has_start else (),
+        estimates=rough.fit(model, chunk, starts.moved_to(lowest[:, None]), is_hard),
+    )
+    alternative = _rival(search, best, tries, is_hard)
+    best.improve(
+        [mirror_images]
+        if search.has_start
+        else [functools.partial(_edges_in_order, search), mirror_images]
+    )
+    estimates = best.estimates.joined
+    # A member that could not be fitted gets its status from the fit that follows.
+    fallback = np.hstack([lowest, np.nan_to_num(given.params[:, p:])])[:, None]
+    return Minima(
+        estimates=np.where(np.isnan(estimates), fallback, estimates),
+        objective=of_group(best.estimates.objective),
+        r_squared=best.estimates.r_squared,
+        alternative=alternative,
+    )
+
+
+def margin(objective: np.ndarray, dof: np.ndarray, options: Options) -> np.ndarray:
+    """Return how far above the lowest minimum another is about as low."""
+    variance = np.ones_like(objective) if options.absolute_sigma else objective / np.maximum(dof, 1)
+    return _ABOUT_AS_LOW * variance
+
+
+def _in_order(search: Screening, starts: Starts) -> Starts:
+    """Return starts whose mirror image has like terms in the order of one of their parameters."""
+    params = starts.params.copy()
+    for rank, block in enumerate(search.blocks):
+        key = np.argmax(block.params * (1 + (search.dimensions.axis >= 0)))
+        params[:, key] += 1e-9 * rank * (1 + np.abs(params[:, key]))
+    return dataclasses.replace(starts, params=params)
+
+
+def _rival(
+    search: Screening, best: BestFit, tries: Tries, is_hard: Bool[np.ndarray, "rows"]
+) -> Float[np.ndarray, "rows members p+m"]:
+    """Finish the best fit and the next, where they are close. The lower becomes the best."""
+    estimates = best.estimates
+    alternative = np.full(estimates.joined.shape, np.nan)
+    lowest = of_group(estimates.objective)
+    same = SAME_MINIMUM * lowest + ROUNDING_MARGIN * of_group(estimates.rounding)
+    others = np.where(
+        np.abs(tries.objective - lowest[:, None]) > same[:, None], tries.objective, np.inf
+    )
+    rival = tries._replace(objective=others).best
+    allowed = margin(lowest, estimates.dof.max(axis=1), best.fitter.options)
+    if not len(rows := np.flatnonzero(rival.objective < lowest + allowed)):
+        return alternative
+    fine = _limited(best.fitter, _FINE_STEPS, _FINE_TOL)
+    first, second = (
+        best.explore(rows, best.starts.pick(rows).moved_to(x), fine, may_use_stable=is_hard[rows])
+        for x in (estimates.params[rows], rival.params[rows, None])
+    )
+    odd = [search.is_odd(x.coefficients).any(axis=1) for x in (first, second)]
+    handicap = _ODD * allowed[rows] * (1.0 * odd[1] - odd[0])
+    is_lower = of_group(second.objective) + handicap < of_group(first.objective)
+    for fit, kept in (
+        (first, is_no_higher(trees.pick(estimates, rows), first)),
+        (second, is_lower),
+    ):
+        trees.store(estimates, rows[kept], trees.pick(fit, kept))
+    trees.assign(second, is_lower, first)
+    excess = of_group(second.objective) - of_group(estimates.objective[rows])
+    is_minimum = _is_at_a_minimum(second.status) & _is_at_a_minimum(estimates.status[rows])
+    is_rival = is_minimum & (np.abs(excess) > same[rows]) & (excess < allowed[rows])
+    alternative[rows[is_rival]] = second.joined[is_rival]
+    return alternative
+
+
+def _plain_first(tries: Tries, allowed: Float[np.ndarray, "rows"]) -> Tries:
+    """Count it against a fit that like peaks have opposite signs."""
+    return tries._replace(
+        objective=tries.objective + _ODD * tries.is_odd * allowed[:, None].clip(0, 1e300)
+    )
+
+
+def _edges_in_order(search: Screening, best: BestFit) -> Iterator[Restart]:
+    """Propose a term that has two positions, such as a window, with the lower one first."""
+    for block in search.blocks:
+        pairs = [
+            (block.by_units[units, 0], j)
+            for (units, rank), j in block.by_units.items()
+            if rank == 1
+        ]
+        edges = [pair for pair in pairs if search.dimensions.axis[pair[0]] >= 0]
+        if len(edges) == 1:
+            params = of_group(best.estimates.params)
+            rows = np.flatnonzero(params[:, edges[0][0]] > params[:, edges[0][1]])
+            swapped = params[rows]
+            swapped[:, pairs] = swapped[:, pairs][..., ::-1]
+            inside = np.clip(swapped, best.starts.lower[rows], best.starts.upper[rows])
+            yield Restart(
+                rows, inside[:, None], is_better=functools.partial(is_no_higher, share=EQUAL)
+            )
+
+
+def _limited(fitter: Fitter, steps: int, tol: float) -> Fitter:
+    """Return a fitter that also gives up on a fit whose trials keep failing."""
+    return fitter.auxiliary(max_steps=steps, tol=tol, max_evaluations=3 * steps // 2)
+
+
+def _is_at_a_minimum(status: Int[np.ndarray, "rows members"]) -> np.ndarray:
+    return np.asarray(np.isin(status, (Status.CONVERGED, Status.DEGENERATE)).any(axis=1))
+
+
+def _nearest_of_the_lowest(tries: Tries, start: Float[np.ndarray, "rows p"]) -> Tries:
+    is_lowest = tries.objective <= (1 + EQUAL) * tries.best.objective[:, None]
+    return tries.at(
+        np.where(is_lowest, distance(tries.params, start[:, None]), np.inf).argmin(axis=1)
+    )

@@ -1,0 +1,52 @@
+"""Propose as many peaks as each series supports."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxfit.batch.options import Options
+from jaxfit.batch.starts import Starts
+from jaxfit.io.arrays import one_if_alike
+from jaxfit.io.batch import Batch
+from jaxfit.io.chunk import Chunk
+from jaxfit.search.general.screening import weights_of
+from jaxfit.search.general.searching import RowSearch, Screening
+from jaxfit.search.multistart import Multistart
+from jaxfit.search.peaks.filtering import Filtered
+
+# The prominent peaks are counted in a sample of about this many points.
+_SAMPLED_POINTS = 2**16
+
+
+@dataclasses.dataclass(frozen=True)
+class SupportedPeaks:
+    """A `Search` whose starts leave out the slots that a row has no peak for."""
+
+    search: Screening
+
+    def __call__(self, loop: Multistart, chunk: Chunk, given: Starts) -> Iterator[Starts]:
+        is_hard = np.zeros(len(chunk.y), bool)
+        starts = given.without(loop.eliminated)
+        rows = RowSearch(
+            search=self.search, fitter=loop.fitter, chunk=chunk, starts=starts, is_hard=is_hard
+        )
+        growth, placed = self.search.place_peaks(rows, automatic=True)
+        stepped = [j for j in range(given.params.shape[1]) if j not in loop.eliminated]
+        order = np.argsort([*stepped, *loop.eliminated])
+        params, columns = growth.empty_slots(placed)
+        found = np.hstack([placed.params, placed.coefficients])[:, order]
+        moved = dataclasses.replace(given, params=np.clip(found, given.lower, given.upper))
+        yield moved.lacking(np.hstack([params, columns])[:, order], columns)
+
+
+def most_prominent(batch: Batch, options: Options, sign: int | None, most: int) -> int:
+    """Return the largest number of prominent peaks in a sample of the series."""
+    length = max(int(batch.y.lengths.max()), 1)
+    rows = np.unique(np.linspace(0, batch.size - 1, max(_SAMPLED_POINTS // length, 1)).astype(int))
+    chunk = batch.take(rows[:, None], length)
+    with np.errstate(all="ignore"):
+        x, weight = one_if_alike(chunk.t[:, 0]), weights_of(chunk, options)
+        filtered = Filtered(x, chunk.y[:, 0], weight, absolute=bool(options.absolute_sigma))
+        bumps = filtered.prominent(np.full(len(rows), sign or 0), most)
+    return int(np.count_nonzero(bumps.z, axis=1).max())

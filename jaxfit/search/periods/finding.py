@@ -1,0 +1,52 @@
+"""Propose starts for sinusoids, by the search that suits their number and their noise."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import cast
+
+import numpy as np
+
+from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.starts import Starts, of_group
+from jaxfit.io.chunk import Chunk
+from jaxfit.search.multistart import Multistart
+from jaxfit.search.periods import coloured
+from jaxfit.search.periods.joint import MOST_JOINTLY, find_jointly
+from jaxfit.search.periods.model import Periodic
+from jaxfit.search.periods.prewhitening import prewhiten
+from jaxfit.search.periods.sampling import FrequencyRange, by_sampling
+from jaxfit.search.periods.search import FoundPeriods, PeriodSearch
+
+
+@dataclasses.dataclass(frozen=True)
+class PeriodFinder:
+    """A `Search` for the `most` strongest periods or, if `automatic`, the significant ones."""
+
+    frequencies: FrequencyRange
+    most: int
+    automatic: bool
+
+    def __call__(self, loop: Multistart, chunk: Chunk, given: Starts) -> Iterator[FoundPeriods]:
+        model = cast("Periodic", loop.model)
+        if isinstance(given, FoundPeriods) and not self.automatic:
+            return self._tested_again(model, loop.fitter, chunk, given)
+        one_by_one = self.most > MOST_JOINTLY or loop.fitter.options.coloured
+        search = prewhiten if one_by_one else find_jointly
+        return search(
+            model, loop.fitter, chunk, self.frequencies, self.most, automatic=self.automatic
+        )
+
+    def _tested_again(
+        self, model: Periodic, fitter: Fitter, chunk: Chunk, found: FoundPeriods
+    ) -> Iterator[FoundPeriods]:
+        """Keep the periods that were found for white noise, and test the last against its own."""
+        for rows, band in by_sampling(chunk, self.frequencies):
+            part, starts = chunk.pick(rows), found.pick(rows)
+            every = np.arange(len(rows))
+            search = PeriodSearch(model, fitter, part, band)
+            test = search.test(every, np.ones(len(rows)), self.most - 1, model.harmonics)
+            fit = fitter.fit(model, part, starts)
+            height, dof = coloured.height_of_last(fitter, model, part, starts, fit)
+            omega = of_group(fit.params)[:, -1:]
+            chance = coloured.chance_of(height[:, None], dof[:, None], omega, band, test)
+            yield dataclasses.replace(starts, false_alarm=chance[:, 0], test=None)

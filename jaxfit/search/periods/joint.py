@@ -1,0 +1,119 @@
+"""Find a few frequencies, refitting them all for every peak that is tried."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.batch.fitter import Fitter
+from jaxfit.io.chunk import Chunk
+from jaxfit.io.trees import pick
+from jaxfit.search.growth import add_components
+from jaxfit.search.periods.model import Periodic
+from jaxfit.search.periods.sampling import FrequencyRange, by_sampling
+from jaxfit.search.periods.search import (
+    HOPEFUL,
+    SIGNIFICANCE,
+    FoundPeriods,
+    PeriodSearch,
+    Stage,
+    searchable,
+)
+from jaxfit.search.periods.significance import EXACT
+from jaxfit.search.trials import Trials
+
+MOST_JOINTLY = 5
+"""With more components than this, refitting them all for every peak would take too long."""
+
+
+def find_jointly(
+    model: Periodic,
+    fitter: Fitter,
+    chunk: Chunk,
+    limits: FrequencyRange,
+    most: int,
+    *,
+    automatic: bool,
+) -> Iterator[FoundPeriods]:
+    """Find `most` components in each row, or as many of them as are significant."""
+    chunk = searchable(chunk, model)
+    for rows, band in by_sampling(chunk, limits):
+        search = PeriodSearch(model, fitter, chunk.pick(rows), band)
+        if most == 1 and not automatic and search.scan_is_exact and fitter.options.step is None:
+            parts = [search.highest_peak()]
+        else:
+            growth = _Joint(search=search, most=most, automatic=automatic)
+            parts = list(map(search.conclude, add_components(growth, _no_components(len(rows)))))
+        yield from (dataclasses.replace(part, rows=rows[part.rows]) for part in parts)
+
+
+class _Scan(NamedTuple):
+    """The best fit so far, and the peaks of what it leaves."""
+
+    known: Trials
+    starts: Float[np.ndarray, "rows tries"]
+    shares: Float[np.ndarray, "rows tries"]
+    sse: Float[np.ndarray, "rows"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Joint:
+    """A `Growth`. If it is `automatic`, a row ends at its first component that may be noise."""
+
+    search: PeriodSearch
+    most: int
+    automatic: bool
+
+    def is_complete(self, stage: Stage) -> bool:
+        return stage.candidates.params.shape[-1] == self.most
+
+    def guess(self, stage: Stage) -> _Scan:
+        known = self.search.best(stage)
+        starts, shares, sse = self.search.scan(stage.rows, known.params)
+        return _Scan(known=known, starts=starts, shares=shares, sse=sse)
+
+    def take(self, stage: Stage, guesses: _Scan) -> tuple[Stage, Stage]:
+        search = self.search
+        p = stage.candidates.params.shape[-1]
+        # Exact for a first sinusoid, and a little high for later ones and for harmonics.
+        scanned = search.test(stage.rows, np.ones(len(stage.rows)), p, harmonics=1)
+        chance = scanned.false_alarm(1 - guesses.shares[:, 0], np.zeros(1))
+        hopeful = np.full(len(chance), True)
+        if self.automatic:
+            exact = guesses.known.objective < EXACT * guesses.known.rounding
+            hopeful = np.isfinite(chance) & ~exact & ((chance < HOPEFUL) | search.is_weighed)
+        grown = self._refined(stage.rows[hopeful], pick(guesses, hopeful))
+        chance[hopeful] = grown.false_alarm
+        going_on = hopeful & (chance < SIGNIFICANCE) if self.automatic else hopeful
+        if not p:  # A row with no component reports the chance of the one that it was refused.
+            stage = stage._replace(false_alarm=chance)
+        return pick(stage, ~going_on), pick(grown, going_on[hopeful])
+
+    def _refined(self, rows: np.ndarray, scan: _Scan) -> Stage:
+        """Fit the peaks of these rows, and test the best."""
+        search = self.search
+        p = scan.known.params.shape[-1]
+        candidates = search.refine(rows, scan.known.params, scan.starts, scan.shares, scan.sse)
+        grown = Stage(rows=rows, candidates=candidates, false_alarm=np.full(len(rows), np.nan))
+        if not len(rows):
+            return grown
+        before = scan.known.objective if p else search.objective_without(rows, scan.sse)
+        after = search.best(grown)
+        test = search.test(rows, before, p, search.model.harmonics)
+        return grown._replace(false_alarm=test.false_alarm(after.objective, after.rounding))
+
+
+def _no_components(rows: int) -> Stage:
+    unknown = np.full((rows, 1), np.nan)
+    candidates = Trials(
+        params=np.zeros((rows, 1, 0)),
+        objective=unknown,
+        sse=unknown,
+        rounding=unknown,
+        coefficients=unknown,
+        is_sound=np.zeros((rows, 1), bool),
+        score=unknown,
+    )
+    return Stage(rows=np.arange(rows), candidates=candidates, false_alarm=unknown[:, 0])

@@ -1,0 +1,177 @@
+"""Propose second starts for the rows whose fit has failed."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxfit.batch.contract import BatchModel, Estimates
+from jaxfit.batch.options import MOST
+from jaxfit.batch.starts import Starts, of_group
+from jaxfit.io import trees
+from jaxfit.io.arrays import Indices
+from jaxfit.search.lack_of_fit import lacks_fit
+from jaxfit.search.mirrors import EQUAL
+from jaxfit.search.multistart import BestFit, Restart, is_no_higher
+from jaxfit.solver.status import Status
+from jaxfit.solver.types import Places
+
+_FAILURES = Status.STALLED, Status.DEGENERATE, Status.BAD_START
+# A curve that has run away and explains less than this has gone the wrong way from its start.
+_POOR_R_SQUARED = 0.5
+# So has one whose nonlinear parameters all stay within this factor of their starts: two terms have
+# merged, and only their coefficients have run.
+_NEAR_START = 3
+# A fit that eliminates nothing gets this many times as many steps.
+_PATIENCE = 10
+# A rough fit only has to find a basin.
+_ROUGH_TOL = 1e-4
+_ROUGH_STEPS = 30
+# If a bound was hit, the rough fit keeps this share of the start's distance from it.
+_CLEARANCE = 0.1
+# Parameters within this share of each other have merged.
+_MERGED = 1e-3
+# Equal starts are set apart by this factor.
+_APART = 2.0
+# A start that has had no effect is moved by this share. One of zero has no scale, and moves by 1.
+_NUDGE = 0.1
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OtherBasin:
+    """Proposes starts from rough fits that keep clear of the bounds, or that eliminate nothing."""
+
+    unreduced: BatchModel
+    """The model with all its parameters stepped."""
+    patient: bool
+    """Whether running out of steps is a failure. It is not if the caller has set their limit."""
+
+    def __call__(self, best: BestFit) -> Iterator[Restart]:
+        estimates = best.estimates
+        on_a_bound = estimates.active_bounds.any(axis=(1, 2))
+        if estimates.active_coefficients is not None:
+            on_a_bound |= estimates.active_coefficients.any(axis=(1, 2))
+        poor = lacks_fit(best.chunk, estimates)
+        astray = poor | (on_a_bound & (estimates.r_squared[:, 0] < _POOR_R_SQUARED))
+        if not (estimates.status.any() or astray.any()):
+            return
+        failed = self._has_failed(best)
+        astray |= _is_astray(best)
+        options = best.fitter.options
+        rough = best.fitter.auxiliary(max_steps=_ROUGH_STEPS, tol=_ROUGH_TOL)
+
+        # At a bound a component may have vanished, and with it the gradient that could restore it.
+        if len(rows := np.flatnonzero((failed | astray) & on_a_bound)):
+            inside = _clear_of_bounds(best.given.pick(rows), best.eliminated)
+            yield _if_promising(best, rows, best.explore(rows, inside, rough), failed)
+        if not best.eliminated:
+            return
+        # Without elimination, the starts of the linear parameters choose the basin.
+        steps = min(_PATIENCE * options.max_steps, MOST)
+        thorough = best.fitter.auxiliary(max_steps=steps, tol=options.tol)
+        failed &= self._has_failed(best) & ~_has_lost_a_term(best)
+        for chosen, fitter in (
+            (failed, thorough),
+            (astray & ~failed & (poor | ~on_a_bound), rough),
+        ):
+            if len(rows := np.flatnonzero(chosen)):
+                unboxed = dataclasses.replace(best.given.pick(rows), box=None)
+                end = best.explore(rows, unboxed, fitter, self.unreduced)
+                end = end._replace(params=np.delete(end.params, best.eliminated, axis=-1))
+                yield _if_promising(best, rows, end, failed)
+
+    def _has_failed(self, best: BestFit) -> Bool[np.ndarray, "rows"]:
+        failures = (*_FAILURES, Status.MAX_STEPS) if self.patient else _FAILURES
+        return np.isin(best.estimates.status, failures).any(axis=1) | _has_twins(best)
+
+
+def _if_promising(
+    best: BestFit, rows: Indices, rough: Estimates, failed: Bool[np.ndarray, "rows"]
+) -> Restart:
+    """Finish a rough fit where the best one has failed, or where it is as low already."""
+    chosen = failed[rows] | is_no_higher(trees.pick(best.estimates, rows), rough)
+    return Restart(rows[chosen], rough.params[chosen])
+
+
+def nudged_starts(best: BestFit) -> Iterator[Restart]:
+    """Propose starts on either side of one at which a parameter may have had no effect.
+
+    That happens under `if n == 1`, and for a skew of zero, which only does what the centre can.
+    """
+    start = best.starts.params
+    is_free = ~np.isin(np.arange(start.shape[1]), best.model.held)
+    for sign in (1, -1):
+        estimates = best.estimates
+        failed = np.isin(estimates.status[:, 0], (*_FAILURES[:2], Status.RUNAWAY))
+        stuck = (estimates.params[:, 0] == start) & failed[:, None]
+        if (zero := (start == 0) & is_free).any():
+            stuck |= zero & lacks_fit(best.chunk, estimates)[:, None]
+        nudge = sign * (stuck & is_free) * np.where(start == 0, 1, _NUDGE * start)
+        nudged = np.clip(start + nudge, best.starts.lower, best.starts.upper)
+        rows = np.flatnonzero(np.any(nudged != start, axis=1) & np.isfinite(start).all(axis=1))
+        yield Restart(rows, nudged[rows, None], is_better=_is_lower)
+
+
+def _is_lower(fit: Estimates, other: Estimates) -> Bool[np.ndarray, "rows"]:
+    return ~is_no_higher(other, fit, EQUAL) & np.isfinite(of_group(other.objective))
+
+
+def parted_starts(best: BestFit) -> Iterator[Restart]:
+    """For the runaways in which some parameters began equal, propose starts with those apart.
+
+    Otherwise only rounding parts like terms, and so chooses their basin.
+    """
+    rows = np.flatnonzero(best.estimates.status[:, 0] == Status.RUNAWAY)
+    if not len(rows):
+        return
+    starts = best.starts.pick(rows)
+    equal = starts.params[:, None] == starts.params[..., None]
+    earlier_twins = np.tril(equal, -1).sum(axis=-1)
+    apart = np.clip(starts.params * _APART**earlier_twins, starts.lower, starts.upper)
+    moved = np.any(apart != starts.params, axis=1)
+    yield Restart(rows[moved], apart[moved, None])
+
+
+def _is_astray(best: BestFit) -> Bool[np.ndarray, "rows"]:
+    """Find the runaways that may have missed a finite minimum."""
+    estimates = best.estimates
+    p = estimates.params.shape[-1]
+    ran = np.isinf(estimates.covariance.diagonal(0, -2, -1)[..., :p])
+    ratio = estimates.params / best.starts.params[:, None]
+    merged = np.all(~ran | ((ratio > 1 / _NEAR_START) & (ratio < _NEAR_START)), axis=-1)
+    poor = estimates.r_squared < _POOR_R_SQUARED
+    return np.any((estimates.status == Status.RUNAWAY) & (poor | merged), axis=1)
+
+
+def _has_twins(best: BestFit) -> Bool[np.ndarray, "rows"]:
+    """Find the runaways in which parameters began equal and stayed so.
+
+    Only rounding parts like terms, and decides whether they end as `runaway` or as `degenerate`.
+    """
+    ran = best.estimates.status[:, 0] == Status.RUNAWAY
+    start = best.starts.params[ran]
+    end = best.estimates.params[ran, 0]
+    equal = (start[:, None] == start[..., None]) & np.isclose(end[:, None], end[..., None], _MERGED)
+    ran[ran] = np.tril(equal & (end != start)[:, None], -1).any(axis=(1, 2))
+    return ran
+
+
+def _has_lost_a_term(best: BestFit) -> Bool[np.ndarray, "rows"]:
+    """Find the rows that are only degenerate with a coefficient on its bound."""
+    estimates = best.estimates
+    if estimates.active_coefficients is None:
+        return np.zeros(len(estimates.status), bool)
+    held = estimates.active_coefficients.any(axis=-1)
+    return (held & (estimates.status == Status.DEGENERATE)).any(axis=1)
+
+
+def _clear_of_bounds(given: Starts, eliminated: Places) -> Starts:
+    """Return the solver's starts, with every bound moved toward its parameter's start."""
+
+    def moved(bound: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(bound), bound + _CLEARANCE * (given.params - bound), bound)
+
+    inside = Starts.at(given.params, moved(given.lower), moved(given.upper))
+    bounds = inside.lower[:, eliminated], inside.upper[:, eliminated]
+    return inside.without(eliminated).within(*bounds, len(eliminated))

@@ -1,0 +1,280 @@
+"""The solver loop that serves every model and every step rule.
+
+Each iteration evaluates one trial, lets the rule review it, tests for the end, and asks for the
+next trial. The start and a rejected trial are ordinary iterations, so the objective is compiled
+once and no series in a batch waits on another's inner search.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxfit.solver import kinks, small, stopping
+from jaxfit.solver.active_set import Box
+from jaxfit.solver.evaluation import LOSABLE_DIGITS, Evaluation, Request, Surface
+from jaxfit.solver.rule import Point, StepRule
+from jaxfit.solver.rule_view import RuleView, decouple
+from jaxfit.solver.runaway import Watch, left_to_go
+from jaxfit.solver.scaling import Scaling
+from jaxfit.solver.series import first_status
+from jaxfit.solver.state import State
+from jaxfit.solver.status import ILL_CONDITIONED, RUNNING, Status
+from jaxfit.solver.types import Count, Flag, Params, Scalar, cast_like, choose, epsilon, select
+
+# A sum of squares is good to about this many rounding errors of what was added up.
+_VALUE_ERRORS = 16
+# How far inside a bound to look, as eps to this power of the parameter's size.
+_PROBE_EXPONENT = 0.5
+_NOT_PROBED, _PROBING, _PROBED = range(3)
+# The watch for runaways begins after these, in which variances change much in any fit.
+_UNWATCHED_EVALUATIONS = 5
+# What the coefficients under a loss may leave to gain: a share of the loss at the start, and then a
+# share of what each step's slope promises.
+_FIRST_SLACK = 1e-3
+_SLACK = 0.1
+
+
+class _Distance(NamedTuple):
+    """How far the current point is from a minimum, by the Gauss-Newton model."""
+
+    gap: Scalar
+    """The decrease that the model predicts."""
+    inverse: small.Inverse
+    """Of the curvature."""
+    kink: kinks.Kink | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    """An objective, a rule, and where to stop. Parameters are scaled by `Scales`."""
+
+    objective: Surface
+    rule: StepRule
+    limits: stopping.Limits
+    lower: Params
+    upper: Params
+    dof: Count
+
+    @classmethod
+    def of(
+        cls, objective: Surface, scaling: Scaling, rule: StepRule, limits: stopping.Limits
+    ) -> "Solver":
+        """Keep to the bounds of the scaling."""
+        return cls(
+            objective=objective,
+            rule=rule,
+            limits=limits,
+            lower=scaling.start.lower,
+            upper=scaling.start.upper,
+            dof=scaling.dof,
+        )
+
+    @property
+    def _view(self) -> RuleView:
+        return RuleView(
+            rule=self.rule, objective=self.objective, lower=self.lower, upper=self.upper
+        )
+
+    def request(self, state: State) -> Request:
+        """Ask for the objective at the trial."""
+        first = state.evaluations == 0
+        params = state.trial
+        linear = state.evaluation.linear
+        if not (len(params) and getattr(self.rule, "_moves_coefficients", False)):
+            return Request(params=params, guess=linear.coefficients)
+        step = params - state.point.params
+        promise = jnp.abs(jnp.sum(state.point.gradient * step)) / state.point.sse
+        slack = jnp.where(first, _FIRST_SLACK, jnp.fmin(_SLACK * promise, _FIRST_SLACK))
+        is_last = state.history.steps + ~first >= self.limits.max_steps
+        steps = jnp.broadcast_to(step, linear.compensation.shape)
+        return Request(
+            params=params,
+            guess=linear.coefficients,
+            drift=-jnp.sum(linear.compensation * steps, axis=-1),
+            afresh=first,
+            slack=jnp.where(is_last, 0, slack),
+        )
+
+    def receive(self, state: State, evaluation: Evaluation) -> State:
+        """Take a step, given the objective at the trial."""
+        params = state.trial
+        trial = self._point(params, evaluation)
+        total = trial.sse + jnp.sum(params + trial.gradient) + jnp.sum(trial.curvature)
+        trial = trial._replace(sse=jnp.where(jnp.isfinite(total), trial.sse, jnp.inf))
+        reviewed, moved, failure = self._review(state, trial, evaluation)
+        distance = self._distance(state, reviewed, trial, moved)
+        judged = self._judge(reviewed, distance, failure)
+        judged = self._watch(judged, distance)
+        return self._with_next_trial(judged, distance)
+
+    def _review(
+        self, state: State, trial: Point, evaluation: Evaluation
+    ) -> tuple[State, Flag, Count]:
+        """Move to the trial if the rule accepts it. Say if it did, and how that failed."""
+        first = state.evaluations == 0
+        finite = trial.sse < jnp.inf
+        accept, reviewed = self._view.review(state.rule, state.point, trial)
+        afresh = first
+        if state.probe is not None:  # A probe is no step of the rule's, so it is not asked.
+            probing = state.probe == _PROBING
+            accept = jnp.where(
+                probing, trial.sse < state.point.sse - state.point.resolution, accept
+            )
+            afresh |= probing & accept
+            probe = jnp.where(probing, _PROBED, state.probe)
+            state = state._replace(probe=jnp.where(accept, _NOT_PROBED, probe))
+        moved = first | (accept & finite)
+        inexact = self.objective.traits.inexact
+        history = stopping.record(
+            state.history, state.point, trial, moved, self.limits, inexact=inexact
+        )
+        failure = first_status(
+            (first & ~finite & self.objective.stable, Status.BAD_START),
+            (first & ~finite, ILL_CONDITIONED),
+            (accept & ~finite, Status.DIVERGED),
+            otherwise=RUNNING,
+        )
+        state = state._replace(
+            point=select(moved, trial, state.point),
+            evaluation=select(moved, evaluation, state.evaluation),
+            rule=select(afresh, self._view.init(trial), cast_like(reviewed, state.rule)),
+            evaluations=state.evaluations + state.search_evaluations + 1,
+            history=select(first, stopping.begin_history(trial, evaluation), history),
+        )
+        return state, moved, failure
+
+    def _distance(self, before: State, state: State, trial: Point, moved: Flag) -> _Distance:
+        """Predict what is left to gain: `g' inv(H) g / 2`, unless a kink is in the way."""
+        point = state.point
+        evaluation = state.evaluation
+        curvature = decouple(
+            evaluation.curvature, self._view.pinned(point.params, evaluation.gradient)
+        )
+        inverse = stopping.curvature_inverse(evaluation, curvature, self.objective.is_sharp)
+        if not self.objective.traits.has_kinks:
+            gap = small.quadratic(inverse.matrix, point.gradient) / 2
+            return _Distance(gap=gap, inverse=inverse, kink=None)
+        # A gradient that was mixed holds only where it was, so the point left has its own.
+        unmixed = jnp.where(before.point.gradient == 0, 0, before.evaluation.gradient)
+        left = before.point._replace(gradient=unmixed)
+        other = select(moved & (before.evaluations > 0), left, trial)
+        kink = kinks.between(point, other, inverse.matrix, evaluation.sensitivity)
+        # Across a kink the SSE changes to first order, so the tolerance is not squared there.
+        gap = small.quadratic(inverse.matrix, kink.gradient) / 2
+        gap = jnp.where(kink.found, (gap + kink.depth) ** 2 / point.sse, gap)
+        return _Distance(gap=gap, inverse=inverse, kink=kink)
+
+    def _judge(self, state: State, distance: _Distance, failure: Count) -> State:
+        """Decide whether the fit has ended."""
+        point = state.point
+        evaluation = state.evaluation
+        scales = self.objective.scales
+        if distance.kink is not None:
+            point = point._replace(gradient=distance.kink.gradient)
+        status, history = stopping.judge(
+            state.history,
+            point,
+            distance.gap + evaluation.unsettled,
+            evaluation,
+            point.gradient * (scales.sse / scales.params),
+            state.evaluations,
+            self.limits,
+            inexact=self.objective.traits.inexact,
+        )
+        # The Gram solver loses as many digits as these two factors have; stop while some remain.
+        variances = small.diagonal(distance.inverse.matrix)
+        inflation = jnp.max(variances * evaluation.sensitivity, initial=1)
+        sound = inflation * evaluation.inflation < epsilon(point.sse) ** -LOSABLE_DIGITS
+        # A parameter that has no effect at all, as with an amplitude of zero, loses nothing.
+        kept = jnp.all((variances > 0) | (evaluation.sensitivity == 0))
+        status = jnp.where((sound & kept) | self.objective.stable, status, ILL_CONDITIONED)
+        status = first_status((failure != RUNNING, failure), otherwise=status)
+        return state._replace(point=point, history=history, status=status)
+
+    def _watch(self, state: State, distance: _Distance) -> State:
+        """End a fit that runs away. A blank watch has an SSE of zero, so it begins at once."""
+        if state.watch is None:
+            return state
+        evaluation = state.evaluation
+        now = Watch.at(state.point.params, evaluation, distance.inverse.matrix, state.history.steps)
+        watch = state.watch.updated(now, self.dof, state.point.resolution)
+        free = jnp.full_like(evaluation.linear.coefficients, jnp.inf)
+        box = self.objective.box or Box(lower=-free, upper=free)
+        lower = jnp.concatenate([self.lower, box.lower.ravel()])
+        upper = jnp.concatenate([self.upper, box.upper.ravel()])
+        # A fit that has converged has a minimum, however flat, unless rounding has hidden a way on.
+        hidden = jnp.any(watch.running & (now.variances == 0))
+        undecided = (state.status == RUNNING) | (state.status == Status.STALLED.value)
+        undecided |= hidden & (state.status == Status.CONVERGED.value)
+        to_go = left_to_go(state.point.gradient, distance.inverse.matrix, evaluation.linear)
+        ran = undecided & watch.escapes(now, lower, upper, to_go)
+        watched = state.evaluations > _UNWATCHED_EVALUATIONS
+        return state._replace(
+            watch=select(watched, watch, state.watch),
+            status=choose(watched & ran, np.int32(Status.RUNAWAY), state.status),
+        )
+
+    def _with_next_trial(self, state: State, distance: _Distance) -> State:
+        """Ask the rule where to go next."""
+        proposal = self._view.propose(state.rule, state.point, state.evaluation.linear)
+        step = proposal.step
+        if distance.kink is not None:  # A rule's own step would leave the seam, and not descend.
+            along_seam = distance.kink.step(distance.inverse.matrix, state.history.rejections)
+            step = jnp.where(distance.kink.found, along_seam, step)
+        shortened = functools.partial(self._shortened, step, state.evaluation)
+        step = self._view.if_set("stays_near", shortened, otherwise=step)
+        if state.probe is not None:
+            state, step = self._probed(state, step)
+        return state._replace(
+            rule=cast_like(proposal.state, like=state.rule),
+            trial=jnp.clip(state.point.params + step, self.lower, self.upper),
+            search_evaluations=jnp.asarray(proposal.evaluations, jnp.int32),
+        )
+
+    def _probed(self, state: State, step: Params) -> tuple[State, Params]:
+        """Look just inside a bound before ending on it, as infinite derivatives count as zero."""
+        assert state.probe is not None
+        params = state.point.params
+        inward = (params <= self.lower) * 1 - (params >= self.upper)
+        on_a_bound = (state.status == Status.CONVERGED.value) & jnp.any(inward != 0)
+        probing = on_a_bound & (state.probe == _NOT_PROBED)
+        size = epsilon(params) ** _PROBE_EXPONENT * jnp.maximum(jnp.abs(params), 1)
+        state = state._replace(
+            probe=jnp.where(probing, _PROBING, state.probe),
+            status=jnp.where(probing, RUNNING, state.status),
+        )
+        return state, jnp.where(probing, inward * size, step)
+
+    def _shortened(self, step: Params, evaluation: Evaluation) -> Params:
+        """Keep a step from changing any term by more than its own size.
+
+        Far from a minimum a term's coefficient is small, and so is the Gauss-Newton curvature.
+        The step is then far longer than the stretch over which the columns stay alike.
+        """
+        linked = jnp.asarray(self.objective.linked, step.dtype)
+        change = small.times(linked, step * small.times(evaluation.curvature * linked, step))
+        allowed = 2 * evaluation.term_sizes
+        excess = jnp.where((change > allowed) & (allowed > 0), change / allowed, 1)
+        return step * lax.rsqrt(excess)
+
+    def _point(self, params: Params, evaluation: Evaluation) -> Point:
+        hessian = functools.partial(self.objective.hessian, params, evaluation.linear)
+        curvature = self._view.if_set("needs_hessian", hessian, otherwise=evaluation.curvature)
+        pinned = self._view.pinned(params, evaluation.gradient)
+        value = evaluation.value
+        rounding = evaluation.rounding
+        # With an error e in the residuals r, the sum of squares is off by up to 2 |r| |e| + |e|^2.
+        resolution = _VALUE_ERRORS * epsilon(value) * (value + evaluation.cancelled)
+        resolution += 2 * jnp.sqrt(value * rounding)
+        gradient = jnp.where(pinned, 0, evaluation.gradient)
+        return Point(
+            params=params,
+            sse=value,
+            gradient=gradient,
+            curvature=decouple(curvature, pinned),
+            resolution=resolution + rounding,
+        )

@@ -1,0 +1,142 @@
+"""The one stopping test, and the diagnosis of a fit that does not pass it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxfit.solver import small
+from jaxfit.solver.evaluation import Evaluation
+from jaxfit.solver.rule import Point
+from jaxfit.solver.series import first_status
+from jaxfit.solver.status import RUNNING, Status
+from jaxfit.solver.types import Count, Flag, ParamMatrix, Params, Scalar, epsilon
+
+_MAX_REJECTIONS = 60
+# A gap that is lost in rounding is accepted once it has not fallen for this many iterations.
+_PATIENCE = 8
+# An inexact model is at its minimum once this many trials in a row have failed, if the gap is a
+# slight share of the SSE, or is explained by a relative error of this size in the model.
+_BLOCKED = 6
+_SLIGHT = 1e-4
+_MODEL_ERROR = 1e-6
+# A step that changes its SSE by less than this share counts as such a failure.
+_CREEPING = 1e-10
+# The stable solver trusts a curvature down to eps to this power of the sensitivity's rounding.
+_SHARP_EXPONENT = 0.7
+# Steps that deliver less than this share of what their slopes promise are bouncing.
+_BOUNCING_YIELD = 0.02
+
+
+class Limits(NamedTuple):
+    """When to stop. A positive `gradient_tol`, in the caller's units, replaces the `tol` test."""
+
+    tol: Scalar
+    max_steps: Count
+    gradient_tol: Scalar
+    max_evaluations: Count
+
+
+class History(NamedTuple):
+    """The little that the stopping test remembers of the path."""
+
+    steps: Count
+    rejections: Count
+    stagnant: Count
+    """Iterations since the gap last reached a new low."""
+    least_gap: Scalar
+    start_value: Scalar
+    least_term: Scalar
+    """The squared length of the smallest term at the start."""
+    promised: Scalar
+    delivered: Scalar
+    """With `promised`: the decrease in the second half of the allowed steps, real and by slope."""
+
+
+def curvature_inverse(
+    evaluation: Evaluation, curvature: ParamMatrix, sharp: Flag | bool
+) -> small.Inverse:
+    """Invert the reduced curvature over the directions that rounding has left intact."""
+    # The Gram solver finds the curvature as a difference from the sensitivity; the stable solver
+    # takes that difference before squaring.
+    share = jnp.where(sharp, epsilon(curvature) ** _SHARP_EXPONENT, 1.0)
+    return small.invert(curvature, small.diagonal(curvature) + share * evaluation.sensitivity)
+
+
+def begin_history(point: Point, evaluation: Evaluation) -> History:
+    """Return the history at the start."""
+    zero = jnp.zeros_like(point.sse)
+    none = jnp.int32(0)
+    return History(
+        steps=none,
+        rejections=none,
+        stagnant=none,
+        least_gap=zero + jnp.inf,
+        start_value=point.sse + point.resolution,
+        least_term=jnp.min(evaluation.term_sizes, initial=jnp.inf),
+        promised=zero,
+        delivered=zero,
+    )
+
+
+def record(
+    history: History, point: Point, trial: Point, moved: Flag, limits: Limits, *, inexact: bool
+) -> History:
+    """Add one trial to the history."""
+    counts = moved
+    if inexact:  # Differences that reach across a jump lead up to it, in ever smaller steps.
+        counts &= jnp.abs(point.decrease_to(trial)) > _CREEPING * point.sse
+    late = moved & (history.steps >= limits.max_steps // 2)
+    slope = jnp.abs(jnp.sum(point.gradient * (trial.params - point.params)))
+    return history._replace(
+        steps=history.steps + moved.astype(jnp.int32),
+        rejections=jnp.where(counts, 0, history.rejections + 1),
+        promised=history.promised + jnp.where(late, slope, 0),
+        delivered=history.delivered + jnp.where(late, point.decrease_to(trial), 0),
+    )
+
+
+def judge(
+    history: History,
+    point: Point,
+    gap: Scalar,
+    evaluation: Evaluation,
+    gradient: Params,
+    evaluations: Count,
+    limits: Limits,
+    *,
+    inexact: bool,
+) -> tuple[Count, History]:
+    """Decide whether to stop.
+
+    `gap` is the decrease that a Gauss-Newton step predicts. Its share of the SSE is the squared
+    cosine between the residuals and the model's tangent plane: free of units, zero only at a
+    stationary point, and blind to the size of the rule's steps.
+    """
+    rounding = evaluation.rounding
+    stagnant = jnp.where(gap < history.least_gap, 0, history.stagnant + 1)
+    history = history._replace(stagnant=stagnant, least_gap=jnp.minimum(gap, history.least_gap))
+    within_tol = gap <= limits.tol**2 * point.sse + 4 * rounding
+    as_tight_as_possible = (gap <= point.resolution) & (stagnant >= _PATIENCE)
+    if inexact:  # Errors of the model itself block the way, with nothing much left to gain.
+        slight = gap <= _SLIGHT * point.sse + (_MODEL_ERROR / epsilon(gap)) ** 2 * rounding
+        as_tight_as_possible |= slight & (history.rejections >= _BLOCKED)
+    stationary = jnp.where(
+        limits.gradient_tol > 0,
+        jnp.linalg.norm(gradient) < limits.gradient_tol,
+        within_tol | as_tight_as_possible,
+    )
+    worse = point.sse > history.start_value + 4 * point.resolution
+    spent = (history.steps >= limits.max_steps) | (evaluations >= limits.max_evaluations)
+    bouncing = (history.steps > 3) & (history.delivered < _BOUNCING_YIELD * history.promised)
+    # Steps that have lost most of a term have left the minimum behind.
+    bouncing &= point.sse - history.start_value <= history.least_term / 2
+    status = first_status(
+        (stationary & worse, Status.DIVERGED),
+        (stationary, Status.CONVERGED),
+        (history.rejections >= _MAX_REJECTIONS, Status.STALLED),
+        (spent & bouncing, Status.BOUNCING),
+        (spent & worse, Status.DIVERGED),
+        (spent, Status.MAX_STEPS),
+        otherwise=RUNNING,
+    )
+    return status, history

@@ -1,0 +1,169 @@
+"""Spectra with any number of peaks, fitted without starts."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxfit
+from benchmarks import peaks as benchmark
+from jaxfit import Status, curve_fit
+from jaxfit.cli.main import app
+from jaxfit.models import Exponential, Gaussian, Lorentzian, Peaks, Polynomial
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxfit.FitWarning")
+X = np.arange(256.0)
+MODEL = Peaks(Gaussian) + Polynomial(1)
+TRUTH = [(2, 40, 6), (0.5, 70, 9), (1, 130, 12), (1.5, 142, 8), (0.8, 200, 5), (1.2, 230, 7)]
+
+
+def gaussians(x, c0, c1, *peaks):
+    each = np.reshape(peaks, (-1, 3))
+    return c0 + c1 * x + sum(h * 0.5 ** (4 * ((x - c) / w) ** 2) for h, c, w in each)
+
+
+def spectra(counts, seed=0, truth=TRUTH):
+    clean = [gaussians(X, 0.3, 0.001, *truth[:count]) for count in counts]
+    return np.random.default_rng(seed).normal(clean, 0.02)
+
+
+@pytest.fixture(scope="module")
+def found():
+    y = spectra([6, 0, 2, 4, 1])
+    y[4] = np.nan
+    plate = pd.DataFrame(y.T, columns=["A1", "A2", "A3", "A4", "A5"])
+    return y, curve_fit(MODEL, X, plate, return_fit=True)
+
+
+def test_each_series_gets_its_own_count_and_scipys_estimates_for_it(found):
+    y, fit = found
+    assert fit.n_peaks.tolist() == [6, 0, 2, 4, 0]
+    assert fit.status.tolist() == [Status.CONVERGED] * 4 + [Status.EMPTY]
+    table = fit.peaks()
+    for i, label in ((0, "A1"), (2, "A3"), (3, "A4")):
+        rows = table[table.iloc[:, 0] == label]
+        start = [0.3, 0.001, *np.ravel(TRUTH[: len(rows)])]
+        popt, pcov = scipy.optimize.curve_fit(gaussians, X, y[i], start, xtol=1e-12, ftol=1e-12)
+        names = ["height", "center", "fwhm"]
+        assert_allclose(rows[names].to_numpy().ravel(), popt[2:], rtol=1e-5)
+        errors = rows[[f"{name}_stderr" for name in names]].to_numpy().ravel()
+        assert_allclose(errors, np.sqrt(pcov.diagonal())[2:], rtol=1e-3)
+        assert_allclose(rows.area, rows.height * rows.fwhm * np.sqrt(np.pi / np.log(16)))
+        assert fit.dof[i] == 256 - len(start)
+        assert_allclose(fit.bic[i], 256 * np.log(fit.sse[i] / 256) + len(start) * np.log(256))
+    assert_allclose([fit.values["c1"][1], fit.values["c0"][1]], np.polyfit(X, y[1], 1))
+
+
+def test_a_peak_that_a_series_lacks_is_nan_and_spoils_nothing(found, tmp_path):
+    y, fit = found
+    two = fit["A3"]
+    assert np.isnan([two.values["peak3_center"], two.errors["peak3_area"]]).all()
+    assert two.on_bound == ()
+    assert_allclose(np.sum((two.predict(X) - y[2]) ** 2), two.sse)
+    assert np.isfinite(two.band(X)).all()
+    linear = two.interval("peak1_center")
+    assert_allclose(two.interval("peak1_center", method="profile"), linear, atol=0.002)
+    assert fit.to_frame().n_peaks.tolist() == [6, 0, 2, 4, 0]
+    fit.save(tmp_path / "fit.npz")
+    for stored in (jaxfit.load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(fit))):
+        pd.testing.assert_frame_equal(stored.peaks(), fit.peaks())
+        assert_array_equal(stored.predict(X), fit.predict(X))
+
+
+def test_the_picture_has_each_peak_on_its_baseline(found):
+    fit = found[1]["A3"]
+    dashed = [line.get_xydata().T for line in fit.plot().lines if line.get_linestyle() == "--"]
+    assert len(dashed) == 3
+    values = fit.values
+    own = [values[name] for name in ("c0", "c1", "peak2_height", "peak2_center", "peak2_fwhm")]
+    assert_allclose(dashed[1][1], gaussians(dashed[1][0], *own))
+
+
+def test_gaps_and_the_order_of_the_points_do_not_hide_a_peak():
+    y = spectra([6, 5])
+    y[0, 90:110] = y[1, ::7] = np.nan
+    order = np.random.default_rng(0).permutation(256)
+    assert curve_fit(MODEL, X[order], y[:, order], return_fit=True).n_peaks.tolist() == [6, 5]
+
+
+def test_scipys_form_of_the_result_has_nan_for_the_spare_peaks():
+    popt, _ = curve_fit(MODEL, X, spectra([1])[0])
+    assert_allclose(popt[~np.isnan(popt)], [*TRUTH[0], 0.3, 0.001], rtol=0.05)
+
+
+def test_pure_noise_has_no_peak():
+    fit = curve_fit(MODEL, X, spectra([0] * 60, seed=1), return_fit=True)
+    assert np.count_nonzero(fit.n_peaks) <= 2
+
+
+def test_dips_are_found_if_they_are_asked_for():
+    mixed = [(1, 40, 6), (-0.7, 100, 9), (0.5, 200, 8)]
+    y = spectra([3], truth=mixed)[0]
+    either = curve_fit(Peaks(Gaussian, sign=None) + Polynomial(1), X, y, return_fit=True)
+    assert_allclose(either.peaks()[["height", "center", "fwhm"]], mixed, rtol=0.08)
+    dips = curve_fit(Peaks(Gaussian, sign=-1) + Polynomial(1), X, 1 - spectra([6]), return_fit=True)
+    assert_allclose(-dips.peaks().height, np.array(TRUTH)[:, 0], rtol=0.08)
+
+
+def test_a_sum_of_like_peaks_and_a_users_own_go_the_same_way():
+    def own(x, a, b, h1, c1, s1, h2, c2, s2, h3, c3, s3, h4, c4, s4, h5, c5, s5, h6, c6, s6):
+        each = (h1, c1, s1), (h2, c2, s2), (h3, c3, s3), (h4, c4, s4), (h5, c5, s5), (h6, c6, s6)
+        return a + b * x + sum(h * np.exp(-((x - c) ** 2) / (2 * s**2)) for h, c, s in each)
+
+    y = spectra([6, 6])
+    model = sum([Gaussian(f"g{i}_") for i in range(6)]) + Polynomial(1)
+    for f, search, centres in ((model, False, slice(1, 18, 3)), (own, True, slice(3, None, 3))):
+        popt, _ = curve_fit(f, X, y, search=search)
+        assert_allclose(popt[:, centres], [np.array(TRUTH)[:, 1]] * 2, atol=0.3)
+
+
+def test_counts_on_a_decaying_background():
+    clean = Exponential()(X, 300, 80) + sum(Lorentzian()(X, 150, c, 6) for c in (50, 120, 190))
+    y = np.random.default_rng(0).poisson(clean, (3, 256))
+    fit = curve_fit(Peaks(Lorentzian) + Exponential(), X, y, loss="poisson", return_fit=True)
+    assert_allclose(fit.peaks().center, [50, 120, 190] * 3, atol=0.8)
+    assert_allclose(fit.values["lifetime"], 80, rtol=0.05)
+
+
+def test_the_command_line_writes_the_table_of_peaks(tmp_path):
+    from typer.testing import CliRunner
+
+    y = spectra([6, 0])
+    pd.DataFrame({"x": X, "a": y[0], "b": y[1]}).to_csv(tmp_path / "in.csv", index=False)
+    model = ["--model", "peaks(gaussian) + polynomial(1)", "--bound", "*_fwhm=1:50"]
+    command = ["fit", str(tmp_path / "in.csv"), *model, "-o", str(tmp_path / "out.csv")]
+    assert CliRunner().invoke(app, command).exit_code == 0
+    table = pd.read_csv(tmp_path / "out.csv")
+    assert table.peak.tolist() == [1, 2, 3, 4, 5, 6, 0]
+    assert_allclose(table.center, [*np.array(TRUTH)[:, 1], np.nan], atol=0.3)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Peaks(Gaussian, n=101), "n is 101"),
+        (lambda: Peaks(Gaussian, max_peaks=10**6), "max_peaks"),
+        (lambda: Peaks(Exponential), "a height and a center"),
+        (lambda: Peaks(Gaussian, sign=2), "sign is 2"),
+        (lambda: curve_fit(MODEL, X, spectra([1, 1]), groups=[0, 0]), "n='auto'"),
+        (lambda: curve_fit(MODEL, X, spectra([1]), {"peak1_center": 40}), "n='auto'"),
+        (lambda: curve_fit(Peaks(Gaussian) * Exponential(), X, spectra([1])), "n='auto'"),
+    ],
+)
+def test_what_cannot_be_done_is_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_plain_peaks_of_a_powder_pattern_are_found(data):
+    x, y, sigma = np.loadtxt(data / "spectra/powder.csv", delimiter=",", skiprows=1).T
+    fit = curve_fit(MODEL, x, y, sigma=sigma, return_fit=True)
+    centres, sse = benchmark.by_lmfit(x, y, sigma)
+    assert len(centres) == 13
+    assert np.all(np.abs(fit.peaks().center.to_numpy()[:, None] / centres - 1).min(axis=0) < 0.003)
+    assert fit.sse <= sse
