@@ -3,6 +3,7 @@
 import concurrent.futures
 import functools
 import multiprocessing
+import sys
 import time
 import warnings
 
@@ -36,19 +37,36 @@ RULES = {
 
 
 def by_scipy(problem, start, method):
-    """Return the SSE and the evaluations, which like jaxfit's do not count the Jacobians."""
+    """Return the evaluations up to the minimum and after it, or NaN if the run ends elsewhere.
+
+    As in jaxfit, an evaluation includes its Jacobian.
+    """
+    enough = max(problem.minimum * (1 + 1e-5), 1e-10)
+    seen = {}
+
+    def residuals(params):
+        return problem.f(problem.x, *params) - problem.y
+
+    def noted(params):
+        found = residuals(params)
+        seen[params.tobytes()] = found @ found
+        return found
+
+    def jacobian(params):
+        step = np.finfo(float).eps ** 0.5 * np.maximum(np.abs(params), 1)
+        return scipy.optimize.approx_fprime(params, residuals, step)
+
     tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-14)
     try:
         end = scipy.optimize.least_squares(
-            lambda p: problem.f(problem.x, *p) - problem.y,
-            start,
-            method=method,
-            max_nfev=2000,
-            **tight,
+            noted, start, jacobian, method=method, max_nfev=2000, **tight
         )
     except ValueError:  # The start is not finite.
-        return np.nan, 1
-    return 2 * end.cost, end.nfev
+        return np.nan, np.nan
+    if not 2 * end.cost <= enough:
+        return np.nan, np.nan
+    arrival = 1 + np.argmax(np.array(list(seen.values())) <= enough)
+    return arrival, len(seen) - arrival
 
 
 def one_problem(name):
@@ -56,22 +74,18 @@ def one_problem(name):
     problem = problems.standard()[name]
     both = [jaxfit.compare(problem, RULES, trace=False, eliminate=x) for x in (True, False)]
     starts = problem.starts[both[0].scored]
-    peers = {}
-    for method in ("lm", "trf"):
-        sse, evaluations = np.transpose([by_scipy(problem, x, method) for x in starts])
-        peers[method] = sse <= max(problem.minimum * (1 + 1e-5), 1e-10), evaluations
+    peers = {x: np.array([by_scipy(problem, start, x) for start in starts]) for x in ("lm", "trf")}
+    print(name, end="; ", file=sys.stderr, flush=True)
     return *both, peers
 
 
 def cells(comparison):
-    """The evaluations are the median over the runs that reached the minimum."""
-    table = comparison.summary().set_index("rule")
     return {
-        rule: [
-            f"{table.best[rule]:.1%} ± {100 * table.best_stderr[rule]:.1f}",
-            f"{np.median(runs.evaluations[runs.best]):.0f}",
+        row.rule: [
+            f"{row.best:.1%} ± {100 * row.best_stderr:.1f}",
+            f"{row.evaluations:.0f} + {row.stopping:.0f}",
         ]
-        for rule, runs in comparison._runs().items()
+        for row in comparison.summary().itertuples()
     }
 
 
@@ -102,9 +116,11 @@ def main():
         for rule, step in RULES.items()
     ]
     for method in ("lm", "trf"):
-        best, evaluations = np.hstack([one[method] for one in peers])
-        median = f"{np.median(evaluations[best > 0]):.0f}"
-        rows.append([f"SciPy's `{method}`", "", "", f"{best.mean():.1%}", median, ""])
+        costs = np.vstack([one[method] for one in peers])
+        medians = "{:.0f} + {:.0f}".format(*np.nanmedian(costs, axis=0))
+        rows.append(
+            [f"SciPy's `{method}`", "", "", f"{np.isfinite(costs).mean():.1%}", medians, ""]
+        )
     header = "rule, with elimination, evaluations, without, evaluations, settings at an end"
     print_table(header.split(", "), rows)
 
@@ -113,7 +129,11 @@ def main():
     rows = []
     for name, of_scipy, one in zip(names, peers, reduced, strict=True):
         shares = [frames[0][name, default], frames[1][name, default]]
-        shares += [frames[0][name, geodesic], frames[0][name, dogleg], of_scipy["trf"][0].mean()]
+        shares += [
+            frames[0][name, geodesic],
+            frames[0][name, dogleg],
+            np.isfinite(of_scipy["trf"]).mean(),
+        ]
         if min(shares) < 0.95:
             rows.append([name, len(one.fits[default].linear), *(f"{x:.0%}" for x in shares)])
     header = "problem, linear, default, without elimination, geodesic, dogleg, SciPy's `trf`"

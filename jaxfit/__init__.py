@@ -68,6 +68,7 @@ _HOMES = {
 # Users are only ever given these, but their pickles name them.
 _HOMES |= {
     "Alternatives": "results.sinusoids.result",
+    "Arrival": "study.scoring",
     "BadStartError": "api.scipy_call",
     "CountError": "api.parameters",
     "CurveFit": "results.function",

@@ -13,6 +13,7 @@ from jaxfit.api.arguments import check_start, feasible, read_bounds
 from jaxfit.api.common import with_common_arguments
 from jaxfit.api.problem import FitProblem
 from jaxfit.api.verified import fit_verified
+from jaxfit.batch.contract import BatchModel
 from jaxfit.batch.options import MAX_STEPS, Executor, Noise, Options
 from jaxfit.batch.starts import Starts
 from jaxfit.batch.workers import without_mesh
@@ -112,15 +113,16 @@ def fit(
         m = tracing.width
         traced = tracing.model if uses_trace else None
         model = traced or UntracedModel(function=terms, m=m, min_dof=1, bounded=bounded)
-        lowest = None
-        if search and p:
-            everywhere = Screening.of(model, terms, p, batch)
-            model = cast("TracedModel | UntracedModel", everywhere.model)
-            stage = dataclasses.replace(everywhere, count=count, has_start=start is not None)
-            lowest = LowestMinimum(stages=(stage,), places=np.arange(p))
+
+        def search_everywhere() -> LowestMinimum:
+            stage = Screening.of(model, terms, p, batch)
+            stage = dataclasses.replace(stage, count=count, has_start=start is not None)
+            return LowestMinimum(stages=(stage,), places=np.arange(p))
+
+        lowest = search_everywhere() if search and p else None
         box = read_bounds(coefficient_bounds, batch, m, "coefficient_bounds")
         return FitProblem(
-            model=model,
+            model=cast("BatchModel", lowest.stages[0].model) if lowest else model,
             starts=starts if coefficient_bounds is None else starts.within(*box, m),
             data=batch,
             options=options if traced else options.by_differences(),
@@ -128,6 +130,7 @@ def fit(
             curve=BasisCurve(time_unit=time_unit, basis=terms.basis, offset=terms.offset),
             report=plain_report,
             search=lowest,
+            search_everywhere=search_everywhere if p and not search else None,
             restarts=(mirror_images,) if groups is not None else (short_of_bounds, mirror_images),
             effort=SEARCH_EFFORT if lowest else 1,
             terms=terms,

@@ -138,6 +138,8 @@ class FunctionFit:
                 short_of_bounds,
             )
         search: Search | None
+        thorough = dataclasses.replace(self, search=True)
+        everywhere = functools.partial(thorough._search, tracing, model, parameters, is_global)
         if self.optional:
             search, restarts = self._supported_peaks(model, parameters, starts), []
             model = cast("TracedModel", search.search.model)
@@ -169,6 +171,7 @@ class FunctionFit:
             ),
             eliminated=parameters.eliminated,
             search=search,
+            search_everywhere=None if self.search or self.optional else everywhere,
             restarts=tuple(restarts),
             effort=SEARCH_EFFORT if search else 1,
             terms=data.terms,

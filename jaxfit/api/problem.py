@@ -52,6 +52,8 @@ class FitProblem:
     eliminated: Places = ()
     """The places, among the `starts`, of any that are of the model's coefficients."""
     search: Search | None = None
+    search_everywhere: Callable[[], Search | None] | None = None
+    """Makes a search that ignores the starts, if `search` does not. `compare` scores by it."""
     restarts: tuple[Proposer, ...] = ()
     """These are left out if the caller has chosen a rule, whose own path is then the point."""
     effort: float = 1
@@ -115,6 +117,7 @@ def _result(problem: FitProblem, loop: Multistart, fields: Fields) -> Fit:
         rows=np.arange(batch.size).reshape(batch.shape),
         starts=problem.starts,
         loop=loop,
+        search_everywhere=problem.search_everywhere,
         curve=curve,
         report=problem.report,
         fields=fields,

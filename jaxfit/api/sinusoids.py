@@ -112,6 +112,13 @@ def fit_sinusoids(
             search=PeriodFinder(limits, count, automatic=n == "auto"),
             effort=count * check_grid(batch, limits, model.harmonics),
         )
+    elif 0 < free <= MAX_SEARCHED:
+
+        def search_everywhere() -> PeriodFinder:
+            check_grid(batch, limits, model.harmonics)
+            return PeriodFinder(limits, free, automatic=False)
+
+        problem = dataclasses.replace(problem, search_everywhere=search_everywhere)
     return cast("SinusoidFit", warn_of_failures(fit_problem(problem)))
 
 

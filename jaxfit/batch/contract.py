@@ -64,6 +64,8 @@ class Path(NamedTuple):
     params: Float[np.ndarray, "rows #members iterates p"]
     sse: Float[np.ndarray, "rows 1 iterates"]
     gradient_norm: Float[np.ndarray, "rows 1 iterates"]
+    evaluations: Float[np.ndarray, "rows #members iterates"]
+    """Those made so far, in earlier fits of the row too."""
     coefficients: Float[np.ndarray, "rows members iterates m"] | None
 
 
@@ -105,6 +107,13 @@ class Estimates(NamedTuple):
         """Each member's parameters, followed by its coefficients."""
         shape = *self.coefficients.shape[:2], self.params.shape[-1]
         return np.concatenate([np.broadcast_to(self.params, shape), self.coefficients], axis=-1)
+
+    def after(self, earlier: Int[np.ndarray, "rows members"]) -> "Estimates":
+        """Count the evaluations of earlier fits of the same rows as well."""
+        path = self.path
+        if path is not None:
+            path = path._replace(evaluations=path.evaluations + earlier[:, :1, None])
+        return self._replace(evaluations=self.evaluations + earlier, path=path)
 
     def only(
         self, coefficients: Bool[np.ndarray, "m"], params: Bool[np.ndarray, "p"]

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from jaxfit.solver.rule import Point, Proposal, StepRule
+from jaxfit.solver.rule import Point, Proposal, StepRule, calls_of
 from jaxfit.solver.types import Count, Flag, Params, Scalar, cast_like
 
 
@@ -74,19 +74,19 @@ class _OneOf:
 
     unit_free = True
 
+    @property
+    def _calls(self) -> tuple[str, ...]:
+        return tuple({method for rule in self.members for method in calls_of(rule)})
+
     def init(self, point: Point) -> tuple:
         return tuple(rule.init(point) for rule in self.members)
 
     def propose(self, state: tuple, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
-        def by_member(k: int) -> Proposal:
-            step, own, evaluations = Proposal(*self.members[k].propose(state[k], point, sse))
-            return Proposal(
-                step=jnp.asarray(step, point.params.dtype),
-                state=_with(state, k, own),
-                evaluations=jnp.asarray(evaluations, jnp.int32),
-            )
+        def by_member(k: int) -> tuple[Params, tuple]:
+            step, own, _ = self.members[k].propose(state[k], point, sse)
+            return jnp.asarray(step, point.params.dtype), _with(state, k, own)
 
-        return self._switch(by_member)
+        return Proposal(*self._switch(by_member))
 
     def review(self, state: tuple, point: Point, trial: Point) -> tuple[Flag, tuple]:
         def by_member(k: int) -> tuple[Flag, tuple]:

@@ -20,12 +20,12 @@ from jaxfit.batch.kernel import Settings
 from jaxfit.batch.layout import FEW_ROWS, Layout
 from jaxfit.batch.options import MOST, Options
 from jaxfit.batch.packing import Packed, Packing, pack_on_host
-from jaxfit.batch.rules import as_data, default_as_data, has_line_search
+from jaxfit.batch.rules import as_data, default_as_data
 from jaxfit.batch.starts import MemberStarts, Starts
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices, as_slice, distinct_rows
 from jaxfit.io.chunk import Chunk
-from jaxfit.solver.rule import StepRule
+from jaxfit.solver.rule import StepRule, has_line_search
 from jaxfit.solver.status import ILL_CONDITIONED
 from jaxfit.solver.types import Tree
 
@@ -83,7 +83,7 @@ class Fitter:
             allowed = may_use_stable if isinstance(may_use_stable, bool) else may_use_stable[rows]
             if len(hard := np.flatnonzero((ends == ILL_CONDITIONED) & allowed)):
                 again = self._run(arranged, part.pick(hard), own.pick(hard), stable=True)[1]
-                again.evaluations[:] += estimates.evaluations[hard]
+                again = again.after(estimates.evaluations[hard])
                 estimates = trees.store(estimates, hard, again)
             if len(rows) == total:
                 return estimates

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfit.batch.contract import Estimates
@@ -21,7 +22,7 @@ from jaxfit.solver.state import State
 from jaxfit.solver.status import RUNNING
 from jaxfit.solver.stopping import Limits
 from jaxfit.solver.tiles import Tiles
-from jaxfit.solver.types import STATIC, Count, Flag, Scalar, choose, select
+from jaxfit.solver.types import STATIC, Count, Flag, Scalar, cast_like, choose, select
 
 
 @jax.tree_util.register_dataclass
@@ -64,6 +65,8 @@ class Iterate(NamedTuple):
     coefficients: Float[Array, "*members m"]
     value: Scalar
     gradient: Float[Array, "p"]
+    evaluations: Count
+    """All that it took to get there."""
 
 
 class RowFit(NamedTuple):
@@ -121,9 +124,17 @@ class RowFit(NamedTuple):
         at = objective.first_refinement(solver.request(state))
         if objective.reducer.may_repeat:
             at = select(jnp.any(progress.refinement.remaining > 0), progress.refinement, at)
-        evaluation, after = objective.evaluate_once(state.trial, at)
+        if state.searched is None:
+            evaluation, after = objective.evaluate_once(state.trial, at)
+        else:
+            known = state.searched.evaluation, jax.tree.map(jnp.zeros_like, progress.refinement)
+            evaluation, after = lax.cond(
+                state.searched.is_known,
+                lambda: known,
+                lambda: cast_like(objective.evaluate_once(state.trial, at), known),
+            )
         settled = jnp.all(after.remaining == 0) & (state.status == RUNNING)
-        return Progress(solver.receive(state, evaluation), after), settled
+        return Progress(solver.receive(state, evaluation, settled), after), settled
 
     def finish(self, scaling: Scaling, progress: Progress) -> Outcome:
         """Return the estimates and their errors."""
@@ -164,4 +175,5 @@ def iterate_of(scaling: Scaling, before: State, state: State) -> Iterate:
         coefficients=double(state.evaluation.linear.coefficients) * scales.y,
         value=double(state.point.sse) * scales.sse,
         gradient=double(state.point.gradient) * (scales.sse / scales.params),
+        evaluations=state.evaluations,
     )

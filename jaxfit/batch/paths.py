@@ -43,6 +43,7 @@ def path_of(logs: list[Log], total: int) -> Path:
         params=laid_out(iterates.params)[:, None],
         sse=laid_out(iterates.value)[:, None],
         gradient_norm=laid_out(np.linalg.norm(iterates.gradient, axis=-1))[:, None],
+        evaluations=laid_out(iterates.evaluations)[:, None],
         coefficients=coefficients[:, None]
         if coefficients.ndim == 3
         else coefficients.swapaxes(1, 2),

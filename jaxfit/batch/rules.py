@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfit.batch.cache.staging import Keyed, Staged, stage
+from jaxfit.batch.cache.staging import Staged, stage
 from jaxfit.batch.entrants import Entrant
-from jaxfit.solver.rule import Point, Proposal, Sse, StepRule
+from jaxfit.solver.rule import Point, Proposal
+from jaxfit.solver.sse_calls import SSE, methods_called
 from jaxfit.solver.types import STATIC, Flag, Params, Scalar, holds_tracers, shapes_of
 from jaxfit.steps.base import NumericRule
 from jaxfit.steps.choose import Step, as_rule
@@ -44,32 +45,20 @@ def _thaw(state: Any) -> Any:
     return jax.tree.map(typed, state, is_leaf=lambda x: isinstance(x, _RawKey))
 
 
-def _propose(rule: StepRule, state: Any, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
-    proposal = Proposal(*rule.propose(_thaw(state), point, sse))
-    return proposal._replace(state=_freeze(proposal.state))
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _StagedRule:
     init: Staged
     review: Staged
     proposer: Staged
-    searcher: Keyed | None
-    """The rule itself, if it calls `sse`. It is then traced around the real objective."""
+    _calls: tuple[str, ...] = dataclasses.field(metadata=STATIC)
     needs_hessian: bool = dataclasses.field(metadata=STATIC)
     unit_free: bool = dataclasses.field(metadata=STATIC)
     stays_near: bool = dataclasses.field(metadata=STATIC)
 
     def propose(self, state: Any, point: Point, sse: Callable[[Params], Scalar]) -> Proposal:
-        if self.searcher is None:
-            return self.proposer(state, point)
-        return _propose(self.searcher.value, state, point, sse)
-
-
-def has_line_search(rule: PyTree) -> bool:
-    """Whether a rule that has been made data, or any of its rivals, calls `sse` itself."""
-    return any(getattr(x, "searcher", None) for x in getattr(rule, "members", [rule]))
+        """Its program holds any calls of `sse` already."""
+        return Proposal(*self.proposer(state, point))
 
 
 @functools.cache
@@ -96,26 +85,23 @@ def as_data(step: Step, p: int, dtype: str) -> PyTree:
     point = Point(
         params=like(p), sse=like(), gradient=like(p), curvature=like(p, p), resolution=like()
     )
-    init = stage(lambda point: _freeze(rule.init(point)), point, scalars_as_data=True)
-    state = shapes_of(jax.eval_shape(init, point))
+
+    def propose(state: Any, point: Point) -> tuple[Params, Any]:
+        step, state, _ = Proposal(*rule.propose(_thaw(state), point, SSE))
+        return step, _freeze(state)
 
     def review(state: Any, point: Point, trial: Point) -> tuple[Flag | bool, Any]:
         accept, state = rule.review(_thaw(state), point, trial)
         return accept, _freeze(state)
 
-    searches = []
-
-    def any_sse(params: Params) -> Scalar:
-        searches.append(True)
-        return jnp.sum(params**2)
-
-    sse = Sse(value_at=any_sse, bend=lambda direction: any_sse(direction) * direction)
-    propose = stage(lambda *a: _propose(rule, a[0], a[1], sse), state, point, scalars_as_data=True)
+    init = stage(lambda point: _freeze(rule.init(point)), point, is_rule=True)
+    state = shapes_of(jax.eval_shape(init, point))
+    proposer = stage(propose, state, point, is_rule=True)
     return _StagedRule(
         init=init,
-        review=stage(review, state, point, point, scalars_as_data=True),
-        proposer=propose,
-        searcher=Keyed(propose.identity, rule) if searches else None,
+        review=stage(review, state, point, point, is_rule=True),
+        proposer=proposer,
+        _calls=tuple(sorted(methods_called(proposer.jaxpr))),
         needs_hessian=bool(getattr(rule, "needs_hessian", False)),
         unit_free=bool(getattr(rule, "unit_free", False)),
         stays_near=bool(getattr(rule, "stays_near", False)),

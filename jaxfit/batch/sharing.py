@@ -39,6 +39,7 @@ class _Iterate(NamedTuple):
     coefficients: Float[np.ndarray, "rows members m"]
     objective: Float[np.ndarray, "rows"]
     gradient_norm: Float[np.ndarray, "rows"]
+    evaluations: Int[np.ndarray, "rows members"]
 
 
 class GlobalFit:
@@ -173,6 +174,7 @@ class GlobalFit:
                 coefficients=fits.estimates.coefficients,
                 objective=fits.objective,
                 gradient_norm=gradient_norm,
+                evaluations=self._members.evaluations[rows],
             )
             self._path.append(iterate)
         self._iterates[rows] += 1
@@ -283,6 +285,7 @@ class GlobalFit:
             params=blank(estimates.params),
             sse=blank(estimates.sse[:, :1]),
             gradient_norm=blank(estimates.sse[:, :1]),
+            evaluations=blank(estimates.sse),
             coefficients=coefficients if self._options.trace_coefficients else None,
         )
         for iterate in self._path:
@@ -290,5 +293,6 @@ class GlobalFit:
             path.params[at] = iterate.params
             path.sse[at] = iterate.objective[:, None]
             path.gradient_norm[at] = iterate.gradient_norm[:, None]
+            path.evaluations[at] = iterate.evaluations
             coefficients[at] = iterate.coefficients
         return path

@@ -120,7 +120,8 @@ class _Iteration:
     def state(self) -> Packing[State]:
         def blank(settings: Array) -> State:
             rule, _ = self.settings.unpack(settings)
-            return State.blank(rule, Evaluation.blank(0, self.p, (), self.dtype), Traits())
+            evaluation = Evaluation.blank(0, self.p, (), self.dtype)
+            return State.blank(rule, evaluation, Traits(linearised=True))
 
         with jax.enable_x64(True), jax.disable_jit(False):
             settings = jax.ShapeDtypeStruct((self.settings.size,), float)
@@ -153,7 +154,7 @@ def _iterate(shared: tuple[_Iteration, Array], row: _Row) -> tuple[Array, ...]:
         centre=scaled(row.trial),
         at_centre=jax.tree.map(narrow, sampled, blank),
         scales=jax.tree.map(narrow, scales),
-        traits=Traits(inexact=program.inexact),
+        traits=Traits(linearised=True, inexact=program.inexact),
         linked=np.ones((program.p, program.p), bool),
     )
     solver = Solver(

@@ -152,9 +152,7 @@ class ODE(Component):
         initial = jnp.array([given.get(str(one), one) for one in self.initial], x.dtype)
         rates = [given[name] for name in self._rates]
         # Equal equations then find the integrator that was traced for the first of them.
-        rhs = stage(
-            self._derivatives, jnp.zeros((), x.dtype), initial, rates, scalars_as_data=False
-        )
+        rhs = stage(self._derivatives, jnp.zeros((), x.dtype), initial, rates)
         states = _integrate(
             rhs, initial, rates, x.ravel(), self.t0, self.stiff, self.rtol, self.atol
         )

@@ -103,7 +103,7 @@ class TracedModel(SampledModel):
         known = self.traces.by_length
         if length not in known:
             with _tracing, jax.enable_x64(True):
-                staged = stage(self.function, *self._examples(length), scalars_as_data=False)
+                staged = stage(self.function, *self._examples(length))
             self.traces.check_sender(length, staged)
             known[length] = staged
         return known[length]

@@ -53,7 +53,9 @@ class UntracedModel(SampledModel):
     def traits(self) -> Traits:
         # The function itself is never shown any padding.
         pointwise = self.covariance is None
-        return Traits(min_dof=self.min_dof, pointwise=pointwise, has_kinks=True, inexact=True)
+        return Traits(
+            min_dof=self.min_dof, pointwise=pointwise, has_kinks=True, linearised=True, inexact=True
+        )
 
     def width(self, p: int) -> int:
         return self.m
@@ -211,7 +213,7 @@ class _Tangent(SeparableModel):
 
     @property
     def traits(self) -> Traits:
-        return Traits(min_dof=self.min_dof, has_kinks=True, inexact=True)
+        return Traits(min_dof=self.min_dof, has_kinks=True, linearised=True, inexact=True)
 
     def width(self, p: int) -> int:
         return self.m

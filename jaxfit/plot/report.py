@@ -31,8 +31,9 @@ img { width: 37em; max-width: 100%; margin-top: 1em }
 <h1>Step rules compared</h1>
 """
 _KEY = """<p><b>best</b> is the share of runs that ended within 1e-5 of the lowest SSE, and
-<b>best stderr</b> its sampling error. A <b>wrong minimum</b> has converged above that. Steps and
-evaluations are medians. In the profiles, a run is solved if it stopped by itself at the best."""
+<b>best stderr</b> its sampling error. The profiles count the same runs as solved. A
+<b>wrong minimum</b> has converged above that. <b>Steps</b> and <b>evaluations</b> are those up to
+the best minimum, and <b>stopping</b> the evaluations after it, as medians over the solved runs."""
 _TUNING = """<p>A third of each problem's series chose each <b>setting</b>, and all rules are scored
 on the rest. If a setting is <b>at end</b> of its range, a better one may lie beyond."""
 

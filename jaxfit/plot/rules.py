@@ -1,10 +1,12 @@
 """Pictures that compare step rules."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxfit.api.common import with_common_arguments
 from jaxfit.batch.fitter import Fitter
@@ -13,9 +15,9 @@ from jaxfit.plot.style import MARKERS, axes, legend_beside, line, literal
 from jaxfit.results.result import Axes, Fit, Trace, draw
 from jaxfit.search.trials import try_starts
 from jaxfit.study.results import Comparison
-from jaxfit.study.scoring import at_lowest, lowest_objective
+from jaxfit.study.scoring import lowest_objective
 
-# The points along each side of a landscape.
+# The points along each side of a landscape. One over a single parameter has their square.
 _GRID = 81
 _FLOOR = 1e-15
 _STEPS_DRAWN = 150
@@ -27,16 +29,18 @@ def landscape(
     *,
     series: int | tuple[int, ...] = 0,
     params: tuple[int, int] = (0, 1),
+    limits: ArrayLike | None = None,
     ax: "Axes | None" = None,
 ) -> Axes:
     """Draw one series' SSE over two nonlinear parameters, or its only one, with each rule's path.
 
-    Further parameters are held at the best end point. The view covers the paths of the rules
-    that stayed near their start.
+    Further parameters are held at the best end point.
 
     Args:
         series: Its index in the batch.
         params: The places of the two parameters.
+        limits: The range to draw, as `(low, high)` for each of them. By default it covers the
+            paths of the rules that stayed near their start.
 
     >>> import functools
     >>> t = np.linspace(0, 100, 128)
@@ -54,14 +58,13 @@ def landscape(
     if not shown or max(shown) >= len(centre):
         raise ValueError(f"params is {params}; expected places among {len(centre)} fitted ones")
     paths = {name: trace.params[:, shown] for name, trace in traces.items()}
-    start = next(iter(paths.values()))[0]
-    reach = 1.5 * np.abs(start - centre[shown]) + 3 * np.nan_to_num(best.stderr.params[shown])
-    visited = np.concatenate(list(paths.values()))
-    near = visited[np.all(np.abs(visited - centre[shown]) < 4 * reach, axis=1)]
-    in_view = np.vstack([near, centre[shown] - reach, centre[shown] + reach])
-    low = in_view.min(axis=0)
-    high = in_view.max(axis=0)
-    mesh = np.meshgrid(*np.linspace(low - 0.05 * reach, high + 0.05 * reach, _GRID).T)
+    if limits is None:
+        view = _around(list(paths.values()), centre[shown], best.stderr.params[shown])
+    else:
+        view = _checked_limits(limits, len(shown))
+    mesh = np.meshgrid(
+        *np.linspace(view[:, 0], view[:, 1], _GRID if len(shown) > 1 else _GRID**2).T
+    )
     points = np.tile(centre, (mesh[0].size, 1))
     points[:, shown] = np.stack([x.ravel() for x in mesh], axis=1)
     sse = _sse_at(best, points).reshape(mesh[0].shape)
@@ -76,7 +79,7 @@ def landscape(
         filled = ax.contourf(*mesh, sse, levels=16, cmap="Greys", alpha=0.45)
         ax.figure.colorbar(filled, ax=ax, label="SSE", location="top", aspect=40)
         ax.set(xlabel=labels[0], ylabel=labels[1])
-    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    ax.set(xlim=view[0], ylim=view[1] if len(shown) > 1 else ax.get_ylim())
     for i, (name, path) in enumerate(paths.items()):
         label = f"{literal(name)} ({fits[name].status})"
         ax.plot(*path.T, **line(i), marker=MARKERS[i % len(MARKERS)], ms=3.5, lw=1.1, label=label)
@@ -84,9 +87,41 @@ def landscape(
     return legend_beside(ax)
 
 
+def _around(
+    paths: list[Float[np.ndarray, "iterates k"]],
+    centre: Float[np.ndarray, "k"],
+    errors: Float[np.ndarray, "k"],
+) -> Float[np.ndarray, "k 2"]:
+    """Return a view of the start, the best end, and the iterates that have not gone far off."""
+    reach = 1.5 * np.abs(paths[0][0] - centre) + 3 * np.nan_to_num(errors)
+    visited = np.concatenate(paths)
+    near = visited[np.all(np.abs(visited - centre) < 4 * reach, axis=1)]
+    in_view = np.vstack([near, centre - reach, centre + reach])
+    return np.column_stack([in_view.min(axis=0) - reach / 20, in_view.max(axis=0) + reach / 20])
+
+
+def _checked_limits(limits: ArrayLike, count: int) -> Float[np.ndarray, "count 2"]:
+    view = np.atleast_2d(np.asarray(limits, float))
+    if view.shape != (count, 2) or not (np.isfinite(view).all() and np.all(np.diff(view) > 0)):
+        raise ValueError(
+            f"limits is {limits!r}; expected a finite (low, high) for each parameter that is "
+            f"drawn, of which there are {count}"
+        )
+    return view
+
+
 @with_common_arguments
-def convergence(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
-    """Draw the excess over the best SSE against steps: the median, and a 25 to 75% band.
+def convergence(
+    comparison: Comparison,
+    *,
+    against: Literal["steps", "evaluations"] = "steps",
+    ax: "Axes | None" = None,
+) -> Axes:
+    """Draw the excess over the best SSE: the median over the series, and a 25 to 75% band.
+
+    Args:
+        against: `"steps"`, or `"evaluations"`, which charges each rule for its line searches,
+            rejected trials and second derivatives.
 
     >>> import functools
     >>> t = np.linspace(0, 100, 128)
@@ -96,17 +131,24 @@ def convergence(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     >>> ax = jaxfit.plot.convergence(comparison)
     """
     _check_one_problem(comparison)
+    if against not in ("steps", "evaluations"):
+        raise ValueError(f"against is {against!r}; expected 'steps' or 'evaluations'")
     ax = axes(ax)
     lowest = lowest_objective(comparison.fits.values(), comparison.minimum).reshape(-1, 1)
     fitted = np.isfinite(lowest[:, 0])
     if comparison.scored is not None:
         fitted &= comparison.scored.ravel()
     for i, (name, fit) in enumerate(comparison.fits.items()):
-        # A series that has stopped stays at its last value.
-        sse = _trace(fit).sse.reshape(len(lowest), -1)[fitted]
-        last = np.maximum(np.isfinite(sse).sum(axis=1, keepdims=True) - 1, 0)
-        steps = np.unique(np.geomspace(1, sse.shape[1], _STEPS_DRAWN).round().astype(int) - 1)
-        sse = np.take_along_axis(sse, np.minimum(steps, last), axis=1)
+        path = _trace(fit).sse.reshape(len(lowest), -1)[fitted]
+        spent = np.where(np.isnan(path), np.nan, np.arange(path.shape[1]))
+        if against == "evaluations":
+            spent = _evaluations(fit).reshape(len(lowest), -1)[fitted]
+        most = np.nanmax(spent, initial=0)
+        least = np.nanmin(spent, initial=most)
+        steps = np.unique(np.geomspace(least + 1, most + 1, _STEPS_DRAWN).round() - 1)
+        # A series stays at an iterate until it has paid for the next, and at its last for good.
+        reached = np.stack([np.sum(spent <= budget, axis=1) for budget in steps], axis=1)
+        sse = np.take_along_axis(path, np.maximum(reached - 1, 0), axis=1)
         excess = np.maximum(sse / np.maximum(lowest[fitted], _FLOOR * sse[:, :1]) - 1, _FLOOR)
         excess = np.minimum(excess[~np.isnan(excess[:, 0])], 1 / _FLOOR**2)
         low, median, high = (
@@ -115,7 +157,7 @@ def convergence(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
         ax.plot(steps, median, **line(i), label=literal(name))
         ax.fill_between(steps, low, high, color=line(i)["color"], alpha=0.15, lw=0)
     ax.set_xscale("symlog", linthresh=1, linscale=0.3)
-    ax.set(yscale="log", xlabel="steps", ylabel="SSE / best SSE - 1", xlim=(0, None))
+    ax.set(yscale="log", xlabel=against, ylabel="SSE / best SSE - 1", xlim=(0, None))
     return legend_beside(ax)
 
 
@@ -123,7 +165,7 @@ def convergence(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
 def profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     """Draw Dolan and Moré's profiles: the share solved within a factor of the fewest evaluations.
 
-    A run is solved if it has stopped by itself at the best minimum.
+    A run is solved if it ends at the best minimum, and is charged until it first gets there.
 
     >>> import functools
     >>> t = np.linspace(0, 100, 128)
@@ -132,7 +174,7 @@ def profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     >>> comparison = jaxfit.compare(fitter, {"default": None})
     >>> ax = jaxfit.plot.profiles(comparison)
     """
-    costs = {name: runs.cost for name, runs in comparison._runs().items()}
+    costs = {name: runs.evaluations for name, runs in comparison._runs().items()}
     fewest = np.fmin.reduce(list(costs.values()))
     ratios = {name: cost / fewest for name, cost in costs.items()}
     return _solved_by(ratios, "evaluations, as a multiple of the fewest", axes(ax))
@@ -142,7 +184,7 @@ def profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
 def data_profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     """Draw the share of runs that are solved within a number of evaluations.
 
-    A run is solved if it has stopped by itself at the best minimum.
+    A run is solved if it ends at the best minimum, and is charged until it first gets there.
 
     >>> import functools
     >>> t = np.linspace(0, 100, 128)
@@ -151,7 +193,7 @@ def data_profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     >>> comparison = jaxfit.compare(fitter, {"default": None})
     >>> ax = jaxfit.plot.data_profiles(comparison)
     """
-    costs = {name: runs.cost for name, runs in comparison._runs().items()}
+    costs = {name: runs.evaluations for name, runs in comparison._runs().items()}
     return _solved_by(costs, "evaluations", axes(ax))
 
 
@@ -168,7 +210,7 @@ def _solved_by(costs: dict[Any, np.ndarray], label: str, ax: Axes) -> Axes:
 
 @with_common_arguments
 def success(comparisons: Mapping[float, Comparison], *, ax: "Axes | None" = None) -> Axes:
-    """Draw the share of series that converge at the best minimum, by step size and starting error.
+    """Draw the share of series that end at the best minimum, by step size and starting error.
 
     Args:
         comparisons: A comparison for each starting error, on the same series. Its rules are named
@@ -184,11 +226,10 @@ def success(comparisons: Mapping[float, Comparison], *, ax: "Axes | None" = None
     rows = [comparison.fits for comparison in comparisons.values()]
     if not rows or any(list(row) != list(rows[0]) for row in rows):
         raise ValueError("comparisons differ in their rules; expected one or more with the same")
-    lowest = lowest_objective(fit for row in rows for fit in row.values())
-    shares = [[np.mean(f.converged & at_lowest(f, lowest)) for f in row.values()] for row in rows]
+    shares = [[runs.best.mean() for runs in x._runs().values()] for x in comparisons.values()]
     ax = axes(ax)
     image = ax.imshow(shares, cmap="cividis", vmin=0, vmax=1, origin="lower", aspect="auto")
-    ax.figure.colorbar(image, ax=ax, label="share converged at the best minimum")
+    ax.figure.colorbar(image, ax=ax, label="share at the best minimum")
     for axis, names in ((ax.xaxis, list(rows[0])), (ax.yaxis, list(comparisons))):
         places = range(0, len(names), -(-len(names) // 10))
         texts = [f"{name:.2g}" if isinstance(name, float) else literal(name) for name in names]
@@ -218,6 +259,12 @@ def _trace(fit: Fit) -> Trace:
     if fit.trace is None:
         raise ValueError("this plot needs the paths; expected a comparison made with trace=True")
     return fit.trace
+
+
+def _evaluations(fit: Fit) -> Float[np.ndarray, "*batch iterates"]:
+    if "trace_evaluations" not in fit._table:
+        raise ValueError("the comparison was stored without each step's evaluations; run it again")
+    return fit._table["trace_evaluations"]
 
 
 def _sse_at(fit: Fit, points: np.ndarray) -> np.ndarray:

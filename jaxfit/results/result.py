@@ -391,6 +391,17 @@ class Fit(Drawable):
             raise NoDataError(f"{purpose} needs the data, which a stored result lacks; fit again")
         return self._source
 
+    def _without_trace(self) -> Self:
+        """Return the same fit, with nothing that keeps its path in memory."""
+
+        def kept(fields: Fields) -> Fields:
+            return {name: x for name, x in fields.items() if not name.startswith("trace_")}
+
+        source = self._source and dataclasses.replace(
+            self._source, fields=kept(self._source.fields)
+        )
+        return dataclasses.replace(self, _table=kept(self._table), _source=source)
+
     def _require_source(self, purpose: str) -> Source:
         """Return the data with their model, which must both still be as they were fitted."""
         source = self._require_data(purpose)

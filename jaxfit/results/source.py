@@ -24,7 +24,7 @@ from jaxfit.results.curve import Curve
 from jaxfit.results.fields import Fields, NoiseKind, Report
 from jaxfit.results.profile import profile
 from jaxfit.results.quantity import Solved
-from jaxfit.search.multistart import Multistart
+from jaxfit.search.multistart import Multistart, Search
 from jaxfit.search.pins import looser_pins
 from jaxfit.solver.status import Status
 
@@ -43,6 +43,7 @@ class Source:
     """The place in the batch of each of the result's series."""
     starts: Starts
     loop: Multistart
+    search_everywhere: Callable[[], Search | None] | None
     curve: Curve
     report: Report
     fields: Fields
@@ -79,6 +80,32 @@ class Source:
             given = None if self.loop.search else self.starts
             self._kept["stable_epsilon"] = self._over_parts(self._stable_epsilon, 1, given).ravel()
         return self._kept["stable_epsilon"][self.rows]
+
+    def lowest_objective(self) -> Float[np.ndarray, "*shape"]:
+        """Return the lowest that the default rule reaches, from the starts or after a search."""
+        searches = [
+            self.loop.search,
+            *filter(None, [self.search_everywhere and self.search_everywhere()]),
+        ]
+        fitter = self.loop.fitter.auxiliary(max_steps=MAX_STEPS, tol=None)
+
+        def job(
+            search: Search | None, chunk: Chunk, starts: Starts | None
+        ) -> Iterator[tuple[Chunk, np.ndarray]]:
+            assert starts is not None
+            loop = dataclasses.replace(self.loop, fitter=fitter, search=search)
+            with np.errstate(all="ignore"):
+                found = [(part, fit.objective) for part, _, fit in loop.run(chunk, starts)]
+            return iter(found)
+
+        options = dataclasses.replace(self.options, executor=None, progress=False)
+        each = [
+            map_chunks(
+                functools.partial(job, x), self.batch, options, self.starts, model=self.model
+            )
+            for x in searches
+        ]
+        return np.fmin.reduce(each).ravel()[self.rows]
 
     def profile(
         self, name: str, entries: Indices, quantile: Float[np.ndarray, "*shape"]

@@ -103,8 +103,8 @@ class BestFit:
                 self.chunk.pick(rows) if chunk is None else chunk,
                 starts if params is None else starts.moved_to(params),
             )
-            self.estimates.evaluations[rows] += other.evaluations
-            other.evaluations[:] = self.estimates.evaluations[rows]
+            other = other.after(self.estimates.evaluations[rows])
+            self.estimates.evaluations[rows] = other.evaluations
             kept = is_better(trees.pick(self.estimates, rows), other)
             self.estimates = trees.store(self.estimates, rows[kept], trees.pick(other, kept))
 

@@ -1,7 +1,7 @@
 """The exact Hessian of the loss, for Newton's method and the textbook's stable step size."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ from jaxfit.solver import small
 from jaxfit.solver.columns import Columns, as_matrix, matmul, sums
 from jaxfit.solver.jacobian import Partials, WeightedTerms, along
 from jaxfit.solver.types import Coefficients, LooseParams, Params, Samples, Scalar
+
+_Values: TypeAlias = tuple[Columns, Samples]
+"""The weighted columns and residual."""
 
 
 class TileLoss(NamedTuple):
@@ -26,29 +29,39 @@ class TileLoss(NamedTuple):
 
         The residual is linear in the coefficients, so their own block is `X' diag(loss'') X`.
         """
-        upper = self._by_params(params, coefficients)
-        columns, _, residual = self.partials.jacobian(self.weighted, params, coefficients)
+        upper, (columns, residual) = self._by_params(params, coefficients)
         _, bend = jax.jvp(jax.grad(self.total), (residual,), (jnp.ones_like(residual),))
         lower = jnp.hstack([upper[:, len(params) :].T, _weighted_gram(columns, bend)])
         return jnp.vstack([upper, lower])
 
-    def _by_params(self, params: Params, coefficients: Coefficients) -> Float[Array, "p p+m"]:
-        """Return how the whole gradient moves with each parameter."""
+    def _by_params(
+        self, params: Params, coefficients: Coefficients
+    ) -> tuple[Float[Array, "p p+m"], _Values]:
+        """Return how the whole gradient moves with each parameter, and the values on the way."""
 
-        def at_each_point(params: LooseParams) -> Columns:
+        def at_each_point(params: LooseParams) -> tuple[Columns, _Values]:
             columns, jacobian, residual = self.partials.jacobian(
                 self.weighted, params, coefficients
             )
             pull = jax.grad(self.total)(residual)
+            terms: Columns
             if self.partials.are_loose:
-                return [x * pull for x in jacobian] + [-x * pull for x in columns]
-            return jnp.vstack([as_matrix(jacobian, pull), -as_matrix(columns, pull)]) * pull[None]
+                terms = [x * pull for x in jacobian] + [-x * pull for x in columns]
+            else:
+                terms = jnp.vstack([as_matrix(jacobian, pull), -as_matrix(columns, pull)])
+                terms *= pull[None]
+            return terms, (columns, residual)
 
-        if not self.partials.are_loose:
-            return jax.jacfwd(lambda x: jnp.sum(jnp.asarray(at_each_point(x)), axis=1))(params).T
-        moved = (along(at_each_point, list(params), [j])[1] for j in range(len(params)))
-        rows = [jnp.stack(sums(terms)) for terms in moved]
-        return as_matrix(rows, jnp.concatenate([params, coefficients]))
+        def gradient(params: Params) -> tuple[Array, _Values]:
+            terms, values = at_each_point(params)
+            return jnp.sum(jnp.asarray(terms), axis=1), values
+
+        if not (self.partials.are_loose and len(params)):
+            by_params, values = jax.jacfwd(gradient, has_aux=True)(params)
+            return by_params.T, values
+        passes = [along(at_each_point, list(params), [j]) for j in range(len(params))]
+        rows = [jnp.stack(sums(moved)) for _, (moved, _) in passes]
+        return as_matrix(rows, jnp.concatenate([params, coefficients])), passes[0][0][1]
 
 
 def reduced_hessian(joint: Float[Array, "k k"], kept: int) -> Float[Array, "kept kept"]:

@@ -21,7 +21,7 @@ from jaxfit.solver.rule_view import RuleView, decouple
 from jaxfit.solver.runaway import Watch, left_to_go
 from jaxfit.solver.scaling import Scaling
 from jaxfit.solver.series import first_status
-from jaxfit.solver.state import State
+from jaxfit.solver.state import Searched, State
 from jaxfit.solver.status import ILL_CONDITIONED, RUNNING, Status
 from jaxfit.solver.types import Count, Flag, Params, Scalar, cast_like, choose, epsilon, select
 
@@ -99,8 +99,8 @@ class Solver:
             slack=jnp.where(is_last, 0, slack),
         )
 
-    def receive(self, state: State, evaluation: Evaluation) -> State:
-        """Take a step, given the objective at the trial."""
+    def receive(self, state: State, evaluation: Evaluation, is_kept: Flag | bool = True) -> State:
+        """Take a step, given the objective at the trial. One that is not kept spares any search."""
         params = state.trial
         trial = self._point(params, evaluation)
         total = trial.sse + jnp.sum(params + trial.gradient) + jnp.sum(trial.curvature)
@@ -109,7 +109,7 @@ class Solver:
         distance = self._distance(state, reviewed, trial, moved)
         judged = self._judge(reviewed, distance, failure)
         judged = self._watch(judged, distance)
-        return self._with_next_trial(judged, distance)
+        return self._with_next_trial(judged, distance, is_kept)
 
     def _review(
         self, state: State, trial: Point, evaluation: Evaluation
@@ -142,10 +142,16 @@ class Solver:
             point=select(moved, trial, state.point),
             evaluation=select(moved, evaluation, state.evaluation),
             rule=select(afresh, self._view.init(trial), cast_like(reviewed, state.rule)),
-            evaluations=state.evaluations + state.search_evaluations + 1,
+            evaluations=state.evaluations + self._cost_of_trial(state),
             history=select(first, stopping.begin_history(trial, evaluation), history),
         )
         return state, moved, failure
+
+    def _cost_of_trial(self, state: State) -> Count:
+        """Count the evaluations that were made to choose the trial, and those at the trial."""
+        is_new = True if state.searched is None else ~state.searched.is_known
+        for_hessian = len(state.trial) * self._view.flag("needs_hessian")
+        return state.spent + is_new + self._view.cost(for_hessian)
 
     def _distance(self, before: State, state: State, trial: Point, moved: Flag) -> _Distance:
         """Predict what is left to gain: `g' inv(H) g / 2`, unless a kink is in the way."""
@@ -218,9 +224,10 @@ class Solver:
             status=choose(watched & ran, np.int32(Status.RUNAWAY), state.status),
         )
 
-    def _with_next_trial(self, state: State, distance: _Distance) -> State:
+    def _with_next_trial(self, state: State, distance: _Distance, is_kept: Flag | bool) -> State:
         """Ask the rule where to go next."""
-        proposal = self._view.propose(state.rule, state.point, state.evaluation.linear)
+        is_wanted = (state.status == RUNNING) & is_kept
+        proposal, ledger = self._view.propose(state.rule, state.point, state.evaluation, is_wanted)
         step = proposal.step
         if distance.kink is not None:  # A rule's own step would leave the seam, and not descend.
             along_seam = distance.kink.step(distance.inverse.matrix, state.history.rejections)
@@ -229,11 +236,12 @@ class Solver:
         step = self._view.if_set("stays_near", shortened, otherwise=step)
         if state.probe is not None:
             state, step = self._probed(state, step)
-        return state._replace(
-            rule=cast_like(proposal.state, like=state.rule),
-            trial=jnp.clip(state.point.params + step, self.lower, self.upper),
-            search_evaluations=jnp.asarray(proposal.evaluations, jnp.int32),
-        )
+        trial = jnp.clip(state.point.params + step, self.lower, self.upper)
+        if state.searched is not None:  # A rule finds its points in its own units, which rounds.
+            is_known, known = ledger.recall(trial, slack=jnp.sqrt(epsilon(step)) * jnp.abs(step))
+            trial = jnp.where(is_known, known.params, trial)
+            state = state._replace(searched=Searched(is_known, known.evaluation))
+        return state._replace(rule=proposal.state, trial=trial, spent=ledger.spent)
 
     def _probed(self, state: State, step: Params) -> tuple[State, Params]:
         """Look just inside a bound before ending on it, as infinite derivatives count as zero."""

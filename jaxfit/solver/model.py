@@ -58,6 +58,8 @@ class Traits:
     """Whether its derivatives may jump, as those of `abs` do."""
     steep: bool = False
     """Whether a derivative may be infinite, as that of `sqrt` is at zero."""
+    linearised: bool = False
+    """Whether it only stands in for the real model, which Python has evaluated at the trial."""
     inexact: bool = False
     """Whether its values or derivatives may be far less accurate than their precision."""
     optional_terms: bool = False

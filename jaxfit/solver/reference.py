@@ -27,15 +27,15 @@ from jaxfit.solver.types import Params, Samples, Scalar
 Design = Callable[[Samples, Params], Float[Array, "n m"]]
 
 
-def sse(c: Params, design: Design, t: Samples, y: Samples) -> Scalar:
+def sse(basis: Design, c: Params, t: Samples, y: Samples) -> Scalar:
     """Return the sum of squared errors at c, with the best coefficients."""
-    X = design(t, c)
+    X = basis(t, c)
     b = lstsq(X, y)
     residual = y - X @ b
     return jnp.sum(residual**2)
 
 
-def step(c: Params, design: Design, t: Samples, y: Samples, epsilon: float) -> Params:
+def step(basis: Design, c: Params, t: Samples, y: Samples, epsilon: float) -> Params:
     """Take one step downhill."""
-    gradient = jax.grad(sse)(c, design, t, y)
+    gradient = jax.grad(sse, argnums=1)(basis, c, t, y)
     return c - epsilon * gradient

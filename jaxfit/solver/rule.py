@@ -43,15 +43,15 @@ class Point(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """A step to try, the rule's new state, and how often the rule called `sse` to choose it.
+    """A step to try, and the rule's new state.
 
     Attributes:
         step: What to add to the parameters.
         state: The rule's own, for `review`.
-        evaluations: Those of a line search.
+        evaluations: Has no effect, as the solver itself counts the calls of `sse`.
 
-    >>> jaxfit.steps.Proposal(np.array([0.5]), state=()).evaluations
-    0
+    >>> jaxfit.steps.Proposal(np.array([0.5]), state=()).step
+    array([0.5])
     """
 
     step: Params
@@ -104,3 +104,13 @@ class StepRule(Protocol):
 
     def review(self, state: Any, point: Point, trial: Point) -> tuple[Flag | bool, Any]:
         """Return whether to move to `trial`, and the new state."""
+
+
+def calls_of(rule: StepRule) -> tuple[str, ...]:
+    """Name what a rule asks of `sse`, by the methods of `sse_calls.Server`."""
+    return getattr(rule, "_calls", ())
+
+
+def has_line_search(rule: StepRule) -> bool:
+    """Whether it evaluates the SSE at points of its own."""
+    return "evaluate" in calls_of(rule)

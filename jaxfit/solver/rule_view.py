@@ -2,20 +2,40 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxfit.solver import small
-from jaxfit.solver.evaluation import Evaluation, LinearPart, Request, Surface
-from jaxfit.solver.rule import Point, Proposal, Sse, StepRule
-from jaxfit.solver.types import Flag, Params, Scalar
+from jaxfit.solver.evaluation import Evaluation, Request, Surface
+from jaxfit.solver.rule import Point, Proposal, StepRule, calls_of
+from jaxfit.solver.sse_calls import SSE, serve
+from jaxfit.solver.types import (
+    STATIC,
+    Count,
+    Flag,
+    ParamMatrix,
+    Params,
+    Scalar,
+    cast_like,
+    epsilon,
+    select,
+)
+
+# Two points are one if they differ by this many rounding errors, as after a change of units.
+_ROUNDINGS = 4
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+class Evaluated(NamedTuple):
+    """A point, and the objective there."""
+
+    params: Params
+    evaluation: Evaluation
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class RuleView:
     """Has the methods of the `rule`, for points and steps that are scaled by `Scales`."""
 
@@ -28,19 +48,36 @@ class RuleView:
         """Return the rule's state at the start."""
         return self.rule.init(self._shown(point))
 
-    def propose(self, state: Any, point: Point, linear: LinearPart) -> Proposal:
-        """Ask for a step from a point with this `linear` part."""
-        length, _ = self._scales()
-        proposal = Proposal(*self.rule.propose(state, self._shown(point), self._sse(point, linear)))
-        return proposal._replace(step=jnp.asarray(proposal.step / length, point.params.dtype))
+    def propose(
+        self, state: Any, point: Point, evaluation: Evaluation, is_wanted: Flag
+    ) -> tuple[Proposal, "Ledger"]:
+        """Ask for a step. A rule that calls `sse` is only asked if the step `is_wanted`."""
+        length, _ = self.scales()
+        here = Evaluated(point.params, evaluation)
+        ledger = Ledger(view=self, spent=jnp.int32(0), current=here, last=here, lowest=here)
+
+        def proposed() -> Proposal:
+            step, after, _ = Proposal(*self.rule.propose(state, self._shown(point), SSE))
+            step = jnp.asarray(step / length, point.params.dtype)
+            return Proposal(step, cast_like(after, state), jnp.int32(0))
+
+        if not calls_of(self.rule):
+            return proposed(), ledger
+        stay = Proposal(jnp.zeros_like(point.params), state, jnp.int32(0))
+        return lax.cond(is_wanted, lambda: serve(proposed, ledger), lambda: (stay, ledger))
 
     def review(self, state: Any, point: Point, trial: Point) -> tuple[Flag | bool, Any]:
         """Ask whether to move to the trial."""
         return self.rule.review(state, self._shown(point), self._shown(trial))
 
+    def flag(self, attribute: str) -> Flag | bool:
+        """Read an attribute of the rule, which is data for a rule that is one of several."""
+        flag = getattr(self.rule, attribute, None)
+        return False if flag is None else flag
+
     def if_set(self, attribute: str, then: Callable[[], Array], otherwise: Array) -> Array:
-        """Go by an attribute of the rule, which is data for a rule that is one of several."""
-        flag = getattr(self.rule, attribute, False)
+        """Do some work only for a rule that has such a flag."""
+        flag = self.flag(attribute)
         if isinstance(flag, jax.core.Tracer):
             return lax.cond(flag, then, lambda: otherwise)
         return then() if flag else otherwise
@@ -51,14 +88,18 @@ class RuleView:
         at_upper = params >= self.upper
         return (at_lower & (gradient >= 0)) | (at_upper & (gradient <= 0))
 
-    def _scales(self) -> tuple[Params | float, Scalar | float]:
+    def cost(self, evaluations: Flag | int) -> Count:
+        """Return the charge for work that a rule has asked for. A linearised model does none."""
+        return jnp.asarray(evaluations, jnp.int32) * (not self.objective.traits.linearised)
+
+    def scales(self) -> tuple[Params | float, Scalar | float]:
         """Return what the parameters and the SSE are multiplied by for the rule."""
         if getattr(self.rule, "unit_free", False):
             return 1.0, 1.0
         return self.objective.scales.params, self.objective.scales.sse
 
     def _shown(self, point: Point) -> Point:
-        length, height = self._scales()
+        length, height = self.scales()
         area = jnp.outer(jnp.asarray(length), jnp.asarray(length))
         return Point(
             params=point.params * length,
@@ -68,42 +109,73 @@ class RuleView:
             resolution=point.resolution * height,
         )
 
-    def _sse(self, point: Point, linear: LinearPart) -> Sse:
-        """Give the SSE the solver's own derivatives, so a line search costs plain evaluations."""
-        length, height = self._scales()
-        slope = height / length
 
-        def at(params: Params) -> tuple[Params, Evaluation, Bool[Array, "p"]]:
-            inside = jnp.clip(params / length, self.lower, self.upper)
-            evaluation = self.objective.evaluate(Request(params=inside, guess=linear.coefficients))
-            return inside, evaluation, self.pinned(inside, evaluation.gradient)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Ledger:
+    """Serves a rule's calls of `sse` during one proposal, and counts what they cost.
 
-        @jax.custom_jvp
-        def with_gradient(params: Params) -> tuple[Scalar, Params]:
-            _, evaluation, pinned = at(params)
-            return evaluation.value * height, jnp.where(pinned, 0, evaluation.gradient) * slope
+    The SSE with its first derivatives is one evaluation, and so is each direction of a second
+    derivative. The three points that a rule is likely to come back to are never evaluated again.
+    """
 
-        @with_gradient.defjvp
-        def _(primals: tuple[Params], tangents: tuple[Params]) -> tuple[tuple, tuple]:
-            inside, evaluation, pinned = at(*primals)
-            value, gradient = with_gradient(*primals)
-            hessian = decouple(self.objective.hessian(inside, evaluation.linear), pinned)
-            turn = small.times(hessian, tangents[0] / length) * slope
-            return (value, gradient), (jnp.sum(gradient * tangents[0]), turn)
+    view: RuleView = dataclasses.field(metadata=STATIC)
+    spent: Count
+    current: Evaluated
+    last: Evaluated
+    lowest: Evaluated
 
-        @jax.custom_jvp
-        def value_at(params: Params) -> Scalar:
-            return with_gradient(params)[0]
+    def recall(self, params: Params, slack: Params | float = 0.0) -> tuple[Flag, Evaluated]:
+        """Say whether a point that is this near has been evaluated, and return it."""
+        slack += _ROUNDINGS * epsilon(params) * jnp.abs(params)
+        is_known, known = jnp.array(False), self.current
+        for one in (self.current, self.lowest, self.last):
+            is_same = jnp.all(jnp.abs(one.params - params) <= slack)
+            is_known, known = is_known | is_same, select(is_same, one, known)
+        return is_known, known
 
-        @value_at.defjvp
-        def _(primals: tuple[Params], tangents: tuple[Params]) -> tuple[Scalar, Scalar]:
-            value, gradient = with_gradient(*primals)
-            return value, jnp.sum(gradient * tangents[0])
+    def evaluate(self, params: Params) -> tuple["Ledger", Scalar, Params]:
+        length, height = self.view.scales()
+        after = self._at(params / length)
+        params, evaluation = after.last
+        gradient = jnp.where(self.view.pinned(params, evaluation.gradient), 0, evaluation.gradient)
+        return after, evaluation.value * height, gradient * (height / length)
 
-        def bend(direction: Params) -> Params:
-            return self.objective.bend(point.params, linear, direction / length) * slope
+    def hessian(self, params: Params) -> tuple["Ledger", ParamMatrix]:
+        view = self.view
+        length, height = view.scales()
+        after = self._at(params / length)
+        params, evaluation = after.last
+        hessian = view.objective.hessian(params, evaluation.linear)
+        hessian = decouple(hessian, view.pinned(params, evaluation.gradient))
+        area = jnp.outer(jnp.asarray(length), jnp.asarray(length))
+        return after._charged(len(params)), hessian * (height / area)
 
-        return Sse(value_at=value_at, bend=bend)
+    def bend(self, direction: Params) -> tuple["Ledger", Params]:
+        length, height = self.view.scales()
+        params, evaluation = self.current
+        bend = self.view.objective.bend(params, evaluation.linear, direction / length)
+        return self._charged(1), bend * (height / length)
+
+    def _at(self, params: Params) -> "Ledger":
+        """Make the nearest point within the bounds the `last`."""
+        view = self.view
+        params = jnp.clip(params.astype(view.lower.dtype), view.lower, view.upper)
+        is_known, known = self.recall(params)
+
+        def evaluated() -> Evaluated:
+            request = Request(params=params, guess=self.current.evaluation.linear.coefficients)
+            return cast_like(Evaluated(params, view.objective.evaluate(request)), known)
+
+        last = lax.cond(is_known, lambda: known, evaluated)
+        # A line search may end on the lowest of its points, even if that is above the current one.
+        is_first = jnp.all(self.lowest.params == self.current.params)
+        is_lower = is_first | (last.evaluation.value < self.lowest.evaluation.value)
+        lowest = select(is_lower & ~jnp.isnan(last.evaluation.value), last, self.lowest)
+        return dataclasses.replace(self._charged(~is_known), last=last, lowest=lowest)
+
+    def _charged(self, evaluations: Flag | int) -> "Ledger":
+        return dataclasses.replace(self, spent=self.spent + self.view.cost(evaluations))
 
 
 def decouple(curvature: Float[Array, "p p"], pinned: Bool[Array, "p"]) -> Float[Array, "p p"]:

@@ -9,9 +9,16 @@ import numpy as np
 from jaxfit.solver import stopping
 from jaxfit.solver.evaluation import Evaluation
 from jaxfit.solver.model import Traits
-from jaxfit.solver.rule import Point, StepRule
+from jaxfit.solver.rule import Point, StepRule, has_line_search
 from jaxfit.solver.runaway import Watch
 from jaxfit.solver.types import Count, Flag, Params
+
+
+class Searched(NamedTuple):
+    """The objective at the trial, if a line search has already been there."""
+
+    is_known: Flag
+    evaluation: Evaluation
 
 
 class State(NamedTuple):
@@ -22,7 +29,9 @@ class State(NamedTuple):
     rule: Any
     trial: Params
     """Where the objective is wanted next. It is within the bounds."""
-    search_evaluations: Count
+    spent: Count
+    """The evaluations that the rule made to choose it."""
+    searched: Searched | None
     evaluations: Count
     history: stopping.History
     status: Count
@@ -44,6 +53,8 @@ class State(NamedTuple):
             resolution=value,
         )
 
+        keeps_searched = has_line_search(rule) and not traits.linearised
+
         def shaped() -> State:
             watch = Watch.at(params, evaluation, point.curvature, none)
             return cls(
@@ -51,7 +62,8 @@ class State(NamedTuple):
                 evaluation=evaluation,
                 rule=rule.init(point),
                 trial=params,
-                search_evaluations=none,
+                spent=none,
+                searched=Searched(jnp.array(False), evaluation) if keeps_searched else None,
                 evaluations=none,
                 history=stopping.begin_history(point, evaluation),
                 status=none,

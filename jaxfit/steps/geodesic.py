@@ -46,6 +46,7 @@ class Geodesic(NumericRule):
     damping: float = 1e-3
     limit: float = 0.75
     unit_free: ClassVar[bool] = True
+    _calls: ClassVar[tuple[str, ...]] = ("bend",)
 
     def init(self, point: Point) -> _GeodesicState:
         return _GeodesicState(
@@ -64,7 +65,7 @@ class Geodesic(NumericRule):
         acceleration = -small.times(inverse, jnp.where(point.gradient != 0, bend, 0))
         squares = [jnp.sum(state.scale * x**2) for x in (2 * acceleration, self.limit * velocity)]
         state = state._replace(is_gentle=squares[0] <= squares[1])
-        return Proposal(velocity + acceleration / 2, state, evaluations=1)
+        return Proposal(velocity + acceleration / 2, state)
 
     def review(
         self, state: _GeodesicState, point: Point, trial: Point

@@ -101,13 +101,7 @@ class Optax:
         if slow is not None:
             slow = slow + step.slow
             step = step.fast
-        searches = optax.tree_utils.tree_get_all_with_path(inner, "num_linesearch_steps")
-        evaluations = sum(count for _, count in searches)
-        return Proposal(
-            step=step * length,
-            state=state._replace(optimizer=inner, slow=slow),
-            evaluations=evaluations,
-        )
+        return Proposal(step * length, state._replace(optimizer=inner, slow=slow))
 
     def review(
         self, state: _OptimizerState, point: Point, trial: Point

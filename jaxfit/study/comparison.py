@@ -7,6 +7,9 @@ from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from jaxfit.batch.cache.programs import compile_seconds
 from jaxfit.batch.entrants import Entrant
 from jaxfit.batch.options import check_count
@@ -16,6 +19,7 @@ from jaxfit.results.warning import silenced
 from jaxfit.steps.choose import Step, as_rule
 from jaxfit.steps.tuned import Tuned
 from jaxfit.study.results import Comparison
+from jaxfit.study.scoring import Arrival, Minimum, searched_minimum
 from jaxfit.study.tuning import Setting, best_of, for_tuning
 
 FitFunction = Callable[..., Fit]
@@ -25,6 +29,7 @@ def compare(
     fitter: FitFunction | Mapping[Any, FitFunction],
     rules: Mapping[Any, Step | Tuned],
     *,
+    reference: ArrayLike | Mapping[Any, ArrayLike] | None = None,
     trace: bool = True,
     eliminate: bool = True,
     seed: int = 0,
@@ -41,7 +46,10 @@ def compare(
             `functools.partial(fit_sinusoids, t, y, periods=starts)`. Or a dict of these by name,
             such as `problems.standard()`.
         rules: Step rules, Optax optimizers or `steps.Tuned`, by name.
-        trace: Keep every iterate, for the plots. That takes time and memory for each step.
+        reference: Each series' lowest SSE, or robust loss, if it is known; for several problems, a
+            dict of these by name. Otherwise a search finds it, whichever rules are compared.
+        trace: Keep every iterate, for the plots. The rules are always run with a trace, which shows
+            when they arrive, and without this each one is dropped once it has been read.
         eliminate: If false, that is passed on to the fitters, which must be of `curve_fit`.
         seed: For the choice of the series that tune.
         progress: Show a bar over the problems; by default only in a terminal or notebook.
@@ -61,16 +69,19 @@ def compare(
     if not isinstance(rules, Mapping) or not rules:
         raise TypeError(f"rules is {rules!r}; expected a dict of at least one name and rule")
     check_count("seed", seed, 0, 2**63)
-    options = {"trace": trace} if eliminate else {"trace": trace, "eliminate": False}
-    contest = _Contest(rules=rules, options=options, seed=seed)
+    references = reference if isinstance(reference, Mapping) else dict.fromkeys(fitters, reference)
+    for name in references.keys() - fitters.keys():
+        raise ValueError(f"reference has the key {name!r}; expected the names of the problems")
+    options = {"trace": True} if eliminate else {"trace": True, "eliminate": False}
+    contest = _Contest(rules=rules, options=options, seed=seed, keeps_traces=trace)
     for step in (step for steps in contest.steps.values() for step in steps):
         as_rule(step)  # A mistake in the last rule should not wait for the others to run.
     if not isinstance(fitter, Mapping):
-        return contest.run(fitter)
+        return contest.run(fitter, references.get(None))
     each = {}
     with progress_bar(len(fitters), progress, "problems") as advance:
         for name, one in fitters.items():
-            each[name] = contest.run(one)
+            each[name] = contest.run(one, references.get(name))
             advance(1)
     return Comparison._of_problems(each)
 
@@ -86,6 +97,7 @@ class _Contest:
     rules: Mapping[Any, Step | Tuned]
     options: dict[str, bool]
     seed: int
+    keeps_traces: bool
 
     @functools.cached_property
     def steps(self) -> dict[Any, list[Step]]:
@@ -115,26 +127,32 @@ class _Contest:
             for k, (name, rules) in enumerate(each.items())
         }
 
-    def run(self, fitter: FitFunction) -> Comparison:
+    def run(self, fitter: FitFunction, reference: ArrayLike | None) -> Comparison:
         """Compare the rules on one problem."""
         problem = fitter.func if isinstance(fitter, functools.partial) else fitter
-        minimum = getattr(problem, "minimum", None)
+        known = getattr(problem, "minimum", None)
         # Any other fitter may look at the rule that it is given.
-        all_steps = self.steps if minimum is None else self._compiled_together
-        runs = {}
+        all_steps = self.steps if known is None else self._compiled_together
+        runs: dict[Any, _Run] = {}
+        arrivals = {}
         settings = {}
-        tuning = None
+        tuning = minimum = None
         for name, steps in all_steps.items():
             tried = [self._timed(fitter, step) for step in steps]
+            if not runs:
+                minimum = _minimum(known if reference is None else reference, tried[0].fit)
             place = 0
             if isinstance(rule := self.rules[name], Tuned):
                 tuning = for_tuning(tried[0].fit, self.seed)
-                place = best_of([run.fit[tuning] for run in tried], minimum)
+                own = None if minimum is None else np.broadcast_to(minimum, tuning.shape)[tuning]
+                place = best_of([run.fit[tuning] for run in tried], own)
                 at_end = place in (0, len(steps) - 1)
                 settings[name] = Setting(value=list(rule.values)[place], at_end=at_end)
             run = tried[place]
+            arrivals[name] = Arrival.of(run.fit, minimum)
             seconds = self._timed(fitter, steps[place]).seconds if run.compiling else run.seconds
-            runs[name] = _Run(run.fit, seconds, sum(one.compiling for one in tried))
+            fit = run.fit if self.keeps_traces else run.fit._without_trace()
+            runs[name] = _Run(fit, seconds, sum(one.compiling for one in tried))
         seeds = {
             "starts": getattr(problem, "seed", None),
             "tuning": self.seed if settings else None,
@@ -146,6 +164,7 @@ class _Contest:
             settings=settings,
             scored=None if tuning is None else ~tuning,
             minimum=minimum,
+            arrivals=arrivals,
             seeds={name: seed for name, seed in seeds.items() if seed is not None},
         )
 
@@ -156,3 +175,19 @@ class _Contest:
             fit = checked(fitter(step=step, **self.options))
         seconds = time.perf_counter() - began
         return _Run(fit=fit, seconds=seconds, compiling=compile_seconds() - compiled)
+
+
+def _minimum(reference: ArrayLike | None, fit: Fit) -> Minimum | None:
+    """Check the reference against the series of a fit, or else search for it."""
+    if reference is None:
+        return searched_minimum(fit)
+    values = np.array(reference, float)
+    if values.shape not in ((), fit.shape):
+        raise ValueError(
+            f"reference has shape {values.shape}; expected one number, or the batch's {fit.shape}"
+        )
+    if np.any(values < 0):
+        raise ValueError(
+            f"reference has the value {np.nanmin(values)}; expected an SSE of 0 or more"
+        )
+    return values if values.shape else float(values)

@@ -17,7 +17,7 @@ from jaxfit.public import public
 from jaxfit.results.result import Drawable, Fit, as_frame
 from jaxfit.results.summary import aligned, count_statuses
 from jaxfit.solver.status import Status
-from jaxfit.study.scoring import at_lowest, lowest_objective, sampling_error
+from jaxfit.study.scoring import Arrival, Minimum, at_lowest, lowest_objective, sampling_error
 from jaxfit.study.tuning import Setting
 
 _SHARES = "converged", "best", "wrong_minimum"
@@ -25,6 +25,7 @@ _FORMATS = {
     **{name + suffix: ".1%" for name in _SHARES for suffix in ("", "_stderr")},
     "steps": ".4g",
     "evaluations": ".4g",
+    "stopping": ".4g",
     "run_seconds": ".3f",
     "compile_seconds": ".1f",
 }
@@ -41,8 +42,11 @@ class Runs(NamedTuple):
 
     status: Int[np.ndarray, "runs"]
     best: Bool[np.ndarray, "runs"]
-    steps: Int[np.ndarray, "runs"]
-    evaluations: Int[np.ndarray, "runs"]
+    steps: Float[np.ndarray, "runs"]
+    evaluations: Float[np.ndarray, "runs"]
+    """With `steps`: those up to the best minimum, or NaN for a run that has missed it."""
+    stopping: Float[np.ndarray, "runs"]
+    """The evaluations after that."""
 
     @property
     def shares(self) -> dict[str, Bool[np.ndarray, "runs"]]:
@@ -50,11 +54,9 @@ class Runs(NamedTuple):
         converged = self.status == Status.CONVERGED
         return dict(zip(_SHARES, (converged, self.best, converged & ~self.best), strict=True))
 
-    @property
-    def cost(self) -> Float[np.ndarray, "runs"]:
-        """The evaluations of a run that has stopped by itself at the best minimum, or else NaN."""
-        has_stopped = np.isin(self.status, (Status.CONVERGED, Status.DEGENERATE))
-        return np.where(self.best & has_stopped, self.evaluations, np.nan)
+    def median(self, cost: str) -> np.float64:
+        """Return that of one of the costs, over the runs that reached the best minimum."""
+        return np.median(getattr(self, cost)[self.best]) if self.best.any() else np.float64("nan")
 
 
 @public
@@ -63,9 +65,11 @@ class Comparison(Drawable):
     """Each rule's result, and a table of how they did. `compare` makes one.
 
     The table has the shares of series that `converged`, that reached the `best` minimum, and that
-    converged in a `wrong_minimum`; the median `steps` and `evaluations`; the seconds spent running
-    and compiling; the `failures` by status; and each share's sampling error, as `best_stderr`. A
-    tuned rule has its `setting`, and `at_end` says if that was the first or last of its values.
+    converged in a `wrong_minimum`. Over the runs that reached the best, it has the median `steps`
+    and `evaluations` up to that point, and the evaluations that they then spent on `stopping`.
+    It also has the seconds spent running and compiling, the `failures` by status, and each share's
+    sampling error, as `best_stderr`. A tuned rule has its `setting`, and `at_end` says if that was
+    the first or last of its values.
 
     Attributes:
         fits: By rule; for several problems, by `(problem, rule)`. So are the next three.
@@ -73,9 +77,10 @@ class Comparison(Drawable):
         compile_seconds: Rules that share a program leave its time to the first of them.
         settings: The `value` and `at_end` of each rule that was tuned.
         scored: Marks the series that the table counts, if others have served for tuning.
-        minimum: The problem's known minimum, if it has one.
+        minimum: The reference: each series' lowest SSE, as it was given or found by a search.
         seeds: Those of the starts and of the tuning, where there are any.
         problems: For several problems, the comparison on each.
+        arrivals: By rule, the `steps` and `evaluations` of each run up to its minimum.
 
     >>> import functools
     >>> t = np.linspace(0, 100, 128)
@@ -91,9 +96,10 @@ class Comparison(Drawable):
     compile_seconds: Mapping[Any, float]
     settings: Mapping[Any, Setting] = dataclasses.field(default_factory=dict)
     scored: Bool[np.ndarray, "*batch"] | None = None
-    minimum: float | None = None
+    minimum: Minimum | None = None
     seeds: Mapping[str, int] = dataclasses.field(default_factory=dict)
     problems: Mapping[Any, "Comparison"] = dataclasses.field(default_factory=dict)
+    arrivals: Mapping[Any, Arrival] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def _of_problems(cls, problems: Mapping[Any, "Comparison"]) -> "Comparison":
@@ -107,13 +113,14 @@ class Comparison(Drawable):
             compile_seconds=by_pair("compile_seconds"),
             settings=by_pair("settings"),
             problems=problems,
+            arrivals=by_pair("arrivals"),
         )
 
     @property
     def reached_best(self) -> dict[Any, Bool[np.ndarray, "*batch"]]:
         """For each of `fits`, the series that ended within 1e-5 of the lowest SSE.
 
-        That is the lowest of any rule, or the problem's `minimum`. One of zero counts as 1e-10.
+        That is the `minimum`, unless a rule has ended lower. One of zero counts as 1e-10.
         """
         if self.problems:
             each = {name: one.reached_best for name, one in self.problems.items()}
@@ -161,7 +168,9 @@ class Comparison(Drawable):
         for one in self._each.values():
             scored = True if one.scored is None else one.scored
             for (rule, fit), best in zip(one.fits.items(), one.reached_best.values(), strict=True):
-                fields = fit._table["status"], best, fit.steps, fit.evaluations
+                arrival = one.arrivals.get(rule) or Arrival.of(fit, one.minimum)
+                costs = *arrival, fit.evaluations - arrival.evaluations
+                fields = fit._table["status"], best, *(np.where(best, x, np.nan) for x in costs)
                 runs = Runs._make(np.asarray(x)[scored].ravel() for x in fields)
                 parts.setdefault(rule, []).append(runs)
         return {
@@ -201,8 +210,7 @@ def _row(rule: Any, runs: Runs, running: float, compiling: float) -> dict[str, A
     return {
         "rule": rule,
         **{name: outcomes.mean() for name, outcomes in runs.shares.items()},
-        "steps": np.median(runs.steps),
-        "evaluations": np.median(runs.evaluations),
+        **{name: runs.median(name) for name in ("steps", "evaluations", "stopping")},
         "run_seconds": running,
         "compile_seconds": compiling,
         "failures": ", ".join(f"{n} {s}" for s, n in counts.items() if s != Status.CONVERGED),
@@ -225,7 +233,7 @@ def as_text(columns: Table) -> list[tuple[str, ...]]:
     hidden = "converged_stderr", "wrong_minimum_stderr"
 
     def text(name: str, value: Any) -> str:
-        if value is None or value is np.False_:
+        if value is None or value is np.False_ or (isinstance(value, float) and np.isnan(value)):
             return ""
         plain = ".4g" if name == "setting" and isinstance(value, float) else ""
         return "yes" if value is np.True_ else format(value, _FORMATS.get(name, plain))

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 
 from jaxfit.public import public
 from jaxfit.results.result import Fit
-from jaxfit.study.scoring import at_lowest, lowest_objective
+from jaxfit.study.scoring import Arrival, Minimum, at_lowest, lowest_objective
 
 _TUNING_SHARE = 1 / 3
 
@@ -36,18 +36,19 @@ def for_tuning(fit: Fit, seed: int) -> Bool[np.ndarray, "*batch"]:
     return (order < math.ceil(_TUNING_SHARE * count))[groups].reshape(fit.shape)
 
 
-def best_of(fits: Sequence[Fit], known: float | None) -> int:
+def best_of(fits: Sequence[Fit], minimum: Minimum | None) -> int:
     """Return the place of the fit with the most series at their lowest minimum.
 
-    Of equals it is the one that takes the fewest evaluations, then the one that ends lowest, and
-    then the one nearest the middle.
+    Of equals it is the one that gets there in the fewest evaluations, then the one that ends
+    lowest, and then the one nearest the middle.
     """
-    lowest = lowest_objective(fits, known)
+    lowest = lowest_objective(fits, minimum)
 
     def rank(place: int) -> tuple[float, ...]:
         fit = fits[place]
         solved = at_lowest(fit, lowest)
         height = np.nan_to_num(fit._table["objective"][~solved], nan=np.inf).sum()
-        return -solved.sum(), fit.evaluations[solved].sum(), height, abs(2 * place + 1 - len(fits))
+        spent = Arrival.of(fit, minimum).evaluations[solved].sum()
+        return -solved.sum(), spent, height, abs(2 * place + 1 - len(fits))
 
     return min(range(len(fits)), key=rank)

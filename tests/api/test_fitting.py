@@ -60,7 +60,7 @@ def assert_like_scipy(f, x, y, p0, **options):
     ],
 )
 def test_a_largest_jointly_linear_set_is_found(f, linear):
-    staged = stage(f, jnp.asarray(X), *[jnp.ones(())] * 3, scalars_as_data=False)
+    staged = stage(f, jnp.asarray(X), *[jnp.ones(())] * 3)
     assert linear_parameters(staged, 3, range(3)) == linear
 
 

@@ -87,12 +87,12 @@ UNLIKE = {
 
 @pytest.mark.parametrize("pair", UNLIKE.values(), ids=list(UNLIKE))
 def test_programs_that_differ_have_different_keys(pair, x64):
-    first, second = (stage(f, np.ones(3), scalars_as_data=False).identity for f in pair)
+    first, second = (stage(f, np.ones(3)).identity for f in pair)
     assert first != second
 
 
 def test_an_equal_function_made_again_has_the_same_portable_key(x64):
-    keys = [stage(shape_with(np.ones(3)), np.ones(3), scalars_as_data=False).identity for _ in "ab"]
+    keys = [stage(shape_with(np.ones(3)), np.ones(3)).identity for _ in "ab"]
     assert keys[0] == keys[1]
     assert keys[0].is_portable
 

@@ -98,8 +98,10 @@ def assert_steps_as_the_reference(fitter, design, y, c, tolerance):
         fit = fitter(y, c, step=FixedStep(EPSILON), max_steps=1, trace=True)
     trace = (fit[0] if fit.shape else fit).trace
     with jax.enable_x64(True):
-        given = design, T, jnp.ravel(y)
-        both = jax.jit(lambda c: (reference.sse(c, *given), reference.step(c, *given, EPSILON)))
+        data = T, jnp.ravel(y)
+        both = jax.jit(
+            lambda c: (reference.sse(design, c, *data), reference.step(design, c, *data, EPSILON))
+        )
         value, after = map(np.asarray, both(np.asarray(c, float)))
     step = after - c
     assert_allclose(trace.sse[0], value, rtol=1e-11)
@@ -127,7 +129,7 @@ def test_so_has_the_layout_for_accelerators(monkeypatch):
 
 def test_so_have_the_function_for_jax_and_the_fit_with_nothing_to_iterate(x64):
     c = jnp.array([1.9, 4.1])
-    expected = jax.jit(jax.value_and_grad(lambda c: reference.sse(c, waves, T, Y[0])))(c)
+    expected = jax.jit(jax.value_and_grad(lambda c: reference.sse(waves, c, T, Y[0])))(c)
     found = jax.jit(jax.value_and_grad(lambda c: jaxfit.sse(jaxfit.sinusoid_basis, c, T, Y[0])))(c)
     assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-10)
     fixed = jaxfit.fit_sinusoids(T, Y, fixed_periods=2 * np.pi / np.asarray(c))
@@ -137,5 +139,5 @@ def test_so_have_the_function_for_jax_and_the_fit_with_nothing_to_iterate(x64):
 def test_the_reference_has_the_textbooks_hand_derived_gradient(x64):
     omega = np.array([1.9, 4.1])
     sse, gradient, _ = textbook(T, Y[0], omega)
-    assert_allclose(reference.sse(omega, waves, T, Y[0]), sse, rtol=1e-12)
-    assert_allclose(reference.step(omega, waves, T, Y[0], 1.0), omega - gradient, rtol=1e-10)
+    assert_allclose(reference.sse(waves, omega, T, Y[0]), sse, rtol=1e-12)
+    assert_allclose(reference.step(waves, omega, T, Y[0], 1.0), omega - gradient, rtol=1e-10)

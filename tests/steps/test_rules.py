@@ -29,7 +29,7 @@ class Probing:
     def propose(self, state, point, sse):
         step = -point.gradient / jnp.diagonal(point.curvature)
         overshoots = sse(point.params + step) > point.sse + point.resolution
-        return steps.Proposal(jnp.where(overshoots, step / 4, step), state, evaluations=1)
+        return steps.Proposal(jnp.where(overshoots, step / 4, step), state)
 
     def review(self, state, point, trial):
         return True, state
@@ -89,11 +89,6 @@ class TestConformance:
         assert_allclose(
             scaled.trace.params[:, :3] * 1000, run(RULES[name]).trace.params[:, :3], rtol=1e-7
         )
-
-
-def test_line_searches_are_counted():
-    assert_array_equal(run(Probing()).evaluations, 2 * run(Probing()).steps + 1)
-    assert np.all(run(RULES["lbfgs"]).evaluations > 2 * run(RULES["lbfgs"]).steps)
 
 
 @pytest.mark.parametrize("rule", [steps.FixedStep(2e-6), steps.Optax(optax.sgd(2e-6), scale=False)])

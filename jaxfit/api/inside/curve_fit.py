@@ -156,11 +156,11 @@ class _SeriesFitter:
         """Return the function as JAX can call it, and its trace."""
         like = [jax.ShapeDtypeStruct((), self.options.precision)] * len(self.parameters.map.names)
         try:
-            return self._held, stage(self._held, shapes_of(x), *like, scalars_as_data=False)
+            return self._held, stage(self._held, shapes_of(x), *like)
         except Exception:  # It may be written for NumPy. An error of its own comes again.
             function = through_numpy(self._held)
         try:
-            return function, stage(function, shapes_of(x), *like, scalars_as_data=False)
+            return function, stage(function, shapes_of(x), *like)
         except Exception as error:
             raise TypeError(
                 f"f is untraced, which needs the host and so cannot run inside JAX: {why(error)} "

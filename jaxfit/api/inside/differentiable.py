@@ -61,7 +61,7 @@ class DifferentiableFit(NamedTuple):
         dtype = options.precision
         p = len(start.params)
         data, *examples = shapes_of((self.data, points.t, list(start.params)))
-        staged = stage(self.terms, data, *examples, scalars_as_data=False)
+        staged = stage(self.terms, data, *examples)
         if varying_axes(staged.numbers):
             raise ValueError(
                 "the model closes over an array that differs between the devices of a shard_map; "

@@ -70,10 +70,11 @@ class Staged:
         return fingerprint((self.program.key, self.numbers))
 
 
-def stage(function: Callable[..., Any], *examples: Any, scalars_as_data: bool) -> Staged:
-    """Trace the function. Arrays that it closes over become data; float scalars too if asked.
+def stage(function: Callable[..., Any], *examples: Any, is_rule: bool = False) -> Staged:
+    """Trace the function. Arrays that it closes over become data.
 
-    Scalars that stay constants can be folded by the compiler, as in `x ** 2.0`.
+    So do the float scalars of a step rule, which are its settings. Those of a model stay constants,
+    which the compiler can fold, as in `x ** 2.0`. Only a model is ever differentiated.
     """
     check_not_forked()
     # The fresh lambda defeats JAX's own cache of traces, which goes by function identity.
@@ -93,7 +94,7 @@ def stage(function: Callable[..., Any], *examples: Any, scalars_as_data: bool) -
         if not isinstance(atom, core.Literal):
             return atom
         aval = aval_of(atom)
-        if not (aval.shape or (scalars_as_data and aval.dtype.kind == "f")):
+        if not (aval.shape or (is_rule and aval.dtype.kind == "f")):
             return atom
         if not packs_exactly(np.asarray(atom.val)):
             return atom
@@ -107,7 +108,7 @@ def stage(function: Callable[..., Any], *examples: Any, scalars_as_data: bool) -
     jaxpr = core.Jaxpr(
         fixed, inputs + list(closed.jaxpr.invars), outputs, equations, closed.effects, debug_info
     )
-    rules = _derivatives(closed, jax.tree.leaves(examples))
+    rules = [] if is_rule else _derivatives(closed, jax.tree.leaves(examples))
     key = fingerprint((jaxpr, constants, str(jax.tree.structure(result)), rules, disk.settings()))
     return Staged(Keyed(key, (jaxpr, result, constants)), numbers)
 
