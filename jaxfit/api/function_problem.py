@@ -116,10 +116,10 @@ class FunctionFit:
         model = self._model(traced, parameters, min_dof)
         if (
             isinstance(model, UntracedModel)
-            and tracing.step_for_integrator
+            and tracing.obstacle.integrates
             and model.jacobian_source.step is None
         ):
-            source = dataclasses.replace(model.jacobian_source, step=tracing.step_for_integrator)
+            source = dataclasses.replace(model.jacobian_source, step=tracing.obstacle.step)
             model = dataclasses.replace(model, jacobian_source=source)
         derivatives = _derivatives_of(model)
         curve = self._curve(parameters, derivatives)
@@ -134,7 +134,7 @@ class FunctionFit:
                 nudged_starts,
                 other_basin,
                 parted_starts,
-                *(() if tracing.step_for_integrator else [scattered_starts]),
+                *(() if tracing.obstacle.integrates else [scattered_starts]),
                 short_of_bounds,
             )
         search: Search | None
@@ -148,8 +148,8 @@ class FunctionFit:
             if isinstance(model, TracedModel) and self.eliminate and not is_global:
                 model = cast("TracedModel", searched)  # So the two have one program.
         options = self.options
-        if tracing.step_for_integrator:
-            options = options.with_default_tol(_TOL_IN_NOISES * tracing.step_for_integrator**2)
+        if tracing.obstacle.integrates:
+            options = options.with_default_tol(_TOL_IN_NOISES * tracing.obstacle.step**2)
         elif derivatives == "differences" if traced is None else traced.iterates:
             options = options.by_differences()
         sees_gaps = traced is None or not model.traits.pointwise

@@ -158,11 +158,15 @@ def replay(result: CurveFit, data: CurveData, callback: Callable[..., object]) -
     wants_result = False
     with contextlib.suppress(ValueError):  # A builtin may have no signature.
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    for path, steps, misfit in zip(paths, table["steps"].flat, _misfits(data), strict=True):
+    spent = table["trace_evaluations"].reshape(len(paths), -1)
+    each = zip(paths, spent, table["steps"].flat, _misfits(data), strict=True)
+    for path, evaluations, steps, misfit in each:
         for step, params in enumerate(path[1 : steps + 1], 1):
             try:
                 if wants_result:
-                    callback(intermediate_result=_iterate(step, params, misfit))
+                    callback(
+                        intermediate_result=_iterate(step, int(evaluations[step]), params, misfit)
+                    )
                 else:
                     callback(params)
             except StopIteration:
@@ -172,13 +176,14 @@ def replay(result: CurveFit, data: CurveData, callback: Callable[..., object]) -
                 ) from None
 
 
-def _iterate(step: int, params: np.ndarray, misfit: Callable[[np.ndarray], np.ndarray]) -> Any:
-    """The path does not keep rejected trials, so `nfev` counts the start and the steps."""
+def _iterate(
+    step: int, nfev: int, params: np.ndarray, misfit: Callable[[np.ndarray], np.ndarray]
+) -> Any:
     from scipy.optimize import OptimizeResult
 
     with jax.enable_x64(True), np.errstate(all="ignore"):
         left = misfit(params)
-    return OptimizeResult(x=params, fun=left, cost=left @ left / 2, nit=step, nfev=step + 1)
+    return OptimizeResult(x=params, fun=left, cost=left @ left / 2, nit=step, nfev=nfev)
 
 
 def _popt_and_pcov(

@@ -26,7 +26,7 @@ def fit_verified(
     for may_recall in (True, False):
         tracing = trace(may_recall)
         problem = build(tracing, True)
-        warn_if_slow(tracing.obstacle, problem.data.size)
+        warn_if_slow(tracing.obstacle.message, problem.data.size)
         result = fit_problem(problem)
         is_called_elsewhere = tracing.model is None and problem.options.executor is not None
         if is_called_elsewhere and _disproved(problem, result).any():

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import re
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple, cast
 
@@ -24,13 +23,12 @@ from jaxfit.io.batch import Batch
 from jaxfit.io.chunk import HostPredictors
 from jaxfit.solver.types import Predictors
 from jaxfit.tracing.branches import UntraceableError
-from jaxfit.tracing.obstacles import why
+from jaxfit.tracing.obstacles import Obstacle, obstacle_of
 from jaxfit.tracing.running import through_numpy
 
 _SAMPLE = 128
 # A longer series takes longer to fit than to trace, and its values would be a lot to keep.
 _MOST_CACHED_POINTS = 2**16
-_WIDEST_STEP = 1e-4
 _AGREEMENT = {"float64": 1e-10, "float32": 1e-3}
 
 
@@ -85,23 +83,12 @@ class Tracing(NamedTuple):
     model: TracedModel | None
     width: int
     """The number of columns that the code gives."""
-    obstacle: str = ""
-    """Why there is no model, and what to change."""
+    obstacle: Obstacle = Obstacle()
+    """Why there is no model."""
     needs_verifying: bool = False
     """Whether the trace may part from the code, away from where it was checked."""
     is_recalled: bool = False
     """Whether it is an earlier call's, which the code has only been found to agree with."""
-
-    @property
-    def step_for_integrator(self) -> float:
-        """The share of a parameter that suits differences, if the obstacle is an ODE of SciPy's.
-
-        It is the root of the tolerance, where the call shows that. For other models it is zero.
-        """
-        if "models.ODE(" not in self.obstacle:
-            return 0.0
-        rtol = re.search(r"rtol=(\d[\d.]*e-\d+)", self.obstacle)
-        return min(float(rtol[1]) ** 0.5, _WIDEST_STEP) if rtol else _WIDEST_STEP
 
 
 def trace(
@@ -135,7 +122,7 @@ def trace(
                 holds_for = functools.partial(_gives, expected, short)
                 trace_cache.keep(key, trace_cache.Entry(way.traces, holds_for, short.length))
             return Tracing(way, width, needs_verifying=True)
-    return Tracing(None, width, obstacle=why(obstacles[0]))
+    return Tracing(None, width, obstacle=obstacle_of(obstacles[0]))
 
 
 def trace_ready_made(model: TracedModel, key: Hashable, may_recall: bool) -> Tracing:

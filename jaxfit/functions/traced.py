@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfit.batch.cache import programs
-from jaxfit.batch.cache.staging import Staged, iterates, stage
+from jaxfit.batch.cache.staging import Staged, stage
 from jaxfit.batch.plan import bucket
 from jaxfit.functions import arranging, trace_cache
 from jaxfit.functions.staged import StagedModel
@@ -20,6 +20,7 @@ from jaxfit.functions.user import SampledModel
 from jaxfit.io.arrays import Indices
 from jaxfit.io.chunk import Chunk, HostPredictors
 from jaxfit.solver.columns import as_matrix
+from jaxfit.solver.jaxprs import iterates
 from jaxfit.solver.model import SeparableModel, Traits
 from jaxfit.solver.terms import Terms
 from jaxfit.solver.types import LooseParams, Predictors, Scalar

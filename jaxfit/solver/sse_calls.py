@@ -6,7 +6,7 @@ functions do. `serve` then runs that program, and carries a record from each cal
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self, TypeVar
 
 import jax
@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxfit.solver import small
+from jaxfit.solver.jaxprs import Atom, aval_of, equations, inner_programs, opened, scan_counts
 from jaxfit.solver.rule import Sse
 from jaxfit.solver.types import ParamMatrix, Params, Scalar, Tree
 
@@ -76,7 +77,7 @@ SSE = Sse(
 
 def methods_called(jaxpr: core.Jaxpr) -> set[str]:
     """Name the methods of `Server` that a program needs."""
-    return {method for equation in jaxpr.eqns for method in _methods_called(equation)}
+    return set(filter(None, map(_method_of, equations(jaxpr))))
 
 
 def serve(function: Callable[[], Tree], server: AnyServer) -> tuple[Tree, AnyServer]:
@@ -92,29 +93,21 @@ def _method_of(equation: core.JaxprEqn) -> str | None:
     return name.removeprefix(PREFIX) if name.startswith(PREFIX) else None
 
 
-def _methods_called(equation: core.JaxprEqn) -> Iterator[str]:
-    if method := _method_of(equation):
-        yield method
-    for inner in _programs(equation):
-        yield from methods_called(getattr(inner, "jaxpr", inner))
-
-
-def _programs(equation: core.JaxprEqn) -> list[Any]:
-    leaves = jax.tree.leaves(equation.params)
-    return [x for x in leaves if isinstance(x, core.Jaxpr | core.ClosedJaxpr)]
+def _calls_sse(equation: core.JaxprEqn) -> bool:
+    return bool(_method_of(equation)) or any(map(methods_called, inner_programs(equation)))
 
 
 def _run(program: Any, server: AnyServer, *arguments: Any) -> tuple[AnyServer, list[Array]]:
     """Evaluate a program, equation by equation."""
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = opened(program)
     inputs = *getattr(program, "consts", ()), *arguments
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(atoms: Sequence[core.Var | core.Literal]) -> list[Any]:
+    def read(atoms: Sequence[Atom]) -> list[Any]:
         return [x.val if isinstance(x, core.Literal) else known[x] for x in atoms]
 
     for equation in jaxpr.eqns:
-        if any(_methods_called(equation)):
+        if _calls_sse(equation):
             server, results = _served(equation, server, read(equation.invars))
         else:
             used = list(dict.fromkeys(x for x in equation.invars if isinstance(x, core.Var)))
@@ -131,7 +124,7 @@ def _served(equation: core.JaxprEqn, server: Any, inputs: list[Any]) -> tuple[An
     name = equation.primitive.name
     if method := _method_of(equation):
         server, *results = getattr(server, method)(*inputs)
-        dtypes = (x.aval.dtype for x in equation.outvars)  # type: ignore[attr-defined]
+        dtypes = (aval_of(x).dtype for x in equation.outvars)
         return server, [x.astype(dtype) for x, dtype in zip(results, dtypes, strict=True)]
     if name == "cond":
         branches = [functools.partial(_run, branch) for branch in settings["branches"]]
@@ -139,13 +132,13 @@ def _served(equation: core.JaxprEqn, server: Any, inputs: list[Any]) -> tuple[An
     if name == "while":
         return _while(settings, server, inputs)
     if name == "scan":
-        return _scan(settings, server, inputs)
+        return _scan(equation, server, inputs)
     if name == "custom_linear_solve":  # As in conjugate gradients on products with the Hessian.
         counts = settings["const_lengths"]
         consts = inputs[counts.matvec + counts.vecmat :][: counts.solve]
         return _run(settings["jaxprs"].solve, server, *consts, *inputs[sum(counts) :])
-    if len(programs := _programs(equation)) == 1:  # A plain call, as of `jit`.
-        return _run(programs[0], server, *inputs)
+    if program := settings.get("jaxpr", settings.get("call_jaxpr")):  # A plain call, as of `jit`.
+        return _run(program, server, *inputs)
     raise TypeError(f"the step rule calls sse inside {name}; expected a loop, a branch or a call")
 
 
@@ -168,9 +161,11 @@ def _while(settings: dict[str, Any], server: Any, inputs: list[Any]) -> tuple[An
     return lax.while_loop(lambda last: last[2].any(), body, tested(server, first))[:2]
 
 
-def _scan(settings: dict[str, Any], server: Any, inputs: list[Any]) -> tuple[Any, list[Array]]:
-    consts, rest = _split(inputs, settings["num_consts"])
-    first, stacked = _split(rest, settings["num_carry"])
+def _scan(equation: core.JaxprEqn, server: Any, inputs: list[Any]) -> tuple[Any, list[Array]]:
+    settings = equation.params
+    constants, carried = scan_counts(equation)
+    consts, rest = _split(inputs, constants)
+    first, stacked = _split(rest, carried)
 
     def body(last: tuple[Any, list[Array]], entries: list[Array]) -> tuple[tuple, list[Array]]:
         server, results = _run(settings["jaxpr"], last[0], *consts, *last[1], *entries)

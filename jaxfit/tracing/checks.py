@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from jaxfit.batch.cache.fingerprint import opened
-from jaxfit.batch.cache.staging import aval_of, calling, inner_programs, primitives
+from jaxfit.solver.jaxprs import aval_of, calling, inner_programs, primitives, with_inner
 from jaxfit.solver.types import Tree
 
 
@@ -21,11 +20,9 @@ def without_raising(jaxpr: core.Jaxpr) -> core.Jaxpr:
         return jaxpr
 
     def rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
-        if equation.primitive.name not in ("jit", "scan"):
-            return _as_nan(equation, jaxpr) or equation
-        inner = equation.params["jaxpr"]
-        closed = core.ClosedJaxpr(without_raising(opened(inner)), getattr(inner, "consts", ()))
-        return equation.replace(params=equation.params | {"jaxpr": closed})
+        if equation.primitive.name in ("jit", "scan"):
+            return with_inner(equation, without_raising)
+        return _as_nan(equation, jaxpr) or equation
 
     return jaxpr.replace(eqns=list(map(rewritten, jaxpr.eqns)))
 

@@ -8,9 +8,8 @@ from jax import Array
 from jax.extend import core
 from jaxtyping import Float
 
-from jaxfit.batch.cache.staging import aval_of, calling
 from jaxfit.solver.columns import matmul
-from jaxfit.tracing.derivatives import with_inner
+from jaxfit.solver.jaxprs import aval_of, calling, with_inner
 
 _BLOCK = 32
 

@@ -12,16 +12,16 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
-from jaxfit.batch.cache.fingerprint import opened
-from jaxfit.batch.cache.staging import (
+from jaxfit.batch.cache.staging import Staged
+from jaxfit.solver.jaxprs import (
     CALLS,
     ELEMENTWISE,
     Atom,
-    Staged,
     aval_of,
     calling,
     iterates,
     primitives,
+    with_inner,
 )
 from jaxfit.solver.terms import Terms
 from jaxfit.solver.types import Predictors, Scalar, Tree, epsilon
@@ -92,18 +92,6 @@ def guarded(jaxpr: core.Jaxpr, unbounded: bool = False, two_way: bool = False) -
         else:
             rewritten.append(equation)
     return jaxpr.replace(eqns=rewritten)
-
-
-def with_inner(
-    equation: core.JaxprEqn, rewrite: Callable[[core.Jaxpr], core.Jaxpr]
-) -> core.JaxprEqn:
-    """Rewrite the function that an equation calls, if it is a plain call."""
-    key = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(equation.primitive.name)
-    if key is None:
-        return equation
-    inner = equation.params[key]
-    rewritten = core.ClosedJaxpr(rewrite(opened(inner)), getattr(inner, "consts", ()))
-    return equation.replace(params=equation.params | {key: rewritten})
 
 
 def _with_guards(equation: core.JaxprEqn, two_way: bool) -> list[core.JaxprEqn]:

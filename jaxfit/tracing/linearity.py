@@ -15,7 +15,8 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Bool
 
-from jaxfit.batch.cache.staging import CALLS, Atom, Keyed, Staged, aval_of, inner_programs
+from jaxfit.batch.cache.staging import Keyed, Staged
+from jaxfit.solver.jaxprs import CALLS, Atom, aval_of, inner_programs, scan_counts
 from jaxfit.tracing.linear_sets import Linearity
 
 _MOVES = "broadcast_in_dim concatenate copy reshape rev slice split squeeze stack transpose unstack"
@@ -152,9 +153,7 @@ def _move(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
 def _scan(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
     """Run a loop's body until what it carries shows nothing new."""
     body = inner_programs(equation)[0]
-    # The operands are constants, carried values, and arrays that lose an axis in the body.
-    count = _same_shapes(equation.outvars, body.outvars)
-    first = _same_shapes(equation.invars, body.invars) - count
+    first, count = scan_counts(equation)
     arguments = [_merge([uses]) for uses in operands]
     while True:
         before = arguments[first : first + count]
@@ -163,10 +162,6 @@ def _scan(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
         if after == before:
             return [*after, *(_merge([uses]) for uses in results[count:])]
         arguments[first : first + count] = after
-
-
-def _same_shapes(outside: Sequence[Atom], inside: Sequence[Atom]) -> int:
-    return sum(aval_of(a).shape == aval_of(b).shape for a, b in zip(outside, inside, strict=True))
 
 
 def _apply(equation: core.JaxprEqn, operands: list[_Use]) -> _Use:

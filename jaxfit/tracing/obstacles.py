@@ -5,7 +5,7 @@ import contextlib
 import linecache
 import re
 import traceback
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from jaxfit.tracing.branches import UntraceableError
 from jaxfit.tracing.copying import is_library
@@ -24,7 +24,23 @@ _ADVICE = {
     r"stats": "write the formula out, with scipy.special",
 }
 _OTHERWISE = "use functions of arrays from NumPy, scipy.special or jax.numpy"
+_WIDEST_STEP = 1e-4
 _KEPT = "_jaxfit_traceback"
+
+
+class Obstacle(NamedTuple):
+    """Why a function cannot be traced, and what to change."""
+
+    message: str = ""
+    integrates: bool = False
+    """Whether it is a call of one of SciPy's integrators."""
+    rtol: float | None = None
+    """The tolerance of that call, if its source shows one."""
+
+    @property
+    def step(self) -> float:
+        """The share of a parameter that suits differences of an integrator, or else zero."""
+        return min((self.rtol or 1) ** 0.5, _WIDEST_STEP) * self.integrates
 
 
 def keep_traceback(error: BaseException) -> None:
@@ -32,7 +48,7 @@ def keep_traceback(error: BaseException) -> None:
     vars(error)[_KEPT] = error.__traceback__
 
 
-def why(error: BaseException) -> str:
+def obstacle_of(error: BaseException) -> Obstacle:
     """Name the obstacle, at the last place in the user's own code on the way to it."""
     cause = error
     while not isinstance(cause, UntraceableError) and cause.__cause__ is not None:
@@ -48,17 +64,20 @@ def why(error: BaseException) -> str:
         and not str(module).startswith("jaxfit.")
     ]
     if not of_user:
-        return f"the model cannot be traced: {reason}. It may keep state between calls."
+        return Obstacle(f"the model cannot be traced: {reason}. It may keep state between calls.")
     last = of_user[-1]
     call = _source(last) or _callee(places, last)
-    advice = _as_ode(call, places) or next(
+    as_ode = _as_ode(call, places)
+    advice = as_ode or next(
         (text for pattern, text in _ADVICE.items() if re.search(pattern, f"{call} {reason}")),
         _OTHERWISE,
     )
-    return (
+    message = (
         f"the model cannot be traced at `{call}`, in line {last.lineno} of {last.filename}: "
         f"{reason}. In its place, {advice}."
     )
+    rtol = re.search(r"rtol=(\d[\d.]*e-\d+)", call)
+    return Obstacle(message, integrates=bool(as_ode), rtol=float(rtol[1]) if rtol else None)
 
 
 def _as_ode(call: str, places: traceback.StackSummary) -> str:

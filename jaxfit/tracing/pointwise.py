@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from jax.extend import core
 
-from jaxfit.batch.cache.staging import CALLS, ELEMENTWISE, Atom, Staged, equations
+from jaxfit.batch.cache.staging import Staged
+from jaxfit.solver.jaxprs import CALLS, ELEMENTWISE, Atom, equations
 
 # These act along some axis. It is not that of the points if they all are there before and after.
 _ALONG_AN_AXIS = """

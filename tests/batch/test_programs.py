@@ -97,6 +97,10 @@ def test_an_equal_function_made_again_has_the_same_portable_key(x64):
     assert keys[0].is_portable
 
 
+def test_a_function_that_calls_jit_inside_is_portable(x64):
+    assert stage(lambda x: jnp.where(x > 0, jnp.sinc(x), 0), np.ones(3)).identity.is_portable
+
+
 @only_on_a_cpu
 @pytest.mark.slow
 def test_lengths_batch_sizes_and_gaps_share_three_programs(compilations):

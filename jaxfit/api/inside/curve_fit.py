@@ -29,7 +29,7 @@ from jaxfit.solver.terms import Terms
 from jaxfit.solver.tiles import Points
 from jaxfit.solver.types import float_dtype, holds_tracers, shapes_of
 from jaxfit.tracing.linearity import conflicts_of, vanishes_with
-from jaxfit.tracing.obstacles import why
+from jaxfit.tracing.obstacles import obstacle_of
 from jaxfit.tracing.running import through_numpy
 
 _OF_LABELS_OR_UNITS = "to_frame", "columns", "coords", "unit", "units"
@@ -163,7 +163,8 @@ class _SeriesFitter:
             return function, stage(function, shapes_of(x), *like)
         except Exception as error:
             raise TypeError(
-                f"f is untraced, which needs the host and so cannot run inside JAX: {why(error)} "
+                f"f is untraced, which needs the host and so cannot run inside JAX: "
+                f"{obstacle_of(error).message} "
                 f"Its trace ended in {type(error).__name__}: {error}"
             ) from error
 

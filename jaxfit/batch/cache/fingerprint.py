@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxfit.solver.jaxprs import opened
+
 # These hold their derivatives as Python functions. `stage` describes what those compute.
 CUSTOM_RULES = ("custom_jvp", "custom_vjp", "custom_lin")
 
@@ -37,11 +39,6 @@ def fingerprint(value: object) -> Fingerprint:
         digest=hashlib.sha256(text.encode()).hexdigest(),
         opaque=tuple(describer.opaque),
     )
-
-
-def opened(program: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr:
-    """Return a program without its constants."""
-    return program.jaxpr if isinstance(program, core.ClosedJaxpr) else program
 
 
 class _Identity:
@@ -82,7 +79,7 @@ class _Describer:
             return f"{kind.__qualname__}{self._each(compared)}"
         if (inspect.isfunction(value) or inspect.isclass(value)) and _is_ours(value):
             return f"{value.__module__}.{value.__qualname__}"
-        if isinstance(value, _PLAIN) or (isinstance(value, enum.Enum) and _is_from_jax(kind)):
+        if isinstance(value, _PLAIN) or _is_a_constant_of_jax(value):
             return f"{kind.__name__} {value!r}"
         self.opaque.append(value if isinstance(value, Hashable) else _Identity(value))
         return "?"
@@ -128,8 +125,14 @@ def _is_ours(named: object) -> bool:
     return built_in or (module.partition(".")[0] == "jaxfit" and "<" not in name)
 
 
-def _is_from_jax(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] in ("jax", "jaxlib")
+def _is_a_constant_of_jax(value: object) -> bool:
+    """The last two say that a call of `jit`, as in `jnp.where`, is left to any device."""
+    kind = type(value)
+    return kind.__module__.partition(".")[0] in ("jax", "jaxlib") and (
+        isinstance(value, enum.Enum)
+        or kind.__name__ == "UnspecifiedValue"
+        or (isinstance(value, jax.sharding.Mesh) and value.empty)
+    )
 
 
 @functools.cache

@@ -7,33 +7,19 @@ made again finds its program, and one whose closure or globals have changed is n
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias, cast
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
 from jaxfit.batch.cache import disk
-from jaxfit.batch.cache.fingerprint import CUSTOM_RULES, Fingerprint, fingerprint, opened
+from jaxfit.batch.cache.fingerprint import CUSTOM_RULES, Fingerprint, fingerprint
 from jaxfit.batch.packing import packs_exactly
 from jaxfit.batch.workers import check_not_forked
+from jaxfit.solver.jaxprs import Atom, aval_of, equations, iterates
 from jaxfit.solver.types import holds_tracers
-
-Atom: TypeAlias = core.Var | core.Literal
-
-_ELEMENTWISE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
-    clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
-    expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max
-    min mul ne neg not one_minus_square or pow real rem round rsqrt select_n sign sin sinh sqrt
-    square stop_gradient sub tan tanh xor
-"""
-ELEMENTWISE = frozenset(_ELEMENTWISE.split())
-CALLS = frozenset(("jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint"))
-"""The operations that only call another program."""
-
-_PROGRAMS = core.Jaxpr, core.ClosedJaxpr
 
 
 @jax.tree_util.register_static
@@ -111,43 +97,6 @@ def stage(function: Callable[..., Any], *examples: Any, is_rule: bool = False) -
     rules = [] if is_rule else _derivatives(closed, jax.tree.leaves(examples))
     key = fingerprint((jaxpr, constants, str(jax.tree.structure(result)), rules, disk.settings()))
     return Staged(Keyed(key, (jaxpr, result, constants)), numbers)
-
-
-def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Yield every equation, those of nested programs included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in inner_programs(equation):
-            yield from equations(inner)
-
-
-def inner_programs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
-    """Return the programs that an equation calls."""
-    values = [v for p in equation.params.values() for v in (p if isinstance(p, tuple) else [p])]
-    return [opened(v) for v in values if isinstance(v, _PROGRAMS)]
-
-
-@functools.lru_cache(maxsize=256)
-def primitives(jaxpr: core.Jaxpr) -> frozenset[str]:
-    """Name every operation in a program."""
-    return frozenset(equation.primitive.name for equation in equations(jaxpr))
-
-
-def iterates(jaxpr: core.Jaxpr) -> bool:
-    """Whether a program has a loop that can end early, as an integrator's does."""
-    names = primitives(jaxpr)
-    return "while" in names or {"scan", "cond"} <= names
-
-
-def aval_of(atom: Atom) -> jax.core.ShapedArray:
-    """Return the shape and dtype of a value in a program."""
-    return cast("jax.core.ShapedArray", atom.aval)
-
-
-def calling(function: Callable[..., Any], equation: core.JaxprEqn) -> core.JaxprEqn:
-    """Return an equation that calls a function in place of this one's operation."""
-    (call,) = jax.make_jaxpr(jax.jit(function))(*map(aval_of, equation.invars)).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
 def _derivatives(closed: core.ClosedJaxpr, arguments: list) -> list[core.ClosedJaxpr]:
