@@ -110,7 +110,7 @@ def one_series():
     return faster(job, ours, theirs, lambda a, b: np.allclose(a, b, rtol=1e-4), rounds=500)
 
 
-def fresh_processes(rounds=7):
+def fresh_processes(rounds=3):
     """Each is a multiple of an import of JAX that runs just before it, in the median round."""
     jobs = {
         "a script with the README's call on 50 series, the first time ever": ["-c", ONCE],

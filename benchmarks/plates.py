@@ -26,7 +26,7 @@ STRIDES = {
     "spots_poisson": 40,
 }
 # The share of series that may end over 1% above SciPy. These two have many local minima.
-OTHER_MINIMA = {"dose_response": 0.1, "spectral_map": 0.06}
+OTHER_MINIMA = {"dose_response": 0.03, "spectral_map": 0.06}
 
 PLATE = """
 import sys, numpy as np
@@ -80,7 +80,7 @@ def one_at_a_time():
     print(f"One call in a loop takes {ours * 10:.2f} ms, {ours / theirs:.1f} times SciPy's time.\n")
 
 
-def fresh_processes(rounds=7):
+def fresh_processes(rounds=3):
     """Each is a multiple of an import of JAX that runs just before it, in the median round."""
 
     def script(distance):

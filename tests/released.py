@@ -71,7 +71,7 @@ def account(thing):
         names = [n for n in dir(thing) if not n.startswith("_") and hasattr(thing, n)]
         read = {n: getattr(thing, n) for n in names if not callable(getattr(thing, n))}
         dated = np.asarray(read.get("epoch", 0)).dtype.kind == "M"
-        t = np.datetime64("2024-01-02") + np.arange(3) if dated else X[:3]
+        t = np.datetime64("2024-01-02") + np.arange(3).astype("m8[D]") if dated else X[:3]
         frame = {name: column.to_numpy() for name, column in thing.to_frame().items()}
         return account(read | {"predict": thing.predict(t), "to_frame": frame})
     if isinstance(thing, enum.Enum | Exception):

@@ -121,8 +121,10 @@ class Finisher:
         weight = (extent.max_weight / scales.weight) ** 2
         about_mean = moments.spread * weight * (moments.scale / scales.y) ** 2
         of_mean = self._variance * scales.y**2 / (moments.total_weight * weight)
-        at_lower = params <= self.scaling.start.lower
-        at_upper = params >= self.scaling.start.upper
+        start = self.scaling.start
+        side = (params >= start.upper).astype(jnp.int8) - (params <= start.lower)
+        # Between equal bounds, the one that holds it is the one that it presses on.
+        pressed = -jnp.sign(state.evaluation.gradient).astype(jnp.int8)
         return cast("Any", Estimates)(
             coefficients=if_fitted(double(linear.coefficients) * scales.y),
             sse=if_fitted(sse),
@@ -136,7 +138,7 @@ class Finisher:
             dof=jnp.maximum(self.scaling.dof, 0),
             steps=state.history.steps,
             evaluations=state.evaluations,
-            active_bounds=at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8),
+            active_bounds=jnp.where(start.lower == start.upper, pressed, side),
             params=choose(has_params, double(params) * scales.params, jnp.nan),
             covariance=choose(known, covariance, jnp.nan),
             active_coefficients=None if linear.sides is None else linear.sides.astype(jnp.int8),

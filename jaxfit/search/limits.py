@@ -1,7 +1,7 @@
 """Finish the fits whose minimum is on a bound at which the model has only a limit.
 
 `(1 + b x)^(1 / b)` is one such model, at b = 0. Rounding swamps it on the way there, and the fit
-stalls. A bound that is drawn in a little gives the same curve, and can be reached.
+stalls. Holding the parameter a little inside the bound gives the same curve, and can be fitted.
 """
 
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from jaxfit.batch.contract import Estimates
 from jaxfit.search.multistart import BestFit, Restart, is_no_higher
 from jaxfit.solver.status import Status
 
-# The bound is drawn in by this share of its distance from the start.
+# It is held inside by this share of the bound's distance from the start.
 _NEAR = 1e-4
 # The objective there may be higher by this share, as rounding has also made false minima.
 _AS_LOW = 5e-4
@@ -22,23 +22,24 @@ _TOL = 1e-5
 
 
 def short_of_bounds(best: BestFit) -> Iterator[Restart]:
-    """Propose the fits that have failed just short of a bound again, with that bound drawn in."""
+    """Propose the fits that have failed just short of a bound again, held a little inside it."""
     failed = np.isin(best.estimates.status[:, 0], (Status.STALLED, Status.MAX_STEPS))
     if not len(rows := np.flatnonzero(failed)):
         return
     starts = best.starts.pick(rows)
     ends = best.estimates.params[rows, 0]
-    bounds = []
+    held = np.full(ends.shape, np.nan)
     for bound in (starts.lower, starts.upper):
         room = _NEAR * (starts.params - bound)
         is_near = np.isfinite(bound) & (ends != bound) & (np.abs(ends - bound) < np.abs(room))
-        bounds.append(np.where(is_near, bound + room, bound))
-    lower, upper = bounds
-    chosen = np.any((lower != starts.lower) | (upper != starts.upper), axis=1)
-    params = np.clip(ends, lower, upper)[chosen, None]
-    yield Restart(
-        rows[chosen], params, (lower[chosen], upper[chosen]), is_better=_has_converged, tol=_TOL
+        held = np.where(is_near, bound + room, held)
+    # If it were free to leave, rounding alone could draw it away again.
+    is_held = ~np.isnan(held)
+    chosen = is_held.any(axis=1)
+    params, lower, upper = (
+        np.where(is_held, held, x)[chosen] for x in (ends, starts.lower, starts.upper)
     )
+    yield Restart(rows[chosen], params[:, None], (lower, upper), is_better=_has_converged, tol=_TOL)
 
 
 def _has_converged(fit: Estimates, other: Estimates) -> Bool[np.ndarray, "rows"]:

@@ -122,6 +122,7 @@ def test_a_minimum_is_reached_on_a_bound_where_the_model_has_only_a_limit():
     theirs = scipys_sse(tail, X, ys, [4, 2, 1], bounds=([0, 0, 1e-6], [np.inf, 10, 2]))
     assert fit.converged.all()
     assert np.all(fit.sse <= 1.001 * theirs)
+    assert np.array_equal(fit.active_bounds[:, -1] == -1, fit.values["q"] < 1.01e-4)
 
 
 def test_counts_beside_a_huge_peak_reach_their_optimum():
