@@ -20,11 +20,12 @@ from jaxfit.results.fields import Fields, NoiseKind, Report, by_member, is_of_er
 from jaxfit.search.multistart import Multistart
 from jaxfit.search.periods.search import FoundPeriods
 from jaxfit.search.periods.significance import EXACT
-from jaxfit.solver.status import Status
+from jaxfit.solver.status import Status, was_fitted
 
 # Residuals are made for this many points at a time, which stay in the processor's cache.
 _SLAB_POINTS = 2**16
-_HAS_A_MINIMUM = Status.CONVERGED, Status.UNRESOLVED, Status.DEGENERATE, Status.RUNAWAY
+# A fit that ends so has left a misfit in its residuals, which would pass for correlated noise.
+_SHORT_OF_A_MINIMUM = Status.MAX_STEPS, Status.BOUNCING, Status.DIVERGED
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -47,7 +48,8 @@ class ChunkJob:
                     yield part, fields | self._coloured_errors(part, starts, estimates)
                 elif options.noise == "auto" and "noise" not in fields:
                     yield part, fields | {"noise": np.full((1, 1), NoiseKind.WHITE, np.int8)}
-                    if len(rows := np.flatnonzero(self._is_correlated(part, estimates, fields))):
+                    correlated = self._is_correlated(part, starts, estimates, fields)
+                    if len(rows := np.flatnonzero(correlated)):
                         yield from self._as_coloured(part.pick(rows), starts.pick(rows))
                 else:
                     yield part, fields
@@ -72,11 +74,13 @@ class ChunkJob:
         return job(chunk, dataclasses.replace(starts, rows=np.arange(len(chunk.y))))
 
     def _is_correlated(
-        self, chunk: Chunk, estimates: Estimates, fields: Fields
+        self, chunk: Chunk, starts: Starts, estimates: Estimates, fields: Fields
     ) -> Bool[np.ndarray, "rows"]:
         """Find the rows with a member whose residuals are not white, and can show their colour."""
         shape = chunk.series.shape
-        testable = np.isin(estimates.status, _HAS_A_MINIMUM)
+        testable = was_fitted(estimates.status)
+        if not isinstance(starts, FoundPeriods):  # A search's starts are at a minimum already.
+            testable = testable & ~np.isin(estimates.status, _SHORT_OF_A_MINIMUM)
         testable = testable & (estimates.points - estimates.covariance.shape[-1] >= LEAST_DOF)
         testable = testable & (estimates.objective > EXACT * estimates.rounding)
         if not testable.any() or len(jax.tree.leaves(chunk.predictors)) > 1:

@@ -36,6 +36,8 @@ _MERGED = 1e-3
 _APART = 2.0
 # A start that has had no effect is moved by this share. One of zero has no scale, and moves by 1.
 _NUDGE = 0.1
+# A parameter that started at zero is still there if it ends within this much of it.
+_AT_ZERO = 1e-2
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -100,16 +102,23 @@ def nudged_starts(best: BestFit) -> Iterator[Restart]:
     That happens under `if n == 1`, and for a skew of zero, which only does what the centre can.
     """
     start = best.starts.params
+    if not (best.estimates.status.any() or (start == 0).any()):
+        return
     is_free = ~np.isin(np.arange(start.shape[1]), best.model.held)
     for sign in (1, -1):
         estimates = best.estimates
+        end = estimates.params[:, 0]
         failed = np.isin(estimates.status[:, 0], (*_FAILURES[:2], Status.RUNAWAY))
-        stuck = (estimates.params[:, 0] == start) & failed[:, None]
+        stuck = (end == start) & failed[:, None]
         if (zero := (start == 0) & is_free).any():
             stuck |= zero & lacks_fit(best.chunk, estimates)[:, None]
         nudge = sign * (stuck & is_free) * np.where(start == 0, 1, _NUDGE * start)
-        nudged = np.clip(start + nudge, best.starts.lower, best.starts.upper)
-        rows = np.flatnonzero(np.any(nudged != start, axis=1) & np.isfinite(start).all(axis=1))
+        # A fit that was drawn to such a zero has reached a saddle. The path from the start may
+        # only lead there again, so it leaves from the saddle.
+        at_saddle = np.any(zero & stuck & (end != 0) & (np.abs(end) < _AT_ZERO), axis=1)
+        origin = np.where(at_saddle[:, None], end, start)
+        nudged = np.clip(origin + nudge, best.starts.lower, best.starts.upper)
+        rows = np.flatnonzero(np.any(nudged != origin, axis=1) & np.isfinite(origin).all(axis=1))
         yield Restart(rows, nudged[rows, None], is_better=_is_lower)
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import jaxfit
+from benchmarks.workloads import ornstein_uhlenbeck
 from jaxfit import Status, curve_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfit.FitWarning")
@@ -85,6 +86,17 @@ def test_correlated_noise_is_allowed_for_unasked_and_only_where_it_is():
     assert_allclose(auto.omega, white.omega, rtol=1e-9)
     assert_allclose(auto.stderr.amplitude[:20], white.stderr.amplitude[:20], rtol=1e-6)
     assert_allclose(auto.stderr.amplitude[20:], coloured.stderr.amplitude[20:], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_wander_is_not_counted_even_if_its_fit_as_white_noise_fails():
+    t = np.arange(2000.0)
+    wander = ornstein_uhlenbeck(np.random.default_rng(0), t, 300, -1 / np.log(0.95))[:12]
+    y = 0.5 * np.sin(2 * np.pi * t / 3.3) + wander / np.sqrt(1 - 0.95**2)
+    assert not jaxfit.fit_sinusoids(t, y, n="auto", noise="white").converged.all()
+    fit = jaxfit.fit_sinusoids(t, y, n="auto")
+    assert fit.n_components.tolist() == [1] * 12
+    assert_allclose(fit.period[:, 0], 3.3, atol=0.01)
 
 
 @pytest.mark.slow
