@@ -30,6 +30,8 @@ _LONG_TILE = 256
 # by itself, or more than so many estimates, is enough work for a turn.
 _LANE_POINTS = 2**11
 _MOST_ESTIMATES_IN_LANES = 32
+# What is measured of longer series, such as their noise, overflows the cache in several lanes.
+_LONGEST_WHOLE_IN_LANES = 2**10
 _FEWEST_LANES = 8
 _MOST_LANES = 32
 # One call takes at most this many entries of its rows' covariances.
@@ -64,8 +66,9 @@ class Layout:
         A program that is for the `rare` rows of a batch has few lanes.
         """
         rows, members, length = chunk.y.shape
-        whole = whole or traits.whole or not (traits.pointwise and on_cpu())
         in_lanes = many and estimates <= _MOST_ESTIMATES_IN_LANES
+        in_lanes &= not (whole and length > _LONGEST_WHOLE_IN_LANES)
+        whole = whole or traits.whole or not (traits.pointwise and on_cpu())
         tile = _tile(length, in_lanes=in_lanes, whole=whole) if traits.pointwise else length
         points = members * tile
         if on_cpu():

@@ -26,6 +26,7 @@ WINDOWS = 3, 8, 16, 32, 64, 128
 """How many sidebands each ever wider estimate of the noise takes in."""
 
 _SLOW_COSINES = 20
+_COSINES_AT_ONCE = 16  # A table of them all would not fit in memory for a long series.
 
 
 class MeasuredNoise(NamedTuple):
@@ -162,12 +163,11 @@ def _along_cosines(
 ) -> list[Float[Array, "_ count"]]:
     """Return the first coefficients of an orthonormal cosine transform over the points in order."""
     angle = (jnp.arange(stacks[0].shape[1]) + 0.5) * (np.pi / jnp.maximum(points, 1))
-    twice = 2 * sincos(angle)[1]
-
-    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], list[Array]]:
-        before, here = pair
-        return (here, twice * here - before), [matmul(vectors, here) for vectors in stacks]
-
-    along = lax.scan(step, (twice / 2, jnp.ones_like(twice)), length=count)[1]
+    vectors = jnp.concatenate(stacks)
+    along = lax.map(
+        lambda k: matmul(vectors, sincos(k * angle)[1]),
+        np.arange(count, dtype=float),
+        batch_size=_COSINES_AT_ONCE,
+    )
     scale = jnp.sqrt(np.minimum(np.arange(count) + 1, 2) / jnp.maximum(points, 1))
-    return [x.T * scale[None] for x in along]
+    return jnp.split(along.T * scale[None], np.cumsum([len(x) for x in stacks[:-1]]))

@@ -6,7 +6,6 @@ infinity starts afresh, which is how a series begins and how its padding is igno
 """
 
 import functools
-import itertools
 from types import ModuleType
 from typing import NamedTuple, TypeVar
 
@@ -73,34 +72,27 @@ def weigh(
     red = grid.red.ravel()
     count = len(vectors)
 
-    pairs = list(itertools.combinations_with_replacement(range(count), 2))
-
-    # Flat arrays, one entry a model, are what XLA vectorises. The precisions do not depend on the
+    # The models run along the last axis, which XLA vectorises. The precisions do not depend on the
     # data, and have a loop of their own, or XLA would repeat their division for every product.
     def sharpen(precision: Array, kept: Array) -> tuple[Array, Array]:
         state_variance = (1 - red) * (1 - (1 - red) * precision)
         return (precision := 1 / (1 + kept * kept * (state_variance - red))), precision
 
-    def step(carry: tuple[list, list], given: tuple[Array, ...]) -> tuple[tuple, None]:
-        states, products = carry
+    def step(carry: tuple[Array, Array], given: tuple[Array, ...]) -> tuple[tuple, None]:
+        states, gram = carry
         kept, precision, values = given
-        innovations = [value - kept * state for value, state in zip(values, states, strict=True)]
-        scaled = [innovation * precision for innovation in innovations]
-        products = [
-            x + innovations[i] * scaled[j] for x, (i, j) in zip(products, pairs, strict=True)
-        ]
-        states = [value - (1 - red) * gain for value, gain in zip(values, scaled, strict=True)]
-        return (states, products), None
+        innovations = values[:, None] - kept[None] * states
+        scaled = innovations * precision[None]
+        states = values[:, None] - (1 - red)[None] * scaled
+        return (states, gram + innovations[:, None] * scaled[None]), None
 
     none = jnp.zeros(len(red))
     memory = jnp.concatenate([memory] * len(grid.shares), axis=1)
     precisions = lax.scan(sharpen, none, memory)[1]
-    start = ([none] * count, [none] * len(pairs))
-    products = lax.scan(step, start, (memory, precisions, vectors.T))[0][1]
+    start = jnp.zeros((count, len(red))), jnp.zeros((count, count, len(red)))
+    gram = lax.scan(step, start, (memory, precisions, vectors.T))[0][1]
     padded = jnp.pad(precisions, ((0, -len(memory) % _FACTORS), (0, 0)), constant_values=1)
     log_size = -jnp.sum(jnp.log(functools.reduce(lax.mul, jnp.split(padded, _FACTORS))), axis=0)
-    places = [[pairs.index((min(i, j), max(i, j))) for j in range(count)] for i in range(count)]
-    gram = jnp.stack(products)[np.array(places)]
     squares, of_columns = _eliminated(gram)
     dof = points - jnp.sum(jnp.any(vectors[:-1] != 0, axis=1))
     prior = np.where(red == 0, _PRIOR_OF_WHITE, (1 - _PRIOR_OF_WHITE) / (len(red) - 1))
@@ -163,10 +155,7 @@ def covariance_of_sums(
         return earlier + given[1][None], jnp.sum(earlier * red[:, None], axis=0)
 
     past = lax.scan(step, jnp.zeros((len(red), len(vectors))), (memory, vectors.T))[1]
-    # Within one machine function, XLA vectorises a product with a vector but not with a matrix.
-    half = lax.map(
-        functools.partial(matmul, vectors), past.T + (white + jnp.sum(red)) / 2 * vectors
-    )
+    half = matmul(past.T + (white + jnp.sum(red)) / 2 * vectors, vectors.T)
     return half + half.T
 
 

@@ -14,7 +14,7 @@ from jaxfit.solver.columns import matmul, sums
 from jaxfit.solver.tiles import entry, with_entry
 from jaxfit.solver.types import Flag, epsilon, float_dtype
 
-# A small matrix is factored by array operations, which join the rest in one machine function.
+# A small matrix is factored by array operations, which cost less than a call of LAPACK.
 _MOST_WITHOUT_LAPACK = 28
 _MOST_ROTATED = 8
 _MOST_SWEEPS = 30

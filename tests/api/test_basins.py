@@ -5,6 +5,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
+from benchmarks import basins
 from jaxfit import Status, curve_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfit.FitWarning", "ignore::RuntimeWarning")
@@ -67,6 +68,15 @@ def test_a_skew_that_starts_at_zero_finds_its_side():
     fit = curve_fit(peak, X, ys, starts, return_fit=True)
     assert fit.converged.all()
     assert_allclose(fit.values["skew"], np.repeat([3, -3], 8), rtol=0.15)
+
+
+@pytest.mark.slow
+def test_a_fit_that_is_drawn_to_a_skew_of_zero_leaves_that_saddle():
+    case = basins.CASES["skewed_peak"]
+    y, sigma, _, bounds = basins.draw(case, bounded=True)
+    far_side = [3, 5.8, 0.7, 0]
+    popt, _ = curve_fit(case.f, case.x, y[:8], far_side, sigma, bounds=bounds)
+    assert_allclose(popt, [case.truth] * 8, rtol=0.15)
 
 
 @pytest.mark.parametrize("noise", [0, 0.1])
