@@ -15,6 +15,7 @@ from benchmarks import peers
 from benchmarks.report import print_machine, print_table, process, race, timed
 from benchmarks.workloads import readme, w1
 
+TIDAL_PERIODS = [12.42, 12, 12.66, 11.97, 23.93, 25.82, 24.07, 26.87]
 README_SCRIPT = """
 import numpy as np, jaxfit
 
@@ -75,19 +76,27 @@ def without_starts():
     )
 
 
-def fixed_periods(series, points, periods):
+def fixed_periods(series, points, periods, noise):
     rng, t = np.random.default_rng(0), np.arange(points, dtype=float)
     y = rng.normal(10, 1, (series, points)) + np.sin(2 * np.pi * t / periods[0] + 1)
 
     def ours():
-        fit = jaxfit.fit_sinusoids(t, y, fixed_periods=periods)
-        return fit.coefficients, fit.sse, fit.stderr.coefficients, fit.amplitude, fit.phase
+        fit = jaxfit.fit_sinusoids(t, y, fixed_periods=periods, noise=noise)
+        return (fit.coefficients, fit.sse, fit.stderr.coefficients, fit.amplitude, fit.phase), fit
+
+    def agree(answer, expected):
+        found, fit = answer
+        white = ~fit.coloured  # The peer's errors are those of white noise.
+        pairs = zip(found, expected, strict=True)
+        return white.mean() > 0.99 and all(
+            np.allclose(a[white], b[white], rtol=1e-7, atol=1e-9) for a, b in pairs
+        )
 
     return faster(
-        f"{len(periods)} fixed, {series:,} x {points:,}, beside `pinv` and matrix products",
+        f"{len(periods)} fixed, {series:,} x {points:,}, {noise}, beside `pinv` and products",
         ours,
         lambda: peers.fixed_periods(t, y, periods),
-        lambda *both: all(np.allclose(*x, rtol=1e-7, atol=1e-9) for x in zip(*both, strict=True)),
+        agree,
         rounds=10,
     )
 
@@ -141,8 +150,9 @@ JOBS = {
     "w1": lambda: [from_starts()],
     "search": lambda: [without_starts()],
     "fixed": lambda: [
-        fixed_periods(200_000, 24, [24]),
-        fixed_periods(2000, 8760, [12.42, 12, 12.66, 11.97, 23.93, 25.82, 24.07, 26.87]),
+        fixed_periods(*sizes, noise)
+        for sizes in ((200_000, 24, [24]), (2000, 8760, TIDAL_PERIODS))
+        for noise in ("auto", "white")
     ],
     "one": lambda: [one_series()],
     "fresh": fresh_processes,
