@@ -24,6 +24,8 @@ from jaxfit.solver.status import Status, was_fitted
 
 # Residuals are made for this many points at a time, which stay in the processor's cache.
 _SLAB_POINTS = 2**16
+# But columns that the rows share are evaluated for each slab, so it has at least this many rows.
+_SLAB_ROWS = 128
 # A fit that ends so has left a misfit in its residuals, which would pass for correlated noise.
 _SHORT_OF_A_MINIMUM = Status.MAX_STEPS, Status.BOUNCING, Status.DIVERGED
 
@@ -87,7 +89,7 @@ class ChunkJob:
             return np.zeros(shape[0], bool)
         alone = chunk.alone()
         lone = by_member(fields, shape)
-        size = max(_SLAB_POINTS // chunk.length, 1)
+        size = max(_SLAB_POINTS // chunk.length, _SLAB_ROWS)
         each = []
         for some in (slice(first, first + size) for first in range(0, len(alone.y), size)):
             t = jax.tree.map(lambda x, some=some: x[some, 0], alone.predictors)
