@@ -15,7 +15,7 @@ from jaxfit.search.periods.joint import MOST_JOINTLY, find_jointly
 from jaxfit.search.periods.model import Periodic
 from jaxfit.search.periods.prewhitening import prewhiten
 from jaxfit.search.periods.sampling import FrequencyRange, by_sampling
-from jaxfit.search.periods.search import FoundPeriods, PeriodSearch
+from jaxfit.search.periods.search import FoundPeriods, PeriodSearch, searchable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,12 +29,15 @@ class PeriodFinder:
     def __call__(self, loop: Multistart, chunk: Chunk, given: Starts) -> Iterator[FoundPeriods]:
         model = cast("Periodic", loop.model)
         if isinstance(given, FoundPeriods) and not self.automatic:
-            return self._tested_again(model, loop.fitter, chunk, given)
+            yield from self._tested_again(model, loop.fitter, chunk, given)
+            return
         one_by_one = self.most > MOST_JOINTLY or loop.fitter.options.coloured
         search = prewhiten if one_by_one else find_jointly
-        return search(
-            model, loop.fitter, chunk, self.frequencies, self.most, automatic=self.automatic
-        )
+        chunk = searchable(chunk, model)
+        for rows, band in by_sampling(chunk, self.frequencies):
+            alike = chunk.pick(rows)
+            parts = search(model, loop.fitter, alike, band, self.most, automatic=self.automatic)
+            yield from (dataclasses.replace(part, rows=rows[part.rows]) for part in parts)
 
     def _tested_again(
         self, model: Periodic, fitter: Fitter, chunk: Chunk, found: FoundPeriods

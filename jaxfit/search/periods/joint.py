@@ -1,7 +1,6 @@
 """Find a few frequencies, refitting them all for every peak that is tried."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +11,13 @@ from jaxfit.io.chunk import Chunk
 from jaxfit.io.trees import pick
 from jaxfit.search.growth import add_components
 from jaxfit.search.periods.model import Periodic
-from jaxfit.search.periods.sampling import FrequencyRange, by_sampling
+from jaxfit.search.periods.sampling import Band
 from jaxfit.search.periods.search import (
     HOPEFUL,
     SIGNIFICANCE,
     FoundPeriods,
     PeriodSearch,
     Stage,
-    searchable,
 )
 from jaxfit.search.periods.significance import EXACT
 from jaxfit.search.trials import Trials
@@ -32,21 +30,17 @@ def find_jointly(
     model: Periodic,
     fitter: Fitter,
     chunk: Chunk,
-    limits: FrequencyRange,
+    band: Band,
     most: int,
     *,
     automatic: bool,
-) -> Iterator[FoundPeriods]:
+) -> list[FoundPeriods]:
     """Find `most` components in each row, or as many of them as are significant."""
-    chunk = searchable(chunk, model)
-    for rows, band in by_sampling(chunk, limits):
-        search = PeriodSearch(model, fitter, chunk.pick(rows), band)
-        if most == 1 and not automatic and search.scan_is_exact and fitter.options.step is None:
-            parts = [search.highest_peak()]
-        else:
-            growth = _Joint(search=search, most=most, automatic=automatic)
-            parts = list(map(search.conclude, add_components(growth, _no_components(len(rows)))))
-        yield from (dataclasses.replace(part, rows=rows[part.rows]) for part in parts)
+    search = PeriodSearch(model, fitter, chunk, band)
+    if most == 1 and not automatic and search.scan_is_exact and fitter.options.step is None:
+        return [search.highest_peak()]
+    growth = _Joint(search=search, most=most, automatic=automatic)
+    return list(map(search.conclude, add_components(growth, _no_components(len(chunk.y)))))
 
 
 class _Scan(NamedTuple):

@@ -23,14 +23,13 @@ from jaxfit.search.growth import add_components
 from jaxfit.search.periods.coupling import coupling
 from jaxfit.search.periods.model import JOINTLY, Periodic
 from jaxfit.search.periods.ranking import ALTERNATIVES
-from jaxfit.search.periods.sampling import Band, FrequencyRange, by_sampling, usable_points
+from jaxfit.search.periods.sampling import Band, usable_points
 from jaxfit.search.periods.search import (
     ROUGH_STEPS,
     ROUGH_TOL,
     SIGNIFICANCE,
     FoundPeriods,
     PeriodSearch,
-    searchable,
 )
 from jaxfit.search.periods.significance import EXACT
 from jaxfit.solver.status import Status
@@ -55,22 +54,20 @@ def prewhiten(
     model: Periodic,
     fitter: Fitter,
     chunk: Chunk,
-    limits: FrequencyRange,
+    band: Band,
     most: int,
     *,
     automatic: bool,
 ) -> Iterator[FoundPeriods]:
     """Find `most` components in each row, or as many of them as are significant."""
-    chunk = searchable(chunk, model)
-    for alike, band in by_sampling(chunk, limits):
-        for some in np.split(np.arange(len(alike)), len(alike) if chunk.length > _LONG else 1):
-            rows = alike[some]
-            peeling = _Peeling(
-                model, fitter, chunk.pick(rows), trees.pick(band, some), most, automatic=automatic
-            )
-            for ended in add_components(peeling, _Round(rows=np.arange(len(rows)), number=0)):
-                peeling.end(ended.rows)
-            yield from (dataclasses.replace(x, rows=rows[x.rows]) for x in peeling.found())
+    count = len(chunk.y)
+    for rows in np.split(np.arange(count), count if chunk.length > _LONG else 1):
+        peeling = _Peeling(
+            model, fitter, chunk.pick(rows), trees.pick(band, rows), most, automatic=automatic
+        )
+        for ended in add_components(peeling, _Round(rows=np.arange(len(rows)), number=0)):
+            peeling.end(ended.rows)
+        yield from (dataclasses.replace(x, rows=rows[x.rows]) for x in peeling.found())
 
 
 class _Round(NamedTuple):
