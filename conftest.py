@@ -13,7 +13,8 @@ import pytest
 
 import jaxfit
 from benchmarks.datasets import DATA
-from jaxfit.batch.cache import compiling, disk, programs
+from jaxfit.batch.cache import disk, programs
+from jaxfit.compilers.xla import compiling
 
 os.environ["MPLBACKEND"] = "agg"
 QUICK_TO_COMPILE = {

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import Starts
 from jaxfit.functions.user import UserTerms
@@ -20,6 +19,7 @@ from jaxfit.results.fields import Fields, NoiseKind, Report, by_member, is_of_er
 from jaxfit.search.multistart import Multistart
 from jaxfit.search.periods.search import FoundPeriods
 from jaxfit.search.periods.significance import EXACT
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status, was_fitted
 
 # Residuals are made for this many points at a time, which stay in the processor's cache.

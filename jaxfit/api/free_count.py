@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxfit.api.curve_data import CurveData
 from jaxfit.api.function_problem import FunctionFit
-from jaxfit.batch.plan import bucket
 from jaxfit.components.model import Model
 from jaxfit.components.peaks import Peaks
+from jaxfit.io.arrays import bucket
 from jaxfit.results.function import CurveFit
 from jaxfit.search.peaks.counting import most_prominent
 

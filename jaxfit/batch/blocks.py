@@ -1,14 +1,18 @@
-"""Apply a function of one row to many rows, a block at a time."""
+"""Apply a function of one row to many rows, by whichever compiler suits it."""
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxfit.batch import choice
 from jaxfit.batch.cache import programs
+from jaxfit.compilers.fused.launch import ByRow, Call, Signature
+from jaxfit.compilers.records import RecordLayout, as_vector
+from jaxfit.compilers.xla.pool import in_blocks
 from jaxfit.io.trees import join, pick
-from jaxfit.solver.pool import in_blocks
 from jaxfit.solver.tiles import entry
 from jaxfit.solver.types import Count
 
@@ -16,16 +20,38 @@ from jaxfit.solver.types import Count
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Blocks:
-    """A call takes `capacity` rows, and vmaps `kernel(shared, row)` over `size` at a time."""
+    """A call of XLA's takes `capacity` rows, and vmaps `function(shared, row)` over `size` of them."""
 
-    kernel: Callable
+    function: Callable
     size: int
     capacity: int
 
 
-def map_rows(blocks: Blocks, shared: object, rows: object) -> list[np.ndarray]:
-    """Run a module-level kernel on any number of rows, and return the arrays of its result."""
-    total = len(jax.tree.leaves(rows)[0])
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _OfArrays:
+    """A function, with the record that a kernel's arrays make up."""
+
+    function: Callable
+    structure: Any
+
+
+def map_rows(
+    blocks: Blocks, shared: object, rows: object, obstacle: str | None = None
+) -> list[np.ndarray]:
+    """Run a module-level function on any number of rows, and return the arrays of its result.
+
+    An `obstacle` is a reason, known beforehand, to leave the function to XLA.
+    """
+    arrays, structure = jax.tree.flatten(rows)
+    total = len(arrays[0])
+    if choice.may_fuse(obstacle):
+        common = _OfArrays(blocks.function, structure), shared
+        types = tuple([(x.shape[1:], x.dtype, False) for x in arrays])
+        if kernel := choice.kernel_for(
+            Signature(_of_arrays, RecordLayout.of(common), types, False)
+        ):
+            return Call(kernel, as_vector(common), list(map(ByRow, arrays)), total).result
     parts = []
     for first in range(0, total, blocks.capacity):
         count = min(blocks.capacity, total - first)
@@ -36,9 +62,14 @@ def map_rows(blocks: Blocks, shared: object, rows: object) -> list[np.ndarray]:
     return join(parts)
 
 
+def _of_arrays(common: tuple[_OfArrays, object], *arrays: jax.Array) -> list[jax.Array]:
+    own, shared = common
+    return jax.tree.leaves(own.function(shared, own.structure.unflatten(arrays)))
+
+
 def _over_rows(blocks: Blocks, shared: object, rows: object, count: Count) -> list[jax.Array]:
     def of_row(row: Count) -> object:
-        return blocks.kernel(shared, jax.tree.map(lambda x: entry(x, row), rows))
+        return blocks.function(shared, jax.tree.map(lambda x: entry(x, row), rows))
 
     return jax.tree.leaves(in_blocks(of_row, count, blocks.capacity, blocks.size))
 

@@ -1,99 +1,99 @@
-"""Call the batch program from the host: once for a chunk, unless it has to pause."""
+"""What the host asks of a compiled solver, whichever compiler has made it.
 
+It is called once for a chunk, and again only for the rows that have paused.
+"""
+
+import abc
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxfit.batch.cache import programs
-from jaxfit.batch.contract import Estimates
-from jaxfit.batch.kernel import RowFit, Settings
-from jaxfit.batch.layout import Layout
-from jaxfit.batch.packing import Packed, Packing
 from jaxfit.batch.paths import Log, path_of
-from jaxfit.batch.program import Result, Work, fit_rows
-from jaxfit.batch.workers import current_device, on_cpu
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices, as_slice
 from jaxfit.io.chunk import Chunk
 from jaxfit.solver.active_set import Box
-from jaxfit.solver.pool import in_blocks
+from jaxfit.solver.estimates import Estimates
+from jaxfit.solver.fit import Outcome, SeriesSolver, Settings
 from jaxfit.solver.scaling import Start
 from jaxfit.solver.status import RUNNING
-from jaxfit.solver.tiles import Points, entry
-from jaxfit.solver.types import Count, Tree
+from jaxfit.solver.tiles import Tiles
+from jaxfit.solver.types import Tree
 
-Measure: TypeAlias = Callable[[RowFit, Float[Array, "*members size"]], Tree]
+Measure: TypeAlias = Callable[[SeriesSolver, Float[Array, "*members size"]], Tree]
 """A static pytree, which takes a row and whatever else is given for each of its members."""
 
-# A call pauses after about a second of a CPU's work, so that an interrupt ends a fit that is
-# endless. Work is counted in entries of the Jacobian, and each lane and turn costs so much more.
-_CALL_WORK = 2**29
-_LANE_WORK = 2**10
-_TURN_WORK = 2**14
-_ACCELERATOR_SPEED = 64
-# The turns of a call that keeps the path.
-_TRACED_TURNS = 256
+MOST_NOTED_TURNS = 256
+"""A call that keeps the path pauses after so many."""
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Sizes:
-    """What selects a program, besides its settings."""
+class Form:
+    """What selects a solver, besides its settings. It has `p` parameters and `m` coefficients."""
 
-    layout: Layout
     m: int
     p: int
     dtype: str
     boxed: bool
     """Whether the coefficients have bounds."""
     stable: bool
-    traced: bool
 
-
-class Inputs(NamedTuple):
-    """The arguments of one call."""
-
-    sizes: Sizes
-    settings: Packed[Settings]
-    counts: Int[np.ndarray, "2"]
-    """Of the rows, and of the tiles in each series."""
-    starts: Float[Array, "capacity size"]
-    """See `Starts.as_vectors`."""
-    points: Points
-
-    def row_fit(self, row: Count) -> RowFit:
-        """Read a row, inside a program."""
-        sizes = self.sizes
-        p = sizes.p
-        vector = entry(self.starts, row)
-        params, lower, upper = (vector[k * p : (k + 1) * p].astype(sizes.dtype) for k in range(3))
+    def solver(self, settings: Settings, start: Float[Array, "size"], tiles: Tiles) -> SeriesSolver:
+        """Return the solver of a row, given its start as `Starts.as_vectors` lays it out."""
+        p = self.p
+        params, lower, upper = (start[k * p : (k + 1) * p].astype(self.dtype) for k in range(3))
         box = None
-        if sizes.boxed:
-            bounds = vector[3 * p :].reshape(*_axis_of(sizes.layout.members), 2, sizes.m)
+        if self.boxed:
+            bounds = start[3 * p :].reshape(*axis_of(tiles.members), 2, self.m)
             box = Box(lower=bounds[..., 0, :], upper=bounds[..., 1, :])
-        return RowFit(
-            settings=self.settings.unpack(),
+        return SeriesSolver(
+            settings=settings,
             start=Start(params=params, lower=lower, upper=upper, box=box),
-            tiles=sizes.layout.tiles_of(self.points, self.counts[1], row),
-            stable=sizes.stable,
+            tiles=tiles,
+            stable=self.stable,
         )
 
 
-class Caller(NamedTuple):
-    """Puts rows through the programs of one size."""
+class Stint(NamedTuple):
+    """How far one call has taken its rows."""
 
-    sizes: Sizes
-    settings: Packed[Settings]
+    outcome: Outcome
+    states: Callable[[], np.ndarray]
+    """Fetches a vector for each row, from which one that has paused can go on."""
+    log: Log | None
+
+
+class Caller(abc.ABC):
+    """Puts rows through one compiled program."""
+
+    def rows_at_once(self, chunk: Chunk) -> int:
+        """Return how many of these rows one call can take."""
+        return len(chunk.y)
+
+    @abc.abstractmethod
+    def run(
+        self, chunk: Chunk, starts: Float[np.ndarray, "rows size"], states: np.ndarray | None
+    ) -> Stint:
+        """Fit rows from their starts or their states, until each has ended or paused."""
+
+    @abc.abstractmethod
+    def measure(
+        self,
+        chunk: Chunk,
+        starts: Float[np.ndarray, "rows size"],
+        given: Float[np.ndarray, "rows size"],
+    ) -> object:
+        """Take the program's measure of each row."""
 
     def parts(self, chunk: Chunk) -> list[slice]:
-        """Return the rows of each call. Only a chunk of very wide fits takes more than one."""
-        size = self.sizes.layout.rows_at_once(chunk.length)
+        """Return the rows of each call."""
+        size = self.rows_at_once(chunk)
         return [slice(first, first + size) for first in range(0, len(chunk.y), size)]
 
     def fit(
@@ -114,18 +114,16 @@ class Caller(NamedTuple):
             paused = []
             for part in self.parts(chunk):
                 rows = pending[part]
-                inputs = self._inputs(trees.pick(chunk, part), starts[as_slice(rows)])
-                table = None if saved is None else saved[part]
-                work = self._work(inputs, chunk, table, one_step=linearised is not None)
-                result = programs.call(_fit, inputs, work)
-                outcome = result.outcomes.unpack_rows(len(rows))
-                if whole is None and len(rows) == len(starts):
+                some = chunk if len(rows) == len(pending) else trees.pick(chunk, part)
+                own = starts if len(rows) == len(starts) else starts[as_slice(rows)]
+                outcome, states, log = self.run(some, own, None if saved is None else saved[part])
+                if len(rows) == len(starts):
                     whole = outcome
                 else:
                     whole = trees.store(whole or trees.blank(outcome, len(starts)), rows, outcome)
-                logs += [Log.of(rows, *result.path)] if result.path else []
-                if len(running := np.flatnonzero(outcome.loop_status == RUNNING)):
-                    paused.append((running + part.start, np.asarray(result.table)[running]))
+                logs += [log._replace(rows=rows[log.rows])] if log else []
+                if len(running := (outcome.loop_status == RUNNING).nonzero()[0]):
+                    paused.append((running + part.start, states()[running]))
             assert whole is not None
             if not paused:
                 path = path_of(logs, len(starts)) if logs else None
@@ -135,80 +133,7 @@ class Caller(NamedTuple):
             trials = np.asarray(whole.trial[pending])
             chunk = linearised(pending, trials) if linearised else chunk.pick(places)
 
-    def measure(
-        self,
-        measure: Measure[Tree],
-        chunk: Chunk,
-        vectors: Float[np.ndarray, "rows size"],
-        given: Float[np.ndarray, "rows members _"],
-    ) -> Tree:
-        """Take a measure of one call's worth of rows."""
-        extra = self.sizes.layout.vectors(given.reshape(len(given), given[0].size))
-        found = programs.call(_measure, measure, self._inputs(chunk, vectors), extra)
-        return found.unpack_rows(len(vectors))
 
-    def _inputs(self, chunk: Chunk, vectors: np.ndarray) -> Inputs:
-        layout = self.sizes.layout
-        return Inputs(
-            sizes=self.sizes,
-            settings=self.settings,
-            counts=np.array([len(vectors), layout.tiles_in(chunk.length)], np.int32),
-            starts=layout.vectors(vectors),
-            points=layout.points(chunk),
-        )
-
-    def _work(self, inputs: Inputs, chunk: Chunk, saved: np.ndarray | None, one_step: bool) -> Work:
-        """Queue all the rows, for as many turns as are worth about a second."""
-        sizes = self.sizes
-        lanes = sizes.layout.lanes
-        jacobian = chunk.y[0].size * (sizes.m + sizes.p + 1)
-        turn = lanes.width * lanes.iterations * (jacobian + _LANE_WORK) + _TURN_WORK
-        turns = max(_CALL_WORK * (1 if on_cpu() else _ACCELERATOR_SPEED) // turn, 1)
-        number: Any = np.array  # The program reads these as its own scalars.
-        return Work(
-            queue=number(np.arange(lanes.capacity), np.int32),
-            queued=inputs.counts[0],
-            table=_blank_table(inputs) if saved is None else sizes.layout.vectors(saved),
-            most_turns=number(2**30 if one_step else turns, np.int32),
-            one_step=number(one_step),
-        )
-
-
-def _fit(inputs: Inputs, work: Work) -> Result:
-    sizes = inputs.sizes
-    return fit_rows(
-        inputs.row_fit, inputs.counts[0], sizes.layout.lanes, work, sizes.traced * _TRACED_TURNS
-    )
-
-
-def _measure(measure: Measure[Tree], inputs: Inputs, given: Array) -> Packed[Tree]:
-    layout = inputs.sizes.layout
-    shape = *_axis_of(layout.members), given.shape[1] // layout.members
-
-    def of_row(row: Count) -> Packed[Tree]:
-        return Packed.of(measure(inputs.row_fit(row), entry(given, row).reshape(shape)))
-
-    return in_blocks(of_row, inputs.counts[0], layout.lanes.capacity, layout.lanes.width)
-
-
-def _blank_table(inputs: Inputs) -> Array:
-    """Return the table of rows that have not begun, which stays on the device."""
-    arrays, structure = jax.tree.flatten(inputs)
-    shapes = tuple([(x.shape, x.dtype) for x in arrays])
-    return _zeros(inputs.sizes.layout.lanes.capacity, _width(structure, shapes), current_device())
-
-
-@functools.lru_cache(maxsize=256)
-def _width(structure: Any, shapes: tuple) -> int:
-    inputs = structure.unflatten([jax.ShapeDtypeStruct(*x) for x in shapes])
-    return Packing.of(jax.eval_shape(lambda x: x.row_fit(np.int32(0)).blank(), inputs)).size
-
-
-@functools.lru_cache(maxsize=8)
-def _zeros(rows: int, width: int, device: jax.Device) -> Array:
-    return jax.device_put(np.zeros((rows, width)), device)
-
-
-def _axis_of(members: int) -> tuple[int, ...]:
+def axis_of(members: int) -> tuple[int, ...]:
     """Only a real group has an axis of members."""
     return () if members == 1 else (members,)

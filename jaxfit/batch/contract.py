@@ -1,18 +1,18 @@
-"""The engine takes a model and `Starts`, and gives `Estimates`. A row is a group of series."""
+"""What the fitter asks of a model, beyond what the solver does. A row is a group of series."""
 
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
+from jaxfit.batch import choice
 from jaxfit.batch.starts import Starts
 from jaxfit.io.arrays import Indices
 from jaxfit.io.chunk import Chunk
-from jaxfit.solver.evaluation import Evaluation
-from jaxfit.solver.model import Frame, Outline, SeparableModel
+from jaxfit.solver.model import Outline, SeparableModel
 from jaxfit.solver.types import Predictors
 
 
@@ -27,6 +27,11 @@ class BatchModel(SeparableModel):
     """The places of the parameters that stay at their starts."""
     bounded: bool = False
     """Whether the user has bounded it. The default rule then begins with shorter steps."""
+
+    @property
+    def obstacle(self) -> str | None:
+        """Any reason to leave the model to XLA that shows before the solver is traced."""
+        return choice.obstacle_of_traits(self.traits)
 
     def sized(self, length: int) -> SeparableModel:
         """Return the model for tiles of this many points. Only that one has to be a pytree."""
@@ -56,77 +61,6 @@ class BatchModel(SeparableModel):
     def frequencies_of_columns(self, params: np.ndarray) -> Float[np.ndarray, "*batch m"] | None:
         """Return the angular frequency of each column, if they are a trend and pairs of waves."""
         return None
-
-
-class Path(NamedTuple):
-    """Every iterate. NaN follows the end of a row that stopped early."""
-
-    params: Float[np.ndarray, "rows #members iterates p"]
-    sse: Float[np.ndarray, "rows 1 iterates"]
-    gradient_norm: Float[np.ndarray, "rows 1 iterates"]
-    evaluations: Float[np.ndarray, "rows #members iterates"]
-    """Those made so far, in earlier fits of the row too."""
-    coefficients: Float[np.ndarray, "rows members iterates m"] | None
-
-
-class Estimates(NamedTuple):
-    """Each member's fit, in the caller's units and the model's frame. NaN if it was not fitted.
-
-    An array that all the rows share may have just one.
-    """
-
-    params: Float[np.ndarray, "rows members p"]
-    coefficients: Float[np.ndarray, "rows members m"]
-    covariance: Float[np.ndarray, "rows members p+m p+m"]
-    sse: Float[np.ndarray, "rows members"]
-    objective: Float[np.ndarray, "rows members"]
-    """The SSE or robust loss of the whole group."""
-    rounding: Float[np.ndarray, "rows members"]
-    """The objective that rounding errors alone would give."""
-    deviance: Float[np.ndarray, "rows members"]
-    """Minus twice the log likelihood, up to a constant."""
-    r_squared: Float[np.ndarray, "rows members"]
-    variance_of_mean: Float[np.ndarray, "rows members"]
-    status: Int[np.ndarray, "rows members"]
-    points: Int[np.ndarray, "rows members"]
-    dof: Int[np.ndarray, "rows members"]
-    steps: Int[np.ndarray, "rows members"]
-    evaluations: Int[np.ndarray, "rows members"]
-    active_bounds: Int[np.ndarray, "rows members p"]
-    frame: Frame[Float[np.ndarray, "rows members"]]
-    active_coefficients: Int[np.ndarray, "rows members m"] | None = None
-    """Like `active_bounds`, if the coefficients have bounds."""
-    path: Path | None = None
-    variance: Float[np.ndarray, "#rows members"] | None = None
-    """If given, `covariance` and `variance_of_mean` have yet to be multiplied by this."""
-    evaluation: Evaluation | None = None
-    """Of a lone series at its end, if that was asked for."""
-
-    @property
-    def joined(self) -> Float[np.ndarray, "rows members p+m"]:
-        """Each member's parameters, followed by its coefficients."""
-        shape = *self.coefficients.shape[:2], self.params.shape[-1]
-        return np.concatenate([np.broadcast_to(self.params, shape), self.coefficients], axis=-1)
-
-    def after(self, earlier: Int[np.ndarray, "rows members"]) -> "Estimates":
-        """Count the evaluations of earlier fits of the same rows as well."""
-        path = self.path
-        if path is not None:
-            path = path._replace(evaluations=path.evaluations + earlier[:, :1, None])
-        return self._replace(evaluations=self.evaluations + earlier, path=path)
-
-    def only(
-        self, coefficients: Bool[np.ndarray, "m"], params: Bool[np.ndarray, "p"]
-    ) -> "Estimates":
-        """Keep some of the coefficients and parameters."""
-        both = np.flatnonzero(np.concatenate([params, coefficients]))
-        return self._replace(
-            params=self.params[..., params],
-            coefficients=self.coefficients[..., coefficients],
-            covariance=self.covariance[..., both[:, None], both],
-            active_bounds=self.active_bounds[..., params],
-            path=self.path and self.path._replace(params=self.path.params[..., params]),
-        )
 
 
 def shared_estimates(model: SeparableModel, starts: Starts) -> Bool[np.ndarray, "p+m"]:

@@ -12,19 +12,23 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfit.batch import linear
-from jaxfit.batch.calls import Caller, Measure, Sizes
-from jaxfit.batch.contract import BatchModel, Estimates
+from jaxfit.batch import choice, linear
+from jaxfit.batch.calls import Caller, Form, Measure
+from jaxfit.batch.contract import BatchModel
 from jaxfit.batch.entrants import Entrant
-from jaxfit.batch.kernel import Settings
-from jaxfit.batch.layout import FEW_ROWS, Layout
+from jaxfit.batch.fused_calls import FusedCaller
 from jaxfit.batch.options import MOST, Options
-from jaxfit.batch.packing import Packed, Packing, pack_on_host
+from jaxfit.batch.plan import MOST_ROWS, task_points
 from jaxfit.batch.rules import as_data, default_as_data
 from jaxfit.batch.starts import MemberStarts, Starts
+from jaxfit.batch.workers import on_cpu
+from jaxfit.batch.xla_calls import XlaCaller
+from jaxfit.compilers.xla.layout import FEW_ROWS, Layout, Room, whole_tile
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices, as_slice, distinct_rows
 from jaxfit.io.chunk import Chunk
+from jaxfit.solver.estimates import Estimates
+from jaxfit.solver.fit import Settings
 from jaxfit.solver.rule import StepRule, has_line_search
 from jaxfit.solver.status import ILL_CONDITIONED
 from jaxfit.solver.types import Tree
@@ -132,16 +136,17 @@ class Fitter:
         bounded = at.as_vectors()
         parts = []
         for rows, arranged_model, arranged in model.arrange(chunk):
-            linearised = arranged_model.linearise(arranged, at.pick(rows), False)
-            caller = self._caller(arranged_model, linearised, at, stable, whole=bool(of_points))
-            for some in caller.parts(linearised):
-                index = rows[some]
-                extra = given[index]
-                if of_points is not None:
-                    arrays = of_points(trees.pick(arranged, some), caller.sizes.layout.tile)
-                    extra = np.concatenate([extra, *arrays], axis=-1)
-                points = trees.pick(linearised, some)
-                parts.append((index, caller.measure(measure, points, bounded[index], extra)))
+            points = arranged_model.linearise(arranged, at.pick(rows), False)
+            extra, tile = given[rows], None
+            if of_points is not None:
+                is_padded = arranged_model.traits.pointwise
+                tile = whole_tile(points.length) if is_padded else points.length
+                extra = np.concatenate([extra, *of_points(arranged, tile)], axis=-1)
+            extra = extra.reshape(len(rows), extra[0].size)
+            caller = self._caller(arranged_model, points, at, stable, measure, extra.shape[1], tile)
+            for some in caller.parts(points):
+                found = caller.measure(trees.pick(points, some), bounded[rows[some]], extra[some])
+                parts.append((rows[some], found))
         rows, results = trees.join(parts)
         return trees.pick(results, as_slice(np.argsort(rows)))
 
@@ -190,41 +195,71 @@ class Fitter:
             return self._designs[key]
 
     def _caller(
-        self, model: BatchModel, chunk: Chunk, starts: Starts, stable: bool, *, whole: bool = False
+        self,
+        model: BatchModel,
+        chunk: Chunk,
+        starts: Starts,
+        stable: bool,
+        measure: Measure | None = None,
+        given: int = 0,
+        tile: int | None = None,
     ) -> Caller:
-        """Choose the program for these rows."""
+        """Choose the program that fits these rows, or that takes a `measure` of them.
+
+        A measure is `given` so many numbers for each row, and may take each series as one `tile`.
+        """
         options = self.options
         p = starts.params.shape[1]
         traits = model.traits
         m = (model if traits.pointwise else model.sized(chunk.length)).width(p)
+        form = Form(m=m, p=p, dtype=options.precision, boxed=starts.box is not None, stable=stable)
         rule = self._rule(model, p)
+        keeps_path = bool(options.trace)
+
+        def settings(length: int) -> Settings:
+            number: Any = np.array  # The program reads these as its own scalars.
+            return Settings(
+                model=model.sized(length),
+                rule=rule,
+                limits=options.limits,
+                f_scale=number(options.f_scale, options.precision),
+                absolute_sigma=number(options.absolute_sigma, bool),
+                loss=options.loss,
+                for_sharing=self._held is not None,
+            )
+
+        obstacle = model.obstacle or choice.obstacle_of_size(chunk.y.shape, m + p, self.rows)
+        if choice.may_fuse(obstacle):
+            fused = FusedCaller.of(
+                form,
+                settings(tile or 1),
+                chunk,
+                is_alone=self.rows == 1,
+                keeps_path=keeps_path,
+                measure=measure,
+                given=given,
+                tile=tile,
+            )
+            if fused is not None:
+                return fused
         # A few rows of a large batch take its program, which is at hand.
         many = max(len(chunk.y), self.rows) >= FEW_ROWS
         # All lanes would wait for the longest line search, and spare ones make callbacks in vain.
         many &= not has_line_search(rule) and not traits.calls_back
-        layout = Layout.of(chunk, traits, estimates=m + p, many=many, whole=whole, rare=stable)
-        if options.trace or model.runs_in_python:  # Each iteration is then seen.
+        most = Room(on_cpu=on_cpu(), rows=MOST_ROWS, points=task_points())
+        whole = tile is not None
+        layout = Layout.of(
+            chunk, traits, most, estimates=m + p, many=many, whole=whole, rare=stable
+        )
+        if keeps_path or model.runs_in_python:  # Each iteration is then seen.
             layout = dataclasses.replace(layout, lanes=layout.lanes._replace(iterations=1))
-        number: Any = np.array  # The program reads these as its own scalars.
-        settings = Settings(
-            model=model.sized(layout.tile),
-            rule=rule,
-            limits=options.limits,
-            f_scale=number(options.f_scale, options.precision),
-            absolute_sigma=number(options.absolute_sigma, bool),
-            loss=options.loss,
-            for_sharing=self._held is not None,
-        )
-        sizes = Sizes(
+        return XlaCaller(
+            form=form,
             layout=layout,
-            m=m,
-            p=p,
-            dtype=options.precision,
-            boxed=starts.box is not None,
-            stable=stable,
-            traced=bool(options.trace),
+            settings=settings(layout.tile),
+            keeps_path=keeps_path,
+            of_rows=measure,
         )
-        return Caller(sizes, Packed(pack_on_host(settings), Packing.of(settings)))
 
     def _run(
         self, model: BatchModel, chunk: Chunk, starts: Starts, *, stable: bool

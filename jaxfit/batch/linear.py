@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.batch.contract import BatchModel, Estimates
+from jaxfit.batch.contract import BatchModel
 from jaxfit.io.arrays import Indices, as_slice
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.model import Frame
 from jaxfit.solver.status import Status
 

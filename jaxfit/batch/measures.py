@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxfit.batch.kernel import RowFit
-from jaxfit.batch.report import double
 from jaxfit.solver.columns import gram
 from jaxfit.solver.evaluation import Request
+from jaxfit.solver.fit import SeriesSolver
+from jaxfit.solver.report import double
 from jaxfit.solver.scaling import Series
 from jaxfit.solver.tiles import Points
 from jaxfit.solver.types import Count
@@ -23,8 +23,8 @@ from jaxfit.solver.types import Count
 class ExactHessian:
     """Gives the Hessian of the objective at a row's start, in the caller's units."""
 
-    def __call__(self, fit: RowFit, given: Array) -> Float[Any, "p p"]:
-        objective = fit.objective(fit.scaling())
+    def __call__(self, solver: SeriesSolver, given: Array) -> Float[Any, "p p"]:
+        objective = solver.objective(solver.begin())
         params = objective.scaling.start.params
         guess = jnp.zeros((*given.shape[:-1], objective.reducer.linear_solver.m), params.dtype)
         evaluation = objective.evaluate(Request(params=params, guess=guess))
@@ -41,8 +41,8 @@ class NormalEquations:
     Nothing is eliminated: the members' coefficients are given.
     """
 
-    def __call__(self, fit: RowFit, given: Array) -> Float[Any, "*members k k"]:
-        objective = fit.objective(fit.scaling())
+    def __call__(self, solver: SeriesSolver, given: Array) -> Float[Any, "*members k k"]:
+        objective = solver.objective(solver.begin())
         params = objective.scaling.start.params
         loss = objective.loss
         scales = jax.tree.map(double, objective.scales)
@@ -63,7 +63,7 @@ class NormalEquations:
                 products = gram(jnp.concatenate([jacobian, residual[None]]))
                 return total + jnp.where(np.outer(is_last, is_last), value, products)
 
-            total = fit.tiles.fold(member, add, jnp.zeros((len(scale),) * 2, params.dtype))
+            total = solver.tiles.fold(member, add, jnp.zeros((len(scale),) * 2, params.dtype))
             return double(total) * scales.sse / jnp.outer(scale, scale)
 
-        return fit.tiles.each(of_member, objective.series, given)
+        return solver.tiles.each(of_member, objective.series, given)

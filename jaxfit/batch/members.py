@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfit.batch.arrow import Arrow, invert
-from jaxfit.batch.contract import Estimates
 from jaxfit.batch.starts import MemberStarts, Starts
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices
 from jaxfit.io.chunk import Chunk
 from jaxfit.solver.covariance import EFFECTIVE
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import ROUNDING_MARGIN, Evaluation
 from jaxfit.solver.status import Status, was_fitted
 

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxfit.batch.contract import Path
-from jaxfit.batch.kernel import Iterate
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices
+from jaxfit.solver.estimates import Path
+from jaxfit.solver.fit import Iterate
 
 
 class Log(NamedTuple):
@@ -19,11 +19,11 @@ class Log(NamedTuple):
     iterates: Iterate
 
     @classmethod
-    def of(cls, rows: Indices, of_lanes: Int[Array, "turns lanes"], noted: Iterate) -> "Log":
-        """Keep the turns that moved, from a call that fitted these `rows`."""
-        places, iterates = jax.tree.map(np.asarray, (of_lanes, noted))
-        kept = (places >= 0) & iterates.moved
-        return cls(rows=rows[places[kept]], iterates=trees.pick(iterates, kept))
+    def of(cls, rows: Int[Array | np.ndarray, "*turns"], noted: Iterate) -> "Log":
+        """Keep the turns that moved, given the row of each, or -1."""
+        rows, iterates = jax.tree.map(np.asarray, (rows, noted))
+        kept = (rows >= 0) & iterates.moved
+        return cls(rows=rows[kept], iterates=trees.pick(iterates, kept))
 
 
 def path_of(logs: list[Log], total: int) -> Path:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxfit.batch.workers import on_cpu
-from jaxfit.io.arrays import Indices, is_repeated
+from jaxfit.io.arrays import Indices, bucket, is_repeated
 from jaxfit.io.containers import Data
 
 MOST_ROWS = 2**12
@@ -25,13 +25,6 @@ class Task(NamedTuple):
 
     series: Int[np.ndarray, "rows members"]
     length: int
-
-
-def bucket(sizes: np.ndarray | int, per_octave: int) -> np.ndarray:
-    """Round up to one of `per_octave` evenly spaced sizes in each octave."""
-    sizes = np.maximum(sizes, 1)
-    spacing = np.maximum(2 ** np.floor(np.log2(sizes)).astype(int) // per_octave, 1)
-    return -(-sizes // spacing) * spacing
 
 
 def padded_lengths(lengths: Indices) -> Indices:

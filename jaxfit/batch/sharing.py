@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfit.batch.contract import Estimates, Path, infinite_where
+from jaxfit.batch.contract import infinite_where
 from jaxfit.batch.members import MemberFits, Members, is_weak
 from jaxfit.batch.options import Options
 from jaxfit.batch.starts import Starts, of_group
@@ -19,6 +19,7 @@ from jaxfit.batch.stepping import Sample, Stepper
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices
 from jaxfit.solver.elimination import INVOLVED
+from jaxfit.solver.estimates import Estimates, Path
 from jaxfit.solver.evaluation import ROUNDING_MARGIN
 from jaxfit.solver.loss import POISSON
 from jaxfit.solver.rule import StepRule

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfit.batch.blocks import Blocks, map_rows
-from jaxfit.batch.packing import Packing, pack, pack_on_host
 from jaxfit.batch.starts import Starts
+from jaxfit.compilers.records import RecordLayout, as_vector
+from jaxfit.compilers.xla.packing import pack, unpack
 from jaxfit.io.arrays import Indices
 from jaxfit.solver.evaluation import Evaluation, Scales
 from jaxfit.solver.iteration import Solver
@@ -68,8 +69,8 @@ class Stepper:
         self._dof = dof.astype(np.int32)
         self._height = np.full(rows, np.nan)
         settings = rule, limits
-        self._settings = pack_on_host(settings)
-        self._iteration = _known_iteration(Packing.of(settings), p, dtype, inexact)
+        self._settings = as_vector(settings)
+        self._iteration = _known_iteration(RecordLayout.of(settings), p, dtype, inexact)
         self._states = np.zeros((rows, self._iteration.state.size))
 
     def tell(self, rows: Indices, sample: Sample) -> Verdict:
@@ -87,7 +88,7 @@ class Stepper:
             state=self._states[rows],
             sample=sample,
         )
-        blocks = Blocks(kernel=_iterate, size=_BLOCK, capacity=_CALL_ROWS)
+        blocks = Blocks(function=_iterate, size=_BLOCK, capacity=_CALL_ROWS)
         results = map_rows(blocks, (self._iteration, self._settings), given)
         states, trial, moved, status, gradient_norm, running = results
         self._states[rows] = states
@@ -111,21 +112,21 @@ class _Row(NamedTuple):
 class _Iteration:
     """All that selects the program."""
 
-    settings: Packing[tuple[StepRule, Limits]]
+    settings: RecordLayout[tuple[StepRule, Limits]]
     p: int
     dtype: str
     inexact: bool
 
     @functools.cached_property
-    def state(self) -> Packing[State]:
+    def state(self) -> RecordLayout[State]:
         def blank(settings: Array) -> State:
-            rule, _ = self.settings.unpack(settings)
+            rule, _ = unpack(self.settings, settings)
             evaluation = Evaluation.blank(0, self.p, (), self.dtype)
             return State.blank(rule, evaluation, Traits(linearised=True))
 
         with jax.enable_x64(True), jax.disable_jit(False):
             settings = jax.ShapeDtypeStruct((self.settings.size,), float)
-            return Packing.of(jax.eval_shape(blank, settings))
+            return RecordLayout.of(jax.eval_shape(blank, settings))
 
 
 _known_iteration = functools.lru_cache(maxsize=64)(_Iteration)
@@ -134,7 +135,7 @@ _known_iteration = functools.lru_cache(maxsize=64)(_Iteration)
 def _iterate(shared: tuple[_Iteration, Array], row: _Row) -> tuple[Array, ...]:
     """Return the new state, the next trial, and the fields of a `Verdict`."""
     program, settings = shared
-    rule, limits = program.settings.unpack(settings)
+    rule, limits = unpack(program.settings, settings)
     scales = Scales(
         params=power_of_two(jnp.asarray(row.start)),
         y=power_of_two(jnp.sqrt(row.height)),
@@ -165,7 +166,7 @@ def _iterate(shared: tuple[_Iteration, Array], row: _Row) -> tuple[Array, ...]:
         upper=scaled(row.upper),
         dof=jnp.asarray(row.dof),
     )
-    before = program.state.unpack(jnp.asarray(row.state))._replace(trial=surface.centre)
+    before = unpack(program.state, jnp.asarray(row.state))._replace(trial=surface.centre)
     state = solver.receive(before, surface.at_centre)
     moved = state.has_moved_since(before)
     trial = jnp.clip(state.trial * scales.params, row.lower, row.upper)

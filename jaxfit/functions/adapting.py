@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.cache import programs
+from jaxfit.batch.blocks import Blocks, map_rows
 from jaxfit.batch.cache.staging import Staged
 from jaxfit.batch.starts import Starts
 from jaxfit.functions import trace_cache
@@ -203,9 +203,11 @@ def _check(model: TracedModel, probe: Probe, expected: list[np.ndarray]) -> None
     some = np.arange(probe.length)
     if model.pointwise:  # A sample of one size needs one program, and checks this claim as well.
         some = np.linspace(0, probe.length - 1, _SAMPLE).astype(int)
-    t = jax.tree.map(lambda x: x[some].astype(model.dtype), probe.t)
-    for params, real in zip(probe.params.astype(model.dtype), expected, strict=False):
-        traced = np.asarray(programs.call(_values, model.staged(len(some)), t, params))
+    tries = probe.params[: len(expected)].astype(model.dtype)
+    t = jax.tree.map(lambda x: np.tile(x[some].astype(model.dtype), (len(tries), 1)), probe.t)
+    blocks = Blocks(function=_values, size=1, capacity=1)
+    (found,) = map_rows(blocks, model.staged(len(some)), (t, tries), model.obstacle)
+    for traced, real in zip(found, expected, strict=True):
         real = real[:, some]
         scale = np.max(np.abs(real), axis=1, keepdims=True, where=np.isfinite(real), initial=0)
         tolerance = _AGREEMENT[model.dtype]
@@ -213,5 +215,6 @@ def _check(model: TracedModel, probe: Probe, expected: list[np.ndarray]) -> None
             raise UntraceableError("its trace gives other values than it does on real numbers")
 
 
-def _values(staged: Staged, t: Predictors, params: jax.Array) -> jax.Array:
+def _values(staged: Staged, row: tuple[Predictors, jax.Array]) -> jax.Array:
+    t, params = row
     return stacked(staged(t, list(params)), t)

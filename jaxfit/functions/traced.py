@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.cache import programs
+from jaxfit.batch import choice
+from jaxfit.batch.blocks import Blocks, map_rows
 from jaxfit.batch.cache.staging import Staged, stage
-from jaxfit.batch.plan import bucket
 from jaxfit.functions import arranging, trace_cache
 from jaxfit.functions.staged import StagedModel
 from jaxfit.functions.trace_cache import Traces
 from jaxfit.functions.user import SampledModel
-from jaxfit.io.arrays import Indices
+from jaxfit.io.arrays import Indices, bucket, spread
 from jaxfit.io.chunk import Chunk, HostPredictors
 from jaxfit.solver.columns import as_matrix
 from jaxfit.solver.jaxprs import iterates
@@ -74,6 +74,10 @@ class TracedModel(SampledModel):
     def pointwise(self) -> bool:
         """See `Traits`."""
         return self.covariance is None and self._fact("pointwise", self._is_pointwise)
+
+    @property
+    def obstacle(self) -> str | None:
+        return super().obstacle or choice.obstacle_of_program(self.staged().jaxpr)
 
     @property
     def iterates(self) -> bool:
@@ -158,14 +162,11 @@ class TracedModel(SampledModel):
         )
         each = np.broadcast_to(params, (rows, count, self.p)).reshape(-1, self.p).astype(self.dtype)
         size = max(_SAMPLED_POINTS // length, 1)
-        sized = self.sized(length)
-        terms = np.empty((sized.width(self.p) + 1, len(each), n))
-        for first in range(0, len(each), size):
-            some = np.minimum(np.arange(first, first + size), len(each) - 1)
-            times = jax.tree.map(lambda x, some=some: x[some // count % len(x)], t)
-            values = np.asarray(programs.call(_terms_of_each, sized, times, each[some]))
-            terms[:, first : first + size] = values[:, : len(each) - first, :n]
-        return terms.reshape(-1, rows, count, n)
+        blocks = Blocks(function=_terms_of_one, size=size, capacity=size)
+        times = jax.tree.map(lambda x: spread(x[:, None], (rows, count, length)), t)
+        times = jax.tree.map(lambda x: x.reshape(-1, length), times)
+        (terms,) = map_rows(blocks, self.sized(length), (times, each), self.obstacle)
+        return terms[..., :n].swapaxes(0, 1).astype(float, order="C").reshape(-1, rows, count, n)
 
     def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, SampledModel, Chunk]]:
         if self.pointwise:
@@ -220,8 +221,6 @@ def stacked(terms: Terms, t: Predictors) -> Float[jax.Array, "m+1 n"]:
     return jax.numpy.concatenate([as_matrix(terms.columns, like), last[None]])
 
 
-def _terms_of_each(model: SeparableModel, t: Predictors, params: jax.Array) -> jax.Array:
-    def of_one(t: Predictors, params: jax.Array) -> jax.Array:
-        return stacked(model.terms(t, list(params)), t)
-
-    return jax.vmap(of_one, out_axes=1)(t, params)
+def _terms_of_one(model: SeparableModel, row: tuple[Predictors, jax.Array]) -> jax.Array:
+    t, params = row
+    return stacked(model.terms(t, list(params)), t)

@@ -157,6 +157,13 @@ def as_slice(rows: Indices) -> slice | Indices:
     return rows
 
 
+def bucket(sizes: np.ndarray | int, per_octave: int) -> np.ndarray:
+    """Round up to one of `per_octave` evenly spaced sizes in each octave."""
+    sizes = np.maximum(sizes, 1)
+    spacing = np.maximum(2 ** np.floor(np.log2(sizes)).astype(int) // per_octave, 1)
+    return -(-sizes // spacing) * spacing
+
+
 def shaped_like(rows: Rows, padded: Float[np.ndarray, "series n"]) -> Rows:
     """Lay padded rows out as some others are."""
     if isinstance(rows, Rectangular):

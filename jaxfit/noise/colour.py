@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.batch.contract import BatchModel, Estimates, shared_estimates
+from jaxfit.batch.contract import BatchModel, shared_estimates
 from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io import trees
@@ -15,6 +15,7 @@ from jaxfit.io.chunk import Chunk
 from jaxfit.noise.kernel import WINDOWS, MeasuredNoise, NoiseKernel
 from jaxfit.noise.lines import levels_at_lines
 from jaxfit.noise.mixture import Grid
+from jaxfit.solver.estimates import Estimates
 
 LEAST_DOF = 20
 """With fewer points than this to spare, no colour can be told."""

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfit.batch.kernel import RowFit
-from jaxfit.batch.report import double
 from jaxfit.noise import mixture
 from jaxfit.noise.mixture import Grid
 from jaxfit.solver.columns import matmul
+from jaxfit.solver.fit import SeriesSolver
 from jaxfit.solver.loss import Poisson
+from jaxfit.solver.report import double
 from jaxfit.solver.scaling import Series
 from jaxfit.solver.tiles import entry
 from jaxfit.solver.trig import sincos
@@ -58,8 +58,8 @@ class NoiseKernel:
     grouped: bool
     """Whether the members have others in their group, be that in this row or not."""
 
-    def __call__(self, fit: RowFit, given: Array) -> MeasuredNoise:
-        objective = fit.objective(fit.scaling())
+    def __call__(self, solver: SeriesSolver, given: Array) -> MeasuredNoise:
+        objective = solver.objective(solver.begin())
         params = objective.scaling.start.params
         p = len(params)
         m = objective.reducer.linear_solver.m
@@ -68,7 +68,7 @@ class NoiseKernel:
         scale = jnp.concatenate([scales.params, jnp.full(m, scales.y)])
 
         def of_member(member: Count, series: Series, given: Array) -> MeasuredNoise:
-            tile = fit.tiles.read(member, 0)
+            tile = solver.tiles.read(member, 0)
             n = len(tile.y)
             coefficients, inverse, order, gaps = jnp.split(given, np.cumsum([m, (p + m) ** 2, n]))
             coefficients = (coefficients / scales.y).astype(params.dtype)
@@ -94,7 +94,7 @@ class NoiseKernel:
                 local=measured.local * scales.y**2,
             )
 
-        return fit.tiles.each(of_member, objective.series, given)
+        return solver.tiles.each(of_member, objective.series, given)
 
     def _measure(
         self, jacobian: Array, residual: Array, inverse: Array, gaps: Array, points: Scalar, p: int

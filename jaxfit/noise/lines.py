@@ -6,9 +6,10 @@ Real spectra have humps, as tides do around their lines, which no smooth model s
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.contract import BatchModel, Estimates
+from jaxfit.batch.contract import BatchModel
 from jaxfit.noise.kernel import FIRST_SIDEBAND, WINDOWS, MeasuredNoise
 from jaxfit.noise.mixture import Grid, shapes
+from jaxfit.solver.estimates import Estimates
 
 _FLAT = 1.5  # A window over which the smooth spectrum bends by more than this says nothing.
 _GRID_ERROR = 0.02  # The relative variance of a level that the grid's coarseness leaves.

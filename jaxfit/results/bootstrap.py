@@ -6,7 +6,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.batch.memory import check_memory
 from jaxfit.io import trees
 from jaxfit.noise.colour import Colour, colour, in_time
@@ -14,6 +13,7 @@ from jaxfit.noise.kernel import MeasuredNoise
 from jaxfit.noise.mixture import Grid
 from jaxfit.results.fields import by_member
 from jaxfit.results.quantity import Solved
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.loss import POISSON
 
 # So many series are simulated that this many fall outside the interval, within these limits.

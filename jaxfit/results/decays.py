@@ -7,7 +7,6 @@ from collections.abc import Collection
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.batch.starts import Starts
 from jaxfit.components.copies import Copies
 from jaxfit.components.shapes.decays import Exponential
@@ -21,6 +20,7 @@ from jaxfit.results import propagation
 from jaxfit.results.curve import Curve, Place, as_columns, trend_places
 from jaxfit.results.fields import Fields, Measured, fields_of
 from jaxfit.results.result import Field, Fit
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.types import Predictors
 
 

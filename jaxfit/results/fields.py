@@ -8,10 +8,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.batch.starts import Starts
 from jaxfit.io.arrays import distinct_rows, is_repeated, spread
 from jaxfit.io.chunk import Chunk
+from jaxfit.solver.estimates import Estimates
 
 Fields: TypeAlias = dict[str, Shaped[np.ndarray, "..."]]
 """Each array has the batch shape in front."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.contract import Estimates, infinite_where
+from jaxfit.batch.contract import infinite_where
 from jaxfit.batch.starts import Starts
 from jaxfit.components.derivation import Derivation
 from jaxfit.components.parameters import ParameterMap
@@ -15,6 +15,7 @@ from jaxfit.functions.arranging import spread_about_mean
 from jaxfit.io.chunk import Chunk
 from jaxfit.results import propagation
 from jaxfit.results.fields import Fields, Measured, NoiseKind, measured, plain_report
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.types import Places
 
 

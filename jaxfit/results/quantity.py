@@ -7,13 +7,13 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.batch.starts import Starts
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices
 from jaxfit.io.chunk import Chunk
 from jaxfit.results.fields import Fields, Report
 from jaxfit.search.multistart import Multistart
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status, was_fitted
 
 

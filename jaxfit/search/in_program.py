@@ -6,6 +6,7 @@ once.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,12 +15,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxfit.batch.contract import Estimates
-from jaxfit.batch.kernel import Outcome, RowFit, Settings
-from jaxfit.batch.layout import lanes_for
-from jaxfit.batch.program import Work, fit_rows
+from jaxfit.batch import choice
+from jaxfit.batch.workers import on_cpu
+from jaxfit.compilers.xla.layout import lanes_for
+from jaxfit.compilers.xla.packing import unpack
+from jaxfit.compilers.xla.program import Work, run_rows
 from jaxfit.search.mirrors import EQUAL, Mirrors
 from jaxfit.search.multistart import is_no_higher
+from jaxfit.solver.estimates import Estimates
+from jaxfit.solver.fit import Outcome, SeriesSolver, Settings
 from jaxfit.solver.scaling import Start
 from jaxfit.solver.status import ILL_CONDITIONED
 from jaxfit.solver.tiles import Points, Tiles, entry
@@ -51,6 +55,7 @@ class _Attempt(NamedTuple):
 
 def fit_with_retries(given: Callable[[Count], Given], rows: int) -> Estimates:
     """Return the estimates of so many rows."""
+    choice.note_xla("the fit is part of a program that JAX is tracing")
     like = given(jnp.int32(0))
     model = like.settings.model
     p = len(like.start.params)
@@ -121,10 +126,10 @@ def _fitter(given: Callable[[Count], Given], rows: int, estimates: int, points: 
     """Return the batch program, as a function of the starts, the rows to fit, and the stage."""
 
     def fit(starts: Float[Array, "rows p"], wanted: Bool[Array, "rows"], stage: Count) -> Outcome:
-        def row_fit(row: Count) -> RowFit:
+        def solver(row: Count) -> SeriesSolver:
             settings, start, points, _ = given(row)
             steps = jnp.where(stage == _LOOK, 0, settings.limits.max_steps)
-            return RowFit(
+            return SeriesSolver(
                 settings=dataclasses.replace(
                     settings, limits=settings.limits._replace(max_steps=steps)
                 ),
@@ -135,7 +140,8 @@ def _fitter(given: Callable[[Count], Given], rows: int, estimates: int, points: 
 
         (queue,) = jnp.nonzero(wanted, size=rows)
         work = Work(queue=queue.astype(jnp.int32), queued=jnp.sum(wanted, dtype=jnp.int32))
-        outcomes = fit_rows(row_fit, rows, lanes_for(rows, points, estimates), work).outcomes
-        return jax.vmap(outcomes.packing.unpack)(outcomes.values)
+        lanes = lanes_for(rows, points, estimates, on_cpu=on_cpu())
+        outcomes = run_rows(solver, rows, lanes, work).results
+        return jax.vmap(functools.partial(unpack, outcomes.layout))(outcomes.values)
 
     return jax.jit(fit)

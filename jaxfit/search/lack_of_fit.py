@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.io import trees
 from jaxfit.io.chunk import Chunk
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status
 
 # A fit that explains this share of the variance is not looked at, which spares most the time.

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.search.multistart import BestFit, Restart, is_no_higher
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status
 
 # It is held inside by this share of the bound's distance from the start.

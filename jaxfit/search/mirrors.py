@@ -18,10 +18,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.batch.starts import of_group
 from jaxfit.io import trees
 from jaxfit.search.multistart import BestFit, Restart, is_no_higher
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.jacobian import Partials
 from jaxfit.solver.status import was_fitted
 

@@ -13,13 +13,14 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.batch.contract import BatchModel, Estimates
+from jaxfit.batch.contract import BatchModel
 from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices
 from jaxfit.io.chunk import Chunk
 from jaxfit.search.lack_of_fit import with_poor_runaways_stalled
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import ROUNDING_MARGIN
 from jaxfit.solver.types import Places
 

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.search.multistart import BestFit, Restart
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status, was_fitted
 
 # A pin is loosened to this power of eps, beside the other sigmas, if it is tighter than the next.

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.search.lack_of_fit import lacks_fit
 from jaxfit.search.multistart import BestFit, Restart, is_no_higher
 from jaxfit.search.trials import try_starts
+from jaxfit.solver.estimates import Estimates
 
 # The first starts scale all the parameters alike, and the others each by a factor of its own.
 _ALIKE = 12

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfit.batch.contract import BatchModel, Estimates
+from jaxfit.batch.contract import BatchModel
 from jaxfit.batch.options import MOST
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io import trees
@@ -14,6 +14,7 @@ from jaxfit.io.arrays import Indices
 from jaxfit.search.lack_of_fit import lacks_fit
 from jaxfit.search.mirrors import EQUAL
 from jaxfit.search.multistart import BestFit, Restart, is_no_higher
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status
 from jaxfit.solver.types import Places
 

@@ -39,6 +39,18 @@ class Tiles:
         """Take one series whole."""
         return cls(read=lambda *_: points)
 
+    @classmethod
+    def one_by_one(cls, points: Points, count: Count) -> "Tiles":
+        """Take the first `count` points of one series, each as a tile."""
+
+        def read(member: Count | int, place: Count | int) -> Points:
+            return jax.tree.map(
+                lambda x: lax.dynamic_slice_in_dim(x, place, 1, allow_negative_indices=False),
+                points,
+            )
+
+        return cls(read=read, count=count)
+
     def each(self, function: Callable[..., Tree], *of_members: object) -> Tree:
         """Call `function(member, *own)` for each member. Only a real group has an axis of them."""
         if self.members == 1:

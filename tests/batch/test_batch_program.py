@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from jaxfit.solver.pool import Turn, run_pool
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
 from jaxfit.batch import calls, layout, plan
 from jaxfit.batch.cache import compiling, programs
-from jaxfit.solver.pool import Turn, run_pool
 from tests.oracles import quietly, untraceable
 
 pytestmark = pytest.mark.optimised

@@ -12,15 +12,15 @@ from jaxtyping import Float, PyTree
 
 from jaxfit.api.inside.pooling import fit_inside, varying_axes
 from jaxfit.batch.cache.staging import stage
-from jaxfit.batch.contract import Estimates
-from jaxfit.batch.kernel import Settings
 from jaxfit.batch.options import Options
 from jaxfit.batch.rules import as_data, default_as_data
 from jaxfit.functions.staged import StagedModel
 from jaxfit.search.in_program import Given
 from jaxfit.solver.active_set import Box
 from jaxfit.solver.columns import weigh
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import Scales
+from jaxfit.solver.fit import Settings
 from jaxfit.solver.implicit import Misfit, with_implicit_derivative
 from jaxfit.solver.loss import loss_of
 from jaxfit.solver.model import Traits

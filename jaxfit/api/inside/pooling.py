@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.search.in_program import Given, fit_with_retries
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.tiles import entry
 from jaxfit.solver.types import Count, shapes_of
 

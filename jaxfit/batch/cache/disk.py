@@ -4,21 +4,23 @@ import contextlib
 import functools
 import hashlib
 import os
-import pickle
 import platform
 import stat
 import sys
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import jax
 import jaxlib
+import llvmlite
 import numpy as np
-from jax.stages import Compiled
 
 from jaxfit.atomic import atomic_write
+
+Loaded = TypeVar("Loaded")
 
 MAX_BYTES = 256 * 2**20
 
@@ -35,12 +37,17 @@ _IRRELEVANT = (
 )
 
 
-def load(digest: str, device: jax.Device) -> Compiled | None:
-    """Return the program that was saved for this computation, device and software, if any."""
-    with contextlib.suppress(Exception):  # A damaged entry can fail in any way.
-        from jax.experimental.serialize_executable import deserialize_and_load
+class Place(NamedTuple):
+    """What tells one entry from another, besides the software and the processor."""
 
-        if (path := _entry(digest, device, create=False)) is None:
+    digest: str
+    device: jax.Device
+
+
+def load(place: Place | None, read: Callable[[bytes], Loaded]) -> Loaded | None:
+    """Return what `read` makes of the program that was saved at this place, if there is one."""
+    with contextlib.suppress(Exception):  # A damaged entry can fail in any way.
+        if place is None or (path := _entry(*place, create=False)) is None:
             return None
         with open(path, "rb") as file:
             # Loading runs the entry's code, so it must be ours alone, and whole.
@@ -50,30 +57,22 @@ def load(digest: str, device: jax.Device) -> Compiled | None:
             packed = file.read()
         if checksum != _checksum(path, packed):
             return None
-        code, given, returned = pickle.loads(zlib.decompress(packed))
-        if b"lapack_" in code:
-            _bind_lapack(device)
-        program = deserialize_and_load(code, given, returned, device.client, [device])
+        program = read(zlib.decompress(packed))
         with contextlib.suppress(OSError):
             os.utime(path)
         return program
     return None
 
 
-def save(digest: str, device: jax.Device, program: Compiled) -> None:
-    """Keep the program, and drop those that have gone longest without use if there are too many."""
+def save(place: Place | None, serialised: Callable[[], bytes | None]) -> None:
+    """Keep a program, and drop those that have gone longest without use if there are too many."""
     with contextlib.suppress(Exception):  # The disk may be full, or JAX unable to serialise.
-        from jax.experimental.serialize_executable import serialize
-
-        # JAX then keeps the program itself. One that it has loaded would be saved without its code.
-        if jax.config.values["jax_compilation_cache_dir"]:
-            return
-        if (path := _entry(digest, device, create=True)) is None:
+        if place is None or (path := _entry(*place, create=True)) is None:
             return
         # Modules load as they are needed, so after an edit or an upgrade the code is a mixture.
-        if _source_digest() != _SOURCE:
+        if _source_digest() != _SOURCE or (data := serialised()) is None:
             return
-        packed = zlib.compress(pickle.dumps(serialize(program)), 1)
+        packed = zlib.compress(data, 1)
         with atomic_write(path, private=True) as file:
             file.write(_checksum(path, packed) + packed)
         _trim(path.parent)
@@ -98,13 +97,6 @@ def settings() -> str:
 @functools.cache
 def _relevant(names: tuple[str, ...]) -> list[str]:
     return sorted(name for name in names if not any(word in name for word in _IRRELEVANT))
-
-
-@functools.cache
-def _bind_lapack(device: jax.Device) -> None:
-    """jaxlib finds LAPACK only when it lowers a call to it. Without that, a loaded one crashes."""
-    square = jax.ShapeDtypeStruct((2, 2), np.float32)
-    jax.jit(jax.lax.linalg.cholesky).trace(square).lower(lowering_platforms=(device.platform,))
 
 
 def _entry(digest: str, device: jax.Device, *, create: bool) -> Path | None:
@@ -169,7 +161,8 @@ _SOURCE = _source_digest()
 def _software() -> tuple[str, ...]:
     if _SOURCE is None:
         raise OSError("jaxfit's source is not at hand, so entries could not be told apart")
-    return _SOURCE, jax.__version__, jaxlib.__version__, np.__version__, sys.version
+    libraries = jax, jaxlib, llvmlite, np
+    return _SOURCE, *(x.__version__ for x in libraries), sys.version
 
 
 @functools.cache

@@ -1,16 +1,17 @@
-"""Call compiled programs, which are found in memory or on disk, or else made."""
+"""Find compiled programs in memory or on disk, or else make them."""
 
 import collections
+import pickle
 import threading
 import time
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.stages import Compiled
 from jaxtyping import PyTree
 
-from jaxfit.batch.cache import compiling, disk
+from jaxfit.batch.cache import disk
 from jaxfit.batch.cache.fingerprint import fingerprint
 from jaxfit.batch.workers import (
     check_cancelled,
@@ -18,47 +19,68 @@ from jaxfit.batch.workers import (
     current_device,
     interruptibly,
 )
+from jaxfit.compilers.fused import card, cpu, module
+from jaxfit.compilers.fused.graph import NotFusableError
+from jaxfit.compilers.fused.launch import Kernel, Signature
+from jaxfit.compilers.xla import compiling
 
 Made = TypeVar("Made")
 
-_CACHE_SIZE = 512
+MAX_BYTES = 512 * 2**20
+"""What the programs in memory may hold together."""
+
+# An entry also keeps its model's trace, and a kernel has an engine of LLVM's.
+_BYTES_OF_AN_ENTRY = 2 * 2**20
+
+# Python runs one thread at a time, so programs are traced in turn and the first compiles sooner.
+_tracing = threading.RLock()
+
+
+class _Entry(NamedTuple):
+    program: Any
+    size: int
+    """The bytes that its code holds."""
 
 
 class _Cache:
     """Compiled programs, least recently used first, and the time spent waiting for them."""
 
     def __init__(self) -> None:
-        self.programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self.entries: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
         self.seconds = 0.0
+        self.making: dict[Hashable, threading.Lock] = {}
         self._lookup = threading.Lock()
-        self._making: dict[Hashable, threading.Lock] = {}
         self._since = 0.0
 
-    def get(self, key: Hashable, make: Callable[[], Made]) -> Made:
+    def get(self, key: Hashable, make: Callable[[], _Entry]) -> Any:
         check_not_forked()
         with self._lookup:
-            if (program := self.programs.get(key)) is not None:
-                self.programs.move_to_end(key)
-                return program
-            if not self._making:
+            if (entry := self.entries.get(key)) is not None:
+                self.entries.move_to_end(key)
+                return entry.program
+            if not self.making:
                 self._since = time.perf_counter()
-            lock = self._making.setdefault(key, threading.Lock())
+            lock = self.making.setdefault(key, threading.Lock())
         return interruptibly(lambda: self._add(key, make, lock))
 
-    def _add(self, key: Hashable, make: Callable[[], Made], lock: threading.Lock) -> Made:
+    def _add(self, key: Hashable, make: Callable[[], _Entry], lock: threading.Lock) -> Any:
         try:
             with lock:  # Threads that need the same program must not each compile it.
                 check_cancelled()
-                program = self.programs.get(key) or make()
+                entry = self.entries.get(key) or make()
                 with self._lookup:
-                    self.programs[key] = program
-                    if len(self.programs) > _CACHE_SIZE:
-                        self.programs.popitem(last=False)
-            return program
+                    self.entries[key] = entry
+                    self._trim()
+            return entry.program
         finally:
             with self._lookup:
-                if self._making.pop(key, None) and not self._making:
+                if self.making.pop(key, None) and not self.making:
                     self.seconds += time.perf_counter() - self._since
+
+    def _trim(self) -> None:
+        held = sum(entry.size + _BYTES_OF_AN_ENTRY for entry in self.entries.values())
+        while held > MAX_BYTES and len(self.entries) > 1:
+            held -= self.entries.popitem(last=False)[1].size + _BYTES_OF_AN_ENTRY
 
 
 _cache = _Cache()
@@ -69,8 +91,38 @@ def compile_seconds() -> float:
     return _cache.seconds
 
 
+def is_compiling() -> bool:
+    """Whether any thread is waiting for a program."""
+    return bool(_cache.making)
+
+
+def kernel(signature: Signature) -> Kernel | str:
+    """Return the fused kernel for this thread's device, or the reason that there can be none."""
+    device = current_device()
+    back_end = cpu if device.platform == "cpu" else card
+
+    def make() -> _Entry:
+        common = signature.common
+        described = signature._replace(common=(common.structure, common.shapes))  # type: ignore[arg-type]
+        place = _place_on_disk((described, back_end.TARGET), device)
+        made = disk.load(place, pickle.loads)
+        if made is None:
+            try:
+                with _tracing:
+                    text, interface = module.write(signature, back_end.TARGET)
+                made = back_end.compiled(text), interface
+            except NotFusableError as refusal:
+                made = str(refusal)
+            disk.save(place, lambda: pickle.dumps(made))
+        if isinstance(made, str):
+            return _Entry(made, 0)
+        return _Entry(back_end.loaded(*made, device), len(made[0]))
+
+    return _cache.get((signature, device), make)
+
+
 def call(function: Callable[..., Made], *arguments: PyTree) -> Made:
-    """Run a module-level function of pytrees, and wait for its result, which stays on the device.
+    """Run a module-level function of pytrees by XLA, and wait. Its result stays on the device.
 
     The arrays are data. All else in the arguments selects the program.
     """
@@ -84,16 +136,22 @@ def call(function: Callable[..., Made], *arguments: PyTree) -> Made:
 def _find(function: Callable, structure: PyTree, arrays: list, device: jax.Device) -> Compiled:
     shapes = tuple([(x.shape, x.dtype) for x in arrays])
 
-    def make() -> Compiled:
-        described = fingerprint((function, structure, shapes, compiling.CPU_OPTIONS))
-        if described.is_portable and (program := disk.load(described.digest, device)):
-            return program
-        program = compiling.compile_for(device, flat(function, structure), arrays)
-        if described.is_portable:
-            disk.save(described.digest, device, program)
-        return program
+    def make() -> _Entry:
+        place = _place_on_disk((function, structure, shapes, compiling.CPU_OPTIONS), device)
+        program = disk.load(place, lambda data: compiling.from_bytes(data, device))
+        if program is None:
+            with _tracing:
+                lowered = compiling.lowered(device, flat(function, structure), arrays)
+            program = compiling.compile_for(device, lowered)
+            disk.save(place, lambda: compiling.as_bytes(program))
+        return _Entry(program, compiling.bytes_held(program))
 
     return _cache.get((function, structure, device, shapes), make)
+
+
+def _place_on_disk(computation: object, device: jax.Device) -> disk.Place | None:
+    described = fingerprint(computation)
+    return disk.Place(described.digest, device) if described.is_portable else None
 
 
 def flat(function: Callable[..., Made], structure: PyTree) -> Callable[..., Made]:

@@ -16,8 +16,8 @@ from jax.extend import core
 
 from jaxfit.batch.cache import disk
 from jaxfit.batch.cache.fingerprint import CUSTOM_RULES, Fingerprint, fingerprint
-from jaxfit.batch.packing import packs_exactly
 from jaxfit.batch.workers import check_not_forked
+from jaxfit.compilers.records import fits_in_floats
 from jaxfit.solver.jaxprs import Atom, aval_of, equations, iterates
 from jaxfit.solver.types import holds_tracers
 
@@ -70,7 +70,7 @@ def stage(function: Callable[..., Any], *examples: Any, is_rule: bool = False) -
     for variable, constant in zip(closed.jaxpr.constvars, closed.consts, strict=True):
         is_traced = holds_tracers(constant)
         is_plain = not (is_traced or jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended))
-        data = is_traced or (is_plain and packs_exactly(np.asarray(constant)))
+        data = is_traced or (is_plain and fits_in_floats(np.asarray(constant)))
         (inputs if data else fixed).append(variable)
         (numbers if data else constants).append(
             np.asarray(constant) if data and is_plain else constant
@@ -82,7 +82,7 @@ def stage(function: Callable[..., Any], *examples: Any, is_rule: bool = False) -
         aval = aval_of(atom)
         if not (aval.shape or (is_rule and aval.dtype.kind == "f")):
             return atom
-        if not packs_exactly(np.asarray(atom.val)):
+        if not fits_in_floats(np.asarray(atom.val)):
             return atom
         inputs.append(core.Var(aval))
         numbers.append(np.asarray(atom.val, aval.dtype))

@@ -6,7 +6,6 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io.arrays import distinct_rows
 from jaxfit.io.chunk import Chunk
@@ -16,6 +15,7 @@ from jaxfit.results.sinusoids.resolution import resolve
 from jaxfit.results.sinusoids.waves import Waves, harmonic_numbers, period_of
 from jaxfit.search.periods.model import Periodic
 from jaxfit.search.periods.search import FoundPeriods
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.model import Frame
 from jaxfit.solver.phase import phase_of
 from jaxfit.solver.status import Status, was_fitted

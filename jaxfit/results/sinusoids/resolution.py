@@ -5,12 +5,12 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.io.chunk import Chunk
 from jaxfit.results.sinusoids.waves import Waves
 from jaxfit.search.periods.coupling import coupling
 from jaxfit.search.periods.model import Periodic
 from jaxfit.search.periods.sampling import usable_points
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status
 
 # A component is unresolved if its neighbours raise its variance this much, and hide it thereby.

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.results import propagation
 from jaxfit.results.fields import Measured
 from jaxfit.search.periods.model import Periodic
+from jaxfit.solver.estimates import Estimates
 
 _LEAST = 1e-150  # The smallest size whose square keeps its digits.
 

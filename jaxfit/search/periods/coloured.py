@@ -5,7 +5,6 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import Starts
 from jaxfit.io.chunk import Chunk
@@ -15,6 +14,7 @@ from jaxfit.search.periods.sampling import Band
 from jaxfit.search.periods.scanner import Scanner
 from jaxfit.search.periods.significance import Test, false_alarm
 from jaxfit.search.trials import Trials
+from jaxfit.solver.estimates import Estimates
 
 _RATIO = math.sqrt(2)  # Over a part of the band this wide, red noise changes by half at most.
 _FEWEST_CYCLES = 4

@@ -9,10 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.plan import bucket
 from jaxfit.components.copies import Copies
 from jaxfit.components.shapes.waves import Sinusoid
-from jaxfit.io.arrays import distinct_rows
+from jaxfit.io.arrays import bucket, distinct_rows
 from jaxfit.solver.model import Traits
 from jaxfit.solver.types import STATIC
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.batch.workers import note_progress
@@ -32,6 +31,7 @@ from jaxfit.search.periods.search import (
     PeriodSearch,
 )
 from jaxfit.search.periods.significance import EXACT
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status
 
 _LONG = 4096  # Up to here, refitting a component costs too little to be worth sparing.

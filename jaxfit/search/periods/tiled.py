@@ -8,9 +8,8 @@ from jaxtyping import Float
 from numpy.typing import DTypeLike
 
 from jaxfit.batch.blocks import Blocks, map_rows
-from jaxfit.batch.plan import bucket
 from jaxfit.batch.workers import on_cpu
-from jaxfit.io.arrays import Indices
+from jaxfit.io.arrays import Indices, bucket
 from jaxfit.search.periods import scan
 
 MAX_PRODUCT_POINTS = 512
@@ -18,6 +17,7 @@ _SMALL_TILE = 16**2
 _LARGE_TILE = 128**2
 _MAX_FFT_TILE = 2**21
 _CALL_FREQUENCIES = 2**18
+_OBSTACLE = "a scan is made of long products and transforms"
 
 
 class Tiled:
@@ -43,7 +43,9 @@ class Tiled:
             method, dtype = self._method(int(size), count)
             chosen = np.where(classes == size, sizes, 0)
             for rows, _, tiles in self._tiles(method, dtype, low, spacing, chosen):
-                frequencies, tops = map_rows(self._blocks(scan.peaks, method), method, tiles)
+                frequencies, tops = map_rows(
+                    self._blocks(scan.peaks, method), method, tiles, _OBSTACLE
+                )
                 _keep_highest(
                     omega, height, rows, np.asarray(frequencies), np.where(tops >= 0, tops, np.nan)
                 )
@@ -59,7 +61,7 @@ class Tiled:
         result = np.empty((len(each), -(-size // inner), inner))
         grid = low * each, spacing * each, size * each
         for rows, place, tiles in self._tiles(method, float, *grid):
-            (powers,) = map_rows(self._blocks(scan.power, method), method, tiles)
+            (powers,) = map_rows(self._blocks(scan.power, method), method, tiles, _OBSTACLE)
             result[rows, place] = powers[:, 1:-1]
         return result.reshape(len(each), -1)[:, :size]
 
@@ -80,7 +82,7 @@ class Tiled:
         per_call = _CALL_FREQUENCIES // (members * max(method.size, 8 * length))
         # On a CPU, each tile fills the cache alone.
         return Blocks(
-            kernel=kernel, size=1 if on_cpu() else max(per_call, 1), capacity=max(per_call, 1)
+            function=kernel, size=1 if on_cpu() else max(per_call, 1), capacity=max(per_call, 1)
         )
 
     def _tiles(

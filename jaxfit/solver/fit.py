@@ -1,4 +1,8 @@
-"""The fit of one row in pure JAX: `scaling`, then `advance` until it has ended, then `finish`."""
+"""The whole fit of one series in pure JAX: scale it, iterate, and finish.
+
+`SeriesSolver` holds those three `Stages`. Both compilers take them, and put the loop around the
+second, so there is one solver however it is compiled.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,16 +12,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfit.batch.contract import Estimates
-from jaxfit.batch.report import Finisher, double
-from jaxfit.solver.evaluation import Evaluation
+from jaxfit.solver.estimates import Estimates
+from jaxfit.solver.evaluation import Evaluation, Request
 from jaxfit.solver.iteration import Solver
 from jaxfit.solver.loss import POISSON
 from jaxfit.solver.model import Outline, SeparableModel
 from jaxfit.solver.objective import Objective
 from jaxfit.solver.refinement import Refinement
+from jaxfit.solver.report import Finisher, double
 from jaxfit.solver.rule import StepRule
 from jaxfit.solver.scaling import Scaling, Start, scaling_of
+from jaxfit.solver.stages import Turn
 from jaxfit.solver.state import State
 from jaxfit.solver.status import RUNNING
 from jaxfit.solver.stopping import Limits
@@ -69,7 +74,7 @@ class Iterate(NamedTuple):
     """All that it took to get there."""
 
 
-class RowFit(NamedTuple):
+class SeriesSolver(NamedTuple):
     """One series, or one group of them, with all that says how to fit it."""
 
     settings: Settings
@@ -78,67 +83,35 @@ class RowFit(NamedTuple):
     stable: Flag | bool
     """Whether to take the stable solver. Only one solver is compiled if this is known."""
 
-    def scaling(self) -> Scaling:
-        """Look the points over, and choose the scales."""
+    def begin(self) -> Scaling:
+        """Look the points over, rule out what cannot be fitted, and choose the scales."""
         model, start = self.settings.model, self.start
         outline = Outline.of(model, p := len(start.params))
         if model.traits.optional_terms:
             outline = outline.lacking(start.lower > start.upper, model.dependence(p))
         return scaling_of(outline, self.tiles, start, counts=self.settings.loss == POISSON)
 
-    def objective(self, scaling: Scaling) -> Objective:
-        """Return the function to minimise."""
-        settings = self.settings
-        return Objective.of(
-            settings.model,
-            self.tiles,
-            scaling,
-            stable=self.stable,
-            loss=settings.loss,
-            f_scale=settings.f_scale,
-        )
-
-    def blank(self) -> Progress:
-        """Return the progress before the first iteration."""
-        settings = self.settings
-        p = len(self.start.params)
-        m = settings.model.width(p)
-        members = () if self.tiles.members == 1 else (self.tiles.members,)
-        dtype = self.start.params.dtype
-        boxed = self.start.box is not None
-        evaluation = Evaluation.blank(m, p, members, dtype, boxed=boxed)
-        return Progress(
-            state=State.blank(settings.rule, evaluation, settings.model.traits),
-            refinement=Refinement.blank(evaluation.linear, reweighted=settings.loss != "linear"),
-        )
-
-    def advance(self, scaling: Scaling, progress: Progress) -> tuple[Progress, Flag]:
-        """Evaluate once, and take a step. Also say whether that step is to be kept.
-
-        It is not if the coefficients need another evaluation, which the next call then takes. An
-        inner loop would keep every lane waiting for the slowest.
-        """
-        state = begun(scaling, progress.state)
+    def advance(self, scaling: Scaling, progress: Progress) -> Turn:
+        """Evaluate the objective at the trial, and let the rule choose the next trial."""
+        state = _begun(scaling, progress.state)
         objective = self.objective(scaling)
         solver = Solver.of(objective, scaling, self.settings.rule, self.settings.limits)
-        at = objective.first_refinement(solver.request(state))
-        if objective.reducer.may_repeat:
-            at = select(jnp.any(progress.refinement.remaining > 0), progress.refinement, at)
-        if state.searched is None:
-            evaluation, after = objective.evaluate_once(state.trial, at)
-        else:
-            known = state.searched.evaluation, jax.tree.map(jnp.zeros_like, progress.refinement)
-            evaluation, after = lax.cond(
-                state.searched.is_known,
-                lambda: known,
-                lambda: cast_like(objective.evaluate_once(state.trial, at), known),
-            )
-        settled = jnp.all(after.remaining == 0) & (state.status == RUNNING)
-        return Progress(solver.receive(state, evaluation, settled), after), settled
+        evaluation, refinement = _evaluate(objective, solver.request(state), state, progress)
+        # If the coefficients need another evaluation, the next turn makes it and this one takes no
+        # step. An inner loop would keep every lane waiting for the slowest.
+        steps = jnp.all(refinement.remaining == 0) & (state.status == RUNNING)
+        after = select(steps, solver.receive(state, evaluation, steps), state)
+        return Turn(
+            state=Progress(after, refinement),
+            done=after.status != RUNNING,
+            # Only Python can evaluate such a model at the new trial.
+            pauses=steps & objective.traits.linearised,
+            note=_iterate_of(scaling, state, after),
+        )
 
     def finish(self, scaling: Scaling, progress: Progress) -> Outcome:
         """Return the estimates and their errors."""
-        state = begun(scaling, progress.state)
+        state = _begun(scaling, progress.state)
         objective = self.objective(scaling)
         report = Finisher(
             tiles=self.tiles,
@@ -155,8 +128,51 @@ class RowFit(NamedTuple):
             trial=double(state.trial) * double(scaling.scales.params),
         )
 
+    def blank(self) -> Progress:
+        """Return the progress before the first iteration."""
+        settings = self.settings
+        p = len(self.start.params)
+        m = settings.model.width(p)
+        members = () if self.tiles.members == 1 else (self.tiles.members,)
+        dtype = self.start.params.dtype
+        boxed = self.start.box is not None
+        evaluation = Evaluation.blank(m, p, members, dtype, boxed=boxed)
+        return Progress(
+            state=State.blank(settings.rule, evaluation, settings.model.traits),
+            refinement=Refinement.blank(evaluation.linear, reweighted=settings.loss != "linear"),
+        )
 
-def begun(scaling: Scaling, state: State) -> State:
+    def objective(self, scaling: Scaling) -> Objective:
+        """Return the function to minimise."""
+        settings = self.settings
+        return Objective.of(
+            settings.model,
+            self.tiles,
+            scaling,
+            stable=self.stable,
+            loss=settings.loss,
+            f_scale=settings.f_scale,
+        )
+
+
+def _evaluate(
+    objective: Objective, request: Request, state: State, progress: Progress
+) -> tuple[Evaluation, Refinement]:
+    """Pass over the points once, unless a line search has already been to the trial."""
+    at = objective.first_refinement(request)
+    if objective.reducer.may_repeat:
+        at = select(jnp.any(progress.refinement.remaining > 0), progress.refinement, at)
+    if state.searched is None:
+        return objective.evaluate_once(state.trial, at)
+    known = state.searched.evaluation, jax.tree.map(jnp.zeros_like, progress.refinement)
+    return lax.cond(
+        state.searched.is_known,
+        lambda: known,
+        lambda: cast_like(objective.evaluate_once(state.trial, at), known),
+    )
+
+
+def _begun(scaling: Scaling, state: State) -> State:
     """Put in the start, if there has been no evaluation yet."""
     first = state.evaluations == 0
     start = scaling.start
@@ -166,7 +182,7 @@ def begun(scaling: Scaling, state: State) -> State:
     )
 
 
-def iterate_of(scaling: Scaling, before: State, state: State) -> Iterate:
+def _iterate_of(scaling: Scaling, before: State, state: State) -> Iterate:
     """Return the point that an iteration has ended on."""
     scales = jax.tree.map(double, scaling.scales)
     return Iterate(

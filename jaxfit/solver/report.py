@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxfit.batch.contract import Estimates
 from jaxfit.solver import small
 from jaxfit.solver.covariance import Errors, final_status, is_meaningful
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import Evaluation, LinearPart, Scales
 from jaxfit.solver.model import Traits
 from jaxfit.solver.runaway import with_followers

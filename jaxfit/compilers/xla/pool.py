@@ -12,17 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxfit.solver.stages import Turn
 from jaxfit.solver.tiles import with_entry
 from jaxfit.solver.types import Count, Flag, Tree
-
-
-class Turn(NamedTuple):
-    """What a turn has made of one row."""
-
-    vector: Float[Array, "size"]
-    done: Flag
-    note: Any = None
-    """Anything that is to be kept from every turn."""
 
 
 class Pool(NamedTuple):
@@ -79,7 +71,8 @@ def run_pool(
 ) -> Pool:
     """Call `take_turn(row, constants, vector)` on `count` rows of the queue until each is done.
 
-    A lane whose row is done takes the next in the queue, so a slow row holds up no others.
+    The `state` of a turn is the row's new vector. A lane whose row is done takes the next in the
+    queue, so a slow row holds up no others.
     """
     of_rows = _on_lanes(take_turn, lanes)
     capacity = len(table)
@@ -95,12 +88,12 @@ def run_pool(
     def turn(pool: Pool) -> Pool:
         busy = pool.places < count
         rows = pool.loaded[0]
-        vectors, done, note = of_rows(*pool.loaded)
+        vectors, done, pauses, note = of_rows(*pool.loaded)
         notes = pool.notes
         if noted_turns:
             new = jnp.where(busy, rows, -1), note
             notes = jax.tree.map(lambda x, one: with_entry(x, pool.turns, one), notes, new)
-        done &= busy
+        done = (done | pauses) & busy
         if lanes == capacity:  # No row is ever left waiting.
             following = jnp.full(lanes, capacity, jnp.int32)
             ended = jnp.sum(done, dtype=jnp.int32)

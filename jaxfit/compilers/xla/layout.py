@@ -2,15 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.plan import MOST_ROWS, bucket, task_points
-from jaxfit.batch.program import Lanes
-from jaxfit.batch.workers import on_cpu
+from jaxfit.compilers.xla.program import Lanes
+from jaxfit.io.arrays import bucket
 from jaxfit.io.chunk import Chunk
 from jaxfit.solver.columns import FEW_POINTS
 from jaxfit.solver.model import Traits
@@ -43,6 +42,14 @@ _SMALL_CALL_POINTS = 2**14
 _ALIGNMENT = 64  # JAX reads an array in place if it begins at a multiple of this many bytes.
 
 
+class Room(NamedTuple):
+    """Where a program runs, and the most that a chunk holds there."""
+
+    on_cpu: bool
+    rows: int
+    points: int
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Layout:
@@ -59,7 +66,15 @@ class Layout:
 
     @classmethod
     def of(
-        cls, chunk: Chunk, traits: Traits, *, estimates: int, many: bool, whole: bool, rare: bool
+        cls,
+        chunk: Chunk,
+        traits: Traits,
+        most: Room,
+        *,
+        estimates: int,
+        many: bool,
+        whole: bool,
+        rare: bool,
     ) -> "Layout":
         """Lay out a fit of so many `estimates`, for a batch of `many` rows or of a few.
 
@@ -68,23 +83,25 @@ class Layout:
         rows, members, length = chunk.y.shape
         in_lanes = many and estimates <= _MOST_ESTIMATES_IN_LANES
         in_lanes &= not (whole and length > _LONGEST_WHOLE_IN_LANES)
-        whole = whole or traits.whole or not (traits.pointwise and on_cpu())
+        whole = whole or traits.whole or not (traits.pointwise and most.on_cpu)
         tile = _tile(length, in_lanes=in_lanes, whole=whole) if traits.pointwise else length
         points = members * tile
-        if on_cpu():
+        if most.on_cpu:
             # Padding at most doubles the points of a chunk. Memory that is never written is free.
-            room = FEW_ROWS * _LONG_TILE if not many and length <= _LONG_TILE else 2 * task_points()
+            room = FEW_ROWS * _LONG_TILE if not many and length <= _LONG_TILE else 2 * most.points
             while room < points * math.ceil(length / tile):
                 room *= 8
             capacity = min(
-                MOST_ROWS if many else FEW_ROWS,
+                most.rows if many else FEW_ROWS,
                 room // points,
                 _CALL_ENTRIES // (members * (estimates + 1) ** 2),
             )
             width = min(_width(points), _FEWEST_LANES if rare else _MOST_LANES) if in_lanes else 1
             lanes = Lanes(capacity=max(capacity, width), width=width)
         else:
-            lanes = lanes_for(_accelerator_rows(rows, points), points, estimates)
+            lanes = lanes_for(
+                _accelerator_rows(rows, points, most), points, estimates, on_cpu=False
+            )
             room = lanes.capacity * points
         repeated = [x.strides[0] == 0 for x in jax.tree.leaves(_given(chunk))]
         return cls(
@@ -140,12 +157,17 @@ class Layout:
         return Tiles(read=read, members=self.members, count=None if self.whole else count)
 
 
-def lanes_for(rows: int, points: int, estimates: int) -> Lanes:
+def lanes_for(rows: int, points: int, estimates: int, *, on_cpu: bool) -> Lanes:
     """Size a program for a batch that is known, with so many points and estimates in each row."""
-    if not on_cpu():
+    if not on_cpu:
         return Lanes(capacity=rows, width=rows, iterations=_ACCELERATOR_ITERATIONS)
     width = _width(points) if estimates <= _MOST_ESTIMATES_IN_LANES else 1
     return Lanes(capacity=rows, width=min(width, rows))
+
+
+def whole_tile(length: int) -> int:
+    """Return the length to which a series is padded if it is one tile. Few serve all lengths."""
+    return int(bucket(max(length, FEW_POINTS), 2 if length < 4096 else 8))
 
 
 def _width(points: int) -> int:
@@ -159,17 +181,17 @@ def _given(chunk: Chunk) -> Points:
 
 
 def _tile(length: int, *, in_lanes: bool, whole: bool) -> int:
-    if whole and length > FEW_POINTS:
-        return int(bucket(length, 2 if length < 4096 else 8))
+    if whole:
+        return whole_tile(length)
     if not in_lanes:
         return FEW_POINTS if length <= _LONG_TILE else _LONG_TILE
     count = math.ceil(length / FEW_POINTS)
     return FEW_POINTS if count > _MOST_TRIMMED else math.ceil(length / count / _VECTOR) * _VECTOR
 
 
-def _accelerator_rows(rows: int, points: int) -> int:
+def _accelerator_rows(rows: int, points: int, most: Room) -> int:
     """Choose the rows of a call, so that as few calls as can hold them are all nearly full."""
-    calls = math.ceil(rows / max(2 * task_points() // points, 1))
+    calls = math.ceil(rows / max(2 * most.points // points, 1))
     each = math.ceil(rows / calls)
     if each * points <= _SMALL_CALL_POINTS:
         return 4 ** math.ceil(math.log(each, 4))

@@ -1,0 +1,88 @@
+"""The one rule that chooses a compiler: the fused one, unless there is a reason for XLA.
+
+The fused compiler itself refuses a jaxpr that holds anything that it does not know, or that is too
+large. The reasons here are those that show sooner, and so spare tracing the solver twice.
+"""
+
+import logging
+import os
+
+import jax
+from jax.extend.core import Jaxpr
+
+from jaxfit.batch.cache import programs
+from jaxfit.batch.workers import current_device
+from jaxfit.compilers.fused import card
+from jaxfit.compilers.fused.launch import Kernel, Signature
+from jaxfit.compilers.fused.translate import PRIMITIVES
+from jaxfit.solver.columns import MAX_FUSED_WIDTH
+from jaxfit.solver.jaxprs import primitives
+from jaxfit.solver.model import Traits
+
+# A card's thread takes a third of a microsecond for a point. Beyond this many points, XLA is
+# quicker there unless the series are as many, since it spreads each one over the card.
+_LONGEST_FOR_A_THREAD = 2**12
+
+_log = logging.getLogger("jaxfit")
+
+
+def may_fuse(obstacle: str | None = None) -> bool:
+    """Whether to offer a program to the fused compiler, given any obstacle that it is known to have."""
+    wanted = os.environ.get("JAXFIT_COMPILER", "")
+    if wanted.lower() not in ("", "xla"):
+        raise ValueError(f"JAXFIT_COMPILER is {wanted!r}; expected 'xla', or nothing")
+    reason = "JAXFIT_COMPILER asks for it" if wanted else obstacle or _obstacle_of_device()
+    if reason:
+        note_xla(reason)
+    return not reason
+
+
+def kernel_for(signature: Signature) -> Kernel | None:
+    """Return the fused kernel, unless its compiler refuses."""
+    kernel = programs.kernel(signature)
+    if isinstance(kernel, str):
+        note_xla(kernel)
+        return None
+    _log.debug("The compiler is the fused one, since the program is small and holds nothing new.")
+    return kernel
+
+
+def note_xla(reason: str) -> None:
+    """Log why a program is left to XLA."""
+    _log.debug("The compiler is XLA, since %s.", reason)
+
+
+def obstacle_of_traits(traits: Traits) -> str | None:
+    """Look at the kind of a model."""
+    if not traits.pointwise:
+        return "the model's values depend on more than their own points"
+    if traits.whole or traits.iterates:
+        return "the model has a loop of its own, as an integrator does"
+    return None
+
+
+def obstacle_of_program(jaxpr: Jaxpr) -> str | None:
+    """Look at a model's own program."""
+    unknown = primitives(jaxpr) - PRIMITIVES
+    return f"the model holds the primitive {min(unknown)}" if unknown else None
+
+
+def obstacle_of_size(shape: tuple[int, ...], estimates: int, rows: int) -> str | None:
+    """Look at a chunk's shape, at the estimates of each series, and at the whole batch's rows."""
+    _, members, length = shape
+    if members > 1:
+        return "a group's members are fitted together, and a kernel would grow with each"
+    if estimates > MAX_FUSED_WIDTH:
+        return f"the model has {estimates} estimates, and a kernel grows as their square"
+    if current_device().platform != "cpu" and length > max(_LONGEST_FOR_A_THREAD, rows):
+        return "the series are too few and too long for a thread each"
+    return None
+
+
+def _obstacle_of_device() -> str | None:
+    device: jax.Device = current_device()
+    if device.platform == "cpu":
+        return None
+    if "cuda" not in device.client.platform_version.lower():
+        return f"the device is {device.device_kind}"
+    return None if card.can_launch() else "the extra `cuda` is not installed"

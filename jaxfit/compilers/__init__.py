@@ -1,0 +1,1 @@
+"""Two compilers for a function of one row. Neither knows anything of fitting."""

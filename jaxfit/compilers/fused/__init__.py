@@ -1,0 +1,9 @@
+"""Compile a function of one row into one native loop, for a CPU or an NVIDIA card.
+
+| file | from | to |
+| --- | --- | --- |
+| `module.py` | a JAX function of one row | a jaxpr for each stage, and then the whole module |
+| `translate.py` | a jaxpr | a graph of scalar operations (`graph.py`) |
+| `emit.py` | a graph | LLVM's text, with a lane of each vector for each of a few rows |
+| `cpu.py`, `card.py` | LLVM's text | machine code or PTX, and its calls |
+"""

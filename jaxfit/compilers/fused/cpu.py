@@ -1,0 +1,80 @@
+"""Turn LLVM's text into this processor's machine code, and run that."""
+
+import ctypes
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxfit.compilers.fused.driver import Argument
+from jaxfit.compilers.fused.launch import Interface, Kernel, Memory, Target
+from jaxfit.compilers.fused.memory import CELL_BYTES
+
+# Four doubles fill a register of AVX2, or two of NEON. Eight lanes ran no faster, as they spill.
+TARGET = Target(platform="cpu", lanes=4, most_scratch=2**19)
+
+_CACHE_LINE = 64
+
+
+def compiled(text: str) -> bytes:
+    """Return an object file. The text is optimised already, and LLVM's passes gain little on it."""
+    import llvmlite.binding as llvm
+
+    machine = _machine()
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        return machine.emit_object(module)
+
+
+def loaded(code: bytes, interface: Interface, device: jax.Device) -> Kernel:
+    """Map an object file into memory."""
+    import llvmlite.binding as llvm
+
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    # A call through ctypes lets go of the GIL.
+    function = ctypes.CFUNCTYPE(None, ctypes.c_int64)(engine.get_function_address("kernel"))
+    return Kernel(interface, functools.partial(_HostMemory, interface, function, engine))
+
+
+class _HostMemory(Memory):
+    """The kernel reads and writes the arrays where they lie."""
+
+    def __init__(
+        self, interface: Interface, function: Callable[[int], None], owner: object
+    ) -> None:
+        self._interface = interface
+        self._function = function
+        self._in_use = [owner]
+
+    def given(self, array: np.ndarray) -> tuple[int, tuple[int, ...]]:
+        return self.receiving(array), array.strides
+
+    def receiving(self, array: np.ndarray, *, is_zero: bool = False) -> int:
+        self._in_use.append(array)
+        return array.ctypes.data
+
+    def fetch(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def run(self, table: Int[np.ndarray, "arguments"]) -> None:
+        interface = self._interface
+        # A lane that has never had a row then reads the first.
+        size = interface.sizes.workspace * interface.lanes * CELL_BYTES
+        address = self.receiving(np.zeros(size + _CACHE_LINE, np.uint8))
+        table[Argument.WORKSPACE] = address + -address % _CACHE_LINE
+        self._function(table.ctypes.data)
+
+
+def _machine() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), jit=True
+    )

@@ -1,0 +1,1 @@
+"""Run a function of one row under `jit` and `vmap`. This is the reference, and serves any model."""

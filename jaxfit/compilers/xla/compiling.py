@@ -1,0 +1,72 @@
+"""Compile a function for a device, and serialise it. The options only change its speed."""
+
+import contextlib
+import functools
+import pickle
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax.stages import Compiled, Lowered
+
+CPU_OPTIONS: dict = {
+    # This level compiles sooner than the default, and runs no slower.
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_prefer_vector_width": 512,
+    # Only products are long enough to be worth a call of the vector library.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # This pass comes before equal expressions are merged, and then keeps them apart.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+    # Our own threads fill the cores.
+    "xla_cpu_multi_thread_eigen": False,
+}
+if jax.__version_info__ < (0, 11):  # Its other code generator compiles in half the time.
+    CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
+
+def lowered(device: jax.Device, function: Callable, arrays: list) -> Lowered:
+    """Trace a function of these arrays."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # Newer than JAX 0.10.
+    sharding = (make or jax.sharding.SingleDeviceSharding)(device)
+    jitted = jax.jit(function, in_shardings=sharding, out_shardings=sharding)
+    with jax.enable_x64(True), jax.disable_jit(False):
+        return jitted.lower(*arrays)
+
+
+def compile_for(device: jax.Device, program: Lowered) -> Compiled:
+    """Compile what was lowered for this device."""
+    if device.platform == "cpu":
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # Another XLA may lack an option.
+            return program.compile(CPU_OPTIONS)
+    return program.compile()
+
+
+def bytes_held(program: Compiled) -> int:
+    """Estimate the memory that a program keeps."""
+    return 19 * 2**20
+
+
+def as_bytes(program: Compiled) -> bytes | None:
+    """Serialise a program, unless JAX keeps programs itself: one that it has loaded has no code."""
+    from jax.experimental.serialize_executable import serialize
+
+    if jax.config.values["jax_compilation_cache_dir"]:
+        return None
+    return pickle.dumps(serialize(program))
+
+
+def from_bytes(data: bytes, device: jax.Device) -> Compiled:
+    """Load a program that was serialised."""
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    code, given, returned = pickle.loads(data)
+    if b"lapack_" in code:
+        _bind_lapack(device)
+    return deserialize_and_load(code, given, returned, device.client, [device])
+
+
+@functools.cache
+def _bind_lapack(device: jax.Device) -> None:
+    """jaxlib finds LAPACK only when it lowers a call to it. Without that, a loaded one crashes."""
+    square = jax.ShapeDtypeStruct((2, 2), np.float32)
+    jax.jit(jax.lax.linalg.cholesky).trace(square).lower(lowering_platforms=(device.platform,))

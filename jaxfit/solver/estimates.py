@@ -1,0 +1,80 @@
+"""What a fit gives: each member's estimates, with their errors, and any path that was kept."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxfit.solver.evaluation import Evaluation
+from jaxfit.solver.model import Frame
+
+
+class Path(NamedTuple):
+    """Every iterate. NaN follows the end of a row that stopped early."""
+
+    params: Float[np.ndarray, "rows #members iterates p"]
+    sse: Float[np.ndarray, "rows 1 iterates"]
+    gradient_norm: Float[np.ndarray, "rows 1 iterates"]
+    evaluations: Float[np.ndarray, "rows #members iterates"]
+    """Those made so far, in earlier fits of the row too."""
+    coefficients: Float[np.ndarray, "rows members iterates m"] | None
+
+
+class Estimates(NamedTuple):
+    """Each member's fit, in the caller's units and the model's frame. NaN if it was not fitted.
+
+    An array that all the rows share may have just one.
+    """
+
+    params: Float[np.ndarray, "rows members p"]
+    coefficients: Float[np.ndarray, "rows members m"]
+    covariance: Float[np.ndarray, "rows members p+m p+m"]
+    sse: Float[np.ndarray, "rows members"]
+    objective: Float[np.ndarray, "rows members"]
+    """The SSE or robust loss of the whole group."""
+    rounding: Float[np.ndarray, "rows members"]
+    """The objective that rounding errors alone would give."""
+    deviance: Float[np.ndarray, "rows members"]
+    """Minus twice the log likelihood, up to a constant."""
+    r_squared: Float[np.ndarray, "rows members"]
+    variance_of_mean: Float[np.ndarray, "rows members"]
+    status: Int[np.ndarray, "rows members"]
+    points: Int[np.ndarray, "rows members"]
+    dof: Int[np.ndarray, "rows members"]
+    steps: Int[np.ndarray, "rows members"]
+    evaluations: Int[np.ndarray, "rows members"]
+    active_bounds: Int[np.ndarray, "rows members p"]
+    frame: Frame[Float[np.ndarray, "rows members"]]
+    active_coefficients: Int[np.ndarray, "rows members m"] | None = None
+    """Like `active_bounds`, if the coefficients have bounds."""
+    path: Path | None = None
+    variance: Float[np.ndarray, "#rows members"] | None = None
+    """If given, `covariance` and `variance_of_mean` have yet to be multiplied by this."""
+    evaluation: Evaluation | None = None
+    """Of a lone series at its end, if that was asked for."""
+
+    @property
+    def joined(self) -> Float[np.ndarray, "rows members p+m"]:
+        """Each member's parameters, followed by its coefficients."""
+        shape = *self.coefficients.shape[:2], self.params.shape[-1]
+        return np.concatenate([np.broadcast_to(self.params, shape), self.coefficients], axis=-1)
+
+    def after(self, earlier: Int[np.ndarray, "rows members"]) -> "Estimates":
+        """Count the evaluations of earlier fits of the same rows as well."""
+        path = self.path
+        if path is not None:
+            path = path._replace(evaluations=path.evaluations + earlier[:, :1, None])
+        return self._replace(evaluations=self.evaluations + earlier, path=path)
+
+    def only(
+        self, coefficients: Bool[np.ndarray, "m"], params: Bool[np.ndarray, "p"]
+    ) -> "Estimates":
+        """Keep some of the coefficients and parameters."""
+        both = np.flatnonzero(np.concatenate([params, coefficients]))
+        return self._replace(
+            params=self.params[..., params],
+            coefficients=self.coefficients[..., coefficients],
+            covariance=self.covariance[..., both[:, None], both],
+            active_bounds=self.active_bounds[..., params],
+            path=self.path and self.path._replace(params=self.path.params[..., params]),
+        )
