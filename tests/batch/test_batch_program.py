@@ -5,12 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from jaxfit.solver.pool import Turn, run_pool
+from jaxfit.compilers.xla.pool import run_pool
+from jaxfit.solver.stages import Turn
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
-from jaxfit.batch import calls, layout, plan
-from jaxfit.batch.cache import compiling, programs
+from jaxfit.batch import calls, plan
+from jaxfit.compilers.xla import layout
+from jaxfit.batch.cache import programs
+from jaxfit.compilers.xla import compiling
 from tests.oracles import quietly, untraceable
 
 pytestmark = pytest.mark.optimised

@@ -14,8 +14,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxfit
-from jaxfit.batch import packing
-from jaxfit.batch.cache import compiling, disk, programs
+from jaxfit.compilers.xla import packing
+from jaxfit.batch.cache import disk, programs
+from jaxfit.compilers.xla import compiling
 
 pytestmark = pytest.mark.optimised
 
@@ -180,7 +181,7 @@ def test_the_key_covers_the_settings_of_jax(folder, compiles):
 
 SCRIPT = """
 import jax, numpy as np, jaxfit
-from jaxfit.batch.cache import compiling
+from jaxfit.compilers.xla import compiling
 made, compile_for, before = [], compiling.compile_for, dict(jax.config.values)
 compiling.compile_for = lambda *a, **k: made.append(1) or compile_for(*a, **k)
 x = np.linspace(0, 4, 30)

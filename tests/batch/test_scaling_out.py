@@ -18,7 +18,8 @@ import threadpoolctl
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
-from jaxfit.batch import fitter, layout, plan, workers
+from jaxfit.batch import fitter, plan, workers
+from jaxfit.compilers.xla import layout
 from jaxfit.batch.cache import programs
 from jaxfit.search.periods import scanner
 from tests.api.test_fitting import X, Y

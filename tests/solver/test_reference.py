@@ -11,7 +11,8 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxfit
-from jaxfit.batch import fitter, layout
+from jaxfit.batch import fitter
+from jaxfit.compilers.xla import layout
 from jaxfit.solver import reference
 from jaxfit.steps import FixedStep
 from tests.oracles import quietly, textbook
