@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import Starts
@@ -20,7 +20,7 @@ from jaxfit.search.multistart import Multistart
 from jaxfit.search.periods.search import FoundPeriods
 from jaxfit.search.periods.significance import EXACT
 from jaxfit.solver.estimates import Estimates
-from jaxfit.solver.status import Status, was_fitted
+from jaxfit.solver.status import Status, is_any_of, was_fitted
 
 # Residuals are made for this many points at a time, which stay in the processor's cache.
 _SLAB_POINTS = 2**16
@@ -82,13 +82,22 @@ class ChunkJob:
         shape = chunk.series.shape
         testable = was_fitted(estimates.status)
         if not isinstance(starts, FoundPeriods):  # A search's starts are at a minimum already.
-            testable = testable & ~np.isin(estimates.status, _SHORT_OF_A_MINIMUM)
+            testable = testable & ~is_any_of(estimates.status, *_SHORT_OF_A_MINIMUM)
         testable = testable & (estimates.points - estimates.covariance.shape[-1] >= LEAST_DOF)
         testable = testable & (estimates.objective > EXACT * estimates.rounding)
         if not testable.any() or len(jax.tree.leaves(chunk.predictors)) > 1:
             return np.zeros(shape[0], bool)
+        correlation = estimates.correlation
+        if correlation is None or np.isnan(correlation[testable]).any():
+            correlation = self._correlation_on_host(chunk, fields)
+        return np.any(testable & is_beyond_chance(correlation, estimates.points), axis=1)
+
+    def _correlation_on_host(
+        self, chunk: Chunk, fields: Fields
+    ) -> Float[np.ndarray, "rows members"]:
+        """Serve the fits that run no solver or run it by XLA, and the series that are out of order."""
         alone = chunk.alone()
-        lone = by_member(fields, shape)
+        lone = by_member(fields, chunk.series.shape)
         size = max(_SLAB_POINTS // chunk.length, _SLAB_ROWS)
         each = []
         for some in (slice(first, first + size) for first in range(0, len(alone.y), size)):
@@ -102,5 +111,4 @@ class ChunkJob:
                 None if self.loop.fitter.options.halves else distinct_rows(jax.tree.leaves(t)[0])
             )
             each.append(neighbour_correlation(left, clock))
-        correlation = np.concatenate(each).reshape(shape)
-        return np.any(testable & is_beyond_chance(correlation, estimates.points), axis=1)
+        return np.concatenate(each).reshape(chunk.series.shape)

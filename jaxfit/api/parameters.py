@@ -21,6 +21,7 @@ from jaxfit.components.derivation import Derivation
 from jaxfit.components.model import Model
 from jaxfit.components.parameters import ParameterMap
 from jaxfit.components.ties import Ties
+from jaxfit.io.arrays import distinct_rows
 from jaxfit.io.containers import Data
 from jaxfit.public import public
 from jaxfit.solver.types import Places, holds_tracers
@@ -133,6 +134,7 @@ class Parameters:
         )
         _check_ties(ties, parameters)
         check_start("Initial guess is outside of provided bounds: p0", start, lower, upper)
+        _, (start, _) = broadcast_together(start, series.per_series("p0", np.zeros(len(names))))
         started = np.array([not by_name or name in (p0 or ()) for name in names])
         is_known = [j in held or name in (given.presets or ()) for j, name in enumerate(names)]
         return cls(
@@ -226,15 +228,20 @@ def _read_bounds(bounds: Data, parameters: ParameterMap, series: PerSeries) -> t
 
     def side(given: Data, default: float) -> Float[Any, "*#series p"]:
         if not isinstance(given, Mapping):
-            return series.per_series("bounds", given)
+            return _one_if_repeated(series.per_series("bounds", given))
         known = {
             name: x for name, x in _by_name(given, "bounds", parameters).items() if x is not None
         }
-        unbounded = series.per_series("bounds", np.full(p, default))
+        unbounded = _one_if_repeated(series.per_series("bounds", np.full(p, default)))
         return _filled(unbounded, "bounds", known, parameters, series)
 
     lower, upper = sides_of("bounds", bounds)
     return checked_bounds("bounds", side(lower, -np.inf), side(upper, np.inf), p)
+
+
+def _one_if_repeated(rows: Any) -> Any:
+    """Keep what all the series share as one row, so that checking it takes no time."""
+    return distinct_rows(rows) if isinstance(rows, np.ndarray) and rows.ndim else rows
 
 
 def _bounded(lower: Any, upper: Any) -> list[int]:
@@ -264,7 +271,9 @@ def _filled(
 ) -> Float[Any, "*#series p"]:
     """Put in the values that an argument gives by name."""
     columns = {
-        parameters.place(name, argument): series.one_each(f"{argument}[{name!r}]", value)
+        parameters.place(name, argument): _one_if_repeated(
+            series.one_each(f"{argument}[{name!r}]", value)
+        )
         for name, value in given.items()
     }
     return _with_columns(table, columns)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxfit.batch.starts import MemberStarts, Starts
 from jaxfit.components.parameters import ParameterMap
-from jaxfit.io.arrays import Indices
+from jaxfit.io.arrays import Indices, distinct_rows
 from jaxfit.results.warning import warn
 from jaxfit.tracing.linear_sets import Linearity
 
@@ -71,4 +71,6 @@ def boxed(starts: Starts, parameters: ParameterMap) -> Starts:
     places = list(parameters.eliminated)
     if not any(parameters.parameters[j].bounded for j in places):
         return starts
-    return starts.within(starts.lower[:, places], starts.upper[:, places], len(places))
+    return starts.within(
+        *(distinct_rows(x)[:, places] for x in (starts.lower, starts.upper)), len(places)
+    )

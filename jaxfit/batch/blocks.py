@@ -43,15 +43,20 @@ def map_rows(
 
     An `obstacle` is a reason, known beforehand, to leave the function to XLA.
     """
-    arrays, structure = jax.tree.flatten(rows)
-    total = len(arrays[0])
     if choice.may_fuse(obstacle):
+        arrays, structure = jax.tree.flatten(rows)
         common = _OfArrays(blocks.function, structure), shared
         types = tuple([(x.shape[1:], x.dtype, False) for x in arrays])
         if kernel := choice.kernel_for(
             Signature(_of_arrays, RecordLayout.of(common), types, False)
         ):
-            return Call(kernel, as_vector(common), list(map(ByRow, arrays)), total).result
+            return Call(kernel, as_vector(common), list(map(ByRow, arrays)), len(arrays[0])).result
+    return map_rows_by_xla(blocks, shared, rows)
+
+
+def map_rows_by_xla(blocks: Blocks, shared: object, rows: object) -> list[np.ndarray]:
+    """Like `map_rows`, for a function of long products or transforms that no kernel could match."""
+    total = len(jax.tree.leaves(rows)[0])
     parts = []
     for first in range(0, total, blocks.capacity):
         count = min(blocks.capacity, total - first)

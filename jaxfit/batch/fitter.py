@@ -18,7 +18,7 @@ from jaxfit.batch.contract import BatchModel
 from jaxfit.batch.entrants import Entrant
 from jaxfit.batch.fused_calls import FusedCaller
 from jaxfit.batch.options import MOST, Options
-from jaxfit.batch.plan import MOST_ROWS, task_points
+from jaxfit.batch.plan import task_points
 from jaxfit.batch.rules import as_data, default_as_data
 from jaxfit.batch.starts import MemberStarts, Starts
 from jaxfit.batch.workers import on_cpu
@@ -162,6 +162,7 @@ class Fitter:
             max_evaluations=max_evaluations,
             trace=False,
             gradient_tol=0.0,
+            noise="white" if self.options.noise == "auto" else self.options.noise,
         )
         return Fitter(options, self.rows)
 
@@ -224,6 +225,7 @@ class Fitter:
                 limits=options.limits,
                 f_scale=number(options.f_scale, options.precision),
                 absolute_sigma=number(options.absolute_sigma, bool),
+                tests_noise=number(options.noise == "auto"),
                 loss=options.loss,
                 for_sharing=self._held is not None,
             )
@@ -246,7 +248,7 @@ class Fitter:
         many = max(len(chunk.y), self.rows) >= FEW_ROWS
         # All lanes would wait for the longest line search, and spare ones make callbacks in vain.
         many &= not has_line_search(rule) and not traits.calls_back
-        most = Room(on_cpu=on_cpu(), rows=MOST_ROWS, points=task_points())
+        most = Room(on_cpu=on_cpu(), points=task_points())
         whole = tile is not None
         layout = Layout.of(
             chunk, traits, most, estimates=m + p, many=many, whole=whole, rare=stable

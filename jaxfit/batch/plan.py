@@ -10,8 +10,8 @@ from jaxfit.batch.workers import on_cpu
 from jaxfit.io.arrays import Indices, bucket, is_repeated
 from jaxfit.io.containers import Data
 
-MOST_ROWS = 2**12
-"""Of one task on a CPU."""
+# The rows of one task on a CPU. Python takes about a millisecond for each task, whatever its size.
+_MOST_ROWS = 2**14
 
 # Bounds the memory of one task, which also is the pool within which slow series run together.
 _TASK_POINTS = 2**19
@@ -70,7 +70,7 @@ def plan(lengths: Indices, groups: Indices | None, workers: int, effort: float =
         work = index.size * length * effort
         needed = math.ceil(work / task_points())
         if on_cpu():
-            needed = max(needed, math.ceil(len(index) * min(effort, 1) / MOST_ROWS))
+            needed = max(needed, math.ceil(len(index) * min(effort, 1) / _MOST_ROWS))
         # Smaller tasks are mostly Python, in which threads only wait for each other.
         worthwhile = max(int(work // _LEAST_TASK_POINTS), needed)
         count = min(-(-needed // workers) * workers, worthwhile, len(index))

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxfit.io import trees
-from jaxfit.io.arrays import Indices, as_slice, spread
+from jaxfit.io.arrays import Indices, as_slice, distinct_rows, spread
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,12 +49,13 @@ class Starts:
         return type(self)(**trees.pick(vars(self), as_slice(rows)))
 
     def of_params(self, places: list[int] | slice) -> "Starts":
-        """Return some of the parameters."""
+        """Return some of the parameters. Bounds that all the rows share stay one row."""
+        params = self.params[..., places]
         return Starts(
             rows=self.rows,
-            params=self.params[..., places],
-            lower=self.lower[..., places],
-            upper=self.upper[..., places],
+            params=params,
+            lower=spread(distinct_rows(self.lower)[..., places], params.shape),
+            upper=spread(distinct_rows(self.upper)[..., places], params.shape),
             box=self.box,
         )
 
@@ -81,7 +82,9 @@ class Starts:
             parts[1:] = (np.where(held, self.params, bound) for bound in parts[1:])
         if self.box is not None:
             parts.append(self.box.reshape(len(self.box), -1))
-        return np.concatenate(parts, axis=1)
+        # Copying is quickest down the columns, as the rows are short.
+        vectors = np.empty((len(self.params), sum(x.shape[1] for x in parts)), order="F")
+        return np.concatenate(parts, axis=1, out=vectors)
 
     def padded(self, p: int) -> "Starts":
         """Add parameters that start at zero and are free, up to `p` in all."""

@@ -19,8 +19,8 @@ class Derivation(NamedTuple):
         found = self.function(dict(zip(self.parameters, params, strict=True)))
         return [found[name] for name in self.names]
 
-    def at(self, params: Float[np.ndarray, "*batch p"]) -> Float[np.ndarray, "*batch k"]:
-        """Return the quantities side by side. A series that has no estimates has none of these."""
-        found = self.function(dict(zip(self.parameters, np.moveaxis(params, -1, 0), strict=True)))
-        unknown = np.where(np.isnan(params).all(axis=-1), np.nan, 0)
-        return np.stack([found[name] + unknown for name in self.names], axis=-1)
+    def of_columns(self, params: Float[np.ndarray, "p *batch"]) -> Float[np.ndarray, "k *batch"]:
+        """Return the quantities in turn. A series that has no estimates has none of these."""
+        found = self.function(dict(zip(self.parameters, params, strict=True)))
+        unknown = np.where(np.isnan(params).all(axis=0), np.nan, 0)
+        return np.stack([found[name] + unknown for name in self.names])

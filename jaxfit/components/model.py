@@ -139,6 +139,11 @@ class Model(abc.ABC):
         return (self,)
 
     @property
+    def _is_built_in(self) -> bool:
+        """Whether none of its shapes is a user's own class."""
+        return all(type(x).__module__.startswith("jaxfit.") for _, x in self._components())
+
+    @property
     def _lists_peaks(self) -> bool:
         """Whether a part of it is `Peaks`, whose results are best read peak by peak."""
         return any(part._lists_peaks for part in self._parts if part is not self)

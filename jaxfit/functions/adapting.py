@@ -125,15 +125,19 @@ def trace(
     return Tracing(None, width, obstacle=obstacle_of(obstacles[0]))
 
 
-def trace_ready_made(model: TracedModel, key: Hashable, may_recall: bool) -> Tracing:
+def trace_ready_made(
+    model: TracedModel, key: Hashable, may_recall: bool, *, is_built_in: bool
+) -> Tracing:
     """Return a model that gives its own columns to JAX, and that its `key` describes in full."""
     entry = trace_cache.find(key) if may_recall else None
     if entry is None:
         trace_cache.keep(key, trace_cache.Entry(model.traces))
     else:
         model = dataclasses.replace(model, traces=entry.traces)
-    # On real numbers it also checks its predictors, as a convolution does their spacing.
-    return Tracing(model, 0, needs_verifying=True, is_recalled=entry is not None)
+    # Our own shapes have one formula for NumPy and JAX, and keep no state. But on real numbers a
+    # convolution also checks the spacing of its predictors.
+    is_trusted = is_built_in and model.pointwise
+    return Tracing(model, 0, needs_verifying=not is_trusted, is_recalled=entry is not None)
 
 
 def recall(model: TracedModel, key: Hashable) -> Tracing | None:

@@ -139,20 +139,24 @@ def _derived_fields(
     derivation: Derivation, popt: Float[np.ndarray, "*batch p"], pcov: np.ndarray
 ) -> Fields:
     """Return the derived quantities, with their errors and their Jacobian by the parameters."""
-    errors = np.sqrt(pcov.diagonal(0, -2, -1))
-    sizes = np.where(np.abs(popt) > 0, np.abs(popt), 1)
-    steps = np.where(errors > 0, np.minimum(errors, sizes), sizes)
-    # The moves of all the parameters are one more axis of the batch.
-    along_each = steps[..., None] * np.eye(popt.shape[-1])
-    at = popt[..., None, :]
-    (effects,) = propagation.effects(lambda x: derivation.at(at + x), along_each[..., None], at)
-    jacobian = effects.mT / steps[..., None, :]
-    covariance = propagation.covariance(jacobian, np.where(np.isinf(pcov), 0, pcov))
-    unidentifiable = np.any((jacobian != 0) & np.isinf(errors)[..., None, :], axis=-1)
+    # With the batch as the last axes, every operation runs down a long vector.
+    values = np.ascontiguousarray(np.moveaxis(popt, -1, 0))
+    errors = np.sqrt(np.moveaxis(pcov.diagonal(0, -2, -1), -1, 0), order="C")
+    sizes = np.where(np.abs(values) > 0, np.abs(values), 1)
+    derived, slopes = propagation.partials(
+        derivation.of_columns, values, np.where(errors > 0, np.minimum(errors, sizes), sizes)
+    )
+    jacobian = np.moveaxis(slopes, (0, 1), (-2, -1))
+    if np.isfinite(errors).all():
+        variances = np.einsum("...qj,...jk,...qk->...q", jacobian, pcov, jacobian)
+    else:
+        covariance = propagation.covariance(jacobian, np.where(np.isinf(pcov), 0, pcov))
+        unidentifiable = np.any((slopes != 0) & np.isinf(errors), axis=1)
+        variances = np.where(
+            np.moveaxis(unidentifiable, 0, -1), np.inf, covariance.diagonal(0, -2, -1)
+        )
     return {
-        "derived": derivation.at(popt),
-        "stderr_derived": np.where(
-            unidentifiable, np.inf, np.sqrt(np.abs(covariance.diagonal(0, -2, -1)))
-        ),
+        "derived": np.moveaxis(derived, 0, -1),
+        "stderr_derived": np.sqrt(np.abs(variances)),
         "slopes": jacobian,
     }

@@ -74,19 +74,34 @@ def effects(moved: Moved, root: Covariance, estimates: np.ndarray | None = None)
 
     Given the `estimates`, each series gets a step that their own rounding does not swamp.
     """
-    step = np.array(_LEAST_STEP) if estimates is None else _step(estimates, root)
+    step = np.array(_LEAST_STEP)
+    if estimates is not None:
+        errors = np.linalg.norm(root, axis=-1)
+        each = np.spacing(np.abs(estimates)) / np.where(errors > 0, errors, np.inf)
+        step = _step(np.fmax.reduce(each, axis=-1, initial=0))
     centre = moved(np.zeros(root.shape[:-1]))
 
     def derivative(below: np.ndarray, centre: np.ndarray, above: np.ndarray) -> np.ndarray:
-        rise = np.asarray(above - centre)
-        fall = np.asarray(centre - below)
-        # A phase jumps at pi, and the side that does not cross there has its derivative.
-        change = np.where(np.abs(rise) > _JUMP * np.abs(fall), fall, (rise + fall) / 2)
-        change = np.where(np.abs(fall) > _JUMP * np.abs(rise), rise, change)
-        return (change.T / step.T).T
+        return (_change(below, centre, above).T / step.T).T
 
     for column in np.moveaxis(root * step[..., None, None], -1, 0):
         yield jax.tree.map(derivative, moved(-column), centre, moved(column))
+
+
+def partials(
+    function: Callable[[np.ndarray], np.ndarray],
+    values: Float[np.ndarray, "p *batch"],
+    scales: Float[np.ndarray, "p *batch"],
+) -> tuple[Float[np.ndarray, "q *batch"], Float[np.ndarray, "q p *batch"]]:
+    """Return a function of some values, and its derivative by each over a share of its scale."""
+    p = len(values)
+    steps = scales * _step(np.fmax(np.finfo(float).eps * np.abs(values) / scales, 0))
+    # The moves of all the values, down and then up, are one more axis of the batch.
+    moved = np.repeat(values[:, None], 2 * p + 1, axis=1)
+    each = np.arange(p)
+    moved[each, each], moved[each, p + each] = values - steps, values + steps
+    found = function(moved)
+    return found[:, -1], _change(found[:, :p], found[:, -1:], found[:, p:-1]) / steps
 
 
 def by_parts(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
@@ -96,13 +111,17 @@ def by_parts(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -
     return function(values)
 
 
-def _step(
-    estimates: Float[np.ndarray, "*batch k"], root: Covariance
-) -> Float[np.ndarray, "*batch"]:
+def _change(below: np.ndarray, centre: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """Return the central difference over one step."""
+    rise = np.asarray(above - centre)
+    fall = np.asarray(centre - below)
+    # A phase jumps at pi, and the side that does not cross there has its derivative.
+    change = np.where(np.abs(rise) > _JUMP * np.abs(fall), fall, (rise + fall) / 2)
+    return np.where(np.abs(fall) > _JUMP * np.abs(rise), rise, change)
+
+
+def _step(rounding: np.ndarray) -> np.ndarray:
     """Balance the errors of a step of h deviations: `h^2` by curvature, and `rounding / h`."""
-    errors = np.linalg.norm(root, axis=-1)
-    each = np.spacing(np.abs(estimates)) / np.where(errors > 0, errors, np.inf)
-    rounding = np.fmax.reduce(each, axis=-1, initial=0)
-    return np.asarray(
-        np.clip(np.cbrt(rounding), _LEAST_STEP, None).clip(_LEAST_ROUNDINGS * rounding)
-    )
+    if not np.any(rounding > _LEAST_STEP**3):
+        return np.full_like(rounding, _LEAST_STEP)
+    return np.asarray(np.maximum(np.cbrt(rounding), _LEAST_STEP).clip(_LEAST_ROUNDINGS * rounding))

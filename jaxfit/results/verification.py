@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfit.functions.arranging import present, sum_of_squares
 from jaxfit.functions.user import UserTerms
-from jaxfit.io.arrays import Indices, distinct_rows
+from jaxfit.io.arrays import Indices, as_slice, distinct_rows
 from jaxfit.io.batch import Batch
 from jaxfit.io.chunk import HostPredictors
 from jaxfit.results.fields import Fields
@@ -19,7 +19,9 @@ from jaxfit.solver.status import Status
 
 _SLAB = 1024
 # One call takes about so many points, after a first one with a few series has shown that it can.
+# Its temporary arrays then stay in the cache. The data are read for many such calls at once.
 _POINTS_AT_ONCE = 2**15
+_POINTS_READ = 2**20
 _FEW = 3
 _WITNESSES = Status.CONVERGED, Status.DEGENERATE, Status.RUNAWAY, Status.STALLED, Status.MAX_STEPS
 # Two sums of the same squares differ by less than this share: the first if the fit has converged
@@ -104,9 +106,13 @@ class Claim:
         """Find the series of which it is not true."""
         wrong = np.zeros(batch.size, bool)
         fitted = np.flatnonzero(np.isfinite(self.sse))
-        lengths = batch.y.lengths[fitted]
+        lengths = distinct_rows(batch.y.lengths)
+        if len(lengths) == 1:
+            of_one_length = [fitted]
+        else:
+            of_one_length = [fitted[lengths[fitted] == n] for n in np.unique(lengths[fitted])]
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            doubtful = [self._doubtful(batch, fitted[lengths == n]) for n in np.unique(lengths)]
+            doubtful = [self._doubtful(batch, rows) for rows in of_one_length]
             rows = np.concatenate([np.flatnonzero(self.status == Status.BAD_START), *doubtful])
             for row, series in zip(rows.tolist(), Observed.each(batch, rows), strict=True):
                 wrong[row] = not self._holds(row, series, starts[row])
@@ -170,29 +176,48 @@ class Claim:
         """
         if len(rows) <= _FEW or not self._agree_at_once(batch, rows[:_FEW]).any():
             return rows
-        count = max(_POINTS_AT_ONCE // int(batch.y.lengths[rows[0]]), _FEW)
+        count = max(_POINTS_READ // int(batch.y.lengths[rows[0]]), _FEW)
         parts = np.split(rows, range(count, len(rows), count))
         return rows[~np.concatenate([self._agree_at_once(batch, part) for part in parts])]
 
     def _agree_at_once(self, batch: Batch, rows: Indices) -> Bool[np.ndarray, "rows"]:
         chunk = batch.take(rows[:, None], int(batch.y.lengths[rows[0]]))
         y, sigma = chunk.y[:, 0], chunk.distinct_sigma[:, 0]
-        t = jax.tree.map(lambda x: distinct_rows(x[:, 0]).copy(), chunk.predictors)
+        t = jax.tree.map(lambda x: distinct_rows(x[:, 0]), chunk.predictors)
+        some = as_slice(rows)
         try:
-            left = self.terms.on_rows(t, self.estimates[rows].copy(), self.p) - y
+            sse = self._sums_of_squares(t, y, sigma, self.estimates[some])
         except Exception:  # The function is written for one series.
-            return np.zeros(len(rows), bool)
-        left /= sigma
-        sse = np.vecdot(left, left)
-        if self.covariance is not None or np.isnan(sse).any():
-            used = present(t) & ~np.isnan(y + sigma)
-            sse = sum_of_squares(np.where(used, left, 0), used, self.covariance)
-        claimed = self.sse[rows]
-        error = np.abs(sse - claimed) - self._shares[rows] * claimed
+            return np.zeros(len(y), bool)
+        claimed = self.sse[some]
+        error = np.abs(sse - claimed) - self._shares[some] * claimed
         if (error > 0).any():
             rounding = _OF_DATA[self.precision] * np.sqrt(np.nansum((y / sigma) ** 2, axis=1))
             error -= rounding * (rounding + 2 * np.sqrt(claimed))
         return error <= 0
+
+    def _sums_of_squares(
+        self,
+        t: HostPredictors,
+        y: Float[np.ndarray, "rows n"],
+        sigma: Float[np.ndarray, "#rows #n"],
+        estimates: Float[np.ndarray, "rows k"],
+    ) -> Float[np.ndarray, "rows"]:
+        """Call the function on a few rows at a time. It gets copies, as it may write into them."""
+        count = max(_POINTS_AT_ONCE // y.shape[1], _FEW)
+        is_weighted = sigma.size > 1 or sigma.item() != 1
+        sse = np.empty(len(y))
+        for some in (slice(first, first + count) for first in range(0, len(y), count)):
+            own_t, own_sigma = jax.tree.map(lambda x, k=some: x[k] if len(x) > 1 else x, (t, sigma))
+            shown = jax.tree.map(np.copy, own_t)
+            left = self.terms.on_rows(shown, estimates[some].copy(order="F"), self.p) - y[some]
+            if is_weighted:
+                left /= own_sigma
+            sse[some] = np.vecdot(left, left)
+            if self.covariance is not None or np.isnan(sse[some]).any():
+                used = present(own_t) & ~np.isnan(y[some] + own_sigma)
+                sse[some] = sum_of_squares(np.where(used, left, 0), used, self.covariance)
+        return sse
 
     @functools.cached_property
     def _shares(self) -> Float[np.ndarray, "series"]:

@@ -11,7 +11,7 @@ from jaxtyping import Bool
 
 from jaxfit.search.multistart import BestFit, Restart, is_no_higher
 from jaxfit.solver.estimates import Estimates
-from jaxfit.solver.status import Status
+from jaxfit.solver.status import Status, is_any_of
 
 # It is held inside by this share of the bound's distance from the start.
 _NEAR = 1e-4
@@ -23,7 +23,7 @@ _TOL = 1e-5
 
 def short_of_bounds(best: BestFit) -> Iterator[Restart]:
     """Propose the fits that have failed just short of a bound again, held a little inside it."""
-    failed = np.isin(best.estimates.status[:, 0], (Status.STALLED, Status.MAX_STEPS))
+    failed = is_any_of(best.estimates.status[:, 0], Status.STALLED, Status.MAX_STEPS)
     if not len(rows := np.flatnonzero(failed)):
         return
     starts = best.starts.pick(rows)

@@ -20,10 +20,12 @@ from jaxtyping import Bool, Float
 
 from jaxfit.batch.starts import of_group
 from jaxfit.io import trees
+from jaxfit.io.arrays import Indices
 from jaxfit.search.multistart import BestFit, Restart, is_no_higher
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.jacobian import Partials
 from jaxfit.solver.status import was_fitted
+from jaxfit.solver.types import Places
 
 EQUAL = 1e-6
 """An image is taken for an exact one if its objective is no higher by more than this share."""
@@ -52,9 +54,7 @@ class Mirrors:
 
     def exchanges(self, dependence: Bool[np.ndarray, "m+1 p"]) -> list[Callable[[Estimates], Any]]:
         """List the ways to exchange sets of parameters that act on separate terms."""
-        linked = Partials.of(dependence).linked[dependence.any(axis=0)]
-        sets = sorted({tuple(np.flatnonzero(row).tolist()) for row in linked})
-        pairs = [(a, b) for a, b in itertools.combinations(sets, 2) if len(a) == len(b)]
+        pairs = _like_sets(dependence)
         return [functools.partial(self._exchanged, np.array(a), np.array(b)) for a, b in pairs]
 
     def is_new(self, fit: Estimates, images: Float[Any, "rows p"]) -> Bool[Any, "rows"]:
@@ -129,24 +129,47 @@ def mirror_images(best: BestFit) -> Iterator[Restart]:
     has_linear = best.eliminated and coefficients.shape[1] == 1
     linear_start = best.given.params[:, best.eliminated] if has_linear else None
     first = of_group(best.estimates.params)
-    mirrors = Mirrors(
-        xp=np,
-        start=starts.params,
-        lower=starts.lower,
-        upper=starts.upper,
-        linear_start=linear_start,
-        first=first,
-    )
-    # In most batches no sign has changed, and no two parameters have passed each other.
-    opposite = linear_start is not None and (coefficients[:, 0] * linear_start < 0).any()
-    if opposite or (first * starts.params < 0).any():
-        for reflected in mirrors.reflections(best.model.held):
-            yield from _equal_fits(best, mirrors, reflected(best.estimates), must_be_nearer=True)
+
+    def among(rows: Indices) -> Mirrors:
+        own = starts.pick(rows)
+        return Mirrors(
+            xp=np,
+            start=own.params,
+            lower=own.lower,
+            upper=own.upper,
+            linear_start=None if linear_start is None else linear_start[rows],
+            first=first[rows],
+        )
+
+    # In most rows no sign has changed, and no two parameters have passed each other.
+    has_turned = (first * starts.params < 0).any(axis=1)
+    if linear_start is not None:
+        has_turned |= (coefficients[:, 0] * linear_start < 0).any(axis=1)
+    if len(rows := np.flatnonzero(has_turned)):
+        mirrors = among(rows)
+        yield from _equal_fits(best, rows, mirrors, mirrors.reflections(best.model.held), True)
+    dependence = best.model.dependence(p)
+    has_passed = np.zeros(len(first), bool)
     start, params = starts.params.T, of_group(best.estimates.params).T
-    pairs = itertools.combinations(range(p), 2)
-    if any(((start[i] - start[j]) * (params[i] - params[j]) < 0).any() for i, j in pairs):
-        for exchanged in mirrors.exchanges(best.model.dependence(p)):
-            yield from _equal_fits(best, mirrors, exchanged(best.estimates), must_be_nearer=False)
+    for some, others in _like_sets(dependence):
+        for i, j in zip(some, others, strict=True):
+            has_passed |= (start[i] - start[j]) * (params[i] - params[j]) < 0
+    if len(rows := np.flatnonzero(has_passed)):
+        mirrors = among(rows)
+        yield from _equal_fits(best, rows, mirrors, mirrors.exchanges(dependence), False)
+
+
+def _like_sets(dependence: Bool[np.ndarray, "m+1 p"]) -> list[tuple[Places, Places]]:
+    """List the pairs of equally large sets of parameters that act on separate terms."""
+    return _like_sets_of(dependence.tobytes(), dependence.shape)
+
+
+@functools.lru_cache(maxsize=64)
+def _like_sets_of(flags: bytes, shape: tuple[int, ...]) -> list[tuple[Places, Places]]:
+    dependence = np.frombuffer(flags, bool).reshape(shape)
+    linked = Partials.of(dependence).linked[dependence.any(axis=0)]
+    sets = sorted({tuple(np.flatnonzero(row).tolist()) for row in linked})
+    return [(a, b) for a, b in itertools.combinations(sets, 2) if len(a) == len(b)]
 
 
 def positive_images(best: BestFit) -> Iterator[Restart]:
@@ -156,6 +179,8 @@ def positive_images(best: BestFit) -> Iterator[Restart]:
     """
     fit = best.estimates
     if not best.eliminated or fit.coefficients.shape[1] > 1:
+        return
+    if not (fit.coefficients < 0).any():
         return
     variances = fit.covariance[:, 0].diagonal(0, -2, -1)[:, -len(best.eliminated) :]
     turned = fit.coefficients[:, 0] < -_CLEAR * np.sqrt(variances)
@@ -189,17 +214,26 @@ def _is_as_good_and_positive(fit: Estimates, other: Estimates) -> Bool[np.ndarra
 
 
 def _equal_fits(
-    best: BestFit, mirrors: Mirrors, images: Float[np.ndarray, "rows p"], *, must_be_nearer: bool
+    best: BestFit,
+    rows: Indices,
+    mirrors: Mirrors,
+    ways: list[Callable[[Estimates], Float[np.ndarray, "rows p"]]],
+    must_be_nearer: bool,
 ) -> Iterator[Restart]:
-    """Propose the images that fit as well. A row whose image is its solution costs nothing."""
-    if not len(rows := np.flatnonzero(mirrors.is_new(best.estimates, images))):
-        return
-    at_images = best.starts.pick(rows).moved_to(images[rows, None])
-    no_steps = best.fitter.auxiliary(max_steps=0, tol=None)
-    seen = best.explore(rows, at_images, no_steps, may_use_stable=False)
-    before = trees.pick(best.estimates, rows)
-    wanted = is_no_higher(before, seen, EQUAL)
-    if must_be_nearer:
-        own = trees.pick({"start": mirrors.start, "linear_start": mirrors.linear_start}, rows)
-        wanted &= dataclasses.replace(mirrors, **own).is_nearer(before, seen)
-    yield Restart(rows[wanted], images[rows[wanted], None], is_better=mirrors.is_as_good)
+    """Propose the images of these rows that fit as well, for each way to make them in turn."""
+    fit = trees.pick(best.estimates, rows)
+    for make_images in ways:
+        images = make_images(fit)
+        if not len(new := np.flatnonzero(mirrors.is_new(fit, images))):
+            continue
+        at_images = best.starts.pick(rows[new]).moved_to(images[new, None])
+        no_steps = best.fitter.auxiliary(max_steps=0, tol=None)
+        seen = best.explore(rows[new], at_images, no_steps, may_use_stable=False)
+        before = trees.pick(fit, new)
+        wanted = is_no_higher(before, seen, EQUAL)
+        if must_be_nearer:
+            own = trees.pick({"start": mirrors.start, "linear_start": mirrors.linear_start}, new)
+            wanted &= dataclasses.replace(mirrors, **own).is_nearer(before, seen)
+        if len(chosen := new[wanted]):
+            yield Restart(rows[chosen], images[chosen, None], is_better=mirrors.is_as_good)
+            fit = trees.pick(best.estimates, rows)

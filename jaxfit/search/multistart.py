@@ -19,7 +19,7 @@ from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices
 from jaxfit.io.chunk import Chunk
-from jaxfit.search.lack_of_fit import with_poor_runaways_stalled
+from jaxfit.search.lack_of_fit import lacks_fit, with_poor_runaways_stalled
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import ROUNDING_MARGIN
 from jaxfit.solver.types import Places
@@ -74,6 +74,11 @@ class BestFit:
         """Those of the parameters that the solver steps in."""
         return self.given.without(self.eliminated)
 
+    @functools.cached_property
+    def lacks_fit(self) -> Bool[np.ndarray, "rows"]:
+        """The rows whose best fit misses the shape of their data."""
+        return lacks_fit(self.chunk, self.estimates)
+
     def explore(
         self,
         rows: Indices,
@@ -107,7 +112,9 @@ class BestFit:
             other = other.after(self.estimates.evaluations[rows])
             self.estimates.evaluations[rows] = other.evaluations
             kept = is_better(trees.pick(self.estimates, rows), other)
-            self.estimates = trees.store(self.estimates, rows[kept], trees.pick(other, kept))
+            if kept.any():
+                self.estimates = trees.store(self.estimates, rows[kept], trees.pick(other, kept))
+                vars(self).pop("lacks_fit", None)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -22,7 +22,7 @@ _MOST_FACTOR = 2.0
 
 def scattered_starts(best: BestFit) -> Iterator[Restart]:
     """Evaluate each of a few starts, and propose the lowest if it is below the best fit already."""
-    if not len(rows := np.flatnonzero(lacks_fit(best.chunk, best.estimates))):
+    if not len(rows := np.flatnonzero(best.lacks_fit)):
         return
     starts = best.starts.pick(rows)
     p = starts.params.shape[1]

@@ -11,11 +11,10 @@ from jaxfit.batch.options import MOST
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices
-from jaxfit.search.lack_of_fit import lacks_fit
 from jaxfit.search.mirrors import EQUAL
 from jaxfit.search.multistart import BestFit, Restart, is_no_higher
 from jaxfit.solver.estimates import Estimates
-from jaxfit.solver.status import Status
+from jaxfit.solver.status import Status, is_any_of
 from jaxfit.solver.types import Places
 
 _FAILURES = Status.STALLED, Status.DEGENERATE, Status.BAD_START
@@ -55,7 +54,7 @@ class OtherBasin:
         on_a_bound = estimates.active_bounds.any(axis=(1, 2))
         if estimates.active_coefficients is not None:
             on_a_bound |= estimates.active_coefficients.any(axis=(1, 2))
-        poor = lacks_fit(best.chunk, estimates)
+        poor = best.lacks_fit
         astray = poor | (on_a_bound & (estimates.r_squared[:, 0] < _POOR_R_SQUARED))
         if not (estimates.status.any() or astray.any()):
             return
@@ -86,7 +85,7 @@ class OtherBasin:
 
     def _has_failed(self, best: BestFit) -> Bool[np.ndarray, "rows"]:
         failures = (*_FAILURES, Status.MAX_STEPS) if self.patient else _FAILURES
-        return np.isin(best.estimates.status, failures).any(axis=1) | _has_twins(best)
+        return is_any_of(best.estimates.status, *failures).any(axis=1) | _has_twins(best)
 
 
 def _if_promising(
@@ -103,24 +102,24 @@ def nudged_starts(best: BestFit) -> Iterator[Restart]:
     That happens under `if n == 1`, and for a skew of zero, which only does what the centre can.
     """
     start = best.starts.params
-    if not (best.estimates.status.any() or (start == 0).any()):
+    if not (best.estimates.status.any() or ((start == 0).any() and best.lacks_fit.any())):
         return
     is_free = ~np.isin(np.arange(start.shape[1]), best.model.held)
     for sign in (1, -1):
-        estimates = best.estimates
-        end = estimates.params[:, 0]
-        failed = np.isin(estimates.status[:, 0], (*_FAILURES[:2], Status.RUNAWAY))
-        stuck = (end == start) & failed[:, None]
-        if (zero := (start == 0) & is_free).any():
-            stuck |= zero & lacks_fit(best.chunk, estimates)[:, None]
+        failed = is_any_of(best.estimates.status[:, 0], *_FAILURES[:2], Status.RUNAWAY)
+        rows = np.flatnonzero(failed | best.lacks_fit)
+        starts, end = best.starts.pick(rows), best.estimates.params[rows, 0]
+        start = starts.params
+        zero = (start == 0) & is_free
+        stuck = ((end == start) & failed[rows, None]) | (zero & best.lacks_fit[rows, None])
         nudge = sign * (stuck & is_free) * np.where(start == 0, 1, _NUDGE * start)
         # A fit that was drawn to such a zero has reached a saddle. The path from the start may
         # only lead there again, so it leaves from the saddle.
         at_saddle = np.any(zero & stuck & (end != 0) & (np.abs(end) < _AT_ZERO), axis=1)
         origin = np.where(at_saddle[:, None], end, start)
-        nudged = np.clip(origin + nudge, best.starts.lower, best.starts.upper)
-        rows = np.flatnonzero(np.any(nudged != origin, axis=1) & np.isfinite(origin).all(axis=1))
-        yield Restart(rows, nudged[rows, None], is_better=_is_lower)
+        nudged = np.clip(origin + nudge, starts.lower, starts.upper)
+        moved = np.any(nudged != origin, axis=1) & np.isfinite(origin).all(axis=1)
+        yield Restart(rows[moved], nudged[moved, None], is_better=_is_lower)
 
 
 def _is_lower(fit: Estimates, other: Estimates) -> Bool[np.ndarray, "rows"]:

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from jaxfit.solver import small
 from jaxfit.solver.columns import gram, matmul
-from jaxfit.solver.lstsq import orthogonalise, triangle
+from jaxfit.solver.lstsq import orthogonalise, triangle, with_column
 from jaxfit.solver.tiles import MEMBER_AXIS
 from jaxfit.solver.types import Coefficients, epsilon
 
@@ -251,6 +251,8 @@ class StableSolver(LinearSolver):
         return jnp.sqrt(self._squares_of_masked(k))
 
     def add(self, gram_matrix: Array, vectors: Float[Array, "size n"]) -> Float[Array, "size size"]:
+        if vectors.shape[1] == 1:
+            return with_column(gram_matrix, vectors.ravel())
         return triangle(jnp.concatenate([gram_matrix, vectors], axis=1))
 
     def _split(self, gram_matrix: Array, reference: Float[Array, "m"] | None = None) -> Split:

@@ -47,6 +47,8 @@ class Estimates(NamedTuple):
     frame: Frame[Float[np.ndarray, "rows members"]]
     active_coefficients: Int[np.ndarray, "rows members m"] | None = None
     """Like `active_bounds`, if the coefficients have bounds."""
+    correlation: Float[np.ndarray, "rows members"] | None = None
+    """Of neighbouring residuals. It is NaN where the solver has not measured it."""
     path: Path | None = None
     variance: Float[np.ndarray, "#rows members"] | None = None
     """If given, `covariance` and `variance_of_mean` have yet to be multiplied by this."""

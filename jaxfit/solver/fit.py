@@ -17,6 +17,7 @@ from jaxfit.solver.evaluation import Evaluation, Request
 from jaxfit.solver.iteration import Solver
 from jaxfit.solver.loss import POISSON
 from jaxfit.solver.model import Outline, SeparableModel
+from jaxfit.solver.neighbours import correlation_of_neighbours
 from jaxfit.solver.objective import Objective
 from jaxfit.solver.refinement import Refinement
 from jaxfit.solver.report import Finisher, double
@@ -40,6 +41,8 @@ class Settings:
     limits: Limits
     f_scale: Scalar
     absolute_sigma: Flag
+    tests_noise: Flag
+    """Whether to measure the correlation of the residuals."""
     loss: str = dataclasses.field(metadata=STATIC)
     for_sharing: bool = dataclasses.field(default=False, metadata=STATIC)
     """Whether each row is a member of a global fit, which needs its `Evaluation` and judges it."""
@@ -121,6 +124,12 @@ class SeriesSolver(NamedTuple):
             sharp=objective.is_sharp,
             absolute_sigma=self.settings.absolute_sigma,
             counts=self.settings.loss == POISSON,
+            correlation=correlation_of_neighbours(
+                objective,
+                state.point.params,
+                state.evaluation.linear.coefficients,
+                self.settings.tests_noise,
+            ),
         )
         return Outcome(
             loop_status=state.status,

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxfit.public import public
 from jaxfit.solver.columns import matmul, sums
 from jaxfit.solver.tiles import entry, with_entry
-from jaxfit.solver.types import Flag, epsilon, float_dtype
+from jaxfit.solver.types import Flag, choose, epsilon, float_dtype
 
 # A small matrix is factored by array operations, which cost less than a call of LAPACK.
 _MOST_WITHOUT_LAPACK = 28
@@ -66,6 +66,27 @@ def triangle(rows: Float[Array, "k n"]) -> Float[Array, "k k"]:
 
     columns = jnp.zeros((len(rows),) * 2, rows.dtype)
     return lax.fori_loop(0, len(rows), remove, (rows, columns))[1].T
+
+
+def with_column(lower: Float[Array, "k k"], column: Float[Array, "k"]) -> Float[Array, "k k"]:
+    """Return `triangle([lower, column])` for a triangle `lower`, by one rotation for each row.
+
+    Each of these rotations, after Givens (1958), moves one entry of the column into the diagonal.
+    """
+    index = lax.iota(int, len(column))
+
+    def rotate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, left = carry
+        own = entry(columns, k)
+        pivot, removed = entry(own, k), entry(left, k)
+        squared = pivot * pivot + removed * removed
+        is_empty = squared < np.finfo(squared.dtype).tiny
+        by_length = choose(is_empty, 0, lax.rsqrt(squared))
+        cosine, sine = choose(is_empty, 1, pivot * by_length), removed * by_length
+        rotated = choose(index >= k, cosine * own + sine * left, 0)
+        return with_entry(columns, k, rotated), cosine * left - sine * own
+
+    return lax.fori_loop(0, len(column), rotate, (lower.T, column))[0].T
 
 
 def _jacobi_svd(matrix: Float[Array, "n m"]) -> tuple[Array, ...]:

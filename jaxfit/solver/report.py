@@ -32,6 +32,7 @@ class Finisher:
     sharp: Flag | bool
     absolute_sigma: Flag
     counts: bool
+    correlation: Scalar
 
     def estimates(self, *, for_sharing: bool) -> Estimates:
         """A member that is `for_sharing` brings its evaluation, and its group judges it."""
@@ -143,6 +144,7 @@ class Finisher:
             covariance=choose(known, covariance, jnp.nan),
             active_coefficients=None if linear.sides is None else linear.sides.astype(jnp.int8),
             frame=frame,
+            correlation=self.correlation,
         )
 
     def _running(self, member: Count) -> Bool[Array, "p+m"]:

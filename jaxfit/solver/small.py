@@ -41,6 +41,8 @@ def sweep(matrix: Float[Array, "k k"], reference: Float[Array, "m"]) -> Float[Ar
     if not len(reference):
         return matrix
     cutoff = PIVOT_CUTOFF * epsilon(matrix) * lax.abs(reference)
+    # The reciprocal of a subnormal pivot may overflow. XLA takes such a number as zero by itself.
+    cutoff = lax.max(cutoff, np.finfo(matrix.dtype).tiny)
     index = lax.iota(int, len(matrix))
 
     def eliminate(k: Count | int, swept: Array) -> Array:

@@ -33,7 +33,8 @@ def loaded(code: bytes, interface: Interface, device: jax.Device) -> Kernel:
     """Map an object file into memory."""
     import llvmlite.binding as llvm
 
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    # That manager of memory keeps the constants beside the code, where short addresses reach them.
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(), use_lmm=True)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     # A call through ctypes lets go of the GIL.
@@ -76,5 +77,9 @@ def _machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), jit=True
+        llvm.get_host_cpu_name(),
+        llvm.get_host_cpu_features().flatten(),
+        reloc="pic",
+        codemodel="small",
+        jit=True,
     )

@@ -33,7 +33,8 @@ _MOST_ESTIMATES_IN_LANES = 32
 _LONGEST_WHOLE_IN_LANES = 2**10
 _FEWEST_LANES = 8
 _MOST_LANES = 32
-# One call takes at most this many entries of its rows' covariances.
+# One call on a CPU takes at most this many rows, and this many entries of its rows' covariances.
+_MOST_ROWS = 2**12
 _CALL_ENTRIES = 2**21
 # An accelerator waits for the host at every turn, so it takes several iterations in each.
 _ACCELERATOR_ITERATIONS = 4
@@ -46,7 +47,6 @@ class Room(NamedTuple):
     """Where a program runs, and the most that a chunk holds there."""
 
     on_cpu: bool
-    rows: int
     points: int
 
 
@@ -92,7 +92,7 @@ class Layout:
             while room < points * math.ceil(length / tile):
                 room *= 8
             capacity = min(
-                most.rows if many else FEW_ROWS,
+                _MOST_ROWS if many else FEW_ROWS,
                 room // points,
                 _CALL_ENTRIES // (members * (estimates + 1) ** 2),
             )

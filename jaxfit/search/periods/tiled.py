@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import DTypeLike
 
-from jaxfit.batch.blocks import Blocks, map_rows
+from jaxfit.batch.blocks import Blocks, map_rows_by_xla
 from jaxfit.batch.workers import on_cpu
 from jaxfit.io.arrays import Indices, bucket
 from jaxfit.search.periods import scan
@@ -17,7 +17,6 @@ _SMALL_TILE = 16**2
 _LARGE_TILE = 128**2
 _MAX_FFT_TILE = 2**21
 _CALL_FREQUENCIES = 2**18
-_OBSTACLE = "a scan is made of long products and transforms"
 
 
 class Tiled:
@@ -43,9 +42,7 @@ class Tiled:
             method, dtype = self._method(int(size), count)
             chosen = np.where(classes == size, sizes, 0)
             for rows, _, tiles in self._tiles(method, dtype, low, spacing, chosen):
-                frequencies, tops = map_rows(
-                    self._blocks(scan.peaks, method), method, tiles, _OBSTACLE
-                )
+                frequencies, tops = map_rows_by_xla(self._blocks(scan.peaks, method), method, tiles)
                 _keep_highest(
                     omega, height, rows, np.asarray(frequencies), np.where(tops >= 0, tops, np.nan)
                 )
@@ -61,7 +58,7 @@ class Tiled:
         result = np.empty((len(each), -(-size // inner), inner))
         grid = low * each, spacing * each, size * each
         for rows, place, tiles in self._tiles(method, float, *grid):
-            (powers,) = map_rows(self._blocks(scan.power, method), method, tiles, _OBSTACLE)
+            (powers,) = map_rows_by_xla(self._blocks(scan.power, method), method, tiles)
             result[rows, place] = powers[:, 1:-1]
         return result.reshape(len(each), -1)[:, :size]
 
