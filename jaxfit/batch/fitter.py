@@ -31,6 +31,7 @@ from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.fit import Settings
 from jaxfit.solver.rule import StepRule, has_line_search
 from jaxfit.solver.status import ILL_CONDITIONED
+from jaxfit.solver.tiles import PAIR
 from jaxfit.solver.types import Tree
 
 # The steps that a member of a global fit may take for each trial of the shared parameters.
@@ -234,7 +235,7 @@ class Fitter:
         if choice.may_fuse(obstacle):
             fused = FusedCaller.of(
                 form,
-                settings(tile or 1),
+                settings(tile or PAIR),
                 chunk,
                 is_alone=self.rows == 1,
                 keeps_path=keeps_path,

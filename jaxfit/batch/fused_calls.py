@@ -1,4 +1,4 @@
-"""Call the solver as a fused kernel, which reads each series where it lies, a point at a time."""
+"""Call the solver as a fused kernel, which reads each series where it lies, two points at a time."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -148,7 +148,7 @@ def _points_of(chunk: Chunk) -> Points:
 def _solver(common: _Common, start: Array, *arrays: Array) -> SeriesSolver:
     reading = common.reading
     if reading.tile is None:
-        tiles = Tiles.one_by_one(reading.structure.unflatten(arrays), common.length)
+        tiles = Tiles.in_pairs(reading.structure.unflatten(arrays), common.length)
     else:
         tiles = Tiles.of(reading.structure.unflatten(arrays))
     return common.form.solver(common.settings, start, tiles)

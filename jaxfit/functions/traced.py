@@ -23,6 +23,7 @@ from jaxfit.solver.columns import as_matrix
 from jaxfit.solver.jaxprs import iterates
 from jaxfit.solver.model import SeparableModel, Traits
 from jaxfit.solver.terms import Terms
+from jaxfit.solver.tiles import PAIR
 from jaxfit.solver.types import LooseParams, Predictors, Scalar
 from jaxfit.tracing import derivatives
 from jaxfit.tracing.linearity import dependence
@@ -77,7 +78,12 @@ class TracedModel(SampledModel):
 
     @property
     def obstacle(self) -> str | None:
-        return super().obstacle or choice.obstacle_of_program(self.staged().jaxpr)
+        def of_trace() -> str | None:
+            if obstacle := choice.obstacle_of_program(self.staged().jaxpr):
+                return obstacle
+            return None if self.is_alike_at([PAIR]) else "the model is another on two points"
+
+        return super().obstacle or self._fact("obstacle", of_trace)
 
     @property
     def iterates(self) -> bool:

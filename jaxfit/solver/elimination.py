@@ -7,6 +7,7 @@ first and reports when it needs the second.
 
 import abc
 import dataclasses
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxtyping import Bool, Float
 from jaxfit.solver import small
 from jaxfit.solver.columns import gram, matmul
 from jaxfit.solver.lstsq import orthogonalise, triangle, with_column
-from jaxfit.solver.tiles import MEMBER_AXIS
+from jaxfit.solver.tiles import MEMBER_AXIS, PAIR
 from jaxfit.solver.types import Coefficients, epsilon
 
 # A column whose squared length is below eps to this power, beside its peers, is rounding noise.
@@ -251,8 +252,8 @@ class StableSolver(LinearSolver):
         return jnp.sqrt(self._squares_of_masked(k))
 
     def add(self, gram_matrix: Array, vectors: Float[Array, "size n"]) -> Float[Array, "size size"]:
-        if vectors.shape[1] == 1:
-            return with_column(gram_matrix, vectors.ravel())
+        if vectors.shape[1] == PAIR:
+            return functools.reduce(with_column, jnp.unstack(vectors, axis=1), gram_matrix)
         return triangle(jnp.concatenate([gram_matrix, vectors], axis=1))
 
     def _split(self, gram_matrix: Array, reference: Float[Array, "m"] | None = None) -> Split:

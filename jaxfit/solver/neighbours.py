@@ -9,7 +9,7 @@ from jax import lax
 from jaxfit.solver.member import Member
 from jaxfit.solver.objective import Objective
 from jaxfit.solver.series import usable
-from jaxfit.solver.tiles import Points
+from jaxfit.solver.tiles import PAIR, Points
 from jaxfit.solver.types import Coefficients, Flag, Params, Scalar, choose
 
 
@@ -24,7 +24,7 @@ class _SoFar(NamedTuple):
 def correlation_of_neighbours(
     objective: Objective, params: Params, coefficients: Coefficients, is_wanted: Flag
 ) -> Scalar:
-    """Return it for a lone series that is read a point at a time, in order of time.
+    """Return it for a lone series that is read in pairs of points, in order of time.
 
     For any other it is NaN, and the host has to form the residuals and sort them.
     """
@@ -32,21 +32,23 @@ def correlation_of_neighbours(
     unknown = jnp.full((), jnp.nan, params.dtype)
     like = tiles.read(0, 0)
     is_lone = tiles.members == 1 and len(jax.tree.leaves(like.t)) == 1
-    if not is_lone or len(like.y) > 1 or objective.traits.linearised:
+    if not is_lone or len(like.y) != PAIR or objective.traits.linearised:
         return unknown
     member = Member(objective=objective, place=0, series=objective.series)
 
     def add(so_far: _SoFar, tile: Points) -> _SoFar:
         weighted, _ = member.weighted_terms(tile)
-        residual = weighted(list(params)).value(-coefficients).reshape(())  # Zero if not used.
-        time, is_used = (x.reshape(()) for x in (*jax.tree.leaves(tile.t), usable(tile)))
-        products = so_far.products + residual * so_far.last_residual
-        return _SoFar(
-            last_residual=choose(is_used, residual, so_far.last_residual),
-            last_time=choose(is_used, time, so_far.last_time),
-            squares=so_far.squares + residual * residual,
-            products=choose(is_used & (time < so_far.last_time), unknown, products),
-        )
+        residuals = weighted(list(params)).value(-coefficients)  # Zero at a point that is not used.
+        points = map(jnp.unstack, (residuals, *jax.tree.leaves(tile.t), usable(tile)))
+        for residual, time, is_used in zip(*points, strict=True):
+            products = so_far.products + residual * so_far.last_residual
+            so_far = _SoFar(
+                last_residual=choose(is_used, residual, so_far.last_residual),
+                last_time=choose(is_used, time, so_far.last_time),
+                squares=so_far.squares + residual * residual,
+                products=choose(is_used & (time < so_far.last_time), unknown, products),
+            )
+        return so_far
 
     def correlation() -> Scalar:
         zero = jnp.zeros_like(unknown)

@@ -10,11 +10,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxfit.solver.types import Count, Predictors, Samples, Tree
+from jaxfit.solver.types import Count, Predictors, Samples, Tree, choose
 
 MEMBER_AXIS = "members"
+
+PAIR = 2
+"""The tile of a fused kernel. The work on one point fills the time that the other spends waiting."""
 
 
 class Points(NamedTuple):
@@ -40,16 +44,19 @@ class Tiles:
         return cls(read=lambda *_: points)
 
     @classmethod
-    def one_by_one(cls, points: Points, count: Count) -> "Tiles":
-        """Take the first `count` points of one series, each as a tile."""
+    def in_pairs(cls, points: Points, length: Count) -> "Tiles":
+        """Take the first so many points of one series, a `PAIR` at a time."""
 
-        def read(member: Count | int, place: Count | int) -> Points:
-            return jax.tree.map(
-                lambda x: lax.dynamic_slice_in_dim(x, place, 1, allow_negative_indices=False),
+        def read(member: Count | int, tile: Count | int) -> Points:
+            first = tile * PAIR
+            pair = jax.tree.map(
+                lambda x: lax.dynamic_slice_in_dim(x, first, PAIR, allow_negative_indices=False),
                 points,
             )
+            is_there = lax.concatenate([np.ones(1, bool), jnp.reshape(first + 1 < length, 1)], 0)
+            return pair._replace(weight=choose(is_there, pair.weight, 0))
 
-        return cls(read=read, count=count)
+        return cls(read=read, count=lax.div(length + 1, np.int32(PAIR)))
 
     def each(self, function: Callable[..., Tree], *of_members: object) -> Tree:
         """Call `function(member, *own)` for each member. Only a real group has an axis of them."""

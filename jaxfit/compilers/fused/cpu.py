@@ -79,7 +79,7 @@ def _machine() -> Any:
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         llvm.get_host_cpu_name(),
         llvm.get_host_cpu_features().flatten(),
-        reloc="pic",
+        opt=1, reloc="pic",
         codemodel="small",
         jit=True,
     )

@@ -61,6 +61,8 @@ _OF_INTEGERS = {
     "max": _intrinsic("{s}max", 2),
     "min": _intrinsic("{s}min", 2),
 }
+# About how long a result takes, where that is more than one cycle.
+_CYCLES = {"add": 3, "sub": 3, "mul": 3, "fma": 4, "div": 13, "sqrt": 20}
 _FLOAT_TYPES = {"d": "double", "f": "float"}
 
 
@@ -301,7 +303,7 @@ class _Writer:
         top = len(self.lines)
         self.statements(loop.statements[: loop.tested_after])
         self._enter_if(loop.condition, body, end)
-        self.statements(loop.statements[loop.tested_after :])
+        self.statements(_interleaved(loop.statements[loop.tested_after :]))
         phis = []
         for value, first in zip(carried, firsts, strict=True):
             is_vector = value in self._varying
@@ -329,6 +331,24 @@ class _Writer:
             kind = self._type(value.dtype, value in self._varying)
             sources = f"[{name}, %{last}], [zeroinitializer, %{before}]"
             self._names[value] = self._line(f"phi {kind} {sources}")
+
+
+def _interleaved(statements: list[Value | Scope]) -> list[Value | Scope]:
+    """Put each run of operations in the order in which their operands are ready.
+
+    A processor looks only a hundred instructions ahead, and would wait on one long formula at a
+    time. Interleaved, independent ones run side by side.
+    """
+    ordered: list[Value | Scope] = []
+    ready: dict[Value, int] = {}
+    for statement in statements:
+        if isinstance(statement, Scope) or statement.op in ("write", "update", "text"):
+            ordered += *sorted(ready, key=ready.__getitem__), statement
+            ready = {}
+        else:
+            last = max([ready.get(x, 0) for x in statement.operands])
+            ready[statement] = last + _CYCLES.get(statement.op, 1)
+    return [*ordered, *sorted(ready, key=ready.__getitem__)]
 
 
 def _is_read_where_used(value: Value) -> bool:
