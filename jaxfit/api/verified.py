@@ -33,7 +33,7 @@ def fit_verified(
             raise ValueError(OTHER_ON_WORKERS)
         wrong = np.zeros(problem.data.size, bool)
         if tracing.needs_verifying:
-            wrong = _disproved(problem, result)
+            wrong = _disproved(problem, result, trusts_converged=tracing.trusts_converged)
         if not (wrong.any() and tracing.is_recalled):
             break
     # The place of a jump has no slope. It is found only by differences that reach across points.
@@ -53,8 +53,11 @@ def fit_verified(
     return mended
 
 
-def _disproved(problem: FitProblem, result: Fit) -> Bool[np.ndarray, "series"]:
-    return problem.claim(result._table).disproved(problem.data, problem.starts.params)
+def _disproved(
+    problem: FitProblem, result: Fit, *, trusts_converged: bool = False
+) -> Bool[np.ndarray, "series"]:
+    claim = problem.claim(result._table)
+    return claim.disproved(problem.data, problem.starts.params, trusts_converged=trusts_converged)
 
 
 def _mended(result: Fit, wrong: Bool[np.ndarray, "series"], by_calls: FitProblem) -> Fit:

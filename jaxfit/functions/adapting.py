@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxfit.batch import choice
 from jaxfit.batch.blocks import Blocks, map_rows
 from jaxfit.batch.cache.staging import Staged
 from jaxfit.batch.starts import Starts
@@ -21,6 +22,7 @@ from jaxfit.functions.user import UserTerms
 from jaxfit.io.arrays import Indices, distinct_rows
 from jaxfit.io.batch import Batch
 from jaxfit.io.chunk import HostPredictors
+from jaxfit.solver.tiles import PAIR
 from jaxfit.solver.types import Predictors
 from jaxfit.tracing.branches import UntraceableError
 from jaxfit.tracing.obstacles import Obstacle, obstacle_of
@@ -87,6 +89,10 @@ class Tracing(NamedTuple):
     """Why there is no model."""
     needs_verifying: bool = False
     """Whether the trace may part from the code, away from where it was checked."""
+    trusts_converged: bool = False
+    """Whether only a fit that has failed can show that. So it is for our own shapes, which keep no
+    state, and have one formula for NumPy and JAX.
+    """
     is_recalled: bool = False
     """Whether it is an earlier call's, which the code has only been found to agree with."""
 
@@ -134,10 +140,14 @@ def trace_ready_made(
         trace_cache.keep(key, trace_cache.Entry(model.traces))
     else:
         model = dataclasses.replace(model, traces=entry.traces)
-    # Our own shapes have one formula for NumPy and JAX, and keep no state. But on real numbers a
-    # convolution also checks the spacing of its predictors.
-    is_trusted = is_built_in and model.pointwise
-    return Tracing(model, 0, needs_verifying=not is_trusted, is_recalled=entry is not None)
+    # On real numbers it also checks its predictors, as a convolution does their spacing.
+    return Tracing(
+        model,
+        0,
+        needs_verifying=True,
+        trusts_converged=is_built_in and model.pointwise,
+        is_recalled=entry is not None,
+    )
 
 
 def recall(model: TracedModel, key: Hashable) -> Tracing | None:
@@ -207,10 +217,14 @@ def _check(model: TracedModel, probe: Probe, expected: list[np.ndarray]) -> None
     some = np.arange(probe.length)
     if model.pointwise:  # A sample of one size needs one program, and checks this claim as well.
         some = np.linspace(0, probe.length - 1, _SAMPLE).astype(int)
+    # A kernel is checked on the very trace that it will fit.
+    tile = PAIR if choice.may_fuse(model.obstacle) else len(some)
     tries = probe.params[: len(expected)].astype(model.dtype)
-    t = jax.tree.map(lambda x: np.tile(x[some].astype(model.dtype), (len(tries), 1)), probe.t)
+    t = jax.tree.map(lambda x: np.tile(x[some].astype(model.dtype), len(tries)), probe.t)
+    rows = jax.tree.map(lambda x: x.reshape(-1, tile), t), tries.repeat(len(some) // tile, axis=0)
     blocks = Blocks(function=_values, size=1, capacity=1)
-    (found,) = map_rows(blocks, model.staged(len(some)), (t, tries), model.obstacle)
+    (found,) = map_rows(blocks, model.staged(tile), rows, model.obstacle)
+    found = found.swapaxes(0, 1).reshape(-1, len(tries), len(some)).swapaxes(0, 1)
     for traced, real in zip(found, expected, strict=True):
         real = real[:, some]
         scale = np.max(np.abs(real), axis=1, keepdims=True, where=np.isfinite(real), initial=0)

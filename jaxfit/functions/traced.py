@@ -31,8 +31,8 @@ from jaxfit.tracing.pointwise import is_pointwise, signature
 
 # No other axis of a model is likely to have this length.
 _PROBE_LENGTH = 1009
-# These lie on either side of the length of any tile, and differ from it in parity.
-_EXTREME_LENGTHS = (4, 2**20)
+# These lie on either side of the length of any tile of XLA's, and differ from the probe in parity.
+_SHORTEST, _LONGEST = 4, 2**20
 # One call of `terms_at`'s program takes this many points.
 _SAMPLED_POINTS = 2**14
 # A user's code may keep state, so no two threads are in it at once.
@@ -208,7 +208,8 @@ class TracedModel(SampledModel):
             and is_pointwise(self.staged(_PROBE_LENGTH), _PROBE_LENGTH)
         ):
             return False
-        return self.is_alike_at(_EXTREME_LENGTHS)
+        is_alike_if_short = self.is_alike_at([PAIR]) or self.is_alike_at([_SHORTEST])
+        return is_alike_if_short and self.is_alike_at([_LONGEST])
 
     def _examples(self, length: int) -> tuple[Any, list]:
         time, scalar = (jax.ShapeDtypeStruct(shape, self.dtype) for shape in ((length,), ()))

@@ -102,10 +102,13 @@ class Claim:
             **each,
         )
 
-    def disproved(self, batch: Batch, starts: np.ndarray) -> Bool[np.ndarray, "series"]:
+    def disproved(
+        self, batch: Batch, starts: np.ndarray, *, trusts_converged: bool
+    ) -> Bool[np.ndarray, "series"]:
         """Find the series of which it is not true."""
         wrong = np.zeros(batch.size, bool)
-        fitted = np.flatnonzero(np.isfinite(self.sse))
+        is_trusted = trusts_converged and self.status == Status.CONVERGED.value
+        fitted = np.flatnonzero(np.isfinite(self.sse) & np.logical_not(is_trusted))
         lengths = distinct_rows(batch.y.lengths)
         if len(lengths) == 1:
             of_one_length = [fitted]

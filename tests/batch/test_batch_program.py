@@ -5,15 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from jaxfit.compilers.xla.pool import run_pool
-from jaxfit.solver.stages import Turn
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
 from jaxfit.batch import calls, plan
-from jaxfit.compilers.xla import layout
 from jaxfit.batch.cache import programs
-from jaxfit.compilers.xla import compiling
+from jaxfit.compilers.xla import compiling, layout
+from jaxfit.compilers.xla.pool import run_pool
+from jaxfit.solver.stages import Turn
 from tests.oracles import quietly, untraceable
 
 pytestmark = pytest.mark.optimised

@@ -14,9 +14,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxfit
-from jaxfit.compilers.xla import packing
 from jaxfit.batch.cache import disk, programs
-from jaxfit.compilers.xla import compiling
+from jaxfit.compilers.xla import compiling, packing
 
 pytestmark = pytest.mark.optimised
 

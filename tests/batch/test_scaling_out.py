@@ -19,8 +19,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
 from jaxfit.batch import fitter, plan, workers
-from jaxfit.compilers.xla import layout
 from jaxfit.batch.cache import programs
+from jaxfit.compilers.xla import layout
 from jaxfit.search.periods import scanner
 from tests.api.test_fitting import X, Y
 from tests.oracles import quietly, small

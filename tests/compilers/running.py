@@ -4,8 +4,9 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxfit.compilers.fused import card, cpu, module
+from jaxfit.compilers.fused import card, cpu
 from jaxfit.compilers.fused.launch import ByRow, Call, Signature
+from jaxfit.compilers.fused.source import Source
 from jaxfit.compilers.records import RecordLayout
 
 HAS_CARD = jax.default_backend() == "gpu" and card.can_launch()
@@ -25,8 +26,8 @@ def signature_of(function, rows, has_stages=False):
 
 def kernel_of(function, rows, lanes="four lanes", has_stages=False):
     back_end, target = BACK_ENDS[lanes]
-    text, interface = module.write(signature_of(function, rows, has_stages), target)
-    return back_end.loaded(back_end.compiled(text), interface, jax.devices()[0])
+    source = Source(signature_of(function, rows, has_stages), target)
+    return back_end.loaded(back_end.compiled(source.modules()), source.interface, jax.devices()[0])
 
 
 def call(kernel, rows, **options):
@@ -40,13 +41,17 @@ def fused(function, *rows, lanes="four lanes"):
 def by_xla(function, *rows):
     """The CPU's results are the reference on any machine."""
     with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
-        return jax.tree.map(np.asarray, jax.jit(lambda *x: jax.lax.map(lambda r: function(*r), x))(*rows))
+        return jax.tree.map(
+            np.asarray, jax.jit(lambda *x: jax.lax.map(lambda r: function(*r), x))(*rows)
+        )
 
 
 def assert_same(found, expected, roundings=0):
     """With no `roundings` allowed, even the signs of zeros must agree."""
     assert jax.tree.structure(found) == jax.tree.structure(expected)
-    for (path, x), y in zip(jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True):
+    for (path, x), y in zip(
+        jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True
+    ):
         name = jax.tree_util.keystr(path)
         assert (x.shape, x.dtype) == (y.shape, y.dtype), name
         if x.dtype.kind == "f" and roundings:

@@ -15,9 +15,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
 from jaxfit.batch.cache import programs
-from jaxfit.compilers.fused import card, cpu, module
+from jaxfit.compilers.fused import card, cpu
 from jaxfit.compilers.fused.driver import Argument
 from jaxfit.compilers.fused.launch import ByRow, Call
+from jaxfit.compilers.fused.source import Source
 from jaxfit.solver.stages import Turn
 from tests.compilers.running import BACK_ENDS, call, kernel_of, signature_of
 from tests.compilers.test_elementary import OF_NUMPY
@@ -114,7 +115,9 @@ def assemble(tmp_path):
         pytest.skip("NVIDIA's ptxas is not installed")
 
     def run(signature):
-        (tmp_path / "kernel.ptx").write_bytes(card.compiled(module.write(signature, card.TARGET)[0]))
+        (tmp_path / "kernel.ptx").write_bytes(
+            *card.compiled(Source(signature, card.TARGET).modules())
+        )
         command = [ptxas, "-arch=sm_80", "-O1", "kernel.ptx", "-o", "kernel.cubin"]
         subprocess.run(command, cwd=tmp_path, check=True)
         return (tmp_path / "kernel.cubin").read_bytes()
@@ -177,14 +180,16 @@ class FakeCard:
 
 def test_the_launcher_passes_copies_on_the_card_and_a_thread_for_each_row(monkeypatch):
     first = np.arange(4, 400)[::3]
-    signature = signature_of(lambda n, zeros: Collatz(n + zeros[1]), [first, np.zeros((1, 2), int)], True)
-    text, interface = module.write(signature, cpu.TARGET._replace(lanes=1))
-    on_host = cpu.loaded(cpu.compiled(text), interface, None)
+    signature = signature_of(
+        lambda n, zeros: Collatz(n + zeros[1]), [first, np.zeros((1, 2), int)], True
+    )
+    source = Source(signature, cpu.TARGET._replace(lanes=1))
+    on_host = cpu.loaded(cpu.compiled(source.modules()), source.interface, None)
     fake = FakeCard(lambda table: on_host.new_memory().run(table))
     for name in ("cuda", "cuda.core", "cuda.bindings"):
         monkeypatch.setitem(sys.modules, name, fake)
     monkeypatch.setattr(card, "_this_thread", types.SimpleNamespace())
-    kernel = card.loaded(b"", interface, types.SimpleNamespace(local_hardware_id=0))
+    kernel = card.loaded([b""], source.interface, types.SimpleNamespace(local_hardware_id=0))
     rows = [ByRow(first), ByRow(np.broadcast_to(0, (len(first), 2)))]
     stint = Call(kernel, np.zeros(0), rows, len(first), most_turns=200, keeps_notes=True)
     assert_array_equal(stint.result["steps"], [len(path_from(n)) for n in first])

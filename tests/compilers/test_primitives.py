@@ -116,7 +116,10 @@ def moves(x, k):
         "window": [lax.dynamic_slice(x, k[:2], (2, n - 2)), x[k[0]], x[:, k[1]]],
         "update": lax.dynamic_update_slice(x, -x[:2, :3], k[:2]),
         "gather": [x.at[:, k].get(mode=mode) for mode in ("clip", "fill")],
-        "gather pairs": [x.at[k, k[::-1]].get(mode="fill", fill_value=-0.0), x[:, np.array([2, 0])]],
+        "gather pairs": [
+            x.at[k, k[::-1]].get(mode="fill", fill_value=-0.0),
+            x[:, np.array([2, 0])],
+        ],
         "gather along": jnp.take_along_axis(x, k[:3, None], 1),
         "gather long": x[1].at[(jnp.arange(n) + k[0]) * 3].get(mode="clip"),
     }
@@ -138,8 +141,14 @@ def reductions(x, k):
         "extremes": [way(x, axis) for way in extremes for axis in (0, 1, None)],
         "sums": [whole.sum(0), whole.sum(1), whole.sum(), whole.prod(0), x[:0].sum(0), k.sum()],
         "flags": [(x > 0).any(1), (x > -4).all(0), jnp.max(x[:, :0], 1, initial=-np.inf)],
-        "pair": lax.reduce((whole, x), (0.0, np.inf), lambda a, b: (a[0] + b[0], lax.min(a[1], b[1])), (1,)),
-        "products": [whole @ whole.T + 0.25, whole.T @ whole[:, :2] + 0.25, whole[0] @ whole[1] + 0.25],
+        "pair": lax.reduce(
+            (whole, x), (0.0, np.inf), lambda a, b: (a[0] + b[0], lax.min(a[1], b[1])), (1,)
+        ),
+        "products": [
+            whole @ whole.T + 0.25,
+            whole.T @ whole[:, :2] + 0.25,
+            whole[0] @ whole[1] + 0.25,
+        ],
         "batched": jnp.einsum("ij,ik->ikj", whole[:, :2], whole),
     }
 

@@ -51,7 +51,9 @@ def random_part(rng, depth):
             a, b, k = inner[0](carry[1])
             return carry[0] + 1, (a, step(b, outer[0], k), k)
 
-        return lax.while_loop(lambda x: (x[0] < outer[2] % 4) & ~(x[1][0][0] > 9), turn, (0, outer))[1]
+        return lax.while_loop(
+            lambda x: (x[0] < outer[2] % 4) & ~(x[1][0][0] > 9), turn, (0, outer)
+        )[1]
 
     return [
         lambda x: lax.cond(x[0][0] > x[1][1], inner[0], inner[1], x),

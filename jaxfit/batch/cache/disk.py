@@ -37,17 +37,17 @@ _IRRELEVANT = (
 )
 
 
-class Place(NamedTuple):
+class Key(NamedTuple):
     """What tells one entry from another, besides the software and the processor."""
 
     digest: str
     device: jax.Device
 
 
-def load(place: Place | None, read: Callable[[bytes], Loaded]) -> Loaded | None:
-    """Return what `read` makes of the program that was saved at this place, if there is one."""
+def load(key: Key | None, read: Callable[[bytes], Loaded]) -> Loaded | None:
+    """Return what `read` makes of the program that was saved under this key, if there is one."""
     with contextlib.suppress(Exception):  # A damaged entry can fail in any way.
-        if place is None or (path := _entry(*place, create=False)) is None:
+        if key is None or (path := _entry(*key, create=False)) is None:
             return None
         with open(path, "rb") as file:
             # Loading runs the entry's code, so it must be ours alone, and whole.
@@ -64,10 +64,10 @@ def load(place: Place | None, read: Callable[[bytes], Loaded]) -> Loaded | None:
     return None
 
 
-def save(place: Place | None, serialised: Callable[[], bytes | None]) -> None:
+def save(key: Key | None, serialised: Callable[[], bytes | None]) -> None:
     """Keep a program, and drop those that have gone longest without use if there are too many."""
     with contextlib.suppress(Exception):  # The disk may be full, or JAX unable to serialise.
-        if place is None or (path := _entry(*place, create=True)) is None:
+        if key is None or (path := _entry(*key, create=True)) is None:
             return
         # Modules load as they are needed, so after an edit or an upgrade the code is a mixture.
         if _source_digest() != _SOURCE or (data := serialised()) is None:
@@ -140,19 +140,28 @@ def _trim(place: Path) -> None:
 def _source_digest() -> str | None:
     """Describe jaxfit's files as they are now."""
     with contextlib.suppress(OSError):
-        sources = list(_sources(Path(__file__).parents[2]))
-        return hashlib.sha256(b"\0".join(sources)).hexdigest() if sources else None
+        files = tuple(_sources(Path(__file__).parents[2]))
+        return _digest_of(files) if files else None
     return None
 
 
-def _sources(place: str | Path) -> Iterator[bytes]:
+def _sources(place: str | Path) -> Iterator[tuple[str, int, int]]:
     """Every process pays for this, and `Path.rglob` takes nearly twice as long."""
     for entry in sorted(os.scandir(place), key=lambda entry: entry.name):
         if entry.name.endswith(".py"):
-            with open(entry, "rb", buffering=0) as file:
-                yield file.read()
+            yield entry.path, entry.stat().st_size, entry.stat().st_mtime_ns
         elif entry.name != "__pycache__" and entry.is_dir():
             yield from _sources(entry.path)
+
+
+@functools.lru_cache(maxsize=1)
+def _digest_of(files: tuple[tuple[str, int, int], ...]) -> str:
+    """The files are read again only if a size or a time of change is new."""
+    digest = hashlib.sha256()
+    for path, *_ in files:
+        with open(path, "rb", buffering=0) as file:
+            digest.update(file.read() + b"\0")
+    return digest.hexdigest()
 
 
 _SOURCE = _source_digest()

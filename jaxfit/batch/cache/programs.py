@@ -4,7 +4,7 @@ import collections
 import pickle
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -19,9 +19,10 @@ from jaxfit.batch.workers import (
     current_device,
     interruptibly,
 )
-from jaxfit.compilers.fused import card, cpu, module
+from jaxfit.compilers.fused import card, cpu
 from jaxfit.compilers.fused.graph import NotFusableError
 from jaxfit.compilers.fused.launch import Kernel, Signature
+from jaxfit.compilers.fused.source import Source
 from jaxfit.compilers.xla import compiling
 
 Made = TypeVar("Made")
@@ -104,19 +105,18 @@ def kernel(signature: Signature) -> Kernel | str:
     def make() -> _Entry:
         common = signature.common
         described = signature._replace(common=(common.structure, common.shapes))  # type: ignore[arg-type]
-        place = _place_on_disk((described, back_end.TARGET), device)
-        made = disk.load(place, pickle.loads)
+        key = _key_on_disk((described, back_end.TARGET), device)
+        made = disk.load(key, pickle.loads)
         if made is None:
+            source = Source(signature, back_end.TARGET)
             try:
-                with _tracing:
-                    text, interface = module.write(signature, back_end.TARGET)
-                made = back_end.compiled(text), interface
+                made = back_end.compiled(_in_turn(source.modules())), source.interface
             except NotFusableError as refusal:
                 made = str(refusal)
-            disk.save(place, lambda: pickle.dumps(made))
+            disk.save(key, lambda: pickle.dumps(made))
         if isinstance(made, str):
             return _Entry(made, 0)
-        return _Entry(back_end.loaded(*made, device), len(made[0]))
+        return _Entry(back_end.loaded(*made, device), sum(map(len, made[0])))
 
     return _cache.get((signature, device), make)
 
@@ -137,21 +137,26 @@ def _find(function: Callable, structure: PyTree, arrays: list, device: jax.Devic
     shapes = tuple([(x.shape, x.dtype) for x in arrays])
 
     def make() -> _Entry:
-        place = _place_on_disk((function, structure, shapes, compiling.CPU_OPTIONS), device)
-        program = disk.load(place, lambda data: compiling.from_bytes(data, device))
+        key = _key_on_disk((function, structure, shapes, compiling.CPU_OPTIONS), device)
+        program = disk.load(key, lambda data: compiling.from_bytes(data, device))
         if program is None:
             with _tracing:
                 lowered = compiling.lowered(device, flat(function, structure), arrays)
             program = compiling.compile_for(device, lowered)
-            disk.save(place, lambda: compiling.as_bytes(program))
+            disk.save(key, lambda: compiling.as_bytes(program))
         return _Entry(program, compiling.bytes_held(program))
 
     return _cache.get((function, structure, device, shapes), make)
 
 
-def _place_on_disk(computation: object, device: jax.Device) -> disk.Place | None:
+def _in_turn(modules: Iterator[str]) -> Iterator[str]:
+    with _tracing:
+        yield from modules
+
+
+def _key_on_disk(computation: object, device: jax.Device) -> disk.Key | None:
     described = fingerprint(computation)
-    return disk.Place(described.digest, device) if described.is_portable else None
+    return disk.Key(described.digest, device) if described.is_portable else None
 
 
 def flat(function: Callable[..., Made], structure: PyTree) -> Callable[..., Made]:

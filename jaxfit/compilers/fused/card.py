@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 import threading
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -29,25 +30,28 @@ def can_launch() -> bool:
     return all(map(importlib.util.find_spec, ("cuda", "cuda.core", "cuda.bindings")))
 
 
-def compiled(text: str) -> bytes:
-    """Return PTX."""
+def compiled(modules: Iterable[str]) -> list[bytes]:
+    """Return one file of PTX."""
     import llvmlite.binding as llvm
 
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     machine = llvm.Target.from_triple("nvptx64-nvidia-cuda").create_target_machine(_ARCHITECTURE)
-    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+    first, *others = modules
+    with llvm.create_context() as context, llvm.parse_assembly(first, context) as module:
+        for text in others:
+            module.link_in(llvm.parse_assembly(text, context))
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        return machine.emit_assembly(module).encode()
+        return [machine.emit_assembly(module).encode()]
 
 
-def loaded(code: bytes, interface: Interface, device: jax.Device) -> Kernel:
+def loaded(code: list[bytes], interface: Interface, device: jax.Device) -> Kernel:
     """Have the card's driver translate PTX."""
     from cuda.core import Device, ObjectCode
 
     number = device.local_hardware_id
     Device(number).set_current()
-    function = ObjectCode.from_ptx(code).get_kernel("kernel")
+    function = ObjectCode.from_ptx(*code).get_kernel("kernel")
     return Kernel(interface, functools.partial(_CardMemory, function, number))
 
 

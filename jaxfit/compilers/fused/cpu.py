@@ -2,7 +2,8 @@
 
 import ctypes
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent import futures
 from typing import Any
 
 import jax
@@ -19,8 +20,14 @@ TARGET = Target(platform="cpu", lanes=4, most_scratch=2**19)
 _CACHE_LINE = 64
 
 
-def compiled(text: str) -> bytes:
-    """Return an object file. The text is optimised already, and LLVM's passes gain little on it."""
+def compiled(modules: Iterable[str]) -> list[bytes]:
+    """Return an object file for each module. LLVM holds no GIL, so the next is written meanwhile."""
+    with futures.ThreadPoolExecutor(1, thread_name_prefix="jaxfit") as llvm_thread:
+        return list(llvm_thread.map(_object_file, modules))
+
+
+def _object_file(text: str) -> bytes:
+    """The text is optimised already. LLVM's passes would gain a tenth, and triple the wait."""
     import llvmlite.binding as llvm
 
     machine = _machine()
@@ -29,13 +36,14 @@ def compiled(text: str) -> bytes:
         return machine.emit_object(module)
 
 
-def loaded(code: bytes, interface: Interface, device: jax.Device) -> Kernel:
-    """Map an object file into memory."""
+def loaded(code: list[bytes], interface: Interface, device: jax.Device) -> Kernel:
+    """Map the object files into memory."""
     import llvmlite.binding as llvm
 
     # That manager of memory keeps the constants beside the code, where short addresses reach them.
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(), use_lmm=True)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    for part in code:
+        engine.add_object_file(llvm.ObjectFileRef.from_data(part))
     engine.finalize_object()
     # A call through ctypes lets go of the GIL.
     function = ctypes.CFUNCTYPE(None, ctypes.c_int64)(engine.get_function_address("kernel"))
@@ -79,7 +87,8 @@ def _machine() -> Any:
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         llvm.get_host_cpu_name(),
         llvm.get_host_cpu_features().flatten(),
-        opt=1, reloc="pic",
+        opt=1,
+        reloc="pic",
         codemodel="small",
         jit=True,
     )

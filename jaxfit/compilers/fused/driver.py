@@ -83,14 +83,14 @@ def driver(sizes: Sizes, lanes: int, *, on_card: bool) -> Graph:
     return _Driver(sizes, lanes, on_card).graph
 
 
-class _Run(NamedTuple):
+class _Strided(NamedTuple):
     """Numbers of eight bytes in memory, at a regular step."""
 
     address: Value
     step: Value | int
 
-    def after(self, count: Value | int) -> "_Run":
-        return _Run(self.address + count * self.step, self.step)
+    def after(self, count: Value | int) -> "_Strided":
+        return _Strided(self.address + count * self.step, self.step)
 
 
 class _Driver:
@@ -150,7 +150,9 @@ class _Driver:
             is_new = self._given[Argument.RESUMED].equals(0)
             saved = self._row_of(Argument.RESUMED, row, sizes.state)
             zero = memory.table(self.graph, np.zeros(1, INDEX))
-            state = _Run(where(is_new, zero, saved.address), where(is_new, row.like(0), saved.step))
+            state = _Strided(
+                where(is_new, zero, saved.address), where(is_new, row.like(0), saved.step)
+            )
             self._copy(state, cells.after(sizes.first_of_state), sizes.state)
 
         self.graph.when(takes_it, take)
@@ -191,7 +193,7 @@ class _Driver:
         def copy_out(lane: Value) -> None:
             cells = self._lane(self._ended, lane)
             address = self._given[Argument.RESULTS] + self._get(cells) * CELL_BYTES
-            column = _Run(address, self._given[Argument.ROWS] * CELL_BYTES)
+            column = _Strided(address, self._given[Argument.ROWS] * CELL_BYTES)
             self._copy(cells.after(sizes.first_of_output), column, sizes.result)
 
         self._each(count, copy_out)
@@ -202,11 +204,11 @@ class _Driver:
             lambda k: self._put(self._lane(block, k), (first + k).apply("min", self._end - 1))
         )
 
-    def _lane(self, block: Value, lane: Value, cell: int = 0) -> _Run:
-        return _Run(block + lane * CELL_BYTES, self._lanes * CELL_BYTES).after(cell)
+    def _lane(self, block: Value, lane: Value, cell: int = 0) -> _Strided:
+        return _Strided(block + lane * CELL_BYTES, self._lanes * CELL_BYTES).after(cell)
 
-    def _row_of(self, table: Argument, row: Value, size: int) -> _Run:
-        return _Run(self._given[table], CELL_BYTES).after(row * size)
+    def _row_of(self, table: Argument, row: Value, size: int) -> _Strided:
+        return _Strided(self._given[table], CELL_BYTES).after(row * size)
 
     def _each(self, count: Value | int, work: Callable[[Value], object]) -> None:
         def turn(place: Value, _: list[Value]) -> list[Value]:
@@ -218,19 +220,19 @@ class _Driver:
     def _each_lane(self, work: Callable[[Value], object]) -> None:
         self._each(self._lanes, work)
 
-    def _copy(self, source: _Run, target: _Run, count: int) -> None:
+    def _copy(self, source: _Strided, target: _Strided, count: int) -> None:
         self._each(count, lambda k: self._put(target.after(k), self._get(source.after(k))))
 
-    def _get(self, run: _Run) -> Value:
+    def _get(self, run: _Strided) -> Value:
         return self._instruction("load i64, ptr {0}", self._pointer(run))
 
-    def _put(self, run: _Run, value: Value | int) -> None:
+    def _put(self, run: _Strided, value: Value | int) -> None:
         store = self._instruction(
             "store i64 {1}, ptr {0}", self._pointer(run), self.graph.index(value)
         )
         self.graph.effects.append(store)
 
-    def _pointer(self, run: _Run) -> Value:
+    def _pointer(self, run: _Strided) -> Value:
         return self._instruction("inttoptr i64 {0} to ptr", run.address)
 
     def _call(self, stage: str, block: Value) -> None:

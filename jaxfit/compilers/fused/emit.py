@@ -140,7 +140,9 @@ class _Writer:
             elif not _is_read_where_used(statement):
                 self._names[statement] = self._operation(statement)
                 # An address is taken out of its vector here, and not in each turn of some loop.
-                if statement in self._varying and any(x.op == "load" for x in self._users[statement]):
+                if statement in self._varying and any(
+                    x.op == "load" for x in self._users[statement]
+                ):
                     for lane in range(self._lanes):
                         self._in_lane(statement, lane)
 

@@ -192,6 +192,12 @@ def _dynamic_update_slice(
     room = np.subtract(x.shape, update.shape).tolist()
     corner = [_clamped(k[()], n) if n else 0 for k, n in zip(starts, room, strict=True)]
 
+    if not looped and all(isinstance(k, int) for k in corner):
+        updated = arrays.unrolled(x).copy()
+        window = (slice(k, k + n) for k, n in zip(corner, update.shape, strict=True))
+        updated[(*window, ...)] = arrays.unrolled(update)
+        return updated
+
     def entry(index: Index) -> Value:
         moved = [graph.index(k - first) for k, first in zip(index, corner, strict=True)]
         source = [

@@ -1,7 +1,7 @@
 """Trace a function of one row, and write the kernel that runs it on many."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -23,39 +23,52 @@ _NOMINAL_LENGTH = 2**30
 _ENTRIES_FOR_EACH_ARRAY = 4
 
 
-def write(signature: Signature, target: Target) -> tuple[str, Interface]:
-    """Return a module in LLVM's text, whose function `kernel` takes a table of `Argument`s.
+class Source:
+    """A kernel in LLVM's text. Its function `kernel` takes a table of `Argument`s.
 
-    Raises:
-        NotFusableError: The function holds something unknown, or is too large.
+    Each stage is a function on one block of lanes, which the driver calls.
     """
-    module = _Module(signature, target)
-    nothing = RecordLayout.of(())
-    constants = state = note = nothing
-    with jax.enable_x64(True), jax.disable_jit(False), np.errstate(all="ignore"):
-        if signature.has_stages:
-            constants, state = module.add_begin()
-            note = module.add_advance(constants, state)
-            result = module.add_finish(lambda x, *given: x.finish(*given), constants, state)
-        else:
-            result = module.add_finish(lambda result, *_: result, nothing, nothing)
-    if module.scratch > target.most_scratch:
-        raise NotFusableError(f"a row's long arrays take {module.scratch * CELL_BYTES:,} bytes")
-    sizes = Sizes(constants.size, state.size, note.size, result.size, module.scratch)
-    return module.text(sizes), Interface(target.lanes, sizes, result, note)
 
-
-class _Module:
-    """Each stage is a function on one block of lanes."""
+    interface: Interface
+    """It is known once all the modules have been written."""
 
     def __init__(self, signature: Signature, target: Target) -> None:
-        self.scratch = 0
         self._signature, self._target = signature, target
         self._functions: list[str] = []
         self._tables: dict[str, bytes] = {}
-        self._values = 0
+        self._values = self._scratch = 0
 
-    def add_begin(self) -> tuple[RecordLayout, RecordLayout]:
+    def modules(self) -> Iterator[str]:
+        """Yield the modules to link. LLVM can work on the first while the second is traced.
+
+        Raises:
+            NotFusableError: The function holds something unknown, or is too large.
+        """
+        constants = state = note = RecordLayout.of(())
+        if self._signature.has_stages:
+            constants, state = self._add_begin()
+            result = self._add_finish(lambda x, *given: x.finish(*given), constants, state)
+            yield self._module()
+            self._functions += [
+                f"declare void @{x}(i64, i64, i64, i64)" for x in ("begin", "finish")
+            ]
+            note = self._add_advance(constants, state)
+        else:
+            result = self._add_finish(lambda result, *_: result, constants, state)
+        lanes, on_card = self._target.lanes, self._target.platform != "cpu"
+        sizes = Sizes(constants.size, state.size, note.size, result.size, self._scratch)
+        self.interface = Interface(lanes, sizes, result, note)
+        graph = driver(sizes, lanes, on_card=on_card)
+        header = f"{'ptx_kernel' * on_card} void @kernel"
+        self._functions.append(emit.function_text(header, ["arguments"], graph, 1, self._tables))
+        yield self._module()
+
+    def _module(self) -> str:
+        tables = [emit.table_text(*pair) for pair in self._tables.items()]
+        functions, self._functions, self._tables = self._functions, [], {}
+        return "\n".join([*tables, *functions])
+
+    def _add_begin(self) -> tuple[RecordLayout, RecordLayout]:
         """Return the layouts of the constants and of the state."""
         blanks = []
 
@@ -67,7 +80,7 @@ class _Module:
         self._add("begin", jaxpr, (), lambda block, xs: _write(block, len(Cell), xs))
         return RecordLayout.of(constants), RecordLayout.of(*blanks)
 
-    def add_advance(self, constants: RecordLayout, state: RecordLayout) -> RecordLayout:
+    def _add_advance(self, constants: RecordLayout, state: RecordLayout) -> RecordLayout:
         """Return the layout of a note."""
         jaxpr, turn = self._trace(lambda x, *given: x.advance(*given), constants, state)
         first = len(Cell) + constants.size
@@ -81,7 +94,7 @@ class _Module:
         self._add("advance", jaxpr, constants.shapes + state.shapes, write)
         return RecordLayout.of(turn.note)
 
-    def add_finish(
+    def _add_finish(
         self, finish: Callable[..., Any], constants: RecordLayout, state: RecordLayout
     ) -> RecordLayout:
         """Return the layout of the result."""
@@ -91,25 +104,17 @@ class _Module:
         self._add("finish", jaxpr, held, lambda block, xs: _write_floats(block, first, xs))
         return RecordLayout.of(result)
 
-    def text(self, sizes: Sizes) -> str:
-        """Return the stages, with the driver that calls them."""
-        on_card = self._target.platform != "cpu"
-        graph = driver(sizes, self._target.lanes, on_card=on_card)
-        header = f"{'ptx_kernel' * on_card} void @kernel"
-        main = emit.function_text(header, ["arguments"], graph, 1, self._tables)
-        tables = [emit.table_text(*pair) for pair in self._tables.items()]
-        return "\n".join([*tables, *self._functions, main])
-
     def _trace(self, stage: Callable[..., Any], *held: RecordLayout) -> tuple[Any, Any]:
         signature = self._signature
         rows = [
             jax.ShapeDtypeStruct((_NOMINAL_LENGTH,) if shape is None else shape, dtype)
             for shape, dtype, _ in signature.rows
         ]
-        return jax.make_jaxpr(
-            lambda common, rows, *held: stage(signature.function(common, *rows), *held),
-            return_shape=True,
-        )(signature.common.example, rows, *(x.example for x in held))
+        with jax.enable_x64(True), jax.disable_jit(False):
+            return jax.make_jaxpr(
+                lambda common, rows, *held: stage(signature.function(common, *rows), *held),
+                return_shape=True,
+            )(signature.common.example, rows, *(x.example for x in held))
 
     def _add(
         self,
@@ -133,7 +138,8 @@ class _Module:
             for shape, dtype in held:
                 places = range(first, first := first + math.prod(shape))
                 arguments.append(arrays.of_values([contents.read(k, dtype) for k in places], shape))
-            write(block, Translator(graph, self._target.platform).run(jaxpr, arguments))
+            with np.errstate(all="ignore"):  # Constants are folded by NumPy.
+                write(block, Translator(graph, self._target.platform).run(jaxpr, arguments))
 
         if name == "advance":  # A lane that has no row must not keep an inner loop going.
             graph.when(contents.read(Cell.IS_BUSY, INDEX).differs(0), work)
@@ -141,9 +147,11 @@ class _Module:
             work()
         graph.effects += block.writes
         self._values += graph.size
-        self.scratch = max(self.scratch, graph.scratch_cells)
+        self._scratch = max(self._scratch, graph.scratch_cells)
+        if self._scratch > self._target.most_scratch:
+            raise NotFusableError(f"a row's long arrays take {self._scratch * CELL_BYTES:,} bytes")
         lanes = self._target.lanes
-        header = f"internal void @{name}"
+        header = f"void @{name}"
         self._functions.append(
             emit.function_text(header, STAGE_PARAMETERS, graph, lanes, self._tables)
         )
