@@ -145,8 +145,12 @@ def _derivation(names: tuple[str, ...], formulas: dict[str, Formula]) -> Derivat
     def derived(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         if not isinstance(values[names[0]], np.ndarray | np.generic):  # One series, inside JAX.
             return {name: formula(values) for name, formula in formulas.items()}
-        shape = values[names[0]].shape
-        return {name: x.for_batch(values, shape)(values) for name, x in formulas.items()}
+        return {name: of_batch(formula, values) for name, formula in formulas.items()}
+
+    def of_batch(formula: Formula, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        shape = np.broadcast_shapes(*(values[name].shape for name in formula.names))
+        own = {name: np.broadcast_to(values[name], shape) for name in formula.names}
+        return formula.for_batch(own, shape)(own)
 
     return Derivation(parameters=names, names=tuple(formulas), function=derived)
 

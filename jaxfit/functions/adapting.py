@@ -45,11 +45,12 @@ class Probe(NamedTuple):
     @classmethod
     def at_start(cls, batch: Batch, starts: Starts) -> "Probe":
         """Take a longest series that has a start."""
-        finite = np.isfinite(starts.params)
-        place = int(np.argmax((1 + batch.y.lengths) * finite.all(axis=1)))
+        place = int(np.argmax(distinct_rows(batch.y.lengths)))
+        if not np.isfinite(starts.params[place]).all():
+            place = int(np.argmax((1 + batch.y.lengths) * np.isfinite(starts.params).all(axis=1)))
         t = jax.tree.map(lambda x: np.array(x[0, 0]), batch.series(place).predictors)
         start = starts.params[place]
-        start = np.where(finite[place], start, np.where(start < 0, -1.0, 1.0))
+        start = np.where(np.isfinite(start), start, np.where(start < 0, -1.0, 1.0))
         return cls(t=t, params=start[None], lower=starts.lower[place], upper=starts.upper[place])
 
     def with_neighbours(self, held: tuple[int, ...] = ()) -> "Probe":

@@ -1,5 +1,6 @@
 """The fields of a result of `curve_fit`, from the solver's estimates."""
 
+import collections
 import dataclasses
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxfit.components.ties import Ties
 from jaxfit.functions.arranging import spread_about_mean
 from jaxfit.io.chunk import Chunk
 from jaxfit.results import propagation
-from jaxfit.results.fields import Fields, Measured, NoiseKind, measured, plain_report
+from jaxfit.results.fields import Fields, Measured, NoiseKind, plain_report
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.types import Places
 
@@ -51,10 +52,11 @@ class FunctionReport:
         if estimates.active_coefficients is not None:
             estimates = self._as_results_hold_them(estimates)
         order = self.reported.order
-        params, every = measured(estimates)
-        if self.reported.stepped:
-            every = Measured(*(np.concatenate(x, -1) for x in zip(params, every, strict=True)))
-        fields = plain_report(estimates, starts, chunk, popt=every.at(order))
+        fields = plain_report(estimates, starts, chunk)
+        for prefix in ("", "stderr_"):
+            parts = [fields[prefix + "params"], fields[prefix + "coefficients"]]
+            joined = np.concatenate(parts, -1) if self.reported.stepped else parts[1]
+            fields[prefix + "popt"] = joined[..., order]
         held: Any = len(self.parameters.held)
         if may_lack:
             fields["absent"] = absent[:, None]
@@ -70,7 +72,7 @@ class FunctionReport:
             fields["alternative"] = self.ties.for_batch(alternative)(alternative)
         fields["pcov"] = fields["covariance"][..., order[:, None], order]
         if self.derivation and self.derivation.names:
-            fields |= _derived_fields(self.derivation, fields["popt"], fields["pcov"])
+            fields |= _derived_fields(self.derivation, Measured(fields["popt"], fields["stderr_popt"]), fields["pcov"])
         return fields
 
     def _with_ties(self, estimates: Estimates) -> Estimates:
@@ -135,28 +137,27 @@ class FunctionReport:
         )
 
 
-def _derived_fields(
-    derivation: Derivation, popt: Float[np.ndarray, "*batch p"], pcov: np.ndarray
-) -> Fields:
+def _derived_fields(derivation: Derivation, popt: Measured, pcov: np.ndarray) -> Fields:
     """Return the derived quantities, with their errors and their Jacobian by the parameters."""
     # With the batch as the last axes, every operation runs down a long vector.
-    values = np.ascontiguousarray(np.moveaxis(popt, -1, 0))
-    errors = np.sqrt(np.moveaxis(pcov.diagonal(0, -2, -1), -1, 0), order="C")
-    sizes = np.where(np.abs(values) > 0, np.abs(values), 1)
-    derived, slopes = propagation.partials(
-        derivation.of_columns, values, np.where(errors > 0, np.minimum(errors, sizes), sizes)
-    )
-    jacobian = np.moveaxis(slopes, (0, 1), (-2, -1))
-    if np.isfinite(errors).all():
-        variances = np.einsum("...qj,...jk,...qk->...q", jacobian, pcov, jacobian)
-    else:
-        covariance = propagation.covariance(jacobian, np.where(np.isinf(pcov), 0, pcov))
-        unidentifiable = np.any((slopes != 0) & np.isinf(errors), axis=1)
-        variances = np.where(
-            np.moveaxis(unidentifiable, 0, -1), np.inf, covariance.diagonal(0, -2, -1)
-        )
-    return {
-        "derived": np.moveaxis(derived, 0, -1),
-        "stderr_derived": np.sqrt(np.abs(variances)),
-        "slopes": jacobian,
+    values, errors = (list(np.moveaxis(x, -1, 0)) for x in popt)
+    shape = len(derivation.names), *values[0].shape
+    slopes = np.zeros((shape[0], len(values), *shape[1:]))
+    variances = np.zeros(shape)
+    unidentifiable = np.zeros(shape, bool)
+    sources = collections.defaultdict(list)
+    for i, j, slope in propagation.partials(derivation.at, values, errors):
+        slopes[i, j] = slope
+        unidentifiable[i] |= (slope != 0) & np.isinf(errors[j])
+        sources[i].append(j)
+        for k in sources[i]:
+            weight = slope * slopes[i, k]
+            # An error that is not known spoils only what depends on it.
+            variances[i] += np.where(weight == 0, 0, weight * pcov[..., j, k]) * (1 + (k != j))
+    unknown = np.where(np.isnan(popt.value).all(axis=-1), np.nan, 0)
+    fields = {
+        "derived": np.stack([x + unknown for x in derivation.at(values)]),
+        "stderr_derived": np.where(unidentifiable, np.inf, np.sqrt(np.abs(variances))) + unknown,
     }
+    fields = {name: np.moveaxis(x, 0, -1) for name, x in fields.items()}
+    return fields | {"slopes": np.moveaxis(slopes, (0, 1), (-2, -1))}

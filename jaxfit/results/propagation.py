@@ -24,6 +24,8 @@ Partial: TypeAlias = tuple[Int[np.ndarray, "quantities"], Float[np.ndarray, "*ba
 _LEAST_STEP = 1e-4  # In standard errors.
 _LEAST_ROUNDINGS = 1e3  # A step is at least this many rounding errors of every estimate.
 _JUMP = 1e3  # One side of a difference that is this much larger than the other has met a jump.
+# In a batch of more series than this, one of them is first used to see if a value matters at all.
+_MANY = 1000
 
 
 def variance(
@@ -89,19 +91,31 @@ def effects(moved: Moved, root: Covariance, estimates: np.ndarray | None = None)
 
 
 def partials(
-    function: Callable[[np.ndarray], np.ndarray],
-    values: Float[np.ndarray, "p *batch"],
-    scales: Float[np.ndarray, "p *batch"],
-) -> tuple[Float[np.ndarray, "q *batch"], Float[np.ndarray, "q p *batch"]]:
-    """Return a function of some values, and its derivative by each over a share of its scale."""
-    p = len(values)
-    steps = scales * _step(np.fmax(np.finfo(float).eps * np.abs(values) / scales, 0))
-    # The moves of all the values, down and then up, are one more axis of the batch.
-    moved = np.repeat(values[:, None], 2 * p + 1, axis=1)
-    each = np.arange(p)
-    moved[each, each], moved[each, p + each] = values - steps, values + steps
-    found = function(moved)
-    return found[:, -1], _change(found[:, :p], found[:, -1:], found[:, p:-1]) / steps
+    function: Callable[[list[np.ndarray]], Sequence[np.ndarray]],
+    values: list[Float[np.ndarray, "*batch"]],
+    errors: list[Float[np.ndarray, "*batch"]],
+) -> Iterator[tuple[int, int, Float[np.ndarray, "*batch"]]]:
+    """Yield the place of a quantity, that of a value that it depends on, and the derivative.
+
+    Each value in turn is moved down and up along a new first axis. Only the quantities that depend
+    on it then gain that axis.
+    """
+    centres = function(values)
+    firsts = [np.ravel(x)[0, ...] for x in values]
+    for j, (value, error) in enumerate(zip(values, errors, strict=True)):
+
+        def with_sides(others: list[np.ndarray], sides: list[np.ndarray], j: int = j) -> Sequence:
+            return function([*others[:j], np.stack(sides), *others[j + 1 :]])
+
+        if value.size > _MANY and not any(map(np.ndim, with_sides(firsts, [firsts[j]] * 2))):
+            continue
+        size = np.abs(value) + (value == 0)
+        scale = np.fmin(np.where(error > 0, error, size), size)
+        step = scale * _step(np.fmax(np.finfo(float).eps * np.abs(value) / scale, 0))
+        moved = with_sides(values, [value - step, value + step])
+        for i, (centre, sides) in enumerate(zip(centres, moved, strict=True)):
+            if np.ndim(sides) > value.ndim:
+                yield i, j, _change(sides[0], centre, sides[1]) / step
 
 
 def by_parts(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:

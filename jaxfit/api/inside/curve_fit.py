@@ -235,7 +235,7 @@ class _SeriesFitter:
             popt, pcov = _propagated(self.parameters.ties.applied, popt, pcov)
         named = _by_name(layout.names, popt, pcov)
         if (derivation := self.derivation) and derivation.names:
-            named |= _by_name(derivation.names, *_propagated(derivation.of_one, popt, pcov))
+            named |= _by_name(derivation.names, *_propagated(derivation.at, popt, pcov))
         return TracedFit(
             popt=popt,
             pcov=pcov,
