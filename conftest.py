@@ -14,6 +14,7 @@ import pytest
 import jaxfit
 from benchmarks.datasets import DATA
 from jaxfit.batch.cache import disk, programs
+from jaxfit.compilers.fused.source import Source
 from jaxfit.compilers.xla import compiling
 
 os.environ["MPLBACKEND"] = "agg"
@@ -94,6 +95,18 @@ def pytest_runtest_call():
         raise
 
 
+@pytest.fixture(params=["fused", "xla"])
+def each_compiler(request, monkeypatch):
+    """Run a test as it would by default, and again with every fit compiled by XLA."""
+    monkeypatch.setenv("JAXFIT_COMPILER", "xla" if request.param == "xla" else "")
+    return request.param
+
+
+@pytest.fixture
+def by_xla(monkeypatch):
+    monkeypatch.setenv("JAXFIT_COMPILER", "xla")
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
@@ -116,6 +129,8 @@ def compilations(monkeypatch):
         return program
 
     monkeypatch.setattr(disk, "load", noted)
+    modules = Source.modules
+    monkeypatch.setattr(Source, "modules", lambda self: seen.append(self) or modules(self))
 
     def listen(event, duration, **details):
         if event == "/jax/core/compile/backend_compile_duration":

@@ -95,11 +95,17 @@ if _typing.TYPE_CHECKING:
     from jaxfit.study.comparison import compare
     from jaxfit.study.results import Comparison
     from jaxfit.study.textbook import nonlin
+
+    __version__: str
 else:
 
     def __getattr__(name: str) -> object:
         if name in _HOMES:
             globals()[name] = getattr(_importlib.import_module(f"jaxfit.{_HOMES[name]}"), name)
+        elif name == "__version__":
+            globals()[name] = _importlib.import_module("importlib.metadata").version(
+                "jaxfit-varpro"
+            )
         elif name in __all__:
             return _importlib.import_module(f"jaxfit.{name}")
         else:

@@ -16,7 +16,7 @@ import jaxfit
 from tests import released
 
 STORED = Path(__file__).parent / "stored"
-RELEASES = ["11b4562", "3ae2885", "a6e4a56"]
+RELEASES = ["11b4562", "3ae2885", "a6e4a56", "762aa6a"]
 INTERFACES = {x: json.loads((STORED / x / "interface.json").read_text()) for x in RELEASES}
 ACCOUNTS = {x: json.loads((STORED / x / "accounts.json").read_text()) for x in RELEASES}
 NAMES = [(release, name) for release in RELEASES for name in INTERFACES[release]["names"]]

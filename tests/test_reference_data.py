@@ -17,7 +17,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.optimised, pytest.mark.usefixtures("
 
 
 @pytest.mark.parametrize("name", nist.models(jnp))
-def test_nist_certified_values_from_both_starts(name):
+def test_nist_certified_values_from_both_starts(name, each_compiler):
     problem = nist.read(name)
     for start in problem.starts:
         found = jaxfit.curve_fit(nist.models(jnp)[name], problem.x, problem.y, start)

@@ -15,6 +15,7 @@ from jaxfit.api.problem import FitProblem
 from jaxfit.api.verified import fit_verified
 from jaxfit.batch.contract import BatchModel
 from jaxfit.batch.options import MAX_STEPS, Executor, Noise, Options
+from jaxfit.batch.progress import telling_of_compiling
 from jaxfit.batch.starts import Starts
 from jaxfit.batch.workers import without_mesh
 from jaxfit.functions import adapting
@@ -136,7 +137,7 @@ def fit(
             terms=terms,
         )
 
-    with without_mesh():
+    with without_mesh(), telling_of_compiling(options.progress):
         result = fit_verified(trace_basis, problem)
     for one in filter(None, functions):
         one.seal()

@@ -95,7 +95,7 @@ class ChunkJob:
     def _correlation_on_host(
         self, chunk: Chunk, fields: Fields
     ) -> Float[np.ndarray, "rows members"]:
-        """Serve the fits that run no solver or run it by XLA, and the series that are out of order."""
+        """Serve fits that run no solver or run it by XLA, and series that are out of order."""
         alone = chunk.alone()
         lone = by_member(fields, chunk.series.shape)
         size = max(_SLAB_POINTS // chunk.length, _SLAB_ROWS)

@@ -16,6 +16,7 @@ from jaxfit.api.scipy_call import ScipyKeywords
 from jaxfit.api.verified import fit_verified
 from jaxfit.batch.options import Options
 from jaxfit.batch.plan import group_codes
+from jaxfit.batch.progress import telling_of_compiling
 from jaxfit.batch.starts import MemberStarts, Starts
 from jaxfit.batch.workers import without_mesh
 from jaxfit.components.parameters import ParameterMap
@@ -67,7 +68,7 @@ class FunctionFit:
 
     def fit(self) -> CurveFit:
         """Fit every series."""
-        with without_mesh():
+        with without_mesh(), telling_of_compiling(self.options.progress):
             result = cast("CurveFit", fit_verified(self.trace, self.problem))
             if not (isinstance(self.f.function, types.FunctionType) or self.given.model):
                 self.data.leave_real_numbers(result.popt)

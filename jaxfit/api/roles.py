@@ -71,6 +71,5 @@ def boxed(starts: Starts, parameters: ParameterMap) -> Starts:
     places = list(parameters.eliminated)
     if not any(parameters.parameters[j].bounded for j in places):
         return starts
-    return starts.within(
-        *(distinct_rows(x)[:, places] for x in (starts.lower, starts.upper)), len(places)
-    )
+    lower, upper = (distinct_rows(x)[:, places] for x in (starts.lower, starts.upper))
+    return starts.within(lower, upper, len(places))

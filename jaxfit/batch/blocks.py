@@ -20,7 +20,7 @@ from jaxfit.solver.types import Count
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Blocks:
-    """A call of XLA's takes `capacity` rows, and vmaps `function(shared, row)` over `size` of them."""
+    """XLA takes `capacity` rows in a call, and vmaps `function(shared, row)` over `size` rows."""
 
     function: Callable
     size: int

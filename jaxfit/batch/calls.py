@@ -6,7 +6,7 @@ It is called once for a chunk, and again only for the rows that have paused.
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -88,7 +88,7 @@ class Caller(abc.ABC):
         chunk: Chunk,
         starts: Float[np.ndarray, "rows size"],
         given: Float[np.ndarray, "rows size"],
-    ) -> object:
+    ) -> Any:
         """Take the program's measure of each row."""
 
     def parts(self, chunk: Chunk) -> list[slice]:

@@ -11,7 +11,7 @@ import jax
 from jax.extend.core import Jaxpr
 
 from jaxfit.batch.cache import programs
-from jaxfit.batch.workers import current_device
+from jaxfit.batch.workers import current_device, on_cpu
 from jaxfit.compilers.fused import card
 from jaxfit.compilers.fused.launch import Kernel, Signature
 from jaxfit.compilers.fused.translate import PRIMITIVES
@@ -22,12 +22,18 @@ from jaxfit.solver.model import Traits
 # A card's thread takes a third of a microsecond for a point. Beyond this many points, XLA is
 # quicker there unless the series are as many, since it spreads each one over the card.
 _LONGEST_FOR_A_THREAD = 2**12
+# Beyond this many points, the arrays of a series that is taken whole overflow a processor's cache.
+_LONGEST_WHOLE = 2**10
+# XLA spreads a lone series' points over a vector. That beats one lane of a kernel on a series that
+# is longer than the first of these and taken whole, or is both longer and wider than the others.
+_LONGEST_LONE_WHOLE = 2**8
+_LONGEST_LONE, _WIDEST_LONE = 2**13, 11
 
 _log = logging.getLogger("jaxfit")
 
 
 def may_fuse(obstacle: str | None = None) -> bool:
-    """Whether to offer a program to the fused compiler, given any obstacle that it is known to have."""
+    """Whether to offer a program to the fused compiler, given any obstacle that is known."""
     wanted = os.environ.get("JAXFIT_COMPILER", "")
     if wanted.lower() not in ("", "xla"):
         raise ValueError(f"JAXFIT_COMPILER is {wanted!r}; expected 'xla', or nothing")
@@ -67,15 +73,25 @@ def obstacle_of_program(jaxpr: Jaxpr) -> str | None:
     return f"the model holds the primitive {min(unknown)}" if unknown else None
 
 
-def obstacle_of_size(shape: tuple[int, ...], estimates: int, rows: int) -> str | None:
-    """Look at a chunk's shape, at the estimates of each series, and at the whole batch's rows."""
+def obstacle_of_size(
+    shape: tuple[int, ...], estimates: int, rows: int, *, whole: bool
+) -> str | None:
+    """Look at a chunk's shape, at the estimates of each series, and at the whole batch's rows.
+
+    A measure of noise takes each series `whole`.
+    """
     _, members, length = shape
     if members > 1:
         return "a group's members are fitted together, and a kernel would grow with each"
     if estimates > MAX_FUSED_WIDTH:
         return f"the model has {estimates} estimates, and a kernel grows as their square"
-    if current_device().platform != "cpu" and length > max(_LONGEST_FOR_A_THREAD, rows):
-        return "the series are too few and too long for a thread each"
+    if not on_cpu():
+        if whole or length > max(_LONGEST_FOR_A_THREAD, rows):
+            return "a series is too much work for one thread of a card"
+    elif whole and length > (_LONGEST_WHOLE if rows > 1 else _LONGEST_LONE_WHOLE):
+        return "each series is long, and is taken whole"
+    elif rows == 1 and length > _LONGEST_LONE and estimates > _WIDEST_LONE:
+        return "one long series of a wide model would fill only one lane"
     return None
 
 

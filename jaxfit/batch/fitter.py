@@ -231,7 +231,10 @@ class Fitter:
                 for_sharing=self._held is not None,
             )
 
-        obstacle = model.obstacle or choice.obstacle_of_size(chunk.y.shape, m + p, self.rows)
+        whole = tile is not None
+        obstacle = model.obstacle or choice.obstacle_of_size(
+            chunk.y.shape, m + p, self.rows, whole=whole
+        )
         if choice.may_fuse(obstacle):
             fused = FusedCaller.of(
                 form,
@@ -250,7 +253,6 @@ class Fitter:
         # All lanes would wait for the longest line search, and spare ones make callbacks in vain.
         many &= not has_line_search(rule) and not traits.calls_back
         most = Room(on_cpu=on_cpu(), points=task_points())
-        whole = tile is not None
         layout = Layout.of(
             chunk, traits, most, estimates=m + p, many=many, whole=whole, rare=stable
         )

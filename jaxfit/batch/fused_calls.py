@@ -1,4 +1,4 @@
-"""Call the solver as a fused kernel, which reads each series where it lies, two points at a time."""
+"""Call the solver as a fused kernel, which reads each series where it lies."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from jaxfit.batch import choice
 from jaxfit.batch.calls import MOST_NOTED_TURNS, Caller, Form, Measure, Stint
 from jaxfit.batch.paths import Log
 from jaxfit.batch.workers import check_cancelled, on_cpu
-from jaxfit.compilers.fused.launch import ByRow, Call, Kernel, Signature
+from jaxfit.compilers.fused.launch import ByRow, Call, Kernel, RowType, Signature
 from jaxfit.compilers.records import RecordLayout, as_vector
 from jaxfit.io.arrays import is_repeated, one_if_alike
 from jaxfit.io.chunk import Chunk
@@ -47,7 +47,7 @@ class _Common(NamedTuple):
     form: Form
     reading: _Reading
     settings: Settings
-    length: np.ndarray
+    length: Any
     measure: Measure | None
 
 
@@ -85,14 +85,14 @@ class FusedCaller(Caller):
         def is_shared(values: np.ndarray) -> bool:
             return len(one_if_alike(values)) == 1 if is_alone else is_repeated(values)
 
-        marks: Any = jax.tree.map(is_shared, _points_of(chunk)._replace(y=None))
+        marks = jax.tree.map(is_shared, _points_of(chunk)._replace(y=None))
         shared, structure = jax.tree.flatten(marks._replace(y=False))
         length = np.array(chunk.length, np.int32)
         common = _Common(form, _Reading(structure, tile), settings, length, measure)
         sizes = [3 * form.p + 2 * form.m * form.boxed, *[given] * (measure is not None)]
         double = np.dtype(float)
-        rows = [((size,), double, False) for size in sizes]
-        rows += [(tile and (tile,), double, x) for x in shared]
+        rows: list[RowType] = [((size,), double, False) for size in sizes]
+        rows += [(None if tile is None else (tile,), double, x) for x in shared]
         function = _solver if measure is None else _measured
         signature = Signature(function, RecordLayout.of(common), tuple(rows), measure is None)
         if (kernel := choice.kernel_for(signature)) is None:
@@ -141,8 +141,9 @@ class FusedCaller(Caller):
         return max(turns, _LEAST_TURNS)
 
 
-def _points_of(chunk: Chunk) -> Points:
-    return Points(chunk.predictors, chunk.y, chunk.sigma)  # type: ignore[arg-type]
+def _points_of(chunk: Chunk) -> Any:
+    """Return the chunk's arrays as `Points`, with the sigmas in the place of the weights."""
+    return Points._make((chunk.predictors, chunk.y, chunk.sigma))
 
 
 def _solver(common: _Common, start: Array, *arrays: Array) -> SeriesSolver:

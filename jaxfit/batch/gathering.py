@@ -1,6 +1,7 @@
 """Put the records of a batch's parts together, in the caller's order."""
 
 import math
+import threading
 from typing import Generic
 
 import jax
@@ -8,17 +9,22 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxfit.io import trees
-from jaxfit.io.arrays import as_slice, spread
+from jaxfit.io.arrays import Indices, as_slice, spread
 from jaxfit.solver.types import Tree
 
 
 class Gathered(Generic[Tree]):
-    """An array that is the same for every series stays one entry, broadcast."""
+    """An array that is the same for every series stays one entry, broadcast.
+
+    Threads may add parts at once. Each array has a lock of its own, so their copying overlaps.
+    """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._shape = shape
         self._size = math.prod(shape)
         self._arrays: list[np.ndarray] = []
+        self._first = threading.Lock()
+        self._locks: list[threading.Lock] = []
 
     def add(self, series: Int[np.ndarray, "rows members"], record: Tree) -> int:
         """Take in arrays that begin `(#rows, #members)`, and return the number of series."""
@@ -32,15 +38,21 @@ class Gathered(Generic[Tree]):
         else:
             places = series[there := series >= 0]
             parts = [spread(x, series.shape + x.shape[2:])[there] for x in parts]
-        self._arrays = self._arrays or list(map(self._room_for, parts))
+        with self._first:
+            self._locks = self._locks or [threading.Lock() for _ in parts]
+            self._arrays = self._arrays or list(map(self._room_for, parts))
         where = as_slice(places)
-        for i, (whole, part) in enumerate(zip(self._arrays, parts, strict=True)):
-            if len(whole) == 1:
-                if part.shape == whole.shape and part.tobytes() == whole.tobytes():
-                    continue
-                whole = whole.repeat(self._size, axis=0)
-            self._arrays[i] = trees.put(whole, where, part)
+        for i, (lock, part) in enumerate(zip(self._locks, parts, strict=True)):
+            with lock:
+                self._arrays[i] = self._with_part(self._arrays[i], where, part)
         return len(places)
+
+    def _with_part(self, whole: np.ndarray, where: slice | Indices, part: np.ndarray) -> np.ndarray:
+        if len(whole) == 1:
+            if part.shape == whole.shape and part.tobytes() == whole.tobytes():
+                return whole
+            whole = whole.repeat(self._size, axis=0)
+        return trees.put(whole, where, part)
 
     def whole(self) -> Tree:
         """Return the record, with the batch shape in front."""

@@ -16,7 +16,9 @@ _MOST_ROWS = 2**14
 # Bounds the memory of one task, which also is the pool within which slow series run together.
 _TASK_POINTS = 2**19
 _ACCELERATOR_TASK_POINTS = 2**21
+# Smaller tasks are mostly Python, in which threads only wait for each other, or leave a card idle.
 _LEAST_TASK_POINTS = 2**12
+_ACCELERATOR_LEAST_TASK_POINTS = 2**19
 _SHORTEST = 32
 
 
@@ -65,14 +67,14 @@ def is_brief(lengths: Indices, effort: float) -> bool:
 def plan(lengths: Indices, groups: Indices | None, workers: int, effort: float = 1) -> list[Task]:
     """Split the batch evenly over the workers. `effort` is the work a point, beside a plain fit."""
     classes = _alone(lengths) if groups is None else _in_groups(lengths, groups)
+    least = _LEAST_TASK_POINTS if on_cpu() else _ACCELERATOR_LEAST_TASK_POINTS
     tasks = []
     for index, length in classes:
         work = index.size * length * effort
         needed = math.ceil(work / task_points())
         if on_cpu():
             needed = max(needed, math.ceil(len(index) * min(effort, 1) / _MOST_ROWS))
-        # Smaller tasks are mostly Python, in which threads only wait for each other.
-        worthwhile = max(int(work // _LEAST_TASK_POINTS), needed)
+        worthwhile = max(int(work // least), needed)
         count = min(-(-needed // workers) * workers, worthwhile, len(index))
         tasks += [
             Task(part, length) for part in (np.array_split(index, count) if count > 1 else [index])

@@ -15,17 +15,10 @@ from jaxfit.batch.contract import BatchModel
 from jaxfit.batch.gathering import Gathered
 from jaxfit.batch.options import Options
 from jaxfit.batch.plan import Task, group_codes, is_brief, padded_lengths, plan
+from jaxfit.batch.progress import progress_bar
 from jaxfit.batch.remote import Remote
 from jaxfit.batch.starts import Starts
-from jaxfit.batch.workers import (
-    Outcome,
-    Threads,
-    Work,
-    most_threads,
-    noting_progress,
-    progress_bar,
-    without_mesh,
-)
+from jaxfit.batch.workers import Outcome, Threads, Work, most_threads, noting_progress, without_mesh
 from jaxfit.io.batch import Batch
 from jaxfit.io.chunk import Chunk
 from jaxfit.solver.types import Tree
@@ -55,13 +48,21 @@ def map_chunks(
     lengths = padded_lengths(batch.y.lengths) if pad else np.maximum(batch.y.lengths, 1)
     groups = group_codes(options.groups, batch.shape)
 
-    def load(task: Task) -> Callable[[], _Done[Tree]]:
+    gathered: Gathered[Tree] = Gathered(batch.shape)
+
+    def keep(done: _Done[Tree]) -> None:
+        parts, noted = done
+        advance(sum(gathered.add(series, record) for series, record in parts) - noted)
+
+    def load(task: Task) -> Callable[[], _Done[Tree] | None]:
+        """A local thread keeps its own results, while they are still in its cache."""
         chunk = batch.take(task.series, task.length)
         starts = given and given.of_groups(task.series)
-        bar = advance if options.executor is None else None  # It cannot go to another process.
-        return functools.partial(_by_series, job, chunk, starts, bar)
+        if options.executor is not None:  # Neither the bar nor the results are in its process.
+            return functools.partial(_by_series, job, chunk, starts, None)
+        return lambda: keep(_by_series(job, chunk, starts, advance))
 
-    results: Generator[_Done[Tree]]
+    results: Generator[_Done[Tree] | None]
     limit: contextlib.AbstractContextManager = contextlib.nullcontext()
     if options.executor is None and (is_brief(lengths, effort) or not threads):
         results = (load(task)() for task in plan(lengths, groups, 1, effort))
@@ -73,10 +74,9 @@ def map_chunks(
             limit = blas.on_one_thread()
         workers = remote or Threads(min(count, len(tasks)))
         results = _completed(workers, [functools.partial(load, task) for task in tasks])
-    gathered: Gathered[Tree] = Gathered(batch.shape)
     with limit, progress_bar(batch.size, options.progress) as advance, contextlib.closing(results):
-        for parts, noted in results:
-            advance(sum(gathered.add(series, record) for series, record in parts) - noted)
+        for done in filter(None, results):
+            keep(done)
     return gathered.whole()
 
 

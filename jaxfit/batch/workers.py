@@ -17,6 +17,9 @@ import jax
 Outcome = TypeVar("Outcome")
 Work: TypeAlias = Callable[[], Outcome]
 
+# A card fits a chunk several times as fast as a thread can read it and report its estimates.
+_THREADS_FOR_A_CARD = 8
+
 _this_thread = threading.local()
 _forks = {"jax_had_started": False, "is_child": False}
 
@@ -105,11 +108,13 @@ def most_threads() -> int:
     """Return how many threads keep the local cores or devices busy."""
     devices = local_devices()
     # A spare thread prepares the next chunk while the others wait for theirs.
-    return max(cores() + 1, len(devices)) if on_cpu() else 2 * len(devices)
+    if on_cpu():
+        return max(cores() + 1, len(devices))
+    return max(min(cores(), _THREADS_FOR_A_CARD * len(devices)), 2 * len(devices))
 
 
 class Threads:
-    """Threads over the local cores and devices. XLA releases the GIL while it runs."""
+    """Threads over the local cores and devices. A compiled program runs without the GIL."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -154,29 +159,6 @@ def _idle_pool(threads: int, process: int) -> collections.deque[futures.ThreadPo
     With new threads for each call, a loop over long series would hold their memory many times over.
     """
     return collections.deque(maxlen=1)
-
-
-@contextlib.contextmanager
-def progress_bar(
-    total: int, progress: bool | None, unit: str = "series"
-) -> Iterator[Callable[[float], object]]:
-    """Yield a function that counts finished series. By default, only a person sees a bar."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if progress is None else progress):
-        yield lambda count: None
-        return
-    from tqdm import tqdm
-
-    layout = "{l_bar}{bar}| {n:.0f}/{total} " + unit + " [{elapsed}<{remaining}]"
-    delay = 0 if progress else 1
-    lock = threading.Lock()
-    with tqdm(total=total, bar_format=layout, delay=delay, leave=bool(progress)) as bar:
-
-        def advance(series: float) -> None:
-            with lock:
-                bar.update(min(series, total - bar.n))  # Rounding must not pass the total.
-
-        yield advance
 
 
 def cores() -> int:

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import gc
-import importlib.metadata
 import inspect
 import os
 import re
@@ -15,6 +14,7 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+import jaxfit
 from jaxfit.cli import demo as demonstration
 from jaxfit.cli import output
 from jaxfit.cli.comparison_request import ComparisonRequest
@@ -34,7 +34,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"jaxfit {importlib.metadata.version('jaxfit-varpro')}")
+        print(f"jaxfit {jaxfit.__version__}")
         raise typer.Exit
 
 

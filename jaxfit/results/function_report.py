@@ -72,7 +72,9 @@ class FunctionReport:
             fields["alternative"] = self.ties.for_batch(alternative)(alternative)
         fields["pcov"] = fields["covariance"][..., order[:, None], order]
         if self.derivation and self.derivation.names:
-            fields |= _derived_fields(self.derivation, Measured(fields["popt"], fields["stderr_popt"]), fields["pcov"])
+            fields |= _derived_fields(
+                self.derivation, Measured(fields["popt"], fields["stderr_popt"]), fields["pcov"]
+            )
         return fields
 
     def _with_ties(self, estimates: Estimates) -> Estimates:

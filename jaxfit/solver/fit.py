@@ -103,13 +103,14 @@ class SeriesSolver(NamedTuple):
         # If the coefficients need another evaluation, the next turn makes it and this one takes no
         # step. An inner loop would keep every lane waiting for the slowest.
         steps = jnp.all(refinement.remaining == 0) & (state.status == RUNNING)
-        after = select(steps, solver.receive(state, evaluation, steps), state)
+        after = cast_like(solver.receive(state, evaluation, steps), state)
         return Turn(
             state=Progress(after, refinement),
-            done=after.status != RUNNING,
+            kept=Progress(state=steps, refinement=True),  # type: ignore[arg-type]
+            done=choose(steps, after.status, state.status) != RUNNING,
             # Only Python can evaluate such a model at the new trial.
             pauses=steps & objective.traits.linearised,
-            note=_iterate_of(scaling, state, after),
+            note=_iterate_of(scaling, after, moved=steps & after.has_moved_since(state)),
         )
 
     def finish(self, scaling: Scaling, progress: Progress) -> Outcome:
@@ -191,11 +192,11 @@ def _begun(scaling: Scaling, state: State) -> State:
     )
 
 
-def _iterate_of(scaling: Scaling, before: State, state: State) -> Iterate:
+def _iterate_of(scaling: Scaling, state: State, *, moved: Flag) -> Iterate:
     """Return the point that an iteration has ended on."""
     scales = jax.tree.map(double, scaling.scales)
     return Iterate(
-        moved=state.has_moved_since(before),
+        moved=moved,
         params=double(state.point.params) * scales.params,
         coefficients=double(state.evaluation.linear.coefficients) * scales.y,
         value=double(state.point.sse) * scales.sse,

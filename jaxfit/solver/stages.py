@@ -18,6 +18,11 @@ class Turn(NamedTuple):
     """What one turn of the loop has made of a row."""
 
     state: Any
+    kept: Any
+    """A flag for the whole state, or for each part. A part that is not kept stays as it was.
+
+    XLA compiles one choice over the packed state far sooner than one for each of its arrays.
+    """
     done: Flag
     pauses: Flag
     """Whether to hand the row back unfinished. A later call can go on from its state."""

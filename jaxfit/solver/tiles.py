@@ -18,7 +18,7 @@ from jaxfit.solver.types import Count, Predictors, Samples, Tree, choose
 MEMBER_AXIS = "members"
 
 PAIR = 2
-"""The tile of a fused kernel. The work on one point fills the time that the other spends waiting."""
+"""The tile of a fused kernel. Work on one point fills the time that the other spends waiting."""
 
 
 class Points(NamedTuple):

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxfit.batch.cache.programs import compile_seconds
 from jaxfit.batch.entrants import Entrant
 from jaxfit.batch.options import check_count
-from jaxfit.batch.workers import progress_bar
+from jaxfit.batch.progress import progress_bar
 from jaxfit.results.result import Fit, checked
 from jaxfit.results.warning import silenced
 from jaxfit.steps.choose import Step, as_rule

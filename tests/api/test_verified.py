@@ -22,7 +22,7 @@ def noise(*shape, size=0.01):
     return np.random.default_rng(5).normal(0, size, shape)
 
 
-def test_one_unremarkable_series_of_a_large_batch_is_checked_too():
+def test_one_unremarkable_series_of_a_large_batch_is_checked_too(by_xla):
     def stairs(x, a, b):
         return a + b * np.floor(x / 0.1)  # XLA multiplies by 10, which differs at 0.3.
 

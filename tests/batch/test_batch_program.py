@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
-from jaxfit.batch import calls, plan
+from jaxfit.batch import fitter, fused_calls, plan, xla_calls
 from jaxfit.batch.cache import programs
 from jaxfit.compilers.xla import compiling, layout
 from jaxfit.compilers.xla.pool import run_pool
@@ -43,20 +43,30 @@ def fit(y, **options):
 
 @pytest.fixture
 def program_calls(monkeypatch):
-    """The arguments of each call of the batch program."""
+    """The arguments of each call of XLA's batch program."""
     made = []
     call = programs.call
 
     def noted(function, *arguments):
-        made.extend([arguments] if function is calls._fit else [])
+        made.extend([arguments] if function is xla_calls._fit else [])
         return call(function, *arguments)
 
     monkeypatch.setattr(programs, "call", noted)
     return made
 
 
+@pytest.fixture
+def rows_of_calls(monkeypatch, each_compiler):
+    """The number of rows in each call of the solver, by the compiler that is being tested."""
+    made = []
+    caller = {"fused": fused_calls.FusedCaller, "xla": xla_calls.XlaCaller}[each_compiler]
+    run = caller.run
+    monkeypatch.setattr(caller, "run", lambda x, *a: made.append(len(a[1])) or run(x, *a))
+    return made
+
+
 @pytest.mark.slow
-def test_a_series_has_the_same_result_whatever_its_neighbours_and_to_rounding_alone():
+def test_a_series_has_the_same_result_whatever_its_neighbours_and_to_rounding_alone(each_compiler):
     y = decays(6000)
     many = fit(y)
     assert {"converged", "empty", "infinite"} <= set(map(str, many.status))
@@ -76,7 +86,7 @@ def test_a_series_has_the_same_result_whatever_its_neighbours_and_to_rounding_al
         assert_allclose(many.pcov[row], pcov, rtol=1e-4)
 
 
-def test_keeping_the_path_changes_nothing():
+def test_keeping_the_path_changes_nothing(each_compiler):
     y = decays(20)[7:]
     traced = fit(y, trace=True)
     assert_array_equal(traced.popt, fit(y).popt)
@@ -84,34 +94,35 @@ def test_keeping_the_path_changes_nothing():
 
 
 def test_the_host_calls_once_for_a_chunk_and_again_only_for_series_that_are_fitted_again(
-    program_calls, monkeypatch
+    rows_of_calls, monkeypatch
 ):
     chunks = []
     split = plan.plan
     monkeypatch.setattr("jaxfit.batch.run.plan", lambda *a: chunks.extend(split(*a)) or chunks)
+    monkeypatch.setattr(plan, "task_points", lambda: 2**16)
     y = decays(10_000)
     y[1::50] = y[6::50] = y[0]
     assert fit(y).evaluations.max() > 4
     assert len(chunks) > 1
-    rows = sorted(int(inputs.counts[0]) for inputs, _ in program_calls)
+    rows = sorted(rows_of_calls)
     assert rows == sorted(len(chunk.series) for chunk in chunks)
-    program_calls.clear()
+    rows_of_calls.clear()
     chunks.clear()
     y[1] = decays(2)[1]
     fit(y)
-    assert (
-        sorted(int(inputs.counts[0]) for inputs, _ in program_calls if inputs.counts[0] > 1) == rows
-    )
-    assert len(program_calls) > len(rows)
+    assert sorted(count for count in rows_of_calls if count > 1) == rows
+    assert len(rows_of_calls) > len(rows)
 
 
-def test_where_a_call_pauses_changes_nothing(program_calls, monkeypatch):
+def test_where_a_call_pauses_changes_nothing(rows_of_calls, monkeypatch):
     y = decays(200)
     expected = fit(y)
-    unpaused = len(program_calls)
-    monkeypatch.setattr(calls, "_CALL_WORK", 1)
+    unpaused = len(rows_of_calls)
+    for module in (fused_calls, xla_calls):
+        monkeypatch.setattr(module, "_CALL_WORK", 1)
+    monkeypatch.setattr(fused_calls, "_LEAST_TURNS", 1)
     found = fit(y)
-    assert len(program_calls) > 10 * unpaused
+    assert len(rows_of_calls) > 10 * unpaused
     for name in ("popt", "pcov", "evaluations", "status"):
         assert_array_equal(getattr(found, name), getattr(expected, name))
 
@@ -119,7 +130,7 @@ def test_where_a_call_pauses_changes_nothing(program_calls, monkeypatch):
 @pytest.mark.parametrize("lanes", [1, 3, 8])
 def test_a_lane_takes_the_next_row_as_soon_as_its_own_is_done(lanes):
     def count_down(row, needed, taken):
-        return Turn(vector=taken + 1, done=taken[0] + 1 >= needed[0])
+        return Turn(taken + 1, None, done=taken[0] + 1 >= needed[0], pauses=False, note=None)
 
     needed = jnp.array([9.0, 1, 1, 2, 1, 3, 1, 7])[:, None]
     queue = jnp.array([0, 1, 2, 3, 5, 6, 7, 7], jnp.int32)
@@ -128,7 +139,7 @@ def test_a_lane_takes_the_next_row_as_soon_as_its_own_is_done(lanes):
     assert pool.turns == (17 if lanes == 1 else 9)
 
 
-def test_the_results_are_the_same_without_the_compilers_options(monkeypatch):
+def test_the_results_are_the_same_without_the_compilers_options(monkeypatch, by_xla):
     y = decays(20)[7:]
     expected = fit(y)
     monkeypatch.setattr(compiling, "CPU_OPTIONS", {"an_option_that_xla_has_dropped": True})
@@ -139,9 +150,9 @@ def test_the_results_are_the_same_without_the_compilers_options(monkeypatch):
 
 
 @pytest.fixture
-def accelerator(monkeypatch, program_calls):
-    """Take the path of a GPU on the CPU, and list the calls."""
-    for module in (calls, layout, plan):
+def accelerator(monkeypatch, program_calls, by_xla):
+    """Take XLA's path for a GPU on the CPU, and list the calls."""
+    for module in (fitter, xla_calls, plan):
         monkeypatch.setattr(module, "on_cpu", lambda: False)
     return program_calls
 
@@ -150,14 +161,14 @@ def test_an_accelerator_is_called_once_with_a_lane_for_each_series(accelerator, 
     y = decays(50)[7:]
     found = fit(y, bounds=(0, np.inf))
     ((inputs, work),) = accelerator
-    assert inputs.sizes.layout.lanes.width == 64
-    assert found.evaluations.max() > inputs.sizes.layout.lanes.iterations
+    assert inputs.layout.lanes.width == 64
+    assert found.evaluations.max() > inputs.layout.lanes.iterations
     monkeypatch.undo()
     expected = fit(y, bounds=(0, np.inf))
     assert_array_equal(found.evaluations, expected.evaluations)
     assert_allclose(found.popt, expected.popt, rtol=1e-10)
     arrays, structure = jax.tree.flatten((inputs, work))
-    program = jax.jit(programs.flat(calls._fit, structure))
+    program = jax.jit(programs.flat(xla_calls._fit, structure))
     text = program.trace(*arrays).lower(lowering_platforms=("cuda",)).as_text()
     assert not any(word in text for word in ("xla_cpu", "lapack", "callback"))
 
@@ -188,5 +199,5 @@ def test_two_series_are_not_padded_to_thousands_on_an_accelerator(accelerator):
 
 @pytest.mark.parametrize("rows", [600, 5000, 16_384, 16_385, 100_000, 1_000_000])
 def test_the_calls_on_an_accelerator_are_nearly_full(rows):
-    each = layout._accelerator_rows(rows, 32)
+    each = layout._accelerator_rows(rows, 32, layout.Room(on_cpu=False, points=2**21))
     assert rows / (-(-rows // each) * each) > 0.79

@@ -14,8 +14,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxfit
+from jaxfit.batch.blocks import Blocks, map_rows
 from jaxfit.batch.cache import disk, programs
-from jaxfit.compilers.xla import compiling, packing
+from jaxfit.compilers.fused.source import Source
+from jaxfit.compilers.xla import compiling
+from jaxfit.solver import small
 
 pytestmark = pytest.mark.optimised
 
@@ -29,18 +32,19 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def compiles(monkeypatch):
+def compiles(monkeypatch, each_compiler):
     """Run a small program as a new process would, and say whether it had to be compiled."""
-    made, compile_for = [], compiling.compile_for
-    monkeypatch.setattr(
-        compiling, "compile_for", lambda *a, **k: made.append(1) or compile_for(*a, **k)
-    )
+    made, compile_for, modules = [], compiling.compile_for, Source.modules
+    monkeypatch.setattr(compiling, "compile_for", lambda *a: made.append(1) or compile_for(*a))
+    monkeypatch.setattr(Source, "modules", lambda self: made.append(1) or modules(self))
 
     def run(size=5):
         monkeypatch.setattr(programs, "_cache", programs._Cache())
         made.clear()
-        found = programs.call(packing.pack, (np.arange(size), np.ones(1)))
-        assert_array_equal(found, [*range(size), 1])
+        # Only a function of jaxfit's own has a name that means the same in another process.
+        blocks = Blocks(function=small.times, size=1, capacity=1)
+        (found,) = map_rows(blocks, np.ones((1, size)), np.arange(float(size))[None])
+        assert_array_equal(found, [[sum(range(size))]])
         return bool(made)
 
     return run
@@ -143,6 +147,7 @@ def test_the_least_recently_used_go_first_and_other_files_stay(folder, compiles,
     [
         ("jax.__version__", "0.0.1"),
         ("jaxlib.__version__", "0.0.1"),
+        ("llvmlite.__version__", "0.0.1"),
         ("jaxfit.batch.cache.disk._processor", lambda: ["another"]),
     ],
 )
@@ -181,7 +186,10 @@ def test_the_key_covers_the_settings_of_jax(folder, compiles):
 SCRIPT = """
 import jax, numpy as np, jaxfit
 from jaxfit.compilers.xla import compiling
-made, compile_for, before = [], compiling.compile_for, dict(jax.config.values)
+from jaxfit.compilers.fused.source import Source
+made, compile_for, modules = [], compiling.compile_for, Source.modules
+before = dict(jax.config.values)
+Source.modules = lambda self: made.append(1) or modules(self)
 compiling.compile_for = lambda *a, **k: made.append(1) or compile_for(*a, **k)
 x = np.linspace(0, 4, 30)
 popt, _ = jaxfit.curve_fit(lambda x, a, k: a * jax.numpy.exp(-k * x), x, 3 * np.exp(-x / 2))
@@ -191,7 +199,9 @@ print(len(made))
 
 
 @pytest.mark.slow
-def test_processes_that_race_leave_one_entry_each_and_the_next_compiles_nothing(folder):
+def test_processes_that_race_leave_one_entry_each_and_the_next_compiles_nothing(
+    folder, each_compiler
+):
     command = [sys.executable, "-c", SCRIPT]
     racers = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(3)]
     assert max(int(racer.communicate()[0]) for racer in racers) == 1
@@ -200,7 +210,7 @@ def test_processes_that_race_leave_one_entry_each_and_the_next_compiles_nothing(
 
 
 @pytest.mark.slow
-def test_a_program_that_calls_lapack_runs_in_a_process_that_has_compiled_nothing(folder):
+def test_a_program_that_calls_lapack_runs_in_a_process_that_has_compiled_nothing(folder, by_xla):
     equal_starts = "jaxfit.fit_sinusoids(x, np.sin(3 * x) + x**2, omega=[3] * 4)\nprint("
     command = [sys.executable, "-W", "ignore", "-c", SCRIPT.replace("print(", equal_starts)]
     assert [int(subprocess.check_output(command)) for _ in "ab"] == [3, 0]
@@ -216,9 +226,11 @@ def test_a_change_anywhere_in_the_source_makes_new_entries(changed, tmp_path, mo
     assert disk._source_digest() != before
 
 
-def test_nothing_is_saved_while_jax_keeps_programs_itself(folder, compiles, monkeypatch):
+def test_xla_saves_nothing_while_jax_keeps_programs_itself(
+    folder, compiles, monkeypatch, each_compiler
+):
     """A program that JAX has loaded from its own cache is serialised without its kernels."""
     own_cache = jax.config.values | {"jax_compilation_cache_dir": "elsewhere"}
     monkeypatch.setattr(type(jax.config), "values", own_cache)
     assert compiles()
-    assert not entries(folder)
+    assert len(entries(folder)) == (each_compiler == "fused")

@@ -103,17 +103,18 @@ def test_a_function_that_calls_jit_inside_is_portable(x64):
 
 @only_on_a_cpu
 @pytest.mark.slow
-def test_lengths_batch_sizes_and_gaps_share_three_programs(compilations):
+def test_lengths_batch_sizes_and_gaps_share_their_programs(compilations, each_compiler):
     rng = np.random.default_rng(0)
     for series, points in [(50, 128), (1, 64), (3, 90), (700, 200), (9, 333), (2, 5000)]:
         t, y = readme(series, points)
         y[rng.random(y.shape) < 0.02] = np.nan
         assert_allclose(jaxfit.fit_sinusoids(t, y).omega, 1.759, atol=0.02)
-    assert len(compilations) == 3  # For many series, for a few short ones and for a few long ones.
+    # XLA has one for many series, one for a few short ones and one for a few long ones.
+    assert len(compilations) == {"fused": 1, "xla": 3}[each_compiler]
 
 
 @only_on_a_cpu
-def test_a_users_model_is_not_compiled_again_for_another_length(compilations):
+def test_a_users_model_is_not_compiled_again_for_another_length(compilations, each_compiler):
     counts = []
     for points in (25, 47, 96):
         x = np.linspace(0, 4, points)

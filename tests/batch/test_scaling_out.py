@@ -20,7 +20,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxfit
 from jaxfit.batch import fitter, plan, workers
 from jaxfit.batch.cache import programs
-from jaxfit.compilers.xla import layout
 from jaxfit.search.periods import scanner
 from tests.api.test_fitting import X, Y
 from tests.oracles import quietly, small
@@ -78,7 +77,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 from jaxfit.batch.cache import programs
 from tests.batch.test_scaling_out import fit_work
 numpy.save(sys.argv[1], fit_work().omega)
-print(len({key[2] for key in programs._cache.programs}))
+print(len({x for key in programs._cache.entries for x in key if isinstance(x, jax.Device)}))
 """
     command = [sys.executable, "-c", code, tmp_path / "omega.npy"]
     assert (
@@ -87,7 +86,7 @@ print(len({key[2] for key in programs._cache.programs}))
     assert_allclose(np.load(tmp_path / "omega.npy"), fit_work().omega, rtol=1e-12)
 
 
-def test_the_solver_and_the_scan_lower_for_cuda(monkeypatch, x64):
+def test_the_solver_and_the_scan_lower_for_cuda(monkeypatch, x64, by_xla):
     calls, call = [], programs.call
 
     def record(function, *arguments):
@@ -95,7 +94,7 @@ def test_the_solver_and_the_scan_lower_for_cuda(monkeypatch, x64):
         return call(function, *arguments)
 
     monkeypatch.setattr(programs, "call", record)
-    for module in (layout, scanner):
+    for module in (fitter, scanner):
         monkeypatch.setattr(module, "on_cpu", lambda: False)
     found = jaxfit.fit_sinusoids(WORK.t[:2], WORK.y[:2], period_range=(2, 50))
     with quietly():
@@ -114,22 +113,23 @@ def test_the_solver_and_the_scan_lower_for_cuda(monkeypatch, x64):
             program = jax.jit(programs.flat(function, structure))
             texts[structure] = program.trace(*arrays).lower(lowering_platforms=("cuda",)).as_text()
     texts = texts.values()
-    names = {getattr(arguments[0], "kernel", f).__name__ for f, arguments in calls}
+    names = {getattr(arguments[0], "function", f).__name__ for f, arguments in calls}
     assert names == {"_fit", "peaks", "power"}
     for needed in ("stablehlo.sine", "cusolver", "stablehlo.fft"):
         assert any(needed in text for text in texts)
     assert not any("lapack" in text or "callback" in text for text in texts)
 
 
-def test_an_interrupt_ends_a_fit_that_would_run_for_days(request):
+def test_an_interrupt_ends_a_fit_that_would_run_for_days(request, each_compiler):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    endless = {"step": jaxfit.steps.FixedStep(1e-16), "max_steps": 2**30, "trace": True}
-    with pytest.warns(jaxfit.FitWarning):
-        fit_work(**(endless | {"max_steps": 1}))
-    threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
-    with pytest.raises(KeyboardInterrupt):
-        fit_work(**endless)
+    endless = {"step": jaxfit.steps.FixedStep(1e-16), "max_steps": 2**30}
+    for keeps_path in (True, False):
+        with pytest.warns(jaxfit.FitWarning):
+            fit_work(**(endless | {"max_steps": 1, "trace": keeps_path}))
+        threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
+        with pytest.raises(KeyboardInterrupt):
+            fit_work(**(endless | {"trace": keeps_path}))
     while any(thread.name.startswith("jaxfit") for thread in threading.enumerate()):
         time.sleep(0.05)
     assert fit_work().converged.all()

@@ -39,7 +39,9 @@ class Collatz(NamedTuple):
     def advance(self, first, state):
         n = jax.numpy.where(state[1] == 0, first, state[0])
         n = jax.numpy.where(n % 2 == 0, n // 2, 3 * n + 1)
-        return Turn(state=(n, state[1] + 1), done=n == 1, pauses=(n == 16) & (first == 3), note=n)
+        return Turn(
+            state=(n, state[1] + 1), kept=True, done=n == 1, pauses=(n == 16) & (first == 3), note=n
+        )
 
     def finish(self, first, state):
         return {"first": first, "last": state[0], "steps": state[1]}

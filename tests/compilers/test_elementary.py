@@ -10,9 +10,11 @@ from numpy.testing import assert_array_equal
 
 from tests.compilers.running import AWKWARD, BACK_ENDS, assert_same, fused
 
+IN_NUMPY = """
+    exp exp2 expm1 log log1p cbrt sinh cosh tanh asinh acosh atanh sin cos tan asin acos atan
+"""
 OF_NUMPY = {
-    **{x: getattr(np, x) for x in "exp exp2 expm1 log log1p cbrt sinh cosh tanh".split()},
-    **{x: getattr(np, x) for x in "asinh acosh atanh sin cos tan asin acos atan".split()},
+    **{name: getattr(np, name) for name in IN_NUMPY.split()},
     "logistic": scipy.special.expit,
     # SciPy's erfc is itself off by hundreds of rounding errors far out.
     "erf": np.vectorize(math.erf),

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 
 import jaxfit
 from jaxfit.batch import fitter
-from jaxfit.compilers.xla import layout
 from jaxfit.solver import reference
 from jaxfit.steps import FixedStep
 from tests.oracles import quietly, textbook
@@ -110,21 +109,21 @@ def assert_steps_as_the_reference(fitter, design, y, c, tolerance):
 
 
 @pytest.mark.parametrize("computation", COMPUTATIONS)
-def test_a_computation_has_the_references_value_and_gradient(computation):
+def test_a_computation_has_the_references_value_and_gradient(computation, each_compiler):
     assert_steps_as_the_reference(
         *COMPUTATIONS[computation], 1e-5 if computation in ("untraced", "a global fit") else 1e-9
     )
 
 
 @pytest.mark.parametrize("computation", ["one pass", "two passes"])
-def test_so_has_the_stable_solver(computation, monkeypatch):
+def test_so_has_the_stable_solver(computation, monkeypatch, each_compiler):
     finish = fitter.Fitter._run
     monkeypatch.setattr(fitter.Fitter, "_run", lambda *a, stable: finish(*a, stable=True))
     assert_steps_as_the_reference(*COMPUTATIONS[computation], 1e-9)
 
 
-def test_so_has_the_layout_for_accelerators(monkeypatch):
-    monkeypatch.setattr(layout, "on_cpu", lambda: False)
+def test_so_has_the_layout_for_accelerators(monkeypatch, by_xla):
+    monkeypatch.setattr(fitter, "on_cpu", lambda: False)
     assert_steps_as_the_reference(*COMPUTATIONS["one pass"], 1e-9)
 
 

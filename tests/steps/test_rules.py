@@ -92,7 +92,7 @@ class TestConformance:
 
 
 @pytest.mark.parametrize("rule", [steps.FixedStep(2e-6), steps.Optax(optax.sgd(2e-6), scale=False)])
-def test_the_fixed_step_follows_the_textbook_step_for_step(rule):
+def test_the_fixed_step_follows_the_textbook_step_for_step(rule, each_compiler):
     trace, omega = run(rule, T, Y, [1.01, 1.99])[0].trace, np.array([1.01, 1.99])
     assert len(trace.sse) > 100
     for params, value in zip(trace.params, trace.sse, strict=True):
@@ -116,7 +116,7 @@ def stable_epsilon():
         *[(300 + k, Status.DIVERGED) for k in range(5)],  # Each path is chaotic.
     ],
 )
-def test_the_fixed_step_ends_as_its_size_decides(factor, status):
+def test_the_fixed_step_ends_as_its_size_decides(factor, status, each_compiler):
     with quietly():
         fit = run(steps.FixedStep(factor * stable_epsilon()), T, Y, [1.002, 2.002])[0]
     assert fit.status is status

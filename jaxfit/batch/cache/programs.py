@@ -28,10 +28,10 @@ from jaxfit.compilers.xla import compiling
 Made = TypeVar("Made")
 
 MAX_BYTES = 512 * 2**20
-"""What the programs in memory may hold together."""
+"""What the programs in memory may hold together, which is some 25 of XLA's solvers."""
 
-# An entry also keeps its model's trace, and a kernel has an engine of LLVM's.
-_BYTES_OF_AN_ENTRY = 2 * 2**20
+# Besides its code, each entry keeps a trace and an engine: 0.2 MB, in five mappings.
+_MOST_ENTRIES = 256
 
 # Python runs one thread at a time, so programs are traced in turn and the first compiles sooner.
 _tracing = threading.RLock()
@@ -79,9 +79,9 @@ class _Cache:
                     self.seconds += time.perf_counter() - self._since
 
     def _trim(self) -> None:
-        held = sum(entry.size + _BYTES_OF_AN_ENTRY for entry in self.entries.values())
-        while held > MAX_BYTES and len(self.entries) > 1:
-            held -= self.entries.popitem(last=False)[1].size + _BYTES_OF_AN_ENTRY
+        held = sum(entry.size for entry in self.entries.values())
+        while len(self.entries) > _MOST_ENTRIES or (held > MAX_BYTES and len(self.entries) > 1):
+            held -= self.entries.popitem(last=False)[1].size
 
 
 _cache = _Cache()
@@ -140,11 +140,9 @@ def _find(function: Callable, structure: PyTree, arrays: list, device: jax.Devic
         key = _key_on_disk((function, structure, shapes, compiling.CPU_OPTIONS), device)
         program = disk.load(key, lambda data: compiling.from_bytes(data, device))
         if program is None:
-            with _tracing:
-                lowered = compiling.lowered(device, flat(function, structure), arrays)
-            program = compiling.compile_for(device, lowered)
+            program = compiling.compile_for(device, flat(function, structure), arrays, _tracing)
             disk.save(key, lambda: compiling.as_bytes(program))
-        return _Entry(program, compiling.bytes_held(program))
+        return _Entry(*program)
 
     return _cache.get((function, structure, device, shapes), make)
 

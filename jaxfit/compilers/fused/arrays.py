@@ -8,7 +8,7 @@ which is called from within the loops of whatever uses it.
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -80,7 +80,7 @@ def of_values(values: Sequence[Value], shape: Shape) -> np.ndarray:
 
 
 def of_entries(shape: Shape, entry: Callable[[Index], Value], *, looped: bool) -> Array:
-    """Return an array that is `looped` if that is asked for and worth while, and else a small one."""
+    """Return an array that is `looped` if that is asked for and worth while, or a small one."""
     if looped and math.prod(shape) > FEW_ENTRIES:
         return Looped(shape, entry)
     return of_values([entry(index) for index in np.ndindex(shape)], shape)
@@ -108,7 +108,12 @@ def at(array: Array, index: Index) -> Value:
             others = [place.detail] if place.is_constant else range(array.shape[axis])
             cases = [at(array, (*index[:axis], int(k), *index[axis + 1 :])) for k in others]
             return select(place, *cases)
-    return array[index]
+    return cast("Any", array)[index]
+
+
+def scalar(array: Array) -> Value:
+    """Return the one entry of an array that has no axes."""
+    return at(array, ())
 
 
 def for_loops(graph: Graph, array: Array) -> Looped:
@@ -172,7 +177,7 @@ def fold(
     advance: Callable[[Index, list[Value]], Sequence[Value]],
     initial: Sequence[Value],
 ) -> list[Value]:
-    """Replace some values by `advance(index, values)` for each index of a shape, in nested loops."""
+    """Replace some values by `advance(index, values)` for each index of a shape, in loops."""
 
     def within(index: Index, values: list[Value]) -> Sequence[Value]:
         if len(index) == len(shape):

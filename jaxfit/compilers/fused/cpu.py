@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import threading
 from collections.abc import Callable, Iterable
 from concurrent import futures
 from typing import Any
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxfit.compilers.fused.driver import Argument
+from jaxfit.compilers.fused.driver import BLOCKS, Argument
 from jaxfit.compilers.fused.launch import Interface, Kernel, Memory, Target
 from jaxfit.compilers.fused.memory import CELL_BYTES
 
@@ -19,9 +20,11 @@ TARGET = Target(platform="cpu", lanes=4, most_scratch=2**19)
 
 _CACHE_LINE = 64
 
+_this_thread = threading.local()
+
 
 def compiled(modules: Iterable[str]) -> list[bytes]:
-    """Return an object file for each module. LLVM holds no GIL, so the next is written meanwhile."""
+    """Return an object file for each module. LLVM holds no GIL, so the next is traced meanwhile."""
     with futures.ThreadPoolExecutor(1, thread_name_prefix="jaxfit") as llvm_thread:
         return list(llvm_thread.map(_object_file, modules))
 
@@ -71,12 +74,19 @@ class _HostMemory(Memory):
         return array
 
     def run(self, table: Int[np.ndarray, "arguments"]) -> None:
-        interface = self._interface
-        # A lane that has never had a row then reads the first.
-        size = interface.sizes.workspace * interface.lanes * CELL_BYTES
-        address = self.receiving(np.zeros(size + _CACHE_LINE, np.uint8))
+        sizes, cell = self._interface.sizes, self._interface.lanes * CELL_BYTES
+        workspace = _workspace(sizes.workspace * cell + _CACHE_LINE)
+        workspace[: BLOCKS * sizes.block * cell + _CACHE_LINE] = 0  # An idle lane then reads row 0.
+        address = workspace.ctypes.data
         table[Argument.WORKSPACE] = address + -address % _CACHE_LINE
         self._function(table.ctypes.data)
+
+
+def _workspace(size: int) -> np.ndarray:
+    """Each thread keeps its own, since touching new pages can take longer than the kernel does."""
+    if len(getattr(_this_thread, "workspace", ())) < size:
+        _this_thread.workspace = np.empty(size, np.uint8)
+    return _this_thread.workspace
 
 
 def _machine() -> Any:

@@ -97,7 +97,9 @@ class _Driver:
     def __init__(self, sizes: Sizes, lanes: int, on_card: bool) -> None:
         graph = self.graph = Graph()
         self._sizes, self._lanes = sizes, lanes
-        self._given = {x: argument(graph, x) for x in Argument if x != Argument.ARRAYS}
+        self._given: dict[Argument, Value] = {
+            x: argument(graph, x) for x in Argument if x != Argument.ARRAYS
+        }
         self._first, self._end = graph.index(0), self._given[Argument.ROWS]
         workspace = self._given[Argument.WORKSPACE]
         if on_card:

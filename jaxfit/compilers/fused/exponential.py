@@ -1,4 +1,4 @@
-"""Exponentials, logarithms and their kin in float64, as formulas that vectorise and need no library.
+"""Exponentials, logarithms and their kin in float64, as formulas that need no library.
 
 Each is within a few rounding errors over its whole range. As in XLA, an exponential that would be
 subnormal is zero, since arithmetic on such numbers is very slow on some processors.

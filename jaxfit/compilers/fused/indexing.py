@@ -10,7 +10,7 @@ from jax import lax
 from jax.core import ShapedArray
 
 from jaxfit.compilers.fused import arrays
-from jaxfit.compilers.fused.arrays import Array, Index, Looped, Place, Shape, at
+from jaxfit.compilers.fused.arrays import Array, Index, Looped, Place, Shape, at, scalar
 from jaxfit.compilers.fused.elementwise import RULES as ELEMENTWISE
 from jaxfit.compilers.fused.graph import BOOL, INDEX, Graph, NotFusableError, Value, where
 from jaxfit.compilers.fused.memory import Cells
@@ -70,7 +70,8 @@ def sliced(x: Array, starts: Sequence[Place], shape: Shape, steps: Sequence[int]
     steps = steps or (1,) * len(shape)
     axes = list(zip(starts, shape, steps, strict=True))
     if isinstance(x, np.ndarray) and not any(isinstance(k, Value) for k in starts):
-        return x[(*(slice(k, k + n * step, step) for k, n, step in axes), ...)]
+        window: Any = *(slice(k, k + n * step, step) for k, n, step in axes), ...
+        return x[window]
     return _view(
         x, shape, lambda index: [k + step * j for (k, _, step), j in zip(axes, index, strict=True)]
     )
@@ -164,10 +165,12 @@ def _pad(
                 quotient = moved / (gap + 1)
             source.append(_clamped(quotient, size - 1))
             tests.append(moved.equals(source[-1] * (gap + 1)))
-        return where(_all(graph, tests), at(x, tuple(source)), filler[()])
+        return where(_all(graph, tests), at(x, tuple(source)), scalar(filler))
 
     looped = isinstance(x, Looped)
-    return arrays.of_entries(out.shape, entry if x.size else lambda _: filler[()], looped=looped)
+    return arrays.of_entries(
+        out.shape, entry if x.size else lambda _: scalar(filler), looped=looped
+    )
 
 
 def _iota(graph: Graph, out: ShapedArray, dimension: int, **_: Any) -> Array:
@@ -180,7 +183,7 @@ def _iota(graph: Graph, out: ShapedArray, dimension: int, **_: Any) -> Array:
 
 def _dynamic_slice(graph: Graph, out: ShapedArray, x: Array, *starts: Array, **_: Any) -> Array:
     room = np.subtract(x.shape, out.shape).tolist()
-    return sliced(x, [_clamped(k[()], n) for k, n in zip(starts, room, strict=True)], out.shape)
+    return sliced(x, [_clamped(scalar(k), n) for k, n in zip(starts, room, strict=True)], out.shape)
 
 
 def _dynamic_update_slice(
@@ -190,12 +193,12 @@ def _dynamic_update_slice(
         return x
     looped, (x, update) = _alike(graph, out, x, update)
     room = np.subtract(x.shape, update.shape).tolist()
-    corner = [_clamped(k[()], n) if n else 0 for k, n in zip(starts, room, strict=True)]
+    corner = [_clamped(scalar(k), n) if n else 0 for k, n in zip(starts, room, strict=True)]
 
     if not looped and all(isinstance(k, int) for k in corner):
         updated = arrays.unrolled(x).copy()
-        window = (slice(k, k + n) for k, n in zip(corner, update.shape, strict=True))
-        updated[(*window, ...)] = arrays.unrolled(update)
+        window: Any = sliced(updated, corner, update.shape)
+        window[...] = arrays.unrolled(update)
         return updated
 
     def entry(index: Index) -> Value:
@@ -213,7 +216,7 @@ class _Windows:
     """Where `gather` reads, or `scatter` writes, for each index of the entries that are moved."""
 
     def __init__(
-        self, graph: Graph, operand: Shape, indices: Array, sizes: Shape, layout: Sequence[Shape]
+        self, graph: Graph, operand: Shape, indices: Array, sizes: Shape, layout: Any
     ) -> None:
         self._graph, self._operand, self._indices, self._sizes = graph, operand, indices, sizes
         self._window_axes, collapsed, self._indexed, self._batched, self._batch_axes = layout
@@ -324,4 +327,4 @@ RULES: dict[str, Callable[..., Any]] = {
     "transpose": lambda graph, out, x, permutation: _transposed(x, permutation),
     "unstack": lambda graph, outs, x, axis: [row_of(graph, x, k, axis) for k in range(len(outs))],
 }
-"""Each takes the graph, the result's shape and type, the operands, and the primitive's parameters."""
+"""Each takes the graph, the result's shape and type, the operands, and then any parameters."""

@@ -14,8 +14,8 @@ from jaxfit.compilers.records import RecordLayout
 RowType: TypeAlias = tuple[tuple[int, ...] | None, np.dtype, bool]
 """The shape and type of one row of an argument, and whether all its rows are equal.
 
-With no shape it is a vector of any length, whose last entry repeats, and which the function may only
-read an entry at a time.
+With no shape it is a vector of any length, whose last entry repeats, and which the function may
+only read a few entries at a time.
 """
 
 
@@ -120,8 +120,8 @@ class Call:
         memory.run(np.array(table, np.int64))
         self.result = interface.result.records(memory.fetch(results).T)
         """A record of arrays that begin with the rows."""
-        self.notes = interface.note.records(memory.fetch(notes)) if keeps_notes else None
-        """A record of arrays with an entry for each turn and, within it, each row. Some are blank."""
+        self.notes: Any = interface.note.records(memory.fetch(notes)) if keeps_notes else None
+        """A record of arrays with an entry for each turn and, within it, each row; or zeros."""
 
     def states(self) -> Int[np.ndarray, "rows size"]:
         """Return the states, of which only those of the rows that have paused mean anything."""

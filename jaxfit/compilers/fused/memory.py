@@ -13,7 +13,7 @@ CELL_BYTES = 8
 def load(address: Value, offset: Value | int, dtype: np.dtype) -> Value:
     """Read memory that does not change, so many bytes past an address.
 
-    The read may be moved to where the program would not have made it, so it must always be in range.
+    The read may be moved to where the program would not have made it, so it must be in range.
     """
     stored = np.dtype(np.uint8) if dtype == BOOL else dtype
     graph = address.graph

@@ -17,7 +17,7 @@ from jaxfit.compilers.fused.memory import Cells
 Combine: TypeAlias = Callable[[Sequence[Value], Sequence[Value]], Sequence[Value]]
 """Takes some totals, and a term for each, to new totals."""
 
-# A loop keeps up to this many totals at once, which need not wait on each other and stay in registers.
+# A loop keeps up to this many totals, which stay in registers and need not wait on each other.
 _TOTALS_AT_ONCE = 12
 
 
@@ -84,7 +84,7 @@ def reduce(
 
     def terms(index: Index, inner: Index) -> list[Value]:
         whole = source(index + inner)
-        return [x[whole] for x in xs]
+        return [at(x, whole) for x in xs]
 
     shape, over = (tuple(sizes[axis] for axis in some) for some in (kept, axes))
     return contract(graph, shape, over, terms, combine, identity, looped=looped)
@@ -156,8 +156,10 @@ def _dot_general(
     times, plus = ("and", "or") if out.dtype == BOOL else ("mul", "add")
 
     def terms(index: Index, inner: Index) -> list[Value]:
-        left = x[of_x(index[:own] + inner)].astype(out.dtype)
-        return [left.apply(times, y[of_y(index[:common] + index[own:] + inner)].astype(out.dtype))]
+        left = at(x, of_x(index[:own] + inner)).astype(out.dtype)
+        return [
+            left.apply(times, at(y, of_y(index[:common] + index[own:] + inner)).astype(out.dtype))
+        ]
 
     over = tuple(x.shape[axis] for axis in inner_x)
     zero = graph.constant(0, out.dtype)

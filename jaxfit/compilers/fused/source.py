@@ -15,6 +15,8 @@ from jaxfit.compilers.fused.launch import Interface, RowType, Signature, Target
 from jaxfit.compilers.fused.memory import CELL_BYTES, Cells
 from jaxfit.compilers.fused.translate import Translator, checked
 from jaxfit.compilers.records import RecordLayout
+from jaxfit.solver.stages import Stages, Turn
+from jaxfit.solver.types import select
 
 # LLVM takes about a second for every 20,000 operations, and XLA some five seconds for any fit.
 _MOST_VALUES = 60_000
@@ -72,7 +74,7 @@ class Source:
         """Return the layouts of the constants and of the state."""
         blanks = []
 
-        def begin(stages: Any) -> Any:
+        def begin(stages: Stages) -> Any:
             blanks.append(stages.blank())
             return stages.begin()
 
@@ -82,13 +84,22 @@ class Source:
 
     def _add_advance(self, constants: RecordLayout, state: RecordLayout) -> RecordLayout:
         """Return the layout of a note."""
-        jaxpr, turn = self._trace(lambda x, *given: x.advance(*given), constants, state)
+
+        def advance(stages: Stages, fixed: Any, before: Any) -> Turn:
+            turn = stages.advance(fixed, before)
+            return turn._replace(
+                state=jax.tree.map(select, turn.kept, turn.state, before), kept=None
+            )
+
+        jaxpr, turn = self._trace(advance, constants, state)
         first = len(Cell) + constants.size
 
         def write(block: Cells, xs: list[Array]) -> None:
             after, (is_done, pauses, *note) = xs[: len(state.shapes)], xs[len(state.shapes) :]
             _write_floats(block, first + state.size, note)
-            block.write([Cell.IS_DONE, Cell.PAUSES], [is_done[()], pauses[()]])
+            block.write(
+                [Cell.IS_DONE, Cell.PAUSES], [arrays.scalar(is_done), arrays.scalar(pauses)]
+            )
             _write(block, first, after)  # This comes last, as the others may read the old state.
 
         self._add("advance", jaxpr, constants.shapes + state.shapes, write)

@@ -9,7 +9,7 @@ from jax.core import ShapedArray
 from jax.extend import core
 
 from jaxfit.compilers.fused import arrays, elementwise, indexing, reductions
-from jaxfit.compilers.fused.arrays import Array, Looped
+from jaxfit.compilers.fused.arrays import Array, Looped, scalar
 from jaxfit.compilers.fused.graph import Graph, NotFusableError, Value, where
 from jaxfit.compilers.fused.memory import Cells
 from jaxfit.solver.jaxprs import CALLS, Atom, aval_of, inner_programs, opened, scan_counts
@@ -17,7 +17,7 @@ from jaxfit.solver.jaxprs import CALLS, Atom, aval_of, inner_programs, opened, s
 # A short scan is written out, which makes its counter a constant, if it takes few operations so.
 _MOST_UNROLLED_TURNS = 16
 _MOST_UNROLLED_VALUES = 4000
-_DTYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()))
+_DTYPES = frozenset(map(np.dtype, "?fd" + np.typecodes["AllInteger"]))
 
 _CALLS = CALLS | {"custom_jvp_call", "custom_vjp_call"}
 _IDENTITIES = frozenset(("copy", "optimization_barrier", "stop_gradient"))
@@ -65,16 +65,17 @@ class Translator:
         if name in elementwise.RULES:
             return [self._elementwise(name, settings, outs[0], xs)]
         if name in _ARRAY_RULES:
+            rule: Callable[..., Any] = _ARRAY_RULES[name]
             if equation.primitive.multiple_results:
-                return _ARRAY_RULES[name](self._graph, outs, *xs, **settings)
-            return [_ARRAY_RULES[name](self._graph, outs[0], *xs, **settings)]
+                return rule(self._graph, outs, *xs, **settings)
+            return [rule(self._graph, outs[0], *xs, **settings)]
         if name in _CALLS:
             return self.run(settings.get("jaxpr") or settings["call_jaxpr"], xs)
         if name in _IDENTITIES:
             return xs
         return getattr(self, f"_{name}")(equation, outs, xs)
 
-    def _elementwise(self, name: str, settings: dict, out: ShapedArray, xs: list[Array]) -> Array:
+    def _elementwise(self, name: str, settings: dict, out: ShapedArray, xs: list[Any]) -> Array:
         rule = functools.partial(elementwise.RULES[name], **settings)
         if all(isinstance(x, np.ndarray) for x in xs):
             return np.asarray(np.frompyfunc(rule, len(xs), 1)(*xs), object)
@@ -107,15 +108,15 @@ class Translator:
 
         def combine(totals: Sequence[Value], terms: Sequence[Value]) -> list[Value]:
             given = [arrays.of_values([x], ()) for x in (*totals, *terms)]
-            return [x[()] for x in self.run(program, given)]
+            return [scalar(x) for x in self.run(program, given)]
 
-        operands, identity = xs[: len(outs)], [x[()] for x in xs[len(outs) :]]
+        operands, identity = xs[: len(outs)], [scalar(x) for x in xs[len(outs) :]]
         axes = equation.params["dimensions"]
         return reductions.reduce(self._graph, operands, axes, combine, identity)
 
     def _cond(self, equation: core.JaxprEqn, outs: list[ShapedArray], xs: list) -> list[Array]:
         graph, branches = self._graph, equation.params["branches"]
-        which, operands = xs[0][()], xs[1:]
+        which, operands = scalar(xs[0]), xs[1:]
         which = which.apply("max", 0).apply("min", len(branches) - 1)
         if which.is_constant:
             return self.run(branches[which.detail], operands)
@@ -137,7 +138,7 @@ class Translator:
             (flags,) = self.run(settings["cond_jaxpr"], [*consts[:tested], *carry])
             if flags.shape:
                 raise NotFusableError("it has a loop under a `vmap` of its own")
-            return flags[()]
+            return scalar(flags)
 
         slots = _Slots(self._graph, outs, [isinstance(x, Looped) for x in xs[used:]])
         finals = self._graph.loop(
@@ -209,7 +210,7 @@ class Translator:
 
 
 class _Slots:
-    """Passes arrays out of a branch, or around a loop: small ones as values, and others in cells."""
+    """Passes arrays out of a branch, or around a loop: small ones as values, others in cells."""
 
     def __init__(self, graph: Graph, avals: Sequence[ShapedArray], looped: Sequence[bool]) -> None:
         self._graph = graph

@@ -1,4 +1,4 @@
-"""Sines, arctangents and their kin in float64, each within a few rounding errors for any argument."""
+"""Sines, arctangents and their kin in float64, good to a few rounding errors at any size."""
 
 import functools
 import math
@@ -111,7 +111,7 @@ def _reduce_huge(x: Value) -> tuple[Value, Value]:
 
 @functools.cache
 def _quarter_turns_of_powers() -> np.ndarray:
-    """Tabulate `2^e / (pi / 2)` modulo 4, in pieces of 53 bits, for the last bit of each huge angle."""
+    """Tabulate `2^e / (pi / 2)` modulo 4, in pieces of 53 bits, for each huge angle's e."""
     piece_bits = FRACTION_BITS + 1
     of_one = int(2**_BITS_OF_PI * 2 / _pi())
     places = [piece_bits * (k + 1) - 2 for k in range(_PARTS_IN_TABLE)]

@@ -4,10 +4,14 @@ import contextlib
 import functools
 import pickle
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled
+
+from jaxfit.solver.jaxprs import equations, opened
 
 CPU_OPTIONS: dict = {
     # This level compiles sooner than the default, and runs no slower.
@@ -23,46 +27,51 @@ CPU_OPTIONS: dict = {
 if jax.__version_info__ < (0, 11):  # Its other code generator compiles in half the time.
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
+# XLA does not say what a program holds. A solver of 2,000 equations keeps 20 MB, in 200 mappings.
+_BYTES_OF_AN_EQUATION = 10_000
 
-def lowered(device: jax.Device, function: Callable, arrays: list) -> Lowered:
-    """Trace a function of these arrays."""
+
+class Program(NamedTuple):
+    """A compiled program, and about how much memory it keeps."""
+
+    run: Compiled
+    bytes_held: int
+
+
+def compile_for(
+    device: jax.Device, function: Callable, arrays: list, tracing: AbstractContextManager
+) -> Program:
+    """Compile a function of these arrays. It is traced within the context `tracing`."""
     make = getattr(jax.sharding, "make_single_device_sharding", None)  # Newer than JAX 0.10.
     sharding = (make or jax.sharding.SingleDeviceSharding)(device)
     jitted = jax.jit(function, in_shardings=sharding, out_shardings=sharding)
-    with jax.enable_x64(True), jax.disable_jit(False):
-        return jitted.lower(*arrays)
-
-
-def compile_for(device: jax.Device, program: Lowered) -> Compiled:
-    """Compile what was lowered for this device."""
+    with tracing, jax.enable_x64(True), jax.disable_jit(False):
+        traced = jitted.trace(*arrays)
+        lowered = traced.lower()
+    size = _BYTES_OF_AN_EQUATION * sum(1 for _ in equations(opened(traced.jaxpr)))
     if device.platform == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # Another XLA may lack an option.
-            return program.compile(CPU_OPTIONS)
-    return program.compile()
+            return Program(lowered.compile(CPU_OPTIONS), size)
+    return Program(lowered.compile(), size)
 
 
-def bytes_held(program: Compiled) -> int:
-    """Estimate the memory that a program keeps."""
-    return 19 * 2**20
-
-
-def as_bytes(program: Compiled) -> bytes | None:
+def as_bytes(program: Program) -> bytes | None:
     """Serialise a program, unless JAX keeps programs itself: one that it has loaded has no code."""
     from jax.experimental.serialize_executable import serialize
 
     if jax.config.values["jax_compilation_cache_dir"]:
         return None
-    return pickle.dumps(serialize(program))
+    return pickle.dumps((*serialize(program.run), program.bytes_held))
 
 
-def from_bytes(data: bytes, device: jax.Device) -> Compiled:
+def from_bytes(data: bytes, device: jax.Device) -> Program:
     """Load a program that was serialised."""
     from jax.experimental.serialize_executable import deserialize_and_load
 
-    code, given, returned = pickle.loads(data)
+    code, given, returned, size = pickle.loads(data)
     if b"lapack_" in code:
         _bind_lapack(device)
-    return deserialize_and_load(code, given, returned, device.client, [device])
+    return Program(deserialize_and_load(code, given, returned, device.client, [device]), size)
 
 
 @functools.cache

@@ -88,7 +88,7 @@ def run_pool(
     def turn(pool: Pool) -> Pool:
         busy = pool.places < count
         rows = pool.loaded[0]
-        vectors, done, pauses, note = of_rows(*pool.loaded)
+        vectors, _, done, pauses, note = of_rows(*pool.loaded)
         notes = pool.notes
         if noted_turns:
             new = jnp.where(busy, rows, -1), note

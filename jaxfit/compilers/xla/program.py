@@ -3,12 +3,15 @@
 It is pure JAX. The host calls it once for each chunk, and `solve` calls it inside a user's program.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxfit.compilers.records import RecordLayout
 from jaxfit.compilers.xla.packing import Packed, pack, unpack
@@ -67,9 +70,12 @@ def run_rows(
 
         def iterate(_: Any, last: Turn) -> Turn:
             turn = stages.advance(fixed, unpack(state, last.state))
-            return turn._replace(state=pack(turn.state), note=turn.note if noted_turns else None)
+            vector = lax.select(_flag_of_each(turn.kept, turn.state), pack(turn.state), last.state)
+            return turn._replace(state=vector, kept=None, note=turn.note if noted_turns else None)
 
-        first = Turn(state=vector, done=jnp.array(False), pauses=jnp.array(False), note=None)
+        first = Turn(
+            state=vector, kept=None, done=jnp.array(False), pauses=jnp.array(False), note=None
+        )
         if lanes.iterations == 1:
             return iterate(0, first)
         return lax.fori_loop(0, lanes.iterations, iterate, first)
@@ -90,3 +96,11 @@ def run_rows(
         return Packed.of(stages_of(row).finish(fixed, unpack(state, entry(pool.table, row))))
 
     return Result(results=in_blocks(finish, rows, *lanes[:2]), table=pool.table, notes=pool.notes)
+
+
+def _flag_of_each(kept: PyTree, state: PyTree) -> Bool[Array, "size"]:
+    """Spread the flags of a state's parts over the entries of its vector."""
+    flags, structure = jax.tree.flatten(kept)
+    sizes = [RecordLayout.of(part).size for part in cast("Any", structure).flatten_up_to(state)]
+    part_of = np.repeat(np.arange(len(sizes)), sizes)
+    return functools.reduce(lax.bitwise_or, [flag & (part_of == k) for k, flag in enumerate(flags)])
