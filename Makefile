@@ -8,7 +8,7 @@ ON_THE_NEWEST = tests/solver/test_reference.py \
 	tests/batch/test_batch_program.py::test_where_a_call_pauses_changes_nothing \
 	tests/api/test_inside_jax.py::test_several_devices_under_shard_map_and_while_a_mesh_is_set \
 	tests/batch/test_disk.py::test_processes_that_race_leave_one_entry_each_and_the_next_compiles_nothing
-BENCHMARKS = jobs program release speed grid scaling search frequencies coverage exponentials plates basins no_starts peaks kinetics sharing nist study figures
+BENCHMARKS = jobs kernel inside speed grid scaling search frequencies coverage exponentials plates basins no_starts peaks kinetics sharing nist study figures
 
 # pip compiles nothing here, so Python must be free to keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE

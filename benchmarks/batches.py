@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 import scipy.optimize
@@ -41,6 +42,16 @@ class Job(NamedTuple):
         return jaxfit.curve_fit(
             self.f, self.x, self.y, self.p0, bounds=self.bounds, loss=self.loss, return_fit=True
         )
+
+    def under_jit(self):
+        """Return a call of the same fit, as part of a program of the user's."""
+        jitted = jax.jit(lambda y, p0: self._replace(y=y, p0=p0).with_jaxfit())
+
+        def call():
+            with jax.enable_x64(True):
+                return jax.block_until_ready(jitted(self.y, self.p0))
+
+        return call
 
     def with_scipy(self, **options):
         """Return each series' estimates, or NaN where SciPy raises."""

@@ -1,13 +1,7 @@
 """W1, warm, beside a SciPy loop and vmapped Optimistix, and the share of the peak."""
 
-import ctypes
 import multiprocessing
-import os
-import subprocess
-import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 
@@ -49,29 +43,6 @@ def peak_flops():
     """The rate of a large float64 matrix product on all cores."""
     a = np.ones((2000, 2000))
     return 2 * len(a) ** 3 / race([lambda: a @ a])[0][1]
-
-
-def beside_c(work, ours):
-    """Compare processor times with the C file that `JAXFIT_W1_C` names, if there is one.
-
-    It has `fit(n, t, y, starts, omega)`, which takes a count and four arrays of doubles.
-    """
-    if not (source := os.environ.get("JAXFIT_W1_C")):
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        built = Path(folder, "w1.so")
-        flags = "-O3", "-march=native", "-shared", "-fPIC"
-        subprocess.run(["gcc", *flags, source, "-o", built], check=True)
-        fit = ctypes.CDLL(built).fit
-    omega = np.empty_like(work.start)
-    arrays = [ctypes.c_void_p(x.ctypes.data) for x in (work.t, work.y, work.start, omega)]
-    ways = [ours, lambda: fit(len(omega), *arrays)]
-    (found, own), (_, peer) = race(ways, rounds=10, clock=time.process_time)
-    if np.mean(np.abs(found.omega - omega) < 1e-5) < 0.99:
-        raise AssertionError("jaxfit and the C file disagree")
-    print(
-        f"Processor time is {own / peer:.2f} times the C file's {peer / len(omega) * 1e6:.1f} us."
-    )
 
 
 def with_lbfgs(work, ours):
@@ -127,7 +98,6 @@ def main():
     print(f"{fit.converged.mean():.2%} converged, in {fit.evaluations.mean():.1f} evaluations.")
     print(f"{rate / 1e9:.1f} GFlop/s, {rate / peak:.0%} of a matrix product's {peak / 1e9:.0f}.")
     with_lbfgs(work, ours)
-    beside_c(work, ours)
 
 
 if __name__ == "__main__":

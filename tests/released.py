@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import inspect
+import json
 
 import jax.numpy as jnp
 import numpy as np
@@ -84,5 +85,5 @@ def account(thing):
         return account(vars(thing))
     values = np.asarray(thing)
     if values.dtype == object and all(isinstance(x, tuple) for x in values.flat):
-        return values.tolist()
+        return json.loads(json.dumps(values.tolist()))  # Stored accounts have lists for tuples.
     return (values if values.dtype.kind in "biuf" else values.astype(str)).tolist()

@@ -193,7 +193,10 @@ class Batch:
         rows = (np.where(index < 0, index[:, :1], index) if gaps else index).ravel()
 
         def padded(source: Rows, length: int = length) -> np.ndarray:
-            return source.take(rows, length).reshape(*index.shape, length)
+            taken = source.take(rows, length)
+            # A new axis has no stride, so that even a single row shows that the batch shares it.
+            is_one_shared = len(index) == 1 and isinstance(source, Rectangular) and source.is_shared
+            return taken[None] if is_one_shared else taken.reshape(*index.shape, length)
 
         y = padded(self.y)
         if gaps:

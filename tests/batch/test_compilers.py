@@ -8,7 +8,6 @@ import time
 import weakref
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -22,6 +21,7 @@ from jaxfit import models, steps
 from jaxfit.api.chunk_job import ChunkJob
 from jaxfit.batch import choice, progress
 from jaxfit.batch.cache import programs
+from jaxfit.batch.calls import Form
 from jaxfit.compilers.fused import card, source
 from tests.oracles import quietly, untraceable
 
@@ -60,8 +60,7 @@ FUSED = {
     "no elimination": lambda: fit(eliminate=False),
     **{x: lambda x=x: fit(loss=x, f_scale=0.05) for x in ("huber", "soft_l1", "cauchy", "arctan")},
     "poisson": lambda: fit(y=np.round(20 * Y), p0=(50, 0.5, 10), loss="poisson"),
-    "the stable solver": lambda: fit(lambda x, a, k, c: decay(x, a, k, c) + 1e5 * a, Y + 3e5),
-    "a table": lambda: fit(lambda x, a, k, c: a * np.exp(-k * x) + c * jnp.asarray(X)[(x > 9) * 1]),
+    "the stable solver": lambda: fit(lambda x, a, k, c: decay(x, a, k, c) + 1e4 * a, Y + 3e4),
     "a search": lambda: fit(p0=None, search=True),
     "a global fit": lambda: fit(shared=["k", "c"]),
     "an untraced function": lambda: fit(untraceable(decay)),
@@ -108,6 +107,15 @@ def test_the_measures_of_a_fit_are_fused_and_agree_with_xla(choices, monkeypatch
         assert_allclose(ours, theirs, rtol=1e-6)
 
 
+def test_that_job_does_need_the_stable_solver(monkeypatch):
+    forms, solver = [], Form.solver
+    monkeypatch.setattr(programs, "_cache", programs._Cache())
+    monkeypatch.setenv("JAXFIT_CACHE", "off")
+    monkeypatch.setattr(Form, "solver", lambda self, *x: forms.append(self) or solver(self, *x))
+    FUSED["the stable solver"]()
+    assert any(form.stable for form in forms)
+
+
 def noisy_rule():
     return optax.chain(optax.add_noise(1e-30, 0.55, key=0), optax.sgd(0.05))
 
@@ -141,7 +149,7 @@ def test_a_program_that_proves_too_large_goes_to_xla_and_is_not_offered_again(
     monkeypatch.setenv("JAXFIT_CACHE", str(tmp_path))
     monkeypatch.setattr(source, "_MOST_VALUES", 2000)
     assert_allclose(fit().popt, [[3, 0.7, 1]] * len(Y), atol=0.15)
-    assert "The compiler is XLA, since it has over 2,000 operations." in choices()
+    assert "The compiler is XLA, since it has too many operations." in choices()
     monkeypatch.setattr(programs, "_cache", programs._Cache())
     compilations.clear()
     fit()

@@ -254,7 +254,7 @@ class Graph:
         scope, value = self._find(key, operands)
         if value is None:
             if self.size > self._most_values:
-                raise NotFusableError(f"it has over {self._most_values:,} operations")
+                raise NotFusableError("it has too many operations")
             value = scope.known[key] = Value(self, op, operands, dtype, scope)
             scope.statements.append(value)
         return value
