@@ -13,7 +13,8 @@ from typing import BinaryIO
 def atomic_write(path: str | os.PathLike[str], *, private: bool = False) -> Iterator[BinaryIO]:
     """Yield a temporary file beside `path`, which replaces it if all goes well.
 
-    A `private` file is for its owner alone, and replaces even a link.
+    A `private` file is for its owner alone, and replaces even a link. It is a cache's, with a
+    checksum, so the call does not wait for the disk.
     """
     if not private and _is_a_stream(Path(path)):
         with open(path, "ab") as stream:
@@ -27,8 +28,9 @@ def atomic_write(path: str | os.PathLike[str], *, private: bool = False) -> Iter
     try:
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            if not private:
+                file.flush()
+                os.fsync(file.fileno())
         if target.exists() and not private:
             shutil.copymode(target, temporary)
         os.replace(temporary, target)

@@ -29,8 +29,9 @@ from jaxfit.results.basis import BasisCurve
 from jaxfit.results.fields import plain_report
 from jaxfit.results.result import Fit
 from jaxfit.results.warning import warn_of_failures
-from jaxfit.search.general.lowest import SEARCH_EFFORT, LowestMinimum
-from jaxfit.search.general.searching import Screening, read_count
+from jaxfit.search.general.lowest import LowestMinimum
+from jaxfit.search.general.searching import Screening
+from jaxfit.search.general.size import SEARCH_EFFORT, read_count
 from jaxfit.search.limits import short_of_bounds
 from jaxfit.search.mirrors import mirror_images
 from jaxfit.solver.types import Basis, Offset

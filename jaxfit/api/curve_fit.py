@@ -12,7 +12,6 @@ from numpy.typing import DTypeLike
 
 from jaxfit.api.common import with_common_arguments
 from jaxfit.api.curve_data import CurveData, DataReader
-from jaxfit.api.free_count import fit_with_free_count
 from jaxfit.api.from_lmfit import as_parameters, is_lmfits, read_lmfit
 from jaxfit.api.function_problem import FunctionFit
 from jaxfit.api.parameters import GivenParameters, Parameters
@@ -23,7 +22,7 @@ from jaxfit.io.containers import Data
 from jaxfit.io.labels import UNKNOWN
 from jaxfit.results.function import CurveFit
 from jaxfit.results.warning import failures, warn
-from jaxfit.search.general.searching import read_count
+from jaxfit.search.general.size import read_count
 from jaxfit.solver.loss import POISSON
 from jaxfit.steps.choose import Step
 from jaxfit.tracing.as_fitted import AsFitted
@@ -221,6 +220,8 @@ def curve_fit(
         )
 
     if isinstance(f, Model) and f._has_free_count:
+        from jaxfit.api.free_count import fit_with_free_count
+
         result, data = fit_with_free_count(f, lambda model: read(model, given.for_model(model)))
     else:
         call = read(f, given)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import types
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -30,21 +30,20 @@ from jaxfit.io.arrays import Indices
 from jaxfit.io.batch import Batch
 from jaxfit.results.function import CurveFit, FunctionCurve
 from jaxfit.results.function_report import FunctionReport
-from jaxfit.search.general.dimensions import Specimen
-from jaxfit.search.general.lowest import SEARCH_EFFORT, LowestMinimum
-from jaxfit.search.general.ordering import Ordering
-from jaxfit.search.general.searching import Screening, read_count
+from jaxfit.search.general.size import SEARCH_EFFORT, read_count
 from jaxfit.search.limits import short_of_bounds
 from jaxfit.search.mirrors import mirror_images, positive_images
 from jaxfit.search.multistart import Proposer, Search
-from jaxfit.search.peaks.counting import SupportedPeaks
-from jaxfit.search.peaks.growing import are_alike
 from jaxfit.search.scattered import scattered_starts
 from jaxfit.search.second_starts import OtherBasin, nudged_starts, parted_starts
 from jaxfit.solver.loss import POISSON
 from jaxfit.tracing.as_fitted import AsFitted
 from jaxfit.tracing.linear_sets import Linearity
 from jaxfit.tracing.linearity import conflicts_of, vanishes_with
+
+if TYPE_CHECKING:  # The searches are imported by the fits that make one.
+    from jaxfit.search.general.lowest import LowestMinimum
+    from jaxfit.search.peaks.counting import SupportedPeaks
 
 # A fit can get no closer than this many times an integrator's noise, which is the step squared.
 _TOL_IN_NOISES = 1e5
@@ -247,12 +246,16 @@ class FunctionFit:
         model: TracedModel | UntracedModel,
         parameters: ParameterMap,
         is_global: bool,
-    ) -> LowestMinimum | None:
+    ) -> "LowestMinimum | None":
         """Return a search for the lowest minimum, or for the starts that the model lacks."""
         given = self.data.parameters
         # A linear parameter that lacks a start has no need of one, if it is eliminated.
         if not (self.search or given.lacking[list(parameters.stepped)].any()):
             return None
+        from jaxfit.search.general.lowest import LowestMinimum
+        from jaxfit.search.general.ordering import Ordering
+        from jaxfit.search.general.searching import Screening
+
         # The search eliminates all that it can, and takes a global fit's members one by one.
         searched = given.map.marked(shared=())
         if isinstance(model, UntracedModel):
@@ -287,8 +290,12 @@ class FunctionFit:
 
     def _supported_peaks(
         self, model: TracedModel | UntracedModel, parameters: ParameterMap, starts: Starts
-    ) -> SupportedPeaks:
+    ) -> "SupportedPeaks":
         """Return the search that counts peaks, or say what it needs."""
+        from jaxfit.search.general.searching import Screening
+        from jaxfit.search.peaks.counting import SupportedPeaks
+        from jaxfit.search.peaks.growing import are_alike
+
         stepped = list(parameters.stepped)
         terms = Separated(function=self._terms, parameters=parameters)
         close = dataclasses.replace(model, bounded=False)  # Its starts need no shorter steps.
@@ -337,6 +344,8 @@ def _separated(
     model: UntracedModel, terms: Function, parameters: ParameterMap, batch: Batch
 ) -> tuple[UntracedModel, ParameterMap]:
     """Eliminate what seems linear, for a search. If it is not, the starts are only the worse."""
+    from jaxfit.search.general.dimensions import Specimen
+
     p = len(parameters.names)
     if (specimen := Specimen.of(terms, p, batch)) is not None:
         values = terms.on_host(specimen.t)

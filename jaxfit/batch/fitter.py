@@ -50,6 +50,7 @@ class Fitter:
         self.options = options
         self.rows = rows
         self._held = held
+        self._tests_noise = options.noise == "auto"
         self._rules: dict[int, StepRule] = {}
         self._designs: dict[bytes, linear.Design | None] = {}
         self._factoring = threading.Lock()
@@ -58,12 +59,9 @@ class Fitter:
         # Traced rules and executors do not pickle, and a worker has no use for the groups.
         return Fitter, (dataclasses.replace(self.options, groups=None, executor=None), self.rows)
 
-    def fit_linear(
-        self, model: BatchModel, chunk: Chunk, starts: Starts
-    ) -> Iterator[tuple[Indices, Estimates]]:
-        """Yield any sets of rows that need no iterating, with their estimates."""
-        is_linear = not starts.params.shape[-1] and starts.box is None
-        if is_linear and (design := self._design(model, chunk)):
+    def fit_linear(self, model: BatchModel, chunk: Chunk) -> Iterator[tuple[Indices, Estimates]]:
+        """Fit the rows that share their columns, of a model that is linear and has no bounds."""
+        if design := self._design(model, chunk):
             yield from linear.fit(design, chunk.y[:, 0], absolute_sigma=self.options.absolute_sigma)
 
     def fit(
@@ -163,9 +161,10 @@ class Fitter:
             max_evaluations=max_evaluations,
             trace=False,
             gradient_tol=0.0,
-            noise="white" if self.options.noise == "auto" else self.options.noise,
         )
-        return Fitter(options, self.rows)
+        fitter = Fitter(options, self.rows)
+        fitter._tests_noise = False
+        return fitter
 
     def _rule(self, model: BatchModel, p: int) -> StepRule:
         """Return the rule for `p` parameters, with its settings as data."""
@@ -226,7 +225,7 @@ class Fitter:
                 limits=options.limits,
                 f_scale=number(options.f_scale, options.precision),
                 absolute_sigma=number(options.absolute_sigma, bool),
-                tests_noise=number(options.noise == "auto"),
+                tests_noise=None if options.noise == "white" else number(self._tests_noise),
                 loss=options.loss,
                 for_sharing=self._held is not None,
             )

@@ -130,8 +130,12 @@ def _change(below: np.ndarray, centre: np.ndarray, above: np.ndarray) -> np.ndar
     rise = np.asarray(above - centre)
     fall = np.asarray(centre - below)
     # A phase jumps at pi, and the side that does not cross there has its derivative.
-    change = np.where(np.abs(rise) > _JUMP * np.abs(fall), fall, (rise + fall) / 2)
-    return np.where(np.abs(fall) > _JUMP * np.abs(rise), rise, change)
+    up, down = np.abs(rise), np.abs(fall)
+    rise_jumps, fall_jumps = up > _JUMP * down, down > _JUMP * up
+    mean = np.asarray((rise + fall) / 2)
+    if not (rise_jumps.any() or fall_jumps.any()):
+        return mean
+    return np.where(fall_jumps, rise, np.where(rise_jumps, fall, mean))
 
 
 def _step(rounding: np.ndarray) -> np.ndarray:

@@ -149,9 +149,11 @@ def mirror_images(best: BestFit) -> Iterator[Restart]:
         mirrors = among(rows)
         yield from _equal_fits(best, rows, mirrors, mirrors.reflections(best.model.held), True)
     dependence = best.model.dependence(p)
+    if not (like_sets := _like_sets(dependence)):
+        return
     has_passed = np.zeros(len(first), bool)
     start, params = starts.params.T, of_group(best.estimates.params).T
-    for some, others in _like_sets(dependence):
+    for some, others in like_sets:
         for i, j in zip(some, others, strict=True):
             has_passed |= (start[i] - start[j]) * (params[i] - params[j]) < 0
     if len(rows := np.flatnonzero(has_passed)):

@@ -66,13 +66,10 @@ class BestFit:
     chunk: Chunk
     given: Starts
     """Those of all the parameters, with any that are `eliminated`."""
+    starts: Starts
+    """Those of the parameters that the solver steps in."""
     eliminated: Places
     estimates: Estimates
-
-    @functools.cached_property
-    def starts(self) -> Starts:
-        """Those of the parameters that the solver steps in."""
-        return self.given.without(self.eliminated)
 
     @functools.cached_property
     def lacks_fit(self) -> Bool[np.ndarray, "rows"]:
@@ -133,10 +130,10 @@ class Multistart:
         for starts in self.search(self, chunk, given) if self.search else [given]:
             part = chunk.pick(starts.rows)
             left = np.ones(len(part.y), bool)
-            stepped = starts.without(self.eliminated)
-            for rows, estimates in self.fitter.fit_linear(self.model, part, stepped):
-                left[rows] = False
-                yield part.pick(rows), starts.pick(rows), estimates
+            if starts.params.shape[-1] == len(self.eliminated) and starts.box is None:
+                for rows, estimates in self.fitter.fit_linear(self.model, part):
+                    left[rows] = False
+                    yield part.pick(rows), starts.pick(rows), estimates
             if not left.all():
                 part, starts = part.pick(np.flatnonzero(left)), starts.pick(np.flatnonzero(left))
             if left.any():
@@ -144,14 +141,15 @@ class Multistart:
 
     def fit(self, chunk: Chunk, given: Starts) -> Estimates:
         """Return the lowest fit from these starts, and from those that are proposed after them."""
-        first = self.fitter.fit(self.model, chunk, given.without(self.eliminated))
+        starts = given.without(self.eliminated)
         best = BestFit(
             model=self.model,
             fitter=self.fitter,
             chunk=chunk,
             given=given,
+            starts=starts,
             eliminated=self.eliminated,
-            estimates=first,
+            estimates=self.fitter.fit(self.model, chunk, starts),
         )
         best.improve(self.restarts)
         return with_poor_runaways_stalled(chunk, best.estimates)

@@ -41,8 +41,8 @@ class Settings:
     limits: Limits
     f_scale: Scalar
     absolute_sigma: Flag
-    tests_noise: Flag
-    """Whether to measure the correlation of the residuals."""
+    tests_noise: Flag | None = None
+    """Whether to measure the correlation of the residuals. With None, that is not even compiled."""
     loss: str = dataclasses.field(metadata=STATIC)
     for_sharing: bool = dataclasses.field(default=False, metadata=STATIC)
     """Whether each row is a member of a global fit, which needs its `Evaluation` and judges it."""

@@ -22,7 +22,7 @@ class _SoFar(NamedTuple):
 
 
 def correlation_of_neighbours(
-    objective: Objective, params: Params, coefficients: Coefficients, is_wanted: Flag
+    objective: Objective, params: Params, coefficients: Coefficients, is_wanted: Flag | None
 ) -> Scalar:
     """Return it for a lone series that is read in pairs of points, in order of time.
 
@@ -30,6 +30,8 @@ def correlation_of_neighbours(
     """
     tiles = objective.tiles
     unknown = jnp.full((), jnp.nan, params.dtype)
+    if is_wanted is None:
+        return unknown
     like = tiles.read(0, 0)
     is_lone = tiles.members == 1 and len(jax.tree.leaves(like.t)) == 1
     if not is_lone or len(like.y) != PAIR or objective.traits.linearised:

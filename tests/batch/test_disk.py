@@ -114,7 +114,7 @@ def test_an_entry_under_the_name_of_another_is_not_run(folder, compiles):
 
 @pytest.mark.parametrize(
     ("call", "code"),
-    [("os.fsync", errno.ENOSPC), ("os.open", errno.EROFS), ("os.mkdir", errno.EACCES)],
+    [("os.replace", errno.ENOSPC), ("os.open", errno.EROFS), ("os.mkdir", errno.EACCES)],
 )
 def test_a_full_disk_or_a_read_only_home_leaves_nothing_behind(
     folder, compiles, monkeypatch, call, code

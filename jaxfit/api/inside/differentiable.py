@@ -79,7 +79,6 @@ class DifferentiableFit(NamedTuple):
             limits=self.limits,
             f_scale=jnp.asarray(self.f_scale, dtype),
             absolute_sigma=jnp.asarray(options.absolute_sigma, bool),
-            tests_noise=jnp.array(False),
             loss=options.loss,
         )
         found = fit_inside(Given(settings, start, points, linear_start))

@@ -20,9 +20,6 @@ from jaxfit.search.mirrors import EQUAL, distance
 from jaxfit.search.multistart import Multistart
 from jaxfit.solver.status import Status
 
-SEARCH_EFFORT = 4
-"""The work of a search, counted in plain fits. It sets the size of the chunks."""
-
 # A global fit is tried from the shared values of this many of its members.
 _DONORS = 4
 

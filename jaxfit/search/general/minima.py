@@ -50,11 +50,13 @@ def find_minima(search: Screening, fitter: Fitter, chunk: Chunk, given: Starts) 
     dof = np.count_nonzero(~np.isnan(chunk.y), axis=(1, 2)) - given.params.shape[1]
     allowed = margin(tries.best.objective, dof, fitter.options)
     lowest = _nearest_of_the_lowest(_plain_first(tries, allowed), starts.params).params
+    whole = given if search.has_start else _in_order(search, starts)
     best = BestFit(
         model=model,
         fitter=rough,
         chunk=chunk,
-        given=given if search.has_start else _in_order(search, starts),
+        given=whole,
+        starts=whole.of_params(slice(p)),
         eliminated=tuple(range(p, given.params.shape[1])) if search.has_start else (),
         estimates=rough.fit(model, chunk, starts.moved_to(lowest[:, None]), is_hard),
     )

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfit.batch.fitter import Fitter
-from jaxfit.batch.options import check_count
 from jaxfit.batch.starts import Starts
 from jaxfit.batch.workers import note_progress
 from jaxfit.functions.traced import TracedModel
@@ -27,8 +26,6 @@ from jaxfit.search.periods.sampling import FrequencyRange, find_band
 from jaxfit.search.periods.scanner import Scanner
 from jaxfit.search.periods.weighted import Weighted, unit_sized
 from jaxfit.search.trials import try_starts
-
-MOST_STARTS = 100_000
 
 # One start in so many is fitted. By default that makes 2^p fits, within these limits.
 _SCREENED_FOR_A_FIT = 64
@@ -409,11 +406,3 @@ class RowSearch:
         ends = np.where(np.isnan(trials.params), starts, trials.params)
         is_odd = np.asarray(self.search.is_odd(trials.coefficients).any(axis=-1))
         return Tries(params=ends, objective=trials.score, is_odd=is_odd), trials.is_sound
-
-
-def read_count(search: bool | int) -> int | None:
-    """Return how many starts the argument `search` asks for, if it says."""
-    if isinstance(search, bool | np.bool_):
-        return None
-    check_count("search", search, 1, MOST_STARTS)
-    return int(search)
