@@ -3,8 +3,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 NEWEST = .venv-newest
-# The solver against the reference, its calls, its transformations, and the cache on disk.
-ON_THE_NEWEST = tests/solver/test_reference.py \
+# The fused compiler, the solver against the reference, its calls, its transformations, and the cache.
+ON_THE_NEWEST = tests/compilers tests/solver/test_reference.py \
 	tests/batch/test_batch_program.py::test_where_a_call_pauses_changes_nothing \
 	tests/api/test_inside_jax.py::test_several_devices_under_shard_map_and_while_a_mesh_is_set \
 	tests/batch/test_disk.py::test_processes_that_race_leave_one_entry_each_and_the_next_compiles_nothing
@@ -13,20 +13,21 @@ BENCHMARKS = jobs kernel inside speed grid scaling search frequencies coverage e
 # pip compiles nothing here, so Python must be free to keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-newest lint docs package bench
+.PHONY: demo test test-quick test-newest lint docs package bench
 
 demo: $(VENV)/has-base
 	$(BIN)/jaxfit demo
 
 test: $(VENV)/has-test
-	$(PYTEST) -m "not slow"
-
-test-all: $(VENV)/has-test
 	$(PYTEST)
+
+test-quick: $(VENV)/has-test
+	$(PYTEST) -m "not slow"
 
 test-newest: $(NEWEST)/has-pytest
 	$(NEWEST)/bin/python -c "import sys, jax; print(sys.version, jax.__version__)"
 	$(NEWEST)/bin/python -m pytest -q $(ON_THE_NEWEST)
+	bash .ci/package $(abspath $(NEWEST))/bin/python
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

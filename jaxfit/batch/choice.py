@@ -83,7 +83,7 @@ def obstacle_of_size(
     _, members, length = shape
     if members > 1:
         return "a group's members are fitted together, and a kernel would grow with each"
-    if estimates > MAX_FUSED_WIDTH:
+    if estimates > MAX_FUSED_WIDTH:  # From about 20, a kernel compiles no sooner than XLA does.
         return f"the model has {estimates} estimates, and a kernel grows as their square"
     if not on_cpu():
         if whole or length > max(_LONGEST_FOR_A_THREAD, rows):

@@ -15,7 +15,7 @@ from jaxfit.compilers.fused.driver import BLOCKS, Argument
 from jaxfit.compilers.fused.launch import Interface, Kernel, Memory, Target
 from jaxfit.compilers.fused.memory import CELL_BYTES
 
-# Four doubles fill a register of AVX2, or two of NEON. Eight lanes ran no faster, as they spill.
+# Four doubles fill a register of AVX2, or two of NEON. Eight lanes spill, and run no faster.
 TARGET = Target(platform="cpu", lanes=4, most_scratch=2**19)
 
 _CACHE_LINE = 64
@@ -24,19 +24,23 @@ _this_thread = threading.local()
 
 
 def compiled(modules: Iterable[str]) -> list[bytes]:
-    """Return an object file for each module. LLVM holds no GIL, so the next is traced meanwhile."""
-    with futures.ThreadPoolExecutor(1, thread_name_prefix="jaxfit") as llvm_thread:
-        return list(llvm_thread.map(_object_file, modules))
+    """Return an object file for each module. LLVM holds no GIL, so the next is traced meanwhile.
 
-
-def _object_file(text: str) -> bytes:
-    """The text is optimised already. LLVM's passes would gain a tenth, and triple the wait."""
+    The text is optimised already, so none of LLVM's passes is run.
+    """
     import llvmlite.binding as llvm
 
+    # The other thread waits for the GIL after each call into LLVM, so it is left few to make.
     machine = _machine()
-    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        return machine.emit_object(module)
+    header = f'target triple = "{machine.triple}"\ntarget datalayout = "{machine.target_data}"\n'
+
+    def object_file(text: str) -> bytes:
+        text = header + text
+        with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+            return machine.emit_object(module)
+
+    with futures.ThreadPoolExecutor(1, thread_name_prefix="jaxfit") as llvm_thread:
+        return list(llvm_thread.map(object_file, modules))
 
 
 def loaded(code: list[bytes], interface: Interface, device: jax.Device) -> Kernel:

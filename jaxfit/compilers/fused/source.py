@@ -18,7 +18,7 @@ from jaxfit.compilers.records import RecordLayout
 from jaxfit.solver.stages import Stages, Turn
 from jaxfit.solver.types import select
 
-# LLVM takes about a second for every 20,000 operations, and XLA some five seconds for any fit.
+# Translating and compiling this many operations takes about as long as XLA does for any fit.
 _MOST_VALUES = 60_000
 # An array whose length is open is traced with this one. No place in it overflows an int32.
 _NOMINAL_LENGTH = 2**30
