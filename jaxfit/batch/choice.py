@@ -19,8 +19,8 @@ from jaxfit.solver.columns import MAX_FUSED_WIDTH
 from jaxfit.solver.jaxprs import primitives
 from jaxfit.solver.model import Traits
 
-# A card's thread takes a third of a microsecond for a point. Beyond this many points, XLA is
-# quicker there unless the series are as many, since it spreads each one over the card.
+# One thread of a card visits a whole series, which XLA would spread over the card. So a series of
+# more points than this gets a thread only if the batch has as many series.
 _LONGEST_FOR_A_THREAD = 2**12
 # Beyond this many points, the arrays of a series that is taken whole overflow a processor's cache.
 _LONGEST_WHOLE = 2**10
@@ -49,7 +49,7 @@ def kernel_for(signature: Signature) -> Kernel | None:
     if isinstance(kernel, str):
         note_xla(kernel)
         return None
-    _log.debug("The compiler is the fused one, since the program is small and holds nothing new.")
+    _log.debug("The compiler is the fused one, since it knows all that the program holds.")
     return kernel
 
 

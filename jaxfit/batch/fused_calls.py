@@ -1,6 +1,7 @@
 """Call the solver as a fused kernel, which reads each series where it lies."""
 
 import dataclasses
+import threading
 from typing import Any, NamedTuple
 
 import jax
@@ -19,13 +20,15 @@ from jaxfit.io.chunk import Chunk
 from jaxfit.solver.fit import SeriesSolver, Settings
 from jaxfit.solver.tiles import Points, Tiles
 
-# Each row pauses once a call's rows could have done this much work, counted in entries of the
-# Jacobian. That takes a tenth of a second, or some ten times as long with a line search, so an
-# interrupt ends a fit that is endless. A turn also costs so much work of its own.
+# Each row pauses once the call's rows could have done this much work, so that an interrupt ends a
+# fit that is endless. Work is counted in entries of the Jacobian, each about a nanosecond, and a
+# turn costs so many more. Line searches and the stable solver take several times as long.
 _CALL_WORK = 2**28
 _TURN_WORK = 2**7
 _LEAST_TURNS = 4
-# A card works on this many rows at once, each about as fast as a CPU does four.
+# Python handles Ctrl-C on its main thread, so a call there does only this share of that work.
+_SHARE_ON_MAIN_THREAD = 1 / 8
+# Even a small card works on this many rows at once, where a CPU works on four.
 _ROWS_OF_A_CARD = 2**12
 # A call keeps at most this many iterates of its rows' paths.
 _NOTED_ITERATES = 2**18
@@ -121,21 +124,22 @@ class FusedCaller(Caller):
     def _call(self, chunk: Chunk, vectors: list[np.ndarray], **options: Any) -> Call:
         check_cancelled()
         points = _points_of(chunk)._replace(weight=1 / chunk.distinct_sigma)
-        rows = [ByRow(x) for x in vectors]
+        rows = [ByRow(np.asarray(x, float)) for x in vectors]
         for values, is_shared in zip(jax.tree.leaves(points), self.shared, strict=True):
             values = values[: 1 if is_shared else None, 0]
             if (tile := self.common.reading.tile) is not None:
                 padded = np.full((len(values), tile), np.nan)
                 padded[:, : chunk.length] = values
                 values = padded
-            rows.append(ByRow(values, is_shared))
+            rows.append(ByRow(np.asarray(values, float), is_shared))
         return Call(self.kernel, self.vector, rows, len(chunk.y), **options)
 
     def _most_turns(self, chunk: Chunk) -> int:
         form, rows = self.common.form, len(chunk.y)
         turn = chunk.length * (form.m + form.p + 1) + _TURN_WORK
         in_turn = max(rows if on_cpu() else 4 * rows // _ROWS_OF_A_CARD, 4)
-        turns = _CALL_WORK // (in_turn * turn)
+        is_main = threading.current_thread() is threading.main_thread()
+        turns = int(_CALL_WORK * (_SHARE_ON_MAIN_THREAD if is_main else 1) / (in_turn * turn))
         if self.keeps_path:
             turns = min(turns, MOST_NOTED_TURNS, _NOTED_ITERATES // rows)
         return max(turns, _LEAST_TURNS)
