@@ -12,9 +12,9 @@ Atom: TypeAlias = core.Var | core.Literal
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
     clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
-    expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max
-    min mul ne neg not one_minus_square or pow real rem round rsqrt select_n sign sin sinh sqrt
-    square stop_gradient sub tan tanh xor
+    expm1 floor fmuladd ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p log2
+    logistic lt max min mul ne neg not one_minus_square or polynomial pow real rem round rsqrt
+    select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
 """
 ELEMENTWISE = frozenset(_ELEMENTWISE.split())
 CALLS = frozenset(("jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint"))

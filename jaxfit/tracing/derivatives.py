@@ -28,7 +28,8 @@ from jaxfit.solver.types import Predictors, Scalar, Tree, epsilon
 from jaxfit.tracing.checks import call_without_raising, without_raising
 
 _STEEP = {"acos", "acosh", "asin", "atan2", "cbrt", "igamma", "igammac", "pow", "sqrt"}
-_UNBOUNDED = _STEEP | {"cosh", "div", "exp", "exp2", "expm1", "log", "log1p", "rsqrt", "sinh"}
+_LOGARITHMS = {"log", "log1p", "log2"}
+_UNBOUNDED = _STEEP | _LOGARITHMS | {"cosh", "div", "exp", "exp2", "expm1", "rsqrt", "sinh"}
 _KEEP_INFINITY = {"add", "add_any", "sub", "neg", "mul", "convert_element_type"}
 _KINKED = {"abs", "clamp", "cond", "gather", "max", "min", "reduce_max", "rem", "select_n", "sort"}
 _ALWAYS_DIFFERENTIABLE = {

@@ -1,7 +1,9 @@
 """Each elementary function is within a few rounding errors of NumPy's, over its whole range."""
 
 import math
+import platform
 
+import llvmlite.binding as llvm
 import numpy as np
 import pytest
 import scipy.special
@@ -20,6 +22,8 @@ OF_NUMPY = {
     "erf": np.vectorize(math.erf),
     "erfc": np.vectorize(math.erfc),
 }
+if hasattr(lax, "log2"):  # It is newer than JAX 0.10.
+    OF_NUMPY["log2"] = np.log2
 ROUNDINGS = 4
 COUNT = 20_000
 
@@ -97,6 +101,17 @@ def test_a_remainder_is_exact(dtype, lanes):
     x, y = pairs(np.random.default_rng(2), dtype)
     with np.errstate(all="ignore"):
         assert_array_equal(fused(lax.rem, x, y, lanes=lanes), np.fmod(x, y))
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="that processor is an x86")
+def test_a_processor_that_cannot_fuse_a_product_and_a_sum(monkeypatch):
+    monkeypatch.setattr(llvm, "get_host_cpu_name", lambda: "sandybridge")
+    monkeypatch.setattr(llvm, "get_host_cpu_features", llvm.FeatureMap)
+    x, y = pairs(np.random.default_rng(3), "float64")
+    found = fused(lambda x, y: (lax.exp(x), lax.log(x), lax.sin(x), lax.pow(x, y)), x, y)
+    with np.errstate(all="ignore"):
+        for ours, exact in zip(found, (np.exp(x), np.log(x), np.sin(x), x**y), strict=True):
+            assert_within_roundings(ours, exact, x, y)
 
 
 def test_the_processor_keeps_its_subnormal_numbers():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxfit.compilers.fused import elementwise, translate
+from jaxfit.compilers.fused import translate
 from jaxfit.compilers.fused.graph import NotFusableError
 from jaxfit.solver.jaxprs import primitives
 from tests.compilers.running import AWKWARD, assert_agree, assert_same, by_xla, fused, numbers
@@ -81,6 +81,8 @@ def test_conversions_saturate_and_take_nan_to_zero(dtype):
 def rounded(x, y):
     powers = [lax.integer_pow(x, n) for n in (3, 4, 7, -2, -5)]
     one_minus_square = getattr(lax, "one_minus_square", lambda x: (1 - x) * (1 + x))
+    if hasattr(lax, "polynomial"):
+        powers += [lax.polynomial(abs(x), [1, abs(y), 3]), lax.fmuladd(abs(x), abs(y), abs(x))]
     return [*powers, lax.rsqrt(x), x**3.0, lax.pow(x, (y > 0) * 5 - 2), one_minus_square(x)]
 
 
@@ -199,6 +201,13 @@ def test_operations_on_arrays(function, length):
     assert_agree(function, *arrays_and_indices(length))
 
 
+def test_a_long_chain_of_operations_on_a_long_array():
+    def chain(x):
+        return functools.reduce(lambda y, _: jnp.maximum(y - 1, x)[::-1], range(700), x)
+
+    assert_agree(chain, numbers(np.random.default_rng(0), (3, 40)))
+
+
 def test_these_tests_leave_out_no_primitive(x64):
     x, k = (array[0] for array in arrays_and_indices(5))
     traced = [jax.make_jaxpr(function)(x, k) for function in OF_ARRAYS]
@@ -206,10 +215,21 @@ def test_these_tests_leave_out_no_primitive(x64):
         traced += [jax.make_jaxpr(exact)(value, value), jax.make_jaxpr(conversions)(value)]
     traced.append(jax.make_jaxpr(rounded)(1.0, 1.0))
     tested = {*OF_NUMPY, "atan2"}.union(*(primitives(x.jaxpr) for x in traced))
-    assert set(elementwise.FORMULAS) <= tested
     # Each JAX has only some of the names of a call, and the others are not in every JAX.
-    depends_on_jax = translate.CALLS | {"empty", "one_minus_square", "stack", "tile", "unstack"}
+    missing = {
+        x for x in ("fmuladd", "log2", "one_minus_square", "polynomial") if not hasattr(lax, x)
+    }
+    depends_on_jax = translate.CALLS | {"empty", "stack", "tile", "unstack"} | missing
     assert translate.PRIMITIVES - tested <= depends_on_jax
+
+
+def test_the_derivatives_of_the_elementary_functions_need_no_other_primitive(x64):
+    def with_derivative(function):
+        return lambda x: jax.jvp(function, (x,), (x,))
+
+    for function in [*(getattr(lax, name) for name in OF_NUMPY), jnp.log2, jnp.log10, jnp.sinc]:
+        traced = jax.make_jaxpr(with_derivative(with_derivative(function)))(np.ones(2))
+        assert primitives(traced.jaxpr) <= translate.PRIMITIVES
 
 
 REFUSED = {
@@ -219,6 +239,7 @@ REFUSED = {
     "float16": lambda x: x.astype("float16"),
     "callback": lambda x: jax.pure_callback(np.sin, x, x),
     "debug": lambda x: jax.debug.callback(print, x) or x,
+    "parameter out_dtype": lambda x: lax.mul_p.bind(x, x, out_dtype=np.dtype("float32")),
     "another size": lambda x: x.view(np.uint32),
     "function of its own": lambda x: x.at[1].apply(jnp.sin),
     "operations": lambda x: functools.reduce(lambda x, _: jnp.sin(x), range(400), x),

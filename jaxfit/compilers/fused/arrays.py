@@ -37,6 +37,8 @@ class Looped:
     """Whether an entry only takes a read, so that using it many times costs nothing more."""
     flat: Callable[[Place], Value] | None = None
     """Gives an entry by its place in C's order, if that needs no division."""
+    depth: int = 0
+    """How many operations in a row have been put off until an entry is wanted."""
     _known: dict[Index, Value] = dataclasses.field(default_factory=dict)
 
     @classmethod

@@ -47,8 +47,7 @@ def loaded(code: list[bytes], interface: Interface, device: jax.Device) -> Kerne
     """Map the object files into memory."""
     import llvmlite.binding as llvm
 
-    # That manager of memory keeps the constants beside the code, where short addresses reach them.
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(), use_lmm=True)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
     for part in code:
         engine.add_object_file(llvm.ObjectFileRef.from_data(part))
     engine.finalize_object()
@@ -102,7 +101,5 @@ def _machine() -> Any:
         llvm.get_host_cpu_name(),
         llvm.get_host_cpu_features().flatten(),
         opt=1,
-        reloc="pic",
-        codemodel="small",
         jit=True,
     )

@@ -1,5 +1,6 @@
 """JAX's elementwise primitives on scalars, with XLA's results for any operands."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -99,6 +100,11 @@ def _power(x: Value, y: Value) -> Value:
     return _in_doubles(exponential.power)(x, y)
 
 
+def _polynomial(x: Value, *coefficients: Value, **_: Any) -> Value:
+    """Horner's rule, given the constant term first."""
+    return functools.reduce(lambda total, term: total * x + term, reversed(coefficients))
+
+
 def _round(x: Value, rounding_method: lax.RoundingMethod) -> Value:
     nearest_even = x.apply("rint")
     if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
@@ -129,7 +135,9 @@ def _bitcast(x: Value, new_dtype: np.dtype) -> Value:
 
 
 _PLAIN = "add sub mul neg abs sqrt floor ceil and or xor eq ne lt le"
-_EXPONENTIAL = "exp exp2 expm1 log log1p cbrt logistic sinh cosh tanh asinh acosh atanh erf erfc"
+_EXPONENTIAL = """
+    exp exp2 expm1 log log2 log1p cbrt logistic sinh cosh tanh asinh acosh atanh erf erfc
+"""
 _TRIGONOMETRIC = "sin cos tan asin acos atan atan2"
 
 FORMULAS: dict[str, Callable[..., Value]] = {
@@ -149,6 +157,7 @@ RULES: dict[str, Callable[..., Value]] = {
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "convert_element_type": lambda x, new_dtype, **_: x.astype(new_dtype),
     "div": _divide,
+    "fmuladd": lambda x, y, z: x * y + z,
     "ge": lambda x, y: x >= y,
     "gt": lambda x, y: x > y,
     "integer_pow": _integer_power,
@@ -157,6 +166,7 @@ RULES: dict[str, Callable[..., Value]] = {
     "min": minimum,
     "not": lambda x: ~x,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "polynomial": _polynomial,
     "round": _round,
     "rsqrt": lambda x, **_: 1 / x.apply("sqrt"),
     "select_n": select,

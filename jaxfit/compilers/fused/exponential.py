@@ -103,6 +103,12 @@ def log(x: Value) -> Value:
     return _with_ends_of_log(x, k * _LOG_2_HIGH + (f - (s * (f - tail) - k * _LOG_2_LOW)))
 
 
+def log2(x: Value) -> Value:
+    """It is exact for a power of two, whose fraction is zero."""
+    k, f = _exponent_and_fraction(x)
+    return _with_ends_of_log(x, k + log(1 + f) * (1 / math.log(2)))
+
+
 def log1p(x: Value) -> Value:
     """The last term restores what `1 + x` has lost to rounding."""
     rounded = 1 + x

@@ -12,22 +12,33 @@ from jaxfit.compilers.fused import arrays, elementwise, indexing, reductions
 from jaxfit.compilers.fused.arrays import Array, Looped, scalar
 from jaxfit.compilers.fused.graph import Graph, NotFusableError, Value, where
 from jaxfit.compilers.fused.memory import Cells
-from jaxfit.solver.jaxprs import CALLS, Atom, aval_of, inner_programs, opened, scan_counts
+from jaxfit.solver.jaxprs import CALLS, Atom, aval_of, opened, scan_counts
 
 # A short scan is written out, which makes its counter a constant, if it takes few operations so.
 _MOST_UNROLLED_TURNS = 16
 _MOST_UNROLLED_VALUES = 4000
+_MOST_DEFERRED = 64
 _DTYPES = frozenset(map(np.dtype, "?fd" + np.typecodes["AllInteger"]))
 
 _CALLS = CALLS | {"custom_jvp_call", "custom_vjp_call"}
 _IDENTITIES = frozenset(("copy", "optimization_barrier", "stop_gradient"))
-_ARRAY_RULES = indexing.RULES | reductions.RULES
+_ARRAY_RULES: dict[str, Callable[..., Any]] = indexing.RULES | reductions.RULES
 _OF_PROGRAMS = frozenset(
     ("cond", "custom_linear_solve", "platform_index", "reduce", "scan", "while")
 )
 
 PRIMITIVES = frozenset((*elementwise.RULES, *_ARRAY_RULES, *_CALLS, *_IDENTITIES, *_OF_PROGRAMS))
 """All that this compiler knows."""
+
+# The parameters of primitives that the rules follow, or that cannot change a result.
+_PARAMETERS = """
+    accuracy axes axis broadcast_dimensions dimension dimension_numbers dimensions dtype fill_value
+    index_dtype indices_are_sorted limit_indices mode new_dtype new_sizes out_sharding
+    padding_config permutation precision preferred_element_type reps rounding_method shape sharding
+    sizes slice_sizes start_indices strides unique_indices unroll update_consts update_jaxpr
+    weak_type y
+"""
+_KNOWN_PARAMETERS = frozenset(_PARAMETERS.split())
 
 
 class Translator:
@@ -62,13 +73,15 @@ class Translator:
         outs = [checked(aval_of(x)) for x in equation.outvars]
         if not any(out.size for out in outs):
             return [np.empty(out.shape, object) for out in outs]
-        if name in elementwise.RULES:
-            return [self._elementwise(name, settings, outs[0], xs)]
-        if name in _ARRAY_RULES:
-            rule: Callable[..., Any] = _ARRAY_RULES[name]
-            if equation.primitive.multiple_results:
-                return rule(self._graph, outs, *xs, **settings)
-            return [rule(self._graph, outs[0], *xs, **settings)]
+        if name in elementwise.RULES or name in _ARRAY_RULES:
+            settings = _understood(name, settings)
+            if name in elementwise.RULES:
+                results = [self._elementwise(name, settings, outs[0], xs)]
+            elif equation.primitive.multiple_results:
+                results = _ARRAY_RULES[name](self._graph, outs, *xs, **settings)
+            else:
+                results = [_ARRAY_RULES[name](self._graph, outs[0], *xs, **settings)]
+            return [self._not_too_deep(x, xs) for x in results]
         if name in _CALLS:
             return self.run(settings.get("jaxpr") or settings["call_jaxpr"], xs)
         if name in _IDENTITIES:
@@ -93,6 +106,13 @@ class Translator:
         is_costly = name in elementwise.FORMULAS and isinstance(result, Looped)
         return arrays.in_memory(graph, result) if is_costly else result
 
+    def _not_too_deep(self, result: Array, operands: list[Array]) -> Array:
+        """An entry of a `Looped` array is found by recursion, which Python limits."""
+        if not isinstance(result, Looped) or result.is_in_memory:
+            return result
+        result.depth = 1 + max([x.depth for x in operands if isinstance(x, Looped)], default=0)
+        return arrays.in_memory(self._graph, result) if result.depth > _MOST_DEFERRED else result
+
     def _platform_index(self, equation: core.JaxprEqn, outs: list, xs: list[Array]) -> list[Array]:
         names = equation.params["platforms"]
         place = next(k for k, x in enumerate(names) if x is None or self._platform in x)
@@ -104,11 +124,9 @@ class Translator:
         return self.run(equation.params["jaxprs"].solve, [*consts, *xs[sum(counts) :]])
 
     def _reduce(self, equation: core.JaxprEqn, outs: list, xs: list[Array]) -> list[Array]:
-        (program,) = inner_programs(equation)
-
         def combine(totals: Sequence[Value], terms: Sequence[Value]) -> list[Value]:
             given = [arrays.of_values([x], ()) for x in (*totals, *terms)]
-            return [scalar(x) for x in self.run(program, given)]
+            return [scalar(x) for x in self.run(equation.params["jaxpr"], given)]
 
         operands, identity = xs[: len(outs)], [scalar(x) for x in xs[len(outs) :]]
         axes = equation.params["dimensions"]
@@ -239,6 +257,14 @@ class _Slots:
             else arrays.of_values([next(left) for _ in range(aval.size)], aval.shape)
             for aval, cells in zip(self._avals, self._cells, strict=True)
         ]
+
+
+def _understood(name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """Refuse a parameter that is new to this compiler, as from a later JAX, unless it is unset."""
+    for key in settings.keys() - _KNOWN_PARAMETERS:
+        if settings[key] is not None:
+            raise NotFusableError(f"it holds the primitive {name} with the parameter {key}")
+    return {key: value for key, value in settings.items() if key in _KNOWN_PARAMETERS}
 
 
 def _shifted(write: Callable[..., object], first: Any) -> Callable[..., object]:
