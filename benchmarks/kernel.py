@@ -27,6 +27,7 @@ import jaxfit
 from benchmarks import batches, peers
 from benchmarks.datasets import DATA
 from benchmarks.report import print_machine, print_table, process, race, timed
+from benchmarks.scaling import private_megabytes
 from benchmarks.workloads import w1
 from jaxfit.batch.workers import on_cpu
 from jaxfit.compilers.fused import cpu
@@ -256,6 +257,20 @@ def million_spots():
         print(f"A million spots as {name}: {rate}, after a first call of {first:.1f} s.")
 
 
+def many_models():
+    """Memory after every so many models, each of which compiles. Linux only."""
+    x = np.linspace(0, 4, 30)
+    rows = []
+    with mock.patch.dict(os.environ, JAXFIT_CACHE="off"):
+        for count in range(1, 501):
+            rate = 1 + count / 1000
+            jaxfit.curve_fit(lambda x, a, k: a * np.exp(-rate * k * x), x, 3 * np.exp(-x / 2))  # noqa: B023
+            if count == 1 or count % 125 == 0:
+                mappings = len(Path("/proc/self/maps").read_text().splitlines())
+                rows.append([count, f"{private_megabytes():.0f}", mappings])
+    print_table(["models", "MB", "mappings"], rows)
+
+
 PARTS = {
     "release": warm_and_first,
     "c": beside_c,
@@ -263,6 +278,7 @@ PARTS = {
     "one": one_at_a_time,
     "host": share_of_the_host,
     "million": million_spots,
+    "models": many_models,
 }
 
 if __name__ == "__main__":
