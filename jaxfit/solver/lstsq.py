@@ -74,13 +74,17 @@ def with_column(lower: Float[Array, "k k"], column: Float[Array, "k"]) -> Float[
     Each of these rotations, after Givens (1958), moves one entry of the column into the diagonal.
     """
     index = lax.iota(int, len(column))
+    tiny = float(np.finfo(column.dtype).tiny)
 
     def rotate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, left = carry
         own = entry(columns, k)
         pivot, removed = entry(own, k), entry(left, k)
+        # Tiny entries are magnified by a power of two, or their squares would underflow.
+        is_tiny = lax.abs(pivot) + lax.abs(removed) < tiny ** (1 / 4)
+        pivot, removed = (choose(is_tiny, x * tiny ** (-1 / 2), x) for x in (pivot, removed))
         squared = pivot * pivot + removed * removed
-        is_empty = squared < np.finfo(squared.dtype).tiny
+        is_empty = squared < tiny
         by_length = choose(is_empty, 0, lax.rsqrt(squared))
         cosine, sine = choose(is_empty, 1, pivot * by_length), removed * by_length
         rotated = choose(index >= k, cosine * own + sine * left, 0)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxfit
 from jaxfit.solver import small as algebra
 from jaxfit.solver.logarithm import log
-from jaxfit.solver.lstsq import _svd, triangle
+from jaxfit.solver.lstsq import _svd, triangle, with_column
 from jaxfit.solver.trig import sincos
 from tests.oracles import design
 
@@ -113,3 +113,12 @@ def test_small_factors_are_as_good_as_lapacks(condition, x64):
     assert_allclose(np.sort(found)[::-1], values, atol=2e-15)
     assert_allclose(span * found[None] @ back, matrix, atol=2e-15)
     assert_allclose(span.T @ span, np.eye(5), atol=1e-14)
+
+
+@pytest.mark.parametrize("size", [1, 1e-100, 1e-160, 1e-200])
+def test_a_column_joins_a_triangle_however_small_its_entries(size, x64):
+    rng = np.random.default_rng(0)
+    lower, column = np.tril(rng.normal(size=(4, 4))), rng.normal(size=4)
+    joined = np.asarray(with_column(jnp.asarray(lower * size), jnp.asarray(column * size))) / size
+    assert_allclose(joined @ joined.T, lower @ lower.T + np.outer(column, column), atol=1e-14)
+    assert not np.triu(joined, 1).any()
