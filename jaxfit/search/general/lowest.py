@@ -78,7 +78,8 @@ class LowestMinimum:
             start = _by_member(given.params)
             own = _fitted(loop, chunk, given, start)
             is_nearer = of_group(distance(own.params, start) - distance(best.params, start)) <= 0
-            slack = np.where(is_nearer, EQUAL * best.objective, 0)
+            # The search's fit is rough, so its mirror image may seem a little lower or higher.
+            slack = np.where(is_nearer, EQUAL, -EQUAL) * best.objective
             is_kept = np.isfinite(own.objective) & ~(own.objective > best.objective + slack)
             is_other = own.objective < (1 - SAME_MINIMUM) * best.objective
             is_close = (best.objective < own.objective + own.margin)[:, None, None]
