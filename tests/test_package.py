@@ -85,7 +85,9 @@ def imports_between_places():
                 assert not getattr(node, "level", 0)
                 for name in node.names:
                     dotted = f"{getattr(node, 'module', '')}.{name.name}".strip(".").split(".")
-                    if dotted[0] == "jaxfit" and dotted[1] != own:
+                    if dotted == ["jaxfit"]:
+                        yield own, "plot"  # the highest place that the public names reach
+                    elif dotted[0] == "jaxfit" and dotted[1] != own:
                         yield own, dotted[1]
 
 
