@@ -14,7 +14,7 @@ import pytest
 import jaxfit
 from benchmarks.datasets import DATA
 from jaxfit.batch.cache import disk, programs
-from jaxfit.compilers.fused.source import Source
+from jaxfit.compilers.fused.source import KernelSource
 from jaxfit.compilers.xla import compiling
 
 os.environ["MPLBACKEND"] = "agg"
@@ -129,8 +129,8 @@ def compilations(monkeypatch):
         return program
 
     monkeypatch.setattr(disk, "load", noted)
-    modules = Source.modules
-    monkeypatch.setattr(Source, "modules", lambda self: seen.append(self) or modules(self))
+    modules = KernelSource.modules
+    monkeypatch.setattr(KernelSource, "modules", lambda self: seen.append(self) or modules(self))
 
     def listen(event, duration, **details):
         if event == "/jax/core/compile/backend_compile_duration":

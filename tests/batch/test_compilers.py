@@ -153,7 +153,7 @@ def test_a_program_that_proves_too_large_goes_to_xla_and_is_not_offered_again(
     monkeypatch.setattr(programs, "_cache", programs._Cache())
     compilations.clear()
     fit()
-    assert not any(isinstance(x, source.Source) for x in compilations)
+    assert not any(isinstance(x, source.KernelSource) for x in compilations)
 
 
 def test_a_card_without_the_extra_keeps_xla(choices, monkeypatch):
@@ -205,7 +205,7 @@ def test_threads_that_compile_and_fit_at_once_get_their_own_results(compilations
     with concurrent.futures.ThreadPoolExecutor(6) as threads:
         found = list(threads.map(fit_with, [1.5, 2.5, 3.5] * 4))
     assert (
-        sum(isinstance(x, source.Source) for x in compilations) <= 6
+        sum(isinstance(x, source.KernelSource) for x in compilations) <= 6
     )  # A check and a solver each.
     assert_allclose(found, np.tile(fit().popt[:, 1], (12, 40)), rtol=1e-7)
 
@@ -231,8 +231,10 @@ def test_a_call_that_is_still_compiling_says_so_once_where_a_bar_would_show(
     compilations, monkeypatch, capsys
 ):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.01)
-    modules = source.Source.modules
-    monkeypatch.setattr(source.Source, "modules", lambda self: time.sleep(0.3) or modules(self))
+    modules = source.KernelSource.modules
+    monkeypatch.setattr(
+        source.KernelSource, "modules", lambda self: time.sleep(0.3) or modules(self)
+    )
     monkeypatch.setenv("JAXFIT_CACHE", "off")
 
     def messages(rate, **options):

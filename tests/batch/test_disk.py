@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 import jaxfit
 from jaxfit.batch.blocks import Blocks, map_rows
 from jaxfit.batch.cache import disk, programs
-from jaxfit.compilers.fused.source import Source
+from jaxfit.compilers.fused.source import KernelSource
 from jaxfit.compilers.xla import compiling
 from jaxfit.solver import small
 
@@ -34,9 +34,9 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def compiles(monkeypatch, each_compiler):
     """Run a small program as a new process would, and say whether it had to be compiled."""
-    made, compile_for, modules = [], compiling.compile_for, Source.modules
+    made, compile_for, modules = [], compiling.compile_for, KernelSource.modules
     monkeypatch.setattr(compiling, "compile_for", lambda *a: made.append(1) or compile_for(*a))
-    monkeypatch.setattr(Source, "modules", lambda self: made.append(1) or modules(self))
+    monkeypatch.setattr(KernelSource, "modules", lambda self: made.append(1) or modules(self))
 
     def run(size=5):
         monkeypatch.setattr(programs, "_cache", programs._Cache())
@@ -186,10 +186,10 @@ def test_the_key_covers_the_settings_of_jax(folder, compiles):
 SCRIPT = """
 import jax, numpy as np, jaxfit
 from jaxfit.compilers.xla import compiling
-from jaxfit.compilers.fused.source import Source
-made, compile_for, modules = [], compiling.compile_for, Source.modules
+from jaxfit.compilers.fused.source import KernelSource
+made, compile_for, modules = [], compiling.compile_for, KernelSource.modules
 before = dict(jax.config.values)
-Source.modules = lambda self: made.append(1) or modules(self)
+KernelSource.modules = lambda self: made.append(1) or modules(self)
 compiling.compile_for = lambda *a, **k: made.append(1) or compile_for(*a, **k)
 x = np.linspace(0, 4, 30)
 popt, _ = jaxfit.curve_fit(lambda x, a, k: a * jax.numpy.exp(-k * x), x, 3 * np.exp(-x / 2))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfit.compilers.fused import card, cpu
 from jaxfit.compilers.fused.launch import ByRow, Call, Signature
-from jaxfit.compilers.fused.source import Source
+from jaxfit.compilers.fused.source import KernelSource
 from jaxfit.compilers.records import RecordLayout
 
 HAS_CARD = jax.default_backend() == "gpu" and card.can_launch()
@@ -26,7 +26,7 @@ def signature_of(function, rows, has_stages=False):
 
 def kernel_of(function, rows, lanes="four lanes", has_stages=False):
     back_end, target = BACK_ENDS[lanes]
-    source = Source(signature_of(function, rows, has_stages), target)
+    source = KernelSource(signature_of(function, rows, has_stages), target)
     return back_end.loaded(back_end.compiled(source.modules()), source.interface, jax.devices()[0])
 
 

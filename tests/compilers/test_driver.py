@@ -18,7 +18,7 @@ from jaxfit.batch.cache import programs
 from jaxfit.compilers.fused import card, cpu
 from jaxfit.compilers.fused.driver import Argument
 from jaxfit.compilers.fused.launch import ByRow, Call
-from jaxfit.compilers.fused.source import Source
+from jaxfit.compilers.fused.source import KernelSource
 from jaxfit.solver.stages import Turn
 from tests.compilers.running import BACK_ENDS, call, kernel_of, signature_of
 from tests.compilers.test_elementary import OF_NUMPY
@@ -118,7 +118,7 @@ def assemble(tmp_path):
 
     def run(signature):
         (tmp_path / "kernel.ptx").write_bytes(
-            *card.compiled(Source(signature, card.TARGET).modules())
+            *card.compiled(KernelSource(signature, card.TARGET).modules())
         )
         command = [ptxas, "-arch=sm_80", "-O1", "kernel.ptx", "-o", "kernel.cubin"]
         subprocess.run(command, cwd=tmp_path, check=True)
@@ -185,7 +185,7 @@ def test_the_launcher_passes_copies_on_the_card_and_a_thread_for_each_row(monkey
     signature = signature_of(
         lambda n, zeros: Collatz(n + zeros[1]), [first, np.zeros((1, 2), int)], True
     )
-    source = Source(signature, cpu.TARGET._replace(lanes=1))
+    source = KernelSource(signature, cpu.TARGET._replace(lanes=1))
     on_host = cpu.loaded(cpu.compiled(source.modules()), source.interface, None)
     fake = FakeCard(lambda table: on_host.new_memory().run(table))
     for name in ("cuda", "cuda.core", "cuda.bindings"):

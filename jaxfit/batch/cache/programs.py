@@ -22,7 +22,7 @@ from jaxfit.batch.workers import (
 from jaxfit.compilers.fused import card, cpu
 from jaxfit.compilers.fused.graph import NotFusableError
 from jaxfit.compilers.fused.launch import Kernel, Signature
-from jaxfit.compilers.fused.source import Source
+from jaxfit.compilers.fused.source import KernelSource
 from jaxfit.compilers.xla import compiling
 
 Made = TypeVar("Made")
@@ -108,7 +108,7 @@ def kernel(signature: Signature) -> Kernel | str:
         key = _key_on_disk((described, back_end.TARGET), device)
         made = disk.load(key, pickle.loads)
         if made is None:
-            source = Source(signature, back_end.TARGET)
+            source = KernelSource(signature, back_end.TARGET)
             try:
                 made = back_end.compiled(_in_turn(source.modules())), source.interface
             except NotFusableError as refusal:

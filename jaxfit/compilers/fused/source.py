@@ -25,7 +25,7 @@ _NOMINAL_LENGTH = 2**30
 _ENTRIES_FOR_EACH_ARRAY = 4
 
 
-class Source:
+class KernelSource:
     """A kernel in LLVM's text. Its function `kernel` takes a table of `Argument`s.
 
     Each stage is a function on one block of lanes, which the driver calls.
