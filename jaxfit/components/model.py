@@ -28,8 +28,6 @@ Values: TypeAlias = Mapping[str, Numbers]
 
 POSITIVE = 0.0, math.inf
 
-_LEAST_NORMAL = np.finfo(float).tiny
-
 
 class _Signature:
     """That of a model's call. The class keeps the signature of its constructor."""
@@ -120,10 +118,7 @@ class Model(abc.ABC):
 
     def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:
         """Return the values of each of the `_terms`."""
-        columns = self._columns(xp, x, values)
-        if xp is np:  # The solver's exponentials are zero where NumPy's are subnormal.
-            columns = {k: one * (np.abs(one) >= _LEAST_NORMAL) for k, one in columns.items()}
-        return [sum(values[name] * one for name, one in columns.items())]
+        return [sum(values[name] * one for name, one in self._columns(xp, x, values).items())]
 
     @property
     def _terms(self) -> list["Model"]:

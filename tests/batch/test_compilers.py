@@ -266,10 +266,5 @@ def test_a_column_too_small_to_square_is_dropped_by_either_compiler(each_compile
     assert_allclose(found.sse, fit().sse, rtol=0.3)
 
 
-def test_a_shape_is_zero_on_the_host_where_the_solver_takes_it_to_be():
-    far = np.sqrt(np.array([700, 715]) / (4 * np.log(2)))
-    assert_allclose(models.Gaussian()(far, 1e305, 0, 1), [1e305 * np.exp(-700), 0], rtol=1e-12)
-
-
 def test_the_version_is_the_distributions():
     assert jaxfit.__version__ == importlib.metadata.version("jaxfit-varpro")
