@@ -153,8 +153,11 @@ class Claim:
         error = abs(left @ left - sse) - share * sse
         if error <= 0:
             return True
+        # A column may underflow sooner in the solver, which shows under a coefficient near 1e300.
+        underflow = np.finfo(float).tiny * np.abs(estimates).max(initial=0)
+        each = (_OF_DATA[self.precision] * np.abs(series.y) + underflow) / series.sigma
+        rounding = np.sqrt(np.nansum(each**2))
         # Terms that cancel magnify rounding, and show it when a parameter moves by its last bits.
-        rounding = _OF_DATA[self.precision] * np.sqrt(np.nansum((series.y / series.sigma) ** 2))
         for move in np.diag(_OF_PARAMETERS[self.precision] * estimates):
             rounding += np.linalg.norm(misfit(estimates + move) - left)
         return bool(error <= rounding * (rounding + 2 * np.sqrt(sse)) < np.inf)

@@ -270,9 +270,6 @@ class StableSolver(LinearSolver):
                 undetermined=jnp.zeros(0, bool),
             )
         noise = norms[:m] < epsilon(gram_matrix) ** _NOISE_EXPONENT * reference
-        # LAPACK keeps a column that is too small to square. A peak could then leave the data, and
-        # grow until the edge at which its tail underflows fits them.
-        noise |= norms[:m] < np.finfo(gram_matrix.dtype).tiny
         columns = jnp.where(noise[:, None], 0, gram_matrix[:m]).T
         factors = orthogonalise(columns, jnp.sqrt(reference) if self.comparable else None)
         along = matmul(gram_matrix[m:], factors.span)

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import jaxfit
 from jaxfit.solver import small as algebra
-from jaxfit.solver.elimination import StableSolver
 from jaxfit.solver.logarithm import log
 from jaxfit.solver.lstsq import _svd, triangle, with_column
 from jaxfit.solver.trig import sincos
@@ -123,13 +122,3 @@ def test_a_column_joins_a_triangle_however_small_its_entries(size, x64):
     joined = np.asarray(with_column(jnp.asarray(lower * size), jnp.asarray(column * size))) / size
     assert_allclose(joined @ joined.T, lower @ lower.T + np.outer(column, column), atol=1e-14)
     assert not np.triu(joined, 1).any()
-
-
-@pytest.mark.parametrize("m", [3, 40])
-def test_a_column_too_small_to_square_is_dropped_at_any_width(m, x64):
-    vectors = np.random.default_rng(0).normal(size=(m + 1, 64))
-    vectors[0] *= 1e-200
-    solver = StableSolver(m=m, comparable=False, dtype=np.dtype(float))
-    split = solver.split_gram(solver.add(solver.empty(1), jnp.asarray(vectors)))
-    expected = np.linalg.lstsq(vectors[1:m].T, vectors[m])[0]
-    assert_allclose(split.coefficients[:, 0], [0, *expected], atol=1e-12)
