@@ -41,16 +41,22 @@ _MEMBER_STEPS = 200
 class Fitter:
     """Fits one model's chunks with one set of options. The whole batch has so many `rows`.
 
-    A fitter for the members of a global fit is told which parameters are `held`.
+    A fitter for the members of a global fit is told which parameters are `held`. One that
+    `reports` also makes the passes that only a result's errors need.
     """
 
     def __init__(
-        self, options: Options, rows: int = 1, held: Bool[np.ndarray, "p"] | None = None
+        self,
+        options: Options,
+        rows: int = 1,
+        held: Bool[np.ndarray, "p"] | None = None,
+        *,
+        reports: bool = True,
     ) -> None:
         self.options = options
         self.rows = rows
         self._held = held
-        self._tests_noise = options.noise == "auto"
+        self._reports = reports
         self._rules: dict[int, StepRule] = {}
         self._designs: dict[bytes, linear.Design | None] = {}
         self._factoring = threading.Lock()
@@ -62,7 +68,13 @@ class Fitter:
     def fit_linear(self, model: BatchModel, chunk: Chunk) -> Iterator[tuple[Indices, Estimates]]:
         """Fit the rows that share their columns, of a model that is linear and has no bounds."""
         if design := self._design(model, chunk):
-            yield from linear.fit(design, chunk.y[:, 0], absolute_sigma=self.options.absolute_sigma)
+            options = self.options
+            y = chunk.y[:, 0]
+            for rows, estimates in linear.fit(design, y, absolute_sigma=options.absolute_sigma):
+                if options.tests_noise and design.is_in_order:
+                    found = linear.correlation(design, y[as_slice(rows)], estimates)
+                    estimates = estimates._replace(correlation=found[:, None])
+                yield rows, estimates
 
     def fit(
         self,
@@ -99,16 +111,17 @@ class Fitter:
         from jaxfit.batch.sharing import GlobalFit
 
         options = self.auxiliary(max_steps=_MEMBER_STEPS, tol=self.options.tol).options
-        options = dataclasses.replace(options, absolute_sigma=True)  # The group gives the scatter.
-
         members = chunk.y.shape[1]
 
-        def fit_alone(chunk: Chunk, starts: Starts, held: Bool[np.ndarray, "p"]) -> Estimates:
-            return Fitter(options, self.rows * members, held).fit(model, chunk, starts)
+        def fit_alone(
+            chunk: Chunk, starts: Starts, held: Bool[np.ndarray, "p"], is_last: bool
+        ) -> Estimates:
+            fitter = Fitter(options, self.rows * members, held, reports=is_last)
+            return fitter.fit(model, chunk, starts)
 
         each = Members(fit_alone, chunk, starts, self.options.eps)
         rule = self._rule(model, int(starts.shared.sum()))
-        return GlobalFit(each, rule, self.options, model.traits.inexact).run()
+        return GlobalFit(each, rule, self.options, model.traits.inexact).run(self._reports)
 
     def measure(
         self,
@@ -150,7 +163,12 @@ class Fitter:
         return trees.pick(results, as_slice(np.argsort(rows)))
 
     def auxiliary(
-        self, *, max_steps: int, tol: float | None, max_evaluations: int = MOST
+        self,
+        *,
+        max_steps: int,
+        tol: float | None,
+        max_evaluations: int = MOST,
+        reports: bool = False,
     ) -> "Fitter":
         """Return a fitter for work that the caller does not see: by the default rule, no path."""
         options = dataclasses.replace(
@@ -162,9 +180,7 @@ class Fitter:
             trace=False,
             gradient_tol=0.0,
         )
-        fitter = Fitter(options, self.rows)
-        fitter._tests_noise = False
-        return fitter
+        return Fitter(options, self.rows, reports=reports)
 
     def _rule(self, model: BatchModel, p: int) -> StepRule:
         """Return the rule for `p` parameters, with its settings as data."""
@@ -225,7 +241,11 @@ class Fitter:
                 limits=options.limits,
                 f_scale=number(options.f_scale, options.precision),
                 absolute_sigma=number(options.absolute_sigma, bool),
-                tests_noise=None if options.noise == "white" else number(self._tests_noise),
+                # A search for coloured periods shares its programs with the test.
+                tests_noise=number(self._reports and options.tests_noise)
+                if options.tests_noise or options.coloured
+                else None,
+                corrects_errors=number(self._reports) if options.corrects_errors else None,
                 loss=options.loss,
                 for_sharing=self._held is not None,
             )

@@ -17,8 +17,9 @@ from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import ROUNDING_MARGIN, Evaluation
 from jaxfit.solver.status import Status, was_fitted
 
-FitAlone: TypeAlias = Callable[[Chunk, Starts, Bool[np.ndarray, "p"]], Estimates]
-"""Fits lone series with some parameters held, and keeps their evaluations."""
+FitAlone: TypeAlias = Callable[[Chunk, Starts, Bool[np.ndarray, "p"], bool], Estimates]
+"""Fits lone series with some parameters held, and keeps their evaluations. The flag marks the last
+fit, whose evaluations are for errors and not for steps."""
 
 # Two fits whose objectives differ by less than this share are at one minimum.
 _SAME_MINIMUM = 1e-7
@@ -63,11 +64,13 @@ class Members:
         rows: Indices,
         params: Float[np.ndarray, "rows members p"],
         held: Bool[np.ndarray, "p"] | None = None,
+        *,
+        is_last: bool = False,
     ) -> MemberFits:
         """Fit each member from these parameters. One whose parameters are NaN costs nothing."""
         held = self.starts.shared if held is None else held
         starts = self.starts.pick(rows).moved_to(params)
-        estimates = self._fit_alone(self._chunk.pick(rows).alone(), starts.alone(), held)
+        estimates = self._fit_alone(self._chunk.pick(rows).alone(), starts.alone(), held, is_last)
         shape = params.shape[:2]
         fitted = was_fitted(estimates.status[:, 0])
 

@@ -46,9 +46,11 @@ class Options:
     """This and the next serve `nonlin` alone."""
     trace_coefficients: bool = False
     max_evaluations: int = MOST
-    """This and the next two serve `curve_fit` alone."""
+    """This and the next three serve `curve_fit` alone."""
     counts: bool = False
     """Whether the loss may be Poisson's."""
+    scipys_errors: bool = False
+    """Whether the covariance under a robust loss is as SciPy defines it."""
     halves: bool = False
     """Whether each series is the real parts of its data, and then their imaginary parts."""
 
@@ -96,6 +98,16 @@ class Options:
     def coloured(self) -> bool:
         """Whether to estimate the correlation of every series' noise."""
         return self.noise in ("coloured", "colored")
+
+    @property
+    def tests_noise(self) -> bool:
+        """Whether to look for correlation. Noise that is stated, as that of counts is, has none."""
+        return self.noise == "auto" and not self.absolute_sigma
+
+    @property
+    def corrects_errors(self) -> bool:
+        """Whether the errors need more than the curvature that has steered the fit."""
+        return self.loss == POISSON or (self.loss in ROBUST_LOSSES and not self.scipys_errors)
 
     @property
     def limits(self) -> Limits:

@@ -21,8 +21,8 @@ from jaxfit.io.arrays import Indices
 from jaxfit.solver.elimination import INVOLVED
 from jaxfit.solver.estimates import Estimates, Path
 from jaxfit.solver.evaluation import ROUNDING_MARGIN
-from jaxfit.solver.loss import POISSON
 from jaxfit.solver.rule import StepRule
+from jaxfit.solver.scatter import Scatter, Variances
 from jaxfit.solver.status import RUNNING, Status, was_fitted
 
 # How often a group descends, if its members find lower minima each time that it has ended.
@@ -61,21 +61,34 @@ class GlobalFit:
         self._iterates = np.zeros(len(self._every), np.int32)
         self._path: list[_Iterate] = []
 
-    def run(self) -> Estimates:
-        """Fit every group."""
+    def run(self, reports: bool) -> Estimates:
+        """Fit every group. If it `reports`, the members make the passes that errors need."""
         if np.any(self._roles.shared & self._roles.linear):
             self._solve_for_linear_starts()
         rows = np.flatnonzero(self._fits.fitted.any(axis=1) & (self._dof() >= 0))
         if not self._roles.shared.any():
             self._note(rows, np.zeros(len(rows)))
-            return self._estimates()
+            rows = rows[:0]
         for descent in range(_MAX_DESCENTS):
             if descent:
                 rows = self._with_lower_members(rows)
             if not len(rows):
                 break
             self._descend(rows)
+        if reports and (self._options.corrects_errors or self._options.tests_noise):
+            self._fit_for_errors()
         return self._estimates()
+
+    def _fit_for_errors(self) -> None:
+        """Fit the members once more from where they are. How each got there stays its status."""
+        fits = self._fits
+        last = self._members.fit(self._every, fits.estimates.params, is_last=True)
+        last = last._replace(
+            estimates=last.estimates._replace(
+                status=fits.estimates.status, covariance=fits.estimates.covariance
+            )
+        )
+        trees.assign(fits, fits.fitted & np.isfinite(last.estimates.sse), last)
 
     def _solve_for_linear_starts(self) -> None:
         """Begin at the least-squares values of the shared linear parameters, if that ends lower.
@@ -195,16 +208,14 @@ class GlobalFit:
         fitted = was_fitted(status)
         dof = np.maximum(self._dof(), 0)[:, None]
         objective = self._fits.objective[:, None]
-        variance = np.ones(objective.shape) if self._options.absolute_sigma else objective / dof
-        deviance = members.points * np.log(members.sse / members.points)
-        if self._options.absolute_sigma:
-            deviance = objective if self._options.loss == POISSON else members.sse
+        variances = self._variances(dof)
 
         def if_fitted(values: np.ndarray) -> np.ndarray:
             return np.where(fitted.reshape(*shape, *[1] * (values.ndim - 2)), values, np.nan)
 
         params = if_fitted(members.params)
-        covariance = if_fitted(infinite_where(unit * variance[..., None, None], unidentifiable))
+        covariance = unit * variances.of_inverse[..., None, None]
+        covariance = if_fitted(infinite_where(covariance, unidentifiable))
         # A member with too few points for parameters of its own still has the group's.
         short = (status == Status.TOO_SHORT)[..., None] & self._roles.shared
         params = np.where(short, of_group(params)[:, None], params)
@@ -221,9 +232,11 @@ class GlobalFit:
             sse=if_fitted(members.sse),
             objective=if_fitted(objective),
             rounding=if_fitted(np.sum(self._fits.evaluation.rounding, axis=1, keepdims=True)),
-            deviance=if_fitted(deviance),
+            deviance=if_fitted(members.deviance),
             r_squared=if_fitted(members.r_squared),
-            variance_of_mean=if_fitted(members.variance_of_mean * variance),
+            variance_of_mean=if_fitted(members.variance_of_mean * variances.of_point),
+            scatter=None,
+            robust_dispersion=members.scatter and if_fitted(variances.dispersion),
             status=status,
             dof=np.full(shape, dof, np.int32),
             steps=np.full(shape, np.maximum(self._iterates - 1, 0)[:, None], np.int32),
@@ -231,6 +244,18 @@ class GlobalFit:
             active_bounds=(active * ~self._roles.held).astype(np.int8),
             path=self._joined_path() if self._options.trace else None,
         )
+
+    def _variances(self, dof: Int[np.ndarray, "rows 1"]) -> Variances:
+        """Return what scales each group's errors."""
+        is_stated = self._options.absolute_sigma
+        variance = np.ones(dof.shape) if is_stated else self._fits.objective[:, None] / dof
+        if (each := self._fits.estimates.scatter) is None:
+            return Variances(variance, variance, variance)
+        fitted = self._fits.fitted
+        scatter = Scatter._make(np.sum(x, axis=1, where=fitted, keepdims=True) for x in each)
+        robust = scatter.variances(scatter.points if is_stated else dof, np)
+        robust = robust._replace(of_point=variance) if is_stated else robust
+        return Variances._make(np.where(scatter.points > 0, x, variance) for x in robust)
 
     def _statuses(self, undetermined: Bool[np.ndarray, "rows members"]) -> np.ndarray:
         """Give each member its group's failure, or else its own."""

@@ -47,9 +47,8 @@ def colour(
     rows, members, p = fit.params.shape
     m = fit.coefficients.shape[-1]
     scatter = (fit.objective / fit.dof)[..., None, None]
-    unit = np.nan_to_num(
-        fit.covariance / (1 if fitter.options.absolute_sigma else scatter), posinf=0, neginf=0
-    )
+    dispersion = fit.dispersion(absolute_sigma=fitter.options.absolute_sigma)
+    unit = np.nan_to_num(fit.covariance / dispersion[..., None, None], posinf=0, neginf=0)
     has_lines = model.frequencies_of_columns(fit.params) is not None
     grid = Grid.of(chunk.length)
     slow = _slow_columns(model, chunk, fit)

@@ -123,6 +123,16 @@ class _Problems:
             gradient[every, member, j] = np.where(step > 0, change / step, 0)
         return value, gradient
 
+    def variance_by_dispersion(
+        self, gradient: Float[np.ndarray, "problems members k"]
+    ) -> Float[np.ndarray, "problems"]:
+        """Return the squared change of each estimate that raises the objective by about 1."""
+        fit, at = self.solved.fit, (self.row, self.member)
+        own = gradient[np.arange(len(gradient)), self.member]
+        covariance = np.nan_to_num(fit.covariance[at], posinf=0, neginf=0)
+        dispersion = fit.dispersion(absolute_sigma=self.solved.loop.fitter.options.absolute_sigma)
+        return np.einsum("pi,pij,pj->p", own, covariance, own) / dispersion[at]
+
     def solve(
         self, gram: np.ndarray, loads: list[np.ndarray], free: Bool[np.ndarray, "some members k"]
     ) -> list[Float[np.ndarray, "some members k"]]:
@@ -158,10 +168,7 @@ class _Walk:
         self.equations = problems.equations(every, self.x)
         self.lowest = self.equations.objective.copy()
         self.value, self.gradient = problems.quantity(every, self.x)
-        (across,) = problems.solve(
-            self.equations.gram, [self.gradient], np.ones(self.x.shape, bool)
-        )
-        self.rise = reach**2 / _dot(self.gradient, across)
+        self.rise = reach**2 / problems.variance_by_dispersion(self.gradient)
         """Of the contour, above the minimum."""
         self.moved = np.zeros(len(reach))
         self.last_change = np.zeros(len(reach))

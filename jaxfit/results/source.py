@@ -133,7 +133,7 @@ class Source:
         return self.fields[f"stderr_{name}"].reshape(self.batch.size, -1)[:, entries]
 
     def _refitting(self, tol: float | None) -> Multistart:
-        fitter = self.loop.fitter.auxiliary(max_steps=MAX_STEPS, tol=tol)
+        fitter = self.loop.fitter.auxiliary(max_steps=MAX_STEPS, tol=tol, reports=True)
         return Multistart(model=self.model, fitter=fitter, restarts=(looser_pins,))
 
     def _stable_epsilon(self, chunk: Chunk, starts: Starts) -> Float[np.ndarray, "rows members"]:

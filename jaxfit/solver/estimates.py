@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfit.solver.evaluation import Evaluation
 from jaxfit.solver.model import Frame
+from jaxfit.solver.scatter import Scatter
 
 
 class Path(NamedTuple):
@@ -35,7 +36,7 @@ class Estimates(NamedTuple):
     rounding: Float[np.ndarray, "rows members"]
     """The objective that rounding errors alone would give."""
     deviance: Float[np.ndarray, "rows members"]
-    """Minus twice the log likelihood, up to a constant."""
+    """Minus twice the log likelihood of the member's own points, up to a constant."""
     r_squared: Float[np.ndarray, "rows members"]
     variance_of_mean: Float[np.ndarray, "rows members"]
     status: Int[np.ndarray, "rows members"]
@@ -54,12 +55,31 @@ class Estimates(NamedTuple):
     """If given, `covariance` and `variance_of_mean` have yet to be multiplied by this."""
     evaluation: Evaluation | None = None
     """Of a lone series at its end, if that was asked for."""
+    scatter: Scatter | None = None
+    """It goes with that evaluation, under a robust loss."""
+    robust_dispersion: Float[np.ndarray, "rows members"] | None = None
+
+    def dispersion(self, *, absolute_sigma: bool) -> Float[np.ndarray, "rows members"]:
+        """Return how far the objective rises when an estimate moves by its standard error."""
+        if self.robust_dispersion is not None:
+            return self.robust_dispersion
+        return np.ones_like(self.objective) if absolute_sigma else self.objective / self.dof
 
     @property
     def joined(self) -> Float[np.ndarray, "rows members p+m"]:
         """Each member's parameters, followed by its coefficients."""
         shape = *self.coefficients.shape[:2], self.params.shape[-1]
         return np.concatenate([np.broadcast_to(self.params, shape), self.coefficients], axis=-1)
+
+    def scaled(self) -> "Estimates":
+        """Multiply by any `variance`."""
+        if self.variance is None:
+            return self
+        return self._replace(
+            covariance=self.covariance * self.variance[..., None, None],
+            variance_of_mean=self.variance_of_mean * self.variance,
+            variance=None,
+        )
 
     def after(self, earlier: Int[np.ndarray, "rows members"]) -> "Estimates":
         """Count the evaluations of earlier fits of the same rows as well."""

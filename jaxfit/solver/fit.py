@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import Evaluation, Request
 from jaxfit.solver.iteration import Solver
+from jaxfit.solver.likelihood import Solution
 from jaxfit.solver.loss import POISSON
 from jaxfit.solver.model import Outline, SeparableModel
 from jaxfit.solver.neighbours import correlation_of_neighbours
@@ -43,6 +44,8 @@ class Settings:
     absolute_sigma: Flag
     tests_noise: Flag | None = None
     """Whether to measure the correlation of the residuals. With None, that is not even compiled."""
+    corrects_errors: Flag | None = None
+    """Likewise, whether the errors under a loss take the passes of `solver/likelihood.py`."""
     loss: str = dataclasses.field(metadata=STATIC)
     for_sharing: bool = dataclasses.field(default=False, metadata=STATIC)
     """Whether each row is a member of a global fit, which needs its `Evaluation` and judges it."""
@@ -117,24 +120,22 @@ class SeriesSolver(NamedTuple):
         """Return the estimates and their errors."""
         state = _begun(scaling, progress.state)
         objective = self.objective(scaling)
+        settings = self.settings
+        solution = Solution(objective, state.point.params, state.evaluation)
         report = Finisher(
             tiles=self.tiles,
             traits=objective.traits,
             scaling=scaling,
             state=state,
+            likelihood=solution.likelihood(settings.corrects_errors, settings.absolute_sigma),
             sharp=objective.is_sharp,
-            absolute_sigma=self.settings.absolute_sigma,
-            counts=self.settings.loss == POISSON,
-            correlation=correlation_of_neighbours(
-                objective,
-                state.point.params,
-                state.evaluation.linear.coefficients,
-                self.settings.tests_noise,
-            ),
+            absolute_sigma=settings.absolute_sigma,
+            for_sharing=settings.for_sharing,
+            correlation=correlation_of_neighbours(solution, settings.tests_noise),
         )
         return Outcome(
             loop_status=state.status,
-            estimates=report.estimates(for_sharing=self.settings.for_sharing),
+            estimates=report.estimates(),
             trial=double(state.trial) * double(scaling.scales.params),
         )
 

@@ -21,7 +21,9 @@ ROBUST_LOSSES: dict[str, Callable[[Array], Array]] = {
 POISSON = "poisson"
 
 FOR_ERRORS = 0.0
-"""The `floor` that gives the curvature from which the covariance is to come."""
+"""The `floor` that gives the curvature of SciPy's covariance, or Fisher's information."""
+REWEIGHTED = 1.0
+"""The `floor` that weights each point of a robust loss by rho'."""
 # The least variance of a count grows with the series' mean, up to a mean of this many.
 _MANY_COUNTS = 100
 
@@ -35,6 +37,14 @@ class Robust(NamedTuple):
     def of_points(self, residual: Samples, y: Samples) -> Samples:
         """Return the robust counterpart of each squared residual."""
         return self.scale**2 * self.rho((residual / self.scale) ** 2)
+
+    def weight(self, residual: Samples) -> Samples:
+        """Return rho', which is 1 for a small residual and falls toward 0 for an outlier."""
+        return jax.grad(lambda z: jnp.sum(self.rho(z)))((residual / self.scale) ** 2)
+
+    def pull(self, residual: Samples) -> Samples:
+        """Return psi: the residual that would move a least-squares fit as far."""
+        return residual * self.weight(residual)
 
     def as_squares(
         self, residual: Samples, y: Samples, floor: Scalar | float = FOR_ERRORS
@@ -61,6 +71,8 @@ class Poisson(NamedTuple):
 
     unit: Scalar
     typical: Scalar
+    resolution: Scalar | None = None
+    """If given, the least variance that a count is weighted by."""
 
     def of_points(self, residual: Samples, y: Samples) -> Samples:
         """Return each point's deviance, in the units of a squared residual."""
@@ -84,7 +96,8 @@ class Poisson(NamedTuple):
         least = self._least_variance(y)
         variance = jnp.maximum(y - residual, least)
         bend = jnp.maximum(jnp.where(variance > least, y / variance, 1), floor)
-        weight = jnp.sqrt(jnp.where(floor == FOR_ERRORS, 1, bend) / (variance * self.unit))
+        resolved = variance if self.resolution is None else jnp.maximum(variance, self.resolution)
+        weight = jnp.sqrt(jnp.where(floor == FOR_ERRORS, 1, bend) / (resolved * self.unit))
         return weight, residual / (variance * self.unit * weight)
 
     def _least_variance(self, y: Samples) -> Samples:

@@ -1,16 +1,20 @@
 """The correlation of neighbouring residuals, from which the host tells whether noise is white."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float
 
+from jaxfit.solver.likelihood import Solution
+from jaxfit.solver.loss import Robust
 from jaxfit.solver.member import Member
-from jaxfit.solver.objective import Objective
+from jaxfit.solver.scaling import Series
 from jaxfit.solver.series import usable
 from jaxfit.solver.tiles import PAIR, Points
-from jaxfit.solver.types import Coefficients, Flag, Params, Scalar, choose
+from jaxfit.solver.types import Coefficients, Count, Flag, Scalar, choose
 
 
 class _SoFar(NamedTuple):
@@ -22,39 +26,53 @@ class _SoFar(NamedTuple):
 
 
 def correlation_of_neighbours(
-    objective: Objective, params: Params, coefficients: Coefficients, is_wanted: Flag | None
-) -> Scalar:
-    """Return it for a lone series that is read in pairs of points, in order of time.
+    solution: Solution, is_wanted: Flag | None
+) -> Float[Array, "*members"]:
+    """Return it for each member whose points are in order of time. An outlier counts by its pull.
 
     For any other it is NaN, and the host has to form the residuals and sort them.
     """
+    objective = solution.objective
     tiles = objective.tiles
-    unknown = jnp.full((), jnp.nan, params.dtype)
-    if is_wanted is None:
-        return unknown
+    linear = solution.evaluation.linear
+    unknown = jnp.full_like(linear.sse, jnp.nan)
     like = tiles.read(0, 0)
-    is_lone = tiles.members == 1 and len(jax.tree.leaves(like.t)) == 1
-    if not is_lone or len(like.y) != PAIR or objective.traits.linearised:
+    if is_wanted is None or len(jax.tree.leaves(like.t)) > 1 or objective.traits.linearised:
         return unknown
-    member = Member(objective=objective, place=0, series=objective.series)
 
-    def add(so_far: _SoFar, tile: Points) -> _SoFar:
-        weighted, _ = member.weighted_terms(tile)
-        residuals = weighted(list(params)).value(-coefficients)  # Zero at a point that is not used.
-        points = map(jnp.unstack, (residuals, *jax.tree.leaves(tile.t), usable(tile)))
-        for residual, time, is_used in zip(*points, strict=True):
-            products = so_far.products + residual * so_far.last_residual
-            so_far = _SoFar(
-                last_residual=choose(is_used, residual, so_far.last_residual),
-                last_time=choose(is_used, time, so_far.last_time),
-                squares=so_far.squares + residual * residual,
-                products=choose(is_used & (time < so_far.last_time), unknown, products),
+    def of_member(place: Count, series: Series, coefficients: Coefficients) -> Scalar:
+        member = Member(objective=objective, place=place, series=series)
+
+        def add(so_far: _SoFar, tile: Points) -> _SoFar:
+            weighted, _ = member.weighted_terms(tile)
+            residuals = weighted(list(solution.params)).value(-coefficients)  # Zero if not used.
+            if isinstance(objective.loss, Robust):
+                residuals = objective.loss.pull(residuals)
+            points = residuals, *jax.tree.leaves(tile.t), usable(tile)
+            if len(residuals) > PAIR:
+                return lax.scan(lambda *x: (_with_point(*x), None), so_far, points)[0]
+            return functools.reduce(
+                _with_point, zip(*map(jnp.unstack, points), strict=True), so_far
             )
-        return so_far
 
-    def correlation() -> Scalar:
-        zero = jnp.zeros_like(unknown)
-        total = tiles.fold(0, add, _SoFar(zero, jnp.full((), -jnp.inf, like.y.dtype), zero, zero))
+        zero = jnp.zeros((), unknown.dtype)
+        before_all = jnp.full((), -jnp.inf, jax.tree.leaves(like.t)[0].dtype)
+        total = tiles.fold(place, add, _SoFar(zero, before_all, zero, zero))
         return total.products / total.squares
 
-    return lax.cond(is_wanted, correlation, lambda: unknown)
+    return lax.cond(
+        is_wanted,
+        lambda: tiles.each(of_member, objective.series, linear.coefficients),
+        lambda: unknown,
+    )
+
+
+def _with_point(so_far: _SoFar, point: tuple[Array, ...]) -> _SoFar:
+    residual, time, is_used = point
+    products = so_far.products + residual * so_far.last_residual
+    return _SoFar(
+        last_residual=choose(is_used, residual, so_far.last_residual),
+        last_time=choose(is_used, time, so_far.last_time),
+        squares=so_far.squares + residual * residual,
+        products=choose(is_used & (time < so_far.last_time), jnp.nan, products),
+    )

@@ -12,38 +12,40 @@ from jaxfit.solver import small
 from jaxfit.solver.covariance import Errors, final_status, is_meaningful
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import Evaluation, LinearPart, Scales
+from jaxfit.solver.likelihood import Likelihood
 from jaxfit.solver.model import Traits
 from jaxfit.solver.runaway import with_followers
 from jaxfit.solver.scaling import Scaling, Series
+from jaxfit.solver.scatter import Scatter, Variances
 from jaxfit.solver.state import State
 from jaxfit.solver.status import Status, was_fitted
 from jaxfit.solver.tiles import Tiles
-from jaxfit.solver.types import Count, Flag, Scalar, choose
+from jaxfit.solver.types import Count, Flag, choose, select
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Finisher:
-    """A fit as it stands. With `counts`, its objective is Poisson's deviance."""
+    """A fit as it stands."""
 
     tiles: Tiles
     traits: Traits
     scaling: Scaling
     state: State
+    likelihood: Likelihood
     sharp: Flag | bool
     absolute_sigma: Flag
-    counts: bool
-    correlation: Scalar
+    for_sharing: bool
+    """Such a member of a global fit brings its evaluation, and its group judges and scales it."""
+    correlation: Float[Array, "*members"]
 
-    def estimates(self, *, for_sharing: bool) -> Estimates:
-        """A member that is `for_sharing` brings its evaluation, and its group judges it."""
-        evaluation = self.state.evaluation
+    def estimates(self) -> Estimates:
+        """Return each member's."""
+        evaluation = self.likelihood.evaluation
         errors = Errors.of(self.state.point.params, evaluation, self.sharp)
         determined = errors.determines(evaluation.linear)
-        if for_sharing:
+        if self.for_sharing:
             determined = jnp.ones_like(determined)
-        if (
-            self.scaling.stiffness is not None
-        ):  # A masked parameter is where it was put, for certain.
+        if self.scaling.stiffness is not None:  # A masked parameter has no error.
             free = self.scaling.stiffness == 0
             covariance = jnp.where(jnp.outer(free, free), errors.covariance, 0)
             errors = errors._replace(covariance=covariance)
@@ -54,19 +56,47 @@ class Finisher:
             return self._member(series, linear, covariance, own, any_determined)
 
         estimates = self.tiles.each(of_member, self.scaling.series, evaluation.linear, determined)
+        estimates = self._with_likelihood(estimates._replace(correlation=self.correlation))
         if self.tiles.members == 1:
             estimates = jax.tree.map(lambda x: lax.expand_dims(x, [0]), estimates)
-        return estimates._replace(evaluation=self._last_evaluation()) if for_sharing else estimates
+        if self.for_sharing:
+            estimates = estimates._replace(evaluation=self._last_evaluation())
+        return estimates
+
+    def _with_likelihood(self, estimates: Estimates) -> Estimates:
+        """Put in what a loss has changed."""
+        _, deviance, scatter = self.likelihood
+        if deviance is None:
+            return estimates
+        of_sse = self._scales.sse
+        dispersion = jnp.zeros_like(estimates.sse) + self._variances.dispersion * of_sse
+        if scatter is not None:
+            scatter = scatter._replace(squared_pulls=double(scatter.squared_pulls) * of_sse)
+        return estimates._replace(
+            deviance=jnp.where(was_fitted(estimates.status), double(deviance), jnp.nan),
+            robust_dispersion=None if scatter is None else dispersion,
+            scatter=jax.tree.map(double, scatter) if self.for_sharing else None,
+        )
 
     @property
     def _scales(self) -> Scales:
         return jax.tree.map(double, self.scaling.scales)
 
     @property
-    def _variance(self) -> Scalar:
-        """That of the noise, as scaled."""
-        spread = double(self.state.evaluation.value) / double(self.scaling.dof)
-        return choose(self.absolute_sigma, 1 / self._scales.sse, spread)
+    def _variances(self) -> Variances:
+        """As scaled."""
+        unit = 1 / self._scales.sse
+        if self.for_sharing:
+            return Variances(unit, unit, unit)
+        dof = double(self.scaling.dof)
+        variance = choose(self.absolute_sigma, unit, double(self.state.evaluation.value) / dof)
+        plain = Variances(variance, variance, variance)
+        if self.likelihood.scatter is None:
+            return plain
+        scatter = Scatter._make(double(self.tiles.total(x)) for x in self.likelihood.scatter)
+        robust = scatter.variances(choose(self.absolute_sigma, scatter.points, dof))
+        robust = robust._replace(of_point=choose(self.absolute_sigma, unit, robust.of_point))
+        return select(scatter.points > 0, robust, plain)
 
     def _covariance(
         self, errors: Errors, place: Count, linear: LinearPart, determined: Flag
@@ -74,13 +104,12 @@ class Finisher:
         scales = self._scales
         scale = jnp.concatenate([scales.params, jnp.full(len(linear.coefficients), scales.y)])
         unit = errors.joint(linear)
-        covariance = double(unit) * self._variance * small.outer(lax.mul, scale, scale)
+        covariance = double(unit) * self._variances.of_inverse * small.outer(lax.mul, scale, scale)
         if self.traits.diagnosed_later:
             return covariance
         variances = small.diagonal(unit)[len(scales.params) :]
-        unidentifiable = (
-            errors.unidentifiable(self.state.evaluation, linear, variances) & ~determined
-        )
+        evaluation = self.likelihood.evaluation
+        unidentifiable = errors.unidentifiable(evaluation, linear, variances) & ~determined
         unidentifiable |= with_followers(self._running(place), unit)
         return jnp.where(unidentifiable[:, None] | unidentifiable[None], jnp.inf, covariance)
 
@@ -121,7 +150,7 @@ class Finisher:
 
         weight = (extent.max_weight / scales.weight) ** 2
         about_mean = moments.spread * weight * (moments.scale / scales.y) ** 2
-        of_mean = self._variance * scales.y**2 / (moments.total_weight * weight)
+        of_mean = self._variances.of_point * scales.y**2 / (moments.total_weight * weight)
         start = self.scaling.start
         side = (params >= start.upper).astype(jnp.int8) - (params <= start.lower)
         # Between equal bounds, the one that holds it is the one that it presses on.
@@ -131,7 +160,7 @@ class Finisher:
             sse=if_fitted(sse),
             objective=if_fitted(objective),
             rounding=if_fitted(double(state.evaluation.rounding) * of_sse),
-            deviance=if_fitted(objective if self.counts else deviance),
+            deviance=if_fitted(deviance),
             r_squared=if_fitted(1 - double(linear.sse) / about_mean),
             variance_of_mean=if_fitted(of_mean),
             status=status,
@@ -144,7 +173,6 @@ class Finisher:
             covariance=choose(known, covariance, jnp.nan),
             active_coefficients=None if linear.sides is None else linear.sides.astype(jnp.int8),
             frame=frame,
-            correlation=self.correlation,
         )
 
     def _running(self, member: Count) -> Bool[Array, "p+m"]:
@@ -157,7 +185,7 @@ class Finisher:
         return jnp.concatenate([running[:p], lax.dynamic_slice_in_dim(running, p + member * m, m)])
 
     def _last_evaluation(self) -> Evaluation:
-        evaluation = self.state.evaluation.times(self._scales)
+        evaluation = self.likelihood.evaluation.times(self._scales)
         undetermined = evaluation.linear.undetermined | ~is_meaningful(self.state.evaluation)
         return evaluation._replace(linear=evaluation.linear._replace(undetermined=undetermined))
 

@@ -87,7 +87,10 @@ _MESSAGES = {
     Status.EMPTY: "The series is empty: every point is missing. Check how it was read.",
     Status.TOO_SHORT: "The series has too few points for the model. Fit fewer terms.",
     Status.CONSTANT: "The series is constant, so there is nothing to fit. Check its source.",
-    Status.INFINITE: "The series holds an infinite number. Replace it with NaN to skip it.",
+    Status.INFINITE: (
+        "The series holds an infinite number, or one that swamps its group. Replace it with NaN to "
+        "skip it."
+    ),
     Status.BAD_SIGMA: "A sigma is zero or negative. Correct it, or use NaN to skip that point.",
     Status.BAD_START: "The start, or the model at the start, is not finite. Try another start.",
     Status.RANGE_TOO_WIDE: (

@@ -79,6 +79,7 @@ class DifferentiableFit(NamedTuple):
             limits=self.limits,
             f_scale=jnp.asarray(self.f_scale, dtype),
             absolute_sigma=jnp.asarray(options.absolute_sigma, bool),
+            corrects_errors=jnp.asarray(True) if options.corrects_errors else None,
             loss=options.loss,
         )
         found = fit_inside(Given(settings, start, points, linear_start))
