@@ -15,6 +15,7 @@ from jaxfit.api.problem import FitProblem
 from jaxfit.api.verified import fit_verified
 from jaxfit.batch.contract import BatchModel
 from jaxfit.batch.options import MAX_STEPS, Executor, Noise, Options
+from jaxfit.batch.plan import group_codes
 from jaxfit.batch.progress import telling_of_compiling
 from jaxfit.batch.starts import Starts
 from jaxfit.batch.workers import without_mesh
@@ -65,7 +66,7 @@ def fit(
     executor: Executor | None = None,
     time_unit: str = "days",
     dtype: DTypeLike = "float64",
-    noise: Noise = "white",
+    noise: Noise = "auto",
 ) -> Fit:
     """Fit `sum(b_j basis(t, c)_j) + offset(t, c)` to each series, from a start for `c` alone.
 
@@ -93,6 +94,8 @@ def fit(
             raise TypeError(f"{name} is a {type(function).__name__}; expected a function of (t, c)")
     options = Options.of(locals())
     batch = Batch.of(t, y, sigma, time_unit)
+    if (codes := group_codes(batch.grouped(groups), batch.shape)) is not None:
+        batch = batch.on_one_clock(codes)
     functions = [None if x is None else AsFitted(x) for x in (basis, offset)]
     terms = BasisTerms(*functions)
     count = read_count(search)

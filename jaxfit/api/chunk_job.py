@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import Starts
 from jaxfit.functions.user import UserTerms
-from jaxfit.io.arrays import distinct_rows
+from jaxfit.io.arrays import Indices, distinct_rows, spread
 from jaxfit.io.chunk import Chunk
 from jaxfit.noise.colour import LEAST_DOF, colour
 from jaxfit.noise.correlation import is_beyond_chance, neighbour_correlation
@@ -20,7 +20,9 @@ from jaxfit.search.multistart import Multistart
 from jaxfit.search.periods.search import FoundPeriods
 from jaxfit.search.periods.significance import EXACT
 from jaxfit.solver.estimates import Estimates
+from jaxfit.solver.loss import ROBUST_LOSSES
 from jaxfit.solver.status import Status, is_any_of, was_fitted
+from jaxfit.solver.types import Tree
 
 # Residuals are made for this many points at a time, which stay in the processor's cache.
 _SLAB_POINTS = 2**16
@@ -43,16 +45,20 @@ class ChunkJob:
         """Yield the fields of each part. Those of a later part replace any that a series had."""
         assert given is not None
         options = self.loop.fitter.options
+        if options.tests_noise and self.loop.model.traits.pointwise:
+            chunk = chunk.in_order()
         with np.errstate(all="ignore"):  # A series that cannot be fitted is NaN throughout.
             for part, starts, estimates in self.loop.run(chunk, given):
                 fields = self.report(estimates, starts, part)
                 if options.coloured:
                     yield part, fields | self._coloured_errors(part, starts, estimates)
                 elif options.noise == "auto" and "noise" not in fields:
-                    yield part, fields | {"noise": np.full((1, 1), NoiseKind.WHITE, np.int8)}
+                    fields["noise"] = np.full((1, 1), NoiseKind.WHITE, np.int8)
+                    yield part, fields
                     correlated = self._is_correlated(part, starts, estimates, fields)
                     if len(rows := np.flatnonzero(correlated)):
-                        yield from self._as_coloured(part.pick(rows), starts.pick(rows))
+                        some = part.pick(rows), starts.pick(rows)
+                        yield from self._as_coloured(*some, _rows_of(estimates, rows, part))
                 else:
                     yield part, fields
 
@@ -64,23 +70,26 @@ class ChunkJob:
         kinds = np.where(noise.known, NoiseKind.COLOURED, NoiseKind.UNKNOWN).astype(np.int8)
         return {name: x for name, x in fields.items() if is_of_errors(name)} | {"noise": kinds}
 
-    def _as_coloured(self, chunk: Chunk, starts: Starts) -> Iterator[tuple[Chunk, Fields]]:
-        """Fit some rows again. Of the searches, only that for periods depends on the noise."""
+    def _as_coloured(
+        self, chunk: Chunk, starts: Starts, estimates: Estimates
+    ) -> Iterator[tuple[Chunk, Fields]]:
+        """Report some rows again. Only a search for periods depends on the noise, and is redone."""
+        if not isinstance(starts, FoundPeriods):
+            estimates = estimates.scaled()
+            fields = self.report(estimates, starts, chunk)
+            yield chunk, fields | self._coloured_errors(chunk, starts, estimates)
+            return
         fitter = self.loop.fitter
-        loop = dataclasses.replace(
-            self.loop,
-            fitter=Fitter(dataclasses.replace(fitter.options, noise="coloured"), fitter.rows),
-            search=self.loop.search if isinstance(starts, FoundPeriods) else None,
-        )
-        job = dataclasses.replace(self, loop=loop)
-        return job(chunk, dataclasses.replace(starts, rows=np.arange(len(chunk.y))))
+        fitter = Fitter(dataclasses.replace(fitter.options, noise="coloured"), fitter.rows)
+        job = dataclasses.replace(self, loop=dataclasses.replace(self.loop, fitter=fitter))
+        yield from job(chunk, dataclasses.replace(starts, rows=np.arange(len(chunk.y))))
 
     def _is_correlated(
         self, chunk: Chunk, starts: Starts, estimates: Estimates, fields: Fields
     ) -> Bool[np.ndarray, "rows"]:
         """Find the rows with a member whose residuals are not white, and can show their colour."""
         shape = chunk.series.shape
-        testable = was_fitted(estimates.status)
+        testable = was_fitted(estimates.status) & self.loop.fitter.options.tests_noise
         if not isinstance(starts, FoundPeriods):  # A search's starts are at a minimum already.
             testable = testable & ~is_any_of(estimates.status, *_SHORT_OF_A_MINIMUM)
         testable = testable & (estimates.points - estimates.covariance.shape[-1] >= LEAST_DOF)
@@ -88,14 +97,17 @@ class ChunkJob:
         if not testable.any() or len(jax.tree.leaves(chunk.predictors)) > 1:
             return np.zeros(shape[0], bool)
         correlation = estimates.correlation
-        if correlation is None or np.isnan(correlation[testable]).any():
-            correlation = self._correlation_on_host(chunk, fields)
+        correlation = np.full(shape, np.nan) if correlation is None else np.array(correlation)
+        if len(rows := np.flatnonzero((testable & np.isnan(correlation)).any(axis=1))):
+            some = _rows_of(fields, rows, chunk)
+            correlation[rows] = self._correlation_on_host(chunk.pick(rows), some)
         return np.any(testable & is_beyond_chance(correlation, estimates.points), axis=1)
 
     def _correlation_on_host(
         self, chunk: Chunk, fields: Fields
     ) -> Float[np.ndarray, "rows members"]:
-        """Serve fits that run no solver or run it by XLA, and series that are out of order."""
+        """Serve what the solver has not: a model that runs in Python, or points out of order."""
+        options = self.loop.fitter.options
         alone = chunk.alone()
         lone = by_member(fields, chunk.series.shape)
         size = max(_SLAB_POINTS // chunk.length, _SLAB_ROWS)
@@ -107,8 +119,13 @@ class ChunkJob:
             sigma = distinct_rows(alone.sigma[some, 0])
             if sigma.size > 1 or not 0 < sigma.item() < np.inf:
                 left /= np.where(sigma < np.inf, sigma, np.nan)
-            clock = (
-                None if self.loop.fitter.options.halves else distinct_rows(jax.tree.leaves(t)[0])
-            )
+            if options.loss in ROBUST_LOSSES:  # An outlier counts as if it were at f_scale.
+                left = left.clip(-options.f_scale, options.f_scale)
+            clock = None if options.halves else distinct_rows(jax.tree.leaves(t)[0])
             each.append(neighbour_correlation(left, clock))
         return np.concatenate(each).reshape(chunk.series.shape)
+
+
+def _rows_of(record: Tree, rows: Indices, chunk: Chunk) -> Tree:
+    """Pick rows of a record, in which an array that all the rows share may have just one."""
+    return jax.tree.map(lambda x: spread(x, (len(chunk.y), *x.shape[1:]))[rows], record)

@@ -50,7 +50,7 @@ def fit_exponentials(
     executor: Executor | None = None,
     time_unit: str = "days",
     dtype: DTypeLike = "float64",
-    noise: Noise = "white",
+    noise: Noise = "auto",
 ) -> DecayFit:
     """Fit a trend, by default a constant, plus `n` terms `amplitude * exp(-rate * (t - epoch))`.
 
@@ -98,7 +98,7 @@ def fit_damped_sinusoids(
     executor: Executor | None = None,
     time_unit: str = "days",
     dtype: DTypeLike = "float64",
-    noise: Noise = "white",
+    noise: Noise = "auto",
 ) -> DecayFit:
     """Fit a trend plus `n` terms `amplitude * exp(-rate * s) * sin(omega * s + phase)`.
 

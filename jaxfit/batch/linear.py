@@ -19,7 +19,9 @@ from jaxfit.solver.status import Status
 _MAX_CONDITION = 1e6
 _MAX_INFLATION = 1e4  # By missing points.
 _MAX_MISSING_SHARE = 0.25
+_LEAST_PAIRS = 0.8
 _SLAB_POINTS = 2**17
+_CACHED_POINTS = 2**15  # So many residuals stay in the processor's cache.
 # Below this share of the total, the SSE is not found by subtraction.
 _SAFE_SHARE = 1e-3
 
@@ -33,6 +35,8 @@ class Design(NamedTuple):
     offset: Float[np.ndarray, "n"] | None
     frame: Frame[float]
     has_constant: bool
+    is_in_order: bool
+    """Whether there is one predictor, which never falls."""
 
 
 def factor(
@@ -74,6 +78,7 @@ def factor(
         offset=offset,
         frame=frame,
         has_constant=traits.powers > 0,
+        is_in_order=bool(len(times) == 1 and np.all(np.diff(times[0][used]) >= 0)),
     )
 
 
@@ -94,6 +99,33 @@ def fit(
     if len(left := np.flatnonzero(gappy)):
         sums = _in_slabs(design, y[as_slice(left)], gaps=True)
         yield from _ordinary(design, sums, left, absolute_sigma)
+
+
+def correlation(
+    design: Design, y: Float[np.ndarray, "rows n"], fit: Estimates
+) -> Float[np.ndarray, "rows"]:
+    """Return that of neighbouring residuals. It is NaN for a row that has many gaps."""
+    columns = (design.basis @ np.linalg.inv(design.back)).T
+    coefficients = fit.coefficients[:, 0]
+    if design.has_constant:
+        coefficients = coefficients + fit.frame.level * (np.arange(len(columns)) == 0)
+    is_weighted = np.any(design.weight != 1)
+    has_gaps = np.any(fit.points < y.shape[1])
+    pairs = np.full(len(y), y.shape[1] - 1)
+    products = np.empty(len(y))
+    size = max(_CACHED_POINTS // y.shape[1], 1)
+    for some in (slice(first, first + size) for first in range(0, len(y), size)):
+        target = y[some] if design.offset is None else y[some] - design.offset
+        left = coefficients[some] @ columns
+        left -= target * design.weight if is_weighted else target
+        if has_gaps:
+            there = ~np.isnan(left) & (design.weight > 0)
+            left[~there] = 0
+            pairs[some] = np.count_nonzero(there[:, 1:] & there[:, :-1], axis=1)
+        products[some] = np.vecdot(left[:, 1:], left[:, :-1])
+    # A gap takes away pairs. Where it has taken many, the host pairs the points across it.
+    kept = pairs / (fit.points[:, 0] - 1)
+    return np.where(kept > _LEAST_PAIRS, products / (kept * fit.sse[:, 0]), np.nan)
 
 
 class _Sums(NamedTuple):

@@ -56,7 +56,7 @@ def map_chunks(
 
     def load(task: Task) -> Callable[[], _Done[Tree] | None]:
         """A local thread keeps its own results, while they are still in its cache."""
-        chunk = batch.take(task.series, task.length)
+        chunk = batch.take(task.series, task.length).with_huge_cells_infinite()
         starts = given and given.of_groups(task.series)
         if options.executor is not None:  # Neither the bar nor the results are in its process.
             return functools.partial(_by_series, job, chunk, starts, None)

@@ -88,10 +88,7 @@ class FitRequest:
         bool, _modelling(None, "A group shares its amplitudes and phases too.", "--share-shape")
     ] = False
     trend: Annotated[str, _modelling("DEGREE|none", "The polynomial: a line by default.")] = "1"
-    noise: Annotated[
-        Noise | None,
-        _modelling(None, "How errors treat the noise. By default auto; with --model, white."),
-    ] = None
+    noise: Annotated[Noise, _modelling(None, "How errors treat it: auto by default.")] = "auto"
     step: Annotated[Texts, _modelling("NAME", "lm, newton, fixed:1e-5, adam:0.05, ...")] = None
     max_steps: Annotated[int, _modelling("N", _GIVING_UP)] = MAX_STEPS
     encoding: Annotated[Text, _file("NAME", "Such as cp1252.")] = None
@@ -164,7 +161,7 @@ class FitRequest:
             loss="poisson" if self.counts else "linear",
             max_steps=self.max_steps,
             time_unit=self.time_unit,
-            noise=self.noise or "white",
+            noise=self.noise,
             return_fit=True,
         )
 
@@ -197,7 +194,7 @@ class FitRequest:
             max_steps=self.max_steps,
             time_unit=self.time_unit,
             share_shape=self.share_shape,
-            noise=self.noise or "auto",
+            noise=self.noise,
         )
 
     @property

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxfit.io import arrays
 from jaxfit.io.arrays import Indices, Ragged, Rectangular, Rows, Table
@@ -44,6 +44,8 @@ class Batch:
     """What to call `t` and `y` in a picture."""
     value_names: dict[str, str] = dataclasses.field(default_factory=dict)
     """A fuller name for each column that `y` came from."""
+    counted: tuple[Hashable, ...] = ()
+    """The keys of the predictors that are counted from the origin. That of a lone one is None."""
 
     @classmethod
     def of(
@@ -102,37 +104,51 @@ class Batch:
         clock, t = _read_times(t, time_unit, self.axes)
         origin: np.ndarray = np.zeros(())
         predictors: dict[Hashable, Rows] = {}
+        counted = []
         for key, given in t.items() if isinstance(t, Mapping) else [(None, t)]:
             name = "t" if key is None else f"t[{key!r}]"
             rows = arrays.as_rows(name, given)
             if rows.values.dtype.kind in ("iumM" if only_time else "mM"):
                 matched(name, rows, self.y)
                 shared = origin if origin.dtype.kind == rows.values.dtype.kind == "M" else None
-                rows, origin = count_from_origin(rows, clock.time_unit, shared)
+                is_duration = rows.values.dtype.kind == "m"
+                rows, own = count_from_origin(rows, clock.time_unit, shared)
+                if not is_duration:
+                    origin = own
+                    counted.append(key)
             predictors[key] = matched(name, rows, self.y)
         origin = arrays.spread(origin, self.shape)
         times = predictors if isinstance(t, Mapping) else predictors[None]
         return dataclasses.replace(
-            self, t=times, origin=origin, epoch=origin, clock=clock, names=names
+            self,
+            t=times,
+            origin=origin,
+            epoch=origin,
+            clock=clock,
+            names=names,
+            counted=tuple(counted),
         )
 
     def on_one_clock(self, groups: Indices) -> "Batch":
         """Count the times of a group's members from one origin, the earliest of their own."""
         origins = self.origin.ravel()
-        t = self.t
-        if isinstance(t, dict) or (origins == origins[0]).all():
+        if (origins == origins[0]).all():
             return self
-        order = np.lexsort((origins, self.y.lengths == 0, groups))
+        every = self.t if isinstance(self.t, dict) else {None: self.t}
+        counted = {key: t for key, t in every.items() if key in self.counted}
+        is_empty = np.all([_lacks_times(t) for t in counted.values()], axis=0)
+        order = np.lexsort((origins, is_empty, groups))
         common = origins[order[np.searchsorted(groups[order], groups)]]
-        lead = (
-            in_units(origins - common, self.time_unit)
-            if origins.dtype.kind == "M"
-            else origins - common
-        )
-        if isinstance(t, Ragged):
-            t = dataclasses.replace(t, values=t.values + lead.repeat(t.lengths))
-        else:
-            t = Rectangular(t.values + lead.reshape(*self.shape, 1))
+        lead = origins - common
+        lead = in_units(lead, self.time_unit) if origins.dtype.kind == "M" else lead
+
+        def later(t: Rows) -> Rows:
+            if isinstance(t, Ragged):
+                return dataclasses.replace(t, values=t.values + lead.repeat(t.lengths))
+            return Rectangular(t.values + lead.reshape(*self.shape, 1))
+
+        every = every | {key: later(t) for key, t in counted.items()}
+        t = every if isinstance(self.t, dict) else every[None]
         origin = common.reshape(self.shape)
         return dataclasses.replace(self, t=t, origin=origin, epoch=origin)
 
@@ -261,6 +277,13 @@ class Batch:
 def by_rows(given: Data) -> Data:
     """Transpose a frame, whose series run down its columns."""
     return np.asarray(given).T if is_frame(given) else given
+
+
+def _lacks_times(t: Rows) -> Bool[np.ndarray, "series"]:
+    if isinstance(t, Rectangular):
+        return np.isnan(t.values).all(axis=-1).ravel()
+    there = np.append(0, np.cumsum(~np.isnan(t.values)))
+    return there[t.starts + t.lengths] == there[t.starts]
 
 
 def _read_times(t: Data, time_unit: str, axes: list[Axis] | None) -> tuple[Clock, Data]:

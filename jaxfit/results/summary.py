@@ -32,12 +32,12 @@ def columns(table: Fields, curve: Curve, labels: Table) -> Table:
     of_fit |= curve.estimates(table)
     of_fit |= {name: table[name] for name in TRAILING}
     of_fit |= {"residual_correlation": table["residual_correlation"]} | curve.remarks(table)
-    if "noise" in table and not np.all(table["noise"] == NoiseKind.GIVEN):
-        of_fit["coloured"] = table["noise"] == NoiseKind.COLOURED
     if "ambiguous" in table:
         of_fit["ambiguous"] = table["ambiguous"]
     if (bounded := on_bound(table, curve)).astype(bool).any():
         of_fit["on_bound"] = np.array(list(map(" ".join, bounded.flat)), object)
+    if "noise" in table and not np.all(table["noise"] == NoiseKind.GIVEN):
+        of_fit["coloured"] = table["noise"] == NoiseKind.COLOURED
     return {name: np.ravel(x) for name, x in (labelled(labels, shape, of_fit) | of_fit).items()}
 
 
