@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxfit.api.curve_fit import curve_fit
 from jaxfit.api.from_lmfit import is_lmfits
@@ -18,6 +19,8 @@ from jaxfit.results.result import as_frame
 from jaxfit.results.summary import STATUS_NAMES, labelled
 from jaxfit.results.warning import silenced, warn
 
+# BIC's penalty grows where a model has fewer points than this for each parameter.
+_FEW_POINTS = 10
 _BY_NAME = "p0", "bounds", "fixed", "tied", "shared"
 
 
@@ -27,7 +30,7 @@ class ModelChoice:
     """What `select` returns.
 
     Attributes:
-        best: The name of the best model for each series. It is None if none has converged.
+        best: The name of the best model for each series. It is None if none could be fitted.
         weights: For each name, that model's share of `exp(-criterion / 2)` in each series.
         fits: For each name, the result of `curve_fit`.
         by: The criterion.
@@ -49,7 +52,7 @@ class ModelChoice:
         """Return a row for each series: `best`, and each model's criterion, weight and status."""
         columns = {"best": np.array(self.best, object)}
         for name, fit in self.fits.items():
-            columns[f"{name}_{self.by}"] = fit._table[self.by]
+            columns[f"{name}_{self.by}"] = _criterion(fit, self.by)
             columns[f"{name}_weight"] = self.weights[name]
             columns[f"{name}_status"] = STATUS_NAMES[fit._table["status"].ravel()]
         columns = labelled(fit.labels, fit.shape, columns) | columns
@@ -65,18 +68,19 @@ def select(
     models: Mapping[str, Callable],
     x: Data,
     y: Data,
-    by: Literal["bic", "aic"] = "bic",
+    by: Literal["bic", "aic", "aicc"] = "bic",
     **options: Any,
 ) -> ModelChoice:
     """Fit each model, and choose for each series the one with the lowest criterion.
 
-    A model that has not converged on a series is not chosen for it. One without `p0` is searched.
+    A model is judged by the fit that it has reached, whatever its status. It is not chosen if it
+    leaves no degree of freedom. One without `p0` is searched.
 
     Args:
         models: Whatever `curve_fit` takes as `f`, by name.
         x, y: Its `xdata` and `ydata`.
-        by: `"bic"` or `"aic"`, which more readily takes the larger model. With `loss="poisson"`
-            they come from Poisson's likelihood.
+        by: `"bic"`, whose penalty is raised if the points are few; `"aic"`, which more readily
+            takes the larger model; or `"aicc"`, the AIC for few points. Each follows the `loss`.
         options: Those of `curve_fit`. What goes by parameter name applies to the models that have
             that name.
 
@@ -88,27 +92,55 @@ def select(
     """
     if not isinstance(models, Mapping) or not models:
         raise TypeError(f"models is {models!r}; expected a dict of models by name")
-    if by not in ("bic", "aic"):
-        raise ValueError(f"by is {by!r}; expected 'bic' or 'aic'")
+    if by not in ("bic", "aic", "aicc"):
+        raise ValueError(f"by is {by!r}; expected 'bic', 'aic' or 'aicc'")
     each = _options_of_each(models, options | {"return_fit": True})
     with silenced():  # It is in the nature of a choice that some of the models fail.
         fits = {name: curve_fit(f, x, y, **each[name]) for name, f in models.items()}
-    criteria = np.array(
-        [np.where(fit.converged, getattr(fit, by), np.inf) for fit in fits.values()]
-    )
+    criteria = np.array([_criterion(fit, by) for fit in fits.values()])
+    criteria = np.where(np.isnan(criteria), np.inf, criteria)
     criteria = criteria.clip(-1e300)  # That of an exact fit is minus infinity.
     is_chosen = np.isfinite(criteria).any(axis=0)
     with np.errstate(invalid="ignore"):
         weights = np.exp((criteria.min(axis=0) - criteria) / 2)
         weights /= weights.sum(axis=0)
     names = np.fromiter([*fits, None], object)
-    if not is_chosen.all():
-        warn(
-            f"No model has converged in {np.sum(~is_chosen):,} of {is_chosen.size:,} series, whose "
-            "`best` is None. The statuses of the `fits` say why."
-        )
-    best = names[np.where(is_chosen, criteria.argmin(axis=0), -1)[()]]
+    place = np.where(is_chosen, criteria.argmin(axis=0), -1)
+    best = names[place[()]]
+    _warn_of_doubts(fits, place)
     return ModelChoice(best, dict(zip(fits, weights, strict=True)), fits, by)
+
+
+def _criterion(fit: CurveFit, by: str) -> Float[np.ndarray, "*batch"]:
+    """Return each series' own. It is infinite where the model could pass through every point."""
+    table = fit._table
+    n, k = table["points"], table["free_parameters"]
+    with np.errstate(all="ignore"):
+        if by == "aicc":
+            criterion = table["aic"] + 2 * k * (k + 1) / np.maximum(n - k - 1, 0)
+        elif by == "bic":
+            # If the noise is taken from the residuals, a needless parameter lowers `n log(sse)` by
+            # about `n / (n - k)`, and not by 1.
+            excess = np.maximum(n / (n - k) - _FEW_POINTS / (_FEW_POINTS - 1), 0)
+            criterion = table["bic"] + k * np.log(n) * np.where(table["absolute_sigma"], 0, excess)
+        else:
+            criterion = table["aic"]
+    return np.where((table["dof"] > 0) & (n > k), criterion, np.inf)
+
+
+def _warn_of_doubts(fits: Mapping[str, CurveFit], place: Int[np.ndarray, "*batch"]) -> None:
+    """Say where no model was chosen, or one whose fit has not converged."""
+    doubts = []
+    if none := np.count_nonzero(place < 0):
+        doubts.append(
+            f"No model could be fitted with points to spare in {none:,} of {place.size:,} series, "
+            "whose `best` is None."
+        )
+    for i, (name, fit) in enumerate(fits.items()):
+        if count := np.count_nonzero((place == i) & ~fit.converged):
+            doubts.append(f"{name!r} is best, but has not converged, in {count:,} series.")
+    if doubts:
+        warn(" ".join([*doubts, "The statuses of the `fits` say why."]))
 
 
 def _options_of_each(models: Mapping[str, Callable], options: dict[str, Any]) -> dict[str, dict]:

@@ -6,12 +6,13 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxfit.batch.starts import Starts
 from jaxfit.io.arrays import distinct_rows, is_repeated, spread
 from jaxfit.io.chunk import Chunk
 from jaxfit.solver.estimates import Estimates
+from jaxfit.solver.status import was_fitted
 
 Fields: TypeAlias = dict[str, Shaped[np.ndarray, "..."]]
 """Each array has the batch shape in front."""
@@ -19,7 +20,7 @@ Report: TypeAlias = Callable[[Estimates, Starts, Chunk], Fields]
 """Gives the estimates of a chunk, which were reached from these starts, as users read them."""
 
 _AS_ESTIMATED = "covariance sse objective r_squared status points dof steps evaluations"
-COVARIANCES = "covariance", "pcov", "centred_covariance"
+COVARIANCES = "covariance", "pcov", "centred_covariance", "centred_pcov"
 
 
 class NoiseKind(enum.IntEnum):
@@ -70,12 +71,13 @@ def fields_of(estimates: Estimates, **extra: np.ndarray | Measured) -> Fields:
     """Return the fields that every result has, and any that are `extra`."""
     fields = {name: getattr(estimates, name) for name in _AS_ESTIMATED.split()}
     fields["variance"] = np.ones((1, 1)) if estimates.variance is None else estimates.variance
-    fitted = estimates.covariance.shape[-1]
+    fitted = parameters_of_each(estimates.points, estimates.dof, was_fitted(estimates.status))
     extra["params"], extra["coefficients"] = measured(estimates)
     extra["noise_variance"] = estimates.variance_of_mean * estimates.points
     extra["active_bounds"] = estimates.active_bounds
     if estimates.active_coefficients is not None:
         extra["active_coefficients"] = estimates.active_coefficients
+    extra["free_parameters"] = fitted
     extra["aic"] = estimates.deviance + 2 * fitted
     extra["bic"] = estimates.deviance + fitted * np.log(estimates.points)
     if estimates.path:
@@ -88,6 +90,18 @@ def fields_of(estimates: Estimates, **extra: np.ndarray | Measured) -> Fields:
         else:
             fields[name] = values
     return fields
+
+
+def parameters_of_each(
+    points: Int[np.ndarray, "rows members"],
+    dof: Int[np.ndarray, "rows members"],
+    fitted: Bool[np.ndarray, "rows members"],
+) -> Float[np.ndarray, "rows members"]:
+    """Count a series' free parameters. A group's members divide those that they share."""
+    if points.shape[1] == 1:
+        return np.subtract(points, dof, dtype=float)
+    total = np.sum(points * fitted, axis=1, keepdims=True)
+    return (total - dof) / fitted.sum(axis=1, keepdims=True)
 
 
 def plain_report(estimates: Estimates, starts: Starts, chunk: Chunk, **extra: Measured) -> Fields:

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -57,13 +56,8 @@ class FunctionReport:
             parts = [fields[prefix + "params"], fields[prefix + "coefficients"]]
             joined = np.concatenate(parts, -1) if self.reported.stepped else parts[1]
             fields[prefix + "popt"] = joined[..., order]
-        held: Any = len(self.parameters.held)
         if may_lack:
             fields["absent"] = absent[:, None]
-            held = np.sum(absent | ~self.parameters.is_free, axis=1, keepdims=True)
-        if np.any(held):
-            fields["aic"] -= 2 * held
-            fields["bic"] = fields["bic"] - held * np.log(estimates.points)
         if self.covariance is not None:
             fields["r_squared"] = 1 - estimates.sse / spread_about_mean(chunk, self.covariance)
         if self.covariance is not None or not self.has_order:
@@ -72,7 +66,7 @@ class FunctionReport:
             fields["alternative"] = self.ties.for_batch(alternative)(alternative)
         fields["pcov"] = fields["covariance"][..., order[:, None], order]
         if self.derivation and self.derivation.names:
-            fields |= _derived_fields(
+            fields |= derived_fields(
                 self.derivation, Measured(fields["popt"], fields["stderr_popt"]), fields["pcov"]
             )
         return fields
@@ -139,7 +133,7 @@ class FunctionReport:
         )
 
 
-def _derived_fields(derivation: Derivation, popt: Measured, pcov: np.ndarray) -> Fields:
+def derived_fields(derivation: Derivation, popt: Measured, pcov: np.ndarray) -> Fields:
     """Return the derived quantities, with their errors and their Jacobian by the parameters."""
     # With the batch as the last axes, every operation runs down a long vector.
     values, errors = (list(np.moveaxis(x, -1, 0)) for x in popt)
