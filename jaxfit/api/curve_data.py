@@ -19,7 +19,7 @@ from jaxfit.io.clock import Clock
 from jaxfit.io.complex_data import end_to_end, is_complex, part_of
 from jaxfit.io.containers import Data, is_frame
 from jaxfit.io.covariance import read_sigma
-from jaxfit.io.labels import aligned, points_last
+from jaxfit.io.labels import in_order_of_points, points_last
 from jaxfit.io.units import converted, unit_of
 from jaxfit.io.xdata import XLayout, as_scipy_passes, layouts, quick_result
 from jaxfit.tracing.as_fitted import AsFitted
@@ -247,9 +247,15 @@ def _is_scalar(given: Data) -> bool:
 
 
 def _in_order_of(values: Batch, xdata: Data) -> Data:
-    """Match pandas' objects to the points by label, however the function will take them."""
-    if hasattr(xdata, "iloc"):
-        return aligned("xdata", xdata, values.axes, "points")
-    if isinstance(xdata, list | tuple) and xdata and hasattr(xdata[0], "iloc"):
+    """Match labelled objects to the points, however the function will take them."""
+    if _is_labelled(xdata):
+        return in_order_of_points("xdata", xdata, values.axes)
+    if type(xdata) is dict:
+        return {key: _in_order_of(values, x) for key, x in xdata.items()}
+    if isinstance(xdata, list | tuple) and xdata and any(map(_is_labelled, (xdata[0], xdata[-1]))):
         return type(xdata)(_in_order_of(values, x) for x in xdata)
     return xdata
+
+
+def _is_labelled(given: Data) -> bool:
+    return hasattr(given, "iloc") or hasattr(given, "isel")

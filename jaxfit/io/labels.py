@@ -1,5 +1,10 @@
 """Match labelled arguments to the series of `y`, and to its points, by their labels."""
 
+import collections
+import functools
+import operator
+import re
+import unicodedata
 from typing import Literal
 
 import numpy as np
@@ -10,6 +15,7 @@ Role = Literal["points", "starts", "each"]
 """An argument has a value for each point; or several, or one, for each series."""
 
 UNKNOWN = Axis("a part of a Dask array", None)
+_WORD = re.compile(r"\d+|[^\W\d_]+")
 
 
 def axes_of(given: Data) -> list[Axis] | None:
@@ -32,7 +38,7 @@ def points_last(t: Data, y: Data) -> Data:
 
 
 def aligned(name: str, given: Data, of_y: list[Axis] | None, role: Role) -> Data:
-    """Return the argument in the order of `y`. Labels that have none in common go by position."""
+    """Return the argument in the order of `y`. Unrelated labels go by position."""
     if (
         of_y is None
         or isinstance(given, Marked | MarkedList)
@@ -56,9 +62,32 @@ def aligned(name: str, given: Data, of_y: list[Axis] | None, role: Role) -> Data
         )
     if order := _order(name, of_given[-1], of_y[-1], strict=False):
         return given.iloc[order]
+    if not is_frame(given) and len(of_y) == 2 and _has_a_label_for_each(of_given[0], of_y[0]):
+        _refuse_other_spellings(name, of_given[0], of_y[0], strict=True)
     if not is_frame(given) and len(of_y) == 2 and _names_series(of_given[0], of_y[0]):
         return _by_series(name, given, of_y[:1], "starts")
     return given
+
+
+def in_order_of_points(name: str, given: Data, of_y: list[Axis] | None) -> Data:
+    """Put a labelled container's points in the order of `y`, and leave its shape alone."""
+    if not hasattr(given, "dims") or of_y is None:
+        return aligned(name, given, of_y, "points")
+    if not {axis.name for axis in of_y} & set(given.dims):
+        return _along_another_dimension(name, given, of_y[-1], strict=False)
+    for axis in (axis for axis in of_y if axis.name in given.dims):
+        if order := _order(name, Axis(axis.name, given.indexes.get(axis.name)), axis, strict=True):
+            given = given.isel({axis.name: order})
+    return given
+
+
+def _along_another_dimension(name: str, given: Data, of_y: Axis, *, strict: bool) -> Data:
+    """Match the one dimension of a DataArray to an axis of pandas, or to one of another name."""
+    if len(given.dims) != 1:
+        return given
+    (dim,) = given.dims
+    order = _order(name, Axis(None, given.indexes.get(dim)), of_y, strict=strict)
+    return given.isel({dim: order}) if order else given
 
 
 def _by_dimension(name: str, given: Data, of_y: list[Axis], role: Role) -> Data:
@@ -68,11 +97,10 @@ def _by_dimension(name: str, given: Data, of_y: list[Axis], role: Role) -> Data:
         )
     dims = [axis.name for axis in of_y]
     if not set(dims) & set(given.dims):
-        return given
-    for axis in (axis for axis in of_y if axis.name in given.dims):
-        of_given = Axis(axis.name, given.indexes.get(axis.name))
-        if order := _order(name, of_given, axis, strict=True):
-            given = given.isel({axis.name: order})
+        if role == "starts" or (role == "each" and len(of_y) != 1):
+            return given
+        return _along_another_dimension(name, given, of_y[-1], strict=role == "each")
+    given = in_order_of_points(name, given, of_y)
     others = [dim for dim in given.dims if dim not in dims]
     if len(others) > (role == "starts"):
         raise ValueError(
@@ -103,6 +131,8 @@ def _by_series(name: str, given: Data, of_y: list[Axis], role: Role) -> Data:
     if role == "each" or is_frame(given):
         _refuse_two_readings(name, of_given[-1], of_y[0])
     if not _names_series(of_given[-1], of_y[0]):
+        for axis in (x for x in of_given if _has_a_label_for_each(x, of_y[0])):
+            _refuse_other_spellings(name, axis, of_y[0], strict=True)
         return given
     given = given.iloc[_order(name, of_given[-1], of_y[0], strict=True) or slice(None)]
     return given.to_frame().to_numpy() if role == "starts" and not is_frame(given) else given
@@ -112,6 +142,12 @@ def _names_series(of_given: Axis, of_y: Axis) -> bool:
     if of_given.labels is None or of_y.labels is None or _only_counts(of_given):
         return False
     return not set(of_given.labels).isdisjoint(of_y.labels)
+
+
+def _has_a_label_for_each(of_given: Axis, of_y: Axis) -> bool:
+    return all(x.labels is not None for x in (of_given, of_y)) and (
+        len(of_given.labels) == len(of_y.labels)
+    )
 
 
 def _only_counts(axis: Axis) -> bool:
@@ -134,6 +170,40 @@ def _refuse_two_readings(name: str, of_given: Axis, of_y: Axis) -> None:
             )
 
 
+def _refuse_other_spellings(name: str, of_given: Axis, of_y: Axis, *, strict: bool) -> None:
+    """Refuse to go by position where labels such as 101 and "101", or A01 and a1, say otherwise.
+
+    Unless it is `strict`, that takes a shuffle of the very same labels.
+    """
+    if not set(of_given.labels).isdisjoint(of_y.labels):
+        return
+    kinds = {np.asarray(axis.labels[:1]).dtype.kind for axis in (of_given, of_y)}
+    if kinds <= set("iuf") or kinds == {"M"}:  # These have only one spelling.
+        return
+    ours, theirs = _distinguishing(of_y.labels), _distinguishing(of_given.labels)
+    if ours == theirs:
+        return
+    may_differ = strict and not (_only_counts(of_given) or _only_counts(of_y))
+    if not (set(ours) & set(theirs) if may_differ else sorted(ours) == sorted(theirs)):
+        return
+    places = {key: i for i, key in enumerate(theirs)}
+    i = next(i for i, key in enumerate(ours) if key in places)
+    given, own = of_given.labels[places[ours[i]]], of_y.labels[i]
+    raise ValueError(
+        f"{name} can be matched to y by position or by label, as its {given!r} is like {own!r} but "
+        f"not equal; expected {name}.to_numpy() for the first, or labels of one type and spelling "
+        "for the second"
+    )
+
+
+def _distinguishing(labels: Data) -> list[tuple[str, ...]]:
+    """Return the words and numbers of each label, less those that all the labels have."""
+    texts = (unicodedata.normalize("NFKC", str(label)).casefold() for label in labels)
+    each = [collections.Counter(word.lstrip("0") for word in _WORD.findall(x)) for x in texts]
+    common = functools.reduce(operator.and_, each, each[0]) if each else collections.Counter()
+    return [tuple(sorted(filter(None, (words - common).elements()))) for words in each]
+
+
 def _order(name: str, of_given: Axis, of_y: Axis, *, strict: bool) -> list[int] | None:
     """Return where each label of `y` is, unless they are in order or have nothing to say."""
     if of_given.labels is None or of_y.labels is None or of_given.labels is of_y.labels:
@@ -145,6 +215,7 @@ def _order(name: str, of_given: Axis, of_y: Axis, *, strict: bool) -> list[int] 
     absent = [label for label in of_y.labels if label not in places]
     if not absent and len(places) == len(of_given.labels):
         return [places[label] for label in of_y.labels]
+    _refuse_other_spellings(name, of_given, of_y, strict=strict)
     if strict and (len(absent) < len(of_y.labels) or of_given.name is not None):
         fault = f"lacks the label {absent[0]!r}" if absent else "repeats a label"
         raise ValueError(
