@@ -20,8 +20,10 @@ from jaxfit.io import trees
 from jaxfit.io.arrays import Indices
 from jaxfit.io.chunk import Chunk
 from jaxfit.search.lack_of_fit import lacks_fit, with_poor_runaways_stalled
+from jaxfit.search.overflowing import fit_the_others
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import ROUNDING_MARGIN
+from jaxfit.solver.status import Status
 from jaxfit.solver.types import Places
 
 Search: TypeAlias = Callable[["Multistart", Chunk, Starts], Iterator[Starts]]
@@ -142,6 +144,8 @@ class Multistart:
     def fit(self, chunk: Chunk, given: Starts) -> Estimates:
         """Return the lowest fit from these starts, and from those that are proposed after them."""
         starts = given.without(self.eliminated)
+        first = self.fitter.fit(self.model, chunk, starts)
+        chunk, first, overflows = fit_the_others(self.fitter, self.model, chunk, starts, first)
         best = BestFit(
             model=self.model,
             fitter=self.fitter,
@@ -149,7 +153,9 @@ class Multistart:
             given=given,
             starts=starts,
             eliminated=self.eliminated,
-            estimates=self.fitter.fit(self.model, chunk, starts),
+            estimates=first,
         )
         best.improve(self.restarts)
+        if overflows.any():
+            best.estimates.status[overflows] = Status.BAD_START
         return with_poor_runaways_stalled(chunk, best.estimates)
