@@ -20,7 +20,7 @@ from jaxfit.functions.user import SampledModel
 from jaxfit.io.arrays import Indices, bucket, spread
 from jaxfit.io.chunk import Chunk, HostPredictors
 from jaxfit.solver.columns import as_matrix
-from jaxfit.solver.jaxprs import iterates
+from jaxfit.solver.jaxprs import iterates, primitives
 from jaxfit.solver.model import SeparableModel, Traits
 from jaxfit.solver.terms import Terms
 from jaxfit.solver.tiles import PAIR
@@ -35,6 +35,7 @@ _PROBE_LENGTH = 1009
 _SHORTEST, _LONGEST = 4, 2**20
 # One call of `terms_at`'s program takes this many points.
 _SAMPLED_POINTS = 2**14
+_COMPARISONS = frozenset(("lt", "le", "gt", "ge", "eq", "ne", "min", "max", "clamp", "sign"))
 # A user's code may keep state, so no two threads are in it at once.
 _tracing = threading.RLock()
 
@@ -89,6 +90,13 @@ class TracedModel(SampledModel):
     def iterates(self) -> bool:
         """See `Traits`."""
         return iterates(self.staged().jaxpr)
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether it compares any of its numbers."""
+        return self._fact(
+            "thresholds", lambda: bool(primitives(self.staged().jaxpr) & _COMPARISONS)
+        )
 
     @property
     def mode(self) -> derivatives.Mode:
