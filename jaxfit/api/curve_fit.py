@@ -63,7 +63,7 @@ def curve_fit(
     groups: Data | None = None,
     executor: Executor | None = None,
     dtype: DTypeLike = "float64",
-    noise: Noise = "white",
+    noise: Noise | None = None,
     time_unit: str = "days",
     ftol: float | None = None,
     xtol: float | None = None,
@@ -119,7 +119,11 @@ def curve_fit(
             sets how many starts are screened, up to 100,000.
         eliminate: If false, step in all the parameters, from all their starts.
         return_fit: Return the full result, with `popt`, `pcov`, `values`, `errors` and `derive`.
-            A failure is then a status and a warning, as it always is in a batch.
+            A failure is then a status and a warning, as it always is in a batch. Its errors allow
+            for correlated noise and for a robust loss, where SciPy's `pcov` does not.
+        noise: `"auto"` by default if `return_fit` is set, and otherwise `"white"`, as in SciPy.
+            With `"coloured"`, errors allow for the correlation that the residuals show. With
+            `"auto"`, they do in each series where that is more than chance.
         loss: `"linear"`, `"huber"`, `"soft_l1"`, `"cauchy"` or `"arctan"`, as in SciPy. Or
             `"poisson"`: maximum likelihood for counts, with Fisher's covariance.
         ftol, xtol, gtol: The largest that is given serves as `tol`.
@@ -144,7 +148,14 @@ def curve_fit(
     array([3. , 0.5])
     """
     is_inside_jax = get_opaque_trace_state() != _OUTSIDE_JAX
-    options = Options.of(locals(), counts=True, f_scale=1.0 if is_inside_jax else f_scale)
+    if noise is None:
+        noise = "auto" if return_fit and not is_inside_jax else "white"
+    options = Options.of(
+        locals(),
+        counts=True,
+        scipys_errors=not return_fit,
+        f_scale=1.0 if is_inside_jax else f_scale,
+    )
     scipy = ScipyKeywords(
         method=method,
         jac=jac,
@@ -217,7 +228,7 @@ def curve_fit(
             search=search,
             eliminate=bool(eliminate),
             omits_gaps=nan_policy == "omit",
-        )
+        ).for_its_x()
 
     if isinstance(f, Model) and f._has_free_count:
         from jaxfit.api.free_count import fit_with_free_count
@@ -225,7 +236,7 @@ def curve_fit(
         result, data = fit_with_free_count(f, lambda model: read(model, given.for_model(model)))
     else:
         call = read(f, given)
-        result, data = call.fit(), call.data
+        result, data = call.fit(), call.as_read
 
     _warn_of_ties_out_of_bounds(result, data.parameters)
     if callback is not None:
@@ -253,6 +264,8 @@ def _suited(options: Options, data: CurveData, *, shares: bool) -> Options:
             "noise is 'coloured', which needs points in order and independent sigmas; expected "
             "one value of xdata for each point, and no covariance matrix"
         )
+    if options.noise == "auto" and (data.covariance is not None or data.terms.form == "given"):
+        options = dataclasses.replace(options, noise="white")
     groups = options.groups
     if shares and groups is None:
         if UNKNOWN in (data.batch.axes or ()):

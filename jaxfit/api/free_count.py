@@ -1,8 +1,6 @@
 """Fit a model whose number of peaks is free, as one with enough slots for every series."""
 
 import dataclasses
-import functools
-import operator
 from collections.abc import Callable
 from typing import cast
 
@@ -11,7 +9,7 @@ import numpy as np
 from jaxfit.api.curve_data import CurveData
 from jaxfit.api.function_problem import FunctionFit
 from jaxfit.components.model import Model
-from jaxfit.components.peaks import Peaks
+from jaxfit.components.peaks import Peaks, with_slots
 from jaxfit.io.arrays import bucket
 from jaxfit.results.function import CurveFit
 from jaxfit.search.peaks.counting import most_prominent
@@ -27,23 +25,20 @@ def fit_with_free_count(
     """Begin with a few more slots than prominent peaks. If a series fills them, add more."""
     (peaks,) = (cast("Peaks", part) for part in model._parts if part._has_free_count)
 
-    def with_slots(count: int) -> FunctionFit:
-        slots = dataclasses.replace(peaks, n=count)
-        parts = (slots if part is peaks else part for part in model._parts)
-        return dataclasses.replace(
-            read(functools.reduce(operator.add, parts)), optional=slots.names
-        )
+    def read_with(count: int) -> FunctionFit:
+        optional = with_slots(peaks, count).names
+        return dataclasses.replace(read(with_slots(model, count)), optional=optional)
 
-    call = with_slots(1)
+    call = read_with(1)
     count = 2
     if call.data.batch.predictor_names is None:
         count += most_prominent(call.data.batch, call.options, peaks.sign, peaks.max_peaks)
     while True:
         count = min(int(bucket(max(count, _FEWEST_SLOTS), _SIZES_AN_OCTAVE)), peaks.max_peaks)
-        call = with_slots(count)
+        call = read_with(count)
         result = call.fit()
         if count == peaks.max_peaks or result._table["absent"].any(axis=-1).all():
-            return _without_the_absent(result), call.data
+            return _without_the_absent(result), call.as_read
         count *= 2
 
 
@@ -56,6 +51,7 @@ def _without_the_absent(result: CurveFit) -> CurveFit:
     layout = curve.parameters
     places = {
         "popt": curve.names,
+        "centred_popt": curve.names if curve.centred else (),
         "params": layout.named(layout.stepped),
         "coefficients": layout.named(layout.eliminated),
         "derived": curve.derived,
@@ -65,10 +61,12 @@ def _without_the_absent(result: CurveFit) -> CurveFit:
             if (
                 blank := by_name.get(f"{name.partition('_')[0]}_center")
             ) is not None and blank.any():
-                for key in (field, f"stderr_{field}"):
+                for key in table.keys() & {field, f"stderr_{field}"}:
                     table[key] = table[key] if table[key].flags.writeable else table[key].copy()
                     table[key][blank, j] = np.nan
-    flat = absent.reshape(source.batch.size, -1)
-    starts = dataclasses.replace(source.starts, params=result.popt.reshape(flat.shape))
+    ends = curve.as_starts(result._table).reshape(source.batch.size, -1)
+    flat = np.zeros(ends.shape, bool)
+    flat[:, : len(curve.names)] = absent.reshape(len(ends), -1)
+    starts = dataclasses.replace(source.starts, params=ends)
     starts = starts.lacking(flat, flat[:, list(source.loop.eliminated)])
     return CurveFit(table, curve, result._labels, dataclasses.replace(source, starts=starts))

@@ -12,6 +12,7 @@ from jaxfit.api import roles
 from jaxfit.api.curve_data import CurveData, without_gaps
 from jaxfit.api.parameters import GivenParameters
 from jaxfit.api.problem import FitProblem
+from jaxfit.api.sampled import above_nyquist, centring
 from jaxfit.api.scipy_call import ScipyKeywords
 from jaxfit.api.verified import fit_verified
 from jaxfit.batch.options import Options
@@ -19,6 +20,7 @@ from jaxfit.batch.plan import group_codes
 from jaxfit.batch.progress import telling_of_compiling
 from jaxfit.batch.starts import MemberStarts, Starts
 from jaxfit.batch.workers import without_mesh
+from jaxfit.components.centred import Centred
 from jaxfit.components.parameters import ParameterMap
 from jaxfit.functions import adapting
 from jaxfit.functions.adapting import Tracing
@@ -28,6 +30,8 @@ from jaxfit.functions.traced import TracedModel
 from jaxfit.functions.untraced import JacobianSource, UntracedModel
 from jaxfit.io.arrays import Indices
 from jaxfit.io.batch import Batch
+from jaxfit.results.centred_report import CentredReport
+from jaxfit.results.fields import Report
 from jaxfit.results.function import CurveFit, FunctionCurve
 from jaxfit.results.function_report import FunctionReport
 from jaxfit.search.general.size import SEARCH_EFFORT, read_count
@@ -64,6 +68,35 @@ class FunctionFit:
     """Whether a function that looks across its points must not see those that are missing."""
     optional: tuple[str, ...] = ()
     """The parameters of the peaks that a series has only if its data support them."""
+    uncentred: "FunctionFit | None" = None
+    """The call as it was read, if this one fits a `Centred` model in its place."""
+
+    @property
+    def as_read(self) -> CurveData:
+        """The data with the caller's own parameters."""
+        return (self.uncentred or self).data
+
+    def for_its_x(self) -> "FunctionFit":
+        """Put a group's dates on one clock, and suit a ready-made model to where its data lie."""
+        data, model = self.data, self.given.model
+        groups = group_codes(data.batch.grouped(self.options.groups), data.batch.shape)
+        if groups is not None:
+            data = data._replace(batch=data.batch.on_one_clock(groups))
+        if model is None:
+            return self if groups is None else dataclasses.replace(self, data=data)
+        call = dataclasses.replace(self, data=(data := above_nyquist(model, data, groups)))
+        if (centred := centring(model, data, groups)) is None:
+            return call
+        f = AsFitted(centred.model)
+        terms = dataclasses.replace(data.terms, function=centred.parameters.holding(f))
+        return dataclasses.replace(
+            call,
+            f=f,
+            given=self.given._replace(model=centred.model),
+            data=data._replace(terms=terms, parameters=centred.parameters),
+            options=dataclasses.replace(self.options, trace_coefficients=self.options.trace),
+            uncentred=call,
+        )
 
     def fit(self) -> CurveFit:
         """Fit every series."""
@@ -72,6 +105,9 @@ class FunctionFit:
             if not (isinstance(self.f.function, types.FunctionType) or self.given.model):
                 self.data.leave_real_numbers(result.popt)
         self.f.seal()
+        self.data.parameters.ties.seal()
+        if self.uncentred:
+            self.uncentred.f.seal()
         return result
 
     def trace(self, may_recall: bool) -> Tracing:
@@ -124,7 +160,7 @@ class FunctionFit:
             source = dataclasses.replace(model.jacobian_source, step=tracing.obstacle.step)
             model = dataclasses.replace(model, jacobian_source=source)
         derivatives = _derivatives_of(model)
-        curve = self._curve(parameters, derivatives)
+        curve, report = self._reporting(parameters, derivatives)
 
         restarts: list[Proposer] = [] if is_global else [mirror_images, positive_images]
         if groups is None and len(parameters.stepped) > len(parameters.held):
@@ -162,15 +198,7 @@ class FunctionFit:
             options=options,
             kind=CurveFit,
             curve=curve,
-            report=FunctionReport(
-                parameters=parameters,
-                reported=curve.parameters,
-                ties=data.parameters.ties,
-                derivation=self.given.derivation,
-                covariance=data.covariance,
-                has_order=data.terms.form != "given",
-                optional=tuple(parameters.place(name, "Peaks") for name in self.optional),
-            ),
+            report=report,
             eliminated=parameters.eliminated,
             search=search,
             search_everywhere=None if self.search or self.optional else everywhere,
@@ -317,13 +345,36 @@ class FunctionFit:
             )
         return SupportedPeaks(dataclasses.replace(search, slots=slots, drawn=drawn))
 
+    def _reporting(
+        self, parameters: ParameterMap, derivatives: str
+    ) -> tuple[FunctionCurve, Report]:
+        """Return the curve and the report of the result, in which no origin is a parameter."""
+        call = self.uncentred or self
+        own = parameters.parameters[: len(call.data.parameters.map.names)]
+        parameters = (
+            dataclasses.replace(parameters, parameters=own) if self.uncentred else parameters
+        )
+        curve = call._curve(parameters, derivatives)
+        report = FunctionReport(
+            parameters=parameters,
+            reported=curve.parameters,
+            ties=call.data.parameters.ties,
+            derivation=self.given.derivation,
+            covariance=self.data.covariance,
+            has_order=self.data.terms.form != "given",
+            optional=tuple(parameters.place(name, "Peaks") for name in self.optional),
+        )
+        if not isinstance(model := self.given.model, Centred):
+            return curve, report
+        return dataclasses.replace(curve, centred=model.centred), CentredReport(model, report)
+
     def _curve(self, parameters: ParameterMap, derivatives: str) -> FunctionCurve:
         """Return what the result knows of the model. Its estimates include the tied parameters."""
         data = self.data
         model = self.given.model
         return FunctionCurve(
             time_unit=data.batch.time_unit,
-            f=model or data.parameters.with_integers(self.f),
+            f=self.f if model else data.parameters.with_integers(self.f),
             names=parameters.names,
             linear=tuple(j for j in parameters.eliminated if not parameters.parameters[j].bounded),
             eliminated=parameters.eliminated,

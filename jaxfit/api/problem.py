@@ -14,7 +14,7 @@ from jaxfit.batch.plan import count_rows
 from jaxfit.batch.run import map_chunks
 from jaxfit.batch.starts import Starts
 from jaxfit.functions.user import UserTerms
-from jaxfit.io.arrays import spread
+from jaxfit.io.arrays import distinct_rows, spread
 from jaxfit.io.batch import Batch
 from jaxfit.noise.colour import LEAST_DOF
 from jaxfit.results.curve import Curve
@@ -66,6 +66,8 @@ class FitProblem:
     def claim(self, fields: Fields) -> Claim:
         """Return what the fields of a result say of the user's code."""
         assert self.terms is not None
+        if "popt" in fields:
+            fields = fields | {"popt": self.curve.as_starts(fields)}
         return Claim.of(fields, self.terms, self.model.covariance, self.options.precision)
 
 
@@ -105,13 +107,27 @@ def fit_problem(problem: FitProblem, amend: Callable[[Fields], Fields] | None = 
     return _result(problem, loop, amend(fields) if amend else fields)
 
 
+def _bounds(starts: Starts, shape: tuple[int, ...]) -> Fields:
+    """Return the fields that keep intervals within the bounds, if there are any."""
+    sides = np.broadcast_arrays(distinct_rows(starts.lower), distinct_rows(starts.upper))
+    fields = {"bounds": np.stack(sides, axis=1)} if np.isfinite(sides).any() else {}
+    if starts.box is not None:
+        fields["box"] = distinct_rows(starts.box)[:, 0]
+    size = len(starts.params)
+    return {
+        name: spread(x, (size, *x.shape[1:])).reshape(shape + x.shape[1:])
+        for name, x in fields.items()
+    }
+
+
 def _result(problem: FitProblem, loop: Multistart, fields: Fields) -> Fit:
     batch = problem.data
     curve = problem.curve
     if batch.clock != curve.clock:
         curve = dataclasses.replace(curve, time_unit=batch.time_unit, measured_by=batch.clock[1:])
     absolute = spread(np.asarray(bool(problem.options.absolute_sigma)), batch.shape)
-    fields = curve.completed(fields | {"origin": batch.origin, "absolute_sigma": absolute}, batch)
+    fields |= {"origin": batch.origin, "absolute_sigma": absolute}
+    fields = curve.completed(fields | _bounds(problem.starts, batch.shape), batch)
     source = Source(
         batch=batch,
         rows=np.arange(batch.size).reshape(batch.shape),

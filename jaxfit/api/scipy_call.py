@@ -191,7 +191,9 @@ def _popt_and_pcov(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the estimates. Those of a failed series are NaN, as no status goes with them."""
     is_absent = result.pcov.diagonal(0, -2, -1) == 0  # As a peak is that a series lacks.
-    is_finite = np.all(np.isfinite(result.popt) | is_absent, axis=-1)
+    # An amplitude may overflow at x = 0, though it is finite among the data.
+    fitted = result._table.get("centred_popt", result.popt)
+    is_finite = np.all(np.isfinite(fitted) | is_absent, axis=-1)
     has_estimates = HAS_ESTIMATES[result._table["status"]] & is_finite
     if not result.shape and not has_estimates:
         status = result.status
@@ -207,7 +209,10 @@ def _popt_and_pcov(
     known = np.isfinite(result.pcov).all(axis=(-1, -2)) & has_estimates
     if not known.all() or not result.converged.all():
         what = "" if known.all() else "Covariance of the parameters could not be estimated. "
-        warn_as_scipy(what + (failures(result) or "There are no more points than parameters."))
+        reason = "There are no more points than parameters."
+        if "centred_popt" in result._table and np.all(result.dof > 0):
+            reason = "An amplitude is too large to state at x = 0; subtract the data's origin."
+        warn_as_scipy(what + (failures(result) or reason))
     popt = np.where(has_estimates[..., None], result.popt, np.nan)
     # MINPACK gives no covariance at all for a singular problem.
     if by_minpack and result.status is Status.DEGENERATE:
@@ -221,7 +226,7 @@ def _full_output(result: CurveFit, data: CurveData, *, with_factors: bool) -> tu
     each = _misfits(data)
     popt = result.popt.reshape(len(each), -1)
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        misfits = [misfit(params) for misfit, params in zip(each, popt, strict=True)]
+        misfits = _at_solution(result)
         good = HAS_ESTIMATES[result._table["status"]]
         if result.shape:
             even = len(set(map(len, misfits))) == 1
@@ -243,6 +248,18 @@ def _full_output(result: CurveFit, data: CurveData, *, with_factors: bool) -> tu
             fjac = np.pad(R.T, ((0, 0), (0, len(Q) - len(R))))
             info |= {"fjac": fjac, "ipvt": order, "qtf": misfits[0] @ Q}
     return info, result.status.message, 1
+
+
+def _at_solution(result: CurveFit) -> list[np.ndarray]:
+    """Return SciPy's residuals of each series, by the model as it was fitted."""
+    source = result._require_data("full_output")
+    assert source.terms is not None
+    ends = result._curve.as_starts(result._table).reshape(source.batch.size, -1)
+    every = Observed.each(source.batch, np.arange(len(ends)))
+    return [
+        series.misfit(source.terms, source.model.covariance, len(params))(params)
+        for series, params in zip(every, ends, strict=True)
+    ]
 
 
 def _misfits(data: CurveData) -> list[Callable[[np.ndarray], np.ndarray]]:

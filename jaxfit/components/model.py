@@ -139,6 +139,11 @@ class Model(abc.ABC):
         return (self,)
 
     @property
+    def _seen_directly(self) -> list["Component"]:
+        """The components that are given x as it is. A convolution counts it from its start."""
+        return [shape for _, shape in self._components()]
+
+    @property
     def _is_built_in(self) -> bool:
         """Whether none of its shapes is a user's own class."""
         return all(type(x).__module__.startswith("jaxfit.") for _, x in self._components())
@@ -213,6 +218,8 @@ class Component(Model):
     """The bounds that its parameters have by their nature."""
     ordered_by: ClassVar[str | None] = None
     """The nonlinear parameter by which several of its kind are sorted."""
+    sizes: ClassVar[tuple[str, ...]] = ()
+    """The derived quantities that cannot be negative."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.prefix, str):
@@ -235,6 +242,21 @@ class Component(Model):
     def upright(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return the values to change, if others give the same curve and suit their names."""
         return {}
+
+    def shifted(self, values: dict[str, np.ndarray], shift: np.ndarray) -> dict[str, np.ndarray]:
+        """Given the values of a curve in `x - shift`, return those that differ for it in x."""
+        return {}
+
+    @property
+    def reach(self) -> float:
+        """Data that lie more spans than this from zero are fitted in a centred x."""
+        return math.inf
+
+    @property
+    def _shifting(self) -> list[str]:
+        """The parameters that depend on where x is zero."""
+        ones = {one.name: np.ones(()) for one in self.parameters}
+        return [self.prefix + name for name in self.shifted(ones, np.ones(()))]
 
     @property
     def predictors(self) -> int | None:
@@ -261,6 +283,8 @@ class Component(Model):
 
     def _columns(self, xp: ModuleType, x: Numbers, values: Values) -> dict[str, Numbers]:
         nonlinear = (values[self.prefix + name] for name in self.nonlinear_names)
+        if (origin := values.get(f"{self.names[0]} origin")) is not None:  # See `Centred`.
+            x = x - origin
         return dict(zip(self._linear, self.columns(xp, x, *nonlinear), strict=True))
 
     def _components(self) -> Iterator[tuple[str, "Component"]]:
@@ -313,6 +337,10 @@ class Sum(Model):
     def _components(self) -> Iterator[tuple[str, Component]]:
         for part in self.parts:
             yield from part._components()
+
+    @property
+    def _seen_directly(self) -> list[Component]:
+        return [shape for part in self.parts for shape in part._seen_directly]
 
     @property
     def _recipe(self) -> tuple:
@@ -393,6 +421,10 @@ class Convolved(Model):
             yield f"{setting} {self.names[-1]}", shape
 
     @property
+    def _seen_directly(self) -> list[Component]:
+        return []
+
+    @property
     def _recipe(self) -> tuple:
         return _recipe_of("Convolved", [self.model], self.response.values, self.prefix)
 
@@ -447,6 +479,10 @@ class Product(Model):
         for factor in (self.left, self.right):
             for setting, shape in factor._components():
                 yield f"{setting} {factor.names}", shape
+
+    @property
+    def _seen_directly(self) -> list[Component]:
+        return self.left._seen_directly + self.right._seen_directly
 
     @property
     def _recipe(self) -> tuple:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Literal
@@ -66,6 +67,8 @@ class Peaks(Model):
 
     def _one(self, prefix: str) -> Component:
         shape = self.shape
+        if isinstance(shape, Custom):
+            return Custom(shape.function, prefix)
         if isinstance(shape, Component):
             return dataclasses.replace(shape, prefix=prefix)
         if isinstance(shape, type) and issubclass(shape, Component):
@@ -106,6 +109,15 @@ class Peaks(Model):
 
     @property
     def _recipe(self) -> tuple:
-        shape = self._one("")._recipe
+        shape = self._one("")._recipe if self._is_built_in else ()
         n = self.n if self.n == "auto" else int(self.n)
         return shape and ("Peaks", shape, n, int(self.max_peaks), self.sign)
+
+
+def with_slots(model: Model, count: int) -> Model:
+    """Return the model with so many peaks in place of its free count."""
+    parts = (
+        dataclasses.replace(part, n=count) if isinstance(part, Peaks) and part.n == "auto" else part
+        for part in model._parts
+    )
+    return functools.reduce(operator.add, parts)

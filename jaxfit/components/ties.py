@@ -3,7 +3,7 @@
 import dataclasses
 import graphlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxfit.components.formula import Formula
 from jaxfit.components.parameters import ParameterMap
 from jaxfit.solver.types import Places
+from jaxfit.tracing.as_fitted import AsFitted
 
 _STEP = np.finfo(float).eps ** (1 / 3)  # Of a central difference, as a share of its parameter.
 
@@ -32,7 +33,8 @@ class Ties:
         formulas = {}
         for name, function in tied.items():
             parameters.place(name, "tied")
-            formulas[name] = Formula.of(function, parameters.names, f"tied[{name!r}]")
+            formula = Formula.of(function, parameters.names, f"tied[{name!r}]")
+            formulas[name] = dataclasses.replace(formula, function=AsFitted(formula.function))
         needs = {name: formula.names for name, formula in formulas.items()}
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
@@ -48,6 +50,11 @@ class Ties:
     def places(self) -> Places:
         """Those of the tied parameters."""
         return tuple(j for j, name in enumerate(self.names) if name in self.formulas)
+
+    def seal(self) -> None:
+        """Keep each formula as it was fitted."""
+        for formula in self.formulas.values():
+            cast("AsFitted", formula.function).seal()
 
     def sources(self, name: str) -> set[str]:
         """Return the parameters, not tied themselves, from which this one follows."""

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -16,11 +16,13 @@ from jaxfit.io.clock import Clock
 from jaxfit.io.containers import Data, as_array
 from jaxfit.io.times import count_from_origin
 from jaxfit.results import propagation
-from jaxfit.results.fields import Fields
+from jaxfit.results.fields import Fields, Measured
 from jaxfit.solver.status import Status
 from jaxfit.solver.types import Predictors
 
 _SLAB_POINTS = 2**20
+Limits: TypeAlias = tuple[np.ndarray | float, np.ndarray | float]
+UNLIMITED = -np.inf, np.inf
 
 
 class Place(NamedTuple):
@@ -73,6 +75,14 @@ class Curve(abc.ABC):
         """Name each of the `params`, and then of the `coefficients`, for `on_bound`."""
         return list(self.places(table))
 
+    def limits(self, table: Fields, field: str) -> Limits:
+        """Return the bounds of a field of estimates, which broadcast against it."""
+        if field == "params" and "bounds" in table:
+            return table["bounds"][..., 0, :], table["bounds"][..., 1, :]
+        if field == "coefficients" and "box" in table:
+            return table["box"][..., 0, :], table["box"][..., 1, :]
+        return UNLIMITED
+
     def hints(self, status: Status) -> list[str]:
         """Return what to add to the message of a status, for this kind of model."""
         return []
@@ -100,6 +110,11 @@ class Curve(abc.ABC):
     def root(self, table: Fields) -> Float[np.ndarray, "*batch p+m p+m"]:
         """Return a square root of the covariance of the estimates that `moved` changes."""
         return propagation.square_root(table["covariance"])
+
+    def coordinates(self, table: Fields) -> Measured:
+        """Return the estimates that `moved` changes."""
+        estimates = np.concatenate([table["params"], table["coefficients"]], axis=-1)
+        return Measured(estimates, np.sqrt(table["covariance"].diagonal(0, -2, -1)))
 
     def moved(self, table: Fields, change: Float[np.ndarray, "*batch p+m"]) -> Fields:
         """Return the fields that `evaluate` and `places` read, after a change of the estimates."""
@@ -137,6 +152,10 @@ class Curve(abc.ABC):
     def shaped(self, values: Data) -> Data:
         """Return a value for each point in the shape that the data had."""
         return values
+
+    def as_points(self, t: Data, values: Data, of_data: Float[np.ndarray, "*batch n d"]) -> Data:
+        """Return the argument of `predict`, which gave these `values`, with an entry for each."""
+        return t
 
     def predictors(self, t: Data) -> Data:
         """Return the argument of `predict` as an array or a dict of arrays."""

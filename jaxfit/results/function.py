@@ -4,14 +4,15 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.components.model import Component, Model
+from jaxfit.components.centred import Centred
+from jaxfit.components.model import Model
 from jaxfit.components.parameters import ParameterMap
 from jaxfit.components.shapes import from_recipe
 from jaxfit.functions.arranging import present
@@ -21,12 +22,14 @@ from jaxfit.io.containers import Data
 from jaxfit.io.xdata import as_scipy_passes, split_predictors
 from jaxfit.public import public
 from jaxfit.results.basis import NO_MODEL, UserCurve, over_rows
-from jaxfit.results.curve import Place, numbered
-from jaxfit.results.fields import Fields
-from jaxfit.results.peaks import are_present, peak_columns, peaks_of
+from jaxfit.results.curve import UNLIMITED, Limits, Place, numbered
+from jaxfit.results.fields import Fields, Measured
+from jaxfit.results.peaks import Peak, are_present, numbered_peaks, peak_columns, peaks_of
+from jaxfit.results.propagation import square_root
 from jaxfit.results.result import Field, Fit, as_frame
 from jaxfit.results.summary import TRAILING
 from jaxfit.solver.types import Predictors
+from jaxfit.tracing.as_fitted import AsFitted
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,6 +54,8 @@ class FunctionCurve(UserCurve):
     """How to make the model, if it is a ready-made one."""
     image: tuple[int, ...] = ()
     """The shape of each series, if they are images."""
+    centred: tuple[str, ...] = ()
+    """See `Centred`. If there are any, the curve comes from the field `centred_popt`."""
 
     @property
     def is_of_counts(self) -> bool:
@@ -70,7 +75,7 @@ class FunctionCurve(UserCurve):
 
     def at_data(self, terms: Function, table: Fields, t: Predictors) -> Float[np.ndarray, "rows n"]:
         form = "plain" if self.form == "given" else self.form
-        as_fitted = dataclasses.replace(self, f=terms.function, form=form)
+        as_fitted = dataclasses.replace(self, f=functools.partial(terms.function), form=form)
         if not terms.complex:
             return as_fitted.evaluate(table, t)
         # Each row holds its real parts, and then its imaginary parts at the same predictors.
@@ -96,14 +101,55 @@ class FunctionCurve(UserCurve):
         }
 
     def as_starts(self, table: Fields) -> Float[np.ndarray, "*batch p"]:
-        return table["popt"]
+        if not self.centred:
+            return table["popt"]
+        return np.concatenate([table["centred_popt"], table["x_origin"][..., None]], axis=-1)
+
+    def root(self, table: Fields) -> Float[np.ndarray, "*batch p+m p+m"]:
+        if not self.centred:
+            return super().root(table)
+        return square_root(table["centred_pcov"])[..., np.argsort(self.parameters.order), :]
+
+    def coordinates(self, table: Fields) -> Measured:
+        if not self.centred:
+            return super().coordinates(table)
+        errors = np.sqrt(table["centred_pcov"].diagonal(0, -2, -1))
+        return Measured(table["centred_popt"], errors).at(np.argsort(self.parameters.order))
 
     def moved(self, table: Fields, change: np.ndarray) -> Fields:
         change = change[..., self.parameters.order]
         moved = table | {"popt": table["popt"] + change}
+        if self.centred:
+            moved["centred_popt"] = centred = table["centred_popt"] + change
+            moved["popt"] = cast("Centred", self._function).restated(centred, table["x_origin"])
+            change = np.nan_to_num(moved["popt"] - table["popt"])
         if self.derived:
             moved["derived"] = table["derived"] + np.vecdot(table["slopes"], change[..., None, :])
         return moved
+
+    def limits(self, table: Fields, field: str) -> Limits:
+        sides = np.array(UNLIMITED)[:, None].repeat(len(self.names), axis=1)
+        sides = table.get("bounds", sides)[..., : len(self.names)]
+        if field == "derived":
+            sides = np.stack([self._of_derived(name, sides) for name in self.derived], axis=-1)
+        elif field != "popt":
+            layout = self.parameters
+            sides = sides[..., list(layout.stepped if field == "params" else layout.eliminated)]
+        return sides[..., 0, :], sides[..., 1, :]
+
+    def _of_derived(
+        self, name: str, sides: Float[np.ndarray, "*batch 2 p"]
+    ) -> Float[np.ndarray, "*batch 2"]:
+        """Return the bounds of a derived quantity. Those that have any are on one side of zero."""
+        unlimited = np.broadcast_to(UNLIMITED, sides.shape[:-1])
+        for _, shape in self.model._components() if self.model else ():
+            if name in (shape.prefix + size for size in shape.sizes):
+                return np.maximum(unlimited, 0)
+            height = f"{shape.prefix}height"
+            if name in (f"{shape.prefix}area", f"{shape.prefix}volume") and height in self.names:
+                keeps_its_sign = sides[..., self.names.index(height)] * [1, -1] >= 0
+                return np.where(keeps_its_sign, 0, unlimited)
+        return unlimited
 
     def bounded_names(self, table: Fields) -> list[str]:
         return list(self.parameters.named(self.parameters.stepped))
@@ -148,31 +194,48 @@ class FunctionCurve(UserCurve):
             each = [np.resize(one, np.shape(first)) for one in each]
         return np.reshape(each, popt.shape[:-1] + each[0].shape)
 
+    def as_points(self, t: Data, values: Data, of_data: Float[np.ndarray, "*batch n d"]) -> Data:
+        if self.image:
+            return [np.ravel(x) for x in (t.values() if isinstance(t, Mapping) else t)]
+        if self.form != "given":
+            return t
+        count = int(np.nanmax(of_data)) + 1  # Such points are known only by their numbers.
+        if np.shape(values)[of_data.ndim - 2 :] != (count,):
+            raise ValueError(
+                f"sigma varies, and xdata has no value for each point; expected a prediction band "
+                f"at the {count:,} points of the data"
+            )
+        return np.arange(float(count))
+
     def predictors(self, t: Data) -> Data:
         return split_predictors(t, self.form, len(self.leading))
 
-    @functools.cached_property
+    @property
     def model(self) -> Model | None:
         """The model, if it is made of components and is at hand."""
-        if self.f is None:
-            return from_recipe(self.recipe) if self.recipe else None
-        return self.f if isinstance(self.f, Model) else None
+        f = self.f.current() if isinstance(self.f, AsFitted) else self.f
+        if f is None:
+            return _from_recipe(self.recipe) if self.recipe else None
+        return f if isinstance(f, Model) else None
 
     @property
-    def peaks(self) -> list[Component]:
-        """The model's peaks."""
-        return peaks_of(self.model)
+    def peaks(self) -> list[Peak]:
+        """The model's peaks. Those of `Peaks` are known by their names, even without the model."""
+        if self.model is not None:
+            return peaks_of(self.model)
+        return numbered_peaks([*self.names, *self.derived])
 
     def remarks(self, table: Fields) -> Table:
-        if not (self.model and self.model._lists_peaks):
+        if not (self.model._lists_peaks if self.model else self.peaks):
             return {}
         return {"n_peaks": are_present(self.peaks, table, self.places(table)).sum(axis=-1)}
 
     @property
     def _function(self) -> Callable:
-        if (function := self.model if self.f is None else self.f) is None:
+        if (function := self.model or self.f) is None:
             raise ValueError(NO_MODEL)
-        return function
+        is_centred = self.centred and isinstance(function, Model)
+        return Centred(cast("Model", function), self.centred) if is_centred else function
 
     def _values(self, table: Fields, t: Predictors) -> np.ndarray:
         terms = Function(function=self._function, form=self.form, leading=self.leading)
@@ -182,10 +245,14 @@ class FunctionCurve(UserCurve):
             return xp.broadcast_to(xp.asarray(values), jax.tree.leaves(t)[0].shape)
 
         traced = functools.partial(value, jnp) if self.derivatives == "autodiff" else None
-        popt = table["popt"]
+        popt = self.as_starts(table)
         if np.isnan(popt).any():  # A peak that a series lacks has no height.
-            popt = np.where(np.isnan(popt), [not x.endswith("_height") for x in self.names], popt)
+            heights = [j for j, name in enumerate(self.names) if name.endswith("_height")]
+            popt = np.where(np.isnan(popt), ~np.isin(np.arange(popt.shape[-1]), heights), popt)
         return over_rows(traced, functools.partial(value, np), t, popt)
+
+
+_from_recipe = functools.lru_cache(maxsize=16)(from_recipe)
 
 
 @functools.lru_cache(maxsize=256)

@@ -4,8 +4,11 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from jaxfit.components.model import Model
+from jaxfit.components.peaks import with_slots
 from jaxfit.components.shapes import from_recipe
 from jaxfit.results import storage
+from jaxfit.results.peaks import numbered_peaks
 from jaxfit.results.result import Fit
 from jaxfit.results.upgrades import RESULT_KINDS, restored
 from jaxfit.solver.types import Basis, Offset
@@ -49,7 +52,18 @@ def load(
     if f is not None:
         if stored.kind != "FunctionCurve":
             raise ValueError(f"f is given, but {path} is not a result of curve_fit")
-        code = {"f": f}
+        code = {"f": _as_fitted(f, stored.settings["names"])}
     elif recipe := stored.settings.get("recipe"):
         from_recipe(recipe)  # A shape that this version lacks is refused now.
     return restored(stored, code)
+
+
+def _as_fitted(f: Callable[..., Any], names: tuple[str, ...]) -> Callable[..., Any]:
+    """Give a free count of peaks the slots that its fit had, and refuse another model."""
+    if not isinstance(f, Model):
+        return f
+    if f._has_free_count:
+        f = with_slots(f, max(len(numbered_peaks(list(names))), 1))
+    if len(f.names) != len(names):
+        raise ValueError(f"f has the parameters {f.names}; expected those of the fit, {names}")
+    return f

@@ -54,7 +54,7 @@ def derive(
     def moved(change: np.ndarray) -> np.ndarray:
         return evaluate(Named(curve.moved(table, change), places))
 
-    estimates = np.concatenate([table["params"], table["coefficients"]], axis=-1)
+    estimates = curve.coordinates(table).value
     variance = propagation.variance_of(moved, curve.root(table | known), estimates)
     error = np.sqrt(variance.T + np.transpose(unknown)).T
     return np.array(evaluate(values))[()], error[()]

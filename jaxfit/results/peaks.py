@@ -1,23 +1,48 @@
 """The peaks of a result, as a table with a row for each."""
 
+import re
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfit.components.model import Component, Model
+from jaxfit.components.model import Model
 from jaxfit.io.arrays import Table
 from jaxfit.results.curve import Place, numbered
 from jaxfit.results.fields import Fields
 from jaxfit.results.summary import STATUS_NAMES, labelled
 
+_NUMBERED = re.compile(r"(peak\d+_)(.+)")
 
-def peaks_of(model: object) -> list[Component]:
+
+class Peak(NamedTuple):
+    """The names of one peak's parameters and derived quantities, which follow its prefix."""
+
+    prefix: str
+    names: list[str]
+
+
+def peaks_of(model: object) -> list[Peak]:
     """Return the components that have a height and a center."""
     components = [one for _, one in model._components()] if isinstance(model, Model) else []
-    return [x for x in components if {"height", "center"} <= {one.name for one in x.parameters}]
+    each = [Peak(x.prefix, [one.name for one in x.parameters] + x._extras) for x in components]
+    return list(filter(_is_a_peak, each))
+
+
+def numbered_peaks(names: list[str]) -> list[Peak]:
+    """Return the peaks that are named as `Peaks` names them."""
+    by_prefix: dict[str, list[str]] = {}
+    for match in filter(None, map(_NUMBERED.fullmatch, names)):
+        by_prefix.setdefault(match[1], []).append(match[2])
+    return list(filter(_is_a_peak, map(Peak._make, by_prefix.items())))
+
+
+def _is_a_peak(peak: Peak) -> bool:
+    return {"height", "center"} <= set(peak.names)
 
 
 def are_present(
-    peaks: list[Component], table: Fields, places: dict[str, Place]
+    peaks: list[Peak], table: Fields, places: dict[str, Place]
 ) -> Bool[np.ndarray, "*batch peaks"]:
     """Find the peaks that each series has."""
     centres = table["popt"][..., [places[f"{one.prefix}center"].index for one in peaks]]
@@ -25,7 +50,7 @@ def are_present(
 
 
 def peak_columns(
-    peaks: list[Component],
+    peaks: list[Peak],
     table: Fields,
     places: dict[str, Place],
     labels: Table,
@@ -39,7 +64,7 @@ def peak_columns(
     size = table["status"].size
     columns: Table = {}
     for k, peak in enumerate(peaks):
-        for name in [one.name for one in peak.parameters] + peak._extras:
+        for name in peak.names:
             for key, values in numbered(table, places[peak.prefix + name], name).items():
                 columns.setdefault(key, np.full((size, len(peaks)), np.nan))[:, k] = values.ravel()
     present = are_present(peaks, table, places).reshape(size, -1)

@@ -17,7 +17,7 @@ from jaxfit.results.curve import Curve
 from jaxfit.results.fields import Fields
 
 FORMAT = "jaxfit-result"
-VERSION = 3
+VERSION = 4
 
 
 class Stored(NamedTuple):

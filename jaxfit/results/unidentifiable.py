@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from jaxfit.io.containers import Data
 from jaxfit.results import propagation, residuals
-from jaxfit.results.fields import Fields, NoiseKind
+from jaxfit.results.fields import Fields, Measured, NoiseKind
 from jaxfit.results.source import Source
 
 # Differences take this share of an estimate's error, or of its size if it has no error.
@@ -24,10 +24,10 @@ _LEAST_SINGULAR = 1e-7
 
 
 def lack_a_covariance(table: Fields) -> Bool[np.ndarray, "*batch"]:
-    """Find the series that have a curve, white noise, and an estimate with an infinite error."""
-    is_white = table.get("noise", NoiseKind.WHITE) == NoiseKind.WHITE
-    is_infinite = np.isinf(table["covariance"]).any(axis=(-2, -1))
-    return np.asarray(is_infinite & is_white & np.isfinite(table["sse"]))
+    """Find the series that have a curve, independent sigmas and an infinite error."""
+    is_usual = table.get("noise", NoiseKind.WHITE) != NoiseKind.GIVEN
+    is_infinite = np.isinf(table.get("centred_pcov", table["covariance"])).any(axis=(-2, -1))
+    return np.asarray(is_infinite & is_usual & np.isfinite(table["sse"]))
 
 
 def with_their_variance(variance: Data, source: Source, table: Fields, t: Data) -> Data:
@@ -36,7 +36,7 @@ def with_their_variance(variance: Data, source: Source, table: Fields, t: Data) 
     roots = residuals.over_slabs(source, table, functools.partial(_root, source))
     changes = [
         jax.tree.map(np.subtract, *(curve.predict(curve.moved(table, x), t) for x in (step, -step)))
-        for step in _steps(table)
+        for step in _steps(curve.coordinates(table))
     ]
     variance = variance if isinstance(variance, list) else np.array(variance)
     for place in np.argwhere(lack_a_covariance(table)).tolist():
@@ -46,10 +46,9 @@ def with_their_variance(variance: Data, source: Source, table: Fields, t: Data) 
     return variance
 
 
-def _steps(table: Fields) -> Float[np.ndarray, "k *batch k"]:
+def _steps(estimates: Measured) -> Float[np.ndarray, "k *batch k"]:
     """Return a small change of each estimate by itself. One that is fixed does not change."""
-    size = np.abs(np.concatenate([table["params"], table["coefficients"]], axis=-1))
-    error = np.sqrt(table["covariance"].diagonal(0, -2, -1))
+    size, error = np.abs(estimates.value), estimates.stderr
     steps = np.where(np.isfinite(error), _OF_ERROR * error, _OF_SIZE * np.where(size > 0, size, 1))
     return np.moveaxis(steps[..., None] * np.eye(steps.shape[-1]), -1, 0)
 
@@ -65,7 +64,9 @@ def _root(source: Source, slab: residuals.Slab) -> Float[np.ndarray, "rows k k"]
     def moved(step: np.ndarray) -> np.ndarray:
         return source.values(source.curve.moved(fields, step), slab.chunk)
 
-    columns = [(moved(step) - moved(-step)) * weight for step in _steps(fields)]
+    columns = [
+        (moved(step) - moved(-step)) * weight for step in _steps(source.curve.coordinates(fields))
+    ]
     jacobian = np.nan_to_num(np.stack(columns, axis=-1), posinf=0, neginf=0)
     norms = np.linalg.norm(jacobian, axis=1, keepdims=True)
     norms[norms == 0] = 1
@@ -73,4 +74,7 @@ def _root(source: Source, slab: residuals.Slab) -> Float[np.ndarray, "rows k k"]
     singular = np.pad(singular, [(0, 0), (0, vt.shape[1] - singular.shape[1])])
     dof = fields["points"] - np.count_nonzero(singular > _LEAST_SINGULAR, axis=1)
     noise = np.where(fields["absolute_sigma"], 1, fields["sse"] / dof)
+    if "noise" in fields:  # A smooth curve feels correlated noise as if it had fewer points.
+        memory = np.fmax(residuals.correlation(slab, halves=source.options.halves), 0)
+        noise *= np.where(fields["noise"] == NoiseKind.COLOURED, (1 + memory) / (1 - memory), 1)
     return vt.mT / norms.mT * (np.sqrt(noise)[:, None] / singular.clip(_LEAST_SINGULAR))[:, None]

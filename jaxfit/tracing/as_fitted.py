@@ -4,6 +4,7 @@ In `for T in temperatures: fits.append(curve_fit(lambda x, a: a * exp(-x / T), .
 would otherwise see the last T.
 """
 
+import dataclasses
 import functools
 import operator
 import types
@@ -30,8 +31,8 @@ class AsFitted:
         is_unchanged = all(read() is value for read, value in self._bindings)
         return self.function if is_unchanged else self._copy
 
-    def __call__(self, *arguments: Any) -> Any:
-        return (self.current() if self._bindings else self.function)(*arguments)
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return (self.current() if self._bindings else self.function)(*arguments, **named)
 
     @property
     def __code__(self) -> types.CodeType:
@@ -47,6 +48,10 @@ class AsFitted:
             return functools.partial(function, *value.args, **value.keywords)
         if isinstance(value, types.MethodType):
             return types.MethodType(self._frozen(value.__func__, copies, home), value.__self__)
+        if dataclasses.is_dataclass(value) and _is_our_model(value):
+            model = object.__new__(type(value))
+            vars(model).update({k: self._of_model(x, copies) for k, x in vars(value).items()})
+            return model
         if not isinstance(value, types.FunctionType):
             return value
         if home is not None and value.__globals__ is not home:
@@ -64,6 +69,17 @@ class AsFitted:
                 self._bindings.append((functools.partial(contents_of, old), bound))
                 new.cell_contents = self._frozen(bound, copies)
         return copy
+
+    def _of_model(self, attribute: Any, copies: dict[int, Any]) -> Any:
+        """Copy what a ready-made model holds: its parts, and any functions of the user's."""
+        if isinstance(attribute, tuple):
+            return tuple(self._frozen(part, copies) for part in attribute)
+        return self._frozen(attribute, copies)
+
+
+def _is_our_model(value: Any) -> bool:
+    """Whether it is a ready-made model that may hold a function. One that has a recipe does not."""
+    return not isinstance(value, type) and getattr(value, "_recipe", None) == ()
 
 
 def rebuilt(function: types.FunctionType, names: dict[str, Any]) -> types.FunctionType:

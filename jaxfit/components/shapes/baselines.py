@@ -1,7 +1,10 @@
 """Slow curves for others to stand on."""
 
 import dataclasses
+import math
 from types import ModuleType
+
+import numpy as np
 
 from jaxfit.batch.options import check_count
 from jaxfit.components.model import Component
@@ -9,6 +12,8 @@ from jaxfit.components.parameters import Parameter
 from jaxfit.solver.types import Numbers
 
 MAX_DEGREE = 20
+# At `d` spans from zero, the powers cancel to about `d^-degree` of their size.
+_MOST_CANCELLING = 100
 
 
 @dataclasses.dataclass(frozen=True, repr=False, init=False)
@@ -39,6 +44,19 @@ class Polynomial(Component):
 
     def columns(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> list[Numbers]:
         return [1.0, *(t**k for k in range(1, self.degree + 1))]
+
+    def shifted(self, values: dict[str, np.ndarray], shift: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            f"c{j}": sum(
+                math.comb(k, j) * (-shift) ** (k - j) * values[f"c{k}"]
+                for k in range(j, self.degree + 1)
+            )
+            for j in range(self.degree)
+        }
+
+    @property
+    def reach(self) -> float:
+        return _MOST_CANCELLING ** (1 / self.degree) if self.degree else math.inf
 
     @property
     def _recipe(self) -> tuple:

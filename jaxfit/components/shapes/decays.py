@@ -4,6 +4,8 @@ import dataclasses
 from types import ModuleType
 from typing import ClassVar
 
+import numpy as np
+
 from jaxfit.components.model import POSITIVE, Component, Limits
 from jaxfit.components.parameters import Parameter
 from jaxfit.solver.types import Numbers
@@ -33,6 +35,13 @@ class Exponential(Component):
     def columns(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> list[Numbers]:
         (scale,) = nonlinear
         return [xp.exp(-scale * t if self._by_rate else -t / scale)]
+
+    def shifted(self, values: dict[str, np.ndarray], shift: np.ndarray) -> dict[str, np.ndarray]:
+        return {"amplitude": values["amplitude"] * np.exp(shift / values["lifetime"])}
+
+    @property
+    def reach(self) -> float:
+        return 1.0
 
 
 class StretchedExponential(Component):

@@ -32,6 +32,7 @@ class Voigt(Component):
     parameters = PseudoVoigt.parameters
     limits = PseudoVoigt.limits
     ordered_by = "center"
+    sizes = ("gaussian_fwhm",)
 
     def columns(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> list[Numbers]:
         center, fwhm, fraction = nonlinear

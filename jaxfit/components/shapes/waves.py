@@ -32,6 +32,7 @@ class Sinusoid(Component):
 
     limits: ClassVar[Limits] = {"period": POSITIVE}
     ordered_by = "period"
+    sizes = ("amplitude",)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -53,6 +54,16 @@ class Sinusoid(Component):
             amplitude, phase = to_amplitude_phase(values[f"C{suffix}"], values[f"D{suffix}"])
             derived |= {f"amplitude{suffix}": amplitude, f"phase{suffix}": phase}
         return derived
+
+    def shifted(self, values: dict[str, np.ndarray], shift: np.ndarray) -> dict[str, np.ndarray]:
+        angle = math.tau * shift / values["period"]
+        sin, cos = np.sin(angle), np.cos(angle)
+        C, D = values["C"], values["D"]
+        return {"C": C * cos + D * sin, "D": D * cos - C * sin}
+
+    @property
+    def reach(self) -> float:
+        return 100.0  # Beyond, a change of the period is all but a change of the phase.
 
     @property
     def _suffixes(self) -> list[str]:
@@ -78,3 +89,11 @@ class DampedSinusoid(Sinusoid):
         of_wave, of_decay = nonlinear[::-1] if self._by_rate else nonlinear
         (envelope,) = Exponential(_by_rate=self._by_rate).columns(xp, t, of_decay)
         return [envelope * wave for wave in super().columns(xp, t, of_wave)]
+
+    def shifted(self, values: dict[str, np.ndarray], shift: np.ndarray) -> dict[str, np.ndarray]:
+        growth = np.exp(shift / values["lifetime"])
+        return {name: growth * x for name, x in super().shifted(values, shift).items()}
+
+    @property
+    def reach(self) -> float:
+        return Exponential().reach

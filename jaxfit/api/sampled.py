@@ -1,0 +1,144 @@
+"""Suit a ready-made model to the spacing of its data, and to their distance from x = 0."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfit.api.curve_data import CurveData
+from jaxfit.api.parameters import Parameters
+from jaxfit.components.centred import ORIGIN, Centred
+from jaxfit.components.model import Component, Model
+from jaxfit.components.parameters import Parameter
+from jaxfit.components.shapes.waves import Sinusoid
+from jaxfit.io.arrays import Indices, distinct_rows, one_if_alike, spread
+from jaxfit.io.batch import Batch
+from jaxfit.io.chunk import Chunk
+
+_SLAB_POINTS = 2**20
+
+
+class Centring(NamedTuple):
+    """The model that is fitted in place of the caller's, and the parameters that go with it."""
+
+    model: Centred
+    parameters: Parameters
+
+
+def above_nyquist(model: Model, data: CurveData, groups: Indices | None) -> CurveData:
+    """Keep the periods that a search is to find above Nyquist's, where x lies on a grid.
+
+    Any shorter period gives the same values there as one that is longer.
+    """
+    given = data.parameters
+    waves = [shape for _, shape in model._components() if isinstance(shape, Sinusoid)]
+    places = [given.map.names.index(f"{shape.prefix}period") for shape in waves]
+    if not (places := [j for j in places if given.lacking[j]]) or not _has_one_x(data):
+        return data
+    from jaxfit.search.periods.sampling import FrequencyRange, find_band
+
+    bands = (find_band(chunk, FrequencyRange()) for chunk in _slabs(data.batch))
+    shortest = math.tau / np.concatenate([band.nyquist for band in bands])
+    shortest = _least_in_group(shortest, groups)[:, None] * np.isin(
+        range(len(given.lacking)), places
+    )
+    # Bounds that lie wholly beyond Nyquist's period are taken as meant.
+    is_raised = (shortest > 0) & (shortest > given.lower) & (shortest < given.upper)
+    lower = one_if_alike(np.where(is_raised, shortest, given.lower))
+    start = np.maximum(distinct_rows(given.start), lower)
+    parameters = dataclasses.replace(given, lower=lower, start=spread(start, given.start.shape))
+    return data._replace(parameters=parameters)
+
+
+def centring(model: Model, data: CurveData, groups: Indices | None) -> Centring | None:
+    """Count x from each series' first point, in the components for which zero is too far away."""
+    given = data.parameters
+    shapes = [x for x in model._seen_directly if x.reach < math.inf and _can_shift(x, given)]
+    if not shapes or not _has_one_x(data):
+        return None
+    ends = [_ends(chunk.t[:, 0]) for chunk in _slabs(data.batch)]
+    first, last = map(np.concatenate, zip(*ends, strict=True))
+    with np.errstate(all="ignore"):
+        spans_away = np.fmax(first, -last) / (last - first)
+    is_far = (spans_away > min(shape.reach for shape in shapes)) & (spans_away < np.inf)
+    if not is_far.any():
+        return None
+    shared = given.map.named(given.map.where(lambda one: one.shared))
+    if any(name in shared for shape in shapes for name in shape._shifting):
+        origin = _least_in_group(first, groups)
+    else:
+        origin = np.where(is_far, first, 0)
+    centred = Centred(model, tuple(shape.names[0] for shape in shapes))
+    return Centring(centred, _with_origin(given, centred, np.nan_to_num(origin)))
+
+
+def _can_shift(shape: Component, given: Parameters) -> bool:
+    """Whether all that the caller has said of the parameters holds at any origin."""
+    places = {name: given.map.names.index(name) for name in shape.names}
+    own = {name: given.map.parameters[j] for name, j in places.items()}
+    shifting = [own[name] for name in shape._shifting]
+    in_ties = set().union(*map(given.ties.sources, given.ties.formulas))
+    if any(not one.free or one.name in in_ties for one in shifting):
+        return False
+    if any(one.tied for one in own.values()):
+        return False
+    if any(one.shared for one in shifting) and not all(x.shared or x.fixed for x in own.values()):
+        return False
+    columns = [places[one.name] for one in shifting]
+    bounds = np.abs([x[..., columns] for x in np.broadcast_arrays(given.lower, given.upper)])
+    keeps_its_sign = len(shape.linear_names) == 1  # A shift then only multiplies it.
+    return bool(np.all(np.isinf(bounds) | (keeps_its_sign & (bounds == 0))))
+
+
+def _with_origin(
+    given: Parameters, model: Centred, origin: Float[np.ndarray, "#series"]
+) -> Parameters:
+    """Add the origin as a last parameter, which is fixed, and state the starts there."""
+
+    def appended(table: np.ndarray, column: np.ndarray | float) -> np.ndarray:
+        table, column = np.broadcast_arrays(distinct_rows(table), np.reshape(column, (-1, 1)))
+        return np.concatenate([table, column[:, :1]], axis=1)
+
+    start = distinct_rows(given.start)
+    with np.errstate(all="ignore"):
+        restated = model.restated(start, -origin)
+    is_usable = np.isfinite(restated) & (restated != 0) & given.started
+    start = appended(np.where(is_usable, restated, start), origin)
+    every = (*given.map.parameters, Parameter(ORIGIN, fixed=True))
+    return dataclasses.replace(
+        given,
+        map=dataclasses.replace(given.map, parameters=every),
+        start=spread(start, (len(given.start), len(every))),
+        lower=appended(given.lower, -np.inf),
+        upper=appended(given.upper, np.inf),
+        ties=dataclasses.replace(given.ties, names=model.names),
+        started=np.append(given.started, False),
+        lacking=np.append(given.lacking, False),
+    )
+
+
+def _has_one_x(data: CurveData) -> bool:
+    return data.terms.form == "plain" and data.batch.predictor_names is None
+
+
+def _slabs(batch: Batch) -> list[Chunk]:
+    """Return the series' x in parts, as just one series if they all share it."""
+    length = max(int(distinct_rows(batch.y.lengths).max()), 1)
+    rows = np.arange(1 if batch.shares_times else batch.size)[:, None]
+    size = max(_SLAB_POINTS // length, 1)
+    chunks = (batch.take(some, length) for some in np.split(rows, range(size, len(rows), size)))
+    return [chunk._replace(y=chunk.t, sigma=np.ones((len(chunk.y), 1, 1))) for chunk in chunks]
+
+
+def _ends(x: Float[np.ndarray, "rows n"]) -> tuple[np.ndarray, np.ndarray]:
+    return np.fmin.reduce(x, axis=1), np.fmax.reduce(x, axis=1)
+
+
+def _least_in_group(values: Float[np.ndarray, "#series"], groups: Indices | None) -> np.ndarray:
+    if groups is None or len(values) == 1:
+        return values
+    least = np.full(groups.max() + 1, np.nan)
+    np.fmin.at(least, groups, values)
+    return least[groups]
