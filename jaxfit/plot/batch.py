@@ -85,7 +85,7 @@ def worst(result: Fit, count: int = 6, *, ax: "Sequence[Axes] | None" = None) ->
     legends = []
     for place, panel in zip(order, panels, strict=True):
         index = tuple(map(int, np.unravel_index(place, result.shape)))
-        one = result[index]
+        one = result.iloc[index]
         fit(one, ax=panel)
         name = ", ".join(literal(x[()]) for x in one.labels.values()) or str(list(index))
         panel.set_title(f"{name}: {one.status}, sse {one.sse:.3g}", loc="left", fontsize="medium")

@@ -50,7 +50,7 @@ def landscape(
     >>> ax = jaxfit.plot.landscape(comparison)
     """
     _check_one_problem(comparison)
-    fits = {name: fit[series] if fit.shape else fit for name, fit in comparison.fits.items()}
+    fits = {name: fit.iloc[series] if fit.shape else fit for name, fit in comparison.fits.items()}
     traces = {name: _trace(fit) for name, fit in fits.items()}
     best = min(fits.values(), key=lambda fit: np.nan_to_num(fit.sse, nan=np.inf))
     centre = best.params[np.isfinite(best.params)]

@@ -1,7 +1,8 @@
 """Pictures of one series."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -10,10 +11,14 @@ from jaxfit.api.common import with_common_arguments
 from jaxfit.api.periodogram import Periodogram
 from jaxfit.components.model import Component, Model
 from jaxfit.extras import require
+from jaxfit.functions.function import Function
+from jaxfit.io.chunk import Chunk
+from jaxfit.io.containers import Data
 from jaxfit.io.times import after_origin, in_units
 from jaxfit.plot.style import COLOURS, MARKERS, axes, legend_beside, line, literal
 from jaxfit.results.basis import UserCurve
 from jaxfit.results.fields import Fields
+from jaxfit.results.function import FunctionCurve
 from jaxfit.results.peaks import peaks_of
 from jaxfit.results.result import Axes, Fit, draw
 from jaxfit.results.sinusoids.curve import SinusoidCurve
@@ -27,8 +32,21 @@ _CURVE: dict = {"color": COLOURS[1], "label": "fit"}
 
 def _single(result: Fit) -> Fit:
     if np.prod(result.shape) != 1:
-        raise ValueError(f"the fit has shape {result.shape}; expected one series, as in fit[0]")
-    return result[(0,) * len(result.shape)] if result.shape else result
+        raise ValueError(
+            f"the fit has shape {result.shape}; expected one series, as in fit.iloc[0]"
+        )
+    return result.iloc[(0,) * len(result.shape)] if result.shape else result
+
+
+def _along(chunk: Chunk) -> tuple[np.ndarray, Hashable]:
+    """Return a lone series' predictor with its key. Of several, all but one must be constant."""
+    if not isinstance(every := chunk.predictors, dict):
+        return every[0, 0], None
+    varying = [key for key, x in every.items() if np.fmax.reduce(x, None) > np.fmin.reduce(x, None)]
+    if len(varying) > 1:
+        raise ValueError(f"the predictors {varying} all vary; expected just one to draw along")
+    key = (varying or list(every))[0]
+    return every[key][0, 0], key
 
 
 class _Plotted(NamedTuple):
@@ -45,7 +63,7 @@ class _Plotted(NamedTuple):
         chunk = source.batch.series(source.rows.item())
         if getattr(result._curve, "form", None) == "given":
             raise ValueError("the fit's xdata has no value for each point; expected times to plot")
-        t = chunk.t[0, 0]
+        t, _ = _along(chunk)
         y = chunk.y[0, 0]
         sigma = chunk.sigma[0, 0]
         used = np.isfinite(t + y + sigma)
@@ -61,14 +79,14 @@ class _Plotted(NamedTuple):
         )
 
     def model(self, t: np.ndarray) -> np.ndarray:
-        return self.result.predict(self.given(t))
+        return self.result.predict(self.argument(t))
 
     def grid(self) -> np.ndarray:
         """Return times at which to draw the curve."""
         source = self.result._require_source("a plot")
         model = source.model
         if not (model.traits.pointwise or source.options.halves) and model.covariance is None:
-            own = source.batch.series(source.rows.item()).t[0, 0]  # It may be tied to these.
+            own, _ = _along(source.batch.series(source.rows.item()))  # It may be tied to these.
             return own[np.isfinite(own)]
         fastest = np.nanmax(getattr(self.result, "frequency", 0), initial=0)
         count = np.clip(max(20 * fastest * np.ptp(self.t), 2 * len(self.t)), *_CURVE_POINTS)
@@ -89,17 +107,19 @@ class _Plotted(NamedTuple):
         model = getattr(self.result._curve, "model", None)
         if not isinstance(model, Model) or len(model._terms) < 2:
             return {}
-        values = self.result.values
+        curve = cast("FunctionCurve", self.result._curve)
+        fitted = cast("Model", curve._function)
+        values = dict(zip(fitted.names, curve.as_starts(self.result._table), strict=True))
         with jax.enable_x64(True):
-            curves = [np.asarray(x) + 0 * t for x in model._curves(np, t, values)]
+            curves = [np.asarray(x) + 0 * t for x in fitted._curves(np, t, values)]
         is_peak = [isinstance(x, Component) and bool(peaks_of(x)) for x in model._terms]
         baseline = sum(x for x, peak in zip(curves, is_peak, strict=True) if not peak)
         named: dict[str, np.ndarray] = {}
-        for term, curve, peak in zip(model._terms, curves, is_peak, strict=True):
+        for term, own, peak in zip(model._terms, curves, is_peak, strict=True):
             name = f"{type(term).__name__} {getattr(term, 'prefix', '').rstrip('_')}".strip()
             if not np.isnan(values[term.names[0]]):
                 named[name + "'" * sum(x.rstrip("'") == name for x in named)] = (
-                    curve + peak * baseline
+                    own + peak * baseline
                 )
         return named
 
@@ -109,6 +129,25 @@ class _Plotted(NamedTuple):
 
     def given(self, t: np.ndarray) -> np.ndarray:
         """Return times as the caller gave them."""
+        source = self.result._require_data("a plot")
+        return self._as_given(t, _along(source.batch.series(source.rows.item()))[1])
+
+    def argument(self, t: np.ndarray) -> Data:
+        """Return what `predict` takes at these times, with any constant predictors beside them."""
+        source = self.result._require_data("a plot")
+        chunk = source.batch.series(source.rows.item())
+        if not isinstance(chunk.predictors, dict):
+            return self.given(t)
+        constants = {key: np.full(len(t), np.nanmax(x)) for key, x in chunk.predictors.items()}
+        every = {
+            key: self._as_given(x, key) for key, x in (constants | {_along(chunk)[1]: t}).items()
+        }
+        form = getattr(self.result._curve, "form", "plain")
+        return every if form == "plain" else cast("Function", source.terms).argument(every, np)
+
+    def _as_given(self, t: np.ndarray, key: Hashable) -> np.ndarray:
+        if key is not None and key not in self.result._require_data("a plot").batch.counted:
+            return t
         clock = self.result._curve.clock
         return clock.dates(after_origin(self.result._table["origin"], t, clock.time_unit))
 
@@ -175,7 +214,7 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
         grid = series.grid()
         dense = series.shown(grid)
         curve = series.model(grid)
-        band = series.result.band(series.given(grid))
+        band = series.result.band(series.argument(grid))
     for i, (name, part) in enumerate(parts.items()):
         style: dict = _DATA | {"color": COLOURS[2 * i]}
         ax.plot(times, part(series.y), **style, label=name)
@@ -254,7 +293,7 @@ def folded(result: SinusoidFit, *, component: int = 0, ax: "Axes | None" = None)
         raise TypeError(f"result is a {type(result).__name__}; expected a SinusoidFit")
     period = _common_period(result, component)
     ax = axes(ax)
-    members = [_Plotted.of(result[at] if at else result) for at in np.ndindex(result.shape)]
+    members = [_Plotted.of(result.iloc[at] if at else result) for at in np.ndindex(result.shape)]
     members = [series for series in members if np.isfinite(series.result.sse)] or members
     terms = slice(component * curve.harmonics, (component + 1) * curve.harmonics)
     first = members[0].result._table
@@ -292,7 +331,8 @@ def _common_period(result: SinusoidFit, component: int) -> float:
     known = periods[np.isfinite(periods).any(axis=1)]
     if not np.array_equal(known, known[:1].repeat(len(known), 0), equal_nan=True):
         raise ValueError(
-            f"the fit has shape {result.shape}; expected one series, as in fit[0], or one group"
+            f"the fit has shape {result.shape}; expected one series, as in fit.iloc[0], or one "
+            "group"
         )
     if component not in np.flatnonzero(np.isfinite(known[:1])):
         raise ValueError(
@@ -325,7 +365,7 @@ def periodogram(
     >>> ax = jaxfit.plot.periodogram(jaxfit.periodogram(t, y))
     """
     if fit is not None and math.prod(fit.shape) != 1:
-        raise ValueError(f"fit has shape {fit.shape}; expected one series, as in fit[0]")
+        raise ValueError(f"fit has shape {fit.shape}; expected one series, as in fit.iloc[0]")
     ax = axes(ax)
     powers = spectrum.power.reshape(-1, len(spectrum.frequency))
     if len(powers) <= _MAX_SPECTRA:

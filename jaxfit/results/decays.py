@@ -17,7 +17,7 @@ from jaxfit.io.chunk import Chunk
 from jaxfit.io.times import after_origin
 from jaxfit.public import public
 from jaxfit.results import propagation
-from jaxfit.results.curve import Curve, Place, as_columns, trend_places
+from jaxfit.results.curve import UNLIMITED, Curve, Limits, Place, as_columns, trend_places
 from jaxfit.results.fields import Fields, Measured, fields_of
 from jaxfit.results.result import Field, Fit
 from jaxfit.solver.estimates import Estimates
@@ -92,6 +92,13 @@ class DecayCurve(Curve):
         nonlinear = ("rate", "period")[: 1 + self.oscillating]
         of_params = [f"{name}_{i}" for i in numbers for name in nonlinear]
         return [*of_params, *trend_places(self.powers), *(f"amplitude_{i}" for i in numbers)]
+
+    def limits(self, table: Fields, field: str) -> Limits:
+        if self.oscillating:
+            return (0.0, np.inf) if field in ("amplitude", "period", "omega") else UNLIMITED
+        if field == "amplitude" and "box" in table:
+            return table["box"][..., 0, self.powers :], table["box"][..., 1, self.powers :]
+        return super().limits(table, "params" if field == "rate" else field)
 
     def moved(self, table: Fields, change: Float[np.ndarray, "*batch p+m"]) -> Fields:
         table = super().moved(table, change)

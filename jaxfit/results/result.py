@@ -17,10 +17,21 @@ from jaxfit.extras import require
 from jaxfit.io.arrays import Table
 from jaxfit.io.containers import Data, is_missing
 from jaxfit.public import public
-from jaxfit.results import named, residuals, storage, summary, uncertainty, unidentifiable
+from jaxfit.results import (
+    named,
+    new_points,
+    residuals,
+    storage,
+    summary,
+    uncertainty,
+    unidentifiable,
+)
 from jaxfit.results.basis import BasisCurve
 from jaxfit.results.curve import Curve
 from jaxfit.results.fields import Fields, NoiseKind
+from jaxfit.results.indexing import Indexer, place_of, place_of_key
+from jaxfit.results.new_points import MOST_STORED
+from jaxfit.results.propagation import by_parts
 from jaxfit.results.residuals import NoDataError
 from jaxfit.results.source import Source
 from jaxfit.solver.status import Status
@@ -88,9 +99,8 @@ class Derived(Field):
 class StandardErrors:
     """The standard error of each estimate of a result, under the same name."""
 
-    def __init__(self, table: Fields) -> None:
-        names = [name for name in table if name.startswith("stderr_")]
-        vars(self).update({name.removeprefix("stderr_"): table[name][()] for name in names})
+    def __init__(self, errors: Mapping[str, Any]) -> None:
+        vars(self).update(errors)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
@@ -134,8 +144,9 @@ class Fit(Drawable):
     points = Field("The number of points that were used.")
     r_squared = Field("The share of the weighted variance about the mean that is explained.")
     aic = Field(
-        "`n log(sse / n) + 2 k`. With `absolute_sigma` it is `sse + 2 k`, and for counts it is "
-        "Poisson's deviance plus `2 k`."
+        "`n log(sse / n) + 2 k`, or `sse + 2 k` with `absolute_sigma`. For counts the first term "
+        "is Poisson's deviance, and under a robust loss that of Student's t. The members of a group "
+        "divide the `k` of what they share, so their criteria add up to the group's."
     )
     bic = Field("The same as `aic`, with `k log(n)` for `2 k`.")
     steps = Field("The number of steps taken.")
@@ -175,8 +186,13 @@ class Fit(Drawable):
 
     @property
     def stderr(self) -> Any:
-        """Standard errors by name: `stderr.params`, `stderr.coefficients` and so on."""
-        return StandardErrors(self._table)
+        """Standard errors by name: `stderr.params`, `stderr.coefficients`, or any of `values`."""
+        of_fields = {
+            name.removeprefix("stderr_"): errors[()]
+            for name, errors in self._table.items()
+            if name.startswith("stderr_")
+        }
+        return StandardErrors({**self.errors, **of_fields})
 
     @property
     def values(self) -> Mapping[str, Any]:
@@ -243,20 +259,31 @@ class Fit(Drawable):
     def band(self, t: Data, level: float = 0.95, prediction: bool = False) -> tuple[Data, Data]:
         """Return the lower and upper limits of the curve at each time, shaped like `predict(t)`.
 
-        With `prediction` they are those of a new point, whose sigma is typical of its series.
+        With `prediction` they are those of a new point, whose sigma is that of its neighbours.
         """
         table = self._table
         curve = self._curve
         with np.errstate(all="ignore"):
             reach = uncertainty.quantile(table, level)
-            noise = prediction * uncertainty.noise_variance(table)
-            counts = prediction and curve.is_of_counts
             centre = self.predict(t)
             variance = curve.variance(table, t)
             if self._source is not None and unidentifiable.lack_a_covariance(table).any():
                 source = self._require_source("band")
                 variance = unidentifiable.with_their_variance(variance, source, table, t)
-            return uncertainty.band(centre, variance, reach, None if counts else noise)
+            if prediction:
+                variance = jax.tree.map(np.add, variance, self._noise_at(t, centre))
+            return uncertainty.band(centre, variance, reach)
+
+    def _noise_at(self, t: Data, centre: Data) -> Data:
+        """Return the variance of a new point, where the curve has these values."""
+        if self._curve.is_of_counts:
+            return jax.tree.map(lambda expected: np.maximum(expected, 0), centre)
+        table = self._table | (new_points.profiles(self._source) if self._source else {})
+        if "profile_x" in table:
+            relative = new_points.relative_variance(self._curve, table, t, centre)
+        else:
+            relative = jax.tree.map(lambda x: by_parts(np.ones_like, x), centre)
+        return uncertainty.by_series(uncertainty.noise_variance(table), relative)
 
     def interval(
         self,
@@ -265,7 +292,7 @@ class Fit(Drawable):
         method: Literal["linear", "profile", "bootstrap"] = "linear",
         seed: int = 0,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lower and upper limits of an estimate, each shaped like it.
+        """Return the lower and upper limits of an estimate, shaped like it and within its bounds.
 
         Args:
             name: Any that `stderr` or `values` has.
@@ -278,7 +305,7 @@ class Fit(Drawable):
         table = self._table
         field, entry = self._curve.places(table).get(name) or (name, None)
         if f"stderr_{field}" not in table:
-            known = [*self.values, *vars(self.stderr)]
+            known = vars(self.stderr)
             raise ValueError(f"name is {name!r}; expected one of {', '.join(known)}")
         if method not in ("linear", "profile", "bootstrap"):
             raise ValueError(f"method is {method!r}; expected 'linear', 'profile' or 'bootstrap'")
@@ -287,14 +314,20 @@ class Fit(Drawable):
         reach = uncertainty.quantile(table, level)
         if method == "linear":
             half = (reach.T * table[f"stderr_{field}"][index].T).T
-            return (value - half)[()], (value + half)[()]
-        source = self._require_source(f"a {method} interval")
-        entries = np.arange(math.prod(value.shape[len(self.shape) :])) + (entry or 0)
-        if method == "profile":
-            ends = source.profile(field, entries, reach)
+            ends = [value - half, value + half]
         else:
-            ends = source.bootstrap(field, entries, level, seed)
-        return ends[..., 0, :].reshape(value.shape)[()], ends[..., 1, :].reshape(value.shape)[()]
+            source = self._require_source(f"a {method} interval")
+            entries = np.arange(math.prod(value.shape[len(self.shape) :])) + (entry or 0)
+            if method == "profile":
+                found = source.profile(field, entries, reach)
+            else:
+                found = source.bootstrap(field, entries, level, seed)
+            ends = [found[..., side, :].reshape(value.shape) for side in (0, 1)]
+        limits = (np.broadcast_to(x, table[field].shape) for x in self._curve.limits(table, field))
+        lower, upper = (x[index] for x in limits)
+        # An estimate that its bounds do not hold, as a fixed one, stays inside its interval.
+        lower, upper = np.fmin(lower, value), np.fmax(upper, value)
+        return np.clip(ends[0], lower, upper)[()], np.clip(ends[1], lower, upper)[()]
 
     def stable_epsilon(self) -> Float[np.ndarray, "*batch"]:
         """Return the largest `FixedStep` that can converge: 2 over the top curvature.
@@ -310,7 +343,7 @@ class Fit(Drawable):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `jaxfit.load` opens without running any code."""
-        storage.write(path, self._complete(), self._curve, self._labels)
+        storage.write(path, self._to_store(), self._curve, self._labels)
 
     def __len__(self) -> int:
         if not self.shape:
@@ -321,13 +354,24 @@ class Fit(Drawable):
         return True
 
     def __iter__(self) -> Iterator[Self]:
-        return (self[i] for i in range(len(self)))
+        return (self._at(i) for i in range(len(self)))
 
-    def __getitem__(self, index: Any) -> Self:
+    @property
+    def loc(self) -> Indexer[Self]:
+        """Picks series by label: `loc["A1"]`, `loc[3, "g"]` for two id columns, or a list."""
+        return Indexer(lambda label: self._at(place_of(self._labels, self.shape, label)))
+
+    @property
+    def iloc(self) -> Indexer[Self]:
+        """Picks series by position, as NumPy would from the batch."""
+        return Indexer(self._at)
+
+    def __getitem__(self, key: Any) -> Self:
+        return self._at(place_of_key(self._labels, self.shape, key) if self.shape else key)
+
+    def _at(self, index: Any) -> Self:
         if not self.shape:
             raise IndexError("the fit of a single series cannot be indexed")
-        if any(isinstance(x, str) for x in (index if isinstance(index, tuple) else (index,))):
-            index = self._place_of(index)
         index = index if isinstance(index, tuple) else (index,)
 
         def pick(values: np.ndarray) -> np.ndarray:
@@ -350,7 +394,7 @@ class Fit(Drawable):
         code = {name: x for name, x in self._curve.code.items() if x is not None}
         return {
             "settings": self._curve.settings,
-            "fields": self._complete(),
+            "fields": self._to_store(),
             "labels": self._labels,
             "code": cloudpickle.dumps(code),
         }
@@ -372,7 +416,9 @@ class Fit(Drawable):
         some = self
         size = math.prod(self.shape)
         if size > _SAMPLE and "residual_correlation" not in self._table:
-            some = self[np.unravel_index(np.linspace(0, size - 1, _SAMPLE).astype(int), self.shape)]
+            some = self._at(
+                np.unravel_index(np.linspace(0, size - 1, _SAMPLE).astype(int), self.shape)
+            )
         correlations = {"residual_correlation": np.asarray(some.residual_correlation)}
         return residuals.correlation_note(some._table | correlations, option)
 
@@ -382,6 +428,10 @@ class Fit(Drawable):
             if isinstance(getattr(type(self), name), Derived):
                 getattr(self, name)
         return self._table
+
+    def _to_store(self) -> Fields:
+        source = self._source
+        return self._complete() | (new_points.profiles(source, MOST_STORED) if source else {})
 
     def _columns(self) -> Table:
         return summary.columns(self._complete(), self._curve, self._labels)
@@ -412,22 +462,6 @@ class Fit(Drawable):
     def _check_model(self, purpose: str) -> None:
         if self._source is not None and self._source.check_model is not None:
             self._source.check_model(purpose)
-
-    def _place_of(self, label: str | tuple) -> Any:
-        """Find the series whose first labels are these: one place, or a mask if there are more."""
-        parts = label if isinstance(label, tuple) else (label,)
-        matches = np.full(self.shape, 0 < len(parts) <= len(self._labels))
-        for part, column in zip(parts, self._labels.values(), strict=False):
-            matches &= np.reshape(
-                [x is not None and str(x) == str(part) for x in column.flat], self.shape
-            )
-        if not matches.any():
-            known = ", ".join(
-                repr(x) for x in next(iter(self._labels.values()), np.zeros(0)).flat[:3]
-            )
-            expected = f"one such as {known}" if known else "a number, as the series have no labels"
-            raise KeyError(f"no series has the label {label!r}; expected {expected}")
-        return tuple(np.argwhere(matches)[0]) if matches.sum() == 1 else matches
 
 
 Result = TypeVar("Result", bound=Fit)

@@ -1,5 +1,6 @@
 """Intervals and bands that follow from the covariance alone."""
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -30,25 +31,14 @@ def noise_variance(table: Fields) -> Float[np.ndarray, "*batch"]:
     return table["noise_variance"] * table["variance"]
 
 
-def band(
-    centre: Data, variance: Data, reach: np.ndarray, noise: np.ndarray | None
-) -> tuple[Data, Data]:
-    """Return the curve less and plus `reach` deviations. No `noise` stands for that of counts."""
+def by_series(factor: Float[np.ndarray, "*batch"], values: Data) -> Data:
+    """Multiply each series' values by its own factor. They may be a list of series."""
+    if isinstance(values, list):
+        return list(map(np.multiply, factor, values))
+    return (np.transpose(factor) * np.transpose(values)).T
 
-    def width(
-        centre: np.ndarray, variance: np.ndarray, reach: np.ndarray, noise: np.ndarray | None
-    ) -> np.ndarray:
-        per_series = (..., *[None] * (np.ndim(centre) - np.ndim(reach)))
-        extra = np.maximum(centre, 0) if noise is None else np.asarray(noise)[per_series]
-        return np.asarray(reach)[per_series] * by_parts(
-            lambda part: np.sqrt(part + extra), variance
-        )
 
-    if not isinstance(centre, list):
-        half = width(centre, variance, reach, noise)
-        return centre - half, centre + half
-    each = zip(
-        centre, variance, reach, [None] * len(reach) if noise is None else noise, strict=True
-    )
-    halves = [width(*of_series) for of_series in each]
-    return list(map(np.subtract, centre, halves)), list(map(np.add, centre, halves))
+def band(centre: Data, variance: Data, reach: Float[np.ndarray, "*batch"]) -> tuple[Data, Data]:
+    """Return the curve less and plus `reach` deviations."""
+    half = by_series(reach, jax.tree.map(lambda x: by_parts(np.sqrt, x), variance))
+    return jax.tree.map(np.subtract, centre, half), jax.tree.map(np.add, centre, half)

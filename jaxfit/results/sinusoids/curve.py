@@ -13,7 +13,7 @@ from jaxfit.io.batch import Batch
 from jaxfit.io.containers import Data
 from jaxfit.io.times import in_units
 from jaxfit.results import propagation
-from jaxfit.results.curve import Curve, Place, as_columns, at_times, trend_places
+from jaxfit.results.curve import UNLIMITED, Curve, Limits, Place, as_columns, at_times, trend_places
 from jaxfit.results.fields import Fields
 from jaxfit.results.sinusoids.reporting import linear_terms, uncentre
 from jaxfit.results.sinusoids.waves import harmonic_numbers
@@ -61,6 +61,20 @@ class SinusoidCurve(Curve):
 
     def bounded_names(self, table: Fields) -> list[str]:
         return [f"period_{i + 1}" for i in range(table["params"].shape[-1])]
+
+    def limits(self, table: Fields, field: str) -> Limits:
+        if field == "amplitude":
+            return 0.0, np.inf
+        if field not in ("params", "omega", "frequency", "period"):
+            return UNLIMITED
+        # Every component has the same range.
+        low, high = (np.atleast_1d(x)[..., :1] for x in super().limits(table, "params"))
+        low = np.maximum(low, 0)
+        if field == "period":
+            return math.tau / high, np.divide(
+                math.tau, low, np.full(low.shape, np.inf), where=low > 0
+            )
+        return (low / math.tau, high / math.tau) if field == "frequency" else (low, high)
 
     def hints(self, status: Status) -> list[str]:
         merged = "Sinusoids coincide at equal frequencies, and vanish at zero and at Nyquist."
