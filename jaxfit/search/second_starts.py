@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
 from jaxfit.batch.contract import BatchModel
+from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.options import MOST
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io import trees
@@ -78,10 +80,21 @@ class OtherBasin:
             (astray & ~failed & (poor | ~on_a_bound), rough),
         ):
             if len(rows := np.flatnonzero(chosen)):
-                unboxed = dataclasses.replace(best.given.pick(rows), box=None)
-                end = best.explore(rows, unboxed, fitter, self.unreduced)
-                end = end._replace(params=np.delete(end.params, best.eliminated, axis=-1))
-                yield _if_promising(best, rows, end, failed)
+                yield _if_promising(best, rows, end := self._explore(best, rows, fitter), failed)
+                # A long first step may have lost a term. Bounded models begin with shorter ones.
+                is_lost = (end.r_squared < 0) & (end.status != Status.CONVERGED)
+                if len(rows := rows[is_lost[:, 0] & _imitates_a_baseline(best.estimates)[rows]]):
+                    yield _if_promising(best, rows, self._explore(best, rows, rough, True), failed)
+
+    def _explore(
+        self, best: BestFit, rows: Indices, fitter: Fitter, cautious: bool = False
+    ) -> Estimates:
+        """Step in all the parameters, and return those that are otherwise stepped."""
+        model: Any = self.unreduced
+        model = dataclasses.replace(model, bounded=True) if cautious else model
+        unboxed = dataclasses.replace(best.given.pick(rows), box=None)
+        end = best.explore(rows, unboxed, fitter, model)
+        return end._replace(params=np.delete(end.params, best.eliminated, axis=-1))
 
     def _has_failed(self, best: BestFit) -> Bool[np.ndarray, "rows"]:
         failures = (*_FAILURES, Status.MAX_STEPS) if self.patient else _FAILURES
@@ -92,8 +105,23 @@ def _if_promising(
     best: BestFit, rows: Indices, rough: Estimates, failed: Bool[np.ndarray, "rows"]
 ) -> Restart:
     """Finish a rough fit where the best one has failed, or where it is as low already."""
-    chosen = failed[rows] | is_no_higher(trees.pick(best.estimates, rows), rough)
-    return Restart(rows[chosen], rough.params[chosen])
+    chosen = failed[rows] | _is_preferred(trees.pick(best.estimates, rows), rough)
+    return Restart(rows[chosen], rough.params[chosen], is_better=_is_preferred)
+
+
+def _is_preferred(fit: Estimates, other: Estimates) -> Bool[np.ndarray, "rows"]:
+    """Take the lower fit, but a finite minimum before a runaway that only imitates a baseline.
+
+    A minimum lies above the fit of a constant only if the model has none. A peak can then become
+    one by widening without end, which is lower but says nothing of the peak that was started on.
+    """
+    is_above_a_constant = (other.status == Status.CONVERGED) & (other.r_squared < 0)
+    return is_no_higher(fit, other) | (_imitates_a_baseline(fit) & is_above_a_constant[:, 0])
+
+
+def _imitates_a_baseline(fit: Estimates) -> Bool[np.ndarray, "rows"]:
+    has_run = is_any_of(fit.status, Status.RUNAWAY, Status.DEGENERATE, Status.MAX_STEPS)
+    return (has_run & (fit.r_squared < _POOR_R_SQUARED))[:, 0]
 
 
 def nudged_starts(best: BestFit) -> Iterator[Restart]:
