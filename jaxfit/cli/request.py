@@ -64,7 +64,9 @@ class FitRequest:
     layout: Annotated[
         Literal["long", "columns", "rows"] | None, _data(None, "Where the series are.")
     ] = None
-    missing: Annotated[Texts, _data("VALUE", "Means no data; may be repeated.")] = None
+    missing: Annotated[
+        Texts, _data("VALUE", "Means no data; may be repeated. With none, no number does.")
+    ] = None
     time_unit: Annotated[str, _data("UNIT", "Of periods, for dates: days by default.")] = "days"
     model: Annotated[
         Text, _shapes("TEXT", 'In place of sinusoids: "gaussian + polynomial(1)".', "--model")

@@ -41,7 +41,7 @@ def split(
             labels={"series": names},
             names=axes,
         )
-    parts = _rows_by_id(ids)
+    parts = rows_by_id(ids)
     each = [rows for rows in parts for _ in values]
     labels = {name: column[[rows[0] for rows in each]] for name, column in ids.items()}
     if len(values) > 1:
@@ -51,7 +51,8 @@ def split(
     return Labelled(t=[time[rows] for rows in each], y=y, sigma=sigmas, labels=labels, names=axes)
 
 
-def _rows_by_id(ids: Table) -> list[np.ndarray]:
+def rows_by_id(ids: Table) -> list[np.ndarray]:
+    """Return the rows of each id, in order of first appearance."""
     seen: dict[tuple, int] = {}
     rows = zip(*map(_keys, ids.values()), strict=True)
     codes = np.array([seen.setdefault(row, len(seen)) for row in rows])

@@ -145,8 +145,8 @@ class Fit(Drawable):
     r_squared = Field("The share of the weighted variance about the mean that is explained.")
     aic = Field(
         "`n log(sse / n) + 2 k`, or `sse + 2 k` with `absolute_sigma`. For counts the first term "
-        "is Poisson's deviance, and under a robust loss that of Student's t. The members of a group "
-        "divide the `k` of what they share, so their criteria add up to the group's."
+        "is Poisson's deviance, and under a robust loss that of Student's t. The members of a "
+        "group divide the `k` of what they share, so their criteria add up to the group's."
     )
     bic = Field("The same as `aic`, with `k log(n)` for `2 k`.")
     steps = Field("The number of steps taken.")

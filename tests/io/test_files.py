@@ -3,6 +3,7 @@
 import datetime
 import gzip
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -56,7 +57,6 @@ FORMS = {
         for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
     },
     "cp1252": CLEAN.replace("value", "température (°C)").encode("cp1252"),
-    "cp1251": CLEAN.replace("time,value", "время,значение").encode("cp1251"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -138,10 +138,19 @@ def test_every_form_of_date_gives_the_same_instants(read, form):
         "%d-%b-%y %H:%M",
     ],
 )
-def test_two_digits_are_a_year_from_1969_to_2068(read, form):
-    days = [datetime.datetime(year, 1, 13) for year in (1969, 1970, 1975, 1999, 2000, 2068)]
+@pytest.mark.parametrize(
+    "years", [(1969, 1975, 1999, 2000, 2024), (1951, 1968, 1969, 1990), (2021, 2022, 1996, 1998)]
+)
+def test_two_digit_years_follow_one_another(read, form, years):
+    days = [datetime.datetime(year, 1, 13) for year in years]
     text = "when,y\n" + "".join(f'"{day:{form}}",{i}\n' for i, day in enumerate(days))
     assert_array_equal(read(text).series.t, np.array(days, "M8[s]"))
+
+
+@pytest.mark.parametrize("years", [(2021, 2022, 2066, 2072), range(1890, 2020)])
+def test_two_digit_years_that_could_be_in_either_century_are_refused(read, years):
+    with pytest.raises(ValueError, match="four digits"):
+        read("when,y\n" + "".join(f"13/01/{year % 100:02},{year}\n" for year in years))
 
 
 def test_zones_days_and_a_separate_clock_are_read(read):
@@ -173,12 +182,14 @@ def test_missing_values_are_dropped_and_counted(read, word, row):
     assert "1 missing points dropped" in reading.assumptions
 
 
-def test_a_sentinel_draws_a_warning_until_it_is_declared(read):
-    text = "t,y\n1,315.1\n2,-99.99\n3,316\n4,317\n"
-    assert "--missing=-99.99" in read(text).warnings[0]
-    declared = read(text, missing=("-99.990",))
-    assert not declared.warnings
-    assert_array_equal(declared.series.y[0], [315.1, np.nan, 316, 317])
+@pytest.mark.parametrize("code", ["-99.99", "-32768", "9.96921e+36"])
+def test_a_code_is_refused_until_it_is_declared_or_accepted(read, code):
+    text = f"t,y\n1,315.1\n2,{code}\n3,316\n4,317\n"
+    with pytest.raises(ValueError, match="--missing=none") as refusal:
+        read(text)
+    advised = re.search(r"--missing=(\S+) to drop", str(refusal.value))[1]
+    assert_array_equal(read(text, missing=(advised,)).series.y[0], [315.1, np.nan, 316, 317])
+    assert_array_equal(read(text, missing=("none",)).series.y[0], [315.1, float(code), 316, 317])
 
 
 def test_long_columns_and_rows_layouts_give_the_same_series(read):
@@ -249,13 +260,20 @@ def test_ids_that_look_alike_are_one(read, other):
         (["서울", "부산"], "cp949"),
         (["東京", "おおさか"], "cp932"),
         (["Москва", "Казань"], "cp1251"),
-        (["Zürich", "Genève"], "cp1252"),
-        (["µ-1", "±°"], "utf-8"),
     ],
 )
-def test_ids_in_a_code_page_are_read(read, ids, encoding):
-    text = with_ids(np.array(ids)).to_csv(index=False)
-    assert list(read(text.encode(encoding)).series.labels["id"]) == ids
+def test_another_code_page_has_to_be_named(read, ids, encoding):
+    data = with_ids(np.array(ids)).to_csv(index=False).encode(encoding)
+    with pytest.raises(ValueError, match="--encoding"):
+        read(data)
+    assert list(read(data, encoding=encoding).series.labels["id"]) == ids
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["°C", "µm²", "Größe (Å)", "€", "±é"])
+def test_western_names_are_never_garbled(read, name, encoding):
+    series = read(CLEAN.replace("value", name).encode(encoding)).series
+    assert list(series.labels["series"]) == [name]
 
 
 def test_repeated_names_are_kept_apart(read):
@@ -315,3 +333,77 @@ def test_a_file_over_the_limit_is_refused(read, monkeypatch):
     for content in (CLEAN, gzip.compress(b"1,2\n" * 999)):
         with pytest.raises(ValueError, match="split it"):
             read(content)
+
+
+@pytest.mark.parametrize(
+    ("above", "names"),
+    [
+        ("Absorbance,Wavelength\na.u.,nm", ["Wavelength"]),
+        ("Wavelength,Absorbance\nnm,a.u.", ["Absorbance"]),
+        ("Shift,Intensity\ncm-1,counts", ["Intensity"]),
+        ("Dose,Response\n[mg/kg],", ["Response"]),
+        ("Time,Force\nfortnights,newtons", ["Force"]),
+        ("Date,Flow\ndate,m3/s", ["Flow"]),
+        ("Operator,nobody\nTime,Force", ["Force"]),
+        ("Gain,5\nShift,I", ["I"]),
+        ("Mode,fast\n\nWavelength,Absorbance", ["Absorbance"]),
+        ("Lamp,xenon\nMode,fast\nWavelength,Absorbance", ["Absorbance"]),
+        ("Mode,fast\nShift,Intensity\nnm,mV", ["Intensity"]),
+    ],
+)
+def test_units_are_known_by_their_place_under_the_names(read, above, names):
+    series = read(f"{above}\n{BODY}").series
+    assert list(series.labels["series"]) == names
+    assert_array_equal([series.t, *series.y], [T, Y])
+
+
+def test_two_rows_of_words_could_each_be_the_names(read):
+    text = f"Voltage,Current\nvolts,amperes\n{BODY}"
+    with pytest.raises(ValueError, match=r"line 1 .* line 2 .*--header"):
+        read(text)
+    assert read(text, header=1).series.value_names == {"Current": "Current (amperes)"}
+
+
+def wells_in_rows():
+    values = np.random.default_rng(0).normal(size=(9, 8)).round(3)
+    frame = pd.DataFrame(values, columns=[f"h{3 * k}" for k in range(8)])
+    frame.insert(0, "well", [f"B{k}" for k in range(9)])
+    return frame, values
+
+
+@pytest.mark.parametrize("any_predictor", [False, True])
+@pytest.mark.parametrize("extra", ["index", "number before", "number after", "note after"])
+def test_series_stay_in_rows_beside_one_more_column(read, extra, any_predictor):
+    frame, values = wells_in_rows()
+    if extra != "index":
+        column = ["ok"] * 9 if extra == "note after" else [5, 2, 8, 1, 9, 3, 7, 4, 6]
+        frame.insert(1 if extra == "number before" else 9, "extra", column)
+    text = frame.to_csv(index=extra == "index")
+    series = read(text, Selection(any_predictor=any_predictor)).series
+    assert_array_equal(series.y, values)
+    assert_array_equal(series.t, 3 * np.arange(8))
+    assert list(series.labels["well"]) == list(frame.well)
+
+
+def test_a_column_that_rises_beside_the_names_could_be_x(read):
+    frame, _ = wells_in_rows()
+    frame.insert(1, "dose", 2.0 ** np.arange(9))
+    with pytest.raises(ValueError, match="--layout rows or --layout columns"):
+        read(frame.to_csv(index=False))
+
+
+@pytest.mark.parametrize("by", ["well", "hour"])
+def test_each_series_passes_its_own_midnight(read, by):
+    rows = pd.DataFrame([(w, h) for w in "PQR" for h in range(20, 40, 2)], columns=["well", "hour"])
+    rows = rows.sort_values(by, kind="stable")
+    text = "well,time,od\n" + "".join(f"{w},{h % 24}:30,{h}\n" for w, h in rows.to_numpy())
+    series = read(text).series
+    assert list(series.labels["well"]) == list("PQR")
+    for t, hours in zip(series.t, series.y, strict=True):
+        assert_array_equal(t / np.timedelta64(1, "h"), hours + 0.5)
+
+
+def test_a_flag_does_not_split_a_series_at_midnight(read):
+    lines = (f"{h % 24}:00,{'ok' if h % 5 else 'low'},{h}\n" for h in range(12, 33))
+    series = read("time,battery,level\n" + "".join(lines)).series
+    assert_array_equal(series.t / np.timedelta64(1, "h"), series.y[0])

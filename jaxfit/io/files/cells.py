@@ -30,6 +30,7 @@ DATE = re.compile(
     rf"|{CLOCK}|\d{{8}}T\d{{4,6}}Z?",
     re.IGNORECASE,
 )
+TIME_WORDS = "t(?![_-])|time|times|timestamp|date|datetime|[hbm]?jd|x-axis|zeit|datum"
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[{other}]\d*)?")
     for mark, other in (",.", ".,")
@@ -40,6 +41,11 @@ _WIDE = re.compile(
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\u00ad"))
 _SENTINEL = re.compile(r"-?[679]9{2,}(\.9+|\.0)?|-99(\.9+|\.0)|99\.99+|-?3276[78]\.0|.*e\+3\d")
+
+
+def named(words: str) -> re.Pattern[str]:
+    """Match the names that begin with one of these words, as `Time (s)` does."""
+    return re.compile(rf"(?:{words})(?:[\W_].*)?", re.IGNORECASE)
 
 
 def narrowed(text: str) -> str:

@@ -1,5 +1,6 @@
 """Parse dates and times of day, with pandas."""
 
+import datetime
 import re
 import warnings
 
@@ -8,13 +9,14 @@ import pandas as pd
 
 from jaxfit.io.files.cells import CLOCK, DATE, MONTH, is_missing
 from jaxfit.io.files.sheet import Column, Dialect, Sheet
+from jaxfit.io.files.times import TIMES_OF_DAY
 
 _YEAR_LAST = r"^(\d\d?)([-/.])(\d\d?)[-/.](\d{4}|\d\d)(?!\d),?(.*)$"
 _DAY = r"(?P<day>\d\d?)"
 _MONTH = f"(?P<month>{MONTH})"
 _YEAR = r"(?P<year>\d{4}|\d\d)(?![\d:]),?"
 _NAMED = [
-    re.compile(f"^{pattern}", re.IGNORECASE)
+    re.compile(f"^{pattern}(?P<rest>.*)", re.IGNORECASE)
     for pattern in (
         rf"{_DAY}\.?[- /]?{_MONTH},?[- /]?{_YEAR}",
         f"{_MONTH}[- /]{_DAY},?[- /]{_YEAR}",
@@ -22,6 +24,11 @@ _NAMED = [
 ]
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _ZONE = r"\d:\d\d.*(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
+# Two-digit years begin at most so far ahead. They may run on past that, unless they have a longer
+# gap than the second number. A jump of more than the third is that of a century's end.
+_YEARS_AHEAD = 5
+_LONGEST_GAP = 20
+_MOST_YEARS = 90
 _FORMATS = ("ISO8601", "%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p", "mixed")
 
 
@@ -40,12 +47,12 @@ def parse_dates(sheet: Sheet, column: Column, dialect: Dialect) -> tuple[np.ndar
     clocks = text.str.fullmatch(CLOCK, case=False)
     if clocks.all():
         times = _clock_times(text)
-        how = "times of day"
+        how = TIMES_OF_DAY
     else:
         refuse(clocks, "has no date, unlike other rows")
         zoned = text.str.contains(_ZONE)
         refuse(~zoned & zoned.any(), "has no time zone, unlike other rows")
-        text, how = _year_first(_months_as_numbers(text), column, dialect)
+        text, how = _year_first(_months_as_numbers(text, column), column, dialect)
         times = _instants(text)
         how += ", in UTC" if zoned.any() else ""
     refuse(times.isna(), f"is not valid ({how}); write it as ISO 8601, or check --date-order")
@@ -65,20 +72,38 @@ def parse_packed(numbers: np.ndarray, form: str) -> np.ndarray | None:
     return dates.reindex(range(len(numbers))).to_numpy()
 
 
-def _months_as_numbers(text: pd.Series) -> pd.Series:
+def _months_as_numbers(text: pd.Series, column: Column) -> pd.Series:
     """Write dates that name their month as ISO does: pandas has its own rule for centuries."""
-
-    def iso(match: re.Match[str]) -> str:
-        month = 1 + _MONTHS.index(match["month"][:3].lower())
-        return f"{_in_full(int(match['year']))}-{month:02}-{int(match['day']):02}"
-
     for pattern in _NAMED:
-        text = text.str.replace(pattern, iso, regex=True)
+        parts = text.str.extract(pattern).dropna()
+        if not parts.empty:
+            month = parts["month"].str[:3].str.lower().map(_MONTHS.index) + 1
+            dates = _iso(
+                _in_full(parts["year"].astype(int), column), month, parts["day"].astype(int)
+            )
+            text = (dates + parts["rest"]).reindex(text.index).fillna(text)
     return text
 
 
-def _in_full(year: int | pd.Series) -> int | pd.Series:
-    return year + (year < 100) * (1900 + 100 * (year < 69))
+def _iso(year: pd.Series, month: pd.Series, day: pd.Series) -> pd.Series:
+    return year.astype(str) + "-" + month.map("{:02}".format) + "-" + day.map("{:02}".format)
+
+
+def _in_full(year: pd.Series, column: Column) -> pd.Series:
+    """Give two-digit years the centuries in which they jump least from one row to the next."""
+    if not len(short := year[year < 100].to_numpy()):
+        return year
+    latest = datetime.date.today().year + _YEARS_AHEAD
+    in_the_past = latest - (latest - short[np.append(True, np.diff(short) != 0)]) % 100
+    firsts = np.unique(in_the_past)[:, None]
+    jumps = np.diff((in_the_past - firsts) % 100)  # For each year that could be the first.
+    best = np.abs(jumps).sum(axis=1).argmin()
+    if np.abs(jumps[best]).max(initial=0) > (_LONGEST_GAP if best else _MOST_YEARS):
+        raise ValueError(
+            f"the two-digit years in column {column.label!r} could be in either of two centuries; "
+            "write them with four digits"
+        )
+    return year.where(year >= 100, firsts[best, 0] + (year - firsts[best, 0]) % 100)
 
 
 def _year_first(text: pd.Series, column: Column, dialect: Dialect) -> tuple[pd.Series, str]:
@@ -100,13 +125,7 @@ def _year_first(text: pd.Series, column: Column, dialect: Dialect) -> tuple[pd.S
                 "in two ways; set --date-order day-first or --date-order month-first"
             )
     day, month = (second, first) if order == "month-first" else (first, second)
-    iso = (
-        pd.Series(_in_full(year)).astype(str)
-        + "-"
-        + month.map("{:02}".format)
-        + "-"
-        + day.map("{:02}".format)
-    )
+    iso = _iso(_in_full(year, column), month, day)
     return (iso + parts[4]).reindex(text.index).fillna(text), f"dates, {order.replace('-', ' ')}"
 
 
@@ -129,9 +148,6 @@ def _instants(text: pd.Series) -> pd.Series:
 def _clock_times(text: pd.Series) -> pd.Series:
     if text.str.contains("m", case=False).any():
         instants = _instants("2000-01-01 " + text)
-        times = instants - instants.dt.normalize()
-    else:
-        full = text.where(text.str.count(":") == 2, text + ":00").str.replace(",", ".")
-        times = pd.to_timedelta(full, errors="coerce")
-    midnights = (times.diff() < pd.Timedelta(hours=-12)) & (times.max() < pd.Timedelta(days=1))
-    return times + pd.to_timedelta(midnights.cumsum(), unit="D")
+        return instants - instants.dt.normalize()
+    full = text.where(text.str.count(":") == 2, text + ":00").str.replace(",", ".")
+    return pd.to_timedelta(full, errors="coerce")

@@ -3,8 +3,8 @@
 import math
 import re
 
-# A few names are too little to tell these from the dozens that nobody saves in.
-_NARROW = ["utf_8", "cp1252", "cp1251", "cp932", "gb18030", "cp949"]
+# A few names are too little to tell code pages apart, so only that of Western Windows is tried.
+_NARROW = ["utf_8", "cp1252"]
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _DAMAGED = (
     "the file is binary or damaged; expected text, Parquet, .xlsx, .npy or .npz. If it is text, "
@@ -22,7 +22,14 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
         raise ValueError(f"cannot read the file as {chosen} ({error}); set --encoding") from None
     if re.search(r"[\x00-\x08]", text):
         raise ValueError(_DAMAGED)
-    return text, [] if encoding or chosen.startswith("utf") else [f"encoding {chosen}"]
+    if encoding or chosen.startswith("utf"):
+        return text, []
+    if word := re.search(r"[^\x00-\x7f]{3,}", text):  # Western words never have so many in a row.
+        raise ValueError(
+            f"the file is not in UTF-8, and reads as {word[0][:12]!r} in {chosen}; set --encoding "
+            "to that, or to another code page such as cp1251, cp932 or gbk"
+        )
+    return text, [f"encoding {chosen}"]
 
 
 def _likeliest(data: bytes) -> str:

@@ -6,19 +6,14 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from jaxfit.io.files.cells import kind_of, parse_numbers
+from jaxfit.io.files.cells import TIME_WORDS, kind_of, named, parse_numbers
 from jaxfit.io.files.sheet import Column, Dialect, Sheet, listing
-from jaxfit.io.files.times import parse_times, with_clock
+from jaxfit.io.files.times import TIMES_OF_DAY, parse_times, with_clock
 
-
-def _named(words: str) -> re.Pattern[str]:
-    return re.compile(rf"(?:{words})(?:[\W_].*)?", re.IGNORECASE)
-
-
-TIME_NAME = _named("t(?![_-])|time|times|timestamp|date|datetime|[hbm]?jd|x-axis|zeit|datum")
-ID_NAME = _named(r"id|\w+[_ ]id|name|series|star|object|band|station|sensor|sample|subject|gene\w*")
+TIME_NAME = named(TIME_WORDS)
+ID_NAME = named(r"id|\w+[_ ]id|name|series|star|object|band|station|sensor|sample|subject|gene\w*")
 _TIME_UNIT_NAME = re.compile("x|(year|month|day|hour|minute|second)s?", re.IGNORECASE)
-_COUNTER_NAME = _named("#|n|no|nr|num|number|i|idx|index|row|record|sample|scan|point|seq|sequence")
+_COUNTER_NAME = named("#|n|no|nr|num|number|i|idx|index|row|record|sample|scan|point|seq|sequence")
 _SIGMA_NAME = re.compile(r"\w*(err|error|sigma|uncertainty)|dy|sd|std", re.IGNORECASE)
 
 
@@ -42,6 +37,7 @@ class ColumnRoles(NamedTuple):
     times: np.ndarray
     time_name: str
     time_note: str
+    are_times_of_day: bool
     values: list[Column]
     ids: list[Column]
     sigma: Column | None
@@ -63,7 +59,7 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Column
         for c in sheet.columns
         if c not in (*values, *ids, sigma, time, group) and kinds[c] != "empty"
     ]
-    if len(free) + len(values) + bool(time) > 2 and free and _is_row_number(free[0], sheet):
+    if len(free) + len(values) + bool(time) > 2 and free and is_row_number(free[0], sheet):
         has_time = time is not None or any(map(is_time_name, sheet.columns))
         if has_time or not _index_is_x(sheet, free, kinds, selection, dialect):
             del free[0]
@@ -82,6 +78,7 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Column
         times = np.arange(len(sheet.lines), dtype=float)
         note = "time is the row number, from 0"
         name = "row"
+        how = ""
     else:
         joined, clock = with_clock(sheet, time, dialect)
         free = [column for column in free if column not in (time, clock)]
@@ -89,11 +86,11 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Column
         note = f"{'x' if selection.any_predictor else 'time'} {joined.label!r} ({how})"
         name = joined.label if times.dtype.kind == "M" else time.with_unit
     if not ids and selection.layout != "columns":
-        ids = [column for column in free if _is_id(column, kinds[column], times)]
+        ids = [column for column in free if _is_id(column, kinds[column], times, how)]
     if group is not None and group not in ids:
         ids = [group, *ids]
     numbers = [column for column in free if column not in ids and kinds[column] == "number"]
-    repeating = not ids and 2 * _distinct(times) <= len(times)
+    repeating = not ids and how != TIMES_OF_DAY and 2 * _distinct(times) <= len(times)
     if guessed and repeating and len(numbers) + len(values) > 1:
         raise ValueError(
             f"cannot tell which column is the time: the first, {note.partition(' ')[2]}, keeps "
@@ -116,6 +113,7 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Column
         times=times,
         time_name=name,
         time_note=note,
+        are_times_of_day=how == TIMES_OF_DAY,
         values=values,
         ids=ids,
         sigma=sigma,
@@ -156,7 +154,7 @@ def is_time_name(column: Column) -> bool:
     return bool(TIME_NAME.fullmatch(column.name) or _TIME_UNIT_NAME.fullmatch(column.name))
 
 
-def _is_row_number(column: Column, sheet: Sheet) -> bool:
+def is_row_number(column: Column, sheet: Sheet) -> bool:
     """Whether this is the unnamed index that a dataframe writes."""
     if column.name or not any(other.name for other in sheet.columns):
         return False
@@ -172,13 +170,13 @@ def _index_is_x(
 ) -> bool:
     """Choose between an unnamed index of whole numbers and the column after it."""
     index, *others = (c for c in free if kinds[c] in ("number", "date"))
-    if not others or not _is_ordered(sheet, index, dialect) or kinds[others[0]] == "date":
+    if not others or not is_ordered(sheet, index, dialect) or kinds[others[0]] == "date":
         return not others
     only_counts = np.array_equal(parse_numbers(sheet, index, dialect), np.arange(len(sheet.lines)))
-    is_ordered = _is_ordered(sheet, others[0], dialect)
-    if only_counts and is_ordered:
+    could_be_x = is_ordered(sheet, others[0], dialect)
+    if only_counts and could_be_x:
         return False
-    if is_ordered or (only_counts and selection.any_predictor):
+    if could_be_x or (only_counts and selection.any_predictor):
         _refuse_both(index, others[0])
     return True
 
@@ -189,16 +187,17 @@ def _is_weakly_named(column: Column, selection: Selection) -> bool:
     return bool(is_letter or re.match(r"T\b", column.name))
 
 
-def _ordered_one(sheet: Sheet, first: Column, named: Column, dialect: Dialect) -> Column:
+def _ordered_one(sheet: Sheet, first: Column, later: Column, dialect: Dialect) -> Column:
     """Choose between the first column and a later one that is named like a predictor."""
-    if not _is_ordered(sheet, first, dialect) or _repeats(first):
-        return named
-    if _is_ordered(sheet, named, dialect):
-        _refuse_both(first, named)
+    if not is_ordered(sheet, first, dialect) or _repeats(first):
+        return later
+    if is_ordered(sheet, later, dialect):
+        _refuse_both(first, later)
     return first
 
 
-def _is_ordered(sheet: Sheet, column: Column, dialect: Dialect) -> bool:
+def is_ordered(sheet: Sheet, column: Column, dialect: Dialect) -> bool:
+    """Whether its numbers never fall, or never rise."""
     numbers = parse_numbers(sheet, column, dialect).astype(float)
     steps = np.diff(numbers[~np.isnan(numbers)])
     return bool(np.all(steps >= 0) or np.all(steps <= 0))
@@ -224,7 +223,7 @@ def _is_counter(column: Column, sheet: Sheet, dialect: Dialect) -> bool:
     return len(steps) > 2 and np.mean(steps == 1) > 0.8
 
 
-def _is_id(column: Column, kind: str, times: np.ndarray) -> bool:
+def _is_id(column: Column, kind: str, times: np.ndarray, how: str) -> bool:
     if not _repeats(column) or kind == "date":
         return False
     # Times that repeat or start again show that there are several series.
@@ -232,9 +231,20 @@ def _is_id(column: Column, kind: str, times: np.ndarray) -> bool:
     rising = present[1:] > present[:-1]
     falling = present[1:] < present[:-1]
     several = not (rising.all() or falling.all())
+    if how == TIMES_OF_DAY:  # One series starts again too, at midnight.
+        several = _parts_times_of_day(column.cells[~np.isnan(times)], present)
     if ID_NAME.fullmatch(column.name):
         return kind == "text" or several or _distinct(column.cells) > 1
     return kind == "text" and several and _distinct(column.cells) > 1
+
+
+def _parts_times_of_day(cells: np.ndarray, times: np.ndarray) -> bool:
+    """Whether the clock starts again with each new entry, or the entries share their times."""
+    changes = cells[1:] != cells[:-1]
+    pairs = list(zip(cells.tolist(), times.tolist(), strict=True))
+    begin_together = len(set(dict(reversed(pairs)).values())) == 1
+    part_repeats = _distinct(times) < len(set(pairs)) == len(pairs)
+    return bool(begin_together or part_repeats or np.all((times[1:] <= times[:-1])[changes]))
 
 
 def _repeats(column: Column) -> bool:

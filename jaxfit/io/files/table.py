@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from jaxfit.io.files.cells import decimal_mark, is_value, spread_sample
+from jaxfit.io.files.cells import decimal_mark, is_missing, is_value, spread_sample
 from jaxfit.io.files.delimited import SPACES, Row
-from jaxfit.io.files.header import could_be_header, find_headers, is_units
+from jaxfit.io.files.header import could_be_header, find_headers
 from jaxfit.io.files.shape import Shape, length
 from jaxfit.io.files.sheet import Column, Dialect, Sheet
 
@@ -29,15 +29,14 @@ def find_table(rows: list[Row], delimiter: str | None, dialect: Dialect) -> Shee
     width = max(length(row.cells) for row in body) if shape.series_in_rows else width
     table = np.array([_fitted(row, width, delimiter) for row in body], object)
     names = zip(*((header + [""] * width)[:width] for header in headers or [[]]), strict=True)
-    # Loggers give the units first, and under them how each value was reduced.
-    units = next((x for x in headers[:0:-1] if is_units(x)), []) + [""] * width
+    units = [*headers[1:2], []][0] + [""] * width
     columns = [
         Column(
             position=settings + j + 1,
             name=name_parts[0],
             cells=table[:, j],
             aliases=name_parts[1:],
-            unit=units[j],
+            unit="" if is_missing(units[j]) else units[j],
         )
         for j, name_parts in enumerate(names)
     ]

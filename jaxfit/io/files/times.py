@@ -7,6 +7,8 @@ import numpy as np
 from jaxfit.io.files.cells import CLOCK, DATE, is_missing, kind_of, parse_numbers
 from jaxfit.io.files.sheet import Column, Dialect, Sheet
 
+TIMES_OF_DAY = "times of day"
+_DAY = np.timedelta64(24, "h")
 _PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
@@ -25,6 +27,19 @@ def parse_times(sheet: Sheet, column: Column, dialect: Dialect) -> tuple[np.ndar
         if (dates := parse_packed(numbers, _PACKED[digits])) is not None:
             return dates, "dates as " + "YYYYMMDDhhmmss"[:digits]
     return numbers, "numbers"
+
+
+def past_midnight(times: np.ndarray, each: list[np.ndarray]) -> np.ndarray:
+    """Add a day wherever a series' times of day fall back by over half of one.
+
+    `each` has the rows of every series.
+    """
+    if np.any(times >= _DAY):  # They are durations.
+        return times
+    times = times.copy()
+    for rows in (rows[~np.isnat(times[rows])] for rows in each):
+        times[rows[1:]] += np.cumsum(np.diff(times[rows]) < -_DAY / 2) * _DAY
+    return times
 
 
 def with_clock(sheet: Sheet, column: Column, dialect: Dialect) -> tuple[Column, Column | None]:
