@@ -1,10 +1,12 @@
 """Whether errors and false alarms hold under coloured noise, and what the intervals cost."""
 
 import functools
+import itertools
 import sys
 import warnings
 
 import numpy as np
+from scipy.signal import lfilter
 import pandas as pd
 
 import jaxfit
@@ -34,6 +36,47 @@ def coverage():
         rows.append([name, *(f"{b:.1%} ({a:.1%})" for a, b in zip(*cells, strict=True)), wider])
     print('By default (and with noise="white"):\n')
     print_table(["noise", "amplitude", "period", "trend", "false alarms", "errors widen by"], rows)
+
+
+def of_curve_fit():
+    """The least share of a decay's three default intervals that hold the truth."""
+    rng = np.random.default_rng(0)
+
+    def decay(x, a, k, c):
+        return a * np.exp(-k * x) + c
+
+    def red(n, memory):
+        return lfilter([1], [1, -memory], rng.normal(size=(SERIES, 200 + n)))[:, 200:]
+
+    def covered(y, truth, **options):
+        fit = jaxfit.curve_fit(
+            decay, np.linspace(0, 5, y.shape[1]), y, truth, return_fit=True, **options
+        )
+        ends = [fit.interval(name) for name in fit.names]
+        return f"{min(np.mean((a <= x) & (x <= b)) for x, (a, b) in zip(truth, ends, strict=True)):.1%}"
+
+    noises = {
+        "white": functools.partial(red, memory=0),
+        "AR(1), 0.5": functools.partial(red, memory=0.5),
+        "AR(1), 0.8": functools.partial(red, memory=0.8),
+        "Student's t, 2": lambda n: rng.standard_t(2, (SERIES, n)),
+    }
+    losses = [("linear", 1), ("huber", 0.07), ("soft_l1", 0.01), ("cauchy", 0.1), ("cauchy", 0.02)]
+    rows = []
+    for (name, noise), n in itertools.product(noises.items(), (32, 100, 400)):
+        y = decay(np.linspace(0, 5, n), 3, 0.8, 1) + 0.05 * noise(n)
+        rows.append([name, n, *(covered(y, [3, 0.8, 1], loss=a, f_scale=b) for a, b in losses)])
+    print_table(
+        ["noise of 0.05", "points", "least squares", *(f"`{a}`, {b}" for a, b in losses[1:])], rows
+    )
+    rows = []
+    for top, n in itertools.product((5, 30), (40, 200)):
+        truths = [[top, 1.5, base] for base in (0.002, 0.02, 0.1, 0.5)]
+        counts = (rng.poisson(decay(np.linspace(0, 5, n), *x), (SERIES, n)) for x in truths)
+        rows.append(
+            [top, n, *(covered(*x, loss="poisson") for x in zip(counts, truths, strict=True))]
+        )
+    print_table(["counts at first", "bins", "on 0.002", "on 0.02", "on 0.1", "on 0.5"], rows)
 
 
 def weak_line():
@@ -98,6 +141,6 @@ def profiles():
 if __name__ == "__main__":
     print_machine()
     warnings.simplefilter("ignore")
-    parts = {f.__name__: f for f in (coverage, weak_line, tides, cost, profiles)}
+    parts = {f.__name__: f for f in (coverage, of_curve_fit, weak_line, tides, cost, profiles)}
     for name in sys.argv[1:] or [name for name in parts if name != "tides" or DATA.is_dir()]:
         parts[name]()

@@ -42,7 +42,8 @@ class Problem:
         # In a tuple, rows are predictors even if there are as many starts.
         x = tuple(self.x) if np.ndim(self.x) > 1 else self.x
         options["return_fit"] = True
-        return curve_fit(self.f, x, y, self.starts, **{"noise": "white"} | options)
+        options.setdefault("noise", "white")  # Only the minimum matters here.
+        return curve_fit(self.f, x, y, self.starts, **options)
 
     def __repr__(self) -> str:
         count, p = self.starts.shape

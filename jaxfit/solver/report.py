@@ -56,15 +56,16 @@ class Finisher:
             return self._member(series, linear, covariance, own, any_determined)
 
         estimates = self.tiles.each(of_member, self.scaling.series, evaluation.linear, determined)
-        estimates = self._with_likelihood(estimates._replace(correlation=self.correlation))
+        estimates = self._with_likelihood(estimates)
         if self.tiles.members == 1:
             estimates = jax.tree.map(lambda x: lax.expand_dims(x, [0]), estimates)
         if self.for_sharing:
             estimates = estimates._replace(evaluation=self._last_evaluation())
         return estimates
 
-    def _with_likelihood(self, estimates: Estimates) -> Estimates:
-        """Put in what a loss has changed."""
+    def _with_likelihood(self, estimates: Any) -> Estimates:
+        """Put in the correlation, and what a loss has changed."""
+        estimates = estimates._replace(correlation=self.correlation)
         _, deviance, scatter = self.likelihood
         if deviance is None:
             return estimates

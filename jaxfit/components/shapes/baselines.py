@@ -49,8 +49,9 @@ class Polynomial(Component):
         return {
             f"c{j}": sum(
                 math.comb(k, j) * (-shift) ** (k - j) * values[f"c{k}"]
-                for k in range(j, self.degree + 1)
+                for k in range(j + 1, self.degree + 1)
             )
+            + values[f"c{j}"]
             for j in range(self.degree)
         }
 
