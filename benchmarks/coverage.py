@@ -6,8 +6,8 @@ import sys
 import warnings
 
 import numpy as np
-from scipy.signal import lfilter
 import pandas as pd
+from scipy.signal import lfilter
 
 import jaxfit
 from benchmarks import peers
@@ -39,7 +39,7 @@ def coverage():
 
 
 def of_curve_fit():
-    """The least share of a decay's three default intervals that hold the truth."""
+    """The percentage of default intervals that hold the truth, over a decay's three parameters."""
     rng = np.random.default_rng(0)
 
     def decay(x, a, k, c):
@@ -53,7 +53,8 @@ def of_curve_fit():
             decay, np.linspace(0, 5, y.shape[1]), y, truth, return_fit=True, **options
         )
         ends = [fit.interval(name) for name in fit.names]
-        return f"{min(np.mean((a <= x) & (x <= b)) for x, (a, b) in zip(truth, ends, strict=True)):.1%}"
+        shares = [np.mean((a <= x) & (x <= b)) for x, (a, b) in zip(truth, ends, strict=True)]
+        return f"{100 * min(shares):.0f} to {100 * max(shares):.0f}"
 
     noises = {
         "white": functools.partial(red, memory=0),

@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 import scipy.optimize
+import scipy.stats
 
 from benchmarks.workloads import w1
 from jaxfit import FitWarning
@@ -80,3 +81,17 @@ def brute_force_sse(t, y, low, high):
     return scipy.optimize.minimize_scalar(
         lambda w: textbook(t, y, [w])[0], bounds=around, options={"xatol": 1e-12}
     ).fun
+
+
+def hubers_covariance(residuals, best, weight, lengths):
+    """Follow the manual's formula, for series of these lengths whose residuals lie end to end."""
+    left, slopes = residuals(best), differences(residuals, best)
+    reach = [
+        1.8 * scipy.stats.t.fit(x, fdf=3, floc=0)[2] / len(x) ** 0.25
+        for x in np.split(left, np.cumsum(lengths)[:-1])
+    ]
+    h = np.repeat(reach, lengths)
+    slope = np.mean(((left + h) * weight(left + h) - (left - h) * weight(left - h)) / (2 * h))
+    pulls = np.sum((left * weight(left)) ** 2) / (len(left) - len(best))
+    relative = weight(left) / weight(left).mean()
+    return pulls / slope**2 * np.linalg.inv(slopes.T * relative @ slopes)

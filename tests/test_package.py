@@ -129,10 +129,11 @@ def test_every_fitter_takes_every_common_option_with_its_default():
     common = {field.name: field.default for field in dataclasses.fields(Options)}
     for internal in ("gradient_tol", "trace_coefficients", "max_evaluations", "counts", "halves"):
         del common[internal]
+    del common["scipys_errors"]
     ready_made = jaxfit.models.fit_exponentials, jaxfit.models.fit_damped_sinusoids
     for fitter in (jaxfit.fit_sinusoids, jaxfit.fit, jaxfit.curve_fit, *ready_made):
         parameters = inspect.signature(fitter).parameters
-        expected = common | ({"noise": "auto"} if fitter is jaxfit.fit_sinusoids else {})
+        expected = common | {"noise": None if fitter is jaxfit.curve_fit else "auto"}
         assert {name: parameters[name].default for name in common} == expected
 
 

@@ -68,10 +68,10 @@ def assert_says_all_that_it_said(now, then):
 @pytest.mark.parametrize(("release", "name"), NAMES)
 def test_a_released_name_takes_the_same_calls(release, name):
     now, then = released.interface()["names"][name], INTERFACES[release]["names"][name]
-    parameters = now.get("parameters", "")
-    if release in RELEASES[:3]:  # The default has since changed on purpose.
-        parameters = parameters.replace("noise='auto'", "noise='white'")
-    assert_takes_the_same_calls(parameters, then.get("parameters", ""))
+    # That default has since changed on purpose.
+    assert_takes_the_same_calls(
+        *(re.sub("noise=[^,]*?(?=[ ,]|$)", "noise=", x.get("parameters", "")) for x in (now, then))
+    )
     assert then.get("members", {}).items() <= now.get("members", {}).items()
     for attribute, parameters in then.get("attributes", {}).items():
         if attribute not in NEVER_DOCUMENTED:

@@ -21,6 +21,7 @@ from jaxfit.search.periods.search import FoundPeriods
 from jaxfit.search.periods.significance import EXACT
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.loss import ROBUST_LOSSES
+from jaxfit.solver.neighbours import CLIPPED
 from jaxfit.solver.status import Status, is_any_of, was_fitted
 from jaxfit.solver.types import Tree
 
@@ -119,8 +120,10 @@ class ChunkJob:
             sigma = distinct_rows(alone.sigma[some, 0])
             if sigma.size > 1 or not 0 < sigma.item() < np.inf:
                 left /= np.where(sigma < np.inf, sigma, np.nan)
-            if options.loss in ROBUST_LOSSES:  # An outlier counts as if it were at f_scale.
-                left = left.clip(-options.f_scale, options.f_scale)
+            if options.loss in ROBUST_LOSSES:
+                size = np.ma.median(np.ma.masked_invalid(np.abs(left)), axis=1, keepdims=True)
+                limit = np.maximum(options.f_scale, CLIPPED * np.ma.filled(size, 0))
+                left = left.clip(-limit, limit)
             clock = None if options.halves else distinct_rows(jax.tree.leaves(t)[0])
             each.append(neighbour_correlation(left, clock))
         return np.concatenate(each).reshape(chunk.series.shape)

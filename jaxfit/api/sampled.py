@@ -12,7 +12,6 @@ from jaxfit.api.parameters import Parameters
 from jaxfit.components.centred import ORIGIN, Centred
 from jaxfit.components.model import Component, Model
 from jaxfit.components.parameters import Parameter
-from jaxfit.components.shapes.waves import Sinusoid
 from jaxfit.io.arrays import Indices, distinct_rows, one_if_alike, spread
 from jaxfit.io.batch import Batch
 from jaxfit.io.chunk import Chunk
@@ -33,8 +32,8 @@ def above_nyquist(model: Model, data: CurveData, groups: Indices | None) -> Curv
     Any shorter period gives the same values there as one that is longer.
     """
     given = data.parameters
-    waves = [shape for _, shape in model._components() if isinstance(shape, Sinusoid)]
-    places = [given.map.names.index(f"{shape.prefix}period") for shape in waves]
+    periods = [x.prefix + name for _, x in model._components() for name in x.periods]
+    places = list(map(given.map.names.index, periods))
     if not (places := [j for j in places if given.lacking[j]]) or not _has_one_x(data):
         return data
     from jaxfit.search.periods.sampling import FrequencyRange, find_band

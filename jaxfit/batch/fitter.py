@@ -233,7 +233,7 @@ class Fitter:
         rule = self._rule(model, p)
         keeps_path = bool(options.trace)
 
-        def settings(length: int) -> Settings:
+        def settings(length: int, *, may_test: bool) -> Settings:
             number: Any = np.array  # The program reads these as its own scalars.
             return Settings(
                 model=model.sized(length),
@@ -241,10 +241,7 @@ class Fitter:
                 limits=options.limits,
                 f_scale=number(options.f_scale, options.precision),
                 absolute_sigma=number(options.absolute_sigma, bool),
-                # A search for coloured periods shares its programs with the test.
-                tests_noise=number(self._reports and options.tests_noise)
-                if options.tests_noise or options.coloured
-                else None,
+                tests_noise=number(self._reports and options.tests_noise) if may_test else None,
                 corrects_errors=number(self._reports) if options.corrects_errors else None,
                 loss=options.loss,
                 for_sharing=self._held is not None,
@@ -257,7 +254,8 @@ class Fitter:
         if choice.may_fuse(obstacle):
             fused = FusedCaller.of(
                 form,
-                settings(tile or PAIR),
+                # A search for coloured periods shares its kernels with the test.
+                settings(tile or PAIR, may_test=options.tests_noise or options.coloured),
                 chunk,
                 is_alone=self.rows == 1,
                 keeps_path=keeps_path,
@@ -280,7 +278,7 @@ class Fitter:
         return XlaCaller(
             form=form,
             layout=layout,
-            settings=settings(layout.tile),
+            settings=settings(layout.tile, may_test=True),  # A second program would take seconds.
             keeps_path=keeps_path,
             of_rows=measure,
         )

@@ -218,6 +218,8 @@ class Component(Model):
     """The bounds that its parameters have by their nature."""
     ordered_by: ClassVar[str | None] = None
     """The nonlinear parameter by which several of its kind are sorted."""
+    periods: ClassVar[tuple[str, ...]] = ()
+    """The parameters that have aliases on a grid of x."""
     sizes: ClassVar[tuple[str, ...]] = ()
     """The derived quantities that cannot be negative."""
 

@@ -6,7 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Literal
+from typing import Literal, cast
 
 from jaxfit.batch.options import check_count
 from jaxfit.components.model import Component, Custom, Limits, Model, Sum, Values
@@ -67,8 +67,6 @@ class Peaks(Model):
 
     def _one(self, prefix: str) -> Component:
         shape = self.shape
-        if isinstance(shape, Custom):
-            return Custom(shape.function, prefix)
         if isinstance(shape, Component):
             return dataclasses.replace(shape, prefix=prefix)
         if isinstance(shape, type) and issubclass(shape, Component):
@@ -117,7 +115,7 @@ class Peaks(Model):
 def with_slots(model: Model, count: int) -> Model:
     """Return the model with so many peaks in place of its free count."""
     parts = (
-        dataclasses.replace(part, n=count) if isinstance(part, Peaks) and part.n == "auto" else part
+        dataclasses.replace(cast("Peaks", part), n=count) if part._has_free_count else part
         for part in model._parts
     )
     return functools.reduce(operator.add, parts)

@@ -128,11 +128,15 @@ class NoiseKernel:
         spectra += jnp.maximum(mixture.crowding(memory, points)[None] - spectra[:1], 0)
         slow = of_influence[:, :_SLOW_COSINES]
         corner = span / np.pi * jnp.sum(red) / jnp.sum(red * times)
+        # The last share is all but 1. The long records that sinusoids are fitted to often have 1/f
+        # noise; for other models, that prior would make 95% intervals cover 99% under AR(1) noise.
+        doubt = jnp.sum(chance[:-1])
         extra = mixture.slower_noise(
             white,
             jnp.sum(spectra * red[None], axis=1),
             jnp.nan_to_num(corner),
             of_vectors[:, :_SLOW_COSINES],
+            doubt=doubt if self.windows else doubt**2 / 2,
         )
         covariance += matmul(slow * extra[None], slow.T)
         as_white = matmul(influence, influence.T)

@@ -24,6 +24,9 @@ _SHORT = 1024
 _SHORTEST_TIME = 0.7
 _LONGEST_TIME = 1.0
 _PRIOR_OF_WHITE = 0.6
+# The prior of a model falls as this power of its variance. Otherwise the mean is that of a few slow
+# models whose noise the fit could have hidden, and 95% intervals cover 99% in simulations.
+_THRIFT = 1.5
 _RIDGE = 1e-12
 _FACTORS = 16  # Logarithms are slow, and a product of this many cannot overflow.
 # What the red part may do at the slowest frequencies: stay level, be higher by a factor, or rise as
@@ -96,17 +99,23 @@ def weigh(
     squares, of_columns = _eliminated(gram)
     dof = points - jnp.sum(jnp.any(vectors[:-1] != 0, axis=1))
     prior = np.where(red == 0, _PRIOR_OF_WHITE, (1 - _PRIOR_OF_WHITE) / (len(red) - 1))
-    chance = _normalised(jnp.log(prior) - (log_size + of_columns + dof * jnp.log(squares)) / 2)
+    misfit = log_size + of_columns + (dof + 2 * _THRIFT) * jnp.log(squares)
+    chance = _normalised(jnp.log(prior) - misfit / 2)
     return chance.reshape(grid.red.shape), squares.reshape(grid.red.shape)
 
 
 def slower_noise(
-    white: Scalar, red: Float[Array, "j"], corner: Scalar, vectors: Float[Array, "v j"]
+    white: Scalar,
+    red: Float[Array, "j"],
+    corner: Scalar,
+    vectors: Float[Array, "v j"],
+    doubt: Scalar,
 ) -> Float[Array, "j"]:
     """Return the power to add at each slow cosine, given the spectrum and the vectors along them.
 
     One correlation time levels off below a `corner`, counted in half cycles, where 1/f noise keeps
     rising. Only the slowest cosines can show such a rise, so it is weighed against them alone.
+    The prior of a rise goes by the `doubt` that one process explains all the faster noise.
     """
     level = white + red
     half_cycles = np.maximum(np.arange(len(red)), 0.5)
@@ -121,9 +130,8 @@ def slower_noise(
     beyond = jnp.pad(jnp.maximum(1 - jnp.sum(vectors[:-1] ** 2, axis=1), 0), (0, 1)) / level[-1]
     squares, of_columns = _eliminated(gram + jnp.diag(beyond)[..., None])
     misfit = jnp.log1p(excess).sum(axis=0) + of_columns + squares
-    return level * jnp.sum(
-        excess * _normalised(np.log(_PRIORS_OF_KNEES) - misfit / 2)[None], axis=1
-    )
+    priors = _PRIORS_OF_KNEES * jnp.where(_KNEES > 0, doubt, 1)
+    return level * jnp.sum(excess * _normalised(jnp.log(priors) - misfit / 2)[None], axis=1)
 
 
 def shapes(xp: ModuleType, omega: Values, times: Values, neighbours: Values) -> Values:

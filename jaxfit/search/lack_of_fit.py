@@ -8,6 +8,8 @@ from jaxfit.io.chunk import Chunk
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status
 
+SLIGHT_R_SQUARED = 0.2
+"""A fit that explains less than this is little more than a constant."""
 # A fit that explains this share of the variance is not looked at, which spares most the time.
 _GOOD_R_SQUARED = 0.99
 # The residuals' variance has to be this many times the noise's, and more in a short series.
@@ -47,6 +49,11 @@ def lacks_fit(chunk: Chunk, fit: Estimates) -> Bool[np.ndarray, "rows"]:
     allowed = _EXCESS + _DEVIATIONS / np.sqrt(np.maximum(count, 1))
     poor[rows] = fit.sse[rows, 0] > allowed * noise * fit.dof[rows, 0]
     return poor
+
+
+def imitates_a_baseline(fit: Estimates, other: Estimates) -> Bool[np.ndarray, "rows"]:
+    """Find the fits that explain next to nothing, and gain on the other mostly by their level."""
+    return ((fit.r_squared < SLIGHT_R_SQUARED) & (other.r_squared < -np.abs(fit.r_squared)))[:, 0]
 
 
 def with_poor_runaways_stalled(chunk: Chunk, fit: Estimates) -> Estimates:

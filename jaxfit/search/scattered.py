@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfit.search.lack_of_fit import lacks_fit
+from jaxfit.search.lack_of_fit import imitates_a_baseline, lacks_fit
 from jaxfit.search.multistart import BestFit, Restart, is_no_higher
 from jaxfit.search.trials import try_starts
 from jaxfit.solver.estimates import Estimates
@@ -43,6 +43,7 @@ def scattered_starts(best: BestFit) -> Iterator[Restart]:
     chunk = best.chunk.pick(rows[is_lower])
 
     def fits_well(fit: Estimates, other: Estimates) -> Bool[np.ndarray, "rows"]:
-        return is_no_higher(fit, other) & ~lacks_fit(chunk, other)
+        is_poor = lacks_fit(chunk, other) | imitates_a_baseline(other, fit)
+        return is_no_higher(fit, other) & ~is_poor
 
     yield Restart(rows[is_lower], lowest.params[is_lower, None], is_better=fits_well)

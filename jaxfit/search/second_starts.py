@@ -13,6 +13,7 @@ from jaxfit.batch.options import MOST
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices
+from jaxfit.search.lack_of_fit import SLIGHT_R_SQUARED, imitates_a_baseline
 from jaxfit.search.mirrors import EQUAL
 from jaxfit.search.multistart import BestFit, Restart, is_no_higher
 from jaxfit.solver.estimates import Estimates
@@ -25,6 +26,8 @@ _POOR_R_SQUARED = 0.5
 # So has one whose nonlinear parameters all stay within this factor of their starts: two terms have
 # merged, and only their coefficients have run.
 _NEAR_START = 3
+# A term is clearly there if its coefficient is so many standard errors from zero.
+_CLEAR = 4
 # A fit that eliminates nothing gets this many times as many steps.
 _PATIENCE = 10
 # A rough fit only has to find a basin.
@@ -58,6 +61,7 @@ class OtherBasin:
             on_a_bound |= estimates.active_coefficients.any(axis=(1, 2))
         poor = best.lacks_fit
         astray = poor | (on_a_bound & (estimates.r_squared[:, 0] < _POOR_R_SQUARED))
+        astray |= _has_turned_over(best)
         if not (estimates.status.any() or astray.any()):
             return
         failed = self._has_failed(best)
@@ -82,8 +86,8 @@ class OtherBasin:
             if len(rows := np.flatnonzero(chosen)):
                 yield _if_promising(best, rows, end := self._explore(best, rows, fitter), failed)
                 # A long first step may have lost a term. Bounded models begin with shorter ones.
-                is_lost = (end.r_squared < 0) & (end.status != Status.CONVERGED)
-                if len(rows := rows[is_lost[:, 0] & _imitates_a_baseline(best.estimates)[rows]]):
+                is_lost = imitates_a_baseline(trees.pick(best.estimates, rows), end)
+                if len(rows := rows[is_lost & (end.status[:, 0] != Status.CONVERGED)]):
                     yield _if_promising(best, rows, self._explore(best, rows, rough, True), failed)
 
     def _explore(
@@ -110,18 +114,26 @@ def _if_promising(
 
 
 def _is_preferred(fit: Estimates, other: Estimates) -> Bool[np.ndarray, "rows"]:
-    """Take the lower fit, but a finite minimum before a runaway that only imitates a baseline.
+    """Take the lower fit, but a clear finite minimum before one that only imitates a baseline.
 
     A minimum lies above the fit of a constant only if the model has none. A peak can then become
-    one by widening without end, which is lower but says nothing of the peak that was started on.
+    one by widening, which is lower but says nothing of the peak that was started on.
     """
-    is_above_a_constant = (other.status == Status.CONVERGED) & (other.r_squared < 0)
-    return is_no_higher(fit, other) | (_imitates_a_baseline(fit) & is_above_a_constant[:, 0])
+    m = other.coefficients.shape[-1]  # A rough fit has none, and is judged once it is finished.
+    variances = other.covariance.diagonal(0, -2, -1)[..., other.covariance.shape[-1] - m :]
+    variances = variances * (fit.sse / other.sse)[..., None]  # The missing constant is no noise.
+    is_clear = np.all(other.coefficients**2 > _CLEAR**2 * variances, axis=-1)
+    is_clear &= other.status == Status.CONVERGED
+    return is_no_higher(fit, other) | (is_clear[:, 0] & imitates_a_baseline(fit, other))
 
 
-def _imitates_a_baseline(fit: Estimates) -> Bool[np.ndarray, "rows"]:
-    has_run = is_any_of(fit.status, Status.RUNAWAY, Status.DEGENERATE, Status.MAX_STEPS)
-    return (has_run & (fit.r_squared < _POOR_R_SQUARED))[:, 0]
+def _has_turned_over(best: BestFit) -> Bool[np.ndarray, "rows"]:
+    """Find the fits that explain next to nothing, with every coefficient opposite to its start."""
+    is_slight = best.estimates.r_squared[:, 0] < SLIGHT_R_SQUARED
+    if not (best.eliminated and is_slight.any()):
+        return np.zeros_like(is_slight)
+    signs = best.estimates.coefficients[:, 0] * best.given.params[:, best.eliminated]
+    return is_slight & np.all(signs < 0, axis=1)
 
 
 def nudged_starts(best: BestFit) -> Iterator[Restart]:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import Evaluation, Request
 from jaxfit.solver.iteration import Solver
-from jaxfit.solver.likelihood import Solution
+from jaxfit.solver.likelihood import Ending
 from jaxfit.solver.loss import POISSON
 from jaxfit.solver.model import Outline, SeparableModel
 from jaxfit.solver.neighbours import correlation_of_neighbours
@@ -121,17 +121,18 @@ class SeriesSolver(NamedTuple):
         state = _begun(scaling, progress.state)
         objective = self.objective(scaling)
         settings = self.settings
-        solution = Solution(objective, state.point.params, state.evaluation)
+        ending = Ending(objective, state.point.params, state.evaluation)
+        likelihood = ending.likelihood(settings.corrects_errors, settings.absolute_sigma)
         report = Finisher(
             tiles=self.tiles,
             traits=objective.traits,
             scaling=scaling,
             state=state,
-            likelihood=solution.likelihood(settings.corrects_errors, settings.absolute_sigma),
+            likelihood=likelihood,
             sharp=objective.is_sharp,
             absolute_sigma=settings.absolute_sigma,
             for_sharing=settings.for_sharing,
-            correlation=correlation_of_neighbours(solution, settings.tests_noise),
+            correlation=correlation_of_neighbours(ending, likelihood.size, settings.tests_noise),
         )
         return Outcome(
             loop_status=state.status,

@@ -40,10 +40,12 @@ class Likelihood(NamedTuple):
     """Each member's, in the caller's units. None stands for that of least squares."""
     scatter: Scatter | None = None
     """Each member's, under a robust loss. It has no points unless it has been measured."""
+    size: Float[Array, "*members"] | None = None
+    """Likewise that of its noise, which outliers do not move."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Solution:
+class Ending:
     """An objective, with the point at which its fit has ended."""
 
     objective: Objective
@@ -58,7 +60,7 @@ class Solution:
         if loss is None or is_wanted is None:
             return Likelihood(self.evaluation)
         zero = jnp.zeros_like(self.evaluation.linear.sse)
-        unmeasured = Likelihood(self.evaluation, zero, Scatter(zero, zero, zero, zero))
+        unmeasured = Likelihood(self.evaluation, zero, Scatter(zero, zero, zero, zero), zero)
         return lax.cond(is_wanted, lambda: self._robust(loss, absolute_sigma), lambda: unmeasured)
 
     def _robust(self, loss: Robust, absolute_sigma: Flag) -> Likelihood:
@@ -73,8 +75,8 @@ class Solution:
             found = scatter_of(loss, total, series.extent.points, unit, absolute_sigma)
             return jax.tree.map(lambda x: choose(is_fitted, x, 0), found)
 
-        scatter, deviance = self._each(of_member)
-        return Likelihood(self._reweighted(self.objective, REWEIGHTED), deviance, scatter)
+        scatter, deviance, size = self._each(of_member)
+        return Likelihood(self._reweighted(self.objective, REWEIGHTED), deviance, scatter, size)
 
     def _of_counts(self, loss: Poisson, is_wanted: Flag | None) -> Likelihood:
         objective, evaluation = self.objective, self.evaluation

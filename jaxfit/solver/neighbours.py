@@ -8,13 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfit.solver.likelihood import Solution
+from jaxfit.solver.likelihood import Ending
 from jaxfit.solver.loss import Robust
 from jaxfit.solver.member import Member
 from jaxfit.solver.scaling import Series
 from jaxfit.solver.series import usable
 from jaxfit.solver.tiles import PAIR, Points
 from jaxfit.solver.types import Coefficients, Count, Flag, Scalar, choose
+
+CLIPPED = 2.0
+"""Under a robust loss, a residual counts for at most `f_scale`, or so many times the noise."""
 
 
 class _SoFar(NamedTuple):
@@ -26,28 +29,31 @@ class _SoFar(NamedTuple):
 
 
 def correlation_of_neighbours(
-    solution: Solution, is_wanted: Flag | None
+    ending: Ending, size: Float[Array, "*members"] | None, is_wanted: Flag | None
 ) -> Float[Array, "*members"]:
-    """Return it for each member whose points are in order of time. An outlier counts by its pull.
+    """Return it for each member whose points are in order of time. `size` clips outliers.
 
     For any other it is NaN, and the host has to form the residuals and sort them.
     """
-    objective = solution.objective
+    objective = ending.objective
     tiles = objective.tiles
-    linear = solution.evaluation.linear
+    linear = ending.evaluation.linear
     unknown = jnp.full_like(linear.sse, jnp.nan)
     like = tiles.read(0, 0)
     if is_wanted is None or len(jax.tree.leaves(like.t)) > 1 or objective.traits.linearised:
         return unknown
 
-    def of_member(place: Count, series: Series, coefficients: Coefficients) -> Scalar:
+    def of_member(
+        place: Count, series: Series, coefficients: Coefficients, size: Scalar | None
+    ) -> Scalar:
         member = Member(objective=objective, place=place, series=series)
 
         def add(so_far: _SoFar, tile: Points) -> _SoFar:
             weighted, _ = member.weighted_terms(tile)
-            residuals = weighted(list(solution.params)).value(-coefficients)  # Zero if not used.
+            residuals = weighted(list(ending.params)).value(-coefficients)  # Zero if not used.
             if isinstance(objective.loss, Robust):
-                residuals = objective.loss.pull(residuals)
+                limit = jnp.maximum(objective.loss.scale, 0 if size is None else CLIPPED * size)
+                residuals = jnp.clip(residuals, -limit, limit)
             points = residuals, *jax.tree.leaves(tile.t), usable(tile)
             if len(residuals) > PAIR:
                 return lax.scan(lambda *x: (_with_point(*x), None), so_far, points)[0]
@@ -62,7 +68,7 @@ def correlation_of_neighbours(
 
     return lax.cond(
         is_wanted,
-        lambda: tiles.each(of_member, objective.series, linear.coefficients),
+        lambda: tiles.each(of_member, objective.series, linear.coefficients, size),
         lambda: unknown,
     )
 

@@ -66,7 +66,7 @@ class Finisher:
     def _with_likelihood(self, estimates: Any) -> Estimates:
         """Put in the correlation, and what a loss has changed."""
         estimates = estimates._replace(correlation=self.correlation)
-        _, deviance, scatter = self.likelihood
+        _, deviance, scatter, _ = self.likelihood
         if deviance is None:
             return estimates
         of_sse = self._scales.sse

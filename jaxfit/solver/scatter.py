@@ -74,8 +74,8 @@ class Scatter(NamedTuple):
 
 def scatter_of(
     loss: Robust, total: SumOverPoints, points: Count, unit: Scalar, is_stated: Flag
-) -> tuple[Scatter, Scalar]:
-    """Return the scatter of a series, and its deviance as if the noise were Student's t.
+) -> tuple[Scatter, Scalar, Scalar]:
+    """Return the scatter of a series, its deviance under Student's t, and the size of its noise.
 
     If the noise `is_stated`, its deviation is `unit`. The scatter is then that of normal noise.
     """
@@ -96,7 +96,7 @@ def scatter_of(
     normal = (n * x for x in _means_over_normal_noise(loss, unit))
     sums = (choose(is_stated, *pair) for pair in zip(normal, seen, strict=True))
     deviance = 2 * n * jnp.log(size / unit) + (_STUDENT_DOF + 1) * logarithms
-    return Scatter(points.astype(n.dtype), *sums), deviance
+    return Scatter(points.astype(n.dtype), *sums), deviance, size
 
 
 def _size_of_noise(total: SumOverPoints, n: Scalar) -> Scalar:

@@ -73,7 +73,8 @@ def test_every_rule_and_loss_ends_where_scipy_does(options):
     assert fit.linear == ("a", "c")
     assert_array_equal(fit.active_bounds, [0, 0, -1])
     assert_allclose(fit.popt, popt, rtol=1e-6, atol=1e-12)
-    assert_covariances_agree(fit.pcov, pcov, 1e-4)
+    _, found = curve_fit(decay, X, Y[0], [1, 1, 1], bounds=BOUNDS, **options)
+    assert_covariances_agree(found, pcov, 1e-4)
 
 
 def test_a_result_keeps_bounded_parameters_among_its_params():
@@ -97,7 +98,7 @@ def test_counts_with_a_background_on_its_bound_are_at_the_maximum_of_the_likelih
 
 def test_the_members_of_a_group_each_keep_to_their_own_bounds():
     y = decay(X, 3, 0.8, np.array([[-0.1], [0.5], [-0.3]])) + NOISE[:3]
-    fit = curve_fit(decay, X, y, bounds=(0, np.inf), groups=[0] * 3, return_fit=True)
+    fit = curve_fit(decay, X, y, bounds=(0, np.inf), groups=[0] * 3, return_fit=True, noise="white")
     bounds = dict.fromkeys("akc", (0, np.inf))
     Joint(decay, y, dict.fromkeys("akc", 1), shared=["k"], bounds=bounds).assert_is(fit)
     floors = [0.1, 0.6, -1]
@@ -108,7 +109,7 @@ def test_the_members_of_a_group_each_keep_to_their_own_bounds():
 def test_a_profile_keeps_to_the_bounds_of_the_coefficients():
     y = decay(X, 3, 0.8, 0.01) + NOISE[1]
     fit = curve_fit(decay, X, y, bounds=(0, np.inf), return_fit=True)
-    assert fit.interval("c")[0] < 0
+    assert fit.values["c"] < 2 * fit.errors["c"]
     assert fit.interval("c", method="profile")[0] == pytest.approx(0, abs=1e-9)
     assert fit.interval("c", method="bootstrap")[0] == pytest.approx(0, abs=1e-9)
 
@@ -172,7 +173,7 @@ def test_an_amplitude_that_dies_leaves_only_its_own_parameters_open():
     y = decay(X, 3, 0.8, 1) - 0.1 * np.exp(-((X - 2.5) ** 2)) + NOISE[0] / 10
     bounds = {"b": (0, None), "centre": (2.4, 2.6)}
     with pytest.warns(FitWarning, match="degenerate"):
-        fit = curve_fit(two, X, y, bounds=bounds, return_fit=True)
+        fit = curve_fit(two, X, y, bounds=bounds, return_fit=True, noise="white")
     assert fit.status is Status.DEGENERATE
     assert fit.values["b"] == 0
     assert fit.errors["centre"] == fit.derive(lambda centre: centre)[1] == np.inf

@@ -70,15 +70,16 @@ class Joint:
         each = (self.f(X, *self.popt(x).T[..., None]) - self.y) / self.sigma
         return each[np.isfinite(self.y)]
 
-    def assert_is(self, fit, tolerance=1e-4, **options):
+    def assert_is(self, fit, tolerance=1e-4, found=None, **options):
         best, covariance = least_squares(self.residuals, self.start, bounds=self.bounds, **options)
         slopes = differences(self.popt, best)
         pcov = slopes @ covariance @ slopes.mT
         errors = np.sqrt(pcov.diagonal(0, 1, 2))
+        found = fit.pcov if found is None else found
         assert fit.converged.all()
         assert np.all(np.abs(fit.popt - self.popt(best)) <= 10 * tolerance * errors)
         assert_array_equal(fit.stderr.popt == 0, errors == 0)
-        for ours, theirs, error in zip(fit.pcov, pcov, errors, strict=True):
+        for ours, theirs, error in zip(found, pcov, errors, strict=True):
             moving = np.ix_(error > 0, error > 0)
             assert_covariances_agree(ours[moving], theirs[moving], tolerance)
         assert_array_equal(fit.dof, len(self.residuals(best)) - len(best))
@@ -220,7 +221,8 @@ def test_a_robust_loss_and_sigmas_are_those_of_the_joint_fit():
     y = PEAKS + (np.arange(32) == 9)
     options = {"loss": "soft_l1", "f_scale": 0.05}
     fit = fit_peaks(y, sigma=1 + X, **options)
-    Joint(peak, y, START, shared=["width"], sigma=1 + X).assert_is(fit, **options)
+    _, scipys = fit_peaks(y, sigma=1 + X, **options, return_fit=False)
+    Joint(peak, y, START, shared=["width"], sigma=1 + X).assert_is(fit, found=scipys, **options)
 
 
 def test_counts_are_at_the_joint_maximum_of_the_likelihood():

@@ -36,7 +36,7 @@ def test_the_recursions_equal_dense_algebra(x64):
         inverse = np.linalg.inv(share * own + (1 - share) * np.eye(40))
         left = r - X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse @ r)
         sizes = np.linalg.slogdet(X.T @ inverse @ X)[1] - np.linalg.slogdet(inverse)[1]
-        logs.append(-(sizes + 38 * np.log(left @ inverse @ left)) / 2)
+        logs.append(-(sizes + (38 + 3) * np.log(left @ inverse @ left)) / 2)  # 3 is the prior's.
     chance = mixture.weigh(grid, memory, np.vstack([X.T, r]), 40.0)[0].ravel()
     assert_allclose(np.log(chance[2:] / chance[1]), np.subtract(logs[2:], logs[1]), atol=1e-7)
     dense = 0.3 * np.eye(40) + np.tensordot(times, correlations, 1)

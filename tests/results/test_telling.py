@@ -64,13 +64,18 @@ def test_the_band_of_a_runaway_is_that_of_its_limit():
         return top * x / (half + x)
 
     y = X + 0.02 * X**2 + NOISE[0]
-    fit = curve_fit(saturating, X, y, [30, 20], bounds=(0, np.inf), return_fit=True)
+    fit = curve_fit(saturating, X, y, [30, 20], bounds=(0, np.inf), return_fit=True, noise="white")
     assert fit.status is Status.RUNAWAY
     design = np.stack([X, X**2], axis=1)  # The tangent plane at the limit.
     leverage = np.sum(np.linalg.qr(design)[0] ** 2, axis=1)
     lower, upper = fit.band(X)
     widest = 2 * stats.t.ppf(0.975, 30) * np.sqrt(leverage * fit.sse / 30)
     assert np.all((upper > lower) & (upper - lower < 1.05 * widest))
+    fit = curve_fit(saturating, X, y, [30, 20], bounds=(0, np.inf), return_fit=True)
+    memory = fit.residual_correlation
+    assert_allclose(
+        np.ptp(fit.band(X), axis=0), (upper - lower) * np.sqrt((1 + memory) / (1 - memory))
+    )
 
 
 def test_correlated_noise_is_allowed_for_unasked_and_only_where_it_is():

@@ -10,7 +10,13 @@ from numpy.testing import assert_allclose
 import jaxfit
 from jaxfit import Status
 from tests.cli.test_cli import run
-from tests.oracles import assert_covariances_agree, differences, least_squares, quietly
+from tests.oracles import (
+    assert_covariances_agree,
+    differences,
+    hubers_covariance,
+    least_squares,
+    quietly,
+)
 
 RNG = np.random.default_rng(0)
 OMEGA = 2 * np.pi / 0.61
@@ -42,6 +48,10 @@ START = [0, 19, 17, 16.5, 16, 1, 0, 0, 0.4]
 def test_one_shape_is_the_joint_least_squares_fit(loss):
     fit = fit_star(T, Y, sigma=SIGMA, loss=loss)
     best, covariance = least_squares(residuals, START, loss=loss)
+    if loss != "linear":
+        covariance = hubers_covariance(
+            residuals, best, lambda r: (1 + r**2) ** -0.5, list(map(len, T))
+        )
     for j, own in enumerate(fit):
         places = [0, 1 + j, 5, 6, 7, 8]
         assert_allclose(np.r_[own.params - OMEGA, own.coefficients], best[places], atol=1e-7)

@@ -32,6 +32,7 @@ class Sinusoid(Component):
 
     limits: ClassVar[Limits] = {"period": POSITIVE}
     ordered_by = "period"
+    periods = ("period",)
     sizes = ("amplitude",)
 
     @property
