@@ -23,10 +23,10 @@ from jaxfit.solver.model import Traits
 # more points than this gets a thread only if the batch has as many series.
 _LONGEST_FOR_A_THREAD = 2**12
 # Beyond this many points, the arrays of a series that is taken whole overflow a processor's cache.
-_LONGEST_WHOLE = 2**10
+_LONGEST_WHOLE = 2**12
 # XLA spreads a lone series' points over a vector. That beats one lane of a kernel on a series that
 # is longer than the first of these and taken whole, or is both longer and wider than the others.
-_LONGEST_LONE_WHOLE = 2**8
+_LONGEST_LONE_WHOLE = 2**9
 _LONGEST_LONE, _WIDEST_LONE = 2**13, 11
 
 _log = logging.getLogger("jaxfit")

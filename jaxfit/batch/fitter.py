@@ -233,7 +233,9 @@ class Fitter:
         rule = self._rule(model, p)
         keeps_path = bool(options.trace)
 
-        def settings(length: int, *, may_test: bool) -> Settings:
+        def settings(length: int, *, is_fused: bool) -> Settings:
+            # A second program of XLA's takes seconds, so fits with and without the test share one.
+            may_test = not options.absolute_sigma and (options.noise != "white" or not is_fused)
             number: Any = np.array  # The program reads these as its own scalars.
             return Settings(
                 model=model.sized(length),
@@ -244,6 +246,7 @@ class Fitter:
                 tests_noise=number(self._reports and options.tests_noise) if may_test else None,
                 corrects_errors=number(self._reports) if options.corrects_errors else None,
                 loss=options.loss,
+                is_fused=is_fused,
                 for_sharing=self._held is not None,
             )
 
@@ -254,8 +257,7 @@ class Fitter:
         if choice.may_fuse(obstacle):
             fused = FusedCaller.of(
                 form,
-                # A search for coloured periods shares its kernels with the test.
-                settings(tile or PAIR, may_test=options.tests_noise or options.coloured),
+                settings(tile or PAIR, is_fused=True),
                 chunk,
                 is_alone=self.rows == 1,
                 keeps_path=keeps_path,
@@ -278,7 +280,7 @@ class Fitter:
         return XlaCaller(
             form=form,
             layout=layout,
-            settings=settings(layout.tile, may_test=True),  # A second program would take seconds.
+            settings=settings(layout.tile, is_fused=False),
             keeps_path=keeps_path,
             of_rows=measure,
         )

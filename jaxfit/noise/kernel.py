@@ -26,7 +26,7 @@ WINDOWS = 3, 8, 16, 32, 64, 128
 """How many sidebands each ever wider estimate of the noise takes in."""
 
 _SLOW_COSINES = 20
-_COSINES_AT_ONCE = 16  # A table of them all would not fit in memory for a long series.
+_COSINES_AT_ONCE = 16  # Under XLA. A table of them all would not fit in memory for a long series.
 
 
 class MeasuredNoise(NamedTuple):
@@ -83,7 +83,13 @@ class NoiseKernel:
             both = both[:, order.astype(jnp.int32)]
             inverse = inverse.reshape(p + m, p + m) * (scales.sse / jnp.outer(scale, scale))
             measured = self._measure(
-                both[:-1], both[-1], inverse, gaps, double(series.extent.points), p
+                both[:-1],
+                both[-1],
+                inverse,
+                gaps,
+                double(series.extent.points),
+                p,
+                solver.settings.is_fused,
             )
             return measured._replace(
                 covariance=measured.covariance * jnp.outer(scale, scale),
@@ -97,7 +103,14 @@ class NoiseKernel:
         return solver.tiles.each(of_member, objective.series, given)
 
     def _measure(
-        self, jacobian: Array, residual: Array, inverse: Array, gaps: Array, points: Scalar, p: int
+        self,
+        jacobian: Array,
+        residual: Array,
+        inverse: Array,
+        gaps: Array,
+        points: Scalar,
+        p: int,
+        in_turn: bool,
     ) -> MeasuredNoise:
         gap, span = mixture.typical_gap(gaps)
         times = self.grid.times(jnp, gap, span)
@@ -105,7 +118,7 @@ class NoiseKernel:
         squares = jnp.sum(jacobian**2, axis=1)
         unit = jacobian * lax.rsqrt(jnp.where(squares > 0, squares, 1))[:, None]
         vectors = jnp.stack([*_smoothest(unit, self.slow), residual])
-        chance, variance = mixture.weigh(self.grid, memory, vectors, points)
+        chance, variance = mixture.weigh(self.grid, memory, vectors, points, in_turn=in_turn)
         variance /= jnp.maximum(points - jnp.sum(squares > 0), 1)
         white = jnp.sum(chance * variance * (1 - self.grid.red))
         red = jnp.sum(chance * variance * self.grid.red, axis=0)
@@ -117,7 +130,7 @@ class NoiseKernel:
         count = max(_SLOW_COSINES, FIRST_SIDEBAND + sizes.max(initial=0))
         pulls = influence[p : len(influence) if self.windows else p] * residual[None]
         of_vectors, of_influence, of_pulls = _along_cosines(
-            [vectors, influence, pulls], points, count
+            [vectors, influence, pulls], points, count, 1 if in_turn else _COSINES_AT_ONCE
         )
         sideband = np.arange(count)[:, None] - FIRST_SIDEBAND
         local = matmul(points * of_pulls**2, ((sideband >= 0) & (sideband < sizes)) / sizes)
@@ -163,15 +176,19 @@ def _smoothest(unit: Float[Array, "k n"], count: int) -> list[Array]:
 
 
 def _along_cosines(
-    stacks: list[Float[Array, "_ n"]], points: Scalar, count: int
+    stacks: list[Float[Array, "_ n"]], points: Scalar, count: int, at_once: int
 ) -> list[Float[Array, "_ count"]]:
     """Return the first coefficients of an orthonormal cosine transform over the points in order."""
     angle = (jnp.arange(stacks[0].shape[1]) + 0.5) * (np.pi / jnp.maximum(points, 1))
-    vectors = jnp.concatenate(stacks)
-    along = lax.map(
-        lambda k: matmul(vectors, sincos(k * angle)[1]),
-        np.arange(count, dtype=float),
-        batch_size=_COSINES_AT_ONCE,
-    )
+    twice_cosine = 2 * sincos(at_once * angle)[1][None]
+
+    def step(waves: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], list[Array]]:
+        before, wave = waves  # cos(a + b) = 2 cos(b) cos(a) - cos(a - b)
+        return (wave, twice_cosine * wave - before), [matmul(x, wave.T).T for x in stacks]
+
+    multiples = np.arange(at_once, dtype=float)[:, None]
+    first = tuple(sincos((multiples + k) * angle[None])[1] for k in (-at_once, 0))
+    along = lax.scan(step, first, length=-(-count // at_once))[1]
+    along = [x.reshape(len(x) * at_once, x.shape[2])[:count] for x in along]
     scale = jnp.sqrt(np.minimum(np.arange(count) + 1, 2) / jnp.maximum(points, 1))
-    return jnp.split(along.T * scale[None], np.cumsum([len(x) for x in stacks[:-1]]))
+    return [x.T * scale[None] for x in along]

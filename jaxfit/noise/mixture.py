@@ -6,8 +6,9 @@ infinity starts afresh, which is how a series begins and how its padding is igno
 """
 
 import functools
+import itertools
 from types import ModuleType
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfit.solver.columns import matmul
+from jaxfit.solver.tiles import entry
 from jaxfit.solver.types import Samples, Scalar
 
 Values = TypeVar("Values", Array, np.ndarray)
@@ -65,21 +67,68 @@ class Grid(NamedTuple):
 
 
 def weigh(
-    grid: Grid, memory: Float[Array, "n times"], vectors: Float[Array, "v n"], points: Scalar
+    grid: Grid,
+    memory: Float[Array, "n times"],
+    vectors: Float[Array, "v n"],
+    points: Scalar,
+    *,
+    in_turn: bool = False,
 ) -> tuple[Float[Array, "shares times"], Float[Array, "shares times"]]:
     """Return each model's probability and sum of squares, given slow columns and the residuals.
 
     The likelihood is the restricted one, of what those columns leave. It knows that the fit has
     absorbed the slowest noise, which the residuals therefore no longer show.
+
+    A kernel takes the models `in_turn`, and keeps one's sums in registers. XLA takes them at once.
     """
     red = grid.red.ravel()
-    count = len(vectors)
+    if in_turn:
+        times = np.tile(np.arange(grid.size, dtype=np.int32), len(grid.shares))
+        squares, log_size = lax.map(
+            lambda model: _summed(*_filter_one(model[0], entry(memory.T, model[1]), vectors)),
+            (red, times),
+        )
+    else:
+        squares, log_size = _summed(*_filter_all(red, jnp.tile(memory, len(grid.shares)), vectors))
+    dof = points - jnp.sum(jnp.any(vectors[:-1] != 0, axis=1))
+    prior = np.where(red == 0, _PRIOR_OF_WHITE, (1 - _PRIOR_OF_WHITE) / (len(red) - 1))
+    misfit = log_size + (dof + 2 * _THRIFT) * jnp.log(squares)
+    chance = _normalised(jnp.log(prior) - misfit / 2)
+    return chance.reshape(grid.red.shape), squares.reshape(grid.red.shape)
 
-    # The models run along the last axis, which XLA vectorises. The precisions do not depend on the
-    # data, and have a loop of their own, or XLA would repeat their division for every product.
-    def sharpen(precision: Array, kept: Array) -> tuple[Array, Array]:
-        state_variance = (1 - red) * (1 - (1 - red) * precision)
-        return (precision := 1 / (1 + kept * kept * (state_variance - red))), precision
+
+def _sharpened(red: Any, precision: Array, kept: Array) -> Array:
+    """Return the precision of Kalman's next prediction, which does not depend on the data."""
+    state_variance = (1 - red) * (1 - (1 - red) * precision)
+    return 1 / (1 + kept * kept * (state_variance - red))
+
+
+def _filter_one(
+    red: Scalar, memory: Float[Array, "n"], vectors: Float[Array, "v n"]
+) -> tuple[Float[Array, "v v"], Float[Array, "n"]]:
+    """Return the Gram matrix of the vectors under one model, and each point's precision."""
+
+    def step(carry: tuple, given: tuple[Array, Array]) -> tuple[tuple, Array]:
+        precision, states, sums = carry
+        kept, values = given
+        precision = _sharpened(red, precision, kept)
+        innovations = [value - kept * state for value, state in zip(values, states, strict=True)]
+        scaled = [x * precision for x in innovations]
+        states = [value - (1 - red) * x for value, x in zip(values, scaled, strict=True)]
+        sums = {(i, j): total + innovations[i] * scaled[j] for (i, j), total in sums.items()}
+        return (precision, states, sums), precision
+
+    places = range(len(vectors))
+    triangle = dict.fromkeys(itertools.combinations_with_replacement(places, 2), jnp.zeros(()))
+    start = jnp.zeros(()), [jnp.zeros(())] * len(vectors), triangle
+    (_, _, sums), precisions = lax.scan(step, start, (memory, vectors.T))
+    return jnp.array([[sums[min(i, j), max(i, j)] for j in places] for i in places]), precisions
+
+
+def _filter_all(
+    red: Float[np.ndarray, "models"], memory: Float[Array, "n models"], vectors: Float[Array, "v n"]
+) -> tuple[Float[Array, "v v models"], Float[Array, "n models"]]:
+    """Return the same with the models along the last axis, which XLA vectorises."""
 
     def step(carry: tuple[Array, Array], given: tuple[Array, ...]) -> tuple[tuple, None]:
         states, gram = carry
@@ -89,19 +138,21 @@ def weigh(
         states = values[:, None] - (1 - red)[None] * scaled
         return (states, gram + innovations[:, None] * scaled[None]), None
 
-    none = jnp.zeros(len(red))
-    memory = jnp.concatenate([memory] * len(grid.shares), axis=1)
-    precisions = lax.scan(sharpen, none, memory)[1]
+    # The precisions have a loop of their own, or XLA would repeat their division for every product.
+    precisions = lax.scan(lambda *x: (_sharpened(red, *x),) * 2, jnp.zeros(len(red)), memory)[1]
+    count = len(vectors)
     start = jnp.zeros((count, len(red))), jnp.zeros((count, count, len(red)))
-    gram = lax.scan(step, start, (memory, precisions, vectors.T))[0][1]
-    padded = jnp.pad(precisions, ((0, -len(memory) % _FACTORS), (0, 0)), constant_values=1)
-    log_size = -jnp.sum(jnp.log(functools.reduce(lax.mul, jnp.split(padded, _FACTORS))), axis=0)
+    return lax.scan(step, start, (memory, precisions, vectors.T))[0][1], precisions
+
+
+def _summed(
+    gram: Float[Array, "v v *models"], precisions: Float[Array, "n *models"]
+) -> tuple[Float[Array, "*models"], Float[Array, "*models"]]:
+    """Return the residuals' sum of squares, and the log determinants that go with it."""
     squares, of_columns = _eliminated(gram)
-    dof = points - jnp.sum(jnp.any(vectors[:-1] != 0, axis=1))
-    prior = np.where(red == 0, _PRIOR_OF_WHITE, (1 - _PRIOR_OF_WHITE) / (len(red) - 1))
-    misfit = log_size + of_columns + (dof + 2 * _THRIFT) * jnp.log(squares)
-    chance = _normalised(jnp.log(prior) - misfit / 2)
-    return chance.reshape(grid.red.shape), squares.reshape(grid.red.shape)
+    padding = [(0, -len(precisions) % _FACTORS), *[(0, 0)] * (precisions.ndim - 1)]
+    factors = jnp.split(jnp.pad(precisions, padding, constant_values=1), _FACTORS)
+    return squares, of_columns - jnp.sum(jnp.log(functools.reduce(lax.mul, factors)), axis=0)
 
 
 def slower_noise(
@@ -174,7 +225,7 @@ def typical_gap(gaps: Samples) -> tuple[Scalar, Scalar]:
     return jnp.exp(logs), jnp.maximum(jnp.sum(jnp.where(real, gaps, 0)), jnp.exp(logs))
 
 
-def _eliminated(gram: Float[Array, "v v models"]) -> tuple[Array, Array | float]:
+def _eliminated(gram: Float[Array, "v v *models"]) -> tuple[Array, Array | float]:
     """Return what the others leave of the last vector's square, and their log determinant."""
     log_size: Array | float = 0.0
     for _ in range(len(gram) - 1):

@@ -47,6 +47,8 @@ class Settings:
     corrects_errors: Flag | None = None
     """Likewise, whether the errors under a loss take the passes of `solver/likelihood.py`."""
     loss: str = dataclasses.field(metadata=STATIC)
+    is_fused: bool = dataclasses.field(default=False, metadata=STATIC)
+    """Whether a kernel will run it. Only the order of some loops depends on that."""
     for_sharing: bool = dataclasses.field(default=False, metadata=STATIC)
     """Whether each row is a member of a global fit, which needs its `Evaluation` and judges it."""
 

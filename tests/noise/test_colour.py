@@ -25,7 +25,8 @@ def coverage(fit, name):
     return np.mean(np.abs(getattr(fit, name) - TRUTH[name]) < 1.96 * getattr(fit.stderr, name))
 
 
-def test_the_recursions_equal_dense_algebra(x64):
+@pytest.mark.parametrize("in_turn", [False, True])
+def test_the_recursions_equal_dense_algebra(x64, in_turn):
     rng, grid = np.random.default_rng(0), mixture.Grid.of(40)
     t, vectors = np.sort(rng.uniform(0, 40, 40)), rng.normal(size=(3, 40))
     times, X, r = np.geomspace(0.5, 50, grid.size), vectors[:2].T, np.cumsum(vectors[2])
@@ -37,7 +38,7 @@ def test_the_recursions_equal_dense_algebra(x64):
         left = r - X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse @ r)
         sizes = np.linalg.slogdet(X.T @ inverse @ X)[1] - np.linalg.slogdet(inverse)[1]
         logs.append(-(sizes + (38 + 3) * np.log(left @ inverse @ left)) / 2)  # 3 is the prior's.
-    chance = mixture.weigh(grid, memory, np.vstack([X.T, r]), 40.0)[0].ravel()
+    chance = mixture.weigh(grid, memory, np.vstack([X.T, r]), 40.0, in_turn=in_turn)[0].ravel()
     assert_allclose(np.log(chance[2:] / chance[1]), np.subtract(logs[2:], logs[1]), atol=1e-7)
     dense = 0.3 * np.eye(40) + np.tensordot(times, correlations, 1)
     assert_allclose(
