@@ -94,7 +94,10 @@ class FunctionFit:
             f=f,
             given=self.given._replace(model=centred.model),
             data=data._replace(terms=terms, parameters=centred.parameters),
-            options=dataclasses.replace(self.options, trace_coefficients=self.options.trace),
+            # In float32, x would have lost its digits before the origin was subtracted.
+            options=dataclasses.replace(
+                self.options, trace_coefficients=self.options.trace, dtype="float64"
+            ),
             uncentred=call,
         )
 

@@ -66,6 +66,8 @@ def colour(
     assert measured is not None
     known = (fit.points - p - m >= LEAST_DOF) & (measured.span > 2 * measured.gap)
     covariance = measured.covariance
+    if (is_incomplete := np.isinf(fit.covariance).any(axis=(2, 3), keepdims=True)).any():
+        covariance = np.where(is_incomplete, _widened(unit, measured), covariance)
     dof = np.broadcast_to(fit.dof[..., None].astype(float), (rows, members, m))
     factors = np.ones((rows, members, p + m))
     if has_lines:
@@ -92,6 +94,18 @@ def colour(
     )
 
 
+def _widened(
+    unit: Float[np.ndarray, "rows members k k"], measured: MeasuredNoise
+) -> Float[np.ndarray, "rows members k k"]:
+    """Scale a covariance for unit noise by the power of the noise that each estimate feels.
+
+    Beside an infinite error, the measure itself lacks the way that estimate offsets the others.
+    """
+    coloured, white = (x.diagonal(0, -2, -1) for x in (measured.covariance, measured.as_white))
+    deviation = np.sqrt(np.where(white > 0, coloured / white, 0))
+    return unit * deviation[..., None] * deviation[..., None, :]
+
+
 def _slow_columns(model: BatchModel, chunk: Chunk, fit: Estimates) -> Indices:
     """Count the columns of each row that are to be taken as absorbing slow noise."""
     k = fit.covariance.shape[-1]
@@ -113,8 +127,7 @@ def _measure(
     grid, slow, has_lines = settings
     sidebands = chunk.length / _POINTS_FOR_EACH_SIDEBAND
     windows = has_lines * int(np.searchsorted(WINDOWS, sidebands, "right"))
-    grouped = chunk.y.shape[1] > 1
-    kernel = NoiseKernel(grid=grid, slow=slow, windows=windows, grouped=grouped)
+    kernel = NoiseKernel(grid=grid, slow=slow, windows=windows)
 
     def timing(part: Chunk, tile: int) -> list[np.ndarray]:
         shape = *part.y.shape[:2], tile

@@ -35,7 +35,7 @@ class MeasuredNoise(NamedTuple):
     covariance: Float[np.ndarray, "p+m p+m"]
     """Of its estimates, from this member's noise alone, averaged over the models."""
     as_white: Float[np.ndarray, "p+m p+m"]
-    """The same for white noise of unit variance; only a group needs it."""
+    """The same for white noise of unit variance."""
     chance: Float[np.ndarray, "shares times"]
     variance: Float[np.ndarray, "shares times"]
     gap: Float[np.ndarray, ""]
@@ -55,8 +55,6 @@ class NoiseKernel:
     slow: int
     """How many of the smoothest columns the likelihood allows for."""
     windows: int
-    grouped: bool
-    """Whether the members have others in their group, be that in this row or not."""
 
     def __call__(self, solver: SeriesSolver, given: Array) -> MeasuredNoise:
         objective = solver.objective(solver.begin())
@@ -93,9 +91,7 @@ class NoiseKernel:
             )
             return measured._replace(
                 covariance=measured.covariance * jnp.outer(scale, scale),
-                as_white=measured.as_white * jnp.outer(scale, scale) / scales.sse
-                if self.grouped
-                else measured.as_white[:0, :0],
+                as_white=measured.as_white * jnp.outer(scale, scale) / scales.sse,
                 variance=measured.variance * scales.sse,
                 local=measured.local * scales.y**2,
             )

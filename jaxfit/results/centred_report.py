@@ -68,7 +68,7 @@ class CentredReport:
         size = np.abs(jacobian).max(axis=-1)
         unknown = np.isinf(covariance.diagonal(0, -2, -1))
         is_infinite = ((jacobian != 0) & unknown[..., None, :]).any(axis=-1)
-        is_infinite |= ~np.isfinite(size) & ~np.isnan(centred)
+        is_infinite |= ~(np.isfinite(size) & (size > 0)) & ~np.isnan(centred)  # Out of range.
         scaled = propagation.covariance(
             np.nan_to_num(jacobian / size[..., None]), np.where(np.isinf(covariance), 0, covariance)
         )

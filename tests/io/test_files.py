@@ -407,3 +407,16 @@ def test_a_flag_does_not_split_a_series_at_midnight(read):
     lines = (f"{h % 24}:00,{'ok' if h % 5 else 'low'},{h}\n" for h in range(12, 33))
     series = read("time,battery,level\n" + "".join(lines)).series
     assert_array_equal(series.t / np.timedelta64(1, "h"), series.y[0])
+
+
+def test_a_header_of_times_may_be_in_any_order(read):
+    frame, values = wells_in_rows()
+    series = read(frame[["h6", "h0", "well", "h21", "h3", "h9", "h12"]].to_csv(index=False)).series
+    assert_array_equal(series.t, [6, 0, 21, 3, 9, 12])
+    assert_array_equal(series.y, values[:, [2, 0, 7, 1, 3, 4]])
+
+
+def test_a_few_rows_without_names_are_not_taken_for_columns(read):
+    frame = wells_in_rows()[0].iloc[:3, 1:].sort_values("h0")
+    with pytest.raises(ValueError, match="--layout"):
+        read(frame.to_csv(index=False))

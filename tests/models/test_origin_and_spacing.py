@@ -81,7 +81,7 @@ def test_estimates_are_still_stated_at_zero(name):
 
 def test_the_tuple_says_that_an_amplitude_has_overflowed():
     y = rng(2).normal(3 * np.exp(-U / 2), 0.02)
-    with pytest.warns(jaxfit.FitWarning, match="too large to state at x = 0"):
+    with pytest.warns(jaxfit.FitWarning, match="too small to state at x = 0"):
         popt, _, info, *_ = jaxfit.curve_fit(Exponential(), JULIAN + U, y, full_output=True)
     near = scipy.optimize.curve_fit(Exponential(), U, y, [3, 2], full_output=True)
     assert_allclose(popt, [np.inf, near[0][1]], 1e-5)
@@ -96,13 +96,15 @@ def test_the_tuple_says_that_an_amplitude_has_overflowed():
         {"bounds": {"amplitude": (0, np.inf)}, "trace": True},
         {"fixed": {"c0": 1}, "loss": "soft_l1"},
         {"p0": [3, 1, 0]},
+        {"dtype": "float32"},
     ],
     ids=str,
 )
 def test_options_mean_the_same_at_any_origin(options):
     model, truth = MODELS["decay"]
     y = rng(3).normal(model(U, *truth), 0.02, (3, 128))
-    near, far = (fit(model, origin + U, y, **options) for origin in (0, JULIAN))
+    near = fit(model, U, y, **options | {"dtype": "float64"})
+    far = fit(model, JULIAN + U, y, **options)
     assert_allclose(far.sse, near.sse, 1e-7)
     assert_allclose(far.errors["lifetime"], near.errors["lifetime"], 1e-4)
 

@@ -93,6 +93,16 @@ def test_the_tuple_and_white_noise_keep_scipys_errors():
     assert_allclose(curve_fit(rise, X, red, START, noise="auto")[1], full(rise, X, red, START).pcov)
 
 
+def test_the_finite_errors_of_a_runaway_widen_as_those_of_its_limit_do():
+    y = 1 + X + 0.002 * X**2 + noise("red", 16)
+    ran = full(rise, X, y, START)
+    assert (is_limit := np.isinf(ran.errors["top"]) & ran.coloured).sum() > 4
+    white = full(rise, X, y, START, noise="white")
+    line_of = functools.partial(full, Polynomial(2), X, y)
+    widening = line_of().errors["c0"] / line_of(noise="white").errors["c0"]
+    assert_allclose((ran.errors["base"] / white.errors["base"])[is_limit], widening[is_limit], 0.5)
+
+
 def test_every_fitter_tests_the_noise_unless_it_is_stated():
     y = CLEAN + noise("red", 4)
 

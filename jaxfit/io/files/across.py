@@ -1,7 +1,7 @@
 """Tell whether a file has a series in each row, with the times along its header."""
 
+import collections
 import dataclasses
-import itertools
 import re
 from typing import NamedTuple
 
@@ -74,11 +74,12 @@ def roles_in_rows(sheet: Sheet, selection: Selection, dialect: Dialect) -> RowRo
             _check_header_is_not_x(sheet, rest[0])
         return None
     timed, times, how = in_header
-    others = [x for x in rest if x not in timed and cells.kind_of(x, dialect) != "empty"]
+    is_timed = set(timed).__contains__
+    others = [x for x in rest if not is_timed(x) and cells.kind_of(x, dialect) != "empty"]
     leading = [column for column in others if column.position < timed[0].position or not named]
     if (ids or leading[1:]) and leading and is_row_number(leading[0], sheet):
         del leading[0]
-    trailing = [column for column in others if column.position > timed[-1].position]
+    trailing = [column for column in others if column.position > timed[0].position]
     if not asked:
         if any(_holds_times(column, dialect) for column in trailing):
             return None
@@ -91,7 +92,9 @@ def roles_in_rows(sheet: Sheet, selection: Selection, dialect: Dialect) -> RowRo
             _check_header_is_not_x(sheet, (leading or timed)[0])
         if not is_across:
             return None
-    if any(cells.is_value(column.name) for column in others):
+    # A column of numbers among the times, or after them with no name, has only lost its own.
+    doubtful = (x for x in trailing if x.position < timed[-1].position or not x.name)
+    if any(cells.kind_of(column, dialect) == "number" for column in doubtful):
         raise ValueError(_GAP_IN_HEADER)
     ids = ids or leading or trailing
     if (
@@ -105,7 +108,7 @@ def roles_in_rows(sheet: Sheet, selection: Selection, dialect: Dialect) -> RowRo
 def _header_times(
     sheet: Sheet, columns: list[Column], dialect: Dialect
 ) -> tuple[list[Column], np.ndarray, str] | None:
-    """Return the longest run of columns named by times, or by numbers with like affixes."""
+    """Return the columns that are named by times, or by numbers with like affixes."""
 
     def time_in(name: str) -> tuple[object, str]:
         if cells.is_value(name):
@@ -113,8 +116,9 @@ def _header_times(
         match = _LABELLED_NUMBER.fullmatch(name)
         return ((match[1], match[3]), match[2]) if match else (None, name)
 
-    runs = itertools.groupby(columns, lambda column: time_in(column.name)[0])
-    timed = max((list(run) for form, run in runs if form is not None), key=len, default=[])
+    forms = [time_in(column.name)[0] for column in columns]
+    usual = max(filter(None, forms), key=collections.Counter(forms).__getitem__, default="none")
+    timed = [column for column, form in zip(columns, forms, strict=True) if form == usual]
     if len(timed) < 2 or (timed[-1] is not columns[-1] and 2 * len(timed) <= len(columns)):
         return None
     texts = [time_in(column.name)[1] for column in timed]
@@ -135,16 +139,17 @@ def _holds_times(column: Column, dialect: Dialect) -> bool:
 def _plainly_rows(
     sheet: Sheet, leading: list[Column], times: np.ndarray, dialect: Dialect, *, named: bool
 ) -> bool:
-    rising = np.all(times[1:] >= times[:-1]) and times[0] != times[-1]
-    if len(times) < _FEWEST_TIMES - 1 or not rising:
-        return False
-    if any(_holds_times(column, dialect) for column in leading):
+    if len(times) < _FEWEST_TIMES - 1 or any(_holds_times(column, dialect) for column in leading):
         return False
     if leading and all(cells.kind_of(column, dialect) == "text" for column in leading):
         return True
+    if times[0] == times[-1] or not (
+        np.all(times[1:] >= times[:-1]) or np.all(times[1:] <= times[:-1])
+    ):
+        return False
     if leading[1:]:
         return _are_annotations(sheet, leading, dialect)
-    down = (leading or sheet.columns)[0]
+    down = next(x for x in leading + sheet.columns if cells.kind_of(x, dialect) != "empty")
     if cells.kind_of(down, dialect) != "number":
         return False
     if down.is_text and any(re.fullmatch(r"0\d+", cell) for cell in down.cells):
@@ -153,7 +158,7 @@ def _plainly_rows(
     ordered = np.all(steps >= 0) or np.all(steps <= 0)
     if not ordered and (not leading or ID_NAME.fullmatch(down.name)):
         return True
-    wide = len(times) > len(sheet.lines) and not (named and down.name)
+    wide = len(times) > len(sheet.lines) and not (named and leading and down.name)
     if not ordered or wide or ID_NAME.fullmatch(down.name):
         raise ValueError(_EITHER_WAY)
     return False

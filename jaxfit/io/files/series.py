@@ -48,10 +48,9 @@ def read_series(path: str, selection: Selection, dialect: Dialect) -> Reading:
     notes += [roles.time_note, f"values {listing(roles.values)}"]
     notes += [f"sigma {roles.sigma.label!r}"] if roles.sigma else []
     notes += [f"unused {listing(roles.unused)}"] if roles.unused else []
-    checked = values + ([(roles.sigma.label, sigma)] if roles.sigma and sigma is not None else [])
     absent = np.isnan(roles.times) | (False if sigma is None else np.isnan(sigma))
     dropped = sum(int(np.sum(absent | np.isnan(y))) for _, y in values)
-    reading = _reading(series, roles.times, checked, dropped, notes + sheet.notes, dialect)
+    reading = _reading(series, roles.times, values, dropped, notes + sheet.notes, dialect)
     if not roles.ids and 2 * len(np.unique(roles.times)) <= np.count_nonzero(~absent):
         reading.warnings.append("times repeat; if there are several series, name them with --id")
     return _grouped(reading, sheet, roles.ids, selection)
