@@ -46,7 +46,9 @@ class ChunkJob:
         """Yield the fields of each part. Those of a later part replace any that a series had."""
         assert given is not None
         options = self.loop.fitter.options
-        if options.tests_noise and self.loop.model.traits.pointwise:
+        model = self.loop.model
+        # A function that runs in Python is shown its own points, and may depend on their order.
+        if options.tests_noise and model.traits.pointwise and not model.runs_in_python:
             chunk = chunk.in_order()
         with np.errstate(all="ignore"):  # A series that cannot be fitted is NaN throughout.
             for part, starts, estimates in self.loop.run(chunk, given):

@@ -389,7 +389,7 @@ class FunctionFit:
             tied=parameters.where(lambda one: one.tied),
             shared=parameters.where(lambda one: one.shared),
             derived=self.given.derivation.names if self.given.derivation else (),
-            recipe=model._recipe if model else (),
+            recipe=model._recipe if model and model._is_built_in else (),
             image=data.image,
         )
 

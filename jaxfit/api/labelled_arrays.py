@@ -15,8 +15,9 @@ from jaxfit.io.arrays import Table, as_floats
 from jaxfit.io.containers import Axis, Data, Marked, as_array, fill_values
 from jaxfit.io.labels import UNKNOWN, aligned, axes_of
 from jaxfit.io.units import converted, unit_of
+from jaxfit.results.descriptors import Field
 from jaxfit.results.function import CurveFit
-from jaxfit.results.result import Field, Fit, checked
+from jaxfit.results.result import Fit, checked
 from jaxfit.results.summary import STATUS_NAMES
 from jaxfit.results.warning import silenced
 

@@ -211,7 +211,7 @@ def _popt_and_pcov(
         what = "" if known.all() else "Covariance of the parameters could not be estimated. "
         reason = "There are no more points than parameters."
         if "centred_popt" in result._table and np.all(result.dof > 0):
-            reason = "An amplitude is too large or too small to state at x = 0; subtract the data's origin."
+            reason = "An amplitude is too large or too small to state at x = 0, far from the data."
         warn_as_scipy(what + (failures(result) or reason))
     popt = np.where(has_estimates[..., None], result.popt, np.nan)
     # MINPACK gives no covariance at all for a singular problem.

@@ -14,8 +14,8 @@ from jaxfit.components.model import Model
 from jaxfit.components.parameters import matching
 from jaxfit.io.containers import Data
 from jaxfit.public import public
+from jaxfit.results.frames import as_frame
 from jaxfit.results.function import CurveFit
-from jaxfit.results.result import as_frame
 from jaxfit.results.summary import STATUS_NAMES, labelled
 from jaxfit.results.warning import silenced, warn
 

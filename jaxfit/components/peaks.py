@@ -107,7 +107,7 @@ class Peaks(Model):
 
     @property
     def _recipe(self) -> tuple:
-        shape = self._one("")._recipe if self._is_built_in else ()
+        shape = self._one("")._recipe
         n = self.n if self.n == "auto" else int(self.n)
         return shape and ("Peaks", shape, n, int(self.max_peaks), self.sign)
 

@@ -18,8 +18,9 @@ from jaxfit.io.times import after_origin
 from jaxfit.public import public
 from jaxfit.results import propagation
 from jaxfit.results.curve import UNLIMITED, Curve, Limits, Place, as_columns, trend_places
+from jaxfit.results.descriptors import Field
 from jaxfit.results.fields import Fields, Measured, fields_of
-from jaxfit.results.result import Field, Fit
+from jaxfit.results.result import Fit
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.types import Predictors
 

@@ -23,10 +23,12 @@ from jaxfit.io.xdata import as_scipy_passes, split_predictors
 from jaxfit.public import public
 from jaxfit.results.basis import NO_MODEL, UserCurve, over_rows
 from jaxfit.results.curve import UNLIMITED, Limits, Place, numbered
+from jaxfit.results.descriptors import Field
 from jaxfit.results.fields import Fields, Measured
+from jaxfit.results.frames import as_frame
 from jaxfit.results.peaks import Peak, are_present, numbered_peaks, peak_columns, peaks_of
 from jaxfit.results.propagation import square_root
-from jaxfit.results.result import Field, Fit, as_frame
+from jaxfit.results.result import Fit
 from jaxfit.results.summary import TRAILING
 from jaxfit.solver.types import Predictors
 from jaxfit.tracing.as_fitted import AsFitted

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.io.arrays import Rectangular, is_repeated, spread
+from jaxfit.io.arrays import Rectangular, is_repeated, one_if_alike, spread
 from jaxfit.io.containers import Data
 from jaxfit.results.curve import Curve, at_times
 from jaxfit.results.fields import Fields
@@ -19,6 +19,7 @@ from jaxfit.solver.types import Predictors
 
 MOST_STORED = 256
 """A stored result keeps the profile at no more points of each series than this."""
+_FIELDS = "profile_x", "profile_variance"
 
 
 def profiles(source: Source, most: int | None = None) -> Fields:
@@ -56,11 +57,27 @@ def profiles(source: Source, most: int | None = None) -> Fields:
         kept = np.take_along_axis(order, np.round(last * np.linspace(0, 1, most)).astype(int), 1)
         x = np.take_along_axis(x, kept[..., None], 1)
         variance = np.take_along_axis(variance, kept, 1)
-    return {
-        name: spread(values, (len(rows), *values.shape[1:])).reshape(
-            source.rows.shape + values.shape[1:]
-        )
-        for name, values in (("profile_x", x), ("profile_variance", variance))
+    fields = {"status": source.rows, "profile_x": x, "profile_variance": variance}
+    return {name: expanded(fields)[name] for name in _FIELDS}
+
+
+def compacted(table: Fields) -> Fields:
+    """Keep a profile that every series has as just one, to store it."""
+    rank = table["status"].ndim
+    return table | {
+        name: one_if_alike(x.reshape(table["status"].size, *x.shape[rank:]))
+        for name, x in table.items()
+        if name in _FIELDS
+    }
+
+
+def expanded(table: Fields) -> Fields:
+    """Undo `compacted`."""
+    status = table["status"]
+    return table | {
+        name: spread(x, (status.size, *x.shape[1:])).reshape(status.shape + x.shape[1:])
+        for name, x in table.items()
+        if name in _FIELDS
     }
 
 

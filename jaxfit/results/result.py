@@ -13,9 +13,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.extras import require
 from jaxfit.io.arrays import Table
-from jaxfit.io.containers import Data, is_missing
+from jaxfit.io.containers import Data
 from jaxfit.public import public
 from jaxfit.results import (
     named,
@@ -28,7 +27,9 @@ from jaxfit.results import (
 )
 from jaxfit.results.basis import BasisCurve
 from jaxfit.results.curve import Curve
+from jaxfit.results.descriptors import Derived, Field
 from jaxfit.results.fields import Fields, NoiseKind
+from jaxfit.results.frames import as_frame
 from jaxfit.results.indexing import Indexer, place_of, place_of_key
 from jaxfit.results.new_points import MOST_STORED
 from jaxfit.results.propagation import by_parts
@@ -58,41 +59,6 @@ class Drawable:
         """Draw it as `jaxfit.plot` does, and return the axes. A fit must be of one series."""
         importlib.import_module("jaxfit.plot")  # It registers the pictures.
         return draw(self, ax=ax)
-
-
-class Field:
-    """An array of the result, with the batch shape in front."""
-
-    def __init__(self, doc: str) -> None:
-        self.__doc__ = doc
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, fit: "Fit | None", owner: type) -> Any:
-        if fit is None:
-            return self
-        if self._name not in fit._table:
-            raise AttributeError(f"this model has no {self._name}")
-        return fit._table[self._name][()]
-
-    def __set__(self, fit: "Fit", value: object) -> None:
-        raise dataclasses.FrozenInstanceError(f"cannot assign to field {self._name!r}")
-
-
-class Derived(Field):
-    """A field that takes time, and so is worked out when it is first needed, and then kept."""
-
-    def __init__(self, find: Callable[[Any], np.ndarray]) -> None:
-        self.__doc__ = find.__doc__
-        self._find = find
-
-    def __get__(self, fit: "Fit | None", owner: type) -> Any:
-        if fit is not None and self._name not in fit._table:
-            with np.errstate(all="ignore"):
-                fit._table[self._name] = values = np.asarray(self._find(fit))
-            values.setflags(write=False)
-        return super().__get__(fit, owner)
 
 
 @public
@@ -403,7 +369,9 @@ class Fit(Drawable):
         with jax.enable_x64(True):  # Outside it, a model's float64 JAX arrays would be narrowed.
             code = pickle.loads(state["code"])
         curve = self._curve_type(**state["settings"], **code)
-        vars(self).update(vars(type(self)(state["fields"], curve, state["labels"])))
+        vars(self).update(
+            vars(type(self)(new_points.expanded(state["fields"]), curve, state["labels"]))
+        )
 
     def __repr__(self) -> str:
         text = summary.describe(type(self).__name__, self._table, self._curve)
@@ -431,7 +399,8 @@ class Fit(Drawable):
 
     def _to_store(self) -> Fields:
         source = self._source
-        return self._complete() | (new_points.profiles(source, MOST_STORED) if source else {})
+        profiles = new_points.profiles(source, MOST_STORED) if source else {}
+        return new_points.compacted(self._complete() | profiles)
 
     def _columns(self) -> Table:
         return summary.columns(self._complete(), self._curve, self._labels)
@@ -475,25 +444,3 @@ def checked(result: object) -> Fit:
             "return_fit=True)"
         )
     return result
-
-
-def as_frame(columns: Table, library: str) -> Any:
-    """Make a pandas or polars frame."""
-    if library not in ("pandas", "polars"):
-        raise ValueError(f"library is {library!r}; expected 'pandas' or 'polars'")
-    module = require(library, library)
-
-    def column(values: np.ndarray) -> Any:
-        if values.dtype.kind in "mM" and library == "polars":  # It knows no unit above these.
-            return values.astype(np.result_type(values, f"{values.dtype.kind}8[ms]"))
-        if values.dtype.kind not in "OU":
-            return values
-        items = values.tolist()
-        if not (kinds := set(map(type, items))) <= {str}:
-            items = [None if is_missing(x) else x for x in items]
-            kinds = set(map(type, items))
-        if library == "pandas":  # Beside a missing one, integers would become floats.
-            return module.array(items) if kinds == {int, type(None)} else items
-        return module.Series(items, strict=len(kinds - {type(None)}) < 2)
-
-    return module.DataFrame({name: column(values) for name, values in columns.items()})

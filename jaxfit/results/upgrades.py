@@ -10,6 +10,7 @@ from jaxfit.results.curve import Curve
 from jaxfit.results.decays import DecayCurve, DecayFit
 from jaxfit.results.fields import Fields
 from jaxfit.results.function import CurveFit
+from jaxfit.results.new_points import expanded
 from jaxfit.results.propagation import square_root
 from jaxfit.results.result import Fit
 from jaxfit.results.sinusoids.curve import SinusoidCurve
@@ -32,7 +33,7 @@ def restored(stored: Stored, code: Mapping[str, Any]) -> Fit:
     with np.errstate(all="ignore"):
         added = _added_fields(stored.table, curve)
     lacking = {name: np.asarray(x) for name, x in added.items() if name not in stored.table}
-    return kind(stored.table | lacking, curve, stored.labels)
+    return kind(expanded(stored.table) | lacking, curve, stored.labels)
 
 
 def _settings(old: dict[str, Any]) -> dict[str, Any]:

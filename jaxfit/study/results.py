@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float, Int
 from jaxfit.atomic import atomic_write
 from jaxfit.io.arrays import Table
 from jaxfit.public import public
-from jaxfit.results.result import Drawable, Fit, as_frame
+from jaxfit.results.frames import as_frame
+from jaxfit.results.result import Drawable, Fit
 from jaxfit.results.summary import aligned, count_statuses
 from jaxfit.solver.status import Status
 from jaxfit.study.scoring import Arrival, Minimum, at_lowest, lowest_objective, sampling_error

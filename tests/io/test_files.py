@@ -420,3 +420,10 @@ def test_a_few_rows_without_names_are_not_taken_for_columns(read):
     frame = wells_in_rows()[0].iloc[:3, 1:].sort_values("h0")
     with pytest.raises(ValueError, match="--layout"):
         read(frame.to_csv(index=False))
+
+
+def test_rows_under_two_runs_of_times_are_not_taken_for_columns(read):
+    frame, _ = wells_in_rows()
+    frame.columns = ["well", *(f"{kind}{k}" for kind in ("wt", "ko") for k in range(4))]
+    with pytest.raises(ValueError, match=r"--layout rows.*--layout columns"):
+        read(frame.to_csv(index=False))

@@ -82,6 +82,16 @@ def test_the_noise_is_tested_in_order_of_x(order, model, each_compiler):
     assert_array_equal(full(model, x, y).coloured, np.arange(16) >= 8)
 
 
+def test_a_function_that_runs_in_python_keeps_the_order_of_its_points():
+    def running(x, size, rate):
+        return size * np.cumsum(np.exp(-rate * x)) + 0 * int(rate)
+
+    x = rng(2).permutation(X)
+    fit = full(running, x, running(x, 2, 0.5), [1, 0.4])
+    assert fit.derivatives == "differences"
+    assert_allclose(fit.popt, [2, 0.5], 1e-6)
+
+
 def test_the_tuple_and_white_noise_keep_scipys_errors():
     white, red = (CLEAN + noise(kind, 1)[0] for kind in ("white", "red"))
     assert_allclose(
@@ -94,11 +104,15 @@ def test_the_tuple_and_white_noise_keep_scipys_errors():
 
 
 def test_the_finite_errors_of_a_runaway_widen_as_those_of_its_limit_do():
-    y = 1 + X + 0.002 * X**2 + noise("red", 16)
-    ran = full(rise, X, y, START)
-    assert (is_limit := np.isinf(ran.errors["top"]) & ran.coloured).sum() > 4
-    white = full(rise, X, y, START, noise="white")
-    line_of = functools.partial(full, Polynomial(2), X, y)
+    def saturating(x, top, half, base):
+        return base + top * x / (half + x)
+
+    y = 1 + X + 0.005 * X**2 + noise("red", 16)
+    options = {"p0": [30, 20, 1], "bounds": (0, np.inf)}
+    ran, white = (full(saturating, X, y, **options, noise=kind) for kind in ("auto", "white"))
+    is_limit = np.isinf(ran.errors["top"]) & ran.coloured
+    assert is_limit.sum() > 4
+    line_of = functools.partial(full, Polynomial(1), X, y)
     widening = line_of().errors["c0"] / line_of(noise="white").errors["c0"]
     assert_allclose((ran.errors["base"] / white.errors["base"])[is_limit], widening[is_limit], 0.5)
 

@@ -14,6 +14,7 @@ TIME_NAME = named(TIME_WORDS)
 ID_NAME = named(r"id|\w+[_ ]id|name|series|star|object|band|station|sensor|sample|subject|gene\w*")
 _TIME_UNIT_NAME = re.compile("x|(year|month|day|hour|minute|second)s?", re.IGNORECASE)
 _COUNTER_NAME = named("#|n|no|nr|num|number|i|idx|index|row|record|sample|scan|point|seq|sequence")
+_MANY_COLUMNS = 3
 _SIGMA_NAME = re.compile(r"\w*(err|error|sigma|uncertainty)|dy|sd|std", re.IGNORECASE)
 
 
@@ -96,6 +97,8 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Column
             f"cannot tell which column is the time: the first, {note.partition(' ')[2]}, keeps "
             "repeating. Set --time, and --id if the file holds several series one after another."
         )
+    if guessed and time is not None and selection.layout is None and len(numbers) >= _MANY_COLUMNS:
+        _refuse_series_in_rows(sheet, kinds, time, dialect)
     if not values:
         values = [c for c in numbers if not is_time_name(c) or _is_weakly_named(c, selection)]
         values = values or numbers
@@ -119,6 +122,18 @@ def assign_roles(sheet: Sheet, selection: Selection, dialect: Dialect) -> Column
         sigma=sigma,
         unused=counters + [c for c in free if c not in used],
     )
+
+
+def _refuse_series_in_rows(
+    sheet: Sheet, kinds: dict[Column, str], time: Column, dialect: Dialect
+) -> None:
+    """Beside a name for each row, a numbered column that is out of order is no time."""
+    names = [x for x in sheet.columns if kinds[x] == "text" and _distinct(x.cells) == len(x.cells)]
+    if names and re.search(r"\d", time.name) and not is_ordered(sheet, time, dialect):
+        raise ValueError(
+            f"the series could be the rows that {names[0].label!r} names, or the columns against "
+            f"{time.label!r}; set --layout rows with one header of times, or --layout columns"
+        )
 
 
 def _guess_time(

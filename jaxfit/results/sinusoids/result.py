@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfit.public import public
+from jaxfit.results.descriptors import Derived, Field
 from jaxfit.results.residuals import over_slabs
-from jaxfit.results.result import Derived, Field, Fit
+from jaxfit.results.result import Fit
 from jaxfit.results.sinusoids import significance
 from jaxfit.results.sinusoids.curve import SinusoidCurve
 
