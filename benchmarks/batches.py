@@ -38,10 +38,9 @@ class Job(NamedTuple):
     def has_own_x(self):
         return getattr(self.x, "ndim", 1) == 2
 
-    def with_jaxfit(self):
-        return jaxfit.curve_fit(
-            self.f, self.x, self.y, self.p0, bounds=self.bounds, loss=self.loss, return_fit=True
-        )
+    def with_jaxfit(self, **options):
+        options |= {"bounds": self.bounds, "loss": self.loss}
+        return jaxfit.curve_fit(self.f, self.x, self.y, self.p0, return_fit=True, **options)
 
     def under_jit(self):
         """Return a call of the same fit, as part of a program of the user's."""

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import jaxfit
-from benchmarks import peers
+from benchmarks import batches, peers
 from benchmarks.datasets import DATA
 from benchmarks.report import print_machine, print_table, race, timed
 from benchmarks.workloads import NOISES, line_on_trend, ornstein_uhlenbeck, w1
@@ -110,7 +110,13 @@ def cost():
     work = w1()
     fit = functools.partial(jaxfit.fit_sinusoids, work.t, work.y, omega=work.start)
     (_, white), (_, coloured) = race([fit, lambda: fit(noise="coloured")], 4)
-    print(f'On W1, noise="coloured" takes {coloured / white:.1f} times as long.')
+    print(f'On W1, noise="coloured" takes {coloured / white:.1f} times as long.\n')
+    rows = []
+    for name in ("peaks", "tofts", "qpcr", "spectral_map")[: 4 if DATA.is_dir() else 1]:
+        fit = getattr(batches, name)().with_jaxfit
+        (found, default), (_, white) = race([fit, functools.partial(fit, noise="white")], 4)
+        rows.append([f"`{name}`", f"{found.coloured.mean():.0%}", f"{default / white:.2f}"])
+    print_table(["job", "series that are coloured", 'time over that with `noise="white"`'], rows)
 
 
 def profiles():

@@ -89,7 +89,7 @@ def test_a_groups_dates_are_counted_from_its_earliest(fitter):
     days = [np.arange(first, first + 32.0) for first in (9, 0, 4, 105, 100)]
     centres = [20, 20, 20, 115, 115]
     y = [3 * np.exp(-(((d - c) / 5) ** 2)) for d, c in zip(days, centres, strict=True)]
-    dates = [np.datetime64("2020-02-01") + d.astype(int) for d in days]
+    dates = [np.datetime64("2020-02-01") + d.astype("m8[D]") for d in days]
     groups = [0, 0, 0, 1, 1]
 
     def bump(x, height, centre):
