@@ -34,7 +34,10 @@ def fit_verified(
         wrong = np.zeros(problem.data.size, bool)
         if tracing.needs_verifying:
             wrong = _disproved(problem, result, trusts_converged=tracing.trusts_converged)
-        if not (wrong.any() and tracing.is_recalled):
+        is_stale = wrong.any() or (
+            _may_be_held_back(problem, result) and tracing.has_a_stale_threshold()
+        )
+        if not (tracing.is_recalled and is_stale):
             break
     # The place of a jump has no slope. It is found only by differences that reach across points.
     flat = result._table["status"].ravel() == Status.DEGENERATE
@@ -51,6 +54,13 @@ def fit_verified(
             "their solutions. It may keep state, or write into an array that is not its own."
         )
     return mended
+
+
+def _may_be_held_back(problem: FitProblem, result: Fit) -> bool:
+    """Whether a threshold could have kept a fit from a lower minimum. It leaves a slope behind."""
+    table = result._table
+    is_level = (table["status"] == Status.CONVERGED.value) & table["is_level"]
+    return problem.search is not None or bool(np.any(np.isfinite(table["sse"]) & ~is_level))
 
 
 def _disproved(

@@ -236,6 +236,7 @@ class GlobalFit:
             r_squared=if_fitted(members.r_squared),
             variance_of_mean=if_fitted(members.variance_of_mean * variances.of_point),
             scatter=None,
+            is_level=np.zeros(shape, bool),  # That is not known of the shared parameters.
             robust_dispersion=members.scatter and if_fitted(variances.dispersion),
             status=status,
             dof=np.full(shape, dof, np.int32),

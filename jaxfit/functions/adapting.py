@@ -96,6 +96,16 @@ class Tracing(NamedTuple):
     """
     is_recalled: bool = False
     """Whether it is an earlier call's, which the code has only been found to agree with."""
+    may_have_changed: bool = False
+    """Whether that code is the user's own, and may read anything."""
+
+    def has_a_stale_threshold(self) -> bool:
+        """Trace the code again to see. A threshold shows in no values but those beyond it."""
+        kept = self.model
+        if kept is None or not (self.may_have_changed and kept.has_thresholds):
+            return False
+        fresh = dataclasses.replace(kept, traces=Traces())
+        return not (fresh.takes(kept.length) and fresh.staged().identity == kept.staged().identity)
 
 
 def trace(
@@ -158,21 +168,9 @@ def recall(model: TracedModel, key: Hashable) -> Tracing | None:
     if entry is None or entry.holds_for is None or not entry.holds_for(terms):
         return None
     adapted = next(_ways(terms, None))
-    if not _has_the_same_thresholds(model, adapted, entry):
-        return None
     model = dataclasses.replace(model, function=adapted, length=entry.length, traces=entry.traces)
-    return Tracing(model, model.width(model.p), needs_verifying=True, is_recalled=True)
-
-
-def _has_the_same_thresholds(
-    model: TracedModel, terms: UserTerms, entry: trace_cache.Entry
-) -> bool:
-    """A threshold shows in no values but those beyond it. So a trace that has any is made again."""
-    kept = dataclasses.replace(model, function=terms, length=entry.length, traces=entry.traces)
-    if not kept.has_thresholds:
-        return True
-    fresh = dataclasses.replace(kept, traces=Traces())
-    return fresh.takes(entry.length) and fresh.staged().identity == kept.staged().identity
+    width = model.width(model.p)
+    return Tracing(model, width, needs_verifying=True, is_recalled=True, may_have_changed=True)
 
 
 def _at_real_lengths(model: TracedModel, lengths: Indices) -> TracedModel:

@@ -2,7 +2,8 @@
 
 A function may have changed since its last call, by way of its closure or its globals. So an entry
 is found by a first trace of the function as it is now, or else comes with values that the function
-must still give. Either way, the result is then verified against the function itself.
+must still give. Either way, the result is then verified against the function itself. If a fit
+may have been held back by a threshold, the function is traced again to see whether that has moved.
 """
 
 import collections

@@ -178,7 +178,7 @@ def _along_cosines(
     angle = (jnp.arange(stacks[0].shape[1]) + 0.5) * (np.pi / jnp.maximum(points, 1))
     twice_cosine = 2 * sincos(at_once * angle)[1][None]
 
-    def step(waves: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], list[Array]]:
+    def step(waves: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], list[Array]]:
         before, wave = waves  # cos(a + b) = 2 cos(b) cos(a) - cos(a - b)
         return (wave, twice_cosine * wave - before), [matmul(x, wave.T).T for x in stacks]
 

@@ -71,6 +71,7 @@ def fields_of(estimates: Estimates, **extra: np.ndarray | Measured) -> Fields:
     """Return the fields that every result has, and any that are `extra`."""
     fields = {name: getattr(estimates, name) for name in _AS_ESTIMATED.split()}
     fields["variance"] = np.ones((1, 1)) if estimates.variance is None else estimates.variance
+    fields["is_level"] = np.ones((1, 1), bool) if estimates.is_level is None else estimates.is_level
     fitted = parameters_of_each(estimates.points, estimates.dof, was_fitted(estimates.status))
     extra["params"], extra["coefficients"] = measured(estimates)
     extra["noise_variance"] = estimates.variance_of_mean * estimates.points

@@ -50,6 +50,8 @@ class Estimates(NamedTuple):
     """Like `active_bounds`, if the coefficients have bounds."""
     correlation: Float[np.ndarray, "rows members"] | None = None
     """Of neighbouring residuals. It is NaN where the solver has not measured it."""
+    is_level: Bool[np.ndarray, "rows members"] | None = None
+    """Whether the objective has no slope there, as it has on a kink. None stands for true."""
     path: Path | None = None
     variance: Float[np.ndarray, "#rows members"] | None = None
     """If given, `covariance` and `variance_of_mean` have yet to be multiplied by this."""

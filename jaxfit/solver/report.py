@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from jaxfit.solver import small
 from jaxfit.solver.covariance import Errors, final_status, is_meaningful
 from jaxfit.solver.estimates import Estimates
-from jaxfit.solver.evaluation import Evaluation, LinearPart, Scales
+from jaxfit.solver.evaluation import ROUNDING_MARGIN, Evaluation, LinearPart, Scales
 from jaxfit.solver.likelihood import Likelihood
 from jaxfit.solver.model import Traits
 from jaxfit.solver.runaway import with_followers
@@ -21,6 +21,9 @@ from jaxfit.solver.state import State
 from jaxfit.solver.status import Status, was_fitted
 from jaxfit.solver.tiles import Tiles
 from jaxfit.solver.types import Count, Flag, choose, select
+
+# A share of the objective, far above what a fit to the usual tolerance leaves.
+_LEVEL = 1e-8
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -56,12 +59,24 @@ class Finisher:
             return self._member(series, linear, covariance, own, any_determined)
 
         estimates = self.tiles.each(of_member, self.scaling.series, evaluation.linear, determined)
-        estimates = self._with_likelihood(estimates)
+        is_level = jnp.full(determined.shape, self._is_level(errors))
+        estimates = self._with_likelihood(estimates)._replace(is_level=cast("Any", is_level))
         if self.tiles.members == 1:
             estimates = jax.tree.map(lambda x: lax.expand_dims(x, [0]), estimates)
         if self.for_sharing:
             estimates = estimates._replace(evaluation=self._last_evaluation())
         return estimates
+
+    def _is_level(self, errors: Errors) -> Flag:
+        """Whether a step of Gauss-Newton's, within the bounds, would gain next to nothing."""
+        evaluation, params, start = (
+            self.state.evaluation,
+            self.state.point.params,
+            self.scaling.start,
+        )
+        slope = jnp.where((params > start.lower) & (params < start.upper), evaluation.gradient, 0)
+        gain = small.quadratic(errors.covariance, slope) / 4
+        return gain <= _LEVEL * evaluation.value + ROUNDING_MARGIN * evaluation.rounding
 
     def _with_likelihood(self, estimates: Any) -> Estimates:
         """Put in the correlation, and what a loss has changed."""

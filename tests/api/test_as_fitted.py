@@ -26,7 +26,9 @@ def cusp(x, height, center, w):
 
 
 @pytest.mark.parametrize("kind", ["if", "penalty", "where"])
-def test_a_threshold_that_has_moved_is_followed(kind):
+@pytest.mark.parametrize("shared", [None, ["rate"]])
+@pytest.mark.filterwarnings("ignore::jaxfit.FitWarning")
+def test_a_threshold_that_has_moved_is_followed(kind, shared):
     limit = {"rate": 0.4}
 
     def f(x, size, rate):
@@ -37,11 +39,10 @@ def test_a_threshold_that_has_moved_is_followed(kind):
             return np.where(rate < limit["rate"], curve, np.nan)
         return curve + 1e3 * np.maximum(rate - limit["rate"], 0)
 
-    y = decay(X, 2, 0.8, 0)
-    with pytest.warns(jaxfit.FitWarning) if kind != "penalty" else np.errstate():
-        assert fit(f, X, y, [1, 0.1]).values["rate"] < 0.41
+    y = decay(X, np.full((2, 1), 2), 0.8, 0)
+    assert np.all(fit(f, X, y, [1, 0.1], shared=shared).values["rate"] < 0.41)
     limit["rate"] = 5
-    assert_allclose(fit(f, X, y, [1, 0.1]).popt, [2, 0.8])
+    assert_allclose(fit(f, X, y, [1, 0.1], shared=shared).popt, [[2, 0.8]] * 2)
 
 
 @pytest.mark.parametrize("kind", ["sum", "product", "peaks", "ode", "tie"])
