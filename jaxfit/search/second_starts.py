@@ -84,14 +84,16 @@ class OtherBasin:
             (astray & ~failed & (poor | ~on_a_bound), rough),
         ):
             if len(rows := np.flatnonzero(chosen)):
-                yield _if_promising(best, rows, end := self._explore(best, rows, fitter), failed)
+                end = self._explore(best, rows, fitter)
+                yield _if_promising(best, rows, end, failed)
                 # A long first step may have lost a term. Bounded models begin with shorter ones.
                 is_lost = imitates_a_baseline(trees.pick(best.estimates, rows), end)
                 if len(rows := rows[is_lost & (end.status[:, 0] != Status.CONVERGED)]):
-                    yield _if_promising(best, rows, self._explore(best, rows, rough, True), failed)
+                    end = self._explore(best, rows, rough, cautious=True)
+                    yield _if_promising(best, rows, end, failed)
 
     def _explore(
-        self, best: BestFit, rows: Indices, fitter: Fitter, cautious: bool = False
+        self, best: BestFit, rows: Indices, fitter: Fitter, *, cautious: bool = False
     ) -> Estimates:
         """Step in all the parameters, and return those that are otherwise stepped."""
         model: Any = self.unreduced

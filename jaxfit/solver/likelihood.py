@@ -25,8 +25,8 @@ from jaxfit.solver.status import RUNNING
 from jaxfit.solver.tiles import Points
 from jaxfit.solver.types import Coefficients, Count, Flag, Params, Samples, Scalar, choose, select
 
-# A series cannot tell a level from zero if that adds fewer counts than this in all. Empty bins then
-# give Wilson's upper limit, `1.96^2 / n`, to a background that a third of them have to themselves.
+# A series cannot tell a level from zero if that adds fewer counts than this in all. A background
+# that a third of the bins have to themselves then gets Poisson's upper limit of 3 counts among them.
 _UNRESOLVED_COUNTS = 8.0
 # Fisher's information stands unless those bins have lowered some variance by this factor.
 _COLLAPSE = 1.2

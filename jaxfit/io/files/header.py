@@ -9,7 +9,9 @@ from jaxfit.io.files.shape import Shape, length
 
 # A name has a word in it. A unit is a symbol such as `mV` or `a.u.`, or stands in brackets.
 _WORD = re.compile(r"[^(\[]*?[^\W\d_]{4}(?![/^])")
-_TIME_NAME = named(f"{TIME_WORDS}|x")
+_TIME_NAME = named(TIME_WORDS)
+# A lone letter names a time only at the head of a row, as `t/ha` and `T` are units too.
+_LETTER = re.compile(r"[tx]\b")
 # Loggers give the units, and under them how each value was reduced.
 _MOST_HEADER_ROWS = 3
 
@@ -42,7 +44,7 @@ def find_headers(above: list[Row], shape: Shape, line: int | None) -> list[list[
 def _place_of_names(rows: list[Row]) -> int:
     """Find the names among the full rows above the data, which are given from the lowest up."""
     near = rows[:_MOST_HEADER_ROWS]
-    timed = [i for i, row in enumerate(near) if any(map(_TIME_NAME.fullmatch, row.cells))]
+    timed = [i for i, row in enumerate(near) if _names_a_time(row.cells)]
     if timed:  # The unit of a `Date` may be `date`.
         is_repeated = timed[0] + 1 in timed and not _has_words(near[timed[0]].cells)
         return timed[0] + is_repeated
@@ -58,6 +60,11 @@ def _place_of_names(rows: list[Row]) -> int:
     )
 
 
+def _names_a_time(cells: list[str]) -> bool:
+    words = (cell for cell in cells if not _LETTER.match(cell.lower()))
+    return bool(cells and _LETTER.match(cells[0])) or any(map(_TIME_NAME.fullmatch, words))
+
+
 def _could_name(row: Row, under: Row) -> bool:
     """Whether a row is more than a setting, or a heading over several columns."""
     cells = row.cells
@@ -71,9 +78,8 @@ def _could_name(row: Row, under: Row) -> bool:
 def _has_words(cells: list[str]) -> bool:
     """Whether most cells do, and no two are the same, as units often are."""
     names = list(filter(None, cells))
-    return len(set(names)) == len(names) and 2 * sum(bool(_WORD.match(x)) for x in names) > len(
-        names
-    )
+    words = sum(bool(_WORD.match(name)) for name in names)
+    return len(set(names)) == len(names) and 2 * words > len(names)
 
 
 def _is_full(row: Row, shape: Shape) -> bool:
