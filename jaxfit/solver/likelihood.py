@@ -26,7 +26,7 @@ from jaxfit.solver.tiles import Points
 from jaxfit.solver.types import Coefficients, Count, Flag, Params, Samples, Scalar, choose, select
 
 # A series cannot tell a level from zero if that adds fewer counts than this in all. A background
-# that a third of the bins have to themselves then gets Poisson's upper limit of 3 counts among them.
+# that a third of the bins have to themselves then gets Poisson's upper limit, 3 counts among them.
 _UNRESOLVED_COUNTS = 8.0
 # Fisher's information stands unless those bins have lowered some variance by this factor.
 _COLLAPSE = 1.2
