@@ -10,7 +10,6 @@ import numpy as np
 from jaxfit.io.files import cells
 from jaxfit.io.files.roles import (
     ID_NAME,
-    TIME_NAME,
     Selection,
     is_ordered,
     is_row_number,
@@ -133,7 +132,7 @@ def _header_times(
 
 
 def _holds_times(column: Column, dialect: Dialect) -> bool:
-    return bool(TIME_NAME.fullmatch(column.name)) or cells.kind_of(column, dialect) == "date"
+    return bool(cells.TIME_NAME.fullmatch(column.name)) or cells.kind_of(column, dialect) == "date"
 
 
 def _plainly_rows(

@@ -30,7 +30,6 @@ DATE = re.compile(
     rf"|{CLOCK}|\d{{8}}T\d{{4,6}}Z?",
     re.IGNORECASE,
 )
-TIME_WORDS = "t(?![_-])|time|times|timestamp|date|datetime|[hbm]?jd|x-axis|zeit|datum"
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[{other}]\d*)?")
     for mark, other in (",.", ".,")
@@ -46,6 +45,9 @@ _SENTINEL = re.compile(r"-?[679]9{2,}(\.9+|\.0)?|-99(\.9+|\.0)|99\.99+|-?3276[78
 def named(words: str) -> re.Pattern[str]:
     """Match the names that begin with one of these words, as `Time (s)` does."""
     return re.compile(rf"(?:{words})(?:[\W_].*)?", re.IGNORECASE)
+
+
+TIME_NAME = named("t(?![_-])|time|times|timestamp|date|datetime|[hbm]?jd|x-axis|zeit|datum")
 
 
 def narrowed(text: str) -> str:

@@ -3,13 +3,12 @@
 import itertools
 import re
 
-from jaxfit.io.files.cells import TIME_WORDS, is_value, named
+from jaxfit.io.files.cells import TIME_NAME, is_value
 from jaxfit.io.files.delimited import COMMENT_MARKS, SPACES, Row
 from jaxfit.io.files.shape import Shape, length
 
 # A name has a word in it. A unit is a symbol such as `mV` or `a.u.`, or stands in brackets.
 _WORD = re.compile(r"[^(\[]*?[^\W\d_]{4}(?![/^])")
-_TIME_NAME = named(TIME_WORDS)
 # A lone letter names a time only at the head of a row, as `t/ha` and `T` are units too.
 _LETTER = re.compile(r"[tx]\b")
 # Loggers give the units, and under them how each value was reduced.
@@ -62,7 +61,7 @@ def _place_of_names(rows: list[Row]) -> int:
 
 def _names_a_time(cells: list[str]) -> bool:
     words = (cell for cell in cells if not _LETTER.match(cell.lower()))
-    return bool(cells and _LETTER.match(cells[0])) or any(map(_TIME_NAME.fullmatch, words))
+    return bool(cells and _LETTER.match(cells[0])) or any(map(TIME_NAME.fullmatch, words))
 
 
 def _could_name(row: Row, under: Row) -> bool:

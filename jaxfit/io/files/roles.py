@@ -6,11 +6,10 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from jaxfit.io.files.cells import TIME_WORDS, kind_of, named, parse_numbers
+from jaxfit.io.files.cells import TIME_NAME, kind_of, named, parse_numbers
 from jaxfit.io.files.sheet import Column, Dialect, Sheet, listing
 from jaxfit.io.files.times import TIMES_OF_DAY, parse_times, with_clock
 
-TIME_NAME = named(TIME_WORDS)
 ID_NAME = named(r"id|\w+[_ ]id|name|series|star|object|band|station|sensor|sample|subject|gene\w*")
 _TIME_UNIT_NAME = re.compile("x|(year|month|day|hour|minute|second)s?", re.IGNORECASE)
 _COUNTER_NAME = named("#|n|no|nr|num|number|i|idx|index|row|record|sample|scan|point|seq|sequence")
