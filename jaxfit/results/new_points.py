@@ -57,8 +57,8 @@ def profiles(source: Source, most: int | None = None) -> Fields:
         kept = np.take_along_axis(order, np.round(last * np.linspace(0, 1, most)).astype(int), 1)
         x = np.take_along_axis(x, kept[..., None], 1)
         variance = np.take_along_axis(variance, kept, 1)
-    fields = {"status": source.rows, "profile_x": x, "profile_variance": variance}
-    return {name: expanded(fields)[name] for name in _FIELDS}
+    fields = expanded({"status": source.rows, "profile_x": x, "profile_variance": variance})
+    return {name: fields[name] for name in _FIELDS}
 
 
 def compacted(table: Fields) -> Fields:
