@@ -77,7 +77,7 @@ _HOMES |= {
     "StandardErrors": "results.result",
     "TooFewPointsError": "api.scipy_call",
     "Trace": "results.result",
-    "TracedFit": "api.inside.curve_fit",
+    "TracedFit": "results.traced",
 }
 
 if _typing.TYPE_CHECKING:

@@ -6,17 +6,16 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxfit.batch.options import check_count
+from jaxfit.io.arrays import namespace
 from jaxfit.io.batch import Batch
 from jaxfit.io.clock import Clock
-from jaxfit.io.containers import Data
+from jaxfit.io.containers import Data, is_traced
 from jaxfit.search.periods.model import Periodic
 from jaxfit.search.periods.sampling import FrequencyRange
-from jaxfit.solver.types import holds_tracers
 
 MAX_TREND = 20
 MAX_HARMONICS = 50
@@ -41,8 +40,9 @@ def read_sinusoids(
     check_count("harmonics", harmonics, 1, MAX_HARMONICS)
     if fixed_periods is None or (isinstance(fixed_periods, tuple) and not fixed_periods):
         return _without_fixed(read_trend(trend), int(harmonics))
-    periods = np.atleast_1d(clock.spans("fixed_periods", fixed_periods))
-    if periods.ndim != 1 or not all(0 < period < math.inf for period in periods):
+    periods = clock.spans("fixed_periods", fixed_periods)
+    periods = periods if np.ndim(periods) else periods[None]
+    if periods.ndim != 1 or not (is_traced(periods) or all(0 < x < math.inf for x in periods)):
         raise ValueError(f"fixed_periods is {fixed_periods!r}; expected a list of positive numbers")
     check_sinusoids("fixed_periods", len(periods), harmonics)
     return Periodic.of(powers=read_trend(trend), harmonics=int(harmonics), fixed=math.tau / periods)
@@ -117,14 +117,19 @@ def checked_bounds(name: str, lower: Any, upper: Any, p: int) -> tuple[Any, Any]
     return lower, upper
 
 
-def check_start(name: str, start: Any, lower: Any, upper: Any) -> None:
-    """Refuse a start that is out of bounds, as far as the values are known."""
+def checked_start(name: str, start: Any, lower: Any, upper: Any) -> Any:
+    """Refuse a start that is out of bounds. Traced bounds that leave no room make it NaN."""
+    if is_traced((lower, upper)):
+        xp, (start, lower, upper) = broadcast_together(start, lower, upper)
+        return xp.where(lower < upper, start, np.nan)
+    given = start
     xp, (start, lower, upper) = broadcast_together(start, lower, upper)
     if xp is np and (outside := np.isfinite(start) & ((start < lower) | (start > upper))).any():
         at = tuple(np.argwhere(outside)[0])
         raise ValueError(
             f"{name}[{at[-1]}] is {start[at]}; expected it in bounds ({lower[at]}, {upper[at]})"
         )
+    return given
 
 
 def feasible(lower: Any, upper: Any) -> Any:
@@ -140,5 +145,5 @@ def feasible(lower: Any, upper: Any) -> Any:
 
 def broadcast_together(*arrays: Any) -> tuple[ModuleType, Sequence[Any]]:
     """Return NumPy, or `jax.numpy` if any array is a tracer, and the arrays in one shape."""
-    xp = jnp if holds_tracers(arrays) else np
+    xp = namespace(*arrays)
     return xp, xp.broadcast_arrays(*arrays)

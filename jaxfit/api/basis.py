@@ -9,8 +9,15 @@ import numpy as np
 from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
-from jaxfit.api.arguments import check_start, feasible, read_bounds
+from jaxfit.api.arguments import checked_start, feasible, read_bounds
 from jaxfit.api.common import with_common_arguments
+from jaxfit.api.host_work import (
+    AUTO,
+    refuse_host_data,
+    refuse_host_options,
+    refuse_host_work,
+    suited_to_jax,
+)
 from jaxfit.api.problem import FitProblem
 from jaxfit.api.verified import fit_verified
 from jaxfit.batch.contract import BatchModel
@@ -25,7 +32,7 @@ from jaxfit.functions.basis import BasisTerms
 from jaxfit.functions.traced import TracedModel
 from jaxfit.functions.untraced import UntracedModel
 from jaxfit.io.batch import Batch
-from jaxfit.io.containers import Data
+from jaxfit.io.containers import Data, is_traced
 from jaxfit.results.basis import BasisCurve
 from jaxfit.results.fields import plain_report
 from jaxfit.results.result import Fit
@@ -33,9 +40,9 @@ from jaxfit.results.warning import warn_of_failures
 from jaxfit.search.general.lowest import LowestMinimum
 from jaxfit.search.general.searching import Screening
 from jaxfit.search.general.size import SEARCH_EFFORT, read_count
-from jaxfit.search.limits import short_of_bounds
-from jaxfit.search.mirrors import mirror_images
-from jaxfit.solver.types import Basis, Offset
+from jaxfit.search.limits import ShortOfBounds
+from jaxfit.search.mirrors import MIRROR_IMAGES
+from jaxfit.solver.types import Basis, Offset, is_inside_jax
 from jaxfit.steps.choose import Step
 from jaxfit.tracing.as_fitted import AsFitted
 
@@ -66,9 +73,11 @@ def fit(
     executor: Executor | None = None,
     time_unit: str = "days",
     dtype: DTypeLike = "float64",
-    noise: Noise = "auto",
+    noise: Noise = AUTO,
 ) -> Fit:
     """Fit `sum(b_j basis(t, c)_j) + offset(t, c)` to each series, from a start for `c` alone.
+
+    Under `jit`, `vmap`, `grad` or `shard_map` it returns a differentiable pytree of JAX's arrays.
 
     Args:
         basis: A JAX or NumPy function of one series that returns the columns, as an `(N, m)`
@@ -93,7 +102,13 @@ def fit(
         if function is not None and not callable(function):
             raise TypeError(f"{name} is a {type(function).__name__}; expected a function of (t, c)")
     options = Options.of(locals())
+    if is_inside := is_inside_jax():
+        refuse_host_work(search=search)
+        refuse_host_options(options)
+        refuse_host_data(t=t, y=y, sigma=sigma, start=start)
+        refuse_host_data(bounds=bounds, coefficient_bounds=coefficient_bounds)
     batch = Batch.of(t, y, sigma, time_unit)
+    options = suited_to_jax(options, batch) if is_inside else options
     if (codes := group_codes(batch.grouped(groups), batch.shape)) is not None:
         batch = batch.on_one_clock(codes)
     functions = [None if x is None else AsFitted(x) for x in (basis, offset)]
@@ -104,9 +119,9 @@ def fit(
     given = None if start is None else batch.per_series("start", start)
     p = _number_of_parameters(terms, batch, bounds) if given is None else given.shape[1]
     limits = read_bounds(bounds, batch, p)
-    starts = Starts.at(feasible(*limits) if given is None else given, *limits)
-    check_start("start", starts.params, *limits)
-    bounded = coefficient_bounds is not None or bool(np.isfinite(limits).any())
+    first = checked_start("start", feasible(*limits) if given is None else given, *limits)
+    starts = Starts.at(first, *limits)
+    bounded = coefficient_bounds is not None or is_traced(limits) or bool(np.isfinite(limits).any())
 
     def trace_basis(_: bool) -> Tracing:
         probe = Probe.at_start(batch, starts).with_neighbours()
@@ -136,11 +151,15 @@ def fit(
             report=plain_report,
             search=lowest,
             search_everywhere=search_everywhere if p and not search else None,
-            restarts=(mirror_images,) if groups is not None else (short_of_bounds, mirror_images),
+            tries=(*[ShortOfBounds()] * (bounded and groups is None), *MIRROR_IMAGES),
             effort=SEARCH_EFFORT if lowest else 1,
             terms=terms,
         )
 
+    if is_inside:
+        from jaxfit.api.inside.problem import fit_inside
+
+        return cast("Fit", fit_inside(problem(trace_basis(False), True)))
     with without_mesh(), telling_of_compiling(options.progress):
         result = fit_verified(trace_basis, problem)
     for one in filter(None, functions):

@@ -12,8 +12,9 @@ from jaxtyping import Float
 from jaxfit.api.images import Mesh
 from jaxfit.api.parameters import GivenParameters, Parameters
 from jaxfit.functions.adapting import Probe
+from jaxfit.functions.first_call import quick_result
 from jaxfit.functions.function import Function
-from jaxfit.io.arrays import as_rows, shaped_like
+from jaxfit.io.arrays import as_rows, namespace, shaped_like
 from jaxfit.io.batch import Batch, by_rows
 from jaxfit.io.clock import Clock
 from jaxfit.io.complex_data import end_to_end, is_complex, part_of
@@ -21,7 +22,7 @@ from jaxfit.io.containers import Data, is_frame
 from jaxfit.io.covariance import read_sigma
 from jaxfit.io.labels import in_order_of_points, points_last
 from jaxfit.io.units import converted, unit_of
-from jaxfit.io.xdata import XLayout, as_scipy_passes, layouts, quick_result
+from jaxfit.io.xdata import XLayout, as_scipy_passes, layouts
 from jaxfit.tracing.as_fitted import AsFitted
 
 
@@ -89,7 +90,7 @@ class DataReader:
         return data._replace(image=mesh.image)
 
     def _series(self, f: Callable, xdata: Data, ydata: Data, sigma: Data) -> CurveData:
-        ydata = points_last(xdata, np.ravel(ydata) if _is_scalar(ydata) else ydata)
+        ydata = points_last(xdata, namespace(ydata).ravel(ydata) if _is_scalar(ydata) else ydata)
         parts = (np.real, np.imag) if is_complex(ydata) else ()
         values = [
             Batch.of_values(y, "ydata") for y in [part_of(x, ydata) for x in parts] or [ydata]
@@ -101,7 +102,8 @@ class DataReader:
         if y.values.size == 1 and not y.shape:  # As in SciPy, it stands for every point.
             start = Parameters.of(self.f.function, self.given, values[0]).start[0]
             if (n := quick_result(f, as_scipy_passes(xdata), start).size) > 1:
-                return self._series(f, xdata, np.broadcast_to(np.ravel(ydata), n), sigma)
+                xp = namespace(ydata)
+                return self._series(f, xdata, xp.broadcast_to(xp.ravel(ydata), n), sigma)
         deviations, covariance = read_sigma(sigma, y)
         if covariance is not None and unit_of(sigma) is not None:
             square = None if (unit := unit_of(ydata)) is None else unit**2

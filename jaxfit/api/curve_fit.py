@@ -4,9 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Literal, cast
 
-import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
 
@@ -14,6 +12,12 @@ from jaxfit.api.common import with_common_arguments
 from jaxfit.api.curve_data import CurveData, DataReader
 from jaxfit.api.from_lmfit import as_parameters, is_lmfits, read_lmfit
 from jaxfit.api.function_problem import FunctionFit
+from jaxfit.api.host_work import (
+    refuse_host_data,
+    refuse_host_options,
+    refuse_host_work,
+    suited_to_jax,
+)
 from jaxfit.api.parameters import GivenParameters, Parameters
 from jaxfit.api.scipy_call import ScipyKeywords, check_call, replay, warn_as_scipy
 from jaxfit.batch.options import MAX_STEPS, Executor, Noise, Options
@@ -24,12 +28,9 @@ from jaxfit.results.function import CurveFit
 from jaxfit.results.warning import failures, warn
 from jaxfit.search.general.size import read_count
 from jaxfit.solver.loss import POISSON
+from jaxfit.solver.types import is_inside_jax
 from jaxfit.steps.choose import Step
 from jaxfit.tracing.as_fitted import AsFitted
-
-# If a transformation is tracing the caller, even `f` may close over a tracer.
-with jax.core.eval_context():
-    _OUTSIDE_JAX = get_opaque_trace_state()
 
 
 @with_common_arguments
@@ -87,8 +88,8 @@ def curve_fit(
 ) -> Any:
     """Fit `f(x, *params)` and return `(popt, pcov)` as SciPy does, for one series or a batch.
 
-    Under `jit`, `vmap`, `grad` or `shard_map` it returns JAX's arrays, of which `popt` is
-    differentiable. Whatever needs the host, such as a search or labels, is then refused.
+    Under `jit`, `vmap`, `grad` or `shard_map` it returns JAX's arrays, which are differentiable.
+    Whatever needs the host, such as a search or labels, is then refused.
 
     Args:
         f: Written with NumPy, `scipy.special` or `jax.numpy`, it is traced and runs fast. Any
@@ -147,15 +148,10 @@ def curve_fit(
     >>> popt.round(6)
     array([3. , 0.5])
     """
-    is_inside_jax = get_opaque_trace_state() != _OUTSIDE_JAX
+    is_inside = is_inside_jax()
     if noise is None:
-        noise = "auto" if return_fit and not is_inside_jax else "white"
-    options = Options.of(
-        locals(),
-        counts=True,
-        scipys_errors=not return_fit,
-        f_scale=1.0 if is_inside_jax else f_scale,
-    )
+        noise = "auto" if return_fit and not is_inside else "white"
+    options = Options.of(locals(), counts=True, scipys_errors=not return_fit)
     scipy = ScipyKeywords(
         method=method,
         jac=jac,
@@ -186,24 +182,15 @@ def curve_fit(
             )
         options = dataclasses.replace(options, absolute_sigma=True)
 
-    if is_inside_jax:
-        from jaxfit.api.inside.curve_fit import curve_fit_inside, refuse_host_work
-
-        refuse_host_work(search=search, trace=trace, full_output=full_output, verbose=verbose)
-        refuse_host_work(progress=progress, check_finite=check_finite, noise=noise != "white")
-        refuse_host_work(groups=groups is not None, shared=shared is not None, callback=callback)
-        refuse_host_work(executor=executor is not None, nan_policy=nan_policy == "raise")
-        return curve_fit_inside(
-            f,
-            xdata,
-            ydata,
-            sigma,
-            given,
-            scipy.applied_to(options),
-            f_scale=f_scale,
-            eliminate=bool(eliminate),
-            return_fit=return_fit,
-        )
+    if is_inside:
+        refuse_host_work(search=search, full_output=full_output, verbose=verbose)
+        refuse_host_work(check_finite=check_finite, nan_policy=nan_policy == "raise")
+        refuse_host_work(shared=shared is not None, callback=callback)
+        refuse_host_work(**{"n='auto'": isinstance(f, Model) and f._has_free_count})
+        refuse_host_options(options)
+        refuse_host_data(xdata=xdata, ydata=ydata, sigma=sigma)
+        refuse_host_data(p0=given.p0, bounds=given.bounds, fixed=given.fixed)
+        check_finite, nan_policy = False, None  # NaN is always a missing point there.
 
     def read(f: Callable, given: GivenParameters) -> FunctionFit:
         function = AsFitted(f)
@@ -230,6 +217,12 @@ def curve_fit(
             omits_gaps=nan_policy == "omit",
         ).for_its_x()
 
+    if is_inside:
+        from jaxfit.api.inside.problem import fit_inside
+
+        call = read(f, given)
+        traced = fit_inside(call.problem(call.trace(may_recall=False), uses_trace=True))
+        return traced if return_fit else scipy.returned_inside(traced, call.as_read)
     if isinstance(f, Model) and f._has_free_count:
         from jaxfit.api.free_count import fit_with_free_count
 
@@ -259,6 +252,9 @@ def _with_own_parameters(f: Any, given: GivenParameters) -> tuple[Callable, Give
 
 def _suited(options: Options, data: CurveData, *, shares: bool) -> Options:
     """Complete the options with what depends on the data, and refuse those that cannot apply."""
+    if is_inside_jax():
+        refuse_host_work(**{"a covariance matrix for sigma": data.covariance is not None})
+        options = suited_to_jax(options, data.batch)
     if options.coloured and (data.covariance is not None or data.terms.form == "given"):
         raise ValueError(
             "noise is 'coloured', which needs points in order and independent sigmas; expected "

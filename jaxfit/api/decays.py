@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from jaxfit.api.arguments import PeriodRange, read_bounds, read_range, read_trend
 from jaxfit.api.common import with_common_arguments
+from jaxfit.api.host_work import only_on_host
 from jaxfit.api.problem import FitProblem, fit_problem
 from jaxfit.batch.options import MAX_STEPS, Executor, Noise, Options, check_count
 from jaxfit.batch.starts import Starts
@@ -28,6 +29,7 @@ MAX_COMPONENTS = 10
 _SEARCH_EFFORT = 16
 
 
+@only_on_host("curve_fit with a ready-made model and starts")
 @with_common_arguments
 def fit_exponentials(
     t: Data,
@@ -77,6 +79,7 @@ def fit_exponentials(
     return _fit_decays(curve, starts, rate_ladders, batch, options)
 
 
+@only_on_host("curve_fit with a ready-made model and starts")
 @with_common_arguments
 def fit_damped_sinusoids(
     t: Data,

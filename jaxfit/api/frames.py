@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfit.api.host_work import only_on_host
 from jaxfit.api.sinusoids import fit_sinusoids
 from jaxfit.io.arrays import as_floats
 from jaxfit.io.clock import Clock
@@ -25,6 +26,7 @@ from jaxfit.io.units import converted, unit_of
 from jaxfit.results.result import Fit, checked
 
 
+@only_on_host("a fitter on plain arrays")
 def fit_frame(
     frame: Any,
     fitter: Callable[..., Fit] = fit_sinusoids,

@@ -35,12 +35,19 @@ from jaxfit.results.fields import Report
 from jaxfit.results.function import CurveFit, FunctionCurve
 from jaxfit.results.function_report import FunctionReport
 from jaxfit.search.general.size import SEARCH_EFFORT, read_count
-from jaxfit.search.limits import short_of_bounds
-from jaxfit.search.mirrors import mirror_images, positive_images
-from jaxfit.search.multistart import Proposer, Search
-from jaxfit.search.scattered import scattered_starts
-from jaxfit.search.second_starts import OtherBasin, nudged_starts, parted_starts
+from jaxfit.search.limits import ShortOfBounds
+from jaxfit.search.mirrors import MIRROR_IMAGES, PositiveImages
+from jaxfit.search.multistart import Search
+from jaxfit.search.scattered import ScatteredStarts
+from jaxfit.search.second_starts import (
+    ClearOfBounds,
+    NudgedStarts,
+    PartedStarts,
+    in_all_parameters,
+)
+from jaxfit.search.second_try import SecondTry
 from jaxfit.solver.loss import POISSON
+from jaxfit.solver.types import is_inside_jax
 from jaxfit.tracing.as_fitted import AsFitted
 from jaxfit.tracing.linear_sets import Linearity
 from jaxfit.tracing.linearity import conflicts_of, vanishes_with
@@ -89,14 +96,16 @@ class FunctionFit:
             return call
         f = AsFitted(centred.model)
         terms = dataclasses.replace(data.terms, function=centred.parameters.holding(f))
+        # In float32, x would have lost its digits before the origin was subtracted. Inside JAX the
+        # precision is the caller's, and a known x is centred before it is narrowed.
+        dtype = self.options.dtype if is_inside_jax() else "float64"
         return dataclasses.replace(
             call,
             f=f,
             given=self.given._replace(model=centred.model),
             data=data._replace(terms=terms, parameters=centred.parameters),
-            # In float32, x would have lost its digits before the origin was subtracted.
             options=dataclasses.replace(
-                self.options, trace_coefficients=self.options.trace, dtype="float64"
+                self.options, trace_coefficients=self.options.trace, dtype=dtype
             ),
             uncentred=call,
         )
@@ -126,6 +135,8 @@ class FunctionFit:
             length=int(data.batch.y.lengths.max()),
             whole=bool(self.given.model and self.given.model._integrates) and not terms.complex,
         )
+        if is_inside_jax():
+            return adapting.trace_inside_jax(model)
         layout = terms.form, terms.leading, terms.complex, data.image
         key = model.keys, model.p, model.dtype, model.length, layout
         if isinstance(terms, OwnColumns):
@@ -165,24 +176,14 @@ class FunctionFit:
         derivatives = _derivatives_of(model)
         curve, report = self._reporting(parameters, derivatives)
 
-        restarts: list[Proposer] = [] if is_global else [mirror_images, positive_images]
+        tries: list[SecondTry] = [] if is_global else [*MIRROR_IMAGES, PositiveImages()]
         if groups is None and len(parameters.stepped) > len(parameters.held):
-            unreduced = self._model(traced, dataclasses.replace(parameters, eliminates=False))
-            patient = not (self.scipy.maxfev or self.scipy.max_nfev)
-            other_basin = OtherBasin(unreduced=unreduced, patient=patient)
-            restarts[:0] = (
-                short_of_bounds,
-                nudged_starts,
-                other_basin,
-                parted_starts,
-                *(() if tracing.obstacle.integrates else [scattered_starts]),
-                short_of_bounds,
-            )
+            tries[:0] = self._tries_of_failed_fits(tracing, traced, model, parameters)
         search: Search | None
         thorough = dataclasses.replace(self, search=True)
         everywhere = functools.partial(thorough._search, tracing, model, parameters, is_global)
         if self.optional:
-            search, restarts = self._supported_peaks(model, parameters, starts), []
+            search, tries = self._supported_peaks(model, parameters, starts), []
             model = cast("TracedModel", search.search.model)
         elif search := self._search(tracing, model, parameters, is_global):
             searched = search.stages[0].model
@@ -205,11 +206,33 @@ class FunctionFit:
             eliminated=parameters.eliminated,
             search=search,
             search_everywhere=None if self.search or self.optional else everywhere,
-            restarts=tuple(restarts),
+            tries=tuple(tries),
             effort=SEARCH_EFFORT if search else 1,
             terms=data.terms,
             has_own_step=self.scipy.epsfcn is not None or self.scipy.diff_step is not None,
         )
+
+    def _tries_of_failed_fits(
+        self,
+        tracing: Tracing,
+        traced: TracedModel | None,
+        model: TracedModel | UntracedModel,
+        parameters: ParameterMap,
+    ) -> list[SecondTry]:
+        """List the second tries of a lone series, in the order in which they are made."""
+        patient = not (self.scipy.maxfev or self.scipy.max_nfev)
+        short_of_bounds = [ShortOfBounds()] * parameters.bounded
+        tries: list[SecondTry] = [*short_of_bounds, NudgedStarts()]
+        if parameters.bounded:
+            tries.append(ClearOfBounds(patient=patient))
+        if parameters.eliminated:
+            unreduced = self._model(traced, dataclasses.replace(parameters, eliminates=False))
+            p = len(parameters.stepped)
+            tries += in_all_parameters(model, unreduced, p, patient=patient, options=self.options)
+        tries.append(PartedStarts())
+        if not tracing.obstacle.integrates:  # Twenty more integrations would cost more than a fit.
+            tries.append(ScatteredStarts())
+        return tries + short_of_bounds
 
     @functools.cached_property
     def _terms(self) -> Function:
@@ -283,6 +306,12 @@ class FunctionFit:
         # A linear parameter that lacks a start has no need of one, if it is eliminated.
         if not (self.search or given.lacking[list(parameters.stepped)].any()):
             return None
+        if is_inside_jax():
+            name = next(parameters.names[j] for j in parameters.stepped if given.lacking[j])
+            raise ValueError(
+                f"p0 has no start for {name!r}, and a search for one needs the host; expected a "
+                "start inside JAX for every parameter that is not eliminated"
+            )
         from jaxfit.search.general.lowest import LowestMinimum
         from jaxfit.search.general.ordering import Ordering
         from jaxfit.search.general.searching import Screening

@@ -5,15 +5,17 @@ from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.core import Tracer
 
-from jaxfit.io.containers import Data, as_array
-from jaxfit.io.xdata import as_scipy_passes, quick_result
+from jaxfit.functions.first_call import quick_result
+from jaxfit.io.containers import Data, as_array, is_traced
+from jaxfit.io.xdata import as_scipy_passes, shape_of
 
 
 class Mesh(NamedTuple):
     """The coordinates of each pixel, one array for each."""
 
-    coordinates: np.ndarray
+    coordinates: Any
     keys: tuple[Hashable, ...] | None
     """Their names, if they came in a dict."""
 
@@ -22,22 +24,23 @@ class Mesh(NamedTuple):
         """Return `xdata` if `ydata` is shaped as an image on it would be, or a stack of them.
 
         A single image is also shaped as a batch of its rows, each with its own predictors. It is
-        taken for an image if those form a grid, as `meshgrid` makes them.
+        taken for an image if those form a grid, as `meshgrid` makes them. Tracers cannot show that.
         """
         if isinstance(xdata, np.ndarray) and xdata.ndim < 3:
             return None
         keys = tuple(xdata) if isinstance(xdata, Mapping) else None
         mesh = as_scipy_passes(list(xdata.values()) if keys else xdata)
-        if not isinstance(mesh, np.ndarray) or mesh.ndim < 3 or mesh.dtype.kind != "f":
+        if not isinstance(mesh, np.ndarray | Tracer) or mesh.ndim < 3 or mesh.dtype.kind != "f":
             return None
         try:
-            shape = np.shape(ydata)
+            shape = shape_of(ydata)
         except ValueError:
             return None
         if shape[1 - mesh.ndim :] != mesh.shape[1:]:
             return None
         is_stack = len(shape) >= mesh.ndim and (not keys or len(keys) > 1)
-        return cls(mesh, keys) if is_stack or is_ready_made or _is_a_grid(mesh) else None
+        is_image = is_stack or is_ready_made or (not is_traced(mesh) and _is_a_grid(mesh))
+        return cls(mesh, keys) if is_image else None
 
     @property
     def image(self) -> tuple[int, ...]:
@@ -52,6 +55,7 @@ class Mesh(NamedTuple):
     def flat(self, name: str, images: Data) -> Data:
         """Lay each image's pixels in a row. Anything of another shape is left as it is."""
         rank = len(self.image)
+        images = as_array(name, images) if is_traced(images) else images
         if np.shape(images)[-rank:] == (1,) * rank or np.shape(images)[-rank:] == self.image:
             values = images if np.iscomplexobj(images) else as_array(name, images)
             return np.reshape(values, (*np.shape(images)[:-rank], -1))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfit.api.host_work import only_on_host
 from jaxfit.api.sinusoids import fit_sinusoids
 from jaxfit.extras import require
 from jaxfit.io.arrays import Table, as_floats
@@ -40,6 +41,7 @@ _RESERVED = {name for field in _OF_ANY_FIT for name in (field, *_OF_ANY_FIT[fiel
 _building = threading.Lock()
 
 
+@only_on_host("a fitter on plain arrays")
 def fit_xarray(
     data: Any, dim: Hashable, fitter: Callable[..., Fit] = fit_sinusoids, *, sigma: Any = None
 ) -> Any:

@@ -4,15 +4,15 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfit.api.arguments import (
     broadcast_together,
-    check_start,
     checked_bounds,
+    checked_start,
     feasible,
     sides_of,
 )
@@ -22,6 +22,7 @@ from jaxfit.components.model import Model
 from jaxfit.components.parameters import ParameterMap
 from jaxfit.components.ties import Ties
 from jaxfit.io.arrays import distinct_rows
+from jaxfit.io.batch import Batch
 from jaxfit.io.containers import Data
 from jaxfit.public import public
 from jaxfit.solver.types import Places, holds_tracers
@@ -59,16 +60,6 @@ class GivenParameters(NamedTuple):
         )
 
 
-class PerSeries(Protocol):
-    """Reads values that may differ by series. On the host that is a `Batch`."""
-
-    def per_series(self, name: str, given: Data) -> Float[Any, "*#series p"]:
-        """Read starts or bounds."""
-
-    def one_each(self, name: str, given: Data) -> Float[Any, "*#series"]:
-        """Read one parameter's values."""
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Parameters:
     """A start and bounds for every series. Inside JAX, those may be tracers."""
@@ -90,7 +81,7 @@ class Parameters:
     """The free ones whose starts the model is to find."""
 
     @classmethod
-    def of(cls, f: Callable, given: GivenParameters, series: PerSeries) -> "Parameters":
+    def of(cls, f: Callable, given: GivenParameters, series: Batch) -> "Parameters":
         """Read the arguments, which may go by position or by name."""
         p0 = given.p0
         if hasattr(p0, "iloc") and set(p0.keys()) & set(given.names or own_names(f)):
@@ -133,7 +124,9 @@ class Parameters:
             shared=_shared_places(given.shared, parameters),
         )
         _check_ties(ties, parameters)
-        check_start("Initial guess is outside of provided bounds: p0", start, lower, upper)
+        start = checked_start(
+            "Initial guess is outside of provided bounds: p0", start, lower, upper
+        )
         _, (start, _) = broadcast_together(start, series.per_series("p0", np.zeros(len(names))))
         started = np.array([not by_name or name in (p0 or ()) for name in names])
         is_known = [j in held or name in (given.presets or ()) for j, name in enumerate(names)]
@@ -217,7 +210,7 @@ def own_names(function: Callable) -> tuple[str, ...]:
         return ()
 
 
-def _read_bounds(bounds: Data, parameters: ParameterMap, series: PerSeries) -> tuple[Any, Any]:
+def _read_bounds(bounds: Data, parameters: ParameterMap, series: Batch) -> tuple[Any, Any]:
     """Read a dict of pairs, a pair of dicts, or a pair of anything that goes by position."""
     if isinstance(bounds, Mapping):
         for name, pair in bounds.items():
@@ -267,7 +260,7 @@ def _filled(
     argument: str,
     given: Data,
     parameters: ParameterMap,
-    series: PerSeries,
+    series: Batch,
 ) -> Float[Any, "*#series p"]:
     """Put in the values that an argument gives by name."""
     columns = {

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxfit.api.arguments import PeriodRange, read_range, read_sinusoids
 from jaxfit.api.common import with_common_arguments
+from jaxfit.api.host_work import only_on_host
 from jaxfit.batch.options import Executor, Options
 from jaxfit.batch.run import map_chunks
 from jaxfit.io.batch import Batch
@@ -64,6 +65,7 @@ class Periodogram(Drawable):
         return math.tau * self.frequency
 
 
+@only_on_host("sse with sinusoid_basis, mapped over the frequencies")
 @with_common_arguments
 def periodogram(
     t: Data,

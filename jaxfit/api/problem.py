@@ -23,8 +23,9 @@ from jaxfit.results.result import Fit
 from jaxfit.results.source import Source
 from jaxfit.results.verification import Claim
 from jaxfit.results.warning import warn
-from jaxfit.search.multistart import Multistart, Proposer, Search
-from jaxfit.search.pins import looser_pins
+from jaxfit.search.multistart import Multistart, Search
+from jaxfit.search.pins import LooserPins
+from jaxfit.search.second_try import SecondTry
 from jaxfit.solver.types import Places
 
 # The work of a fit with nothing to iterate, counted in plain fits.
@@ -54,14 +55,19 @@ class FitProblem:
     search: Search | None = None
     search_everywhere: Callable[[], Search | None] | None = None
     """Makes a search that ignores the starts, if `search` does not. `compare` scores by it."""
-    restarts: tuple[Proposer, ...] = ()
-    """These are left out if the caller has chosen a rule, whose own path is then the point."""
+    tries: tuple[SecondTry, ...] = ()
+    """The second tries that suit the model. `all_tries` are those that are made."""
     effort: float = 1
     """The work for each series, counted in plain fits."""
     has_own_step: bool = False
     """Whether the caller has given a step for differences, which a trace does not use."""
     terms: UserTerms | None = None
     """Any user's code, as it takes the predictors of the `data`."""
+
+    @property
+    def all_tries(self) -> tuple[SecondTry, ...]:
+        """If the caller has chosen a rule, its own path is the point, and no start is changed."""
+        return LooserPins(), *(self.tries if self.options.step is None else ())
 
     def claim(self, fields: Fields) -> Claim:
         """Return what the fields of a result say of the user's code."""
@@ -92,7 +98,7 @@ def fit_problem(problem: FitProblem, amend: Callable[[Fields], Fields] | None = 
         fitter=Fitter(options, count_rows(options.groups, batch.shape)),
         eliminated=problem.eliminated,
         search=problem.search,
-        restarts=(looser_pins, *(() if options.step is not None else problem.restarts)),
+        tries=problem.all_tries,
     )
     is_linear = not problem.starts.params.size and batch.shares_times and not options.coloured
     fields = map_chunks(

@@ -2,19 +2,23 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxfit.api.arguments import broadcast_together
 from jaxfit.api.curve_data import CurveData
 from jaxfit.api.parameters import Parameters
 from jaxfit.components.centred import ORIGIN, Centred
 from jaxfit.components.model import Component, Model
 from jaxfit.components.parameters import Parameter
-from jaxfit.io.arrays import Indices, distinct_rows, one_if_alike, spread
+from jaxfit.io.arrays import Indices, Rows, distinct_rows, namespace, one_if_alike, spread
 from jaxfit.io.batch import Batch
 from jaxfit.io.chunk import Chunk
+from jaxfit.io.containers import is_traced
+from jaxfit.io.matching import sigmas_for
+from jaxfit.tracing.running import on_jax_arrays
 
 _SLAB_POINTS = 2**20
 
@@ -55,7 +59,7 @@ def centring(model: Model, data: CurveData, groups: Indices | None) -> Centring 
     """Count x from each series' first point, in the components for which zero is too far away."""
     given = data.parameters
     shapes = [x for x in model._seen_directly if x.reach < math.inf and _can_shift(x, given)]
-    if not shapes or not _has_one_x(data):
+    if not shapes or not _has_one_x(data) or is_traced(cast("Rows", data.batch.t).values):
         return None
     ends = [_ends(chunk.t[:, 0]) for chunk in _slabs(data.batch)]
     first, last = map(np.concatenate, zip(*ends, strict=True))
@@ -85,6 +89,8 @@ def _can_shift(shape: Component, given: Parameters) -> bool:
         return False
     if any(one.shared for one in shifting) and not all(x.shared or x.fixed for x in own.values()):
         return False
+    if is_traced((given.lower, given.upper)):
+        return False
     columns = [places[one.name] for one in shifting]
     bounds = np.abs([x[..., columns] for x in np.broadcast_arrays(given.lower, given.upper)])
     keeps_its_sign = len(shape.linear_names) == 1  # A shift then only multiplies it.
@@ -97,14 +103,19 @@ def _with_origin(
     """Add the origin as a last parameter, which is fixed, and state the starts there."""
 
     def appended(table: np.ndarray, column: np.ndarray | float) -> np.ndarray:
-        table, column = np.broadcast_arrays(distinct_rows(table), np.reshape(column, (-1, 1)))
-        return np.concatenate([table, column[:, :1]], axis=1)
+        xp, (table, column) = broadcast_together(distinct_rows(table), np.reshape(column, (-1, 1)))
+        return xp.concatenate([table, column[:, :1]], axis=1)
 
     start = distinct_rows(given.start)
+    xp = namespace(start)
     with np.errstate(all="ignore"):
-        restated = model.restated(start, -origin)
-    is_usable = np.isfinite(restated) & (restated != 0) & given.started
-    start = appended(np.where(is_usable, restated, start), origin)
+        if xp is np:
+            restated = model.restated(start, -origin)
+        else:
+            each = on_jax_arrays(lambda *x: model.restated_each(list(x), -origin), *start.T)
+            restated = xp.stack(xp.broadcast_arrays(*each), axis=-1)
+    is_usable = xp.isfinite(restated) & (restated != 0) & given.started[None]
+    start = appended(xp.where(is_usable, restated, start), origin)
     every = (*given.map.parameters, Parameter(ORIGIN, fixed=True))
     return dataclasses.replace(
         given,
@@ -127,8 +138,9 @@ def _slabs(batch: Batch) -> list[Chunk]:
     length = max(int(distinct_rows(batch.y.lengths).max()), 1)
     rows = np.arange(1 if batch.shares_times else batch.size)[:, None]
     size = max(_SLAB_POINTS // length, 1)
-    chunks = (batch.take(some, length) for some in np.split(rows, range(size, len(rows), size)))
-    return [chunk._replace(y=chunk.t, sigma=np.ones((len(chunk.y), 1, 1))) for chunk in chunks]
+    only_x = dataclasses.replace(batch, y=cast("Rows", batch.t), sigma=sigmas_for(None, batch.y))
+    chunks = (only_x.take(some, length) for some in np.split(rows, range(size, len(rows), size)))
+    return list(chunks)
 
 
 def _ends(x: Float[np.ndarray, "rows n"]) -> tuple[np.ndarray, np.ndarray]:

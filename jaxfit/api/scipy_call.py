@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -17,9 +18,11 @@ from jaxfit.functions.untraced import JacobianSource
 from jaxfit.io.chunk import HostPredictors
 from jaxfit.public import public
 from jaxfit.results.function import CurveFit
+from jaxfit.results.traced import TracedFit
 from jaxfit.results.verification import Observed
 from jaxfit.results.warning import failures, warn
-from jaxfit.solver.status import Status
+from jaxfit.solver.implicit import with_derivative_of
+from jaxfit.solver.status import Status, is_any_of
 from jaxfit.steps.base import check_number
 
 # SciPy too returns where it stalls.
@@ -114,14 +117,22 @@ class ScipyKeywords:
 
     def returned(self, result: CurveFit, data: CurveData) -> tuple:
         """Return what SciPy would: `popt` and `pcov`, and any full output."""
-        by_minpack = self.method == "lm" or (
-            self.method is None and not data.parameters.map.bounded
-        )
+        by_minpack = self._by_minpack(data)
         limit = f" Number of calls to function has reached maxfev = {self.maxfev}."
         estimates = _popt_and_pcov(result, limit * bool(self.maxfev), by_minpack=by_minpack)
         if not self.full_output:
             return estimates
         return *estimates, *_full_output(result, data, with_factors=by_minpack)
+
+    def returned_inside(self, result: TracedFit, data: CurveData) -> tuple[jax.Array, jax.Array]:
+        """Return `popt` and `pcov` inside JAX, where nothing can be raised."""
+        is_singular = (result.status == Status.DEGENERATE.value) & (not data.batch.shape)
+        return _blanked_inside(
+            result.popt, result.pcov, result.status, is_singular & self._by_minpack(data)
+        )
+
+    def _by_minpack(self, data: CurveData) -> bool:
+        return self.method == "lm" or (self.method is None and not data.parameters.map.bounded)
 
 
 def check_call(f: object, nan_policy: str | None, args: object, kwargs: object) -> None:
@@ -219,6 +230,17 @@ def _popt_and_pcov(
         has_estimates = known
     usable = has_estimates[..., None, None] & np.isfinite(result.pcov)
     return popt, np.where(usable, result.pcov, np.inf)
+
+
+@jax.jit
+def _blanked_inside(
+    popt: jax.Array, pcov: jax.Array, status: jax.Array, has_no_covariance: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Do as `_popt_and_pcov` does. Adding a blank keeps the derivative of a failure, which is NaN."""
+    has_estimates = is_any_of(status, *_FOUND)
+    is_unknown = (~has_estimates | has_no_covariance)[..., None, None] | ~jnp.isfinite(pcov)
+    blank = jnp.where(has_estimates, 0, jnp.nan)[..., None].astype(popt.dtype)
+    return popt + blank, with_derivative_of(lambda x: x, pcov, jnp.where(is_unknown, jnp.inf, pcov))
 
 
 def _full_output(result: CurveFit, data: CurveData, *, with_factors: bool) -> tuple[dict, Any, Any]:

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxfit.api.curve_fit import curve_fit
 from jaxfit.api.from_lmfit import is_lmfits
+from jaxfit.api.host_work import only_on_host
 from jaxfit.api.parameters import own_names
 from jaxfit.components.model import Model
 from jaxfit.components.parameters import matching
@@ -64,6 +65,7 @@ class ModelChoice:
         return f"Choice by {self.by.upper()} among {len(best):,} series: {', '.join(counts)}"
 
 
+@only_on_host("curve_fit for each model")
 def select(
     models: Mapping[str, Callable],
     x: Data,

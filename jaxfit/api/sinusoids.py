@@ -10,13 +10,21 @@ from numpy.typing import DTypeLike
 
 from jaxfit.api.arguments import PeriodRange, check_sinusoids, read_range, read_sinusoids
 from jaxfit.api.common import with_common_arguments
+from jaxfit.api.host_work import (
+    AUTO,
+    refuse_host_data,
+    refuse_host_options,
+    refuse_host_work,
+    refuse_tracers,
+    suited_to_jax,
+)
 from jaxfit.api.problem import FitProblem, fit_problem
 from jaxfit.batch.options import MAX_STEPS, Executor, Noise, Options, check_count
 from jaxfit.batch.plan import group_codes
 from jaxfit.batch.starts import Starts
 from jaxfit.io.arrays import spread
 from jaxfit.io.batch import Batch
-from jaxfit.io.containers import Data
+from jaxfit.io.containers import Data, is_traced
 from jaxfit.io.labels import aligned
 from jaxfit.results.sinusoids.curve import SinusoidCurve
 from jaxfit.results.sinusoids.reporting import sinusoid_report
@@ -26,6 +34,7 @@ from jaxfit.search.periods.finding import PeriodFinder
 from jaxfit.search.periods.joint import MOST_JOINTLY
 from jaxfit.search.periods.model import MAX_SEARCHED, Periodic
 from jaxfit.search.periods.sampling import FrequencyRange, check_grid
+from jaxfit.solver.types import is_inside_jax
 from jaxfit.steps.choose import Step
 
 
@@ -56,10 +65,13 @@ def fit_sinusoids(
     executor: Executor | None = None,
     time_unit: str = "days",
     dtype: DTypeLike = "float64",
-    noise: Noise = "auto",
+    noise: Noise = AUTO,
     share_shape: bool = False,
 ) -> SinusoidFit:
     """Fit `A + B t + sum(C_i sin(omega_i t) + D_i cos(omega_i t))` to each series.
+
+    Under `jit`, `vmap`, `grad` or `shard_map` it needs starts or fixed periods, and returns a
+    differentiable pytree of JAX's arrays.
 
     Args:
         periods: Starting periods, `(p,)` or `(..., p)`. Without starts, they are searched for.
@@ -84,7 +96,13 @@ def fit_sinusoids(
     array([1.759])
     """
     options = Options.of(locals())
+    if is_inside := is_inside_jax():
+        refuse_host_work(share_shape=share_shape)
+        refuse_host_options(options)
+        refuse_host_data(t=t, y=y, sigma=sigma, periods=periods, omega=omega)
+        refuse_tracers(period_range=period_range, epoch=epoch)
     batch = Batch.of(t, y, sigma, time_unit, only_time=True)
+    options = suited_to_jax(options, batch) if is_inside else options
     model = read_sinusoids(fixed_periods, trend, harmonics, batch.clock)
     if share_shape:
         if (codes := group_codes(batch.grouped(groups), batch.shape)) is None:
@@ -101,11 +119,20 @@ def fit_sinusoids(
     count = _count_to_find(n, max_components, start, model)
     free = count if start is None else start.shape[1]
     check_sinusoids("the free and the fixed periods", free + len(model.fixed), model.harmonics)
+    if count and is_inside:
+        raise ValueError(
+            "there are no starts, and a search for periods needs the host; expected periods, omega "
+            "or fixed_periods alone inside JAX"
+        )
     if count and (step is None or n == "auto"):  # A rule may be made for a count that was chosen.
         model = model.padding_above(MOST_JOINTLY)
     if start is None:
         start = spread(np.array(np.nan), (batch.size, count))
     problem = sinusoid_problem(model, Starts.at(start, *limits.bounds), batch, options)
+    if is_inside:
+        from jaxfit.api.inside.problem import fit_inside
+
+        return cast("SinusoidFit", fit_inside(problem))
     if count:
         problem = dataclasses.replace(
             problem,
@@ -146,10 +173,12 @@ def _read_starts(
         return None
     name, given = ("omega", omega) if periods is None else ("periods", periods)
     read = batch.clock.rates if periods is None else batch.clock.spans
-    start = np.abs(batch.per_series(name, read(name, aligned(name, given, batch.axes, "starts"))))
+    start = abs(batch.per_series(name, read(name, aligned(name, given, batch.axes, "starts"))))
     if periods is not None:
         with np.errstate(divide="ignore"):
             start = math.tau / start
+    if is_traced(start):
+        return start
     for outside in start[(start < limits.low) | (start > limits.high)][:1].tolist():
         period = math.tau / outside if outside else math.inf
         raise ValueError(f"a starting period is {period}; expected it in period_range")

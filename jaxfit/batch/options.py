@@ -5,10 +5,11 @@ import functools
 from collections.abc import Mapping
 from typing import Any, Literal, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxfit.io.containers import Data
+from jaxfit.io.containers import Data, is_traced
 from jaxfit.solver.loss import POISSON, ROBUST_LOSSES
 from jaxfit.solver.stopping import Limits
 from jaxfit.steps.base import check_number
@@ -63,10 +64,12 @@ class Options:
     def __post_init__(self) -> None:
         if self.step is not None:
             as_rule(self.step)
-        if self.tol is not None:
+        if self.tol is not None and not is_traced(self.tol):
             check_number("tol", self.tol, allow_zero=True)
-        check_number("f_scale", self.f_scale)
-        check_count("max_steps", self.max_steps, 0, MOST)
+        if not is_traced(self.f_scale):
+            check_number("f_scale", self.f_scale)
+        if not is_traced(self.max_steps):
+            check_count("max_steps", self.max_steps, 0, MOST)
         losses = "linear", *ROBUST_LOSSES, *[POISSON] * self.counts
         if self.loss not in losses:
             raise ValueError(f"loss is {self.loss!r}; expected {', '.join(losses)}")
@@ -113,13 +116,12 @@ class Options:
     def limits(self) -> Limits:
         """The stopping limits, as arrays."""
         tol = DEFAULT_TOL[self.precision] if self.tol is None else self.tol
-        return _limits(
-            self.precision,
-            float(tol),
-            self.max_steps,
-            float(self.gradient_tol),
-            self.max_evaluations,
-        )
+        others = float(self.gradient_tol), self.max_evaluations
+        if is_traced((tol, self.max_steps)):
+            limits = _limits(self.precision, 0.0, 0, *others)
+            steps = jnp.asarray(self.max_steps, np.int32)
+            return limits._replace(tol=jnp.asarray(tol, self.precision), max_steps=steps)
+        return _limits(self.precision, float(tol), self.max_steps, *others)
 
 
 @functools.lru_cache(maxsize=64)

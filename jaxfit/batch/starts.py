@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxfit.io import trees
-from jaxfit.io.arrays import Indices, as_slice, distinct_rows, spread
+from jaxfit.io.arrays import Indices, as_slice, distinct_rows, namespace, spread
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Starts:
         return Starts(
             rows=np.arange(len(params)),
             params=params,
-            lower=spread(np.asarray(lower, float), params.shape),
-            upper=spread(np.asarray(upper, float), params.shape),
+            lower=spread(namespace(lower).asarray(lower, float), params.shape),
+            upper=spread(namespace(upper).asarray(upper, float), params.shape),
         )
 
     @property
@@ -67,9 +67,10 @@ class Starts:
 
     def within(self, lower: ArrayLike, upper: ArrayLike, m: int) -> Self:
         """Bound the `m` coefficients of each lone series."""
-        sides = np.broadcast_arrays(np.asarray(lower, float), upper, np.zeros(m))[:2]
-        box = np.stack(sides, axis=-2)
-        if not np.isfinite(box).any():
+        xp = namespace(lower, upper)
+        sides = xp.broadcast_arrays(xp.asarray(lower, float), upper, np.zeros(m))[:2]
+        box = xp.stack(sides, axis=-2)
+        if xp is np and not np.isfinite(box).any():
             return self
         return dataclasses.replace(self, box=spread(box, (len(self.params), 2, m))[:, None])
 

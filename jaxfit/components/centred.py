@@ -34,12 +34,17 @@ class Centred(Model):
         self, params: Inexact[np.ndarray, "*batch p"], shift: np.ndarray
     ) -> Inexact[np.ndarray, "*batch p"]:
         """Given the parameters of curves in `x - shift`, return those of the same curves in x."""
-        values = dict(zip(self.model.names, np.moveaxis(params, -1, 0), strict=True))
+        restated = self.restated_each(list(np.moveaxis(params, -1, 0)), shift)
+        return np.stack(np.broadcast_arrays(*restated), axis=-1)
+
+    def restated_each(self, params: list[Numbers], shift: Numbers) -> list[Numbers]:
+        """Do the same for a list with an entry for each parameter. They may be traced."""
+        values = dict(zip(self.model.names, params, strict=True))
         for _, shape in self._components():
             if shape.names[0] in self.centred:
                 changed = shape.shifted(shape._own(values), shift)
                 values |= {shape.prefix + name: x for name, x in changed.items()}
-        return np.stack(np.broadcast_arrays(*values.values()), axis=-1)
+        return list(values.values())
 
     def _with_origins(self, values: Values) -> Values:
         return {**values, **{f"{name} origin": values[ORIGIN] for name in self.centred}}

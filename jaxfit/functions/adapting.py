@@ -23,9 +23,9 @@ from jaxfit.io.arrays import Indices, distinct_rows
 from jaxfit.io.batch import Batch
 from jaxfit.io.chunk import HostPredictors
 from jaxfit.solver.tiles import PAIR
-from jaxfit.solver.types import Predictors
+from jaxfit.solver.types import Predictors, is_inside_jax
 from jaxfit.tracing.branches import UntraceableError
-from jaxfit.tracing.obstacles import Obstacle, obstacle_of
+from jaxfit.tracing.obstacles import Obstacle, obstacle_of, untraced_inside_jax
 from jaxfit.tracing.running import through_numpy
 
 _SAMPLE = 128
@@ -44,7 +44,11 @@ class Probe(NamedTuple):
 
     @classmethod
     def at_start(cls, batch: Batch, starts: Starts) -> "Probe":
-        """Take a longest series that has a start."""
+        """Take a longest series that has a start. Inside JAX, ones stand in for its numbers."""
+        if is_inside_jax():
+            t = jax.tree.map(lambda _: np.ones(batch.y.lengths[0]), batch.t)
+            ones = np.ones(starts.params.shape[1])
+            return cls(t=t, params=ones[None], lower=-np.inf * ones, upper=np.inf * ones)
         place = int(np.argmax(distinct_rows(batch.y.lengths)))
         if not np.isfinite(starts.params[place]).all():
             place = int(np.argmax((1 + batch.y.lengths) * np.isfinite(starts.params).all(axis=1)))
@@ -116,6 +120,8 @@ def trace(
     The `model` holds the user's terms, for series of these `lengths`. `recall` can find the result
     by any `key`. An error that the function raises on real numbers is its own, and goes on.
     """
+    if is_inside_jax():
+        return trace_inside_jax(model)
     terms = cast("UserTerms", model.function)
     short = probe.compacted()
     whole = short.length == probe.length
@@ -140,6 +146,21 @@ def trace(
                 trace_cache.keep(key, trace_cache.Entry(way.traces, holds_for, short.length))
             return Tracing(way, width, needs_verifying=True)
     return Tracing(None, width, obstacle=obstacle_of(obstacles[0]))
+
+
+def trace_inside_jax(model: TracedModel) -> Tracing:
+    """Trace a function for this call alone. It may close over tracers, so no cache keeps it."""
+    terms = cast("UserTerms", model.function)
+    errors = []
+    for way in (terms, *_ways(terms, None)):
+        model = dataclasses.replace(model, function=way, is_inside_jax=True, traces=Traces())
+        try:
+            return Tracing(model, model.width(model.p))
+        except Exception as error:
+            errors.append(error)
+    if type(errors[1]) is ValueError:  # It is the function's own, or is about the shape it returns.
+        raise errors[1]
+    raise untraced_inside_jax(errors[1]) from errors[1]
 
 
 def trace_ready_made(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxfit.batch.cache.staging import Staged
 from jaxfit.solver.model import SeparableModel, Traits
 from jaxfit.solver.terms import Terms
-from jaxfit.solver.types import STATIC, LooseParams, Predictors
+from jaxfit.solver.types import STATIC, LooseParams, Predictors, Scalar
 from jaxfit.tracing import derivatives
 from jaxfit.tracing.convolution import row_by_row
 from jaxfit.tracing.linearity import dependence
@@ -56,6 +56,12 @@ class StagedModel(SeparableModel):
             return derivatives.by_reverse_mode(_call, self.staged, t, each)
         fitted = [False] * (len(self.staged.jaxpr.invars) - len(each)) + [True] * len(each)
         return self.staged(t, each, rewrite=lambda x: row_by_row(derivatives.guarded(x), fitted))
+
+    def terms_in_both_modes(self, t: Predictors, params: list[Scalar]) -> Terms:
+        """Return terms whose derivatives by any argument are finite, in every mode and order."""
+        if self.mode == "reverse":
+            return derivatives.by_reverse_mode(_call, self.staged, t, params)
+        return _call(self.staged, t, params)
 
 
 def _call(staged: Staged, t: Predictors, params: LooseParams) -> Terms:

@@ -1,5 +1,6 @@
 """A user's function as a model that the engine can run."""
 
+import contextlib
 import dataclasses
 import functools
 import threading
@@ -58,6 +59,8 @@ class TracedModel(SampledModel):
     optional_terms: bool = False
     whole: bool = False
     """See `Traits`. Such a model is known to be pointwise, which its program does not show."""
+    is_inside_jax: bool = False
+    """If so, each series is taken whole, and JAX keeps the caller's setting for float64."""
     traces: Traces = dataclasses.field(default_factory=Traces)
 
     @functools.cached_property
@@ -75,7 +78,9 @@ class TracedModel(SampledModel):
     @property
     def pointwise(self) -> bool:
         """See `Traits`."""
-        return self.covariance is None and self._fact("pointwise", self._is_pointwise)
+        if self.is_inside_jax or self.covariance is not None:
+            return False
+        return self._fact("pointwise", self._is_pointwise)
 
     @property
     def obstacle(self) -> str | None:
@@ -103,7 +108,7 @@ class TracedModel(SampledModel):
         """How JAX can differentiate it."""
 
         def find() -> derivatives.Mode:
-            with jax.enable_x64(True):
+            with self._precision():
                 return derivatives.mode_of(self.staged(), *self._examples(self.length))
 
         return self._fact("mode", find)
@@ -121,7 +126,7 @@ class TracedModel(SampledModel):
         length = self.length if length is None else length
         known = self.traces.by_length
         if length not in known:
-            with _tracing, jax.enable_x64(True):
+            with _tracing, self._precision():
                 staged = stage(self.function, *self._examples(length))
             self.traces.check_sender(length, staged)
             known[length] = staged
@@ -202,6 +207,9 @@ class TracedModel(SampledModel):
                 )
                 part = arranging.with_lengths(part, self.keys)
             yield rows, model, part
+
+    def _precision(self) -> contextlib.AbstractContextManager:
+        return contextlib.nullcontext() if self.is_inside_jax else jax.enable_x64(True)
 
     def _fact(self, name: str, find: Callable[[], Any]) -> Any:
         if name not in self.traces.facts:

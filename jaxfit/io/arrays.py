@@ -1,14 +1,20 @@
-"""One argument of a fit (t, y or sigma) seen as rows, without copying it."""
+"""One argument of a fit (t, y or sigma) seen as rows, without copying it.
+
+Inside JAX the rows may be a tracer, which has a shape but no values and no strides.
+"""
 
 import dataclasses
 import functools
 import math
+from types import ModuleType
 from typing import TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Float, Int, Shaped
 
-from jaxfit.io.containers import Data, as_array
+from jaxfit.io.containers import Data, as_array, is_traced
 
 Indices: TypeAlias = Int[np.ndarray, "rows"]
 Table: TypeAlias = dict[str, Shaped[np.ndarray, "rows"]]
@@ -36,10 +42,15 @@ class Rectangular:
         """Whether all the rows are one row, broadcast."""
         return is_repeated(self.values, len(self.shape))
 
+    @property
+    def first_row(self) -> Shaped[np.ndarray, "n"]:
+        """The only row, if the rows are shared."""
+        return self.values[(0,) * (self.values.ndim - 1)]
+
     def take(self, rows: Indices, length: int) -> Float[np.ndarray, "rows length"]:
         """Return these rows as floats, padded with NaN. A shared row stays shared."""
         if self.is_shared:
-            picked = as_floats(self.values[(0,) * len(self.shape)][None])
+            picked = as_floats(self.first_row[None])
         elif len(self.shape) == 1:
             picked = as_floats(self.values[as_slice(rows)])
         else:
@@ -48,6 +59,21 @@ class Rectangular:
         if missing:
             picked = np.pad(picked, ((0, 0), (0, missing)), constant_values=np.nan)
         return picked if len(picked) == len(rows) else np.broadcast_to(picked, (len(rows), length))
+
+
+@dataclasses.dataclass(frozen=True)
+class SharedTracer(Rectangular):
+    """One traced row for a whole batch. Broadcasting it would hide that the series share it."""
+
+    batch_shape: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.batch_shape
+
+    @property
+    def is_shared(self) -> bool:
+        return True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +105,7 @@ def as_rows(name: str, given: Data) -> Rows:
     """Read an array-like, or a list of 1-D array-likes of any lengths."""
     if isinstance(given, np.ndarray) and given.dtype == object and given.ndim == 1:
         given = list(given) if len(given) and np.ndim(given[0]) else given
-    if not is_list_of_series(given):
+    if is_traced(given) or not is_list_of_series(given):
         return Rectangular(as_array(name, given))
     rows = [as_array(f"{name}[{i}]", row) for i, row in enumerate(given)]
     for i, row in enumerate(rows):
@@ -106,21 +132,33 @@ def is_list_of_series(given: Data) -> bool:
 
 def broadcast(rows: Rectangular, shape: tuple[int, ...]) -> Rectangular:
     """Repeat shared rows over a batch shape, without copying. Masks do not broadcast."""
+    if isinstance(rows.values, Tracer) and math.prod(rows.shape) == 1:
+        np.broadcast_to(np.empty(rows.shape), shape)  # It raises if there are too many axes.
+        return SharedTracer(rows.values.reshape(-1), shape)
     masked = np.ma.isMaskedArray(rows.values) and rows.values.dtype.kind not in "mM"
-    values = np.atleast_1d(as_floats(rows.values) if masked else rows.values)
+    values = namespace(rows.values).atleast_1d(as_floats(rows.values) if masked else rows.values)
     return Rectangular(spread(values, (*shape, values.shape[-1])))
 
 
 def as_floats(values: np.ndarray) -> Float[np.ndarray, "*shape"]:
     """Convert to float64, with NaN for masked entries."""
+    if isinstance(values, Tracer):  # It keeps its precision.
+        return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
     floats = values.astype(float, copy=False)
     return floats if type(floats) is np.ndarray else np.asarray(np.ma.filled(floats, np.nan))
+
+
+def namespace(*arrays: Data) -> ModuleType:
+    """Return NumPy, or `jax.numpy` if any array is a tracer."""
+    return jnp if is_traced(arrays) else np
 
 
 def spread(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return `np.broadcast_to(values, shape)`, sooner if there is little to do."""
     if values.shape == shape:
         return values
+    if isinstance(values, Tracer):
+        return jnp.broadcast_to(values, shape)
     if values.size == 1 and values.ndim <= len(shape) and not values.dtype.hasobject:
         return np.ndarray(shape, values.dtype, values.tobytes(), 0, (0,) * len(shape))
     return np.broadcast_to(values, shape)
@@ -132,7 +170,7 @@ def is_repeated(values: np.ndarray, axes: int = 1) -> bool:
     This is how every record holds what its series share. The array keeps its full shape, so code
     that does not care need not know, and takes the memory of one row, as those strides are zero.
     """
-    return not any(values.strides[:axes])
+    return not (isinstance(values, Tracer) or any(values.strides[:axes]))
 
 
 def distinct_rows(rows: np.ndarray) -> np.ndarray:

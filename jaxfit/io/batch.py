@@ -11,7 +11,7 @@ from jaxfit.io import arrays
 from jaxfit.io.arrays import Indices, Ragged, Rectangular, Rows, Table
 from jaxfit.io.chunk import Chunk
 from jaxfit.io.clock import Clock
-from jaxfit.io.containers import Axis, Data, as_array, as_labels, is_frame
+from jaxfit.io.containers import Axis, Data, as_array, as_labels, is_frame, is_traced
 from jaxfit.io.labels import Role, aligned, axes_of, points_last
 from jaxfit.io.matching import matched, numeric, sigmas_for
 from jaxfit.io.times import count_from_origin, in_units
@@ -108,7 +108,7 @@ class Batch:
         for key, given in t.items() if isinstance(t, Mapping) else [(None, t)]:
             name = "t" if key is None else f"t[{key!r}]"
             rows = arrays.as_rows(name, given)
-            if rows.values.dtype.kind in ("iumM" if only_time else "mM"):
+            if rows.values.dtype.kind in ("iumM" if only_time and not is_traced(given) else "mM"):
                 matched(name, rows, self.y)
                 shared = origin if origin.dtype.kind == rows.values.dtype.kind == "M" else None
                 is_duration = rows.values.dtype.kind == "m"
@@ -232,7 +232,8 @@ class Batch:
 
     def per_series(self, name: str, given: Data) -> Float[np.ndarray, "series p"]:
         """Read starts or bounds, given as `(p,)` for all series or `(..., p)` for each."""
-        values = np.atleast_1d(as_array(name, self._plain(name, given, "starts")))
+        values = as_array(name, self._plain(name, given, "starts"))
+        values = values if values.ndim else values[None]
         if values.dtype.kind in "mM":
             raise TypeError(f"{name} has dtype {values.dtype}; expected real numbers")
         p = values.shape[-1]
@@ -288,6 +289,8 @@ def _lacks_times(t: Rows) -> Bool[np.ndarray, "series"]:
 
 def _read_times(t: Data, time_unit: str, axes: list[Axis] | None) -> tuple[Clock, Data]:
     if not isinstance(t, Mapping):
+        if is_traced(t):
+            return Clock.of(np.zeros(0), time_unit), t
         t = by_rows(aligned("t", t, axes, "points"))
         return (clock := Clock.of(t, time_unit)), clock.times("t", t)
     each = {key: _read_times(x, time_unit, axes) for key, x in t.items()}

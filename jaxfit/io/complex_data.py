@@ -8,12 +8,14 @@ import numpy as np
 
 from jaxfit.io.arrays import Ragged, Rectangular, Rows, is_list_of_series, shaped_like
 from jaxfit.io.batch import Batch, by_rows
-from jaxfit.io.containers import Data
+from jaxfit.io.containers import Data, is_traced
 from jaxfit.io.units import unit_of
 
 
 def is_complex(given: Data) -> bool:
     """Whether an array, or any of a list of series, holds complex numbers."""
+    if is_traced(given):  # A complex tracer has been refused.
+        return False
     return any(map(_has_complex_values, given if is_list_of_series(given) else [given]))
 
 

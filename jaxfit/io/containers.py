@@ -1,6 +1,6 @@
 """The one way in for a user's numbers: what a container knows is honoured here, or refused by name.
 
-No library is imported. Each is known by what its objects have, so none is a dependency.
+No library of containers is imported. Each is known by what its objects have, so none is a dependency.
 """
 
 import datetime
@@ -8,7 +8,10 @@ import numbers
 from collections.abc import Hashable
 from typing import Any, NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
+
+from jaxfit.solver.types import holds_tracers, is_inside_jax
 
 Data: TypeAlias = Any
 """A user's numbers or times, in whichever container they keep them."""
@@ -44,8 +47,10 @@ class MarkedList(list):
 def as_array(name: str, given: Data) -> np.ndarray:
     """Return real numbers, datetimes in UTC or durations, masked where the container had a mask.
 
-    A unit is dropped, so callers convert first.
+    A unit is dropped, so callers convert first. A tracer stays one.
     """
+    if is_traced(given):
+        return _stacked(name, given)
     array = _opened(name, given)
     if array.dtype == object:
         array = _from_objects(name, array)
@@ -58,6 +63,21 @@ def as_array(name: str, given: Data) -> np.ndarray:
             np.ma.getmaskarray(array), np.array("NaT", array.dtype), np.ma.getdata(array)
         )
     return array
+
+
+def is_traced(given: Data) -> bool:
+    """Whether it holds a tracer. Outside JAX, that is known without going through a long list."""
+    return is_inside_jax() and holds_tracers(given)
+
+
+def _stacked(name: str, given: Data) -> Any:
+    try:
+        return jnp.asarray(given)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} is not rectangular; expected one array inside JAX, with NaN for the points "
+            "that a series lacks"
+        ) from error
 
 
 def as_labels(given: Data) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxfit.io.arrays import Rows, as_floats
 from jaxfit.io.complex_data import is_complex
-from jaxfit.io.containers import Data, as_array
+from jaxfit.io.containers import Data, as_array, is_traced
 
 
 def read_sigma(sigma: Data, y: Rows) -> tuple[Data, np.ndarray | None]:
@@ -13,12 +13,16 @@ def read_sigma(sigma: Data, y: Rows) -> tuple[Data, np.ndarray | None]:
     as_rows_of_deviations = y.shape and isinstance(sigma, list) and isinstance(sigma[0], np.ndarray)
     if sigma is None or as_rows_of_deviations or n < 2 or np.ptp(y.lengths) or is_complex(sigma):
         return sigma, None
+    if is_traced(sigma):
+        sigma = as_array("sigma", sigma)
     shape = np.shape(sigma)
     if shape == (1,):
         return sigma[0], None
     chosen = shape == (1, n, n) and len(y.shape) < 2
     if shape != (n, n) and not chosen:
         return sigma, None
+    if is_traced(sigma):  # Only its shape can tell, and the caller refuses any matrix inside JAX.
+        return (sigma, None) if y.shape[-1:] == (n,) and not chosen else (None, np.eye(n))
     matrix = as_floats(as_array("sigma", sigma)).reshape(n, n)
     known = np.ix_(*[np.isfinite(matrix.diagonal())] * 2)
     try:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfit.io import arrays
 from jaxfit.io.arrays import Ragged, Rectangular, Rows
-from jaxfit.io.containers import Data
+from jaxfit.io.containers import Data, is_traced
 
 
 def numeric(name: str, rows: Rows) -> Rows:
@@ -21,13 +21,13 @@ def sigmas_for(sigma: Data, y: Rows) -> Rows:
     if sigma is None:
         return Rectangular(arrays.spread(np.array(1.0), (*y.shape, 1)))
     rows = numeric("sigma", arrays.as_rows("sigma", sigma))
-    if rows.values.ndim == 0 and not 0 < rows.values < np.inf:
+    if rows.values.ndim == 0 and not is_traced(rows.values) and not 0 < rows.values < np.inf:
         raise ValueError(f"sigma is {sigma!r}; expected a positive, finite number")
     one_each = rows.values.ndim == len(y.shape) + 1 and rows.values.shape[-1] == 1
     if isinstance(rows, Rectangular) and (
         rows.values.ndim == 0 or (one_each and _broadcasts(rows, y))
     ):
-        return Rectangular(arrays.spread(arrays.as_floats(rows.values), (*y.shape, 1)))
+        return arrays.broadcast(Rectangular(arrays.as_floats(rows.values)), y.shape)
     return matched("sigma", rows, y)
 
 

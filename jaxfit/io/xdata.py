@@ -1,16 +1,13 @@
 """Work out what `xdata` is, by the shapes and by what the function makes of it."""
 
 import contextlib
-import types
-import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
-from jaxfit.io.arrays import Ragged, Rows
-from jaxfit.io.containers import Data
+from jaxfit.io.arrays import Ragged, Rows, as_floats
+from jaxfit.io.containers import Data, as_array, is_traced
 
 Form: TypeAlias = Literal["plain", "rows", "columns", "given"]
 """An array or a dict of them; `(..., N)` or `(N, k)` of predictors; or anything else, as it is."""
@@ -28,6 +25,8 @@ def as_scipy_passes(xdata: Data) -> Data:
     """Make an array of floats of a list, tuple or array of numbers, and leave all else alone."""
     if isinstance(xdata, list | tuple | np.ndarray):
         with contextlib.suppress(TypeError, ValueError):
+            if is_traced(xdata):
+                return as_floats(as_array("xdata", xdata))
             if (array := np.asarray(xdata)).dtype.kind in "biufc":
                 return array.astype(np.result_type(array, float))
     return xdata
@@ -38,7 +37,7 @@ def layouts(xdata: Data, y: Rows) -> Iterator[XLayout]:
     lengths = y.lengths
     ragged = isinstance(y, Ragged) and np.ptp(lengths) > 0
     try:
-        x_shape = () if ragged or isinstance(xdata, Mapping) else np.shape(xdata)
+        x_shape = () if ragged or isinstance(xdata, Mapping) else shape_of(xdata)
     except ValueError:
         x_shape = ()
     if len(x_shape) <= 1:
@@ -60,44 +59,18 @@ def layouts(xdata: Data, y: Rows) -> Iterator[XLayout]:
         yield XLayout("columns", split_predictors(xdata, "columns"))
 
 
+def shape_of(given: Data) -> tuple[int, ...]:
+    """Return the shape of an array, or of nested lists that may hold tracers."""
+    return np.shape(as_array("data", given) if is_traced(given) else given)
+
+
 def split_predictors(xdata: Data, form: str, rank: int = 1) -> Data:
     """Return several predictors as a dict: from `(N, k)` columns, or rows along `rank` axes."""
     if form in ("plain", "given"):
         return xdata
-    rows = list(np.asanyarray(xdata).T if form == "columns" else xdata)
+    if form == "columns":
+        xdata = (as_array("xdata", xdata) if is_traced(xdata) else np.asanyarray(xdata)).T
+    rows = list(xdata)
     for _ in range(1, rank):
         rows = [inner for outer in rows for inner in outer]
     return dict(enumerate(rows))
-
-
-# The code of functions that have given NumPy's arrays, and so can simply be called.
-_without_jax: weakref.WeakSet[types.CodeType] = weakref.WeakSet()
-
-
-def quick_result(f: Callable, x: Data, params: np.ndarray) -> np.ndarray | jax.ShapeDtypeStruct:
-    """Return what a function gives on real numbers; only its shape, if it is made of JAX's."""
-    results = []
-
-    def keep(x: Data, params: Data) -> None:
-        value = f(x, *params)
-        traced = isinstance(value, jax.core.Tracer)
-        results.append(
-            jax.ShapeDtypeStruct(value.shape, value.dtype) if traced else np.asarray(value)
-        )
-
-    copy = x.copy() if isinstance(x, np.ndarray) else x  # The function may write into it.
-    code = getattr(f, "__code__", None)
-    with jax.enable_x64(True), jax.disable_jit(False), np.errstate(all="ignore"):
-        if code in _without_jax:
-            with contextlib.suppress(AttributeError, TypeError):
-                return np.asarray(f(copy, *params))
-        try:
-            jax.make_jaxpr(lambda: keep(copy, params))()  # Inside a trace, JAX compiles nothing.
-            if code is not None and isinstance(results[0], np.ndarray):
-                _without_jax.add(code)
-        except (AttributeError, TypeError):
-            with contextlib.suppress(Exception):  # It may need JAX's arrays, as for `x.at`.
-                jax.make_jaxpr(keep)(copy, params)
-        if not results:
-            keep(copy, params)
-    return results[0]

@@ -25,7 +25,7 @@ from jaxfit.results.fields import Fields, NoiseKind, Report
 from jaxfit.results.profile import profile
 from jaxfit.results.quantity import Solved
 from jaxfit.search.multistart import Multistart, Search
-from jaxfit.search.pins import looser_pins
+from jaxfit.search.pins import LooserPins
 from jaxfit.solver.status import Status
 
 # The work of these, counted in plain fits.
@@ -134,7 +134,7 @@ class Source:
 
     def _refitting(self, tol: float | None) -> Multistart:
         fitter = self.loop.fitter.auxiliary(max_steps=MAX_STEPS, tol=tol, reports=True)
-        return Multistart(model=self.model, fitter=fitter, restarts=(looser_pins,))
+        return Multistart(model=self.model, fitter=fitter, tries=(LooserPins(),))
 
     def _stable_epsilon(self, chunk: Chunk, starts: Starts) -> Float[np.ndarray, "rows members"]:
         loop = self._refitting(tol=None)

@@ -1,147 +1,364 @@
-"""Fit some rows again within one program, where there is no host to choose them.
+"""Make the first fit and its second tries within one program, where there is no host to choose.
 
-As on the host, ill-conditioned rows start again on the stable solver, and mirror images are tried.
-Which rows, which starts and which linear solver are all data, so the batch program is compiled
-once.
+XLA would compile the solver again for every place that calls it. So one loop holds the only call,
+and each of its turns is one `_Pass`. The rows, their starts, the limits and the linear solver are
+all data.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxfit.batch import choice
+from jaxfit.batch.options import MOST
+from jaxfit.batch.starts import Starts
 from jaxfit.batch.workers import on_cpu
+from jaxfit.compilers.records import RecordLayout
 from jaxfit.compilers.xla.layout import lanes_for
 from jaxfit.compilers.xla.packing import unpack
 from jaxfit.compilers.xla.program import Work, run_rows
-from jaxfit.search.mirrors import EQUAL, Mirrors
-from jaxfit.search.multistart import is_no_higher
+from jaxfit.io.chunk import Chunk
+from jaxfit.search.lack_of_fit import most_variance
+from jaxfit.search.second_try import BestFit, Pins, Restart, RowMask, SecondTry
+from jaxfit.solver.active_set import Box
 from jaxfit.solver.estimates import Estimates
-from jaxfit.solver.fit import Outcome, SeriesSolver, Settings
-from jaxfit.solver.scaling import Start
+from jaxfit.solver.fit import Outcome, Progress, SeriesSolver, Settings
+from jaxfit.solver.scaling import Scaling, Start
 from jaxfit.solver.status import ILL_CONDITIONED
+from jaxfit.solver.stopping import Limits
 from jaxfit.solver.tiles import Points, Tiles, entry
-from jaxfit.solver.types import Count, select
-
-# An attempt looks at its starts without a step, fits from them, and fits again on the stable
-# solver.
-_LOOK, _FIT, _STABLE = range(3)
+from jaxfit.solver.types import STATIC, Count, Flag
 
 
-class Given(NamedTuple):
-    """One series, and how to fit it."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Given:
+    """Some series, and how to fit them. Every array begins with their rows, or with one for all."""
 
     settings: Settings
     start: Start
     points: Points
-    linear_start: Float[Array, "m"] | None
-    """The starts of the coefficients, if mirror images are to be tried."""
+    """A series may have one weight for all its points."""
+    linear_start: Float[Array, "#rows m"] | None
+    tries: tuple[SecondTry, ...] = dataclasses.field(metadata=STATIC)
+
+    @property
+    def rows(self) -> int:
+        """The number of series."""
+        return max(map(len, jax.tree.leaves(self)))
 
 
-class _Attempt(NamedTuple):
-    stage: Count
-    wanted: Bool[Array, "rows"]
-    """The rows that go through this stage."""
-    fitted: Bool[Array, "rows"]
-    found: Any
-    evaluations: Array
+def row_of(tree: Any, row: Count | int) -> Any:
+    """Take one row of each array, or the only row of an array that all the rows share."""
+    return jax.tree.map(lambda x: entry(x, row) if len(x) > 1 else lax.squeeze(x, [0]), tree)
 
 
-def fit_with_retries(given: Callable[[Count], Given], rows: int) -> Estimates:
-    """Return the estimates of so many rows."""
+def weighted_with(points: Points, pins: Pins | None) -> Points:
+    """Give each point of one series a weight, with any pins loosened."""
+    weight = points.weight
+    if pins is not None:
+        weight = jnp.where(weight * pins.tight > 1, 1 / pins.loose, weight)
+    return points._replace(weight=jnp.broadcast_to(weight, points.y.shape))
+
+
+class _Pass(NamedTuple):
+    """One call of the solver. The passes of a program are a table, with a column for each field."""
+
+    kind: Any
+    """The place of its second try in the list, after the first fit."""
+    way: Any = 0
+    scouts: Any = False
+    max_steps: Any = MOST
+    """This and the next are those of the scouting."""
+    tol: Any = 0.0
+    next_kind: Any = 0
+    """The first pass of the next try."""
+
+
+class _Scouted(NamedTuple):
+    """The lowest promising end of the scouting, in the rows that have one."""
+
+    is_promising: Bool[Array, "rows"]
+    params: Float[Array, "rows p"]
+    objective: Float[Array, "rows"]
+
+
+class _Standing(NamedTuple):
+    """What the loop over passes carries."""
+
+    number: Count
+    best: Float[Array, "rows size"]
+    """Each row's outcome as one vector, which XLA replaces by one operation."""
+    evaluations: Int[Array, "rows"]
+    pins: Pins | None
+    first: Float[Array, "rows p"]
+    known_variance: Float[Array, "rows"]
+    scouted: _Scouted
+
+
+class _FirstFit(SecondTry):
+    def may_need(self, best: BestFit) -> RowMask:
+        return jnp.ones(len(best.first), bool)
+
+    def restart(self, best: BestFit, way: Any) -> Restart:
+        return Restart(self.may_need(best), best.starts)
+
+    def is_better(self, best: BestFit, other: Estimates) -> RowMask:
+        return self.may_need(best)
+
+
+class _Solver(SeriesSolver):
+    def finish(self, scaling: Scaling, progress: Progress) -> Outcome:
+        """Leave out what only the host reports, so that it is not compiled."""
+        outcome: Any = super().finish(scaling, progress)
+        slim = outcome.estimates._replace(deviance=None, correlation=None, is_level=None)
+        return outcome._replace(estimates=slim, trial=None)
+
+
+def fit_with_second_tries(given: Given) -> tuple[Estimates, Pins | None]:
+    """Return the estimates of each row, and any pins that were loosened to find them."""
     choice.note_xla("the fit is part of a program that JAX is tracing")
-    like = given(jnp.int32(0))
-    model = like.settings.model
-    p = len(like.start.params)
-    fit = _fitter(given, rows, p + model.width(p), len(like.points.y))
-    numbers = jnp.arange(rows, dtype=jnp.int32)
-    start = jax.vmap(lambda row: given(row).start)(numbers)
-    linear_start = jax.vmap(lambda row: given(row).linear_start)(numbers)
-    every = jnp.ones(rows, bool)
-    shapes = fit.eval_shape(start.params, every, jnp.int32(_FIT)).estimates
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return _Loop(given).run()
 
-    def ways_from(first: Array) -> tuple[Mirrors, list[Callable], list[Callable]]:
-        mirrors = Mirrors(
+
+class _Loop:
+    """The loop over the passes of some rows."""
+
+    def __init__(self, given: Given) -> None:
+        self.given = given
+        self.rows = rows = given.rows
+        self.model: Any = row_of(given.settings.model, 0)
+        self.starts = _as_starts(given.start, rows)
+        self.dtype = self.starts.params.dtype
+        self.loosens_pins = any(one.loosens_pins for one in given.tries)
+        self.no_pins = Pins(*jnp.zeros((2, rows, 1), self.dtype)) if self.loosens_pins else None
+        self.fit = jax.jit(functools.partial(_fit_rows, given))  # So it is traced only once.
+        everything = Restart(jnp.ones(rows, bool), self.starts, self.no_pins)
+        outcomes = self.fit.eval_shape(_as_arrays(everything), _table([_Pass(0)], 0), False)
+        self.layout: RecordLayout[Outcome] = outcomes.layout
+        self.begun = _Standing(
+            number=jnp.int32(0),
+            best=jnp.zeros(outcomes.values.shape, outcomes.values.dtype),
+            evaluations=jnp.zeros(rows, jnp.int32),
+            pins=self.no_pins,
+            first=self.starts.params,
+            known_variance=jnp.full(rows, jnp.inf, outcomes.values.dtype),
+            scouted=_Scouted(
+                jnp.zeros(rows, bool), self.starts.params, jnp.zeros(rows, outcomes.values.dtype)
+            ),
+        )
+        blank = self.best_fit(self.begun)
+        ways = [(one, one.ways(blank)) for one in (_FirstFit(), *given.tries)]
+        self.kinds = list(dict.fromkeys(one for one, count in ways if count))
+        self.passes = _passes(ways, self.kinds)
+
+    def run(self) -> tuple[Estimates, Pins | None]:
+        """Make every pass that any row needs."""
+        ended = lax.while_loop(lambda x: x.number < len(self.passes), self.make_pass, self.begun)
+        best = self.best_fit(ended)
+        evaluations: Any = ended.evaluations[:, None]
+        return best.estimates._replace(
+            status=best.final_status(), evaluations=evaluations
+        ), ended.pins
+
+    def unpacked(self, outcomes: Float[Array, "rows size"]) -> Outcome:
+        """Return the record of the rows' outcomes."""
+        return jax.vmap(functools.partial(unpack, self.layout))(outcomes)
+
+    @functools.cached_property
+    def chunk(self) -> Chunk:
+        """The points, as the second tries read them."""
+        t, y, weight = jax.tree.map(lambda x: x[:, None], self.given.points)
+        y = jnp.broadcast_to(y, (self.rows, *y.shape[1:]))
+        unused: Any = None
+        return Chunk(t, y, jnp.where(weight > 0, 1 / weight, jnp.nan), unused, unused)
+
+    def best_fit(self, standing: _Standing) -> BestFit:
+        """Return the best fit so far, as the second tries read it."""
+        return BestFit(
             xp=jnp,
-            start=start.params,
-            lower=start.lower,
-            upper=start.upper,
-            linear_start=linear_start,
-            first=first,
+            chunk=self.chunk,
+            starts=self.starts,
+            linear_start=self.given.linear_start,
+            held=self.model.held,
+            dependence=self.model.dependence(self.starts.params.shape[1]),
+            eps=float(jnp.finfo(self.dtype).eps),
+            first=standing.first,
+            estimates=self.unpacked(standing.best).estimates,
+            known_variance=standing.known_variance,
         )
-        if linear_start is None or not (p and linear_start.size):
-            return mirrors, [], []
-        dependence = model.dependence(p)
-        held = tuple(j for j in range(p) if not dependence[:, j].any())
-        return mirrors, mirrors.reflections(held), mirrors.exchanges(dependence)
 
-    def attempt(number: Count, so_far: tuple[Any, Array]) -> tuple[Any, Array]:
-        best, first = so_far
-        mirrors, reflections, exchanges = ways_from(first)
-        is_first = number == 0
-        ways = [lambda _: start.params.astype(first.dtype), *reflections, *exchanges]
-        images = lax.switch(number, ways, best)
-
-        def next_stage(last: _Attempt) -> _Attempt:
-            outcome: Any = fit(images.astype(start.params.dtype), last.wanted, last.stage)
-            found = outcome.estimates
-            promising = is_no_higher(best, found, EQUAL, jnp)
-            promising &= mirrors.is_nearer(best, found) | (number > len(reflections))
-            goes_on = jnp.where(
-                last.stage == _LOOK, promising, outcome.loop_status == ILL_CONDITIONED
-            )
-            return _Attempt(
-                stage=last.stage + 1,
-                wanted=last.wanted & goes_on & (last.stage < _STABLE),
-                fitted=last.fitted | (last.wanted & (last.stage != _LOOK)),
-                found=jax.vmap(select)(last.wanted, found, last.found),
-                evaluations=last.evaluations + found.evaluations,
-            )
-
-        begun = _Attempt(
-            stage=jnp.where(is_first, _FIT, _LOOK).astype(jnp.int32),
-            wanted=is_first | mirrors.is_new(best, images),
-            fitted=~every,
-            found=best,
-            evaluations=best.evaluations,
+    def make_pass(self, standing: _Standing) -> _Standing:
+        """Fit the rows that want this pass, or else go on to the next try that may be needed."""
+        this = _table(self.passes, standing.number)
+        proposals = [functools.partial(self.propose, one) for one in self.kinds]
+        is_needed, restart = lax.switch(this.kind, proposals, standing, this)
+        # A loop of one turn at most changes its arrays in place, where a `cond` would copy them.
+        _, after = lax.while_loop(
+            lambda turn: turn[0],
+            lambda turn: (False, self.fit_and_judge(turn[1], this, restart)),
+            (restart.wanted.any(), standing),
         )
-        ended = lax.while_loop(lambda last: last.wanted.any(), next_stage, begun)
-        taken = ended.fitted & (is_first | mirrors.is_as_good(best, ended.found))
-        best = jax.vmap(select)(taken, ended.found, best)._replace(evaluations=ended.evaluations)
-        return best, jnp.where(is_first, best.params[:, 0], first)
+        return after._replace(number=jnp.where(is_needed, standing.number + 1, this.next_kind))
 
-    first = blank.params[:, 0]
-    count = 1 + sum(map(len, ways_from(first)[1:]))
-    return lax.fori_loop(0, count, attempt, (blank, first))[0]
+    def propose(self, one: SecondTry, standing: _Standing, this: _Pass) -> tuple[Flag, Restart]:
+        """Return whether any row may need a try, and the restart of this pass."""
+        best = self.best_fit(standing)
+        needed = one.may_need(best)
+        restart = one.restart(best, this.way)
+        restart = _as_arrays(restart._replace(pins=restart.pins or self.no_pins))
+        restart = restart._replace(wanted=restart.wanted & needed)
+        like = _as_arrays(Restart(needed, self.starts, self.no_pins))
+        restart = jax.tree.map(
+            lambda x, y: jnp.broadcast_to(x, y.shape).astype(y.dtype), restart, like
+        )
+        if one.scouting:
+            is_promising, params, _ = standing.scouted
+            finish = like._replace(wanted=is_promising, starts=like.starts._replace(params=params))
+            restart = jax.tree.map(functools.partial(jnp.where, this.scouts), restart, finish)
+        return needed.any(), restart
 
+    def fit_and_judge(self, standing: _Standing, this: _Pass, restart: Restart) -> _Standing:
+        """Fit from a restart, and keep what is better or promising."""
+        outcomes, evaluations = self.fit_stably(standing, this, restart)
+        best, found = self.best_fit(standing), self.unpacked(outcomes).estimates
 
-def _fitter(given: Callable[[Count], Given], rows: int, estimates: int, points: int) -> Any:
-    """Return the batch program, as a function of the starts, the rows to fit, and the stage."""
+        def judge(one: SecondTry) -> RowMask:
+            is_better = one.is_better(best, found)
+            if not one.scouting:
+                return is_better
+            return jnp.where(this.scouts, one.is_promising(best, found), is_better)
 
-    def fit(starts: Float[Array, "rows p"], wanted: Bool[Array, "rows"], stage: Count) -> Outcome:
-        def solver(row: Count) -> SeriesSolver:
-            settings, start, points, _ = given(row)
-            steps = jnp.where(stage == _LOOK, 0, settings.limits.max_steps)
-            return SeriesSolver(
-                settings=dataclasses.replace(
-                    settings, limits=settings.limits._replace(max_steps=steps)
-                ),
-                start=start._replace(params=entry(starts, row)),
-                tiles=Tiles.of(points),
-                stable=stage == _STABLE,
+        passed = restart.wanted & jnp.stack(list(map(judge, self.kinds)))[this.kind]
+        kept = passed & ~this.scouts
+        params, objective = found.params[:, 0].astype(self.dtype), found.objective[:, 0]
+        scouted = standing.scouted
+        is_lowest = passed & ~(scouted.is_promising & (objective >= scouted.objective))
+        is_first = this.kind == 0
+        return _Standing(
+            number=standing.number,
+            best=jnp.where(kept[:, None], outcomes, standing.best),
+            evaluations=evaluations,
+            pins=jax.tree.map(lambda *x: jnp.where(kept[:, None], *x), restart.pins, standing.pins),
+            first=jnp.where(is_first, params, standing.first),
+            known_variance=self.measured_noise(is_first, found, standing.known_variance),
+            scouted=_Scouted(
+                is_promising=this.scouts & (scouted.is_promising | passed),
+                params=jnp.where(is_lowest[:, None], params, scouted.params),
+                objective=jnp.where(is_lowest, objective, scouted.objective),
+            ),
+        )
+
+    def fit_stably(
+        self, standing: _Standing, this: _Pass, restart: Restart
+    ) -> tuple[Float[Array, "rows size"], Int[Array, "rows"]]:
+        """Fit the wanted rows, and any that prove ill-conditioned again on the stable solver."""
+
+        def fit(last: tuple) -> tuple:
+            is_stable, wanted, outcomes, evaluations = last
+            new = self.fit(restart._replace(wanted=wanted), this, is_stable).values
+            outcome = self.unpacked(new)
+            is_hard = (outcome.loop_status == ILL_CONDITIONED) & (this.max_steps > 0) & ~is_stable
+            return (
+                jnp.array(True),
+                wanted & is_hard,
+                jnp.where(wanted[:, None], new, outcomes),
+                evaluations + jnp.where(wanted, outcome.estimates.evaluations[:, 0], 0),
             )
 
-        (queue,) = jnp.nonzero(wanted, size=rows)
-        work = Work(queue=queue.astype(jnp.int32), queued=jnp.sum(wanted, dtype=jnp.int32))
-        lanes = lanes_for(rows, points, estimates, on_cpu=on_cpu())
-        outcomes = run_rows(solver, rows, lanes, work).results
-        return jax.vmap(functools.partial(unpack, outcomes.layout))(outcomes.values)
+        begun = jnp.array(False), restart.wanted, standing.best, standing.evaluations
+        return lax.while_loop(lambda last: last[1].any(), fit, begun)[2:]
 
-    return jax.jit(fit)
+    def measured_noise(self, is_first: Flag, found: Estimates, known: Array) -> Array:
+        """Measure the noise once, after the first fit, if a lack of fit could matter."""
+        if self.model.traits.diagnosed_later:
+            return known
+        return lax.cond(is_first, lambda: most_variance(self.chunk, found, jnp), lambda: known)
+
+
+def _passes(ways: list[tuple[SecondTry, int]], kinds: list[SecondTry]) -> list[_Pass]:
+    """List the passes of some tries, each of which has so many ways."""
+    passes: list[_Pass] = []
+    for one, count in ways:
+        own = []
+        for way in range(count):
+            full = _Pass(kinds.index(one), way, tol=one.least_tol)
+            if one.scouting:
+                steps, tol, _ = one.scouting
+                own.append(full._replace(scouts=True, max_steps=steps, tol=tol or 0.0))
+            if way == count - 1 or not one.takes_lowest:
+                own.append(full)
+        passes += [x._replace(next_kind=len(passes) + len(own)) for x in own]
+    return passes
+
+
+def _table(passes: list[_Pass], number: Count | int) -> _Pass:
+    """Look a pass up, inside the program."""
+    columns = (np.array(column) for column in zip(*passes, strict=True))
+    narrow = {"i": np.int32, "f": np.float32, "b": np.bool_}
+    return _Pass._make(entry(jnp.asarray(x, narrow[x.dtype.kind]), number) for x in columns)
+
+
+def _as_starts(start: Start, rows: int) -> Starts:
+    params, lower, upper = (jnp.broadcast_to(x, (rows, x.shape[1])) for x in start[:3])
+    box: Any = None
+    if start.box is not None:
+        box = jnp.stack(jnp.broadcast_arrays(*start.box), axis=1)[:, None]
+        box = jnp.broadcast_to(box, (rows, *box.shape[1:]))
+    unused: Any = None
+    return Starts(rows=unused, params=params, lower=lower, upper=upper, box=box)  # type: ignore[arg-type]
+
+
+def _as_arrays(restart: Restart) -> Any:
+    """Make a pytree of a restart, with its starts as the solver takes them."""
+    starts: Any = restart.starts
+    box = None if starts.box is None else Box(starts.box[:, 0, 0], starts.box[:, 0, 1])
+    return restart._replace(starts=Start(starts.params, starts.lower, starts.upper, box))  # type: ignore[arg-type]
+
+
+def _fit_rows(given: Given, restart: Any, this: _Pass, is_stable: Flag) -> Any:
+    """Return the packed outcome of each row that is wanted. The others' mean nothing."""
+    rows = given.rows
+    numbers = jnp.arange(rows, dtype=jnp.int32)
+    # The wanted rows are gathered at the front, so that the others cost nothing.
+    places = jnp.cumsum(restart.wanted, dtype=jnp.int32) - 1
+    queue = (
+        jnp.zeros_like(numbers)
+        .at[jnp.where(restart.wanted, places, rows)]
+        .set(numbers, mode="drop")
+    )
+    count = places[-1] + 1 if rows > 1 else 1
+
+    def solver(place: Count) -> SeriesSolver:
+        row = entry(queue, place)
+        settings, points, start, pins = row_of(
+            (given.settings, given.points, restart.starts, restart.pins), row
+        )
+        own = settings.limits
+        limits = Limits(
+            tol=jnp.maximum(own.tol, this.tol.astype(own.tol.dtype)),
+            max_steps=jnp.where(this.scouts, this.max_steps, own.max_steps),
+            gradient_tol=own.gradient_tol,
+            max_evaluations=jnp.where(this.scouts, MOST, own.max_evaluations),
+        )
+        return _Solver(
+            settings=dataclasses.replace(settings, limits=limits),
+            start=start,
+            tiles=Tiles.of(weighted_with(points, pins)),
+            stable=is_stable,
+        )
+
+    p = restart.starts.params.shape[1]
+    estimates = p + row_of(given.settings.model, 0).width(p)
+    lanes = lanes_for(rows, given.points.y.shape[1], estimates, on_cpu=on_cpu())
+    outcomes = run_rows(solver, count, lanes, Work(queue=numbers, queued=count)).results
+    if rows == 1:
+        return outcomes
+    return dataclasses.replace(outcomes, values=outcomes.values.at[places].get(mode="clip"))

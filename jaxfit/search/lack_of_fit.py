@@ -1,17 +1,20 @@
 """Find the fits that miss the shape of their data, by far more than the noise would."""
 
-import numpy as np
-from jaxtyping import Bool
+from types import ModuleType
+from typing import Any
 
-from jaxfit.io import trees
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, Int
+
+from jaxfit.io.arrays import distinct_rows
 from jaxfit.io.chunk import Chunk
 from jaxfit.solver.estimates import Estimates
-from jaxfit.solver.status import Status
 
 SLIGHT_R_SQUARED = 0.2
 """A fit that explains less than this is little more than a constant."""
-# A fit that explains this share of the variance is not looked at, which spares most the time.
-_GOOD_R_SQUARED = 0.99
+GOOD_R_SQUARED = 0.99
+"""A fit that explains this share of the variance never lacks fit, which spares most the test."""
 # The residuals' variance has to be this many times the noise's, and more in a short series.
 _EXCESS = 2
 _DEVIATIONS = 12
@@ -19,49 +22,74 @@ _STRETCH = 16
 _MEDIAN_OF_A_SQUARED_NORMAL = 0.4549
 
 
-def lacks_fit(chunk: Chunk, fit: Estimates) -> Bool[np.ndarray, "rows"]:
-    """Compare each lone series' residuals with the noise that its second differences show.
+def most_variance(chunk: Chunk, fit: Estimates, xp: ModuleType = np) -> Float[Any, "rows"]:
+    """Return the variance of weighted residuals above which each lone series lacks fit.
 
-    Those need no model. If the curve is rough, or its points are in no order, they overstate the
-    noise, and nothing is found.
+    It follows from the noise that second differences show, which need no model. If the curve is
+    rough, or its points are in no order, they overstate the noise, and nothing is found.
     """
-    poor = np.zeros(len(chunk.y), bool)
-    rows = np.flatnonzero(fit.r_squared[:, 0] < _GOOD_R_SQUARED)
-    if not len(rows) or isinstance(chunk.predictors, dict) or chunk.length < 3:
-        return poor
-    part = chunk.pick(rows)
-    y = part.y[:, 0]
-    variance = np.broadcast_to(
-        part.distinct_sigma[:, 0] ** 2, (len(part.distinct_sigma), y.shape[1])
-    )
-    if np.any(np.diff(t := part.distinct_t[:, 0]) < 0):
-        order = np.argsort(t, axis=1, kind="stable")
-        y, variance = (np.take_along_axis(x, order, axis=1) for x in (y, variance))
-    squares = np.diff(y, 2) ** 2 / (variance[:, 2:] + 4 * variance[:, 1:-1] + variance[:, :-2])
+    unlimited = xp.full_like(fit.sse[:, 0], np.inf)
+    if isinstance(chunk.predictors, dict) or chunk.length < 3:
+        return unlimited
+    is_good = fit.r_squared[:, 0] >= GOOD_R_SQUARED
+    if xp is not np:
+        return lax.cond(
+            is_good.all(),
+            lambda: unlimited,
+            lambda: xp.where(is_good, unlimited, _of_series(chunk, xp).astype(unlimited.dtype)),
+        )
+    if len(rows := np.flatnonzero(~is_good)):
+        unlimited[rows] = _of_series(chunk.pick(rows), np)
+    return unlimited
+
+
+def imitates_a_baseline(fit: Estimates, other: Estimates) -> Bool[Any, "rows"]:
+    """Find the fits that explain next to nothing, and gain on the other mostly by their level."""
+    return ((fit.r_squared < SLIGHT_R_SQUARED) & (other.r_squared < -abs(fit.r_squared)))[:, 0]
+
+
+def _of_series(chunk: Chunk, xp: ModuleType) -> Float[Any, "rows"]:
+    y, sigma = chunk.y[:, 0], distinct_rows(chunk.sigma)[:, 0]
+    y, sigma = _in_order(chunk.distinct_t[:, 0], y, sigma, xp)
+    if sigma.shape[1] == 1:
+        squares = (xp.diff(y, 2) / sigma) ** 2 / 6
+    else:  # In units of the middle sigma, no square leaves the range of float32.
+        middle = sigma[:, 1:-1]
+        variance = (sigma[:, 2:] / middle) ** 2 + 4 + (sigma[:, :-2] / middle) ** 2
+        squares = (xp.diff(y, 2) / middle) ** 2 / variance
     # Medians pass over sharp features, and those of short stretches follow a noise that varies.
     stretches = max(squares.shape[1] // _STRETCH, 1)
-    squares = np.pad(squares, ((0, 0), (0, -squares.shape[1] % stretches)), constant_values=np.nan)
-    squares = np.sort(squares.reshape(len(rows), stretches, -1))  # NaN goes last.
-    counts = np.count_nonzero(squares >= 0, axis=2, keepdims=True)
-    medians = np.take_along_axis(squares, counts // 2, axis=2)
-    count = counts.sum(axis=(1, 2))
-    noise = np.nansum(medians * counts, axis=(1, 2)) / count / _MEDIAN_OF_A_SQUARED_NORMAL
-    allowed = _EXCESS + _DEVIATIONS / np.sqrt(np.maximum(count, 1))
-    poor[rows] = fit.sse[rows, 0] > allowed * noise * fit.dof[rows, 0]
-    return poor
+    squares = xp.pad(squares, ((0, 0), (0, -squares.shape[1] % stretches)), constant_values=np.nan)
+    squares = squares.reshape(len(y), stretches, -1)
+    counts = (squares >= 0).sum(axis=2)
+    count = counts.sum(axis=1)
+    weighted = xp.where(counts > 0, _ranked(squares, counts // 2, xp) * counts, 0)
+    noise = weighted.sum(axis=1) / count / _MEDIAN_OF_A_SQUARED_NORMAL
+    return (_EXCESS + _DEVIATIONS / xp.sqrt(xp.maximum(count, 1))) * noise
 
 
-def imitates_a_baseline(fit: Estimates, other: Estimates) -> Bool[np.ndarray, "rows"]:
-    """Find the fits that explain next to nothing, and gain on the other mostly by their level."""
-    return ((fit.r_squared < SLIGHT_R_SQUARED) & (other.r_squared < -np.abs(fit.r_squared)))[:, 0]
+def _in_order(
+    t: Float[Any, "#rows n"], y: Float[Any, "rows n"], sigma: Float[Any, "#rows #n"], xp: ModuleType
+) -> tuple[Any, Any]:
+    """Sort the values and their sigmas by time, unless they are in order already."""
+
+    def by_time() -> tuple[Any, Any]:
+        order = xp.argsort(t, axis=1, stable=True)
+        of_sigma = sigma if sigma.shape[1] == 1 else xp.take_along_axis(sigma, order, axis=1)
+        return xp.take_along_axis(y, order, axis=1), of_sigma
+
+    if sigma.shape[1] > 1:
+        sigma = xp.broadcast_to(sigma, (max(len(sigma), len(t)), t.shape[1]))
+    is_unordered = (t[:, 1:] < t[:, :-1]).any()
+    if xp is np:
+        return by_time() if is_unordered else (y, sigma)
+    return lax.cond(is_unordered, by_time, lambda: (y, sigma))
 
 
-def with_poor_runaways_stalled(chunk: Chunk, fit: Estimates) -> Estimates:
-    """`runaway` tells users that they can trust the curve, which they cannot if it lacks fit."""
-    ran = fit.status == Status.RUNAWAY
-    if ran.shape[1] > 1 or not ran.any():
-        return fit
-    rows = np.flatnonzero(ran)
-    status = fit.status.copy()
-    status[rows[lacks_fit(chunk.pick(rows), trees.pick(fit, rows))]] = Status.STALLED
-    return fit._replace(status=status)
+def _ranked(values: Float[Any, "*each n"], rank: Int[Any, "*each"], xp: ModuleType) -> Any:
+    """Return the value that has so many below it. NaN counts as the largest."""
+    if xp is np:
+        return np.take_along_axis(np.sort(values), rank[..., None], axis=-1)[..., 0]
+    # On a CPU, XLA compares every pair of a few values sooner than it sorts them.
+    below = (values[..., None] < values[..., None, :]).sum(axis=-2, dtype=np.int32)
+    return xp.where((below <= rank[..., None]) & (values >= 0), values, 0).max(axis=-1)

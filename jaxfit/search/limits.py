@@ -4,43 +4,44 @@
 stalls. Holding the parameter a little inside the bound gives the same curve, and can be fitted.
 """
 
-from collections.abc import Iterator
+import dataclasses
 
 import numpy as np
-from jaxtyping import Bool
 
-from jaxfit.search.multistart import BestFit, Restart, is_no_higher
+from jaxfit.search.second_try import BestFit, Restart, RowMask, SecondTry, Way, is_no_higher
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status, is_any_of
 
-# It is held inside by this share of the bound's distance from the start.
+# The parameter is held inside by this share of the bound's distance from the start.
 _NEAR = 1e-4
 # The objective there may be higher by this share, as rounding has also made false minima.
 _AS_LOW = 5e-4
-# The model still rounds too badly there for the usual tolerance.
-_TOL = 1e-5
 
 
-def short_of_bounds(best: BestFit) -> Iterator[Restart]:
-    """Propose the fits that have failed just short of a bound again, held a little inside it."""
-    failed = is_any_of(best.estimates.status[:, 0], Status.STALLED, Status.MAX_STEPS)
-    if not len(rows := np.flatnonzero(failed)):
-        return
-    starts = best.starts.pick(rows)
-    ends = best.estimates.params[rows, 0]
-    held = np.full(ends.shape, np.nan)
-    for bound in (starts.lower, starts.upper):
-        room = _NEAR * (starts.params - bound)
-        is_near = np.isfinite(bound) & (ends != bound) & (np.abs(ends - bound) < np.abs(room))
-        held = np.where(is_near, bound + room, held)
-    # If it were free to leave, rounding alone could draw it away again.
-    is_held = ~np.isnan(held)
-    chosen = is_held.any(axis=1)
-    params, lower, upper = (
-        np.where(is_held, held, x)[chosen] for x in (ends, starts.lower, starts.upper)
-    )
-    yield Restart(rows[chosen], params[:, None], (lower, upper), is_better=_has_converged, tol=_TOL)
+@dataclasses.dataclass(frozen=True)
+class ShortOfBounds(SecondTry):
+    """Where a fit has failed just short of a bound, hold that parameter a little inside it."""
 
+    least_tol = 1e-5  # The model still rounds too badly there for the usual tolerance.
 
-def _has_converged(fit: Estimates, other: Estimates) -> Bool[np.ndarray, "rows"]:
-    return (other.status[:, 0] == Status.CONVERGED) & is_no_higher(fit, other, _AS_LOW)
+    def may_need(self, best: BestFit) -> RowMask:
+        return is_any_of(best.estimates.status[:, 0], Status.STALLED, Status.MAX_STEPS)
+
+    def restart(self, best: BestFit, way: Way) -> Restart:
+        xp, starts, ends = best.xp, best.starts, best.params
+        held = xp.full_like(ends, np.nan)
+        for bound in (starts.lower, starts.upper):
+            room = _NEAR * (starts.params - bound)
+            is_near = xp.isfinite(bound) & (ends != bound) & (abs(ends - bound) < abs(room))
+            held = xp.where(is_near, bound + room, held)
+        # If the parameter were free to leave, rounding alone could draw it away again.
+        is_held = ~xp.isnan(held)
+        params, lower, upper = (
+            xp.where(is_held, held, x) for x in (ends, starts.lower, starts.upper)
+        )
+        narrowed = dataclasses.replace(starts, params=params, lower=lower, upper=upper)
+        return Restart(is_held.any(axis=1), narrowed)
+
+    def is_better(self, best: BestFit, other: Estimates) -> RowMask:
+        has_converged = other.status[:, 0] == Status.CONVERGED.value
+        return has_converged & is_no_higher(best.estimates, other, _AS_LOW, best.xp)

@@ -1,14 +1,12 @@
-"""The one loop over starts: fit what is proposed, and keep the lowest.
+"""The host's loop over starts: fit what is proposed, and keep the lowest.
 
-A `Search` proposes the first starts of a chunk. Each `Proposer` then looks at the best fit so far,
+A `Search` proposes the first starts of a chunk. Each `SecondTry` then looks at the best fit so far,
 and proposes other starts for the rows that might do better.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Iterator
-from types import ModuleType
-from typing import Any, NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -17,66 +15,66 @@ from jaxfit.batch.contract import BatchModel
 from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io import trees
-from jaxfit.io.arrays import Indices
+from jaxfit.io.arrays import Indices, as_slice
 from jaxfit.io.chunk import Chunk
-from jaxfit.search.lack_of_fit import lacks_fit, with_poor_runaways_stalled
 from jaxfit.search.overflowing import fit_the_others
+from jaxfit.search.second_try import BestFit, Restart, Scouting, SecondTry
+from jaxfit.search.trials import try_starts
 from jaxfit.solver.estimates import Estimates
-from jaxfit.solver.evaluation import ROUNDING_MARGIN
 from jaxfit.solver.status import Status
 from jaxfit.solver.types import Places
 
 Search: TypeAlias = Callable[["Multistart", Chunk, Starts], Iterator[Starts]]
 """Yields starts for the rows of a chunk, in parts if they differ in their number of parameters."""
-Proposer: TypeAlias = Callable[["BestFit"], Iterator["Restart"]]
-
-# Objectives that differ by less than this share are equal.
-_SAME = 1e-9
-
-
-def is_no_higher(
-    fit: Estimates, other: Estimates, share: float = _SAME, xp: ModuleType = np
-) -> Any:
-    """Find the rows in which another fit is as good, but for this share of the objective."""
-    before, after = of_group(fit.objective, xp), of_group(other.objective, xp)
-    margin = share * before + ROUNDING_MARGIN * of_group(fit.rounding, xp)
-    return xp.isfinite(after) & ~(after > before + margin)
-
-
-class Restart(NamedTuple):
-    """Another start for some rows."""
-
-    rows: Indices
-    params: Float[np.ndarray, "rows #members p"] | None
-    """None keeps the first starts."""
-    bounds: tuple[Float[np.ndarray, "rows p"], Float[np.ndarray, "rows p"]] | None = None
-    """Those of the parameters, if they are to be narrower."""
-    chunk: Chunk | None = None
-    """The rows' data, if they are to be weighted differently."""
-    is_better: Callable[[Estimates, Estimates], Bool[np.ndarray, "rows"]] = is_no_higher
-    """Is given the best fit so far and the new one."""
-    tol: float | None = None
-    """Replaces the default, if the model is too rough for that."""
 
 
 @dataclasses.dataclass(kw_only=True)
-class BestFit:
-    """The lowest fit so far of some rows. Its `estimates` count the evaluations of every fit."""
+class BestOnHost(BestFit):
+    """A best fit in NumPy, which fits again just the rows that want it."""
 
     model: BatchModel
     fitter: Fitter
-    chunk: Chunk
     given: Starts
-    """Those of all the parameters, with any that are `eliminated`."""
-    starts: Starts
-    """Those of the parameters that the solver steps in."""
+    """The starts and bounds of all the parameters, with any that are `eliminated`."""
     eliminated: Places
-    estimates: Estimates
 
-    @functools.cached_property
-    def lacks_fit(self) -> Bool[np.ndarray, "rows"]:
-        """The rows whose best fit misses the shape of their data."""
-        return lacks_fit(self.chunk, self.estimates)
+    @classmethod
+    def of(
+        cls,
+        model: BatchModel,
+        fitter: Fitter,
+        chunk: Chunk,
+        estimates: Estimates,
+        *,
+        given: Starts,
+        starts: Starts,
+        eliminated: Places,
+    ) -> "BestOnHost":
+        """Begin with the `estimates` of a first fit."""
+        # A group's starts say nothing of each member's coefficients.
+        has_linear = eliminated and estimates.coefficients.shape[1] == 1 and given.params.ndim == 2
+        return cls(
+            xp=np,
+            chunk=chunk,
+            starts=starts,
+            linear_start=given.params[:, eliminated] if has_linear else None,
+            held=model.held,
+            dependence=model.dependence(starts.params.shape[-1]),
+            eps=fitter.options.eps,
+            first=of_group(estimates.params),
+            estimates=estimates,
+            model=model,
+            fitter=fitter,
+            given=given,
+            eliminated=eliminated,
+        )
+
+    def pick(self, rows: Indices) -> "BestOnHost":
+        """Return some of the rows."""
+        names = "linear_start", "first", "estimates", "known_variance"
+        arrays = trees.pick({name: getattr(self, name) for name in names}, as_slice(rows))
+        records = {name: getattr(self, name).pick(rows) for name in ("chunk", "starts", "given")}
+        return dataclasses.replace(self, **arrays, **records)
 
     def explore(
         self,
@@ -91,29 +89,75 @@ class BestFit:
         self.estimates.evaluations[rows] += other.evaluations
         return other
 
-    def improve(self, proposers: Iterable[Proposer]) -> None:
-        """Fit each restart as it is proposed, and keep it in the rows where it is better."""
-        for restart in (x for one in proposers for x in one(self)):
-            rows, params, bounds, chunk, is_better, tol = restart
-            if not len(rows):
+    def improve(self, tries: Iterable[SecondTry]) -> None:
+        """Make each try in turn, and keep its fit in the rows where that is better."""
+        for one in tries:
+            if not (ways := one.ways(self)) or not (needed := one.may_need(self)).any():
                 continue
-            starts = self.starts.pick(rows)
-            if bounds is not None:
-                starts = dataclasses.replace(starts, lower=bounds[0], upper=bounds[1])
-            fitter = self.fitter
-            if tol is not None:
-                fitter = Fitter(fitter.options.with_default_tol(tol), fitter.rows)
-            other = fitter.fit(
-                self.model,
-                self.chunk.pick(rows) if chunk is None else chunk,
-                starts if params is None else starts.moved_to(params),
-            )
-            other = other.after(self.estimates.evaluations[rows])
-            self.estimates.evaluations[rows] = other.evaluations
-            kept = is_better(trees.pick(self.estimates, rows), other)
-            if kept.any():
-                self.estimates = trees.store(self.estimates, rows[kept], trees.pick(other, kept))
-                vars(self).pop("lacks_fit", None)
+            rows = np.flatnonzero(needed)
+            part = self.pick(rows)
+            for way in range(1 if one.takes_lowest else ways):
+                restart = (
+                    self._lowest(one, rows, part) if one.takes_lowest else one.restart(part, way)
+                )
+                if len(wanted := np.flatnonzero(restart.wanted)):
+                    self._fit_again(one, rows[wanted], _rows_of(restart, wanted))
+                    part = self.pick(rows)
+
+    def _lowest(self, one: SecondTry, rows: Indices, part: "BestOnHost") -> Restart:
+        """Look at every way of a try in one call, and return the restart at the lowest."""
+        restarts = [one.restart(part, way) for way in range(one.ways(part))]
+        starts = np.stack([restart.starts.params for restart in restarts], axis=1)
+        no_steps = self.fitter.auxiliary(max_steps=0, tol=None)
+        bounds = part.starts.lower, part.starts.upper
+        never = np.zeros(starts.shape[:2], bool)
+        trials = try_starts(
+            no_steps, self.model, part.chunk, starts, bounds, never, part.starts.box
+        )
+        self.estimates.evaluations[rows] += len(restarts)
+        lowest = trials.at(trials.score.argmin(axis=1))
+        is_lower = lowest.score < part.estimates.objective[:, 0]
+        return Restart(is_lower, dataclasses.replace(part.starts, params=lowest.params))
+
+    def _fit_again(self, one: SecondTry, rows: Indices, restart: Restart) -> None:
+        starts = restart.starts
+        if one.scouting and not one.takes_lowest:
+            scouted, params = self._scout(one.scouting, rows, starts)
+            promising = one.is_promising(self.pick(rows), scouted)
+            if not len(rows := rows[promising]):
+                return
+            starts = self.starts.pick(rows).moved_to(params[promising])
+        part = self.pick(rows)
+        chunk = part.chunk
+        if restart.pins is not None:
+            tight, loose = (x[..., None] for x in restart.pins)
+            is_pin = (chunk.sigma > 0) & (chunk.sigma < tight)
+            chunk = chunk._replace(sigma=np.where(is_pin, loose, chunk.sigma))
+        fitter = self.fitter
+        if one.least_tol > fitter.options.limits.tol:
+            fitter = Fitter(dataclasses.replace(fitter.options, tol=one.least_tol), fitter.rows)
+        other = fitter.fit(self.model, chunk, starts).after(self.estimates.evaluations[rows])
+        self.estimates.evaluations[rows] = other.evaluations
+        if (kept := one.is_better(part, other)).any():
+            self.estimates = trees.store(self.estimates, rows[kept], trees.pick(other, kept))
+            for stale in ("lacks_fit", "is_doubtful"):
+                vars(self).pop(stale, None)
+
+    def _scout(
+        self, scouting: Scouting, rows: Indices, starts: Starts
+    ) -> tuple[Estimates, Float[np.ndarray, "rows members p"]]:
+        """Return the scouting fit, and where it has left the parameters that are stepped."""
+        fitter = self.fitter.auxiliary(max_steps=scouting.max_steps, tol=scouting.tol)
+        if scouting.unreduced is None:
+            end = self.explore(rows, starts, fitter, may_use_stable=scouting.max_steps > 0)
+            return end, end.params
+        unboxed = dataclasses.replace(self.given.pick(rows), box=None)
+        end = self.explore(rows, unboxed, fitter, scouting.unreduced)
+        return end, np.delete(end.params, self.eliminated, axis=-1)
+
+
+def _rows_of(restart: Restart, rows: Indices) -> Restart:
+    return Restart(restart.wanted[rows], restart.starts.pick(rows), trees.pick(restart.pins, rows))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -125,7 +169,7 @@ class Multistart:
     eliminated: Places = ()
     """The places, among the given starts, of any that are of the model's coefficients."""
     search: Search | None = None
-    restarts: tuple[Proposer, ...] = ()
+    tries: tuple[SecondTry, ...] = ()
 
     def run(self, chunk: Chunk, given: Starts) -> Iterator[tuple[Chunk, Starts, Estimates]]:
         """Yield the chunk in parts, each with its first starts and its lowest fit."""
@@ -142,20 +186,23 @@ class Multistart:
                 yield part, starts, self.fit(part, starts)
 
     def fit(self, chunk: Chunk, given: Starts) -> Estimates:
-        """Return the lowest fit from these starts, and from those that are proposed after them."""
+        """Return the lowest fit from these starts, and from those of the second tries."""
         starts = given.without(self.eliminated)
         first = self.fitter.fit(self.model, chunk, starts)
         chunk, first, overflows = fit_the_others(self.fitter, self.model, chunk, starts, first)
-        best = BestFit(
-            model=self.model,
-            fitter=self.fitter,
-            chunk=chunk,
+        best = BestOnHost.of(
+            self.model,
+            self.fitter,
+            chunk,
+            first,
             given=given,
             starts=starts,
             eliminated=self.eliminated,
-            estimates=first,
         )
-        best.improve(self.restarts)
+        best.improve(self.tries)
+        status = best.estimates.status
         if overflows.any():
-            best.estimates.status[overflows] = Status.BAD_START
-        return with_poor_runaways_stalled(chunk, best.estimates)
+            status[overflows] = Status.BAD_START
+        if status.shape[1] == 1 and len(rows := np.flatnonzero(status == Status.RUNAWAY.value)):
+            status[rows] = best.pick(rows).final_status()
+        return best.estimates

@@ -5,12 +5,14 @@ it has parameters, and then it hardly matters how tiny their sigmas are. A pin t
 tight as the rest moves the SSE by a share of `1 / W^2`, and its rounding by `(W eps)^2`.
 """
 
-from collections.abc import Iterator
+import dataclasses
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jax import lax
+from jaxtyping import Float
 
-from jaxfit.search.multistart import BestFit, Restart
+from jaxfit.search.second_try import BestFit, Pins, Restart, RowMask, SecondTry, Way
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status, was_fitted
 
@@ -19,28 +21,47 @@ _LOOSE_EXPONENT = 1 / 3
 _TIGHT_EXPONENT = 0.44
 
 
-def looser_pins(best: BestFit) -> Iterator[Restart]:
-    """Propose the rows whose pins have spoilt their fit again, with those pins loosened."""
-    chunk, fit, eps = best.chunk, best.estimates, best.fitter.options.eps
-    count = fit.covariance.shape[-1]
-    sigma = chunk.distinct_sigma
-    tight = eps**_TIGHT_EXPONENT
-    has_pins = np.fmin.reduce(sigma, None) < tight * np.fmax.reduce(sigma, None)
-    if sigma.shape[-1] <= count or not has_pins:
-        return
-    sigma = np.where(np.isfinite(chunk.y) & (sigma > 0), sigma, np.nan)
-    ordinary = np.partition(sigma, count, axis=-1)[..., count, None]
-    is_pin = (sigma < tight * ordinary) & (ordinary < np.inf)
-    loose = eps**_LOOSE_EXPONENT
-    # Sigmas that only follow the size of the data bring no more rounding than any others do.
-    squares = np.nansum(np.where(is_pin, 0, chunk.y / sigma) ** 2, axis=(1, 2))
-    swamped = fit.rounding > (eps / loose) ** 2 * squares[:, None]
-    spoilt = was_fitted(fit.status) & (swamped | (fit.status != Status.CONVERGED))
-    rows = np.flatnonzero((spoilt & is_pin.any(axis=-1)).any(axis=1))
-    loosened = chunk._replace(sigma=np.where(is_pin, loose * ordinary, chunk.sigma))
-    yield Restart(rows, params=None, chunk=loosened.pick(rows), is_better=_has_converged)
+def may_hold_pins(sigma: Float[np.ndarray, "*shape"], eps: float) -> bool:
+    """Whether any of these sigmas is tight enough beside another."""
+    return bool(np.fmin.reduce(sigma, None) < eps**_TIGHT_EXPONENT * np.fmax.reduce(sigma, None))
 
 
-def _has_converged(_: Estimates, other: Estimates) -> Bool[np.ndarray, "rows"]:
-    """With other weights, the objectives cannot be compared."""
-    return np.any(other.status == Status.CONVERGED, axis=1)
+@dataclasses.dataclass(frozen=True)
+class LooserPins(SecondTry):
+    """Where pins have spoilt a fit, fit again from the same starts with those pins loosened."""
+
+    loosens_pins = True
+
+    def ways(self, best: BestFit) -> int:
+        sigma = best.chunk.distinct_sigma
+        has_other_points = sigma.shape[-1] > best.estimates.covariance.shape[-1]
+        return int(has_other_points and (best.xp is not np or may_hold_pins(sigma, best.eps)))
+
+    def may_need(self, best: BestFit) -> RowMask:
+        return was_fitted(best.estimates.status).any(axis=1)
+
+    def restart(self, best: BestFit, way: Way) -> Restart:
+        xp, y, fit, eps = best.xp, best.chunk.y, best.estimates, best.eps
+        count = fit.covariance.shape[-1]
+        sigma = best.chunk.distinct_sigma
+        sigma = xp.where(xp.isfinite(y) & (sigma > 0), sigma, np.inf)
+        ordinary = _least_but(count, sigma, best)
+        ordinary = xp.where(ordinary < np.inf, ordinary, 0)
+        pins = Pins(tight=eps**_TIGHT_EXPONENT * ordinary, loose=eps**_LOOSE_EXPONENT * ordinary)
+        is_pin = sigma < pins.tight[..., None]
+        # Sigmas that only follow the size of the data bring no more rounding than any others do.
+        squares = xp.nansum(xp.where(is_pin, 0, y / sigma) ** 2, axis=(1, 2))
+        swamped = fit.rounding > eps ** (2 - 2 * _LOOSE_EXPONENT) * squares[:, None]
+        spoilt = was_fitted(fit.status) & (swamped | (fit.status != Status.CONVERGED.value))
+        return Restart((spoilt & is_pin.any(axis=-1)).any(axis=1), best.starts, pins)
+
+    def is_better(self, best: BestFit, other: Estimates) -> RowMask:
+        """With other weights, the objectives cannot be compared."""
+        return (other.status == Status.CONVERGED.value).any(axis=1)
+
+
+def _least_but(count: int, sigma: Any, best: BestFit) -> Float[Any, "rows members"]:
+    """Return the smallest sigma once so many are set aside."""
+    if best.xp is np:
+        return np.partition(sigma, count, axis=-1)[..., count]
+    return -lax.top_k(-sigma, count + 1)[0][..., count]

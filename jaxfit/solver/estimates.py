@@ -1,6 +1,7 @@
 """What a fit gives: each member's estimates, with their errors, and any path that was kept."""
 
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -60,6 +61,18 @@ class Estimates(NamedTuple):
     scatter: Scatter | None = None
     """It goes with that evaluation, under a robust loss."""
     robust_dispersion: Float[np.ndarray, "rows members"] | None = None
+    units: Float[np.ndarray, "rows members p+m"] | None = None
+    """If given, `covariance` is of the estimates in these units, and `variance_of_mean` in that of
+    the coefficients. In float32, the square of an error of 1e-20 would be zero.
+    """
+    least_variance: Float[np.ndarray, "rows members"] | None = None
+    """It goes with those units under Poisson's loss: see `Likelihood`."""
+
+    def errors_of_coefficients(self, xp: ModuleType = np) -> Float[Any, "rows members m"]:
+        """Return their standard errors."""
+        first = self.covariance.shape[-1] - self.coefficients.shape[-1]
+        errors = xp.sqrt(self.covariance.diagonal(0, -2, -1)[..., first:])
+        return errors if self.units is None else errors * self.units[..., first:]
 
     def dispersion(self, *, absolute_sigma: bool) -> Float[np.ndarray, "rows members"]:
         """Return how far the objective rises when an estimate moves by its standard error."""

@@ -51,6 +51,8 @@ class Settings:
     """Whether a kernel will run it. Only the order of some loops depends on that."""
     for_sharing: bool = dataclasses.field(default=False, metadata=STATIC)
     """Whether each row is a member of a global fit, which needs its `Evaluation` and judges it."""
+    keeps_units: bool = dataclasses.field(default=False, metadata=STATIC)
+    """Whether the covariance stays in the solver's units: see `Estimates.units`."""
 
 
 class Progress(NamedTuple):
@@ -134,6 +136,7 @@ class SeriesSolver(NamedTuple):
             sharp=objective.is_sharp,
             absolute_sigma=settings.absolute_sigma,
             for_sharing=settings.for_sharing,
+            keeps_units=settings.keeps_units,
             correlation=correlation_of_neighbours(ending, likelihood.size, settings.tests_noise),
         )
         return Outcome(

@@ -42,6 +42,8 @@ class Likelihood(NamedTuple):
     """Each member's, under a robust loss. It has no points unless it has been measured."""
     size: Float[Array, "*members"] | None = None
     """Likewise that of its noise, which outliers do not move."""
+    least_variance: Scalar | None = None
+    """Under Poisson's loss, the least variance that the errors give a count. It is mostly zero."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,17 +87,19 @@ class Ending:
         def of_member(place: Count, series: Series, coefficients: Coefficients) -> Scalar:
             return self._total(place, series, coefficients, lambda *x: [loss.of_points(*x)])[0]
 
-        def resolved() -> Evaluation:
+        def resolved() -> tuple[Evaluation, Scalar]:
             least = _UNRESOLVED_COUNTS / (tiles.largest(extent.points) * loss.unit)
-            floored = loss._replace(resolution=least.astype(loss.unit.dtype))
-            other = self._reweighted(dataclasses.replace(objective, loss=floored), FOR_ERRORS)
-            return select(_has_collapsed(evaluation, other), other, evaluation)
+            least = least.astype(loss.unit.dtype)
+            floored = dataclasses.replace(objective, loss=loss._replace(resolution=least))
+            other = self._reweighted(floored, FOR_ERRORS)
+            return select(_has_collapsed(evaluation, other), (other, least), fishers)
 
         deviance = evaluation.value if tiles.members == 1 else self._each(of_member)
+        chosen = fishers = evaluation, jnp.zeros_like(loss.unit)
         if is_wanted is not None:
             has_empty_bins = tiles.largest(extent.low < 1)
-            evaluation = lax.cond(is_wanted & has_empty_bins, resolved, lambda: self.evaluation)
-        return Likelihood(evaluation, deviance * objective.scales.sse)
+            chosen = lax.cond(is_wanted & has_empty_bins, resolved, lambda: fishers)
+        return Likelihood(chosen[0], deviance * objective.scales.sse, least_variance=chosen[1])
 
     def _reweighted(self, objective: Objective, floor: float) -> Evaluation:
         """Return the evaluation with the curvature that other weights give."""

@@ -39,6 +39,7 @@ class Finisher:
     absolute_sigma: Flag
     for_sharing: bool
     """Such a member of a global fit brings its evaluation, and its group judges and scales it."""
+    keeps_units: bool
     correlation: Float[Array, "*members"]
 
     def estimates(self) -> Estimates:
@@ -81,7 +82,9 @@ class Finisher:
     def _with_likelihood(self, estimates: Any) -> Estimates:
         """Put in the correlation, and what a loss has changed."""
         estimates = estimates._replace(correlation=self.correlation)
-        _, deviance, scatter, _ = self.likelihood
+        _, deviance, scatter, _, least_variance = self.likelihood
+        if self.keeps_units and least_variance is not None:
+            estimates = estimates._replace(least_variance=least_variance * self._scales.y)
         if deviance is None:
             return estimates
         of_sse = self._scales.sse
@@ -118,9 +121,10 @@ class Finisher:
         self, errors: Errors, place: Count, linear: LinearPart, determined: Flag
     ) -> Float[Array, "p+m p+m"]:
         scales = self._scales
-        scale = jnp.concatenate([scales.params, jnp.full(len(linear.coefficients), scales.y)])
         unit = errors.joint(linear)
-        covariance = double(unit) * self._variances.of_inverse * small.outer(lax.mul, scale, scale)
+        covariance = double(unit) * self._variances.of_inverse
+        if not self.keeps_units:
+            covariance *= small.outer(lax.mul, *[self._units(linear)] * 2)
         if self.traits.diagnosed_later:
             return covariance
         variances = small.diagonal(unit)[len(scales.params) :]
@@ -128,6 +132,10 @@ class Finisher:
         unidentifiable = errors.unidentifiable(evaluation, linear, variances) & ~determined
         unidentifiable |= with_followers(self._running(place), unit)
         return jnp.where(unidentifiable[:, None] | unidentifiable[None], jnp.inf, covariance)
+
+    def _units(self, linear: LinearPart) -> Float[Array, "p+m"]:
+        scales = self._scales
+        return jnp.concatenate([scales.params, jnp.full(len(linear.coefficients), scales.y)])
 
     def _member(
         self,
@@ -166,7 +174,8 @@ class Finisher:
 
         weight = (extent.max_weight / scales.weight) ** 2
         about_mean = moments.spread * weight * (moments.scale / scales.y) ** 2
-        of_mean = self._variances.of_point * scales.y**2 / (moments.total_weight * weight)
+        of_point = self._variances.of_point * (1 if self.keeps_units else scales.y**2)
+        of_mean = of_point / (moments.total_weight * weight)
         start = self.scaling.start
         side = (params >= start.upper).astype(jnp.int8) - (params <= start.lower)
         # Between equal bounds, the one that holds it is the one that it presses on.
@@ -189,6 +198,7 @@ class Finisher:
             covariance=choose(known, covariance, jnp.nan),
             active_coefficients=None if linear.sides is None else linear.sides.astype(jnp.int8),
             frame=frame,
+            units=self._units(linear) if self.keeps_units else None,
         )
 
     def _running(self, member: Count) -> Bool[Array, "p+m"]:

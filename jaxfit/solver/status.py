@@ -105,6 +105,6 @@ _MESSAGES = {
 }
 
 
-def is_any_of(codes: np.ndarray, *statuses: Status) -> np.ndarray:
+def is_any_of(codes: Codes, *statuses: Status) -> Codes:
     """Return `np.isin(codes, statuses)`, in a tenth of its time."""
     return functools.reduce(operator.or_, [codes == status.value for status in statuses])

@@ -31,7 +31,7 @@ def evaluate_terms(basis: Basis | None, offset: Offset | None, t: Predictors, c:
         raise ValueError("basis and offset are both None; expected at least one function")
     time = jax.tree.leaves(t)[0]
     columns = [] if basis is None else basis(t, c)
-    p = sum(x.size for x in jax.tree.leaves(c))
+    p = sum(getattr(x, "size", 0) for x in jax.tree.leaves(c))
     return as_terms(columns, None if offset is None else offset(t, c), time, p)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PyTree
 
@@ -36,6 +37,9 @@ Offset: TypeAlias = Callable[[Predictors, Params], ArrayLike]
 
 STATIC = {"static": True}
 """The metadata of a dataclass's field that selects a program, and is not one of its arguments."""
+
+with jax.core.eval_context():
+    _OUTSIDE_JAX = get_opaque_trace_state()
 
 
 def epsilon(x: Array) -> float:
@@ -70,9 +74,20 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(cast, tree, like)
 
 
+def is_inside_jax() -> bool:
+    """Whether a transformation is tracing the caller. Even a model may then close over a tracer."""
+    return get_opaque_trace_state() != _OUTSIDE_JAX
+
+
 def holds_tracers(tree: object) -> bool:
     """Whether any of its arrays has no value yet, as under `jit`."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
+def varying_axes(tree: object) -> frozenset:
+    """Return the axes of a `shard_map` along which any of its arrays differs between devices."""
+    tracers = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in tracers))
 
 
 def shapes_of(tree: Any) -> Any:
@@ -89,7 +104,7 @@ def power_of_two(x: Array) -> Array:
     return choose((power > 0) & (power < jnp.inf), power, 1)
 
 
-def float_dtype(*arrays: Array) -> jnp.dtype:
+def float_dtype(*arrays: Array | np.ndarray) -> jnp.dtype:
     """Return the widest floating type among the arrays, or the default one if they have none."""
     floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
     widest = max(floats, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxfit.api.host_work import only_on_host
 from jaxfit.batch.cache.programs import compile_seconds
 from jaxfit.batch.entrants import Entrant
 from jaxfit.batch.options import check_count
@@ -25,6 +26,7 @@ from jaxfit.study.tuning import Setting, best_of, for_tuning
 FitFunction = Callable[..., Fit]
 
 
+@only_on_host("solve with each rule")
 def compare(
     fitter: FitFunction | Mapping[Any, FitFunction],
     rules: Mapping[Any, Step | Tuned],

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from jaxfit.api.host_work import only_on_host
 from jaxfit.api.problem import fit_problem
 from jaxfit.api.sinusoids import sinusoid_problem
 from jaxfit.batch.options import Options
@@ -20,6 +21,7 @@ from jaxfit.steps.base import check_number
 from jaxfit.steps.fixed import FixedStep
 
 
+@only_on_host("fit_sinusoids with a step")
 def nonlin(
     P: Data, D: Data, epsil: float, tol: float, *, max_steps: int = 100_000
 ) -> tuple[Float[np.ndarray, "iterates columns"], Float[np.ndarray, "n"]]:

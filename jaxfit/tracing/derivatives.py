@@ -176,19 +176,6 @@ def by_reverse_mode(function: Callable[..., Tree], *arguments: Any) -> Tree:
     return with_rule(*arrays)
 
 
-def in_both_modes(function: Callable[..., Terms], mode: Mode, *arguments: Any) -> Terms:
-    """Call a model so that its forward derivatives are finite, and can be differentiated again."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr = guarded(closed.jaxpr, two_way=True)
-
-    def call(constants: list, arguments: tuple) -> Terms:
-        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    given = list(closed.consts), arguments
-    return by_reverse_mode(call, *given) if mode == "reverse" else call(*given)
-
-
 def by_differences(model: Staged, t: Predictors, params: list[Scalar]) -> Terms:
     """Return `model(t, params)`, with central differences for its derivatives."""
     # A callback may not take a batch. What such functions close over must be passed to them.

@@ -15,11 +15,12 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Bool
 
-from jaxfit.batch.cache.staging import Keyed, Staged
+from jaxfit.batch.cache.staging import NO_MESH, Keyed, Staged
 from jaxfit.solver.jaxprs import CALLS, Atom, aval_of, inner_programs, scan_counts
 from jaxfit.tracing.linear_sets import Linearity
 
 _MOVES = "broadcast_in_dim concatenate copy reshape rev slice split squeeze stack transpose unstack"
+MOVES = frozenset(_MOVES.split())
 _SUMS = "add add_any complex conj cumsum fft imag neg pad real reduce_sum sub"
 _LINEAR = frozenset(f"{_MOVES} {_SUMS}".split())
 _MAX_TRACKED_ENTRIES = 256
@@ -128,8 +129,8 @@ def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Uses]) -> list[_Uses]:
             results = _interpret(inner_programs(equation)[0], operands)
         elif name == "scan":
             results = _scan(equation, operands)
-        elif name in _MOVES.split() and all(aval_of(a).size <= _MAX_TRACKED_ENTRIES for a in atoms):
-            results = _move(equation, operands)
+        elif name in MOVES and is_tracked(equation):
+            results = moved_entries(equation, operands)
         elif name == "convert_element_type" and equation.params["new_dtype"].kind in "fc":
             results = operands
         else:
@@ -138,15 +139,22 @@ def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Uses]) -> list[_Uses]:
     return read(jaxpr.outvars)
 
 
-def _move(equation: core.JaxprEqn, operands: list[_Uses]) -> list[_Uses]:
+def is_tracked(equation: core.JaxprEqn) -> bool:
+    """Whether the arrays of an operation are small enough to follow entry by entry."""
+    atoms = *equation.invars, *equation.outvars
+    return all(aval_of(atom).size <= _MAX_TRACKED_ENTRIES for atom in atoms)
+
+
+def moved_entries(equation: core.JaxprEqn, operands: list) -> list:
     """Follow each entry, as in `jnp.array(params)[0]`, by running the operation on their places."""
-    entries: list[_Use] = []
+    entries: list = []
     places = []
     for aval, uses in zip(map(aval_of, equation.invars), operands, strict=True):
         places.append(len(entries) + np.arange(aval.size, dtype=np.int32).reshape(aval.shape))
         entries += uses if isinstance(uses, list) else [uses] * aval.size
-    with jax.ensure_compile_time_eval():
-        moved = equation.primitive.bind(*places, **equation.params)
+    settings = {key: None if key == "sharding" else x for key, x in equation.params.items()}
+    with jax.ensure_compile_time_eval(), jax.sharding.use_abstract_mesh(NO_MESH):
+        moved = equation.primitive.bind(*places, **settings)
     return [[entries[place] for place in np.ravel(each)] for each in jax.tree.leaves(moved)]
 
 

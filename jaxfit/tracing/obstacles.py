@@ -109,3 +109,11 @@ def _callee(places: traceback.StackSummary, place: traceback.FrameSummary) -> st
     """Without the source, name the routine that was called from there."""
     after = places[places.index(place) + 1 :]
     return (after[0] if after and not after[0].name.startswith("_") else place).name
+
+
+def untraced_inside_jax(error: Exception) -> TypeError:
+    """Return the refusal of a model whose trace has ended in this error."""
+    return TypeError(
+        "the model is untraced, which needs the host and so cannot run inside JAX: "
+        f"{obstacle_of(error).message} Its trace ended in {type(error).__name__}: {error}"
+    )

@@ -1,131 +1,154 @@
-"""Fit one series inside JAX: the batch program finds the minimum, and then it gets a derivative."""
+"""One series at the end of its fit: its estimates and their covariance, with true derivatives.
 
-import dataclasses
-from collections.abc import Callable
+The values are the solver's. The formulas here are evaluated only to be differentiated, and `jit`
+drops any that nobody asks for.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
-from jaxfit.api.inside.pooling import fit_inside, varying_axes
-from jaxfit.batch.cache.staging import stage
-from jaxfit.batch.options import Options
-from jaxfit.batch.rules import as_data, default_as_data
 from jaxfit.functions.staged import StagedModel
-from jaxfit.search.in_program import Given
+from jaxfit.search.in_program import weighted_with
+from jaxfit.search.second_try import Pins
+from jaxfit.solver import implicit
 from jaxfit.solver.active_set import Box
-from jaxfit.solver.columns import weigh
+from jaxfit.solver.columns import combine, matmul, weigh
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import Scales
 from jaxfit.solver.fit import Settings
-from jaxfit.solver.implicit import Misfit, with_implicit_derivative
-from jaxfit.solver.loss import loss_of
-from jaxfit.solver.model import Traits
+from jaxfit.solver.implicit import Misfit, Unknowns
+from jaxfit.solver.loss import REWEIGHTED, Loss, Poisson, Robust, loss_of
 from jaxfit.solver.scaling import Start
+from jaxfit.solver.scatter import scatter_of
 from jaxfit.solver.series import clean, usable
-from jaxfit.solver.status import was_fitted
-from jaxfit.solver.stopping import Limits
+from jaxfit.solver.status import Status, is_any_of
 from jaxfit.solver.terms import Terms
 from jaxfit.solver.tiles import Points
-from jaxfit.solver.types import Predictors, Scalar, holds_tracers, shapes_of
-from jaxfit.tracing import derivatives
+from jaxfit.solver.types import Coefficients, Flag, Samples, Scalar
 
 
-class DifferentiableFit(NamedTuple):
-    """A model, and how it is to be fitted."""
+class FittedSeries(NamedTuple):
+    """All that the results of one series depend on."""
 
-    terms: Callable[[PyTree, Predictors, list[Scalar]], Terms]
-    data: PyTree
-    """The first argument of the `terms`: arrays of any shapes."""
-    options: Options
-    """Only those that need no host apply."""
-    limits: Limits
-    min_dof: int
-    f_scale: Scalar | float = 1.0
-    """Like the `limits`, it may be a tracer."""
-    held: tuple[int, ...] = ()
-    """The places of the parameters that stay at their start."""
-    bounded: bool = False
+    settings: Settings
+    start: Start
+    points: Points
+    baseline: Coefficients | None
+    """What was taken from the coefficients before the fit, with its share of the values."""
+    found: Estimates
+    pins: Pins | None
 
-    def fit(
-        self, points: Points, start: Start, linear_start: Float[Array, "m"] | None = None
-    ) -> Any:
-        """Return `Estimates`, whose `params`, `coefficients` and `sse` are differentiable.
+    @property
+    def has_failed(self) -> Flag:
+        """Whether the fit has ended anywhere but at a minimum, and so has no derivative."""
+        status: Any = self.found.status
+        return ~is_any_of(status, Status.CONVERGED, Status.DEGENERATE)
 
-        If the coefficients have starts, the mirror image on the side of the starts is returned.
-        """
-        options = self.options
-        dtype = options.precision
-        p = len(start.params)
-        data, *examples = shapes_of((self.data, points.t, list(start.params)))
-        staged = stage(self.terms, data, *examples)
-        if varying_axes(staged.numbers):
-            raise ValueError(
-                "the model closes over an array that differs between the devices of a shard_map; "
-                "expected it among the predictors, or check_vma=False"
-            )
-        staged = dataclasses.replace(staged, numbers=staged.numbers + jax.tree.leaves(self.data))
-        mode = derivatives.mode_of(staged, *examples)
-        traits = Traits(min_dof=self.min_dof, pointwise=False, inexact=mode is None)
-        rule = default_as_data(dtype, self.bounded)
-        if options.step is not None:  # Its path matters to the caller.
-            rule, linear_start = as_data(options.step, p, dtype), None
-        settings = Settings(
-            model=StagedModel.of(staged, mode, traits, self.held),
-            rule=rule,
-            limits=self.limits,
-            f_scale=jnp.asarray(self.f_scale, dtype),
-            absolute_sigma=jnp.asarray(options.absolute_sigma, bool),
-            corrects_errors=jnp.asarray(True) if options.corrects_errors else None,
-            loss=options.loss,
+    def minimum(self) -> tuple[Unknowns, Scalar]:
+        """Return the parameters followed by the coefficients, and the SSE."""
+        found: Any = self.found
+        estimates = jnp.concatenate([found.params, found.coefficients])
+        return implicit.as_minimum(
+            lambda x, series: series._misfit(x), self, (estimates, found.sse), self.has_failed
         )
-        found = fit_inside(Given(settings, start, points, linear_start))
-        if not holds_tracers((settings, start, points)):
-            return _in(dtype, found)
-        return self._with_derivative(_in(dtype, found), points, start, settings.f_scale, mode)
 
-    def _with_derivative(
-        self,
-        found: Any,
-        points: Points,
-        start: Start,
-        f_scale: Scalar,
-        mode: derivatives.Mode,
-    ) -> Estimates:
-        p = len(start.params)
-        fitted = was_fitted(found.status)
-        # Even at no weight, a NaN would poison the derivative by what other series share.
-        latest = jax.tree.map(lambda t: lax.stop_gradient(t[jnp.argmax(usable(points))]), points.t)
-        t, y, weight = clean(points, jax.tree.map(jnp.nan_to_num, latest))
-        weight = jnp.where(fitted, weight, 0)
-        is_held = np.isin(np.arange(p), self.held)
-        free = jnp.full(len(found.coefficients), jnp.inf, y.dtype)
-        box = start.box or Box(lower=-free, upper=free)
+    def covariance(self, estimates: Unknowns) -> Float[Array, "k k"]:
+        """Return that of the `minimum`, in the `units` of the solver."""
+        known: Any = self.found.covariance
+        data = self, estimates
+        return implicit.with_derivative_of(
+            lambda x: x[0]._covariance(x[1]), data, known, self.has_failed
+        )
+
+    @property
+    def _points(self) -> Points:
+        """Even at no weight, a NaN would poison the derivative by what other series share."""
+        points = weighted_with(self.points, self.pins)
+        any_used = jnp.argmax(usable(points))
+        filler = jax.tree.map(lambda t: jnp.nan_to_num(t[any_used], nan=1), points.t)
+        points = points._replace(weight=jnp.where(self.has_failed, 0, points.weight))
+        return clean(points, lax.stop_gradient(filler))
+
+    @property
+    def _is_held(self) -> np.ndarray:
+        held = getattr(self.settings.model, "held", ())
+        return np.isin(np.arange(self.found.covariance.shape[0]), held)
+
+    @property
+    def _loss(self) -> Loss | None:
+        y = self._points.y
         one: Any = jnp.ones((), y.dtype)
-        mean = lax.stop_gradient(jnp.sum(y) / jnp.maximum(found.points, 1))
-        loss = loss_of(
-            self.options.loss, f_scale, Scales(one, one, one), jnp.where(mean > 0, mean, 1)
+        mean = lax.stop_gradient(jnp.sum(y) / jnp.maximum(self.found.points, 1))
+        typical = jnp.where(mean > 0, mean, 1)
+        loss = loss_of(self.settings.loss, self.settings.f_scale, Scales(one, one, one), typical)
+        if isinstance(loss, Poisson):
+            return loss._replace(resolution=self.found.least_variance)  # type: ignore[arg-type]
+        return loss
+
+    def _residual(self, estimates: Unknowns) -> Samples:
+        model, frame, p = self.settings.model, self.found.frame, len(self.start.params)
+        t, y, weight = self._points
+        estimates = jnp.where(self.has_failed & ~jnp.isfinite(estimates), 1, estimates)
+        params = list(estimates[:p])
+        terms: Terms
+        if isinstance(model, StagedModel):
+            terms = model.terms_in_both_modes(t, params)
+        else:  # The frame can be held still, since no result depends on it.
+            terms, y = model.terms((t - frame.origin, 1 / frame.reach), params), y - frame.level
+        if self.baseline is not None:
+            y -= combine(terms.columns, self.baseline)
+        return weigh([y - terms.value(estimates[p:])], weight)[0]
+
+    def _objective(self, residual: Samples) -> Scalar:
+        _, y, weight = self._points
+        loss = self._loss
+        each = residual**2 if loss is None else loss.of_points(residual, y * weight)
+        return jnp.sum(jnp.where(weight > 0, each, 0))
+
+    def _misfit(self, estimates: Unknowns) -> Misfit:
+        residual = self._residual(estimates)
+        start = self.start
+        free = jnp.full(len(estimates) - len(start.params), jnp.inf, estimates.dtype)
+        box = start.box or Box(lower=-free, upper=free)
+        is_held = self._is_held[: len(start.params)]
+        return Misfit(
+            residual=residual,
+            objective=self._objective(residual),
+            lower=jnp.concatenate([jnp.where(is_held, start.params, start.lower), box.lower]),
+            upper=jnp.concatenate([jnp.where(is_held, start.params, start.upper), box.upper]),
         )
 
-        def misfit(estimates: Float[Array, "p+m"]) -> Misfit:
-            terms = derivatives.in_both_modes(self.terms, mode, self.data, t, list(estimates[:p]))
-            (residual,) = weigh([y - terms.value(estimates[p:])], weight)
-            each = residual**2 if loss is None else loss.of_points(residual, y * weight)
-            return Misfit(
-                residual=residual,
-                objective=jnp.sum(each),
-                lower=jnp.concatenate([jnp.where(is_held, start.params, start.lower), box.lower]),
-                upper=jnp.concatenate([jnp.where(is_held, start.params, start.upper), box.upper]),
-            )
+    def _covariance(self, estimates: Unknowns) -> Float[Array, "k k"]:
+        """Return `variance inv(J' W^2 J)`. As in SciPy, it takes no notice of bounds."""
+        units = jnp.where(self._is_held, 0, self.found.units)  # type: ignore[arg-type]
+        moved = lambda change: (self._residual(estimates + change * units),) * 2  # noqa: E731
+        jacobian, residual = jax.jacfwd(moved, has_aux=True)(jnp.zeros_like(estimates))
+        weights, variance = self._weights_and_variance(residual)
+        jacobian *= weights[:, None]
+        axes = implicit.whitening(jacobian)
+        along = matmul(jacobian, axes)
+        inverse = implicit.inverse_along(axes, matmul(along.T, along))
+        return variance * matmul(matmul(axes, inverse), axes.T)
 
-        estimates = jnp.where(fitted, jnp.concatenate([found.params, found.coefficients]), 1)
-        estimates, sse = with_implicit_derivative(misfit, estimates, found.sse)
-        estimates = jnp.where(fitted, estimates, jnp.nan)
-        return found._replace(params=estimates[:p], coefficients=estimates[p:], sse=sse)
+    def _weights_and_variance(self, residual: Samples) -> tuple[Samples, Scalar]:
+        """Follow `solver/likelihood.py`: SciPy's errors, Fisher's, or else Huber's."""
+        settings, loss = self.settings, self._loss
+        _, y, weight = self._points
+        found: Any = self.found
+        dof = jnp.maximum(found.dof, 1).astype(y.dtype)
+        if not (isinstance(loss, Robust) and settings.corrects_errors is not None):
+            weights = jnp.ones_like(y) if loss is None else loss.as_squares(residual, y * weight)[0]
+            return weights, jnp.where(settings.absolute_sigma, 1, self._objective(residual) / dof)
 
+        def total(terms: Any) -> list[Scalar]:
+            return [jnp.sum(jnp.where(weight > 0, x, 0)) for x in terms(residual)]
 
-def _in(dtype: str, found: Estimates) -> Estimates:
-    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, found)
+        one = jnp.ones_like(dof)
+        scatter, _, _ = scatter_of(loss, total, found.points, one, settings.absolute_sigma)
+        variances = scatter.variances(jnp.where(settings.absolute_sigma, scatter.points, dof))
+        return loss.as_squares(residual, y * weight, REWEIGHTED)[0], variances.of_inverse

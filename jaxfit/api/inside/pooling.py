@@ -1,80 +1,82 @@
 """Run the batch program inside a user's own, under any of JAX's transformations."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
 
-from jaxfit.search.in_program import Given, fit_with_retries
+from jaxfit.search.in_program import Given, fit_with_second_tries
+from jaxfit.search.second_try import Pins
 from jaxfit.solver.estimates import Estimates
-from jaxfit.solver.tiles import entry
-from jaxfit.solver.types import Count, shapes_of
+from jaxfit.solver.types import Tree, shapes_of, varying_axes
 
 
-def fit_inside(given: Given) -> Any:
-    """Return one series' `Estimates`, with no derivative. Under `vmap`, all share one pool."""
-    arrays, structure = jax.tree.flatten(lax.stop_gradient(given))
-    fit = _batch_fitter(structure, (False,) * len(arrays))
-    # Every array begins `(rows, members)`.
-    return jax.tree.map(lambda x: x[0, 0], _on_each_device(fit, arrays))
+def fit_in_one_pool(given: Given) -> tuple[Estimates, Pins | None]:
+    """Fit some rows, with no derivative. Under `vmap`, the mapped rows join the same pool."""
+    return _on_each_device(_fit, lax.stop_gradient(given))
 
 
-@functools.lru_cache(maxsize=64)
-def _batch_fitter(structure: PyTree, of_rows: tuple[bool, ...]) -> Callable[..., Estimates]:
-    """Return a function of the arrays that are `Given`, of which some have an axis of rows."""
-
-    def count_rows(arrays: list) -> int:
-        return next((len(x) for x, own in zip(arrays, of_rows, strict=True) if own), 1)
-
-    @jax.custom_batching.custom_vmap
-    def fit(*arrays: Array) -> Estimates:
-        def given(row: Count) -> Given:
-            pairs = zip(arrays, of_rows, strict=True)
-            return structure.unflatten([entry(x, row) if own else x for x, own in pairs])
-
-        return fit_with_retries(given, count_rows(list(arrays)))
-
-    @fit.def_vmap
-    def with_more_rows(size: int, mapped: list[bool], *arrays: Array) -> tuple[Estimates, Any]:
-        rows = count_rows([x[0] if outer else x for x, outer in zip(arrays, mapped, strict=True)])
-
-        def merged(x: Array, outer: bool, inner: bool) -> Array:
-            if not (outer or inner):
-                return x
-            x = x if outer else x[None]
-            x = x if inner else x[:, None]
-            return jnp.broadcast_to(x, (size, rows, *x.shape[2:])).reshape(
-                size * rows, *x.shape[2:]
-            )
-
-        wider = _batch_fitter(structure, tuple(np.logical_or(mapped, of_rows).tolist()))
-        found = wider(*map(merged, arrays, mapped, of_rows))
-        found = jax.tree.map(lambda x: x.reshape(size, rows, *x.shape[1:]), found)
-        return found, jax.tree.map(lambda _: True, found)
-
-    return jax.jit(fit)
+@jax.jit
+@jax.custom_batching.custom_vmap
+def _fit(given: Given) -> tuple[Estimates, Pins | None]:
+    return fit_with_second_tries(given)
 
 
-def varying_axes(arrays: Sequence[Any]) -> frozenset:
-    """Return the axes of a `shard_map` along which any of these differs between devices."""
-    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in arrays))
+@_fit.__wrapped__.def_vmap  # type: ignore[attr-defined]
+def _with_more_rows(size: int, mapped: list[Given], given: Given) -> tuple[Any, Any]:
+    given = jax.tree.map(lambda x, is_mapped: x if is_mapped else x[None], given, mapped[0])
+    rows = max(x.shape[1] for x in jax.tree.leaves(given))
+
+    def merged(x: Array) -> Array:
+        if x.shape[:2] == (1, 1):
+            return x[0]
+        return jnp.broadcast_to(x, (size, rows, *x.shape[2:])).reshape(size * rows, *x.shape[2:])
+
+    found = _fit(jax.tree.map(merged, given))
+    found = jax.tree.map(lambda x: x.reshape(size, rows, *x.shape[1:]), found)
+    return found, jax.tree.map(lambda _: True, found)
 
 
-def _on_each_device(function: Callable[..., Estimates], arrays: list[Array]) -> Estimates:
+def where_sharded(function: Callable[[Any], Any], arguments: Any, is_own: Any, y: Array) -> Any:
+    """Call a function of series. On a mesh with explicit axes, each device takes those it holds.
+
+    The arguments that are each series' own are laid out as `y` is, and the rest go to every device.
+    """
+    meshes = (jax.typeof(x).sharding.mesh for x in (y, *jax.tree.leaves(arguments)))
+    mesh = next((x for x in meshes if x.explicit_axes), jax.sharding.get_abstract_mesh())
+    if not mesh.explicit_axes:
+        return function(arguments)
+    by_series = jax.P(*jax.typeof(y).sharding.spec[: y.ndim - 1])
+    specs = jax.tree.map(lambda own: by_series if own else jax.P(), is_own)
+    with jax.sharding.use_abstract_mesh(mesh):
+        if not any(by_series):  # A `vmap` may hide the sharded axis, so XLA is left to choose.
+            axes = mesh.explicit_axes
+            return jax.sharding.auto_axes(function, axes=axes, out_sharding=by_series)(arguments)
+        on_each = jax.shard_map(function, in_specs=(specs,), out_specs=by_series, check_vma=False)
+        return on_each(jax.sharding.reshard(arguments, specs))
+
+
+def varying_like(tree: Tree, axes: frozenset) -> Tree:
+    """Under `shard_map`, mark each array as differing between the devices along these axes."""
+
+    def marked(x: Array) -> Array:
+        missing = tuple(axes - varying_axes(x))
+        return lax.pcast(x, missing, to="varying") if missing else x
+
+    return jax.tree.map(marked, tree)
+
+
+def _on_each_device(function: Callable[[Given], Any], given: Given) -> Any:
     """Under `shard_map`, call a jitted function as one device would by itself.
 
     JAX wants each loop to say which of its values differ between devices, and Optax's loops do not.
     The function talks to no other device, so its results differ wherever any argument does.
     """
-    varying = varying_axes(arrays)
-    if not varying:
-        return function(*arrays)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*shapes_of(arrays))
+    arrays = jax.tree.leaves(given)
+    if not (varying := varying_axes(arrays)):
+        return function(given)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(shapes_of(given))
     results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *arrays)
-    marked = lax.pcast(results, tuple(varying), to="varying")
-    return jax.tree.unflatten(jax.tree.structure(shapes), marked)
+    return varying_like(jax.tree.unflatten(jax.tree.structure(shapes), results), varying)

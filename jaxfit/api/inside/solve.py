@@ -1,23 +1,28 @@
 """Pure JAX functions of one series, which compose with `jit`, `vmap`, `grad` and `hessian`."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
 from jaxfit.api.common import with_common_arguments
-from jaxfit.api.inside.differentiable import DifferentiableFit
+from jaxfit.api.inside.pytrees import ParameterTree, as_array
+from jaxfit.api.inside.reports import SolutionReport
+from jaxfit.api.inside.series import SeriesArrays, fit_arrays, weights_of
+from jaxfit.api.inside.single_precision import refuse_lost_digits
+from jaxfit.batch.cache.staging import stage
 from jaxfit.batch.options import MAX_STEPS, Options
 from jaxfit.components.shapes.waves import Sinusoid
+from jaxfit.functions.staged import StagedModel
 from jaxfit.public import public
 from jaxfit.solver.columns import as_matrix, combine, weigh
 from jaxfit.solver.lstsq import lstsq
+from jaxfit.solver.model import Traits
 from jaxfit.solver.scaling import Start
 from jaxfit.solver.series import clean, find_extent
 from jaxfit.solver.status import RUNNING, Status
@@ -30,11 +35,11 @@ from jaxfit.solver.types import (
     Offset,
     Params,
     Predictors,
-    Samples,
     Scalar,
     float_dtype,
 )
 from jaxfit.steps.choose import Step
+from jaxfit.tracing.derivatives import mode_of
 
 
 @public
@@ -110,8 +115,14 @@ def sse(
     >>> print(jaxfit.sse(basis, np.array([2.0]), t, 3 * (1 + t) ** 2) < 1e-6)
     True
     """
-    points = _as_points(t, y, sigma)
-    params = _as_tree(c, points.y.dtype)
+    t, y, sigma, dtype = _read(t, y, sigma)
+    if dtype == np.float32:
+        refuse_lost_digits(t)
+    narrow = functools.partial(jnp.asarray, dtype=dtype)
+    t, y, sigma = jax.tree.map(narrow, (t, y, sigma))
+    points = Points(t=t, y=y, weight=jnp.broadcast_to(weights_of(sigma), y.shape))
+    tree = ParameterTree(c)
+    params = tree.filled(narrow(tree.vector()))
     extent = find_extent(Tiles.of(points), 0)
     t, y, weight = clean(points, extent.latest)
     columns, fixed = evaluate_terms(basis, offset, t, params)
@@ -158,82 +169,43 @@ def solve(
     >>> np.asarray(solution.params).round(3).tolist()
     [2.0]
     """
-    points = _as_points(t, y, sigma)
-    dtype = points.y.dtype
-    tree = _as_tree(start, dtype)
-    first, unravel = ravel_pytree(tree)
-    sides = (-jnp.inf, jnp.inf) if bounds is None else bounds
-    lower, upper = (_as_bound(side, tree, dtype) for side in sides)
+    t, y, sigma, dtype = _read(t, y, sigma)
+    tree = ParameterTree(start)
+    first = tree.vector()
+    lower, upper = map(tree.bound, (-np.inf, np.inf) if bounds is None else bounds)
 
-    def terms(_: None, t: Predictors, params: list[Scalar]) -> Terms:
-        return evaluate_terms(basis, offset, t, unravel(jnp.asarray(params, dtype)))
+    def terms(t: Predictors, params: list[Scalar]) -> Terms:
+        return evaluate_terms(basis, offset, t, tree.filled(jnp.asarray(params, dtype)))
 
-    options = Options(step=step, dtype=dtype.name)
-    limits = options.limits._replace(max_steps=jnp.asarray(max_steps, jnp.int32))
-    if tol is not None:
-        limits = limits._replace(tol=jnp.asarray(tol, dtype))
-    traced = DifferentiableFit(terms=terms, data=None, options=options, limits=limits, min_dof=1)
-    found = traced.fit(points, Start(first.astype(dtype), lower, upper))
-    return Solution(
-        params=unravel(found.params),
-        coefficients=found.coefficients,
-        sse=found.sse,
-        status=found.status,
-        steps=found.steps,
+    like = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, dtype), (t, list(np.zeros(len(first))))
     )
+    staged = stage(terms, *like)
+    mode = mode_of(staged, *like)
+    fields = fit_arrays(
+        StagedModel.of(staged, mode, Traits(pointwise=False, inexact=mode is None), ()),
+        SeriesArrays(t=t, y=y, sigma=sigma, start=Start(first, lower, upper)),
+        Options(step=step, tol=tol, max_steps=max_steps, dtype=dtype.name),
+        lambda _: SolutionReport(),
+        function=terms,
+        tries=(),
+        bounded=False,
+    )
+    fields["params"] = tree.filled(fields["params"])
+    return Solution._make(fields[name] for name in Solution._fields)
 
 
-def weights_of(sigma: Samples) -> Samples:
-    """Return one over each sigma: zero for a missing point, and negative for a faulty one."""
-    # Dividing by a sigma that is not used would still poison a gradient.
-    sound = (sigma > 0) & (sigma < jnp.inf)
-    unsound = jnp.where(sigma <= 0, -1, 0).astype(sigma.dtype)
-    return jnp.where(sound, 1 / jnp.where(sound, sigma, 1), unsound)
-
-
-def _as_points(t: Predictors, y: ArrayLike, sigma: ArrayLike | None) -> Points:
-    t = {key: jnp.asarray(x) for key, x in t.items()} if isinstance(t, dict) else jnp.asarray(t)
-    y = jnp.asarray(y)
+def _read(t: Predictors, y: ArrayLike, sigma: ArrayLike | None) -> tuple[Predictors, Any, Any, Any]:
+    """Check one series, and choose its precision. Known times are not yet narrowed to that."""
+    t = {key: as_array(x) for key, x in t.items()} if isinstance(t, dict) else as_array(t)
+    values, spread = jnp.asarray(y), as_array(1.0 if sigma is None else sigma)
     shapes = [leaf.shape for leaf in jax.tree.leaves(t)]
-    if y.ndim != 1 or any(shape != y.shape for shape in shapes):
+    if values.ndim != 1 or any(shape != values.shape for shape in shapes):
         raise ValueError(
-            f"t and y have shapes {shapes[0]} and {y.shape}; expected (N,) and (N,). Use jax.vmap "
-            "for a batch."
+            f"t and y have shapes {shapes[0]} and {values.shape}; expected (N,) and (N,). Use "
+            "jax.vmap for a batch."
         )
-    if sigma is not None and jnp.shape(jnp.asarray(sigma)) not in ((), y.shape):
-        raise ValueError(f"sigma has shape {jnp.asarray(sigma).shape}; expected () or {y.shape}")
-    narrow = functools.partial(jnp.asarray, dtype=float_dtype(y, *jax.tree.leaves(t)))
-    spread = jnp.broadcast_to(narrow(1 if sigma is None else sigma), y.shape)
-    return Points(t=jax.tree.map(narrow, t), y=narrow(y), weight=weights_of(spread))
-
-
-def _is_listed(given: PyTree) -> bool:
-    """Whether it is a plain list or tuple of numbers, which stands for an array."""
-    numbers = type(given) in (list, tuple) and jax.tree_util.all_leaves(given)
-    return numbers and not any(map(jnp.ndim, given))
-
-
-def _as_tree(c: PyTree, dtype: np.dtype) -> PyTree:
-    """Return the parameters as floats. A number, or a list of them, becomes a vector."""
-    if not (_is_listed(c) or jax.tree_util.all_leaves([c])):
-        return jax.tree.map(lambda x: jnp.asarray(x, dtype), c)
-    vector = jnp.atleast_1d(jnp.asarray(c, dtype))
-    if vector.ndim != 1:
-        raise ValueError(
-            f"the parameters have shape {vector.shape}; expected (p,). Use jax.vmap for a batch."
-        )
-    return vector
-
-
-def _as_bound(side: PyTree, like: PyTree, dtype: np.dtype) -> Params:
-    """Give each parameter its bound. A scalar serves all the parameters below it in the tree."""
-    if jax.tree_util.all_leaves([like]):
-        side = jnp.asarray(side)
-    try:
-        each = jax.tree.broadcast(side, like)
-        full = jax.tree.map(lambda x, one: jnp.broadcast_to(x, one.shape), each, like)
-    except ValueError as error:
-        raise ValueError(
-            f"a side of bounds is {side!r}; expected a scalar, or the form of start"
-        ) from error
-    return ravel_pytree(full)[0].astype(dtype)
+    if spread.shape not in ((), values.shape):
+        raise ValueError(f"sigma has shape {spread.shape}; expected () or {values.shape}")
+    dtype = jax.dtypes.canonicalize_dtype(float_dtype(values, *jax.tree.leaves(t)))
+    return t, values, spread.reshape(-1), dtype

@@ -18,8 +18,10 @@ from jaxfit.batch.cache import disk
 from jaxfit.batch.cache.fingerprint import CUSTOM_RULES, Fingerprint, fingerprint
 from jaxfit.batch.workers import check_not_forked
 from jaxfit.compilers.records import fits_in_floats
-from jaxfit.solver.jaxprs import Atom, aval_of, equations, iterates
+from jaxfit.solver.jaxprs import Atom, aval_of, equations, iterates, with_inner
 from jaxfit.solver.types import holds_tracers
+
+NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 @jax.tree_util.register_static
@@ -43,6 +45,8 @@ class Staged:
     def __call__(self, *arguments: Any, rewrite: Callable | None = None) -> Any:
         """Replay the function, or what `rewrite` makes of its program."""
         jaxpr = rewrite(self.jaxpr) if rewrite else self.jaxpr
+        if not jax.sharding.get_abstract_mesh().empty:
+            jaxpr = _under_this_mesh(jaxpr)
         inputs = *self.numbers, *jax.tree.leaves(arguments)
         results = jax.core.eval_jaxpr(jaxpr, self.program.value[2], *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
@@ -64,7 +68,7 @@ def stage(function: Callable[..., Any], *examples: Any, is_rule: bool = False) -
     """
     check_not_forked()
     # The fresh lambda defeats JAX's own cache of traces, which goes by function identity.
-    with jax.disable_jit(False):
+    with jax.disable_jit(False), _without_explicit_mesh():
         closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
     inputs, numbers, fixed, constants = (list[Any]() for _ in range(4))
     for variable, constant in zip(closed.jaxpr.constvars, closed.consts, strict=True):
@@ -95,8 +99,24 @@ def stage(function: Callable[..., Any], *examples: Any, is_rule: bool = False) -
         fixed, inputs + list(closed.jaxpr.invars), outputs, equations, closed.effects, debug_info
     )
     rules = [] if is_rule else _derivatives(closed, jax.tree.leaves(examples))
-    key = fingerprint((jaxpr, constants, str(jax.tree.structure(result)), rules, disk.settings()))
+    # A program that is traced under a mesh names that mesh, and serves under no other.
+    setting = disk.settings(), repr(jax.sharding.get_abstract_mesh())
+    key = fingerprint((jaxpr, constants, str(jax.tree.structure(result)), rules, setting))
     return Staged(Keyed(key, (jaxpr, result, constants)), numbers)
+
+
+def _under_this_mesh(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """Each equation is replayed under the mesh that it was traced under. Put the present one in."""
+    (here,) = jax.make_jaxpr(lambda x: -x)(0.0).eqns
+    equations = [with_inner(e, _under_this_mesh).replace(ctx=here.ctx) for e in jaxpr.eqns]
+    return jaxpr.replace(eqns=equations)
+
+
+def _without_explicit_mesh() -> contextlib.AbstractContextManager:
+    """Each device replays the program by itself, where the mesh's axes are no longer explicit."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(NO_MESH)
 
 
 def _derivatives(closed: core.ClosedJaxpr, arguments: list) -> list[core.ClosedJaxpr]:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io.arrays import distinct_rows
 from jaxfit.io.chunk import Chunk
+from jaxfit.io.containers import is_traced
 from jaxfit.results import propagation
 from jaxfit.results.fields import Fields, Measured, fields_of
 from jaxfit.results.sinusoids.resolution import resolve
@@ -118,6 +119,8 @@ def linear_terms(fields: Fields, powers: int) -> Fields:
             # A term that is left out is zero, unless the series has no fit or no errors.
             if k < powers:
                 named[prefix + name] = values[..., k]
+            elif is_traced(values):  # Inside JAX, a series has all its errors or none.
+                named[prefix + name] = 0 * values[..., :1].sum(axis=-1)
             else:
                 any_known = np.fmax.reduce(
                     values, axis=-1, initial=np.nan if values.shape[-1] else 0

@@ -1,6 +1,7 @@
 """Say which components the data cannot tell apart, and keep the errors of the others."""
 
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -34,10 +35,12 @@ def resolve(
     """
     p = fit.params.shape[-1]
     unresolved = np.zeros((*fit.status.shape, p + len(model.fixed)), bool)
-    total = waves.total_variance(fit)
-    # Alone, each of C and D would have twice the variance of the mean.
-    if p and (crowded := 4 * _CROWDED_VARIANCE * fit.variance_of_mean[..., None] < total).any():
-        hidden = crowded & (waves.amplitude**2 < _SIGNIFICANT_ERRORS**2 * total / 2)
+    if (
+        p
+        and (
+            hidden := is_hidden(waves.amplitude, waves.total_variance(fit), fit.variance_of_mean)
+        ).any()
+    ):
         unresolved[..., :p] = _by_component(hidden, model)[..., :p, :].all(axis=-1)
     if doubtful is not None:
         unresolved |= doubtful
@@ -53,6 +56,13 @@ def resolve(
         at = row, member
         _strike_out(fit.covariance[at], unresolved[at], fit.params[at], t, model)
     return fit, unresolved
+
+
+def is_hidden(amplitude: Any, total_variance: Any, variance_of_mean: Any) -> Any:
+    """Find the waves that their neighbours hide, given the variance of each one's C plus D."""
+    # Alone, each of C and D would have twice the variance of the mean.
+    is_crowded = 4 * _CROWDED_VARIANCE * variance_of_mean[..., None] < total_variance
+    return is_crowded & (amplitude**2 < _SIGNIFICANT_ERRORS**2 * total_variance / 2)
 
 
 def _strike_out(

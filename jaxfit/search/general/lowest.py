@@ -16,8 +16,9 @@ from jaxfit.search.general.drawing import is_sparse
 from jaxfit.search.general.minima import SAME_MINIMUM, Minima, find_minima, margin
 from jaxfit.search.general.ordering import Ordering
 from jaxfit.search.general.searching import Screening
-from jaxfit.search.mirrors import EQUAL, distance
+from jaxfit.search.mirrors import distance
 from jaxfit.search.multistart import Multistart
+from jaxfit.search.second_try import EQUAL
 from jaxfit.solver.status import Status
 
 # A global fit is tried from the shared values of this many of its members.

@@ -1,8 +1,6 @@
 """Finish the lowest of a search's rough fits, and find any other minimum that is about as low."""
 
 import dataclasses
-import functools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +12,19 @@ from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io import trees
 from jaxfit.io.chunk import Chunk
 from jaxfit.search.general.searching import ROUGH_STEPS, ROUGH_TOL, Screening, Tries
-from jaxfit.search.mirrors import EQUAL, distance, mirror_images
-from jaxfit.search.multistart import BestFit, Restart, is_no_higher
+from jaxfit.search.mirrors import MIRROR_IMAGES, distance
+from jaxfit.search.multistart import BestOnHost
+from jaxfit.search.second_try import (
+    EQUAL,
+    BestFit,
+    Restart,
+    RowMask,
+    SecondTry,
+    Way,
+    is_no_higher,
+    restart_at,
+)
+from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import ROUNDING_MARGIN
 from jaxfit.solver.status import Status
 
@@ -51,21 +60,18 @@ def find_minima(search: Screening, fitter: Fitter, chunk: Chunk, given: Starts) 
     allowed = margin(tries.best.objective, dof, fitter.options)
     lowest = _nearest_of_the_lowest(_plain_first(tries, allowed), starts.params).params
     whole = given if search.has_start else _in_order(search, starts)
-    best = BestFit(
-        model=model,
-        fitter=rough,
-        chunk=chunk,
+    best = BestOnHost.of(
+        model,
+        rough,
+        chunk,
+        rough.fit(model, chunk, starts.moved_to(lowest[:, None]), is_hard),
         given=whole,
         starts=whole.of_params(slice(p)),
         eliminated=tuple(range(p, given.params.shape[1])) if search.has_start else (),
-        estimates=rough.fit(model, chunk, starts.moved_to(lowest[:, None]), is_hard),
     )
     alternative = _rival(search, best, tries, is_hard)
-    best.improve(
-        [mirror_images]
-        if search.has_start
-        else [functools.partial(_edges_in_order, search), mirror_images]
-    )
+    best.first = best.params
+    best.improve([*(() if search.has_start else _edges_in_order(search)), *MIRROR_IMAGES])
     estimates = best.estimates.joined
     # A member that could not be fitted gets its status from the fit that follows.
     fallback = np.hstack([lowest, np.nan_to_num(given.params[:, p:])])[:, None]
@@ -93,7 +99,7 @@ def _in_order(search: Screening, starts: Starts) -> Starts:
 
 
 def _rival(
-    search: Screening, best: BestFit, tries: Tries, is_hard: Bool[np.ndarray, "rows"]
+    search: Screening, best: BestOnHost, tries: Tries, is_hard: Bool[np.ndarray, "rows"]
 ) -> Float[np.ndarray, "rows members p+m"]:
     """Finish the best fit and the next, where they are close. The lower becomes the best."""
     estimates = best.estimates
@@ -135,8 +141,29 @@ def _plain_first(tries: Tries, allowed: Float[np.ndarray, "rows"]) -> Tries:
     )
 
 
-def _edges_in_order(search: Screening, best: BestFit) -> Iterator[Restart]:
-    """Propose a term that has two positions, such as a window, with the lower one first."""
+@dataclasses.dataclass(frozen=True)
+class _EdgesInOrder(SecondTry):
+    """Fit a term that has two positions, such as a window, with the lower one first."""
+
+    pairs: tuple[tuple[int, int], ...]
+    """The parameters that trade places. The first two are the positions."""
+
+    def may_need(self, best: BestFit) -> RowMask:
+        first, second = self.pairs[0]
+        return best.params[:, first] > best.params[:, second]
+
+    def restart(self, best: BestFit, way: Way) -> Restart:
+        swapped = best.params.copy()
+        swapped[:, self.pairs] = swapped[:, self.pairs][..., ::-1]
+        inside = np.clip(swapped, best.starts.lower, best.starts.upper)
+        return restart_at(best, self.may_need(best), inside)
+
+    def is_better(self, best: BestFit, other: Estimates) -> RowMask:
+        return is_no_higher(best.estimates, other, EQUAL)
+
+
+def _edges_in_order(search: Screening) -> list[SecondTry]:
+    tries: list[SecondTry] = []
     for block in search.blocks:
         pairs = [
             (block.by_units[units, 0], j)
@@ -145,14 +172,8 @@ def _edges_in_order(search: Screening, best: BestFit) -> Iterator[Restart]:
         ]
         edges = [pair for pair in pairs if search.dimensions.axis[pair[0]] >= 0]
         if len(edges) == 1:
-            params = of_group(best.estimates.params)
-            rows = np.flatnonzero(params[:, edges[0][0]] > params[:, edges[0][1]])
-            swapped = params[rows]
-            swapped[:, pairs] = swapped[:, pairs][..., ::-1]
-            inside = np.clip(swapped, best.starts.lower[rows], best.starts.upper[rows])
-            yield Restart(
-                rows, inside[:, None], is_better=functools.partial(is_no_higher, share=EQUAL)
-            )
+            tries.append(_EdgesInOrder((*edges, *(pair for pair in pairs if pair not in edges))))
+    return tries
 
 
 def _limited(fitter: Fitter, steps: int, tol: float) -> Fitter:

@@ -1,0 +1,172 @@
+"""What a second try is: the rows that need it, their new starts, and when its fit is better.
+
+Each kind is written once, for NumPy and JAX alike, with masks in place of row numbers. The host
+runs a list of them in `multistart.py`, and a user's own program runs the same list in
+`in_program.py`.
+"""
+
+import abc
+import dataclasses
+import functools
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxfit.batch.contract import BatchModel
+from jaxfit.batch.starts import Starts, of_group
+from jaxfit.io.chunk import Chunk
+from jaxfit.search.lack_of_fit import GOOD_R_SQUARED, most_variance
+from jaxfit.solver.estimates import Estimates
+from jaxfit.solver.evaluation import ROUNDING_MARGIN
+from jaxfit.solver.status import Status
+from jaxfit.solver.types import Places
+
+RowMask: TypeAlias = Bool[Any, "rows"]
+Way: TypeAlias = Any
+"""The number of one way to make a try: an integer on the host, and a tracer in a program."""
+
+EQUAL = 1e-6
+"""Two fits are in minima of one depth if their objectives differ by less than this share."""
+POOR_R_SQUARED = 0.5
+"""A fit that explains less than this share of the variance may have gone the wrong way."""
+# Objectives that differ by less than this share are the same number.
+_SAME = 1e-9
+
+
+def is_no_higher(
+    fit: Estimates, other: Estimates, share: float = _SAME, xp: ModuleType = np
+) -> RowMask:
+    """Find the rows in which another fit is as good, but for this share of the objective."""
+    before, after = of_group(fit.objective, xp), of_group(other.objective, xp)
+    margin = share * before + ROUNDING_MARGIN * of_group(fit.rounding, xp)
+    return xp.isfinite(after) & ~(after > before + margin)
+
+
+@dataclasses.dataclass(kw_only=True)
+class BestFit:
+    """The lowest fit so far of some rows. Its `estimates` count the evaluations of every fit."""
+
+    xp: ModuleType
+    """`numpy` on the host, and `jax.numpy` in a program."""
+    chunk: Chunk
+    starts: Starts
+    """The starts and bounds of the parameters that the solver steps in."""
+    linear_start: Float[Any, "rows m"] | None
+    """The starts of the coefficients, if the model has been given any."""
+    held: Places
+    """Indices of the stepped parameters that stay at their starts."""
+    dependence: Bool[np.ndarray, "m+1 p"]
+    """Which parameters may change each column, and last the offset."""
+    eps: float
+    first: Float[Any, "rows p"]
+    """Where the first fit has ended."""
+    estimates: Estimates
+    known_variance: Float[Any, "rows"] | None = None
+    """The `most_variance` of each row, once that has been measured."""
+
+    @property
+    def params(self) -> Float[Any, "rows p"]:
+        """Where the best fit has ended."""
+        return of_group(self.estimates.params, self.xp)
+
+    @property
+    def is_free(self) -> Bool[np.ndarray, "p"]:
+        """Which of the stepped parameters are fitted."""
+        return np.array([j not in self.held for j in range(self.first.shape[1])], bool)
+
+    @functools.cached_property
+    def lacks_fit(self) -> RowMask:
+        """The rows whose best fit misses the shape of their data."""
+        return self.misses_shape(self.estimates)
+
+    @functools.cached_property
+    def is_doubtful(self) -> RowMask:
+        """The rows that have not clearly converged on a good curve. Most tries skip all others."""
+        fit = self.estimates
+        is_poor = self.lacks_fit | (fit.r_squared[:, 0] < POOR_R_SQUARED)
+        return is_poor | (fit.status[:, 0] != Status.CONVERGED.value)
+
+    def misses_shape(self, fit: Estimates) -> RowMask:
+        """Find the rows in which a fit leaves far more than the noise."""
+        if self.known_variance is None:
+            self.known_variance = most_variance(self.chunk, self.estimates, self.xp)
+        has_excess = fit.sse[:, 0] > self.known_variance * fit.dof[:, 0]
+        return has_excess & (fit.r_squared[:, 0] < GOOD_R_SQUARED)
+
+    def final_status(self) -> Any:
+        """`runaway` tells users that they can trust the curve, which they cannot if it lacks fit."""
+        status = self.estimates.status
+        is_poor_runaway = (status == Status.RUNAWAY.value) & self.lacks_fit[:, None]
+        return self.xp.where(is_poor_runaway, np.int32(Status.STALLED), status)
+
+
+class Pins(NamedTuple):
+    """Each sigma that is below `tight` is replaced by `loose`."""
+
+    tight: Float[Any, "rows members"]
+    loose: Float[Any, "rows members"]
+
+
+class Restart(NamedTuple):
+    """Where to fit again, in the rows that are `wanted`."""
+
+    wanted: RowMask
+    starts: Starts
+    pins: Pins | None = None
+
+
+class Scouting(NamedTuple):
+    """A cheap fit from a restart. The full fit begins where it has ended, if that is promising."""
+
+    max_steps: int
+    tol: float | None = None
+    unreduced: BatchModel | None = None
+    """The model with nothing eliminated, if the scouting is to step in all the parameters."""
+
+
+LOOK = Scouting(max_steps=0)
+"""Evaluates the restart, and takes no step."""
+
+
+class SecondTry(abc.ABC):
+    """One kind of second try. Instances are hashable, since they select a program."""
+
+    scouting: Scouting | None = None
+    takes_lowest: bool = False
+    """Whether its ways compete. Each is then looked at, and only the lowest goes on."""
+    loosens_pins: bool = False
+    """Whether its restarts have `pins`."""
+    least_tol: float = 0.0
+    """The `tol` of its full fit is at least this."""
+
+    def ways(self, best: BestFit) -> int:
+        """Return how many restarts it makes, one after another. That depends on no data."""
+        return 1
+
+    def may_need(self, best: BestFit) -> RowMask:
+        """Rule out most rows cheaply. The host shows the other methods only the rest."""
+        return best.is_doubtful
+
+    @abc.abstractmethod
+    def restart(self, best: BestFit, way: Way) -> Restart:
+        """Return the starts of one way."""
+
+    def is_promising(self, best: BestFit, scouted: Estimates) -> RowMask:
+        """Find the rows whose scouting is worth a full fit."""
+        return is_no_higher(best.estimates, scouted, xp=best.xp)
+
+    def is_better(self, best: BestFit, other: Estimates) -> RowMask:
+        """Find the rows in which the full fit replaces the best one."""
+        return is_no_higher(best.estimates, other, xp=best.xp)
+
+    @property
+    def needs_host(self) -> bool:
+        """Whether it runs a second program, which only the host can compile when a row needs it."""
+        return self.scouting is not None and self.scouting.unreduced is not None
+
+
+def restart_at(best: BestFit, wanted: RowMask, params: Float[Any, "rows p"]) -> Restart:
+    """Return a restart within the first bounds."""
+    return Restart(wanted, dataclasses.replace(best.starts, params=params))
