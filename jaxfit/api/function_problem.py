@@ -43,6 +43,7 @@ from jaxfit.search.second_starts import (
     ClearOfBounds,
     NudgedStarts,
     PartedStarts,
+    ShorterSteps,
     in_all_parameters,
 )
 from jaxfit.search.second_try import SecondTry
@@ -223,8 +224,7 @@ class FunctionFit:
         patient = not (self.scipy.maxfev or self.scipy.max_nfev)
         short_of_bounds = [ShortOfBounds()] * parameters.bounded
         tries: list[SecondTry] = [*short_of_bounds, NudgedStarts()]
-        if parameters.bounded:
-            tries.append(ClearOfBounds(patient=patient))
+        tries.append((ClearOfBounds if parameters.bounded else ShorterSteps)(patient=patient))
         if parameters.eliminated:
             unreduced = self._model(traced, dataclasses.replace(parameters, eliminates=False))
             p = len(parameters.stepped)

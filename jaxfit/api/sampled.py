@@ -2,9 +2,11 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
 from jaxfit.api.arguments import broadcast_together
@@ -13,7 +15,15 @@ from jaxfit.api.parameters import Parameters
 from jaxfit.components.centred import ORIGIN, Centred
 from jaxfit.components.model import Component, Model
 from jaxfit.components.parameters import Parameter
-from jaxfit.io.arrays import Indices, Rows, distinct_rows, namespace, one_if_alike, spread
+from jaxfit.io.arrays import (
+    Indices,
+    Rows,
+    as_floats,
+    distinct_rows,
+    namespace,
+    one_if_alike,
+    spread,
+)
 from jaxfit.io.batch import Batch
 from jaxfit.io.chunk import Chunk
 from jaxfit.io.containers import is_traced
@@ -59,22 +69,22 @@ def centring(model: Model, data: CurveData, groups: Indices | None) -> Centring 
     """Count x from each series' first point, in the components for which zero is too far away."""
     given = data.parameters
     shapes = [x for x in model._seen_directly if x.reach < math.inf and _can_shift(x, given)]
-    if not shapes or not _has_one_x(data) or is_traced(cast("Rows", data.batch.t).values):
+    if not shapes or not _has_one_x(data):
         return None
-    ends = [_ends(chunk.t[:, 0]) for chunk in _slabs(data.batch)]
-    first, last = map(np.concatenate, zip(*ends, strict=True))
+    first, last = _ends(data.batch)
+    xp = namespace(first)
     with np.errstate(all="ignore"):
-        spans_away = np.fmax(first, -last) / (last - first)
+        spans_away = xp.fmax(first, -last) / (last - first)
     is_far = (spans_away > min(shape.reach for shape in shapes)) & (spans_away < np.inf)
-    if not is_far.any():
+    if xp is np and not is_far.any():  # An x that is traced may turn out to lie anywhere.
         return None
     shared = given.map.named(given.map.where(lambda one: one.shared))
     if any(name in shared for shape in shapes for name in shape._shifting):
         origin = _least_in_group(first, groups)
     else:
-        origin = np.where(is_far, first, 0)
+        origin = xp.where(is_far, first, 0)
     centred = Centred(model, tuple(shape.names[0] for shape in shapes))
-    return Centring(centred, _with_origin(given, centred, np.nan_to_num(origin)))
+    return Centring(centred, _with_origin(given, centred, xp.nan_to_num(origin)))
 
 
 def _can_shift(shape: Component, given: Parameters) -> bool:
@@ -103,16 +113,20 @@ def _with_origin(
     """Add the origin as a last parameter, which is fixed, and state the starts there."""
 
     def appended(table: np.ndarray, column: np.ndarray | float) -> np.ndarray:
-        xp, (table, column) = broadcast_together(distinct_rows(table), np.reshape(column, (-1, 1)))
+        xp, (table, column) = broadcast_together(
+            distinct_rows(table), namespace(column).reshape(column, (-1, 1))
+        )
         return xp.concatenate([table, column[:, :1]], axis=1)
 
     start = distinct_rows(given.start)
-    xp = namespace(start)
+    xp = namespace(start, origin)
     with np.errstate(all="ignore"):
         if xp is np:
             restated = model.restated(start, -origin)
         else:
-            each = on_jax_arrays(lambda *x: model.restated_each(list(x), -origin), *start.T)
+            each = on_jax_arrays(
+                model.restated_each, list(xp.asarray(start).T), xp.asarray(-origin)
+            )
             restated = xp.stack(xp.broadcast_arrays(*each), axis=-1)
     is_usable = xp.isfinite(restated) & (restated != 0) & given.started[None]
     start = appended(xp.where(is_usable, restated, start), origin)
@@ -143,8 +157,17 @@ def _slabs(batch: Batch) -> list[Chunk]:
     return list(chunks)
 
 
-def _ends(x: Float[np.ndarray, "rows n"]) -> tuple[np.ndarray, np.ndarray]:
-    return np.fmin.reduce(x, axis=1), np.fmax.reduce(x, axis=1)
+def _ends(batch: Batch) -> tuple[Float[Any, "#series"], Float[Any, "#series"]]:
+    """Return the least and the greatest x of each series."""
+    t = cast("Rows", batch.t)
+    if is_traced(t.values):
+        rows = lax.stop_gradient(as_floats(t.values).reshape(-1, t.values.shape[-1]))
+        return jnp.nanmin(rows, axis=1), jnp.nanmax(rows, axis=1)
+    slabs = [chunk.t[:, 0] for chunk in _slabs(batch)]
+    first, last = (
+        np.concatenate([end.reduce(x, axis=1) for x in slabs]) for end in (np.fmin, np.fmax)
+    )
+    return first, last
 
 
 def _least_in_group(values: Float[np.ndarray, "#series"], groups: Indices | None) -> np.ndarray:

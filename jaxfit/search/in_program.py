@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfit.batch import choice
 from jaxfit.batch.options import MOST
+from jaxfit.batch.rules import default_as_data
 from jaxfit.batch.starts import Starts
 from jaxfit.batch.workers import on_cpu
 from jaxfit.compilers.records import RecordLayout
@@ -75,8 +76,9 @@ class _Pass(NamedTuple):
     way: Any = 0
     scouts: Any = False
     max_steps: Any = MOST
-    """This and the next are those of the scouting."""
+    """This and the next two are those of any scouting."""
     tol: Any = 0.0
+    is_cautious: Any = False
     next_kind: Any = 0
     """The first pass of the next try."""
 
@@ -291,8 +293,8 @@ def _passes(ways: list[tuple[SecondTry, int]], kinds: list[SecondTry]) -> list[_
         for way in range(count):
             full = _Pass(kinds.index(one), way, tol=one.least_tol)
             if one.scouting:
-                steps, tol, _ = one.scouting
-                own.append(full._replace(scouts=True, max_steps=steps, tol=tol or 0.0))
+                steps, tol, _, is_cautious = one.scouting
+                own.append(_Pass(full.kind, way, True, steps, tol or 0.0, is_cautious))
             if way == count - 1 or not one.takes_lowest:
                 own.append(full)
         passes += [x._replace(next_kind=len(passes) + len(own)) for x in own]
@@ -348,8 +350,12 @@ def _fit_rows(given: Given, restart: Any, this: _Pass, is_stable: Flag) -> Any:
             gradient_tol=own.gradient_tol,
             max_evaluations=jnp.where(this.scouts, MOST, own.max_evaluations),
         )
+        rule = settings.rule
+        if any(one.scouting and one.scouting.is_cautious for one in given.tries):
+            cautious = default_as_data(start.params.dtype.name, bounded=True)
+            rule = jax.tree.map(functools.partial(jnp.where, this.is_cautious), cautious, rule)
         return _Solver(
-            settings=dataclasses.replace(settings, limits=limits),
+            settings=dataclasses.replace(settings, limits=limits, rule=rule),
             start=start,
             tiles=Tiles.of(weighted_with(points, pins)),
             stable=is_stable,

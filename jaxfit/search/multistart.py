@@ -6,7 +6,7 @@ and proposes other starts for the rows that might do better.
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -148,11 +148,15 @@ class BestOnHost(BestFit):
     ) -> tuple[Estimates, Float[np.ndarray, "rows members p"]]:
         """Return the scouting fit, and where it has left the parameters that are stepped."""
         fitter = self.fitter.auxiliary(max_steps=scouting.max_steps, tol=scouting.tol)
+        model: Any = scouting.unreduced or self.model
+        if scouting.is_cautious:
+            model = dataclasses.replace(model, bounded=True)
         if scouting.unreduced is None:
-            end = self.explore(rows, starts, fitter, may_use_stable=scouting.max_steps > 0)
+            end = self.explore(rows, starts, fitter, model, may_use_stable=scouting.max_steps > 0)
             return end, end.params
-        unboxed = dataclasses.replace(self.given.pick(rows), box=None)
-        end = self.explore(rows, unboxed, fitter, scouting.unreduced)
+        end = self.explore(
+            rows, dataclasses.replace(self.given.pick(rows), box=None), fitter, model
+        )
         return end, np.delete(end.params, self.eliminated, axis=-1)
 
 

@@ -24,9 +24,9 @@ from jaxfit.search.second_try import (
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.types import Places
 
-# The first starts scale all the parameters alike, and the others each by a factor of its own.
-_ALIKE = 12
-_OTHERS = 8
+_STARTS = 20
+# The last of them scale each parameter by a factor of its own, and the rest scale all alike.
+_UNALIKE = 8
 _MOST_FACTOR = 2.0
 
 
@@ -38,7 +38,7 @@ class ScatteredStarts(SecondTry):
     takes_lowest = True
 
     def ways(self, best: BestFit) -> int:
-        return len(_factors(len(best.is_free), best.held))
+        return _STARTS
 
     def may_need(self, best: BestFit) -> RowMask:
         return best.lacks_fit
@@ -59,6 +59,6 @@ class ScatteredStarts(SecondTry):
 
 @functools.cache
 def _factors(p: int, held: Places) -> Float[np.ndarray, "ways p"]:
-    alike = np.linspace(-1, 1, _ALIKE)[:, None].repeat(p, axis=1)
-    others = np.random.default_rng(0).uniform(-1, 1, (_OTHERS * (p > 1), p))
+    others = np.random.default_rng(0).uniform(-1, 1, (_UNALIKE * (p - len(held) > 1), p))
+    alike = np.linspace(-1, 1, _STARTS - len(others))[:, None].repeat(p, axis=1)
     return _MOST_FACTOR ** (np.vstack([alike, others]) * ~np.isin(np.arange(p), held))

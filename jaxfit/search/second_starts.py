@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -146,6 +146,16 @@ class ClearOfBounds(_OtherBasin):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class ShorterSteps(_OtherBasin):
+    """Leave the same starts more slowly: a long first step may have lost a term."""
+
+    scouting = _ROUGH._replace(is_cautious=True)
+
+    def restart(self, best: BestFit, way: Way) -> Restart:
+        return Restart(self._has_failed(best) | _is_astray(best), best.starts)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class InAllParameters(_OtherBasin):
     """Scout without elimination, so that the starts of the linear parameters choose the basin."""
 
@@ -180,8 +190,8 @@ def in_all_parameters(
     has_baseline = not reduced.dependence(p)[:-1].any(axis=1).all()
     if not (has_baseline or unreduced.bounded):
         # A long first step may have lost a term. Bounded models begin with shorter ones.
-        cautious = dataclasses.replace(cast("Any", unreduced), bounded=True)
-        tries.append(one_try(scouting=_ROUGH._replace(unreduced=cautious), of_slight=True))
+        cautious = _ROUGH._replace(unreduced=unreduced, is_cautious=True)
+        tries.append(one_try(scouting=cautious, of_slight=True))
     return tries
 
 

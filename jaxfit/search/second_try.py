@@ -124,6 +124,8 @@ class Scouting(NamedTuple):
     tol: float | None = None
     unreduced: BatchModel | None = None
     """The model with nothing eliminated, if the scouting is to step in all the parameters."""
+    is_cautious: bool = False
+    """Whether it begins with the shorter steps that a bounded model always takes."""
 
 
 LOOK = Scouting(max_steps=0)

@@ -18,6 +18,9 @@ from jaxfit.solver.types import Count, Flag, ParamMatrix, Params, epsilon
 EFFECTIVE = 1e-4
 """A parameter has no effect if rounding alone gives it this variance, relative to its size."""
 
+# Where the noise hides the rounding, an estimate is determined if all the residuals together could
+# give it no more than this variance, relative to its size.
+_MOST_BY_NOISE = 100
 # The residuals' squared rounding error may be eps to this power of the data: three digits remain.
 _MEANINGFUL_EXPONENT = 0.4
 
@@ -77,12 +80,17 @@ class Errors(NamedTuple):
 
 def is_weak(values: Array, variances: Array, evaluation: Evaluation) -> Array:
     """Find the estimates that rounding alone could move by a hundredth of their size."""
-    return ~(variances * evaluation.rounding < EFFECTIVE * jnp.maximum(values**2, 1))
+    size = jnp.maximum(values**2, 1)
+    is_firm = variances * evaluation.rounding < EFFECTIVE * size
+    if (is_noisy := evaluation.noise_hides_rounding) is not False:
+        is_firm |= is_noisy & (variances * evaluation.value < _MOST_BY_NOISE * size)
+    return ~is_firm
 
 
 def is_meaningful(evaluation: Evaluation) -> Flag:
     """Terms that dwarf the data fit it only by cancelling, or by amplifying their own rounding."""
-    return evaluation.rounding < epsilon(evaluation.rounding) ** _MEANINGFUL_EXPONENT
+    is_slight = evaluation.rounding < epsilon(evaluation.rounding) ** _MEANINGFUL_EXPONENT
+    return is_slight | evaluation.noise_hides_rounding
 
 
 def final_status(of_loop: Count, series: Extent, determined: Flag) -> Count:

@@ -17,6 +17,8 @@ LOSABLE_DIGITS = 0.62
 
 ROUNDING_MARGIN = 1e4
 """Objectives that differ by less than this multiple of their `rounding` cannot be told apart."""
+# The bound on rounding is some 25 times its usual size, so it makes a hundredth of such an SSE.
+_NOISE_OVER_ROUNDING = 4
 
 
 class Scales(NamedTuple):
@@ -89,6 +91,15 @@ class Evaluation(NamedTuple):
     linear: LinearPart
     free_curvature: ParamMatrix | None = None
     """If the coefficients have bounds, the curvature as it would be with none of them held."""
+
+    @property
+    def noise_hides_rounding(self) -> Flag | bool:
+        """Whether the residuals are mostly noise, in float32.
+
+        `rounding` is a bound, far above what is usual. On a high baseline or far from zero it can
+        come near the noise in float32, and would then end a sound fit early and call it degenerate.
+        """
+        return self.value.dtype == np.float32 and self.value > _NOISE_OVER_ROUNDING * self.rounding
 
     @property
     def curvature_for_errors(self) -> ParamMatrix:

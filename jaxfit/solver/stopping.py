@@ -15,6 +15,8 @@ from jaxfit.solver.types import Count, Flag, ParamMatrix, Params, Scalar, epsilo
 _MAX_REJECTIONS = 60
 # A gap that is lost in rounding is accepted once it has not fallen for this many iterations.
 _PATIENCE = 8
+# Rounding errors that are independent of the model leave about this share of their bound in a gap.
+_ROUNDING_IN_A_GAP = 0.01
 # An inexact model is at its minimum once this many trials in a row have failed, if the gap is a
 # slight share of the SSE, or is explained by a relative error of this size in the model.
 _BLOCKED = 6
@@ -129,7 +131,8 @@ def judge(
     rounding = evaluation.rounding
     stagnant = jnp.where(gap < history.least_gap, 0, history.stagnant + 1)
     history = history._replace(stagnant=stagnant, least_gap=jnp.minimum(gap, history.least_gap))
-    within_tol = gap <= limits.tol**2 * point.sse + 4 * rounding
+    floor = jnp.where(evaluation.noise_hides_rounding, _ROUNDING_IN_A_GAP, 4) * rounding
+    within_tol = gap <= limits.tol**2 * point.sse + floor
     as_tight_as_possible = (gap <= point.resolution) & (stagnant >= _PATIENCE)
     if inexact:  # Errors of the model itself block the way, with nothing much left to gain.
         slight = gap <= _SLIGHT * point.sse + (_MODEL_ERROR / epsilon(gap)) ** 2 * rounding

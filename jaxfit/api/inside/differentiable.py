@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxfit.api.inside.single_precision import Baseline
 from jaxfit.functions.staged import StagedModel
 from jaxfit.search.in_program import weighted_with
 from jaxfit.search.second_try import Pins
@@ -29,7 +30,7 @@ from jaxfit.solver.series import clean, usable
 from jaxfit.solver.status import Status, is_any_of
 from jaxfit.solver.terms import Terms
 from jaxfit.solver.tiles import Points
-from jaxfit.solver.types import Coefficients, Flag, Samples, Scalar
+from jaxfit.solver.types import Flag, Samples, Scalar
 
 
 class FittedSeries(NamedTuple):
@@ -38,8 +39,8 @@ class FittedSeries(NamedTuple):
     settings: Settings
     start: Start
     points: Points
-    baseline: Coefficients | None
-    """What was taken from the coefficients before the fit, with its share of the values."""
+    baseline: Baseline | None
+    """What has been taken from the `points`, and so from the coefficients."""
     found: Estimates
     pins: Pins | None
 
@@ -100,8 +101,12 @@ class FittedSeries(NamedTuple):
             terms = model.terms_in_both_modes(t, params)
         else:  # The frame can be held still, since no result depends on it.
             terms, y = model.terms((t - frame.origin, 1 / frame.reach), params), y - frame.level
-        if self.baseline is not None:
-            y -= combine(terms.columns, self.baseline)
+        if (
+            self.baseline is not None
+        ):  # A constant column may yet depend on what the model closes over.
+            is_fixed = ~model.dependence(p)[:-1].any(axis=1)
+            level = combine(terms.columns, jnp.where(is_fixed, self.baseline.coefficients, 0))
+            y -= level - lax.stop_gradient(level)
         return weigh([y - terms.value(estimates[p:])], weight)[0]
 
     def _objective(self, residual: Samples) -> Scalar:

@@ -20,16 +20,16 @@ from jaxfit.api.inside import failure, single_precision
 from jaxfit.api.inside.differentiable import FittedSeries
 from jaxfit.api.inside.pooling import fit_in_one_pool, varying_like, where_sharded
 from jaxfit.api.inside.reports import TracedReport
+from jaxfit.api.inside.single_precision import Baseline
 from jaxfit.batch.cache.staging import stage
 from jaxfit.batch.options import Options
 from jaxfit.batch.rules import as_data, default_as_data
 from jaxfit.functions.staged import StagedModel
 from jaxfit.io.arrays import namespace
-from jaxfit.search.in_program import Given, row_of, weighted_with
+from jaxfit.search.in_program import Given, row_of
 from jaxfit.search.pins import may_hold_pins
 from jaxfit.search.second_try import SecondTry
 from jaxfit.solver import implicit
-from jaxfit.solver.active_set import Box
 from jaxfit.solver.fit import Settings
 from jaxfit.solver.loss import POISSON
 from jaxfit.solver.model import SeparableModel
@@ -176,50 +176,53 @@ def _fit_batch(method: _Method, series: SeriesArrays) -> dict[str, Any]:
 
 
 def _fit_rows(method: _Method, series: SeriesArrays) -> dict[str, Any]:
-    settings = method.settings
     rows, dtype = len(series.y), series.y.dtype
+    settings, model = jax.tree.map(lambda x: x[None], (method.settings, method.model))
     points = Points(t=series.t, y=series.y, weight=weights_of(series.sigma))
-    start, linear_start, levelled = series.start, series.linear_start, points
-    baseline = size = None
-    if dtype == np.float32 and settings.loss != POISSON:
-        model = lax.stop_gradient(method.model)
-        found = _each_row(
-            lambda points, start: single_precision.baseline_of(
-                model, weighted_with(points, None), start
-            ),
-            rows,
-            *lax.stop_gradient((points, start.params)),
-        )
-        if found is not None:
-            baseline, level = found
-            levelled = points._replace(y=points.y - level[:, None])
-            start = start._replace(box=start.box and Box(*(x - baseline for x in start.box)))
-            linear_start = None if linear_start is None else linear_start - baseline
-    settings = jax.tree.map(lambda x: x[None], settings)
-    if method.scales_weights:
-        size = _each_row(
-            lambda points: single_precision.size_of_residuals(weighted_with(points, None)),
-            rows,
-            lax.stop_gradient(levelled),
-        )
-        points = points._replace(weight=points.weight / size[:, None])
-        levelled = levelled._replace(weight=points.weight)
-        settings = dataclasses.replace(settings, f_scale=settings.f_scale / size)
     given = Given(
         settings=settings,
-        start=start,
-        points=levelled,
-        linear_start=linear_start,
+        start=series.start,
+        points=points,
+        linear_start=series.linear_start,
         tries=method.tries,
     )
+    baseline = size = None
+    if dtype == np.float32 and settings.loss != POISSON:
+        known = lax.stop_gradient((model, points, series.start.params))
+        baseline = _each_row(single_precision.baseline_of, rows, *known)
+        given = given if baseline is None else _above(baseline, given)
+    if method.scales_weights:
+        size = _each_row(single_precision.size_of_values, rows, lax.stop_gradient(given.points))
+        given = _with_weights_over(size, given)
     found, pins = jax.tree.map(
         lambda x: x[:, 0].astype(dtype) if x.dtype.kind == "f" else x[:, 0], fit_in_one_pool(given)
     )
-    settings = dataclasses.replace(settings, model=jax.tree.map(lambda x: x[None], method.model))
-    fitted = FittedSeries(settings, start, points, baseline, found, pins)
+    settings = dataclasses.replace(given.settings, model=model)
+    fitted = FittedSeries(settings, given.start, given.points, baseline, found, pins)
     results = functools.partial(_results, method.report)
     fields = _each_row(results, rows, fitted, series.displacement, series.shift)
     return fields if size is None else fields | {"sse": fields["sse"] * size * size}
+
+
+def _above(baseline: Baseline, given: Given) -> Given:
+    """Take a baseline from the values, and from the starts and the bounds of the coefficients."""
+    box, linear_start = jax.tree.map(
+        lambda x: x - baseline.coefficients, (given.start.box, given.linear_start)
+    )
+    return dataclasses.replace(
+        given,
+        points=given.points._replace(y=given.points.y - baseline.level[:, None]),
+        start=given.start._replace(box=box),
+        linear_start=linear_start,
+    )
+
+
+def _with_weights_over(size: Float[Array, "rows"], given: Given) -> Given:
+    return dataclasses.replace(
+        given,
+        points=given.points._replace(weight=given.points.weight / size[:, None]),
+        settings=dataclasses.replace(given.settings, f_scale=given.settings.f_scale / size),
+    )
 
 
 def _each_row(function: Callable, rows: int, *arguments: Any) -> Any:
@@ -244,7 +247,7 @@ def _results(
     if displacement is not None:
         moved_back = moved_back.at[: len(displacement)].add(displacement)
     if series.baseline is not None:
-        moved_back = moved_back.at[len(found.params) :].add(series.baseline)
+        moved_back = moved_back.at[len(found.params) :].add(series.baseline.coefficients)
     fields, is_undetermined = report.fields(
         moved_back, lambda: series.covariance(estimates), found, shift
     )

@@ -4,7 +4,9 @@ Times far from zero are counted from the first of them, a high baseline is taken
 the weights are scaled so that no square underflows. The estimates are moved back afterwards.
 """
 
-from typing import Any
+import functools
+import itertools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +14,36 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxfit.search.in_program import weighted_with
+from jaxfit.solver.columns import MAX_FUSED_WIDTH
 from jaxfit.solver.model import SeparableModel
 from jaxfit.solver.series import usable
 from jaxfit.solver.tiles import Points
-from jaxfit.solver.types import Coefficients, Params, Scalar, holds_tracers, power_of_two
+from jaxfit.solver.types import (
+    Coefficients,
+    Flag,
+    Params,
+    Samples,
+    Scalar,
+    epsilon,
+    holds_tracers,
+    power_of_two,
+)
 
 # Numbers are far from zero if they lie this many times their range from it, which wastes four bits.
 _FAR = 16
 # Narrowing may move a time by this share of the mean spacing, which no feature in the data is finer than.
 _MOST_MOVE = 0.01
+# A sum of columns is constant if it varies by at most this many rounding errors.
+_ROUNDINGS = 4
+
+
+class Baseline(NamedTuple):
+    """A level to take from a series' values, which rounds nothing. It may be zero."""
+
+    level: Scalar
+    coefficients: Coefficients
+    """Those that give the level, at any parameters."""
 
 
 def origin_of(t: Float[Any, "*batch n"]) -> Float[Any, "*batch 1"]:
@@ -49,35 +72,39 @@ def refuse_lost_digits(t: Any) -> None:
             )
 
 
-def baseline_of(
-    model: SeparableModel, points: Points, start: Params
-) -> tuple[Coefficients, Scalar] | None:
-    """Return coefficients that give one series' level by a constant column, and that level.
+def baseline_of(model: SeparableModel, points: Points, start: Params) -> Baseline | None:
+    """Find the level of one series' values, if they lie far from zero and the model can carry it.
 
-    Both are zero unless the values lie far from zero. The subtraction then rounds nothing.
+    A constant column can. So can two that add up to one, as in `low + (high - low) * sigmoid`.
     """
-    is_fixed = ~model.dependence(len(start))[:-1].any(axis=1)
-    if model.traits.origin is not None or not is_fixed.any():
+    dependence = model.dependence(len(start))[:-1]
+    carriers = [[j] for j in np.flatnonzero(~dependence.any(axis=1))]
+    if len(dependence) <= MAX_FUSED_WIDTH:
+        pairs = itertools.combinations(np.flatnonzero(dependence.any(axis=1)), 2)
+        carriers += [[i, j] for i, j in pairs if (dependence[i] == dependence[j]).all()]
+    if model.traits.origin is not None or not carriers:
         return None
-    low, high = _range_of(points)
-    level = jnp.where(jnp.maximum(low, -high) > _FAR * (high - low), low, 0)
+    used = usable(weighted_with(points, None))
+    low, high = jnp.where(used, points.y, jnp.inf).min(), jnp.where(used, points.y, -jnp.inf).max()
+    is_far = (jnp.maximum(low, -high) > _FAR * (high - low)) & (low < high)
     columns = model.terms(points.t, list(start)).columns
-    baseline, taken = [], jnp.zeros_like(level)
-    for column, may_be_constant in zip(columns, is_fixed, strict=True):
-        share = jnp.zeros_like(level)
-        if may_be_constant:
-            serves = jnp.all(column == column[0]) & (column[0] != 0) & (taken == 0) & (low < high)
-            share, taken = jnp.where(serves, level / column[0], 0), jnp.where(serves, level, taken)
-        baseline.append(share)
-    return jnp.stack(baseline), taken
+    found = Baseline(jnp.zeros_like(low), jnp.zeros(len(dependence), low.dtype))
+    for places in reversed(carriers):
+        total = sum(columns[j] for j in places)
+        height = jnp.where(used, total, -jnp.inf).max()
+        serves = is_far & (height != 0) & _is_flat(total, height, used)
+        if places[1:]:  # Two columns that are each flat at the start need not be so elsewhere.
+            serves &= ~_is_flat(columns[places[0]], columns[places[0]][jnp.argmax(used)], used)
+        own = Baseline(low, jnp.where(np.isin(np.arange(len(dependence)), places), low / height, 0))
+        found = jax.tree.map(functools.partial(jnp.where, serves), own, found)
+    return found
 
 
-def size_of_residuals(points: Points) -> Scalar:
+def _is_flat(column: Samples, height: Scalar, used: Array) -> Flag:
+    return jnp.all(~used | (abs(column - height) <= _ROUNDINGS * epsilon(column) * abs(height)))
+
+
+def size_of_values(points: Points) -> Scalar:
     """Return a power of two near the largest weighted value of one series."""
-    sizes: Array = jnp.where(usable(points), abs(points.y) * points.weight, 0)
+    sizes: Array = jnp.where(usable(weighted_with(points, None)), abs(points.y) * points.weight, 0)
     return power_of_two(sizes.max())
-
-
-def _range_of(points: Points) -> tuple[Scalar, Scalar]:
-    used = usable(points)
-    return jnp.where(used, points.y, jnp.inf).min(), jnp.where(used, points.y, -jnp.inf).max()
