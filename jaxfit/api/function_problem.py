@@ -225,7 +225,8 @@ class FunctionFit:
         short_of_bounds = [ShortOfBounds()] * parameters.bounded
         tries: list[SecondTry] = [*short_of_bounds, NudgedStarts()]
         tries.append((ClearOfBounds if parameters.bounded else ShorterSteps)(patient=patient))
-        if parameters.eliminated:
+        # These run a second program, which only the host can compile when a series first needs it.
+        if parameters.eliminated and not is_inside_jax():
             unreduced = self._model(traced, dataclasses.replace(parameters, eliminates=False))
             p = len(parameters.stepped)
             tries += in_all_parameters(model, unreduced, p, patient=patient, options=self.options)

@@ -79,8 +79,6 @@ class _Pass(NamedTuple):
     """This and the next two are those of any scouting."""
     tol: Any = 0.0
     is_cautious: Any = False
-    next_kind: Any = 0
-    """The first pass of the next try."""
 
 
 class _Scouted(NamedTuple):
@@ -198,34 +196,32 @@ class _Loop:
         )
 
     def make_pass(self, standing: _Standing) -> _Standing:
-        """Fit the rows that want this pass, or else go on to the next try that may be needed."""
+        """Fit the rows that want this pass, and go on to the next pass that any row may need."""
         this = _table(self.passes, standing.number)
         proposals = [functools.partial(self.propose, one) for one in self.kinds]
-        is_needed, restart = lax.switch(this.kind, proposals, standing, this)
-        # A loop of one turn at most changes its arrays in place, where a `cond` would copy them.
-        _, after = lax.while_loop(
-            lambda turn: turn[0],
-            lambda turn: (False, self.fit_and_judge(turn[1], this, restart)),
-            (restart.wanted.any(), standing),
-        )
-        return after._replace(number=jnp.where(is_needed, standing.number + 1, this.next_kind))
+        restart = lax.switch(this.kind, proposals, standing, this)
+        after = self.fit_and_judge(standing, this, restart)
+        best = self.best_fit(after)
+        is_needed = jnp.stack([one.may_need(best) for one in self.kinds]).any(axis=1)
+        numbers = jnp.arange(len(self.passes), dtype=jnp.int32)
+        is_ahead = is_needed[np.array([x.kind for x in self.passes])] & (numbers > standing.number)
+        return after._replace(number=jnp.where(is_ahead, numbers, len(numbers)).min())
 
-    def propose(self, one: SecondTry, standing: _Standing, this: _Pass) -> tuple[Flag, Restart]:
-        """Return whether any row may need a try, and the restart of this pass."""
+    def propose(self, one: SecondTry, standing: _Standing, this: _Pass) -> Restart:
+        """Return the restart of this pass, in the same shapes for every try."""
         best = self.best_fit(standing)
-        needed = one.may_need(best)
         restart = one.restart(best, this.way)
-        restart = _as_arrays(restart._replace(pins=restart.pins or self.no_pins))
-        restart = restart._replace(wanted=restart.wanted & needed)
-        like = _as_arrays(Restart(needed, self.starts, self.no_pins))
+        wanted = restart.wanted & one.may_need(best)
+        restart = _as_arrays(Restart(wanted, restart.starts, restart.pins or self.no_pins))
+        like = _as_arrays(Restart(wanted, self.starts, self.no_pins))
         restart = jax.tree.map(
             lambda x, y: jnp.broadcast_to(x, y.shape).astype(y.dtype), restart, like
         )
-        if one.scouting:
-            is_promising, params, _ = standing.scouted
-            finish = like._replace(wanted=is_promising, starts=like.starts._replace(params=params))
-            restart = jax.tree.map(functools.partial(jnp.where, this.scouts), restart, finish)
-        return needed.any(), restart
+        if not one.scouting:
+            return restart
+        is_promising, params, _ = standing.scouted
+        finish = like._replace(wanted=is_promising, starts=like.starts._replace(params=params))
+        return jax.tree.map(functools.partial(jnp.where, this.scouts), restart, finish)
 
     def fit_and_judge(self, standing: _Standing, this: _Pass, restart: Restart) -> _Standing:
         """Fit from a restart, and keep what is better or promising."""
@@ -287,17 +283,15 @@ class _Loop:
 
 def _passes(ways: list[tuple[SecondTry, int]], kinds: list[SecondTry]) -> list[_Pass]:
     """List the passes of some tries, each of which has so many ways."""
-    passes: list[_Pass] = []
+    passes = []
     for one, count in ways:
-        own = []
         for way in range(count):
-            full = _Pass(kinds.index(one), way, tol=one.least_tol)
+            kind = kinds.index(one)
             if one.scouting:
                 steps, tol, _, is_cautious = one.scouting
-                own.append(_Pass(full.kind, way, True, steps, tol or 0.0, is_cautious))
+                passes.append(_Pass(kind, way, True, steps, tol or 0.0, is_cautious))
             if way == count - 1 or not one.takes_lowest:
-                own.append(full)
-        passes += [x._replace(next_kind=len(passes) + len(own)) for x in own]
+                passes.append(_Pass(kind, way, tol=one.least_tol))
     return passes
 
 

@@ -163,11 +163,6 @@ class SecondTry(abc.ABC):
         """Find the rows in which the full fit replaces the best one."""
         return is_no_higher(best.estimates, other, xp=best.xp)
 
-    @property
-    def needs_host(self) -> bool:
-        """Whether it runs a second program, which only the host can compile when a row needs it."""
-        return self.scouting is not None and self.scouting.unreduced is not None
-
 
 def restart_at(best: BestFit, wanted: RowMask, params: Float[Any, "rows p"]) -> Restart:
     """Return a restart within the first bounds."""

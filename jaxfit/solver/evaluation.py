@@ -15,6 +15,9 @@ from jaxfit.solver.types import Flag, ParamMatrix, Params, Scalar
 LOSABLE_DIGITS = 0.62
 """The share of its digits that the Gram solver may lose to cancelling. Six remain in float64."""
 
+SHARP_EXPONENT = 0.7
+"""The stable solver trusts a curvature down to eps to this power of the sensitivity's rounding."""
+
 ROUNDING_MARGIN = 1e4
 """Objectives that differ by less than this multiple of their `rounding` cannot be told apart."""
 # The bound on rounding is some 25 times its usual size, so it makes a hundredth of such an SSE.

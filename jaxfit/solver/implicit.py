@@ -5,7 +5,7 @@ An estimate that is on a bound moves with that bound.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +21,17 @@ from jaxfit.solver.types import Flag, Samples, Scalar, Tree, varying_axes
 Unknowns: TypeAlias = Float[Array, "k"]
 
 
-class Misfit(NamedTuple):
-    """The problem at some estimates. All of it may depend on the data."""
+class Minimised(Protocol):
+    """A pytree of data, with the problem that they pose."""
 
-    residual: Samples
-    objective: Scalar
-    lower: Unknowns
-    upper: Unknowns
-    """An estimate that is held has its value for both bounds."""
+    def residual(self, estimates: Unknowns) -> Samples:
+        """Return the weighted residual of each point."""
+
+    def objective(self, residual: Samples) -> Scalar:
+        """Return the SSE, or the loss in its place."""
+
+    def bounds(self) -> tuple[Unknowns, Unknowns]:
+        """Return the lower and the upper. An estimate that is held has its value for both."""
 
 
 class Change(NamedTuple):
@@ -97,18 +100,16 @@ def with_derivative_of(
 
 
 def as_minimum(
-    misfit: Callable[[Unknowns, PyTree], Misfit],
-    data: PyTree,
-    found: tuple[Unknowns, Scalar],
-    is_cut: Flag,
+    problem: Minimised, found: tuple[Unknowns, Scalar], is_cut: Flag
 ) -> tuple[Unknowns, Scalar]:
-    """Give a minimum, and its SSE, their derivatives by the data.
+    """Give the estimates at a minimum, and its SSE, their derivatives by the problem's data.
 
-    Forward mode is all that `misfit(estimates, data)` needs for the estimates.
+    Forward mode is all that the residual needs for the estimates.
     """
-    return with_rule(found, data, lambda found, x: _movement(misfit, found[0], x), is_cut)
+    return with_rule(found, problem, lambda found, change: _movement(found[0], change), is_cut)
 
 
+@jax.jit  # So its SVD is traced once for the estimates and their covariance.
 def whitening(jacobian: Float[Array, "n k"]) -> Float[Array, "k k"]:
     """Return axes along which the residual changes equally and independently, or else zeros.
 
@@ -124,35 +125,38 @@ def inverse_along(axes: Float[Array, "k k"], curvature: Float[Array, "k k"]) -> 
     return small.invert(small.add_diagonal(curvature, is_unused.astype(curvature.dtype))).matrix
 
 
-def _movement(
-    misfit: Callable[[Unknowns, PyTree], Misfit], x: Unknowns, change: Change
-) -> tuple[Unknowns, Scalar]:
+def _movement(x: Unknowns, change: Change) -> tuple[Unknowns, Scalar]:
     """Return how the estimates and the SSE move with a change of the data."""
     k = len(x)
-    still, still_data = lax.stop_gradient((x, change.rebuilt(change.arrays)))
-    there = misfit(still, still_data)
-    on_lower = still <= there.lower
-    on_upper = still >= there.upper
-    jacobian = jax.jacfwd(lambda x: misfit(x, still_data).residual)(still)
-    axes = whitening(jnp.where((on_lower | on_upper)[None], 0, jacobian))
+    problem: Minimised = change.rebuilt(change.arrays)
+    lower, upper = problem.bounds()
+    on_lower, on_upper = x <= lower, x >= upper
 
-    def conditions(z: Unknowns, arrays: list[Array]) -> Float[Array, "2k+1"]:
-        """Return the gradient along the axes, the estimates and the SSE, at `z` from `x`."""
-        now = change.rebuilt(arrays)
-        bounds = misfit(still, now)
+    def placed(problem: Minimised) -> Unknowns:
+        lower, upper = problem.bounds()
+        return jnp.where(on_lower, lower, jnp.where(on_upper, upper, x))
 
-        def placed(z: Unknowns) -> Unknowns:
-            free = x + matmul(axes, z)
-            return jnp.where(on_lower, bounds.lower, jnp.where(on_upper, bounds.upper, free))
+    # Every derivative is taken at this one point, so XLA evaluates the model there only once.
+    there = placed(problem)
+    still, still_problem = lax.stop_gradient((there, problem))
+    is_held = on_lower | on_upper
+    axes = whitening(jnp.where(is_held[None], 0, jax.jacfwd(still_problem.residual)(still)))
+    axes = jnp.where(is_held[:, None], 0, axes)
 
-        gradient = jax.jacfwd(lambda z: misfit(placed(z), now).objective)(z)
-        sse = jnp.sum(misfit(placed(z), now).residual ** 2)
-        return jnp.concatenate([gradient, placed(z), sse[None]])
+    def along_axes(function: Callable[[Unknowns], Array], at: Unknowns) -> Float[Array, "*shape k"]:
+        return jax.vmap(lambda axis: jax.jvp(function, (at,), (axis,))[1], 1, -1)(axes)
 
-    zero = jnp.zeros_like(still)
-    by_estimates = jax.jacfwd(conditions)(zero, change.arrays)
-    tangents: Any = change.tangents
-    _, by_data = jax.jvp(lambda arrays: conditions(zero, arrays), (change.arrays,), (tangents,))
+    def conditions(estimates: Unknowns, problem: Minimised) -> Float[Array, "2k+1"]:
+        """Return the gradient along the axes, the estimates and the SSE."""
+        gradient = along_axes(lambda at: problem.objective(problem.residual(at)), estimates)
+        return jnp.hstack([gradient, estimates, jnp.sum(problem.residual(estimates) ** 2)])
+
+    def with_data(arrays: list[Array]) -> Float[Array, "2k+1"]:
+        moved = change.rebuilt(arrays)
+        return conditions(placed(moved), moved)
+
+    by_estimates = along_axes(lambda at: conditions(at, problem), there)
+    _, by_data = jax.jvp(with_data, (change.arrays,), (change.tangents,))
     step = -matmul(inverse_along(axes, by_estimates[:k]), by_data[:k])
     total = by_data[k:] + matmul(by_estimates[k:], step)
     return total[:-1], total[-1]

@@ -273,8 +273,6 @@ class Solver:
         hessian = functools.partial(self.objective.hessian, params, evaluation.linear)
         curvature = self._view.if_set("needs_hessian", hessian, otherwise=evaluation.curvature)
         pinned = self._view.pinned(params, evaluation.gradient)
-        if self.objective.stable is not False:  # The Gram solver hands such a series on.
-            pinned |= stopping.is_redundant(evaluation, self.objective.is_sharp)
         value = evaluation.value
         rounding = evaluation.rounding
         # With an error e in the residuals r, the sum of squares is off by up to 2 |r| |e| + |e|^2.

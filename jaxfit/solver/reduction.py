@@ -23,7 +23,7 @@ from jax import Array, lax
 from jaxfit.solver import small
 from jaxfit.solver.active_set import Box, Sides, split_within
 from jaxfit.solver.elimination import GramSolver, LinearSolver, Split, StableSolver
-from jaxfit.solver.evaluation import Evaluation, LinearPart
+from jaxfit.solver.evaluation import SHARP_EXPONENT, Evaluation, LinearPart
 from jaxfit.solver.jacobian import Partials
 from jaxfit.solver.model import Outline
 from jaxfit.solver.refinement import Refinement, Step, inside
@@ -57,6 +57,7 @@ class Reducer:
     loss: str
     members: int
     boxed: bool
+    inexact: bool
 
     @classmethod
     def of(
@@ -79,7 +80,12 @@ class Reducer:
         )
         boxed = scaling.start.box is not None
         return cls(
-            linear_solver=linear_solver, partials=partials, loss=loss, members=members, boxed=boxed
+            linear_solver=linear_solver,
+            partials=partials,
+            loss=loss,
+            members=members,
+            boxed=boxed,
+            inexact=outline.traits.inexact,
         )
 
     @property
@@ -171,6 +177,8 @@ class Reducer:
             gram = gram / self.members
         # Each term, and each parameter through its derivative, brings a rounding error of its size.
         sensitivity = norms[:-1]
+        if linear_solver.stable and linear_solver.m:  # The Gram solver hands such a series on.
+            gram = self._without_redundant(gram, sensitivity)
         of_terms = coefficients**2 * split.column_norms
         magnitude = jnp.sum(of_terms) + jnp.sum(params**2 * sensitivity)
         sound = ~jnp.any(split.undetermined) | ~usable
@@ -196,6 +204,16 @@ class Reducer:
             linear=linear,
             free_curvature=None if free_gram is None else 2 * free_gram[:-1, :-1],
         )
+
+    def _without_redundant(self, gram: Array, sensitivity: Params) -> Array:
+        """Take out any parameter whose effect the coefficients undo, as `x0` in `a exp(x - x0)`.
+
+        Its slope and its curvature are rounding errors, whose quotient is a step of any length.
+        """
+        eps = epsilon(gram)
+        cutoff = small.PIVOT_CUTOFF * eps * (1 if self.inexact else eps**SHARP_EXPONENT)
+        is_redundant = small.diagonal(gram) < jnp.pad(cutoff * sensitivity, (0, 1))
+        return choose(small.outer(lax.bitwise_or, is_redundant, is_redundant), 0, gram)
 
     def _none_held(self, split: Split, sides: Sides, gram_matrix: Array) -> Split:
         """Eliminate the coefficients that are on a bound as well, for the sake of the errors."""

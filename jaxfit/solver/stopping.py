@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from jaxfit.solver import small
-from jaxfit.solver.evaluation import Evaluation
+from jaxfit.solver.evaluation import SHARP_EXPONENT, Evaluation
 from jaxfit.solver.rule import Point
 from jaxfit.solver.series import first_status
 from jaxfit.solver.status import RUNNING, Status
@@ -24,8 +23,6 @@ _SLIGHT = 1e-4
 _MODEL_ERROR = 1e-6
 # A step that changes its SSE by less than this share counts as such a failure.
 _CREEPING = 1e-10
-# The stable solver trusts a curvature down to eps to this power of the sensitivity's rounding.
-_SHARP_EXPONENT = 0.7
 # Steps that deliver less than this share of what their slopes promise are bouncing.
 _BOUNCING_YIELD = 0.02
 
@@ -59,23 +56,10 @@ def curvature_inverse(
     evaluation: Evaluation, curvature: ParamMatrix, sharp: Flag | bool
 ) -> small.Inverse:
     """Invert the reduced curvature over the directions that rounding has left intact."""
-    return small.invert(curvature, small.diagonal(curvature) + _noisy_part(evaluation, sharp))
-
-
-def is_redundant(evaluation: Evaluation, sharp: Flag | bool) -> Bool[Array, "p"]:
-    """Find the parameters whose whole effect the coefficients undo, as `x0` in `a exp(k (x - x0))`.
-
-    Their slope and curvature are rounding errors, whose quotient would be a step of any length.
-    """
-    cutoff = small.PIVOT_CUTOFF * epsilon(evaluation.value) * _noisy_part(evaluation, sharp)
-    return small.diagonal(evaluation.curvature) < cutoff
-
-
-def _noisy_part(evaluation: Evaluation, sharp: Flag | bool) -> Params:
     # The Gram solver finds the curvature as a difference from the sensitivity; the stable solver
     # takes that difference before squaring.
-    share = jnp.where(sharp, epsilon(evaluation.value) ** _SHARP_EXPONENT, 1.0)
-    return share * evaluation.sensitivity
+    share = jnp.where(sharp, epsilon(curvature) ** SHARP_EXPONENT, 1.0)
+    return small.invert(curvature, small.diagonal(curvature) + share * evaluation.sensitivity)
 
 
 def begin_history(point: Point, evaluation: Evaluation) -> History:

@@ -22,7 +22,7 @@ from jaxfit.solver.columns import combine, matmul, weigh
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import Scales
 from jaxfit.solver.fit import Settings
-from jaxfit.solver.implicit import Misfit, Unknowns
+from jaxfit.solver.implicit import Unknowns
 from jaxfit.solver.loss import REWEIGHTED, Loss, Poisson, Robust, loss_of
 from jaxfit.solver.scaling import Start
 from jaxfit.solver.scatter import scatter_of
@@ -42,7 +42,6 @@ class FittedSeries(NamedTuple):
     baseline: Baseline | None
     """What has been taken from the `points`, and so from the coefficients."""
     found: Estimates
-    pins: Pins | None
 
     @property
     def has_failed(self) -> Flag:
@@ -50,13 +49,19 @@ class FittedSeries(NamedTuple):
         status: Any = self.found.status
         return ~is_any_of(status, Status.CONVERGED, Status.DEGENERATE)
 
+    def cleaned(self, pins: Pins | None) -> "FittedSeries":
+        """Weight the points as they were fitted. Even at no weight, a NaN would poison a gradient."""
+        points = weighted_with(self.points, pins)
+        any_used = jnp.argmax(usable(points))
+        filler = jax.tree.map(lambda t: jnp.nan_to_num(t[any_used], nan=1), points.t)
+        points = points._replace(weight=jnp.where(self.has_failed, 0, points.weight))
+        return self._replace(points=clean(points, lax.stop_gradient(filler)))
+
     def minimum(self) -> tuple[Unknowns, Scalar]:
         """Return the parameters followed by the coefficients, and the SSE."""
         found: Any = self.found
         estimates = jnp.concatenate([found.params, found.coefficients])
-        return implicit.as_minimum(
-            lambda x, series: series._misfit(x), self, (estimates, found.sse), self.has_failed
-        )
+        return implicit.as_minimum(self, (estimates, found.sse), self.has_failed)
 
     def covariance(self, estimates: Unknowns) -> Float[Array, "k k"]:
         """Return that of the `minimum`, in the `units` of the solver."""
@@ -67,22 +72,15 @@ class FittedSeries(NamedTuple):
         )
 
     @property
-    def _points(self) -> Points:
-        """Even at no weight, a NaN would poison the derivative by what other series share."""
-        points = weighted_with(self.points, self.pins)
-        any_used = jnp.argmax(usable(points))
-        filler = jax.tree.map(lambda t: jnp.nan_to_num(t[any_used], nan=1), points.t)
-        points = points._replace(weight=jnp.where(self.has_failed, 0, points.weight))
-        return clean(points, lax.stop_gradient(filler))
-
-    @property
     def _is_held(self) -> np.ndarray:
         held = getattr(self.settings.model, "held", ())
         return np.isin(np.arange(self.found.covariance.shape[0]), held)
 
     @property
     def _loss(self) -> Loss | None:
-        y = self._points.y
+        if self.settings.loss == "linear":
+            return None
+        y = self.points.y
         one: Any = jnp.ones((), y.dtype)
         mean = lax.stop_gradient(jnp.sum(y) / jnp.maximum(self.found.points, 1))
         typical = jnp.where(mean > 0, mean, 1)
@@ -91,9 +89,11 @@ class FittedSeries(NamedTuple):
             return loss._replace(resolution=self.found.least_variance)  # type: ignore[arg-type]
         return loss
 
-    def _residual(self, estimates: Unknowns) -> Samples:
+    @jax.jit  # So the model is traced once, though several derivatives are taken of it.
+    def residual(self, estimates: Unknowns) -> Samples:
+        """Return the weighted residual of each point."""
         model, frame, p = self.settings.model, self.found.frame, len(self.start.params)
-        t, y, weight = self._points
+        t, y, weight = self.points
         estimates = jnp.where(self.has_failed & ~jnp.isfinite(estimates), 1, estimates)
         params = list(estimates[:p])
         terms: Terms
@@ -109,29 +109,28 @@ class FittedSeries(NamedTuple):
             y -= level - lax.stop_gradient(level)
         return weigh([y - terms.value(estimates[p:])], weight)[0]
 
-    def _objective(self, residual: Samples) -> Scalar:
-        _, y, weight = self._points
+    def objective(self, residual: Samples) -> Scalar:
+        """Return the SSE, or the loss in its place."""
+        _, y, weight = self.points
         loss = self._loss
         each = residual**2 if loss is None else loss.of_points(residual, y * weight)
         return jnp.sum(jnp.where(weight > 0, each, 0))
 
-    def _misfit(self, estimates: Unknowns) -> Misfit:
-        residual = self._residual(estimates)
+    def bounds(self) -> tuple[Unknowns, Unknowns]:
+        """Return the lower and the upper. A parameter that is held has its value for both."""
         start = self.start
-        free = jnp.full(len(estimates) - len(start.params), jnp.inf, estimates.dtype)
+        free = jnp.full(len(self.found.coefficients), jnp.inf, start.params.dtype)
         box = start.box or Box(lower=-free, upper=free)
         is_held = self._is_held[: len(start.params)]
-        return Misfit(
-            residual=residual,
-            objective=self._objective(residual),
-            lower=jnp.concatenate([jnp.where(is_held, start.params, start.lower), box.lower]),
-            upper=jnp.concatenate([jnp.where(is_held, start.params, start.upper), box.upper]),
+        return (
+            jnp.concatenate([jnp.where(is_held, start.params, start.lower), box.lower]),
+            jnp.concatenate([jnp.where(is_held, start.params, start.upper), box.upper]),
         )
 
     def _covariance(self, estimates: Unknowns) -> Float[Array, "k k"]:
         """Return `variance inv(J' W^2 J)`. As in SciPy, it takes no notice of bounds."""
         units = jnp.where(self._is_held, 0, self.found.units)  # type: ignore[arg-type]
-        moved = lambda change: (self._residual(estimates + change * units),) * 2  # noqa: E731
+        moved = lambda change: (self.residual(estimates + change * units),) * 2  # noqa: E731
         jacobian, residual = jax.jacfwd(moved, has_aux=True)(jnp.zeros_like(estimates))
         weights, variance = self._weights_and_variance(residual)
         jacobian *= weights[:, None]
@@ -143,12 +142,12 @@ class FittedSeries(NamedTuple):
     def _weights_and_variance(self, residual: Samples) -> tuple[Samples, Scalar]:
         """Follow `solver/likelihood.py`: SciPy's errors, Fisher's, or else Huber's."""
         settings, loss = self.settings, self._loss
-        _, y, weight = self._points
+        _, y, weight = self.points
         found: Any = self.found
         dof = jnp.maximum(found.dof, 1).astype(y.dtype)
         if not (isinstance(loss, Robust) and settings.corrects_errors is not None):
             weights = jnp.ones_like(y) if loss is None else loss.as_squares(residual, y * weight)[0]
-            return weights, jnp.where(settings.absolute_sigma, 1, self._objective(residual) / dof)
+            return weights, jnp.where(settings.absolute_sigma, 1, self.objective(residual) / dof)
 
         def total(terms: Any) -> list[Scalar]:
             return [jnp.sum(jnp.where(weight > 0, x, 0)) for x in terms(residual)]

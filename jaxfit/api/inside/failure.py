@@ -20,7 +20,7 @@ def with_nan_derivatives(results: Tree, has_failed: Tree, data: PyTree) -> Tree:
 
     def nan_if_moved(zero: Array, change: Change) -> Array:
         marks = [_linear(_nan_unless_zero, _as_it_is, x).sum() for x in change.tangents]
-        return sum(marks, jnp.zeros((), dtype)).astype(dtype) * (zero + 1)
+        return sum(marks, jnp.zeros((), dtype)).astype(dtype) * (lax.stop_gradient(zero) + 1)
 
     def marked(result: Array, is_failed: Array) -> Array:
         @jax.custom_jvp

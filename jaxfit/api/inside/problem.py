@@ -34,7 +34,7 @@ def fit_inside(problem: FitProblem) -> TracedFit:
         problem.options,
         functools.partial(_report_of, problem),
         function=problem.model.function if isinstance(problem.model, TracedModel) else None,
-        tries=tuple(one for one in problem.all_tries if not one.needs_host),
+        tries=problem.all_tries,
         bounded=problem.model.bounded,
     )
     if isinstance(problem.model, Periodic):

@@ -62,7 +62,9 @@ class TracedReport(abc.ABC):
         fields, is_undetermined = {}, {}
         for name, value in values.items():
             errors = _Propagation(slopes[name], of_estimates).errors()
-            fields[name] = jnp.where(was_fitted(found.status), value, jnp.nan)
+            fields[name], errors = (
+                jnp.where(was_fitted(found.status), x, jnp.nan) for x in (value, errors)
+            )
             is_undetermined[name] = ~jnp.isfinite(errors)
             if self.jointly:
                 fields[f"stderr_{name}"] = errors

@@ -26,17 +26,18 @@ from jaxfit.batch.options import Options
 from jaxfit.batch.rules import as_data, default_as_data
 from jaxfit.functions.staged import StagedModel
 from jaxfit.io.arrays import namespace
-from jaxfit.search.in_program import Given, row_of
+from jaxfit.search.in_program import Given, row_of, weighted_with
 from jaxfit.search.pins import may_hold_pins
-from jaxfit.search.second_try import SecondTry
+from jaxfit.search.second_try import Pins, SecondTry
 from jaxfit.solver import implicit
 from jaxfit.solver.fit import Settings
 from jaxfit.solver.loss import POISSON
 from jaxfit.solver.model import SeparableModel
 from jaxfit.solver.scaling import Start
+from jaxfit.solver.series import find_extent
 from jaxfit.solver.status import Status
 from jaxfit.solver.terms import Terms
-from jaxfit.solver.tiles import Points
+from jaxfit.solver.tiles import Points, Tiles
 from jaxfit.solver.types import STATIC, Predictors, Samples, Scalar, holds_tracers, varying_axes
 from jaxfit.tracing.positions import positions_of
 
@@ -188,19 +189,20 @@ def _fit_rows(method: _Method, series: SeriesArrays) -> dict[str, Any]:
     )
     baseline = size = None
     if dtype == np.float32 and settings.loss != POISSON:
-        known = lax.stop_gradient((model, points, series.start.params))
-        baseline = _each_row(single_precision.baseline_of, rows, *known)
-        given = given if baseline is None else _above(baseline, given)
-    if method.scales_weights:
-        size = _each_row(single_precision.size_of_values, rows, lax.stop_gradient(given.points))
-        given = _with_weights_over(size, given)
+        extent = _each_row(lambda x: find_extent(Tiles.of(weighted_with(x, None)), 0), rows, points)
+        known = lax.stop_gradient((model, series.t, series.start.params, extent))
+        if (baseline := _each_row(single_precision.baseline_of, rows, *known)) is not None:
+            given = _above(baseline, given)
+        if method.scales_weights:
+            size = _each_row(single_precision.size_of_values, rows, extent, baseline)
+            given = _with_weights_over(size, given)
     found, pins = jax.tree.map(
         lambda x: x[:, 0].astype(dtype) if x.dtype.kind == "f" else x[:, 0], fit_in_one_pool(given)
     )
     settings = dataclasses.replace(given.settings, model=model)
-    fitted = FittedSeries(settings, given.start, given.points, baseline, found, pins)
+    fitted = FittedSeries(settings, given.start, given.points, baseline, found)
     results = functools.partial(_results, method.report)
-    fields = _each_row(results, rows, fitted, series.displacement, series.shift)
+    fields = _each_row(results, rows, fitted, pins, series.displacement, series.shift)
     return fields if size is None else fields | {"sse": fields["sse"] * size * size}
 
 
@@ -236,12 +238,17 @@ def _each_row(function: Callable, rows: int, *arguments: Any) -> Any:
 
 
 def _results(
-    report: TracedReport, series: FittedSeries, displacement: Array | None, shift: Array | None
+    report: TracedReport,
+    series: FittedSeries,
+    pins: Pins | None,
+    displacement: Array | None,
+    shift: Array | None,
 ) -> dict[str, Any]:
     """Return the fields of one series."""
     data, has_failed = (report, series, shift), series.has_failed
     report, shift = implicit.cut((report, shift), has_failed)
     found: Any = report.diagnosed(series.found, series.start.params)
+    series = series.cleaned(pins)
     estimates, sse = series.minimum()
     moved_back = estimates
     if displacement is not None:

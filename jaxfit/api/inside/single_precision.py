@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Float
 
-from jaxfit.search.in_program import weighted_with
+from jaxfit.functions.staged import StagedModel
 from jaxfit.solver.columns import MAX_FUSED_WIDTH
 from jaxfit.solver.model import SeparableModel
-from jaxfit.solver.series import usable
-from jaxfit.solver.tiles import Points
+from jaxfit.solver.series import Extent
 from jaxfit.solver.types import (
     Coefficients,
     Flag,
     Params,
+    Predictors,
     Samples,
     Scalar,
     epsilon,
@@ -72,39 +72,44 @@ def refuse_lost_digits(t: Any) -> None:
             )
 
 
-def baseline_of(model: SeparableModel, points: Points, start: Params) -> Baseline | None:
+def baseline_of(
+    model: SeparableModel, t: Predictors, start: Params, extent: Extent
+) -> Baseline | None:
     """Find the level of one series' values, if they lie far from zero and the model can carry it.
 
     A constant column can. So can two that add up to one, as in `low + (high - low) * sigmoid`.
     """
+    if not isinstance(model, StagedModel):  # The solver's own frame serves the sinusoids.
+        return None
     dependence = model.dependence(len(start))[:-1]
     carriers = [[j] for j in np.flatnonzero(~dependence.any(axis=1))]
     if len(dependence) <= MAX_FUSED_WIDTH:
         pairs = itertools.combinations(np.flatnonzero(dependence.any(axis=1)), 2)
         carriers += [[i, j] for i, j in pairs if (dependence[i] == dependence[j]).all()]
-    if model.traits.origin is not None or not carriers:
+    if not carriers:
         return None
-    used = usable(weighted_with(points, None))
-    low, high = jnp.where(used, points.y, jnp.inf).min(), jnp.where(used, points.y, -jnp.inf).max()
+    low, high = extent.low, extent.high
     is_far = (jnp.maximum(low, -high) > _FAR * (high - low)) & (low < high)
-    columns = model.terms(points.t, list(start)).columns
+    columns = model.staged(t, list(start)).columns
     found = Baseline(jnp.zeros_like(low), jnp.zeros(len(dependence), low.dtype))
     for places in reversed(carriers):
         total = sum(columns[j] for j in places)
-        height = jnp.where(used, total, -jnp.inf).max()
-        serves = is_far & (height != 0) & _is_flat(total, height, used)
+        height = jnp.nanmax(total)
+        serves = is_far & (height != 0) & _is_flat(total)
         if places[1:]:  # Two columns that are each flat at the start need not be so elsewhere.
-            serves &= ~_is_flat(columns[places[0]], columns[places[0]][jnp.argmax(used)], used)
+            serves &= ~_is_flat(columns[places[0]])
         own = Baseline(low, jnp.where(np.isin(np.arange(len(dependence)), places), low / height, 0))
         found = jax.tree.map(functools.partial(jnp.where, serves), own, found)
     return found
 
 
-def _is_flat(column: Samples, height: Scalar, used: Array) -> Flag:
-    return jnp.all(~used | (abs(column - height) <= _ROUNDINGS * epsilon(column) * abs(height)))
+def _is_flat(column: Samples) -> Flag:
+    """A column is NaN at the points whose times are missing."""
+    highest = jnp.nanmax(column)
+    return highest - jnp.nanmin(column) <= _ROUNDINGS * epsilon(column) * abs(highest)
 
 
-def size_of_values(points: Points) -> Scalar:
-    """Return a power of two near the largest weighted value of one series."""
-    sizes: Array = jnp.where(usable(weighted_with(points, None)), abs(points.y) * points.weight, 0)
-    return power_of_two(sizes.max())
+def size_of_values(extent: Extent, baseline: Baseline | None) -> Scalar:
+    """Return a power of two near the largest weighted value of one series, above its baseline."""
+    level = 0 if baseline is None else baseline.level
+    return power_of_two(jnp.maximum(extent.high - level, level - extent.low) * extent.max_weight)

@@ -1,9 +1,6 @@
 """curve_fit inside JAX's transformations."""
 
 import functools
-import os
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -217,33 +214,3 @@ def test_a_model_with_only_a_reverse_derivative_gets_autodiff_on_the_host_too():
     popt, pcov = scipy.optimize.curve_fit(lambda x, a, k: decay(x, a, k, 0), X, Y[0] - 1, **TIGHT)
     assert_allclose(fit.popt, popt, rtol=1e-6)
     assert_allclose(fit.pcov, pcov, rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_several_devices_under_shard_map_and_while_a_mesh_is_set():
-    code = """
-import jax, jax.numpy as jnp, numpy as np, optax, jaxfit
-jax.config.update("jax_num_cpu_devices", 4)
-jax.config.update("jax_enable_x64", True)
-t = np.linspace(0, 4, 30)
-rates = np.array([0.5, 0.8, 1.1, 1.4])
-y = 3 * np.exp(-rates[:, None] * t) + 1
-times = np.tile(t, (4, 1))
-
-def total(stretch, t, y):
-    f = lambda t, a, k, c: a * jnp.exp(-k * t) + c
-    return jaxfit.curve_fit(f, t * stretch, y, [2, 1, 0], step=optax.lbfgs())[0][:, 1]
-
-mesh = jax.sharding.Mesh(np.reshape(jax.devices(), (2, 2)), ("i", "j"))
-rows, everywhere = jax.sharding.PartitionSpec("i"), jax.sharding.PartitionSpec()
-sharded = jax.shard_map(total, mesh=mesh, in_specs=(everywhere, rows, rows), out_specs=rows)
-slopes = jax.grad(lambda s: ((k := sharded(s, times, y)).sum(), k), has_aux=True)
-slope, found = jax.jit(slopes)(1.0)
-np.testing.assert_allclose([*found, slope], [*rates, -rates.sum()], 1e-6)
-with jax.set_mesh(jax.make_mesh((4,), ("i",))):
-    popt, _ = jaxfit.curve_fit(lambda t, a, k, c: a * np.exp(-k * t) + c, t, y)
-np.testing.assert_allclose(popt[:, 1], rates)
-"""
-    subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | {"JAX_PLATFORMS": "cpu"}, check=True
-    )

@@ -1,5 +1,6 @@
 """sse and solve, inside JAX's transformations."""
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -124,3 +125,45 @@ def test_any_model_that_jax_differentiates_has_a_solution_with_a_gradient(column
     jacobian = np.column_stack([-3 * T * np.exp(-0.8 * T), np.exp(-0.8 * T), T**0])
     assert_allclose(value, 0.8, rtol=1e-6)
     assert_allclose(gradient, np.linalg.pinv(jacobian)[0], atol=1e-6)
+
+
+def test_leaves_that_are_not_float_arrays_are_held_as_they_are():
+    class Decay(equinox.Module):
+        rate: jax.Array
+        shape: object
+        power: int
+        gain: float
+        order: jax.Array
+
+    def basis(t, model):
+        return [model.shape(-model.gain * model.rate * t**model.power)[model.order]]
+
+    t = np.linspace(0, 2, 16)
+    start = Decay(jnp.array(1.0), jnp.exp, 2, 0.5, jnp.arange(16)[::-1])
+    y = 3 * np.exp(-0.7 * t**2)[::-1]
+    found = equinox.filter_jit(lambda start: jaxfit.solve(basis, t, y, start, bounds=(0, 5)))(start)
+    np.testing.assert_allclose(found.params.rate, 1.4, rtol=1e-4)
+    assert (found.params.shape, found.params.power, found.params.gain) == (jnp.exp, 2, 0.5)
+    assert found.params.order.dtype.kind == "i"
+    assert jaxfit.sse(basis, found.params, t, y) < 1e-6 < jaxfit.sse(basis, start, t, y)
+
+
+@pytest.mark.parametrize(
+    ("start", "fitted"),
+    [
+        ({"centre": 45, "width": 10.0}, {"centre", "width"}),
+        (
+            {"rate": 0.5, "waves": np.ones(2), "count": 3, "name": "a", "on": True},
+            {"rate", "waves"},
+        ),
+    ],
+)
+def test_a_whole_number_is_a_start_only_among_plain_numbers(start, fitted):
+    seen = {}
+
+    def offset(t, c):
+        seen.update(c)
+        return t
+
+    jax.eval_shape(lambda: jaxfit.sse(None, start, np.ones(4), np.ones(4), offset=offset))
+    assert {name for name, x in seen.items() if x is not start[name]} == fitted
