@@ -11,6 +11,7 @@ nav:
       - Shared, tied and derived parameters: global-fits.md
       - Coming from SciPy: from-scipy.md
       - Coming from lmfit: from-lmfit.md
+      - Fits inside JAX: inside-jax.md
       - Comparing step rules: step-rules.md
   - How it works:
       - The method: method.md

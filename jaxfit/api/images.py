@@ -39,7 +39,7 @@ class Mesh(NamedTuple):
         if shape[1 - mesh.ndim :] != mesh.shape[1:]:
             return None
         is_stack = len(shape) >= mesh.ndim and (not keys or len(keys) > 1)
-        is_image = is_stack or is_ready_made or (not is_traced(mesh) and _is_a_grid(mesh))
+        is_image = is_stack or is_ready_made or (isinstance(mesh, np.ndarray) and _is_a_grid(mesh))
         return cls(mesh, keys) if is_image else None
 
     @property

@@ -35,13 +35,13 @@ class TracedFit:
         return fit
 
     @classmethod
-    def of(cls, fields: dict[str, Array], curve: Curve) -> "TracedFit":
+    def of(cls, fields: dict[str, Any], curve: Curve) -> "TracedFit":
         """Add each estimate and its error by name."""
-        places = curve.places(fields)  # type: ignore[arg-type]
+        places = curve.places(fields)
         for name, prefix in (("values", ""), ("errors", "stderr_")):
             wanted = dict.fromkeys(place.field for place in places.values())
             entries = {field: jnp.unstack(fields[prefix + field], axis=-1) for field in wanted}
-            fields = fields | {name: {key: entries[x.field][x.index] for key, x in places.items()}}  # type: ignore[dict-item]
+            fields = fields | {name: {key: entries[x.field][x.index] for key, x in places.items()}}
         return cls.tree_unflatten(tuple(fields), tuple(fields.values()))
 
     @property

@@ -7,7 +7,7 @@ all data.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,11 @@ from jaxfit.solver.status import ILL_CONDITIONED
 from jaxfit.solver.stopping import Limits
 from jaxfit.solver.tiles import Points, Tiles, entry
 from jaxfit.solver.types import STATIC, Count, Flag
+
+# Bounds on coefficients make a few rows slow, and each pass waits for its slowest. In a small batch
+# those waits take most of the time, and narrower turns shorten them.
+_FEW_BOXED_ROWS = 2048
+_LANES_FOR_FEW_BOXED = 16
 
 
 @jax.tree_util.register_dataclass
@@ -93,6 +98,8 @@ class _Standing(NamedTuple):
     """What the loop over passes carries."""
 
     number: Count
+    is_hard: Bool[Array, "rows"]
+    """The rows that proved ill-conditioned in this pass, and have yet to make it on the stable solver."""
     best: Float[Array, "rows size"]
     """Each row's outcome as one vector, which XLA replaces by one operation."""
     evaluations: Int[Array, "rows"]
@@ -135,7 +142,7 @@ class _Loop:
         self.given = given
         self.rows = rows = given.rows
         self.model: Any = row_of(given.settings.model, 0)
-        self.starts = _as_starts(given.start, rows)
+        self.starts: Any = _as_starts(given.start, rows)
         self.dtype = self.starts.params.dtype
         self.loosens_pins = any(one.loosens_pins for one in given.tries)
         self.no_pins = Pins(*jnp.zeros((2, rows, 1), self.dtype)) if self.loosens_pins else None
@@ -145,6 +152,7 @@ class _Loop:
         self.layout: RecordLayout[Outcome] = outcomes.layout
         self.begun = _Standing(
             number=jnp.int32(0),
+            is_hard=jnp.zeros(rows, bool),
             best=jnp.zeros(outcomes.values.shape, outcomes.values.dtype),
             evaluations=jnp.zeros(rows, jnp.int32),
             pins=self.no_pins,
@@ -177,8 +185,9 @@ class _Loop:
         """The points, as the second tries read them."""
         t, y, weight = jax.tree.map(lambda x: x[:, None], self.given.points)
         y = jnp.broadcast_to(y, (self.rows, *y.shape[1:]))
-        unused: Any = None
-        return Chunk(t, y, jnp.where(weight > 0, 1 / weight, jnp.nan), unused, unused)
+        return cast("Any", Chunk)(
+            t, y, jnp.where(weight > 0, 1 / weight, jnp.nan), series=None, shift=None
+        )
 
     def best_fit(self, standing: _Standing) -> BestFit:
         """Return the best fit so far, as the second tries read it."""
@@ -205,7 +214,8 @@ class _Loop:
         is_needed = jnp.stack([one.may_need(best) for one in self.kinds]).any(axis=1)
         numbers = jnp.arange(len(self.passes), dtype=jnp.int32)
         is_ahead = is_needed[np.array([x.kind for x in self.passes])] & (numbers > standing.number)
-        return after._replace(number=jnp.where(is_ahead, numbers, len(numbers)).min())
+        following = jnp.where(is_ahead, numbers, len(numbers)).min()
+        return after._replace(number=jnp.where(after.is_hard.any(), standing.number, following))
 
     def propose(self, one: SecondTry, standing: _Standing, this: _Pass) -> Restart:
         """Return the restart of this pass, in the same shapes for every try."""
@@ -225,8 +235,16 @@ class _Loop:
 
     def fit_and_judge(self, standing: _Standing, this: _Pass, restart: Restart) -> _Standing:
         """Fit from a restart, and keep what is better or promising."""
-        outcomes, evaluations = self.fit_stably(standing, this, restart)
-        best, found = self.best_fit(standing), self.unpacked(outcomes).estimates
+        is_stable = standing.is_hard.any()
+        wanted = jnp.where(is_stable, standing.is_hard, restart.wanted)
+        # The `cond` also keeps XLA from moving the solver's constants out of this loop, which is slow.
+        outcomes = lax.cond(
+            wanted.any(),
+            lambda: self.fit(restart._replace(wanted=wanted), this, is_stable).values,
+            lambda: standing.best,
+        )
+        best, (loop_status, found, _) = self.best_fit(standing), self.unpacked(outcomes)
+        is_hard = wanted & (loop_status == ILL_CONDITIONED) & (this.max_steps > 0) & ~is_stable
 
         def judge(one: SecondTry) -> RowMask:
             is_better = one.is_better(best, found)
@@ -234,19 +252,24 @@ class _Loop:
                 return is_better
             return jnp.where(this.scouts, one.is_promising(best, found), is_better)
 
-        passed = restart.wanted & jnp.stack(list(map(judge, self.kinds)))[this.kind]
+        passed = wanted & ~is_hard & jnp.stack(list(map(judge, self.kinds)))[this.kind]
         kept = passed & ~this.scouts
         params, objective = found.params[:, 0].astype(self.dtype), found.objective[:, 0]
         scouted = standing.scouted
         is_lowest = passed & ~(scouted.is_promising & (objective >= scouted.objective))
         is_first = this.kind == 0
+        best_outcomes = jnp.where(kept[:, None], outcomes, standing.best)
+        measures_noise = is_first & ~is_hard.any()
         return _Standing(
             number=standing.number,
-            best=jnp.where(kept[:, None], outcomes, standing.best),
-            evaluations=evaluations,
+            is_hard=is_hard,
+            best=best_outcomes,
+            evaluations=standing.evaluations + jnp.where(wanted, found.evaluations[:, 0], 0),
             pins=jax.tree.map(lambda *x: jnp.where(kept[:, None], *x), restart.pins, standing.pins),
-            first=jnp.where(is_first, params, standing.first),
-            known_variance=self.measured_noise(is_first, found, standing.known_variance),
+            first=jnp.where((is_first & kept)[:, None], params, standing.first),
+            known_variance=self.measured_noise(
+                measures_noise, best_outcomes, standing.known_variance
+            ),
             scouted=_Scouted(
                 is_promising=this.scouts & (scouted.is_promising | passed),
                 params=jnp.where(is_lowest[:, None], params, scouted.params),
@@ -254,31 +277,14 @@ class _Loop:
             ),
         )
 
-    def fit_stably(
-        self, standing: _Standing, this: _Pass, restart: Restart
-    ) -> tuple[Float[Array, "rows size"], Int[Array, "rows"]]:
-        """Fit the wanted rows, and any that prove ill-conditioned again on the stable solver."""
-
-        def fit(last: tuple) -> tuple:
-            is_stable, wanted, outcomes, evaluations = last
-            new = self.fit(restart._replace(wanted=wanted), this, is_stable).values
-            outcome = self.unpacked(new)
-            is_hard = (outcome.loop_status == ILL_CONDITIONED) & (this.max_steps > 0) & ~is_stable
-            return (
-                jnp.array(True),
-                wanted & is_hard,
-                jnp.where(wanted[:, None], new, outcomes),
-                evaluations + jnp.where(wanted, outcome.estimates.evaluations[:, 0], 0),
-            )
-
-        begun = jnp.array(False), restart.wanted, standing.best, standing.evaluations
-        return lax.while_loop(lambda last: last[1].any(), fit, begun)[2:]
-
-    def measured_noise(self, is_first: Flag, found: Estimates, known: Array) -> Array:
+    def measured_noise(
+        self, is_due: Flag, outcomes: Float[Array, "rows size"], known: Array
+    ) -> Array:
         """Measure the noise once, after the first fit, if a lack of fit could matter."""
         if self.model.traits.diagnosed_later:
             return known
-        return lax.cond(is_first, lambda: most_variance(self.chunk, found, jnp), lambda: known)
+        fit = self.unpacked(outcomes).estimates
+        return lax.cond(is_due, lambda: most_variance(self.chunk, fit, jnp), lambda: known)
 
 
 def _passes(ways: list[tuple[SecondTry, int]], kinds: list[SecondTry]) -> list[_Pass]:
@@ -308,8 +314,7 @@ def _as_starts(start: Start, rows: int) -> Starts:
     if start.box is not None:
         box = jnp.stack(jnp.broadcast_arrays(*start.box), axis=1)[:, None]
         box = jnp.broadcast_to(box, (rows, *box.shape[1:]))
-    unused: Any = None
-    return Starts(rows=unused, params=params, lower=lower, upper=upper, box=box)  # type: ignore[arg-type]
+    return cast("Any", Starts)(rows=None, params=params, lower=lower, upper=upper, box=box)
 
 
 def _as_arrays(restart: Restart) -> Any:
@@ -358,6 +363,8 @@ def _fit_rows(given: Given, restart: Any, this: _Pass, is_stable: Flag) -> Any:
     p = restart.starts.params.shape[1]
     estimates = p + row_of(given.settings.model, 0).width(p)
     lanes = lanes_for(rows, given.points.y.shape[1], estimates, on_cpu=on_cpu())
+    if on_cpu() and rows < _FEW_BOXED_ROWS and restart.starts.box is not None:
+        lanes = lanes._replace(width=min(lanes.width, _LANES_FOR_FEW_BOXED))
     outcomes = run_rows(solver, count, lanes, Work(queue=numbers, queued=count)).results
     if rows == 1:
         return outcomes

@@ -66,7 +66,7 @@ def with_rule(
 
         def rebuilt(arrays: list[Array]) -> PyTree:
             replaced = dict(zip(moving, arrays, strict=True))
-            return structure.unflatten([replaced.get(i, x) for i, x in enumerate(leaves)])
+            return jax.tree.unflatten(structure, [replaced.get(i, x) for i, x in enumerate(leaves)])
 
         arrays = [cut(leaves[i], is_cut) for i in moving]
         change = Change(arrays, [_where(is_cut, 0, tangents[1][i]) for i in moving], rebuilt)

@@ -182,7 +182,7 @@ def test_a_failed_series_has_nan_derivatives_and_harms_no_other():
 
     found, converged, of_all, of_good, forward = derivatives(with_failures())
     assert_array_equal(converged, [True, False, False, True])
-    assert np.isnan(of_all[0][1:3]).all() & np.isnan(of_all[1]) & np.isnan(forward[:, 1:3]).all()
+    assert np.isnan(of_all[0][1:3]).all() & np.isnan(of_all[1]) & np.isnan(forward[:2, 1:3]).all()
     assert_array_equal(of_good[0][1:3], 0)
     assert_array_equal(of_all[0][::3], of_good[0][::3])
     assert_allclose(of_good[0][::3], derivatives(Y[[0, 2, 3, 1]])[2][0][::3], rtol=1e-6)

@@ -119,6 +119,14 @@ def test_sinusoids_at_dates_and_of_tiny_amplitude():
         assert_allclose(found.errors[name], expected.errors[name], rtol=1e-3)
 
 
+def test_traced_seconds_since_1970_keep_their_digits():
+    def phase(t, y):
+        return jaxfit.fit_sinusoids(t, y, periods=[7], epoch=1_700_000_011).phase
+
+    found = jax.jit(phase)(1_700_000_011 + U.astype(np.int32), np.sin(U + 1))
+    assert_allclose(found, 1, rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     "call",
     [

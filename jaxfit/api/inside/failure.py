@@ -12,33 +12,38 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxfit.solver.implicit import Change, with_rule
-from jaxfit.solver.types import Tree
+from jaxfit.solver.types import Scalar, Tree
 
 
 def with_nan_derivatives(results: Tree, has_failed: Tree, data: PyTree) -> Tree:
     """Make NaN of the derivatives by the data of each entry of the results that `has_failed`."""
+    # JAX wants this zero to be mapped and sharded as its derivative is, so it follows the results.
+    leaves = jax.tree.leaves(results)
+    zero = jnp.asarray(0 * sum(jnp.isnan(x).sum() for x in leaves), leaves[0].dtype)
+    moved = with_rule(zero, data, _nan_if_moved)
+    return jax.tree.map(
+        lambda x, is_failed: _marked(x, jnp.broadcast_to(is_failed, x.shape), moved),
+        results,
+        has_failed,
+    )
 
-    def nan_if_moved(zero: Array, change: Change) -> Array:
-        marks = [_linear(_nan_unless_zero, _as_it_is, x).sum() for x in change.tangents]
-        return sum(marks, jnp.zeros((), dtype)).astype(dtype) * (lax.stop_gradient(zero) + 1)
 
-    def marked(result: Array, is_failed: Array) -> Array:
-        @jax.custom_jvp
-        def mark(x: Array, is_failed: Array, moved: Array) -> Array:
-            return x
+def _nan_if_moved(zero: Scalar, change: Change) -> Scalar:
+    """Return the tangent of a zero: NaN if any of the data has one."""
+    marks = [_linear(_nan_unless_zero, _as_it_is, x).sum() for x in change.tangents]
+    return sum(marks, jnp.zeros_like(zero)).astype(zero.dtype) * (lax.stop_gradient(zero) + 1)
 
-        @mark.defjvp
-        def _(given: tuple, tangents: tuple) -> tuple[Array, Array]:
-            own = _linear(_as_it_is, _nan_unless_zero, jnp.broadcast_to(tangents[2], result.shape))
-            return mark(*given), jnp.where(given[1], own, tangents[0])
 
-        return mark(result, jnp.broadcast_to(is_failed, result.shape), moved)
+@jax.custom_jvp
+def _marked(result: Array, is_failed: Array, moved: Scalar) -> Array:
+    return result
 
-    # JAX wants this zero and its derivative to be mapped and sharded alike, so both follow the results.
-    dtype = jax.tree.leaves(results)[0].dtype
-    zero = 0 * sum(jnp.isnan(x).sum() for x in jax.tree.leaves(results))
-    moved = with_rule(jnp.asarray(zero, dtype), data, nan_if_moved)
-    return jax.tree.map(marked, results, has_failed)
+
+@_marked.defjvp
+def _(given: tuple, tangents: tuple) -> tuple[Array, Array]:
+    result, is_failed, _ = given
+    own = _linear(_as_it_is, _nan_unless_zero, jnp.broadcast_to(tangents[2], result.shape))
+    return _marked(*given), jnp.where(is_failed, own, tangents[0])
 
 
 def _linear(

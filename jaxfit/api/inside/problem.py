@@ -1,5 +1,6 @@
 """Fit a `FitProblem` inside JAX. The readers have built it as on the host, around any tracers."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -15,11 +16,13 @@ from jaxfit.batch.cache.staging import stage
 from jaxfit.functions.traced import TracedModel
 from jaxfit.io.arrays import Ragged, Rows, as_floats, is_repeated
 from jaxfit.results.centred_report import CentredReport
+from jaxfit.results.fields import Report
 from jaxfit.results.function_report import FunctionReport
 from jaxfit.results.sinusoids.reporting import linear_terms
 from jaxfit.results.traced import TracedFit
 from jaxfit.search.periods.model import Periodic
 from jaxfit.solver.active_set import Box
+from jaxfit.solver.model import SeparableModel
 from jaxfit.solver.scaling import Start
 from jaxfit.solver.types import holds_tracers
 from jaxfit.tracing.running import on_jax_arrays
@@ -28,11 +31,14 @@ from jaxfit.tracing.running import on_jax_arrays
 def fit_inside(problem: FitProblem) -> TracedFit:
     """Fit every series, as part of the program that JAX is tracing."""
     series = _arrays_of(problem)
+    model = problem.model.sized(series.y.shape[-1])
+    if isinstance(model, Periodic):
+        model = dataclasses.replace(model, fixed=model.fixed.astype(problem.options.precision))
     fields = fit_arrays(
-        problem.model.sized(series.y.shape[-1]),
+        model,
         series,
         problem.options,
-        functools.partial(_report_of, problem),
+        functools.partial(_report_of, model, problem.report),
         function=problem.model.function if isinstance(problem.model, TracedModel) else None,
         tries=problem.all_tries,
         bounded=problem.model.bounded,
@@ -73,10 +79,10 @@ def _arrays_of(problem: FitProblem) -> SeriesArrays:
     )
 
 
-def _report_of(problem: FitProblem, like: jax.Array) -> TracedReport:
-    report = problem.report
-    if isinstance(problem.model, Periodic):
-        return SinusoidReport(problem.model)
+def _report_of(model: SeparableModel, report: Report, like: jax.Array) -> TracedReport:
+    """Return the counterpart of the host's report, for estimates `like` these."""
+    if isinstance(model, Periodic):
+        return SinusoidReport(model)
     if not isinstance(report, FunctionReport | CentredReport):
         return BasisReport()
     return CurveReport(stage(lambda estimates: _of_function(report, estimates), like))

@@ -55,7 +55,7 @@ class ParameterTree:
         parts = jnp.split(vector, np.cumsum(sizes)[:-1])
         for (j, shape), part in zip(self.shapes.items(), parts, strict=False):
             leaves[j] = part.reshape(shape)
-        return self.structure.unflatten(leaves)
+        return jax.tree.unflatten(self.structure, leaves)
 
     def bound(self, side: PyTree) -> Float[Any, "p"]:
         """Give each parameter its bound. A scalar serves all the parameters below it in the tree."""

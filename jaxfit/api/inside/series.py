@@ -140,11 +140,11 @@ def _centred(model: SeparableModel, series: SeriesArrays) -> SeriesArrays:
         return series
     origin = single_precision.origin_of(t)
     displacement = origin * np.isin(np.arange(p), places).reshape(*[1] * (origin.ndim - 1), p)
-    params, lower, upper = (x - displacement for x in start[:3])
+    params, lower, upper = (single_precision.less(x, displacement) for x in start[:3])
     return series._replace(
         t=t - origin,
         start=Start(params, lower, upper, start.box),
-        shift=None if series.shift is None else series.shift + origin,
+        shift=None if series.shift is None else single_precision.less(series.shift, -origin),
         displacement=displacement,
     )
 
@@ -233,7 +233,7 @@ def _each_row(function: Callable, rows: int, *arguments: Any) -> Any:
         return jax.tree.map(lambda x: x[None], function(*row_of(arguments, 0)))
     leaves, structure = jax.tree.flatten(arguments)
     axes = [0 if len(x) > 1 else None for x in leaves]
-    mapped = jax.vmap(lambda *own: function(*structure.unflatten(own)), axes)
+    mapped = jax.vmap(lambda *own: function(*jax.tree.unflatten(structure, own)), axes)
     return mapped(*(x if len(x) > 1 else x[0] for x in leaves))
 
 

@@ -49,11 +49,23 @@ class Baseline(NamedTuple):
 def origin_of(t: Float[Any, "*batch n"]) -> Float[Any, "*batch 1"]:
     """Return a float32 number near each series' times if they are far from zero, and else zero."""
     xp, t = (jnp, lax.stop_gradient(t)) if holds_tracers(t) else (np, t)
-    is_known = xp.isfinite(t)
-    first = xp.where(is_known, t, np.inf).min(axis=-1, keepdims=True)
-    last = xp.where(is_known, t, -np.inf).max(axis=-1, keepdims=True)
-    is_far = (xp.maximum(first, -last) > _FAR * (last - first)) & (first < last)
+    if t.dtype.kind == "f":
+        is_known = xp.isfinite(t)
+        first = xp.where(is_known, t, np.inf).min(axis=-1, keepdims=True)
+        last = xp.where(is_known, t, -np.inf).max(axis=-1, keepdims=True)
+    else:  # Whole numbers, such as seconds since 1970, have more digits than float32.
+        first, last = t.min(axis=-1, keepdims=True), t.max(axis=-1, keepdims=True)
+    is_far = (xp.minimum(abs(first), abs(last)) / _FAR > last - first) & (first < last)
     return xp.where(is_far, first, 0).astype(np.float32).astype(t.dtype)
+
+
+def less(values: Any, origin: Any) -> Any:
+    """Subtract an origin. If only that is traced, the values' further digits come in afterwards."""
+    if holds_tracers(values) or not holds_tracers(origin):
+        return values - origin
+    narrow = values.astype(np.float32)
+    with np.errstate(invalid="ignore"):
+        return (narrow - origin) + np.nan_to_num(values - narrow, posinf=0, neginf=0)
 
 
 def refuse_lost_digits(t: Any) -> None:
@@ -93,7 +105,7 @@ def baseline_of(
     columns = model.staged(t, list(start)).columns
     found = Baseline(jnp.zeros_like(low), jnp.zeros(len(dependence), low.dtype))
     for places in reversed(carriers):
-        total = sum(columns[j] for j in places)
+        total = functools.reduce(jnp.add, [columns[j] for j in places])
         height = jnp.nanmax(total)
         serves = is_far & (height != 0) & _is_flat(total)
         if places[1:]:  # Two columns that are each flat at the start need not be so elsewhere.
