@@ -127,6 +127,8 @@ def fit(
         probe = Probe.at_start(batch, starts).with_neighbours()
         keys = batch.predictor_names
         model = TracedModel(terms, keys, p, options.precision, probe.length, 1, bounded=bounded)
+        if is_inside:
+            return adapting.trace_inside_jax(model)
         return adapting.trace(model, probe, batch.y.lengths, shares_times=batch.shares_times)
 
     def problem(tracing: Tracing, uses_trace: bool) -> FitProblem:

@@ -1,4 +1,4 @@
-"""Refuse by name, inside JAX, whatever needs NumPy or Python before the fit or between its steps."""
+"""Refuse by name, inside JAX, whatever needs NumPy or Python before or during the fit."""
 
 import dataclasses
 import functools
@@ -26,7 +26,7 @@ class _LeftOut(str):
 
 
 AUTO = cast("Noise", _LeftOut("auto"))
-"""The default `noise`. Inside JAX it stands for white, and an "auto" that is asked for is refused."""
+"""The default `noise`. Inside JAX it means white, while an "auto" that is passed is refused."""
 
 
 def refuse_host_work(**is_asked_for: object) -> None:

@@ -236,7 +236,7 @@ def _popt_and_pcov(
 def _blanked_inside(
     popt: jax.Array, pcov: jax.Array, status: jax.Array, has_no_covariance: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Do as `_popt_and_pcov` does. Adding a blank keeps the derivative of a failure, which is NaN."""
+    """Do as `_popt_and_pcov` does. The derivatives of a failure stay NaN."""
     has_estimates = is_any_of(status, *_FOUND)
     is_unknown = (~has_estimates | has_no_covariance)[..., None, None] | ~jnp.isfinite(pcov)
     blank = jnp.where(has_estimates, 0, jnp.nan)[..., None].astype(popt.dtype)

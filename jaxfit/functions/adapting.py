@@ -120,8 +120,6 @@ def trace(
     The `model` holds the user's terms, for series of these `lengths`. `recall` can find the result
     by any `key`. An error that the function raises on real numbers is its own, and goes on.
     """
-    if is_inside_jax():
-        return trace_inside_jax(model)
     terms = cast("UserTerms", model.function)
     short = probe.compacted()
     whole = short.length == probe.length

@@ -1,6 +1,6 @@
 """The one way in for a user's numbers: what a container knows is honoured here, or refused by name.
 
-No library of containers is imported. Each is known by what its objects have, so none is a dependency.
+No container's library is imported. Each is known by what its objects have, so none is needed.
 """
 
 import datetime

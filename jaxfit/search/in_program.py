@@ -1,11 +1,10 @@
 """Make the first fit and its second tries within one program, where there is no host to choose.
 
 XLA would compile the solver again for every place that calls it. So one loop holds the only call,
-and each of its turns is one `_Pass`. The rows, their starts, the limits and the linear solver are
+and each of its turns is one `Pass`. The rows, their starts, the limits and the linear solver are
 all data.
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple, cast
 
@@ -16,74 +15,19 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxfit.batch import choice
-from jaxfit.batch.options import MOST
-from jaxfit.batch.rules import default_as_data
 from jaxfit.batch.starts import Starts
-from jaxfit.batch.workers import on_cpu
 from jaxfit.compilers.records import RecordLayout
-from jaxfit.compilers.xla.layout import lanes_for
 from jaxfit.compilers.xla.packing import unpack
-from jaxfit.compilers.xla.program import Work, run_rows
 from jaxfit.io.chunk import Chunk
 from jaxfit.search.lack_of_fit import most_variance
+from jaxfit.search.passes import Given, Pass, fit_rows, look_up, passes_of, row_of
 from jaxfit.search.second_try import BestFit, Pins, Restart, RowMask, SecondTry
 from jaxfit.solver.active_set import Box
 from jaxfit.solver.estimates import Estimates
-from jaxfit.solver.fit import Outcome, Progress, SeriesSolver, Settings
-from jaxfit.solver.scaling import Scaling, Start
+from jaxfit.solver.fit import Outcome
+from jaxfit.solver.scaling import Start
 from jaxfit.solver.status import ILL_CONDITIONED
-from jaxfit.solver.stopping import Limits
-from jaxfit.solver.tiles import Points, Tiles, entry
-from jaxfit.solver.types import STATIC, Count, Flag
-
-# Bounds on coefficients make a few rows slow, and each pass waits for its slowest. In a small batch
-# those waits take most of the time, and narrower turns shorten them.
-_FEW_BOXED_ROWS = 2048
-_LANES_FOR_FEW_BOXED = 16
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Given:
-    """Some series, and how to fit them. Every array begins with their rows, or with one for all."""
-
-    settings: Settings
-    start: Start
-    points: Points
-    """A series may have one weight for all its points."""
-    linear_start: Float[Array, "#rows m"] | None
-    tries: tuple[SecondTry, ...] = dataclasses.field(metadata=STATIC)
-
-    @property
-    def rows(self) -> int:
-        """The number of series."""
-        return max(map(len, jax.tree.leaves(self)))
-
-
-def row_of(tree: Any, row: Count | int) -> Any:
-    """Take one row of each array, or the only row of an array that all the rows share."""
-    return jax.tree.map(lambda x: entry(x, row) if len(x) > 1 else lax.squeeze(x, [0]), tree)
-
-
-def weighted_with(points: Points, pins: Pins | None) -> Points:
-    """Give each point of one series a weight, with any pins loosened."""
-    weight = points.weight
-    if pins is not None:
-        weight = jnp.where(weight * pins.tight > 1, 1 / pins.loose, weight)
-    return points._replace(weight=jnp.broadcast_to(weight, points.y.shape))
-
-
-class _Pass(NamedTuple):
-    """One call of the solver. The passes of a program are a table, with a column for each field."""
-
-    kind: Any
-    """The place of its second try in the list, after the first fit."""
-    way: Any = 0
-    scouts: Any = False
-    max_steps: Any = MOST
-    """This and the next two are those of any scouting."""
-    tol: Any = 0.0
-    is_cautious: Any = False
+from jaxfit.solver.types import Count, Flag
 
 
 class _Scouted(NamedTuple):
@@ -99,7 +43,7 @@ class _Standing(NamedTuple):
 
     number: Count
     is_hard: Bool[Array, "rows"]
-    """The rows that proved ill-conditioned in this pass, and have yet to make it on the stable solver."""
+    """The rows that proved ill-conditioned in this pass, and repeat it on the stable solver."""
     best: Float[Array, "rows size"]
     """Each row's outcome as one vector, which XLA replaces by one operation."""
     evaluations: Int[Array, "rows"]
@@ -120,14 +64,6 @@ class _FirstFit(SecondTry):
         return self.may_need(best)
 
 
-class _Solver(SeriesSolver):
-    def finish(self, scaling: Scaling, progress: Progress) -> Outcome:
-        """Leave out what only the host reports, so that it is not compiled."""
-        outcome: Any = super().finish(scaling, progress)
-        slim = outcome.estimates._replace(deviance=None, correlation=None, is_level=None)
-        return outcome._replace(estimates=slim, trial=None)
-
-
 def fit_with_second_tries(given: Given) -> tuple[Estimates, Pins | None]:
     """Return the estimates of each row, and any pins that were loosened to find them."""
     choice.note_xla("the fit is part of a program that JAX is tracing")
@@ -142,13 +78,13 @@ class _Loop:
         self.given = given
         self.rows = rows = given.rows
         self.model: Any = row_of(given.settings.model, 0)
-        self.starts: Any = _as_starts(given.start, rows)
+        self.starts = _as_starts(given.start, rows)
         self.dtype = self.starts.params.dtype
-        self.loosens_pins = any(one.loosens_pins for one in given.tries)
-        self.no_pins = Pins(*jnp.zeros((2, rows, 1), self.dtype)) if self.loosens_pins else None
-        self.fit = jax.jit(functools.partial(_fit_rows, given))  # So it is traced only once.
+        loosens_pins = any(one.loosens_pins for one in given.tries)
+        self.no_pins = Pins(*jnp.zeros((2, rows, 1), self.dtype)) if loosens_pins else None
+        self.fit = jax.jit(functools.partial(fit_rows, given))  # So it is traced only once.
         everything = Restart(jnp.ones(rows, bool), self.starts, self.no_pins)
-        outcomes = self.fit.eval_shape(_as_arrays(everything), _table([_Pass(0)], 0), False)
+        outcomes = self.fit.eval_shape(_as_arrays(everything), look_up([Pass(0)], 0), False)
         self.layout: RecordLayout[Outcome] = outcomes.layout
         self.begun = _Standing(
             number=jnp.int32(0),
@@ -165,16 +101,15 @@ class _Loop:
         blank = self.best_fit(self.begun)
         ways = [(one, one.ways(blank)) for one in (_FirstFit(), *given.tries)]
         self.kinds = list(dict.fromkeys(one for one, count in ways if count))
-        self.passes = _passes(ways, self.kinds)
+        self.passes = passes_of(ways, self.kinds)
 
     def run(self) -> tuple[Estimates, Pins | None]:
         """Make every pass that any row needs."""
         ended = lax.while_loop(lambda x: x.number < len(self.passes), self.make_pass, self.begun)
         best = self.best_fit(ended)
         evaluations: Any = ended.evaluations[:, None]
-        return best.estimates._replace(
-            status=best.final_status(), evaluations=evaluations
-        ), ended.pins
+        estimates = best.estimates._replace(status=best.final_status(), evaluations=evaluations)
+        return estimates, ended.pins
 
     def unpacked(self, outcomes: Float[Array, "rows size"]) -> Outcome:
         """Return the record of the rows' outcomes."""
@@ -206,7 +141,7 @@ class _Loop:
 
     def make_pass(self, standing: _Standing) -> _Standing:
         """Fit the rows that want this pass, and go on to the next pass that any row may need."""
-        this = _table(self.passes, standing.number)
+        this = look_up(self.passes, standing.number)
         proposals = [functools.partial(self.propose, one) for one in self.kinds]
         restart = lax.switch(this.kind, proposals, standing, this)
         after = self.fit_and_judge(standing, this, restart)
@@ -217,7 +152,7 @@ class _Loop:
         following = jnp.where(is_ahead, numbers, len(numbers)).min()
         return after._replace(number=jnp.where(after.is_hard.any(), standing.number, following))
 
-    def propose(self, one: SecondTry, standing: _Standing, this: _Pass) -> Restart:
+    def propose(self, one: SecondTry, standing: _Standing, this: Pass) -> Restart:
         """Return the restart of this pass, in the same shapes for every try."""
         best = self.best_fit(standing)
         restart = one.restart(best, this.way)
@@ -233,11 +168,11 @@ class _Loop:
         finish = like._replace(wanted=is_promising, starts=like.starts._replace(params=params))
         return jax.tree.map(functools.partial(jnp.where, this.scouts), restart, finish)
 
-    def fit_and_judge(self, standing: _Standing, this: _Pass, restart: Restart) -> _Standing:
+    def fit_and_judge(self, standing: _Standing, this: Pass, restart: Restart) -> _Standing:
         """Fit from a restart, and keep what is better or promising."""
         is_stable = standing.is_hard.any()
         wanted = jnp.where(is_stable, standing.is_hard, restart.wanted)
-        # The `cond` also keeps XLA from moving the solver's constants out of this loop, which is slow.
+        # The `cond` also spares XLA the time of moving the solver's constants out of this loop.
         outcomes = lax.cond(
             wanted.any(),
             lambda: self.fit(restart._replace(wanted=wanted), this, is_stable).values,
@@ -287,28 +222,8 @@ class _Loop:
         return lax.cond(is_due, lambda: most_variance(self.chunk, fit, jnp), lambda: known)
 
 
-def _passes(ways: list[tuple[SecondTry, int]], kinds: list[SecondTry]) -> list[_Pass]:
-    """List the passes of some tries, each of which has so many ways."""
-    passes = []
-    for one, count in ways:
-        for way in range(count):
-            kind = kinds.index(one)
-            if one.scouting:
-                steps, tol, _, is_cautious = one.scouting
-                passes.append(_Pass(kind, way, True, steps, tol or 0.0, is_cautious))
-            if way == count - 1 or not one.takes_lowest:
-                passes.append(_Pass(kind, way, tol=one.least_tol))
-    return passes
-
-
-def _table(passes: list[_Pass], number: Count | int) -> _Pass:
-    """Look a pass up, inside the program."""
-    columns = (np.array(column) for column in zip(*passes, strict=True))
-    narrow = {"i": np.int32, "f": np.float32, "b": np.bool_}
-    return _Pass._make(entry(jnp.asarray(x, narrow[x.dtype.kind]), number) for x in columns)
-
-
-def _as_starts(start: Start, rows: int) -> Starts:
+def _as_starts(start: Start, rows: int) -> Any:
+    """Give every row its own start and bounds, in the record that the second tries read."""
     params, lower, upper = (jnp.broadcast_to(x, (rows, x.shape[1])) for x in start[:3])
     box: Any = None
     if start.box is not None:
@@ -322,50 +237,3 @@ def _as_arrays(restart: Restart) -> Any:
     starts: Any = restart.starts
     box = None if starts.box is None else Box(starts.box[:, 0, 0], starts.box[:, 0, 1])
     return restart._replace(starts=Start(starts.params, starts.lower, starts.upper, box))  # type: ignore[arg-type]
-
-
-def _fit_rows(given: Given, restart: Any, this: _Pass, is_stable: Flag) -> Any:
-    """Return the packed outcome of each row that is wanted. The others' mean nothing."""
-    rows = given.rows
-    numbers = jnp.arange(rows, dtype=jnp.int32)
-    # The wanted rows are gathered at the front, so that the others cost nothing.
-    places = jnp.cumsum(restart.wanted, dtype=jnp.int32) - 1
-    queue = (
-        jnp.zeros_like(numbers)
-        .at[jnp.where(restart.wanted, places, rows)]
-        .set(numbers, mode="drop")
-    )
-    count = places[-1] + 1 if rows > 1 else 1
-
-    def solver(place: Count) -> SeriesSolver:
-        row = entry(queue, place)
-        settings, points, start, pins = row_of(
-            (given.settings, given.points, restart.starts, restart.pins), row
-        )
-        own = settings.limits
-        limits = Limits(
-            tol=jnp.maximum(own.tol, this.tol.astype(own.tol.dtype)),
-            max_steps=jnp.where(this.scouts, this.max_steps, own.max_steps),
-            gradient_tol=own.gradient_tol,
-            max_evaluations=jnp.where(this.scouts, MOST, own.max_evaluations),
-        )
-        rule = settings.rule
-        if any(one.scouting and one.scouting.is_cautious for one in given.tries):
-            cautious = default_as_data(start.params.dtype.name, bounded=True)
-            rule = jax.tree.map(functools.partial(jnp.where, this.is_cautious), cautious, rule)
-        return _Solver(
-            settings=dataclasses.replace(settings, limits=limits, rule=rule),
-            start=start,
-            tiles=Tiles.of(weighted_with(points, pins)),
-            stable=is_stable,
-        )
-
-    p = restart.starts.params.shape[1]
-    estimates = p + row_of(given.settings.model, 0).width(p)
-    lanes = lanes_for(rows, given.points.y.shape[1], estimates, on_cpu=on_cpu())
-    if on_cpu() and rows < _FEW_BOXED_ROWS and restart.starts.box is not None:
-        lanes = lanes._replace(width=min(lanes.width, _LANES_FOR_FEW_BOXED))
-    outcomes = run_rows(solver, count, lanes, Work(queue=numbers, queued=count)).results
-    if rows == 1:
-        return outcomes
-    return dataclasses.replace(outcomes, values=outcomes.values.at[places].get(mode="clip"))

@@ -83,7 +83,7 @@ class Reflections(_Images):
 
 @dataclasses.dataclass(frozen=True)
 class Exchanges(_Images):
-    """Exchange each two sets of parameters that act on separate terms, if their order has changed."""
+    """Exchange each two sets of parameters of separate terms, if their order has changed."""
 
     def ways(self, best: BestFit) -> int:
         return len(_exchanges(best.dependence)) if len(best.dependence) > 1 else 0

@@ -32,7 +32,7 @@ _MOST_FACTOR = 2.0
 
 @dataclasses.dataclass(frozen=True)
 class ScatteredStarts(SecondTry):
-    """Evaluate each of a few starts, and fit from the lowest if it is below the best fit already."""
+    """Evaluate a few starts, and fit from the lowest if it is below the best fit already."""
 
     scouting = LOOK
     takes_lowest = True

@@ -25,8 +25,8 @@ from jaxfit.search.second_try import (
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status, is_any_of
 
-# In a runaway whose nonlinear parameters all stay within this factor of their starts, two terms have
-# merged, and only their coefficients have run.
+# In a runaway whose nonlinear parameters all stay within this factor of their starts, two terms
+# have merged, and only their coefficients have run.
 _NEAR_START = 3
 # A term is clearly there if its coefficient is so many standard errors from zero.
 _CLEAR = 4

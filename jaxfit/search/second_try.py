@@ -40,8 +40,13 @@ def is_no_higher(
 ) -> RowMask:
     """Find the rows in which another fit is as good, but for this share of the objective."""
     before, after = of_group(fit.objective, xp), of_group(other.objective, xp)
-    margin = share * before + ROUNDING_MARGIN * of_group(fit.rounding, xp)
-    return xp.isfinite(after) & ~(after > before + margin)
+    rounding = of_group(fit.rounding, xp)
+    by_rounding = ROUNDING_MARGIN * rounding
+    if rounding.dtype == np.float32:
+        # That margin could exceed the objective there. An error e in the residuals r moves their
+        # sum of squares by up to `2 |r| |e| + |e|^2`, and each of the two fits has its own.
+        by_rounding = 4 * xp.sqrt(before * rounding) + 2 * rounding
+    return xp.isfinite(after) & ~(after > before + share * before + by_rounding)
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -96,7 +101,7 @@ class BestFit:
         return has_excess & (fit.r_squared[:, 0] < GOOD_R_SQUARED)
 
     def final_status(self) -> Any:
-        """`runaway` tells users that they can trust the curve, which they cannot if it lacks fit."""
+        """Call a runaway that lacks fit stalled, since `runaway` says that the curve is good."""
         status = self.estimates.status
         is_poor_runaway = (status == Status.RUNAWAY.value) & self.lacks_fit[:, None]
         return self.xp.where(is_poor_runaway, np.int32(Status.STALLED), status)

@@ -1,7 +1,7 @@
 """Find the parameters that are positions along the predictor, by reading a model's program.
 
-A peak depends on x and on its centre only through `x - centre`. Subtracting one number from both then
-changes no value, and far from zero it saves the digits that float32 lacks.
+A peak depends on x and on its centre only through `x - centre`. Subtracting one number from both
+then changes no value, and far from zero it saves the digits that float32 lacks.
 
 Each value is described by the sums of arguments that its entries may be. Any operation other than
 adding or moving sees such a sum itself, which must therefore stay as it is.

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxfit.api.inside.single_precision import Baseline
 from jaxfit.functions.staged import StagedModel
-from jaxfit.search.in_program import weighted_with
+from jaxfit.search.passes import weighted_with
 from jaxfit.search.second_try import Pins
 from jaxfit.solver import implicit
 from jaxfit.solver.active_set import Box
@@ -50,7 +50,7 @@ class FittedSeries(NamedTuple):
         return ~is_any_of(status, Status.CONVERGED, Status.DEGENERATE)
 
     def cleaned(self, pins: Pins | None) -> "FittedSeries":
-        """Weight the points as they were fitted. Even at no weight, a NaN would poison a gradient."""
+        """Weight the points as they were fitted, and replace any NaN, which poisons gradients."""
         points = weighted_with(self.points, pins)
         any_used = jnp.argmax(usable(points))
         filler = jax.tree.map(lambda t: jnp.nan_to_num(t[any_used], nan=1), points.t)

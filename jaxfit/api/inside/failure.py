@@ -1,7 +1,7 @@
 """Give what has failed derivatives of NaN, without spoiling those of any other series.
 
-A plain factor of NaN would not do. In reverse mode it would also turn the zero cotangent of a series
-that a loss leaves out into NaN, and so spoil the gradient by whatever the series share.
+A plain factor of NaN would not do. In reverse mode it would also turn the zero cotangent of a
+series that a loss leaves out into NaN, and so spoil the gradient by whatever the series share.
 """
 
 from collections.abc import Callable

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.search.in_program import Given, fit_with_second_tries
+from jaxfit.search.in_program import fit_with_second_tries
+from jaxfit.search.passes import Given
 from jaxfit.search.second_try import Pins
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.types import Tree, shapes_of, varying_axes

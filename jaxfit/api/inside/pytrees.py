@@ -17,7 +17,7 @@ class ParameterTree:
     """The leaves of a pytree that are fitted. A number, or a list of them, stands for a vector.
 
     Arrays of floats are fitted, and so are the Python floats of a dict, list or tuple. All other
-    leaves are held as they are, unless the tree holds only Python's numbers, as `{"center": 45}` does.
+    leaves are held as they are, unless all are plain numbers, as in `{"center": 45}`.
     """
 
     def __init__(self, given: PyTree) -> None:
@@ -26,7 +26,8 @@ class ParameterTree:
             vector = as_array(given)
             if vector.ndim > 1:
                 raise ValueError(
-                    f"the parameters have shape {vector.shape}; expected (p,). Use jax.vmap for a batch."
+                    f"the parameters have shape {vector.shape}; expected (p,). Use jax.vmap for a "
+                    "batch."
                 )
             given = vector.reshape(-1)
         self.given = given
@@ -42,7 +43,7 @@ class ParameterTree:
         self.shapes = {j: np.shape(x) for j, x in enumerate(self.leaves) if is_fitted[j]}
 
     def vector(self, leaves: list | None = None) -> Float[Any, "p"]:
-        """Lay the fitted leaves end to end, or the same ones of other `leaves`. Nothing is narrowed."""
+        """Lay the fitted leaves end to end, or those of other `leaves`, in their own precision."""
         leaves = self.leaves if leaves is None else leaves
         xp = namespace([leaves[j] for j in self.shapes])
         parts = [xp.broadcast_to(leaves[j], shape).ravel() for j, shape in self.shapes.items()]
@@ -58,7 +59,7 @@ class ParameterTree:
         return jax.tree.unflatten(self.structure, leaves)
 
     def bound(self, side: PyTree) -> Float[Any, "p"]:
-        """Give each parameter its bound. A scalar serves all the parameters below it in the tree."""
+        """Give each parameter its bound. A scalar serves all the leaves below it in the tree."""
         try:
             each = jax.tree.broadcast(as_array(side) if self.is_vector else side, self.given)
             return self.vector(jax.tree.leaves(each))

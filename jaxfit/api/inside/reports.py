@@ -1,6 +1,6 @@
 """What each kind of fit reports inside JAX: functions of the estimates, with errors by autodiff.
 
-The host's reports use closed forms and differences in NumPy, which have no derivatives of their own.
+The host's reports use closed forms and differences in NumPy, which JAX cannot differentiate.
 """
 
 import abc
@@ -160,7 +160,7 @@ class SinusoidReport(TracedReport):
         C = sines * jnp.cos(turn) + cosines * jnp.sin(turn)
         D = cosines * jnp.cos(turn) - sines * jnp.sin(turn)
         trend = _in_powers_of_time(trend, centre, reach).at[:1].add(level)
-        # These two square their arguments in their derivatives, so the arguments are brought near 1.
+        # The derivatives of an amplitude and a phase square C and D, so those are brought near 1.
         size = power_of_two(abs(sines) + abs(cosines))
         return {
             "params": omega[:p],

@@ -26,7 +26,7 @@ from jaxfit.batch.options import Options
 from jaxfit.batch.rules import as_data, default_as_data
 from jaxfit.functions.staged import StagedModel
 from jaxfit.io.arrays import namespace
-from jaxfit.search.in_program import Given, row_of, weighted_with
+from jaxfit.search.passes import Given, row_of, weighted_with
 from jaxfit.search.pins import may_hold_pins
 from jaxfit.search.second_try import Pins, SecondTry
 from jaxfit.solver import implicit
@@ -127,7 +127,7 @@ _reciprocal.defjvps(lambda tangent, inverse, _: -(tangent * inverse) * inverse)
 
 
 def _centred(model: SeparableModel, series: SeriesArrays) -> SeriesArrays:
-    """Count the times from an origin near them, if the model allows it, before they are narrowed."""
+    """Count the times from an origin near them before they are narrowed, if the model allows."""
     t, start = series.t, series.start
     p = start.params.shape[-1]
     is_one_array = not isinstance(t, dict)

@@ -1,7 +1,7 @@
 """Restate a problem exactly, so that the seven digits of float32 go where they are needed.
 
-Times far from zero are counted from the first of them, a high baseline is taken from the values, and
-the weights are scaled so that no square underflows. The estimates are moved back afterwards.
+Times far from zero are counted from the first of them, a high baseline is taken from the values,
+and the weights are scaled so that no square underflows. The estimates are moved back afterwards.
 """
 
 import functools
@@ -32,7 +32,7 @@ from jaxfit.solver.types import (
 
 # Numbers are far from zero if they lie this many times their range from it, which wastes four bits.
 _FAR = 16
-# Narrowing may move a time by this share of the mean spacing, which no feature in the data is finer than.
+# Narrowing may move a time by this share of the mean spacing. No feature is finer than the spacing.
 _MOST_MOVE = 0.01
 # A sum of columns is constant if it varies by at most this many rounding errors.
 _ROUNDINGS = 4
@@ -77,10 +77,11 @@ def refuse_lost_digits(t: Any) -> None:
         moves = np.abs(x - x.astype(np.float32)).max(axis=-1, keepdims=True)
         spacing = np.ptp(x, axis=-1, keepdims=True) / x.shape[-1]
         if (is_lost := (origin != 0) & (moves > _MOST_MOVE * spacing)).any():
+            near, apart, by = (each[is_lost][0] for each in (origin, spacing, moves))
             raise ValueError(
-                f"a predictor lies near {origin[is_lost][0]:.6g} with points {spacing[is_lost][0]:.2g} "
-                f"apart, and float32 would move them by {moves[is_lost][0]:.2g}; expected it counted "
-                "from an origin near the data, or float64 values with jax_enable_x64"
+                f"a predictor lies near {near:.6g} with points {apart:.2g} apart, and float32 "
+                f"would move them by {by:.2g}; expected it counted from an origin near the data, or "
+                "float64 values with jax_enable_x64"
             )
 
 
