@@ -12,10 +12,14 @@ from jaxfit.solver.types import Tree
 def pick(tree: Tree, rows: slice | np.ndarray) -> Tree:
     """Take some rows. One that is shared by broadcasting stays so."""
 
+    if isinstance(rows, slice) or rows.ndim != 1:
+        return jax.tree.map(lambda leaf: leaf[rows], tree)
+    places = np.flatnonzero(rows) if rows.dtype == bool else rows
+    count = len(places)
+
     def some(leaf: np.ndarray) -> np.ndarray:
-        if isinstance(rows, slice) or rows.ndim != 1 or len(leaf) < 2 or not is_repeated(leaf):
-            return leaf[rows]
-        count = int(rows.sum()) if rows.dtype == bool else len(rows)
+        if len(leaf) < 2 or not is_repeated(leaf):
+            return leaf[places]
         return np.broadcast_to(leaf[0], (count, *leaf.shape[1:]))
 
     return jax.tree.map(some, tree)

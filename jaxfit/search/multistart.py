@@ -71,6 +71,8 @@ class BestOnHost(BestFit):
 
     def pick(self, rows: Indices) -> "BestOnHost":
         """Return some of the rows."""
+        if len(rows) == len(self.first):
+            return self
         names = "linear_start", "first", "estimates", "known_variance"
         arrays = trees.pick({name: getattr(self, name) for name in names}, as_slice(rows))
         records = {name: getattr(self, name).pick(rows) for name in ("chunk", "starts", "given")}
@@ -91,18 +93,22 @@ class BestOnHost(BestFit):
 
     def improve(self, tries: Iterable[SecondTry]) -> None:
         """Make each try in turn, and keep its fit in the rows where that is better."""
+        picked_for = None
         for one in tries:
             if not (ways := one.ways(self)) or not (needed := one.may_need(self)).any():
                 continue
-            rows = np.flatnonzero(needed)
-            part = self.pick(rows)
+            if needed is not picked_for:  # Most tries need the same rows, until a fit is replaced.
+                picked_for, rows = needed, np.flatnonzero(needed)
+                part = self.pick(rows)
             for way in range(1 if one.takes_lowest else ways):
                 restart = (
                     self._lowest(one, rows, part) if one.takes_lowest else one.restart(part, way)
                 )
-                if len(wanted := np.flatnonzero(restart.wanted)):
-                    self._fit_again(one, rows[wanted], _rows_of(restart, wanted))
-                    part = self.pick(rows)
+                if not len(wanted := np.flatnonzero(restart.wanted)):
+                    continue
+                if self._fit_again(one, rows[wanted], part.pick(wanted), _rows_of(restart, wanted)):
+                    picked_for = None
+                    part = self.pick(rows) if way < ways - 1 and not one.takes_lowest else part
 
     def _lowest(self, one: SecondTry, rows: Indices, part: "BestOnHost") -> Restart:
         """Look at every way of a try in one call, and return the restart at the lowest."""
@@ -119,15 +125,17 @@ class BestOnHost(BestFit):
         is_lower = lowest.score < part.estimates.objective[:, 0]
         return Restart(is_lower, dataclasses.replace(part.starts, params=lowest.params))
 
-    def _fit_again(self, one: SecondTry, rows: Indices, restart: Restart) -> None:
+    def _fit_again(
+        self, one: SecondTry, rows: Indices, part: "BestOnHost", restart: Restart
+    ) -> bool:
+        """Fit these rows, whose `part` this is. Return whether any best fit has been replaced."""
         starts = restart.starts
         if one.scouting and not one.takes_lowest:
             scouted, params = self._scout(one.scouting, rows, starts)
-            promising = one.is_promising(self.pick(rows), scouted)
-            if not len(rows := rows[promising]):
-                return
-            starts = self.starts.pick(rows).moved_to(params[promising])
-        part = self.pick(rows)
+            if not len(promising := np.flatnonzero(one.is_promising(part, scouted))):
+                return False
+            rows, part = rows[promising], part.pick(promising)
+            starts = part.starts.moved_to(params[promising])
         chunk = part.chunk
         if restart.pins is not None:
             tight, loose = (x[..., None] for x in restart.pins)
@@ -138,10 +146,12 @@ class BestOnHost(BestFit):
             fitter = Fitter(dataclasses.replace(fitter.options, tol=one.least_tol), fitter.rows)
         other = fitter.fit(self.model, chunk, starts).after(self.estimates.evaluations[rows])
         self.estimates.evaluations[rows] = other.evaluations
-        if (kept := one.is_better(part, other)).any():
-            self.estimates = trees.store(self.estimates, rows[kept], trees.pick(other, kept))
-            for stale in ("lacks_fit", "is_doubtful"):
-                vars(self).pop(stale, None)
+        if not (kept := one.is_better(part, other)).any():
+            return False
+        self.estimates = trees.store(self.estimates, rows[kept], trees.pick(other, kept))
+        for stale in ("params", "lacks_fit", "is_doubtful"):
+            vars(self).pop(stale, None)
+        return True
 
     def _scout(
         self, scouting: Scouting, rows: Indices, starts: Starts

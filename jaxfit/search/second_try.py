@@ -71,12 +71,12 @@ class BestFit:
     known_variance: Float[Any, "rows"] | None = None
     """The `most_variance` of each row, once that has been measured."""
 
-    @property
+    @functools.cached_property
     def params(self) -> Float[Any, "rows p"]:
         """Where the best fit has ended."""
         return of_group(self.estimates.params, self.xp)
 
-    @property
+    @functools.cached_property
     def is_free(self) -> Bool[np.ndarray, "p"]:
         """Which of the stepped parameters are fitted."""
         return np.array([j not in self.held for j in range(self.first.shape[1])], bool)

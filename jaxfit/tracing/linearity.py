@@ -89,7 +89,8 @@ def _zeros(jaxpr: core.Jaxpr, arguments: list[bool]) -> list[bool]:
 
 def dependence(model: Staged, count: int, held: tuple[int, ...] = ()) -> Bool[np.ndarray, "m+1 p"]:
     """Say which of the last `count` arguments move each column, and then the offset."""
-    return _dependence(model.program, count) & ~np.isin(np.arange(count), held)
+    is_free = np.array([j not in held for j in range(count)], bool)
+    return _dependence(model.program, count) & is_free
 
 
 @functools.lru_cache(maxsize=256)

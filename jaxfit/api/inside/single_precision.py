@@ -80,8 +80,8 @@ def refuse_lost_digits(t: Any) -> None:
             near, apart, by = (each[is_lost][0] for each in (origin, spacing, moves))
             raise ValueError(
                 f"a predictor lies near {near:.6g} with points {apart:.2g} apart, and float32 "
-                f"would move them by {by:.2g}; expected it counted from an origin near the data, or "
-                "float64 values with jax_enable_x64"
+                f"would move them by {by:.2g}; expected it counted from an origin near the data, "
+                "or float64 values with jax_enable_x64"
             )
 
 

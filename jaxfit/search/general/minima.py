@@ -70,7 +70,7 @@ def find_minima(search: Screening, fitter: Fitter, chunk: Chunk, given: Starts) 
         eliminated=tuple(range(p, given.params.shape[1])) if search.has_start else (),
     )
     alternative = _rival(search, best, tries, is_hard)
-    best.first = best.params
+    best.first = of_group(best.estimates.params)  # A rival may have taken its place.
     best.improve([*(() if search.has_start else _edges_in_order(search)), *MIRROR_IMAGES])
     estimates = best.estimates.joined
     # A member that could not be fitted gets its status from the fit that follows.
