@@ -219,8 +219,11 @@ def curve_fit(
 
     if is_inside:
         from jaxfit.api.inside.problem import fit_inside
+        from jaxfit.api.inside.single_precision import refuse_lost_digits
 
         call = read(f, given)
+        if call.data.terms.form == "given" and call.options.precision == "float32":
+            refuse_lost_digits(xdata)  # The function closes over it, so nothing can centre it.
         traced = fit_inside(call.problem(call.trace(may_recall=False), uses_trace=True))
         return traced if return_fit else scipy.returned_inside(traced, call.as_read)
     if isinstance(f, Model) and f._has_free_count:

@@ -93,7 +93,9 @@ def with_derivative_of(
     """Give a `value` that is known already the derivative of `function(data)`, which equals it."""
 
     def tangent_of(_: Tree, change: Change) -> Tree:
-        moved = lambda arrays: function(change.rebuilt(arrays))  # noqa: E731
+        def moved(arrays: list[Array]) -> Tree:
+            return function(change.rebuilt(arrays))
+
         return jax.jvp(moved, (change.arrays,), (change.tangents,))[1]
 
     return with_rule(value, data, tangent_of, is_cut)

@@ -133,6 +133,7 @@ def test_traced_seconds_since_1970_keep_their_digits():
         lambda y: curve_fit(lambda x, a, omega: a * np.sin(omega * x), DATES, y),
         lambda y: curve_fit(lambda x, c, b: line(x, 1, c, 1, b * x), DATES, y),
         lambda y: jaxfit.fit(lambda t, c: [t["u"] - c[0] * t["v"]], {"u": U, "v": DATES}, y, [1]),
+        lambda y: curve_fit(lambda x, c: line(x["t"], 1, c, x["w"], 0), {"t": DATES, "w": 1}, y),
         lambda y: jaxfit.sse(jaxfit.sinusoid_basis, [150.0], DATES, y),
     ],
 )

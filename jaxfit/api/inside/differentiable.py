@@ -101,9 +101,8 @@ class FittedSeries(NamedTuple):
             terms = model.terms_in_both_modes(t, params)
         else:  # The frame can be held still, since no result depends on it.
             terms, y = model.terms((t - frame.origin, 1 / frame.reach), params), y - frame.level
-        if (
-            self.baseline is not None
-        ):  # A constant column may yet depend on what the model closes over.
+        # A constant column may yet depend on what the model closes over.
+        if self.baseline is not None:
             is_fixed = ~model.dependence(p)[:-1].any(axis=1)
             level = combine(terms.columns, jnp.where(is_fixed, self.baseline.coefficients, 0))
             y -= level - lax.stop_gradient(level)
@@ -130,7 +129,11 @@ class FittedSeries(NamedTuple):
     def _covariance(self, estimates: Unknowns) -> Float[Array, "k k"]:
         """Return `variance inv(J' W^2 J)`. As in SciPy, it takes no notice of bounds."""
         units = jnp.where(self._is_held, 0, self.found.units)  # type: ignore[arg-type]
-        moved = lambda change: (self.residual(estimates + change * units),) * 2  # noqa: E731
+
+        def moved(change: Unknowns) -> tuple[Samples, Samples]:
+            residual = self.residual(estimates + change * units)
+            return residual, residual
+
         jacobian, residual = jax.jacfwd(moved, has_aux=True)(jnp.zeros_like(estimates))
         weights, variance = self._weights_and_variance(residual)
         jacobian *= weights[:, None]

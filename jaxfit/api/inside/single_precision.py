@@ -71,7 +71,10 @@ def less(values: Any, origin: Any) -> Any:
 def refuse_lost_digits(t: Any) -> None:
     """Refuse a predictor that is known in float64, if float32 would move its points."""
     for x in jax.tree.leaves(t):
-        if holds_tracers(x) or x.dtype == np.float32 or not (origin := origin_of(x)).any():
+        is_wide = (
+            isinstance(x, np.ndarray) and x.ndim and x.size and x.dtype in (np.float64, np.int64)
+        )
+        if not (is_wide and (origin := origin_of(x)).any()):
             continue
         x = np.where(np.isfinite(x), x, origin).astype(float)
         moves = np.abs(x - x.astype(np.float32)).max(axis=-1, keepdims=True)

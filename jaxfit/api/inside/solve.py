@@ -152,14 +152,16 @@ def solve(
     """Minimise `sse` over `c`, from `start`.
 
     The solution is differentiable, in both modes, by the data, the bounds and whatever the model
-    closes over. The derivative is that of the minimum and not of the path to it.
+    closes over. The derivative is that of the minimum and not of the path to it, so it is NaN
+    if the fit has failed.
 
     Args:
         basis: A JAX function of `(t, c)` that returns the columns, or None.
         t: One series' times, or a dict of predictors.
         y: Its values.
         offset: A function of `(t, c)` that gives a term with no coefficient.
-        start: The first `c`: an array, or any pytree of them, such as a dict.
+        start: The first `c`: an array, or any pytree, such as a dict or an Equinox module. Leaves
+            that are not floats are held.
         bounds: `(lower, upper)` on `c`. Each is a scalar, or has the form of `start`.
 
     >>> t = np.linspace(0, 1, 8)
