@@ -47,7 +47,8 @@ class TracedFit:
     @property
     def stderr(self) -> Any:
         """The standard error of each estimate, under the same name."""
-        of_fields = {name[7:]: x for name, x in self._fields.items() if name.startswith("stderr_")}
+        errors = {name: x for name, x in self._fields.items() if name.startswith("stderr_")}
+        of_fields = {name.removeprefix("stderr_"): x for name, x in errors.items()}
         return StandardErrors(of_fields | self._fields["errors"])
 
     @property
@@ -87,3 +88,11 @@ class TracedFit:
     def _names(self) -> list[str]:
         own = (name for name in vars(self).get("_fields", ()) if not name.startswith("stderr_"))
         return sorted([*own, "converged", "stderr"])
+
+
+# So a jitted function can return `fit.stderr` by itself.
+jax.tree_util.register_pytree_node(
+    StandardErrors,
+    lambda errors: (list(vars(errors).values()), tuple(vars(errors))),
+    lambda names, values: StandardErrors(dict(zip(names, values, strict=True))),
+)

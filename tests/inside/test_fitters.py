@@ -66,6 +66,7 @@ def test_fixed_periods_alone_under_vmap_are_numpys_least_squares():
     assert_allclose(np.c_[found.C, found.D], coefficients.T)
     assert_allclose(found.stderr.coefficients, np.sqrt(variances))
     assert_array_equal([found.A, found.B, found.steps], 0)
+    assert_array_equal(jax.jit(lambda fit: fit.stderr)(found).C, found.stderr.C)
 
 
 def test_sinusoids_that_cannot_be_told_apart_have_the_hosts_statuses():
