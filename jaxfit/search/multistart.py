@@ -157,7 +157,9 @@ class BestOnHost(BestFit):
         self, scouting: Scouting, rows: Indices, starts: Starts
     ) -> tuple[Estimates, Float[np.ndarray, "rows members p"]]:
         """Return the scouting fit, and where it has left the parameters that are stepped."""
-        fitter = self.fitter.auxiliary(max_steps=scouting.max_steps, tol=scouting.tol)
+        steps = scouting.max_steps
+        steps = steps if scouting.unreduced else min(steps, self.fitter.options.max_steps)
+        fitter = self.fitter.auxiliary(max_steps=steps, tol=scouting.tol)
         model: Any = scouting.unreduced or self.model
         if scouting.is_cautious:
             model = dataclasses.replace(model, bounded=True)

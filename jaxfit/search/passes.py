@@ -119,7 +119,7 @@ def fit_rows(given: Given, restart: Any, this: Pass, is_stable: Flag) -> Any:
         own = settings.limits
         limits = Limits(
             tol=jnp.maximum(own.tol, this.tol.astype(own.tol.dtype)),
-            max_steps=jnp.where(this.scouts, this.max_steps, own.max_steps),
+            max_steps=jnp.minimum(this.max_steps, own.max_steps),
             gradient_tol=own.gradient_tol,
             max_evaluations=jnp.where(this.scouts, MOST, own.max_evaluations),
         )

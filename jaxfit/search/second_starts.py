@@ -102,6 +102,11 @@ class _OtherBasin(SecondTry):
     patient: bool
     """Whether running out of steps is a failure. It is not if the caller has set their limit."""
 
+    def may_need(self, best: BestFit) -> RowMask:
+        if self.patient:
+            return best.is_doubtful
+        return best.is_doubtful & (best.estimates.status[:, 0] != Status.MAX_STEPS.value)
+
     def is_promising(self, best: BestFit, scouted: Estimates) -> RowMask:
         return self._has_failed(best) | self.is_better(best, scouted)
 

@@ -126,6 +126,7 @@ class Scouting(NamedTuple):
     """A cheap fit from a restart. The full fit begins where it has ended, if that is promising."""
 
     max_steps: int
+    """The caller's own limit holds as well, unless the model is `unreduced`."""
     tol: float | None = None
     unreduced: BatchModel | None = None
     """The model with nothing eliminated, if the scouting is to step in all the parameters."""

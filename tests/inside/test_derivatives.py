@@ -203,6 +203,16 @@ def test_the_tuple_is_nan_where_the_plain_call_raises_and_so_is_its_derivative()
         assert np.isnan(np.hstack(both(*arguments))).all()
 
 
+def test_second_tries_keep_to_the_callers_limit_on_steps():
+    def rate(y):
+        fit = curve_fit(decay, X, y, [2, 4, 0], max_steps=1, return_fit=True)
+        return fit.popt[1], fit
+
+    slopes, fit = jax.jit(jax.grad(rate, has_aux=True))(Y[0])
+    assert (fit.status, fit.steps) == (Status.MAX_STEPS, 1)
+    assert np.isfinite(fit.popt).all() & np.isnan(slopes).all()
+
+
 def test_a_redundant_parameter_has_no_derivative_and_leaves_the_others_theirs():
     def scaled(x, a, k, gain, c):
         return a * np.exp(gain - k * x) + c

@@ -65,7 +65,9 @@ def less(values: Any, origin: Any) -> Any:
         return values - origin
     narrow = values.astype(np.float32)
     with np.errstate(invalid="ignore"):
-        return (narrow - origin) + np.nan_to_num(values - narrow, posinf=0, neginf=0)
+        rest = np.nan_to_num(values - narrow, posinf=0, neginf=0)
+    # Without the choice between them, XLA would add the two constants first.
+    return jnp.where(origin == 0, narrow, narrow - origin) + rest
 
 
 def refuse_lost_digits(t: Any) -> None:
