@@ -3,17 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import jax
 import numpy as np
 
+from jaxfit.api.common import Public
 from jaxfit.batch.options import Noise, Options
 from jaxfit.io.batch import Batch
 from jaxfit.io.containers import Data
 from jaxfit.solver.types import float_dtype, holds_tracers, is_inside_jax
-
-Public = TypeVar("Public", bound=Callable)
 
 _OUTSIDE = "outside jit, vmap, grad and shard_map"
 _OF_LABELS_OR_UNITS = "to_frame", "columns", "coords", "unit", "units"

@@ -27,7 +27,7 @@ from jaxfit.steps.base import check_number
 
 # SciPy too returns where it stalls.
 _FOUND = (Status.CONVERGED, Status.DEGENERATE, Status.CONSTANT, Status.STALLED, Status.RUNAWAY)
-HAS_ESTIMATES = np.isin(np.arange(max(Status) + 1), _FOUND)
+_HAS_ESTIMATES = np.isin(np.arange(max(Status) + 1), _FOUND)
 _SCHEMES = ("2-point", "3-point", "cs")
 
 
@@ -205,7 +205,7 @@ def _popt_and_pcov(
     # An amplitude may overflow at x = 0, though it is finite among the data.
     fitted = result._table.get("centred_popt", result.popt)
     is_finite = np.all(np.isfinite(fitted) | is_absent, axis=-1)
-    has_estimates = HAS_ESTIMATES[result._table["status"]] & is_finite
+    has_estimates = _HAS_ESTIMATES[result._table["status"]] & is_finite
     if not result.shape and not has_estimates:
         status = result.status
         count = len(result._curve.parameters.where(lambda one: one.free))
@@ -249,7 +249,7 @@ def _full_output(result: CurveFit, data: CurveData, *, with_factors: bool) -> tu
     popt = result.popt.reshape(len(each), -1)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         misfits = _at_solution(result)
-        good = HAS_ESTIMATES[result._table["status"]]
+        good = _HAS_ESTIMATES[result._table["status"]]
         if result.shape:
             even = len(set(map(len, misfits))) == 1
             info = {

@@ -130,15 +130,13 @@ def _centred(model: SeparableModel, series: SeriesArrays) -> SeriesArrays:
     """Count the times from an origin near them before they are narrowed, if the model allows."""
     t, start = series.t, series.start
     p = start.params.shape[-1]
-    is_one_array = not isinstance(t, dict)
-    is_near_zero = not is_one_array or not (holds_tracers(t) or single_precision.origin_of(t).any())
+    origin = np.zeros(1) if isinstance(t, dict) else single_precision.origin_of(t)
     places = None
-    if not is_near_zero:
+    if holds_tracers(origin) or origin.any():
         places = positions_of(model.staged, p) if isinstance(model, StagedModel) else ()
     if places is None:
         single_precision.refuse_lost_digits(t)
         return series
-    origin = single_precision.origin_of(t)
     displacement = origin * np.isin(np.arange(p), places).reshape(*[1] * (origin.ndim - 1), p)
     params, lower, upper = (single_precision.less(x, displacement) for x in start[:3])
     return series._replace(
