@@ -164,6 +164,11 @@ class Model(abc.ABC):
         return False
 
     @property
+    def _quantities(self) -> int:
+        """How many quantities it gives at each x, along an axis of their own. Zero if it has none."""
+        return max(shape._quantities for _, shape in self._components())
+
+    @property
     def _linear(self) -> tuple[str, ...]:
         """The parameters in which it is jointly linear."""
         return tuple(x.prefix + name for _, x in self._components() for name in x.linear_names)
@@ -295,6 +300,10 @@ class Component(Model):
     @property
     def _recipe(self) -> tuple:
         return type(self).__name__, self.prefix
+
+    @property
+    def _quantities(self) -> int:
+        return 0
 
     @property
     def _kind(self) -> Hashable:

@@ -4,8 +4,9 @@ Each shape takes a `prefix`, which goes before the names of its parameters.
 """
 
 from jaxfit.api.decays import fit_damped_sinusoids, fit_exponentials
+from jaxfit.components.kinetics.doses import Dose
+from jaxfit.components.kinetics.ode import ODE
 from jaxfit.components.model import Custom, Model
-from jaxfit.components.ode import ODE
 from jaxfit.components.peaks import Peaks
 from jaxfit.components.shapes import SHAPES
 from jaxfit.components.shapes.baselines import Polynomial, PowerLaw
@@ -22,6 +23,7 @@ __all__ = [
     "Custom",
     "DampedSinusoid",
     "DecayFit",
+    "Dose",
     "Exponential",
     "Gaussian",
     "Gaussian2D",
@@ -41,5 +43,5 @@ __all__ = [
 ]
 
 
-for _shape in (Model, Custom, ODE, Peaks, *SHAPES.values()):
+for _shape in (Model, Custom, ODE, Dose, Peaks, *SHAPES.values()):
     public(_shape, __name__)

@@ -188,6 +188,13 @@ def _apply(equation: core.JaxprEqn, operands: list[_Use]) -> _Use:
     return merged._replace(conflicts=merged.conflicts | {(min(p), max(p)) for p in pairs})
 
 
+def is_linear_in(equation: core.JaxprEqn, moving: Sequence[bool]) -> bool:
+    """Whether one operation is linear in the operands that are marked, while the rest are held."""
+    if equation.primitive.name == "convert_element_type":
+        return equation.params["new_dtype"].kind in "fc"
+    return not _apply(equation, [_Use(frozenset([0] * x)) for x in moving]).conflicts
+
+
 def _linear_operands(equation: core.JaxprEqn) -> slice:
     name = equation.primitive.name
     applies_a_function = name == "scatter" and equation.params.get("update_jaxpr") is not None

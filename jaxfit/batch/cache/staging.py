@@ -48,11 +48,12 @@ class Staged:
         if not jax.sharding.get_abstract_mesh().empty:
             jaxpr = _under_this_mesh(jaxpr)
         inputs = *self.numbers, *jax.tree.leaves(arguments)
-        results = jax.core.eval_jaxpr(jaxpr, self.program.value[2], *inputs)
+        results = jax.core.eval_jaxpr(jaxpr, self.constants, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
     jaxpr = property(lambda self: self.program.value[0], doc="The function's program.")
     result = property(lambda self: self.program.value[1], doc="The shapes that it returns.")
+    constants = property(lambda self: self.program.value[2], doc="Those that are not `numbers`.")
 
     @functools.cached_property
     def identity(self) -> Fingerprint:
