@@ -45,7 +45,7 @@ class Partials(NamedTuple):
         m = len(self.dependence) - 1
         p = self.dependence.shape[1]
         size = m + len(self.terms)
-        return m + p <= MAX_FUSED_WIDTH and size <= max(1.5 * (m + p), _FEW) and not self.at_once
+        return m + p <= MAX_FUSED_WIDTH and size <= max(1.5 * (m + p), _FEW)
 
     @property
     def are_loose(self) -> bool:
@@ -71,6 +71,8 @@ class Partials(NamedTuple):
 
     def evaluate(self, weighted: WeightedTerms, params: Params) -> tuple[Terms, list[Samples]]:
         """Return the terms and these derivatives. Parameters that share no term move together."""
+        if self.at_once and len(params):
+            return self._evaluate_at_once(weighted, params)
         by_param = {}
         terms = None
         loose = list(params)
@@ -80,6 +82,16 @@ class Partials(NamedTuple):
                 by_param[j] = [*moved.columns, moved.offset]
         pairs = zip(self.terms, self.params, strict=True)
         return terms or weighted(loose), [by_param[j][term] for term, j in pairs]
+
+    def _evaluate_at_once(
+        self, weighted: WeightedTerms, params: Params
+    ) -> tuple[Terms, list[Samples]]:
+        ways = np.array([np.isin(range(len(params)), group) for group in self._groups()])
+        push = jax.vmap(lambda way: jax.jvp(weighted, (params,), (way,)), out_axes=(None, 0))
+        terms, moved = push(ways.astype(params.dtype))
+        by_term = [*moved.columns, moved.offset]
+        pairs = zip(self.terms, ways.argmax(axis=0)[self.params], strict=True)
+        return terms, [by_term[term][way] for term, way in pairs]
 
     def mixture(self, coefficients: Coefficients) -> Float[Array, "q+1 p+1"]:
         """Return the matrix that sums the derivatives into the Jacobian, and keeps the residual."""

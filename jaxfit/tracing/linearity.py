@@ -130,6 +130,8 @@ def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Uses]) -> list[_Uses]:
             results = _interpret(inner_programs(equation)[0], operands)
         elif name == "scan":
             results = _scan(equation, operands)
+        elif name in MOVES and _are_all_alike(operands):  # That spares compiling the move.
+            results = [_merge(operands)] * len(equation.outvars)
         elif name in MOVES and is_tracked(equation):
             results = moved_entries(equation, operands)
         elif name == "convert_element_type" and equation.params["new_dtype"].kind in "fc":
@@ -138,6 +140,10 @@ def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Uses]) -> list[_Uses]:
             results = [_apply(equation, [_merge([x]) for x in operands])] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
+
+
+def _are_all_alike(operands: list[_Uses]) -> bool:
+    return len({use for x in operands for use in (x if isinstance(x, list) else [x])}) <= 1
 
 
 def is_tracked(equation: core.JaxprEqn) -> bool:
