@@ -148,10 +148,14 @@ class BestOnHost(BestFit):
         self.estimates.evaluations[rows] = other.evaluations
         if not (kept := one.is_better(part, other)).any():
             return False
-        self.estimates = trees.store(self.estimates, rows[kept], trees.pick(other, kept))
+        self.replace(rows[kept], trees.pick(other, kept))
+        return True
+
+    def replace(self, rows: Indices, other: Estimates) -> None:
+        """Make another fit the best of these rows."""
+        self.estimates = trees.store(self.estimates, rows, other)
         for stale in ("params", "lacks_fit", "is_doubtful"):
             vars(self).pop(stale, None)
-        return True
 
     def _scout(
         self, scouting: Scouting, rows: Indices, starts: Starts

@@ -8,6 +8,7 @@ for the units of y, and for a shift of x, which positions follow. None of it loo
 import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -40,6 +41,8 @@ class Dimensions(NamedTuple):
     """Whether it is a period or a frequency."""
     has_origin: bool
     """Whether it matters to the model where x is zero."""
+    swaps: tuple[tuple[int, int], ...] = ()
+    """Pairs of parameters in one term whose exchange only scales it, as two rates in a chain do."""
 
 
 class Specimen(NamedTuple):
@@ -96,9 +99,8 @@ class _Symmetries:
         self._coefficients = np.random.default_rng(1).uniform(0.5, 1.5, terms.shape[:2])
         self._coefficients[:, -1] = 1
         self._basis = np.linalg.qr(terms[:, :-1].mT).Q
-        self._jacobian = np.stack(
-            [self._derivative(params, move) for move in np.eye(params.shape[1])]
-        )
+        self._changes = np.stack([self._slopes(params, move) for move in np.eye(params.shape[1])])
+        self._jacobian = np.einsum("kj,pkjn->pkn", self._coefficients, self._changes)
 
     def dimensions(self) -> Dimensions:
         t, params = self.specimen
@@ -126,7 +128,26 @@ class _Symmetries:
             axis=axis,
             periodic=periodic,
             has_origin=has_origin,
+            swaps=self._swaps(power_of_x),
         )
+
+    def _swaps(self, power_of_x: Float[np.ndarray, "p"]) -> tuple[tuple[int, int], ...]:
+        t, params = self.specimen
+        (terms,) = self._terms(t, params[:1])
+        curve = self._coefficients[0] @ terms
+        moves = np.any(self._changes != 0, axis=(1, 3))
+        pairs = []
+        for i, j in itertools.combinations(range(len(power_of_x)), 2):
+            may_share_a_unit = not abs(power_of_x[i] - power_of_x[j]) > 0
+            if not (may_share_a_unit and np.any(moves[i] & moves[j])):
+                continue
+            swapped = params[:1].copy()
+            swapped[:, [i, j]] = swapped[:, [j, i]]
+            span = np.nan_to_num(self._terms(t, swapped)[0].T)
+            left = curve - span @ np.linalg.lstsq(span, curve)[0]
+            if np.linalg.norm(left) < _EXACT * np.linalg.norm(curve):
+                pairs.append((i, j))
+        return tuple(pairs)
 
     def _terms(self, t: HostPredictors, params: np.ndarray) -> Float[np.ndarray, "probes m+1 n"]:
         return np.array(
@@ -136,8 +157,8 @@ class _Symmetries:
     def _values(self, t: HostPredictors, params: np.ndarray) -> Float[np.ndarray, "probes n"]:
         return np.einsum("kj,kjn->kn", self._coefficients, self._terms(t, params))
 
-    def _derivative(self, params: np.ndarray, move: np.ndarray) -> Float[np.ndarray, "probes n"]:
-        up, down = (self._values(self.specimen.t, params + h * move) for h in (_STEP, -_STEP))
+    def _slopes(self, params: np.ndarray, move: np.ndarray) -> Float[np.ndarray, "probes m+1 n"]:
+        up, down = (self._terms(self.specimen.t, params + h * move) for h in (_STEP, -_STEP))
         return (up - down) / (2 * _STEP)
 
     def _change(self, moved: Callable[[float], HostPredictors]) -> Float[np.ndarray, "probes n"]:
@@ -159,7 +180,7 @@ class _Symmetries:
         params = self.specimen.params.copy()
         params[:, j] = _FAST**-power
         try:
-            effect = self._derivative(params, np.eye(params.shape[1])[j])[0]
+            effect = self._coefficients[0] @ self._slopes(params, np.eye(params.shape[1])[j])[0]
         except (ArithmeticError, ValueError):
             return False
         signs = np.sign(effect[np.abs(effect) > 1e-3 * np.abs(effect).max()])

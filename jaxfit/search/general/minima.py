@@ -34,6 +34,8 @@ _ABOUT_AS_LOW = 4
 _ODD = 9 / 4
 _FINE_TOL = 1e-6
 _FINE_STEPS = 150
+# Two parameters that agree within this share are their own twins.
+_TWINS_APART = 1e-3
 
 SAME_MINIMUM = 1e-4
 """Fits whose objectives differ by less than this share are taken to be in one minimum."""
@@ -72,6 +74,8 @@ def find_minima(search: Screening, fitter: Fitter, chunk: Chunk, given: Starts) 
     alternative = _rival(search, best, tries, is_hard)
     best.first = of_group(best.estimates.params)  # A rival may have taken its place.
     best.improve([*(() if search.has_start else _edges_in_order(search)), *MIRROR_IMAGES])
+    for pair in search.swaps:
+        _choose_between_twins(pair, best, alternative, is_hard, has_start=search.has_start)
     estimates = best.estimates.joined
     # A member that could not be fitted gets its status from the fit that follows.
     fallback = np.hstack([lowest, np.nan_to_num(given.params[:, p:])])[:, None]
@@ -132,6 +136,41 @@ def _rival(
     is_rival = is_minimum & (np.abs(excess) > same[rows]) & (excess < allowed[rows])
     alternative[rows[is_rival]] = second.joined[is_rival]
     return alternative
+
+
+def _choose_between_twins(
+    pair: tuple[int, int],
+    best: BestOnHost,
+    alternative: Float[np.ndarray, "rows members p+m"],
+    is_hard: Bool[np.ndarray, "rows"],
+    *,
+    has_start: bool,
+) -> None:
+    """Fit with two parameters exchanged. Where that is as low, it is a second exact solution.
+
+    The best fit gets the two in the order of their starts, or else with the larger first. The other
+    solution becomes its `alternative`.
+    """
+    first, second = pair
+    swapped = best.params.copy()
+    swapped[:, [first, second]] = swapped[:, [second, first]]
+    is_inside = (swapped >= best.starts.lower) & (swapped <= best.starts.upper)
+    differ = ~np.isclose(swapped[:, first], swapped[:, second], _TWINS_APART, 0)
+    if not len(rows := np.flatnonzero(is_inside.all(axis=1) & differ)):
+        return
+    # The pair is held, so that the others make up for the exchange and do not undo it.
+    starts, swapped = best.starts.pick(rows), swapped[rows]
+    is_held = np.isin(range(swapped.shape[1]), pair)
+    lower, upper = (np.where(is_held, swapped, x) for x in (starts.lower, starts.upper))
+    held = dataclasses.replace(starts, params=swapped, lower=lower, upper=upper)
+    fine = _limited(best.fitter, _FINE_STEPS, ROUGH_TOL)
+    twin, own = best.explore(rows, held, fine, None, is_hard[rows]), trees.pick(best.estimates, rows)
+    is_twin = is_no_higher(own, twin, SAME_MINIMUM)
+    is_rising = has_start & (starts.params[:, first] < starts.params[:, second])
+    is_preferred = is_twin & ((swapped[:, first] < swapped[:, second]) == is_rising)
+    other = np.where(is_preferred[:, None, None], own.joined, twin.joined)
+    alternative[rows[is_twin]] = other[is_twin]
+    best.replace(rows[is_preferred], trees.pick(twin, is_preferred))
 
 
 def _plain_first(tries: Tries, allowed: Float[np.ndarray, "rows"]) -> Tries:

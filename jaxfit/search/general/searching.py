@@ -185,6 +185,12 @@ class Screening:
         return Block.each(self.dependence, self.drawn, self.dimensions)
 
     @property
+    def swaps(self) -> list[tuple[int, int]]:
+        """The pairs of drawn parameters, other than positions, that could trade their values."""
+        may_trade = self.drawn & (self.dimensions.axis < 0)
+        return [pair for pair in self.dimensions.swaps if may_trade[list(pair)].all()]
+
+    @property
     def is_blind(self) -> bool:
         """Whether the units of a parameter are unknown, so that most of its draws are wasted."""
         return bool(np.isnan(self.dimensions.power_of_x[self.drawn]).any())
