@@ -55,6 +55,7 @@ from jaxfit.tracing.linearity import conflicts_of, vanishes_with
 
 if TYPE_CHECKING:  # The searches are imported by the fits that make one.
     from jaxfit.search.general.lowest import LowestMinimum
+    from jaxfit.search.general.searching import Screening
     from jaxfit.search.peaks.counting import SupportedPeaks
 
 # A fit can get no closer than this many times an integrator's noise, which is the step squared.
@@ -315,7 +316,6 @@ class FunctionFit:
             )
         from jaxfit.search.general.lowest import LowestMinimum
         from jaxfit.search.general.ordering import Ordering
-        from jaxfit.search.general.searching import Screening
 
         # The search eliminates all that it can, and takes a global fit's members one by one.
         searched = given.map.marked(shared=())
@@ -330,8 +330,7 @@ class FunctionFit:
         is_free = given.map.is_free
         if not is_free[stepped].any():
             return None  # There is only one minimum.
-        terms = Separated(function=self._terms, parameters=searched)
-        everywhere = Screening.of(model, terms, len(stepped), self.data.batch)
+        everywhere = self._screening(model, searched)
         has_start = bool((is_free & given.started).any())
         stages = []
         if given.lacking.any() and (has_start or not self.search):
@@ -349,18 +348,27 @@ class FunctionFit:
             stages=tuple(stages), places=np.argsort(searched.order), ordering=ordering
         )
 
+    def _screening(
+        self, model: TracedModel | UntracedModel, parameters: ParameterMap
+    ) -> "Screening":
+        from jaxfit.search.general.searching import Screening
+
+        stepped = parameters.named(parameters.stepped)
+        presets = self.given.model._presets if self.given.model else {}
+        at_zero = tuple(j for j, name in enumerate(stepped) if name in presets)
+        terms = Separated(function=self._terms, parameters=parameters)
+        return Screening.of(model, terms, len(stepped), self.data.batch, at_zero)
+
     def _supported_peaks(
         self, model: TracedModel | UntracedModel, parameters: ParameterMap, starts: Starts
     ) -> "SupportedPeaks":
         """Return the search that counts peaks, or say what it needs."""
-        from jaxfit.search.general.searching import Screening
         from jaxfit.search.peaks.counting import SupportedPeaks
         from jaxfit.search.peaks.growing import are_alike
 
         stepped = list(parameters.stepped)
-        terms = Separated(function=self._terms, parameters=parameters)
         close = dataclasses.replace(model, bounded=False)  # Its starts need no shorter steps.
-        search = Screening.of(close, terms, len(stepped), self.data.batch)
+        search = self._screening(close, parameters)
         is_optional = np.isin(parameters.names, self.optional)
         drawn = self.data.parameters.lacking[stepped]
         slots = search.slots and search.slots.among(is_optional[stepped] & drawn)

@@ -111,7 +111,7 @@ class Parameters:
         if given.fixed is not None:
             start = _filled(start, "fixed", given.fixed, parameters, series)
         fixed = {parameters.place(name, "fixed"): x for name, x in (given.fixed or {}).items()}
-        ties = Ties.of(given.tied, parameters)
+        ties = Ties.of(given.tied, parameters, given.model)
         held = [*fixed, *ties.places]
         lower = _with_columns(lower, dict.fromkeys(held, -np.inf))
         upper = _with_columns(upper, dict.fromkeys(held, np.inf))

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxfit.api.arguments import broadcast_together
 from jaxfit.api.curve_data import CurveData
 from jaxfit.api.parameters import Parameters
-from jaxfit.components.centred import ORIGIN, Centred
+from jaxfit.components.centred import Centred
 from jaxfit.components.model import Component, Model
 from jaxfit.components.parameters import Parameter
 from jaxfit.io.arrays import (
@@ -66,25 +66,30 @@ def above_nyquist(model: Model, data: CurveData, groups: Indices | None) -> Curv
 
 
 def centring(model: Model, data: CurveData, groups: Indices | None) -> Centring | None:
-    """Count x from each series' first point, in the components for which zero is too far away."""
+    """Count x from each series' first point, in splines and wherever zero is too far away."""
     given = data.parameters
+    splines = [x for x in model._seen_directly if x.spans_x]
     shapes = [x for x in model._seen_directly if x.reach < math.inf and _can_shift(x, given)]
-    if not shapes or not _has_one_x(data):
+    if not (shapes or splines) or not _has_one_x(data):
         return None
     first, last = _ends(data.batch)
     xp = namespace(first)
     with np.errstate(all="ignore"):
         spans_away = xp.fmax(first, -last) / (last - first)
-    is_far = (spans_away > min(shape.reach for shape in shapes)) & (spans_away < np.inf)
+    is_far = (spans_away > min((x.reach for x in shapes), default=np.inf)) & (spans_away < np.inf)
     if xp is np and not is_far.any():  # An x that is traced may turn out to lie anywhere.
+        shapes = []
+    if not (shapes or splines):
         return None
     shared = given.map.named(given.map.where(lambda one: one.shared))
-    if any(name in shared for shape in shapes for name in shape._shifting):
-        origin = _least_in_group(first, groups)
-    else:
-        origin = xp.where(is_far, first, 0)
-    centred = Centred(model, tuple(shape.names[0] for shape in shapes))
-    return Centring(centred, _with_origin(given, centred, xp.nan_to_num(origin)))
+    framed = [name for x in shapes for name in x._shifting] + [n for x in splines for n in x.names]
+    if any(name in shared for name in framed):
+        first, last = _least_in_group(first, groups), -_least_in_group(-last, groups)
+    elif not splines:
+        first = xp.where(is_far, first, 0)
+    centred = Centred(model, tuple(shape.names[0] for shape in shapes + splines))
+    frame = [xp.nan_to_num(x) for x in (first, last - first)][: len(centred.frame)]
+    return Centring(centred, _with_frame(given, centred, frame))
 
 
 def _can_shift(shape: Component, given: Parameters) -> bool:
@@ -107,17 +112,20 @@ def _can_shift(shape: Component, given: Parameters) -> bool:
     return bool(np.all(np.isinf(bounds) | (keeps_its_sign & (bounds == 0))))
 
 
-def _with_origin(
-    given: Parameters, model: Centred, origin: Float[np.ndarray, "#series"]
+def _with_frame(
+    given: Parameters, model: Centred, frame: list[Float[np.ndarray, "#series"]]
 ) -> Parameters:
-    """Add the origin as a last parameter, which is fixed, and state the starts there."""
+    """Add the frame as last parameters, which are fixed, and state the starts at its origin."""
 
-    def appended(table: np.ndarray, column: np.ndarray | float) -> np.ndarray:
-        xp, (table, column) = broadcast_together(
-            distinct_rows(table), namespace(column).reshape(column, (-1, 1))
-        )
-        return xp.concatenate([table, column[:, :1]], axis=1)
+    def appended(table: np.ndarray, columns: list) -> np.ndarray:
+        for column in columns:
+            xp, (table, column) = broadcast_together(
+                distinct_rows(table), namespace(column).reshape(column, (-1, 1))
+            )
+            table = xp.concatenate([table, column[:, :1]], axis=1)
+        return table
 
+    origin, added = frame[0], len(frame)
     start = distinct_rows(given.start)
     xp = namespace(start, origin)
     with np.errstate(all="ignore"):
@@ -129,17 +137,17 @@ def _with_origin(
             )
             restated = xp.stack(xp.broadcast_arrays(*each), axis=-1)
     is_usable = xp.isfinite(restated) & (restated != 0) & given.started[None]
-    start = appended(xp.where(is_usable, restated, start), origin)
-    every = (*given.map.parameters, Parameter(ORIGIN, fixed=True))
+    start = appended(xp.where(is_usable, restated, start), frame)
+    every = (*given.map.parameters, *(Parameter(name, fixed=True) for name in model.frame))
     return dataclasses.replace(
         given,
         map=dataclasses.replace(given.map, parameters=every),
         start=spread(start, (len(given.start), len(every))),
-        lower=appended(given.lower, -np.inf),
-        upper=appended(given.upper, np.inf),
+        lower=appended(given.lower, [-np.inf] * added),
+        upper=appended(given.upper, [np.inf] * added),
         ties=dataclasses.replace(given.ties, names=model.names),
-        started=np.append(given.started, False),
-        lacking=np.append(given.lacking, False),
+        started=np.append(given.started, [False] * added),
+        lacking=np.append(given.lacking, [False] * added),
     )
 
 

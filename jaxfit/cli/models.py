@@ -12,7 +12,7 @@ from jaxfit.components.model import Model
 from jaxfit.components.parameters import matching
 from jaxfit.components.peaks import MOST_PEAKS
 from jaxfit.components.shapes import SHAPES, from_recipe
-from jaxfit.components.shapes.baselines import MAX_DEGREE
+from jaxfit.components.shapes.baselines import MAX_COEFFICIENTS, MAX_DEGREE
 
 KINDS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): name for name in SHAPES}
 del KINDS["gaussian2d"]  # A file's series have one predictor.
@@ -20,17 +20,22 @@ del KINDS["gaussian2d"]  # A file's series have one predictor.
 _TOKEN = re.compile(r"\w[\w-]*|'\w*'|\"\w*\"|\S|$")
 _MOST_TERMS = 50
 _PEAK_KINDS = [kind for kind, name in KINDS.items() if SHAPES[name].ordered_by == "center"]
+# The kinds that take a number: its name, an example, and the values that it may have.
+_NUMBERS = {
+    "polynomial": ("degree", 1, range(MAX_DEGREE + 1)),
+    "spline": ("number of coefficients", 8, range(1, MAX_COEFFICIENTS + 1)),
+}
 
 
 class _Term(NamedTuple):
     kind: str
-    degree: tuple[int, ...]
+    number: tuple[int, ...]
     prefix: str | None
     peaks: int | str | None = None
     """For several of that kind: their number, or "auto"."""
 
     def shape(self, prefix: str) -> Model:
-        recipe = KINDS[self.kind], *self.degree, prefix
+        recipe = KINDS[self.kind], *self.number, prefix
         return from_recipe(recipe if self.peaks is None else ("Peaks", recipe, self.peaks))
 
 
@@ -92,28 +97,29 @@ class _Parser:
                 raise self._error(f"a number of peaks from 1 to {MOST_PEAKS}, or auto")
             count = word if word == "auto" else int(word)
         self._expect(")", ")")
-        return _Term(kind=kind, degree=(), prefix="", peaks=count)
+        return _Term(kind=kind, number=(), prefix="", peaks=count)
 
     def _term(self) -> _Term:
         if (kind := self._kind([*KINDS, "peaks"])) == "peaks":
             return self._peaks()
-        degree: tuple[int, ...] = ()
+        number: tuple[int, ...] = ()
         prefix = None
-        if kind == "polynomial":
-            self._expect("(", "its degree, as in polynomial(1)")
-            if not re.fullmatch("[0-9]{1,2}", word := self._next()) or int(word) > MAX_DEGREE:
-                raise self._error(f"a degree from 0 to {MAX_DEGREE}")
-            degree = (int(word),)
-        if self._tokens[self._place + 1][0] == ("," if degree else "("):
+        if kind in _NUMBERS:
+            name, example, allowed = _NUMBERS[kind]
+            self._expect("(", f"its {name}, as in {kind}({example})")
+            if not re.fullmatch("[0-9]{1,3}", word := self._next()) or int(word) not in allowed:
+                raise self._error(f"a {name} from {allowed[0]} to {allowed[-1]}")
+            number = (int(word),)
+        if self._tokens[self._place + 1][0] == ("," if number else "("):
             self._next()
             if self._tokens[self._place + 1][0] != ")":
                 prefix = self._next().strip("'\"")
                 if not prefix.isidentifier():
                     raise self._error("a prefix for the names, such as a_")
             self._expect(")", ")")
-        elif degree:
+        elif number:
             self._expect(")", ")")
-        return _Term(kind=kind, degree=degree, prefix=prefix)
+        return _Term(kind=kind, number=number, prefix=prefix)
 
     def _next(self) -> str:
         self._place += 1

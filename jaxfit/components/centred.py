@@ -2,6 +2,7 @@
 
 At a Julian date `exp(-x / lifetime)` underflows, and the powers of x are all but one column. The
 same curves in `x - origin` have neither fault, and differ only in their linear parameters.
+A spline also counts from the origin, over the span of the data.
 """
 
 import dataclasses
@@ -15,12 +16,12 @@ from jaxtyping import Inexact
 from jaxfit.components.model import Component, Limits, Model, Values
 from jaxfit.solver.types import Numbers
 
-ORIGIN = "_origin_of_x"
+_ORIGIN, _SPAN = "_origin_of_x", "_span_of_x"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Centred(Model):
-    """The `model` with one more parameter, the origin, which is held at a value for each series."""
+    """The `model` with the parameters of a `frame`, which are held at values for each series."""
 
     model: Model
     centred: tuple[str, ...]
@@ -28,7 +29,13 @@ class Centred(Model):
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        return *self.model.names, ORIGIN
+        return *self.model.names, *self.frame
+
+    @functools.cached_property
+    def frame(self) -> tuple[str, ...]:
+        """The origin, and the span too if a component needs it."""
+        has_span = any(x.spans_x and x.names[0] in self.centred for _, x in self._components())
+        return (_ORIGIN, _SPAN) if has_span else (_ORIGIN,)
 
     def restated(
         self, params: Inexact[np.ndarray, "*batch p"], shift: np.ndarray
@@ -47,13 +54,18 @@ class Centred(Model):
         return list(values.values())
 
     def _with_origins(self, values: Values) -> Values:
-        return {**values, **{f"{name} origin": values[ORIGIN] for name in self.centred}}
+        frame = {"origin": values[_ORIGIN], "span": values.get(_SPAN, 1.0)}
+        return {**values, **{f"{x} {key}": frame[key] for x in self.centred for key in frame}}
 
     def _columns(self, xp: ModuleType, x: Numbers, values: Values) -> dict[str, Numbers]:
         return self.model._columns(xp, x, self._with_origins(values))
 
-    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:
-        return self.model._curves(xp, x, self._with_origins(values))
+    def _curve(self, xp: ModuleType, x: Numbers, values: Values) -> Numbers:
+        return self.model._curve(xp, x, self._with_origins(values))
+
+    @property
+    def _terms(self) -> list[Model]:
+        return [Centred(term, self.centred) for term in self.model._terms]
 
     def _components(self) -> Iterator[tuple[str, Component]]:
         return self.model._components()
@@ -65,6 +77,14 @@ class Centred(Model):
     @property
     def _integrates(self) -> bool:
         return self.model._integrates
+
+    @property
+    def _lists_peaks(self) -> bool:
+        return self.model._lists_peaks
+
+    @property
+    def _presets(self) -> dict[str, float]:
+        return self.model._presets
 
     @property
     def _limits(self) -> Limits:

@@ -65,14 +65,7 @@ class Model(abc.ABC):
     def __call__(self, x: ArrayLike, /, *params: Any, **named: Any) -> Any:
         if named or len(params) != len(self.names):
             params = self.__signature__.bind(x, *params, **named).args[1:]
-        if holds_numpy_tracers([x, *params]):
-            return apply(self, (x, *params))
-        is_for_jax = any(isinstance(one, jax.Array) for one in jax.tree.leaves((x, params)))
-        xp = jnp if is_for_jax else np
-        x = 1.0 * xp.asarray(x)
-        with np.errstate(over="ignore"):
-            value = sum(self._curves(xp, x, dict(zip(self.names, params, strict=True))))
-        return value + xp.zeros_like(x) if np.ndim(value) == 0 else value
+        return self._value_of(self, x, *params)
 
     def __add__(self, other: Callable) -> "Model":
         return Sum((*self._parts, *as_model(other)._parts)) if callable(other) else NotImplemented
@@ -116,14 +109,34 @@ class Model(abc.ABC):
         """Whether it knows its linear parameters. If not, it is traced as any function is."""
         return True
 
-    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:
-        """Return the values of each of the `_terms`."""
-        return [sum(values[name] * one for name, one in self._columns(xp, x, values).items())]
+    def _curve(self, xp: ModuleType, x: Numbers, values: Values) -> Numbers:
+        """Return the model's values, given those of its parameters."""
+        return sum(values[name] * one for name, one in self._columns(xp, x, values).items())
+
+    def _value_of(self, term: "Model", x: ArrayLike, *params: Any) -> Any:
+        """Evaluate the model itself, or one of its `_terms`, at all of the model's parameters."""
+        if holds_numpy_tracers([x, *params]):
+            return apply(functools.partial(self._value_of, term), (x, *params))
+        is_for_jax = any(isinstance(one, jax.Array) for one in jax.tree.leaves((x, params)))
+        xp = jnp if is_for_jax else np
+        x = 1.0 * xp.asarray(x)
+        with np.errstate(over="ignore"):
+            value = term._curve(xp, x, dict(zip(self.names, params, strict=True)))
+        return value + xp.zeros_like(x) if np.ndim(value) == 0 else value
 
     @property
     def _terms(self) -> list["Model"]:
         """The models that add up to it."""
         return [self]
+
+    @property
+    def _label(self) -> str:
+        """Its name as a term of a sum."""
+        return "*".join(shape._label for _, shape in self._components())
+
+    def _among(self, parts: tuple["Model", ...]) -> "Model":
+        """Return the model as it acts in a sum of these parts."""
+        return self
 
     @abc.abstractmethod
     def _components(self) -> Iterator[tuple[str, "Component"]]:
@@ -227,6 +240,8 @@ class Component(Model):
     """The parameters that have aliases on a grid of x."""
     sizes: ClassVar[tuple[str, ...]] = ()
     """The derived quantities that cannot be negative."""
+    spans_x: ClassVar[bool] = False
+    """Whether its curve depends on the range of x."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.prefix, str):
@@ -241,6 +256,13 @@ class Component(Model):
     @abc.abstractmethod
     def columns(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> list[Numbers]:
         """Return what each linear parameter multiplies. `xp` is `numpy` or `jax.numpy`."""
+
+    def share_of_area(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> Numbers:
+        """Return the share of a peak's `area` that lies below `t`."""
+        raise ValueError(
+            f"the area of {self} is not known; expected ready-made peaks beside Shirley, or a "
+            "function that has its own step"
+        )
 
     def derived(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return what else users read of it, from its parameters by name. Errors follow."""
@@ -306,6 +328,14 @@ class Component(Model):
         return 0
 
     @property
+    def _label(self) -> str:
+        return self.prefix.rstrip("_") or type(self).__name__.lower()
+
+    @property
+    def _is_a_peak(self) -> bool:
+        return {"height", "center"} <= {one.name for one in self.parameters}
+
+    @property
     def _kind(self) -> Hashable:
         """Components of one kind can trade places."""
         return type(self)
@@ -342,8 +372,15 @@ class Sum(Model):
         return functools.reduce, (operator.add, self.parts)
 
     def _columns(self, xp: ModuleType, x: Numbers, values: Values) -> dict[str, Numbers]:
-        each = [part._columns(xp, x, values) for part in self.parts]
-        return {name: column for columns in each for name, column in columns.items()}
+        total: dict[str, Numbers] = {}
+        for part in self._acting:
+            for name, column in part._columns(xp, x, values).items():
+                total[name] = total[name] + column if name in total else column
+        return total
+
+    @functools.cached_property
+    def _acting(self) -> list[Model]:
+        return [part._among(self.parts) for part in self.parts]
 
     def _components(self) -> Iterator[tuple[str, Component]]:
         for part in self.parts:
@@ -367,12 +404,12 @@ class Sum(Model):
         are_plain = all(isinstance(part, Component) and part._has_columns for part in others)
         return are_plain and len(others) < len(self.parts)
 
-    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:
-        return [curve for part in self.parts for curve in part._curves(xp, x, values)]
+    def _curve(self, xp: ModuleType, x: Numbers, values: Values) -> Numbers:
+        return sum(part._curve(xp, x, values) for part in self._acting)
 
     @property
     def _terms(self) -> list[Model]:
-        return [term for part in self.parts for term in part._terms]
+        return [term for part in self._acting for term in part._terms]
 
     @property
     def _limits(self) -> Limits:
@@ -415,8 +452,8 @@ class Convolved(Model):
         columns = self.model._columns(xp, x - x[0], values)
         return dict(zip(columns, self._seen(xp, x, values, columns.values()), strict=True))
 
-    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:
-        return self._seen(xp, x, values, self.model._curves(xp, x - x[0], values))
+    def _curve(self, xp: ModuleType, x: Numbers, values: Values) -> Numbers:
+        return self._seen(xp, x, values, [self.model._curve(xp, x - x[0], values)])[0]
 
     def _seen(
         self, xp: ModuleType, x: Numbers, values: Values, curves: Iterable[Numbers]
@@ -445,7 +482,7 @@ class Convolved(Model):
 
     @property
     def _terms(self) -> list[Model]:
-        return self.model._terms
+        return [dataclasses.replace(self, model=term) for term in self.model._terms]
 
     @property
     def _limits(self) -> Limits:
@@ -483,8 +520,8 @@ class Product(Model):
     def _has_columns(self) -> bool:
         return False
 
-    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:
-        return [sum(self.left._curves(xp, x, values)) * sum(self.right._curves(xp, x, values))]
+    def _curve(self, xp: ModuleType, x: Numbers, values: Values) -> Numbers:
+        return self.left._curve(xp, x, values) * self.right._curve(xp, x, values)
 
     def _components(self) -> Iterator[tuple[str, Component]]:
         for factor in (self.left, self.right):
@@ -569,9 +606,14 @@ class Custom(Component):
     def _recipe(self) -> tuple:
         return ()
 
-    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:
+    @property
+    def _label(self) -> str:
+        name = getattr(self.function, "__name__", "")
+        return name if name.isidentifier() and not self.prefix else super()._label
+
+    def _curve(self, xp: ModuleType, x: Numbers, values: Values) -> Numbers:
         params = [values[name] for name in self.names]
-        return [self.function(x, *params) if xp is np else on_jax_arrays(self.function, x, *params)]
+        return self.function(x, *params) if xp is np else on_jax_arrays(self.function, x, *params)
 
 
 def as_model(function: Callable) -> Model:

@@ -48,7 +48,7 @@ class Peaks(Model):
         check_count("max_peaks", self.max_peaks, 1, MOST_PEAKS)
         if self.sign not in (1, -1, None):
             raise ValueError(f"sign is {self.sign!r}; expected 1, -1 or None")
-        if not {"height", "center"} <= set(self._one("").names):
+        if not self._one("")._is_a_peak:
             raise ValueError(
                 f"shape is {self._one('')}; expected a peak, which has a height and a center"
             )
@@ -81,8 +81,8 @@ class Peaks(Model):
     def _columns(self, xp: ModuleType, x: Numbers, values: Values) -> dict[str, Numbers]:
         return self._sum._columns(xp, x, values)
 
-    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:
-        return self._sum._curves(xp, x, values)
+    def _curve(self, xp: ModuleType, x: Numbers, values: Values) -> Numbers:
+        return self._sum._curve(xp, x, values)
 
     def _components(self) -> Iterator[tuple[str, Component]]:
         return self._sum._components()

@@ -9,7 +9,8 @@ from jaxfit.components.kinetics.ode import ODE
 from jaxfit.components.model import Custom, Model
 from jaxfit.components.peaks import Peaks
 from jaxfit.components.shapes import SHAPES
-from jaxfit.components.shapes.baselines import Polynomial, PowerLaw
+from jaxfit.components.shapes.asymmetric import SplitVoigt, TailedGaussian
+from jaxfit.components.shapes.baselines import Polynomial, PowerLaw, Shirley, Spline
 from jaxfit.components.shapes.decays import Exponential, StretchedExponential
 from jaxfit.components.shapes.peaks import Gaussian, Gaussian2D, Lorentzian, PseudoVoigt
 from jaxfit.components.shapes.sigmoids import Hill, Logistic
@@ -35,8 +36,12 @@ __all__ = [
     "Polynomial",
     "PowerLaw",
     "PseudoVoigt",
+    "Shirley",
     "Sinusoid",
+    "Spline",
+    "SplitVoigt",
     "StretchedExponential",
+    "TailedGaussian",
     "Voigt",
     "fit_damped_sinusoids",
     "fit_exponentials",

@@ -4,12 +4,11 @@ import math
 from collections.abc import Hashable
 from typing import NamedTuple, cast
 
-import jax
 import numpy as np
 
 from jaxfit.api.common import with_common_arguments
 from jaxfit.api.periodogram import Periodogram
-from jaxfit.components.model import Component, Model
+from jaxfit.components.model import Model
 from jaxfit.extras import require
 from jaxfit.functions.function import Function
 from jaxfit.io.chunk import Chunk
@@ -18,8 +17,7 @@ from jaxfit.io.times import after_origin, in_units
 from jaxfit.plot.style import COLOURS, MARKERS, axes, legend_beside, line, literal
 from jaxfit.results.basis import UserCurve
 from jaxfit.results.fields import Fields
-from jaxfit.results.function import FunctionCurve
-from jaxfit.results.peaks import peaks_of
+from jaxfit.results.function import CurveFit
 from jaxfit.results.result import Axes, Fit, draw
 from jaxfit.results.sinusoids.curve import SinusoidCurve
 from jaxfit.results.sinusoids.result import SinusoidFit
@@ -107,21 +105,10 @@ class _Plotted(NamedTuple):
         model = getattr(self.result._curve, "model", None)
         if not isinstance(model, Model) or len(model._terms) < 2:
             return {}
-        curve = cast("FunctionCurve", self.result._curve)
-        fitted = cast("Model", curve._function)
-        values = dict(zip(fitted.names, curve.as_starts(self.result._table), strict=True))
-        with jax.enable_x64(True):
-            curves = [np.asarray(x) + 0 * t for x in fitted._curves(np, t, values)]
-        is_peak = [isinstance(x, Component) and bool(peaks_of(x)) for x in model._terms]
-        baseline = sum(x for x, peak in zip(curves, is_peak, strict=True) if not peak)
-        named: dict[str, np.ndarray] = {}
-        for term, own, peak in zip(model._terms, curves, is_peak, strict=True):
-            name = f"{type(term).__name__} {getattr(term, 'prefix', '').rstrip('_')}".strip()
-            if not np.isnan(values[term.names[0]]):
-                named[name + "'" * sum(x.rstrip("'") == name for x in named)] = (
-                    own + peak * baseline
-                )
-        return named
+        curves = cast("CurveFit", self.result).components(self.argument(t))
+        peaks = {shape._label for _, shape in model._components() if shape._is_a_peak}
+        baseline = sum(curve for name, curve in curves.items() if name not in peaks)
+        return {name: curve + (name in peaks) * baseline for name, curve in curves.items()}
 
     @property
     def _is_of_any_x(self) -> bool:

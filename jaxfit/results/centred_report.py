@@ -24,17 +24,19 @@ class CentredReport:
 
     model: Centred
     of_centred: FunctionReport
-    """It knows nothing of the origin, which is the last of the solver's parameters."""
+    """It knows nothing of the frame, which comes last among the solver's parameters."""
 
     def __call__(self, estimates: Estimates, starts: Starts, chunk: Chunk) -> Fields:
-        origin = estimates.params[..., -1]
         p, m = estimates.params.shape[-1], estimates.coefficients.shape[-1]
-        rival = starts.alternative
-        starts = starts.of_params(slice(-1))
-        starts = dataclasses.replace(starts, alternative=None if rival is None else rival[..., :-1])
+        added = len(self.model.frame)
+        origin = estimates.params[..., -added]
+        rival = None if starts.alternative is None else starts.alternative[..., :-added]
+        starts = dataclasses.replace(starts.of_params(slice(-added)), alternative=rival)
         fields = self.of_centred(
-            estimates.only(np.ones(m, bool), np.arange(p) < p - 1), starts, chunk
+            estimates.only(np.ones(m, bool), np.arange(p) < p - added), starts, chunk
         )
+        if added > 1:
+            fields["x_span"] = estimates.params[..., -1]
         centred, covariance = fields["popt"], fields["pcov"]
         fields |= {"centred_popt": centred, "centred_pcov": covariance, "x_origin": origin}
         popt = self.model.restated(centred, origin)

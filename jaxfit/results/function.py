@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any, cast
@@ -105,7 +106,8 @@ class FunctionCurve(UserCurve):
     def as_starts(self, table: Fields) -> Float[np.ndarray, "*batch p"]:
         if not self.centred:
             return table["popt"]
-        return np.concatenate([table["centred_popt"], table["x_origin"][..., None]], axis=-1)
+        frame = [table[name][..., None] for name in ("x_origin", "x_span") if name in table]
+        return np.concatenate([table["centred_popt"], *frame], axis=-1)
 
     def root(self, table: Fields) -> Float[np.ndarray, "*batch p+m p+m"]:
         if not self.centred:
@@ -196,6 +198,26 @@ class FunctionCurve(UserCurve):
             each = [np.resize(one, np.shape(first)) for one in each]
         return np.reshape(each, popt.shape[:-1] + each[0].shape)
 
+    def components(self, table: Fields, t: Data) -> dict[str, Data]:
+        """Return what `CurveFit.components` does."""
+        model = self._function
+        if not isinstance(model, Model):
+            raise ValueError(
+                "the model is one function; expected a sum of ready-made models or of Custom ones"
+            )
+        has_peak = are_present(self.peaks, table, self.places(table))
+        is_unused = ~has_peak.any(axis=tuple(range(has_peak.ndim - 1))) & model._lists_peaks
+        unused = {peak.prefix.rstrip("_") for peak in itertools.compress(self.peaks, is_unused)}
+        curves: dict[str, Data] = {}
+        for term in model._terms:
+            name = term._label
+            while name in curves:
+                name += "_"
+            if name not in unused:
+                alone = dataclasses.replace(self, f=functools.partial(model._value_of, term))
+                curves[name] = alone.predict(table, t)
+        return curves
+
     def as_points(self, t: Data, values: Data, of_data: Float[np.ndarray, "*batch n d"]) -> Data:
         if self.image:
             return [np.ravel(x) for x in (t.values() if isinstance(t, Mapping) else t)]
@@ -248,9 +270,10 @@ class FunctionCurve(UserCurve):
 
         traced = functools.partial(value, jnp) if self.derivatives == "autodiff" else None
         popt = self.as_starts(table)
-        if np.isnan(popt).any():  # A peak that a series lacks has no height.
+        if np.isnan(popt).any():  # A peak that a series lacks has zero for its linear parameters.
             heights = [j for j, name in enumerate(self.names) if name.endswith("_height")]
-            popt = np.where(np.isnan(popt), ~np.isin(np.arange(popt.shape[-1]), heights), popt)
+            is_linear = np.isin(np.arange(popt.shape[-1]), [*heights, *self.eliminated])
+            popt = np.where(np.isnan(popt), ~is_linear, popt)
         return over_rows(traced, functools.partial(value, np), t, popt)
 
 
@@ -306,6 +329,15 @@ class CurveFit(Fit):
         `_stderr`, and the series' `status`.
         """
         return as_frame(self._peak_columns(every_series=False), library)
+
+    def components(self, x: Data) -> dict[str, Data]:
+        """Return the curve of each term of a sum of models. The curves add up to `predict(x)`.
+
+        A term is named by its prefix, as `"peak1"` is, or else by its kind, as `"polynomial"` is.
+        A peak that a series lacks is zero in that series.
+        """
+        self._check_model("components")
+        return self._curve.components(self._table, x)
 
     def _peak_columns(self, *, every_series: bool) -> Table:
         curve = self._curve

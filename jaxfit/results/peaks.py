@@ -25,8 +25,8 @@ class Peak(NamedTuple):
 def peaks_of(model: object) -> list[Peak]:
     """Return the components that have a height and a center."""
     components = [one for _, one in model._components()] if isinstance(model, Model) else []
-    each = [Peak(x.prefix, [one.name for one in x.parameters] + x._extras) for x in components]
-    return list(filter(_is_a_peak, each))
+    peaks = (x for x in components if x._is_a_peak)
+    return [Peak(x.prefix, [one.name for one in x.parameters] + x._extras) for x in peaks]
 
 
 def numbered_peaks(names: list[str]) -> list[Peak]:

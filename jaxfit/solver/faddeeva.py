@@ -24,20 +24,40 @@ def faddeeva_by(xp: ModuleType, x: Any, y: Any) -> tuple[Any, Any]:
     return _differentiable(*jnp.broadcast_arrays(x, y)) if xp is jnp else _by_series(x, y)
 
 
+def integral_by(xp: ModuleType, x: Any, y: Any) -> Any:
+    """Return the integral of `Re w(s + i y)` over s from 0 to x. It tends to `sqrt(pi) / 2`."""
+    return _integral(*jnp.broadcast_arrays(x, y)) if xp is jnp else _integrated_series(np, x, y)
+
+
 def _by_series(x: Any, y: Any) -> tuple[Any, Any]:
     """With `u = 1 / (L - i z)` and `Z = (L + i z) u`, `w = u (2 u p(Z) + 1 / sqrt(pi))`."""
+    u = _u(x, y)
+    inner = _times(u, _polynomial(_coefficients(), u))
+    return _times(u, (2 * inner[0] + _BY_ROOT_PI, 2 * inner[1]))
+
+
+def _integrated_series(xp: ModuleType, x: Any, y: Any) -> Any:
+    """Since `dZ = 2 i L u^2 dz`, the series integrates term by term."""
+    integrated = np.polyint(_coefficients()).tolist()
+    return _polynomial(integrated, _u(x, y))[1] / _SCALE + _BY_ROOT_PI * xp.arctan(x / (_SCALE + y))
+
+
+def _u(x: Any, y: Any) -> tuple[Any, Any]:
     by_size = 1 / ((_SCALE + y) * (_SCALE + y) + x * x)
-    u = (_SCALE + y) * by_size, x * by_size
+    return (_SCALE + y) * by_size, x * by_size
+
+
+def _polynomial(coefficients: list[float], u: tuple[Any, Any]) -> tuple[Any, Any]:
+    """Evaluate at `Z = 2 L u - 1`, given the coefficients of falling powers."""
     real = 2 * _SCALE * u[0] - 1
     imaginary = 2 * _SCALE * u[1]
-    # Dividing p by the real quadratic whose root is Z takes half the work of Horner's rule.
+    # Dividing by the real quadratic whose root is Z takes half the work of Horner's rule.
     twice_real = 2 * real
     squared = real * real + imaginary * imaginary
-    slope, constant, *others = _coefficients()
+    slope, constant, *others = coefficients
     for coefficient in others:
         slope, constant = constant + twice_real * slope, coefficient - squared * slope
-    inner = _times(u, (slope * real + constant, slope * imaginary))
-    return _times(u, (2 * inner[0] + _BY_ROOT_PI, 2 * inner[1]))
+    return slope * real + constant, slope * imaginary
 
 
 _differentiable = jax.custom_jvp(_by_series)
@@ -57,6 +77,15 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     far = _times(_times(w, inverse), (-1 - series[0], -series[1]))
     slope = tuple(jnp.where(size > _FAR**2, *pair) for pair in zip(far, near, strict=True))
     return w, _times(slope, tangents)
+
+
+_integral = jax.custom_jvp(functools.partial(_integrated_series, jnp))
+
+
+@_integral.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """The integral moves by `Re(w dz)`."""
+    return _integral(*primals), _times(_differentiable(*primals), tangents)[0]
 
 
 def _times(a: tuple, b: tuple) -> tuple[Any, Any]:

@@ -97,12 +97,12 @@ def _of_function(report: FunctionReport | CentredReport, estimates: jax.Array) -
     centred = report.model if isinstance(report, CentredReport) else None
     own = report.of_centred if isinstance(report, CentredReport) else report
     each = list(jnp.unstack(estimates))
-    origin = [each.pop(len(own.parameters.stepped))] if centred else []
+    frame = [each.pop(len(own.parameters.stepped)) for _ in (centred.frame if centred else ())]
     popt = [each[place] for place in own.parameters.order]
     if own.ties.formulas:  # The solver has only kept places for the tied parameters.
         popt = applied(own.ties.applied, popt)
     if centred:
-        popt = applied(lambda x: centred.restated_each(x[:-1], x[-1]), popt + origin)
+        popt = applied(lambda x: centred.restated_each(x[:-1], x[-1]), popt + frame[:1])
     quantities = {"popt": popt}
     if own.derivation and own.derivation.names:
         quantities["derived"] = applied(own.derivation.at, popt)

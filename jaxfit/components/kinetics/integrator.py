@@ -19,7 +19,7 @@ from jaxtyping import Float
 from jaxfit.batch.cache.staging import Staged
 from jaxfit.components.kinetics.methods import Method, State, Step
 from jaxfit.components.kinetics.switches import Held, Kind, Switching
-from jaxfit.solver.types import Count, Flag, Scalar, select
+from jaxfit.solver.types import Flag, Scalar, select
 from jaxfit.tracing.derivatives import guarded, is_steep
 
 Modes: TypeAlias = Float[Array, "s"]
@@ -260,7 +260,9 @@ class _System:
         # Clipping keeps the derivative of a root that lies at the very beginning or end.
         t += lax.stop_gradient(jnp.clip(t, now.t, until) - t)
         falls, rises = (is_first & is_due).reshape(-1, 2).T.astype(t.dtype)
-        return _Switch(is_due=is_due, t=jnp.where(is_due, t, until), modes=now.modes + rises - falls)
+        return _Switch(
+            is_due=is_due, t=jnp.where(is_due, t, until), modes=now.modes + rises - falls
+        )
 
     def _instant(self, t: Scalar, stop: Scalar) -> Scalar:
         """Return the span within which two times are the same, but for rounding."""

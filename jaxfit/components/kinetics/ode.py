@@ -119,7 +119,9 @@ class ODE(Component):
     def _limits(self) -> Limits:
         times = {dose.time: (self.t0, math.inf) for dose in self.doses}
         durations = {dose.duration: POSITIVE for dose in self.doses}
-        return {self.prefix + x: pair for x, pair in (times | durations).items() if isinstance(x, str)}
+        return {
+            self.prefix + x: pair for x, pair in (times | durations).items() if isinstance(x, str)
+        }
 
     @property
     def _has_columns(self) -> bool:
@@ -139,16 +141,16 @@ class ODE(Component):
     def _recipe(self) -> tuple:
         return ()
 
-    def _curves(self, xp: ModuleType, x: Numbers, values: Values) -> list[Numbers]:
+    def _curve(self, xp: ModuleType, x: Numbers, values: Values) -> Numbers:
         if xp is jnp:
-            return [self._observed(x, self._own(values))]
+            return self._observed(x, self._own(values))
         if np.any(x < self.t0):
             raise ValueError(
                 f"x begins at {np.nanmin(x)}; expected no time before t0, which is {self.t0}"
             )
         with jax.enable_x64(True):
             curve = self._observed(jnp.asarray(x, float), self._own(values))
-        return [curve if isinstance(curve, jax.core.Tracer) else np.asarray(curve)]
+        return curve if isinstance(curve, jax.core.Tracer) else np.asarray(curve)
 
     def _observed(self, x: Array, values: Values) -> Array:
         """Return the curve. If the parameters are arrays, as in NumPy, there is one for each."""

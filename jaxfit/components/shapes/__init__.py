@@ -5,7 +5,8 @@ import operator
 
 from jaxfit.components.model import Component, Model
 from jaxfit.components.peaks import Peaks
-from jaxfit.components.shapes.baselines import Polynomial, PowerLaw
+from jaxfit.components.shapes.asymmetric import SplitVoigt, TailedGaussian
+from jaxfit.components.shapes.baselines import Polynomial, PowerLaw, Shirley, Spline
 from jaxfit.components.shapes.decays import Exponential, StretchedExponential
 from jaxfit.components.shapes.peaks import Gaussian, Gaussian2D, Lorentzian, PseudoVoigt
 from jaxfit.components.shapes.sigmoids import Hill, Logistic
@@ -15,9 +16,9 @@ from jaxfit.components.shapes.waves import DampedSinusoid, Sinusoid
 SHAPES: dict[str, type[Component]] = {
     kind.__name__: kind
     for kind in (
-        *(Gaussian, Lorentzian, PseudoVoigt, Voigt, Gaussian2D),
+        *(Gaussian, Lorentzian, PseudoVoigt, Voigt, SplitVoigt, TailedGaussian, Gaussian2D),
         *(Exponential, StretchedExponential, Logistic, Hill),
-        *(Polynomial, PowerLaw, Sinusoid, DampedSinusoid),
+        *(Polynomial, Spline, Shirley, PowerLaw, Sinusoid, DampedSinusoid),
     )
 }
 

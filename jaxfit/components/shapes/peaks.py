@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import ClassVar
 
 import numpy as np
+from jax import lax
 
 from jaxfit.components.model import POSITIVE, Component, Limits
 from jaxfit.components.parameters import Parameter
@@ -14,6 +15,15 @@ FOUR_LOG_2 = 4 * math.log(2)
 # The area of a peak whose height and full width at half maximum are 1.
 _GAUSSIAN_AREA = math.sqrt(math.pi / FOUR_LOG_2)
 _LORENTZIAN_AREA = math.pi / 2
+
+
+def normal_cdf(xp: ModuleType, z: Numbers) -> Numbers:
+    """Return the share of a standard normal distribution that lies below z."""
+    if xp is not np:
+        return lax.erfc(-z / math.sqrt(2)) / 2
+    from scipy.special import ndtr  # Slow to import.
+
+    return ndtr(z)
 
 
 class Gaussian(Component):
@@ -32,6 +42,10 @@ class Gaussian(Component):
     def columns(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> list[Numbers]:
         center, fwhm = nonlinear
         return [xp.exp(-FOUR_LOG_2 * ((t - center) / fwhm) ** 2)]
+
+    def share_of_area(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> Numbers:
+        center, fwhm = nonlinear
+        return normal_cdf(xp, math.sqrt(2 * FOUR_LOG_2) * (t - center) / fwhm)
 
     def derived(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {"area": _GAUSSIAN_AREA * values["height"] * values["fwhm"]}
@@ -53,6 +67,10 @@ class Lorentzian(Component):
     def columns(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> list[Numbers]:
         center, fwhm = nonlinear
         return [1 / (1 + 4 * ((t - center) / fwhm) ** 2)]
+
+    def share_of_area(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> Numbers:
+        center, fwhm = nonlinear
+        return 0.5 + xp.arctan(2 * (t - center) / fwhm) / math.pi
 
     def derived(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {"area": _LORENTZIAN_AREA * values["height"] * values["fwhm"]}
@@ -76,6 +94,14 @@ class PseudoVoigt(Component):
         (lorentzian,) = Lorentzian().columns(xp, t, center, fwhm)
         (gaussian,) = Gaussian().columns(xp, t, center, fwhm)
         return [fraction * lorentzian + (1 - fraction) * gaussian]
+
+    def share_of_area(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> Numbers:
+        center, fwhm, fraction = nonlinear
+        lorentzian, gaussian = fraction * _LORENTZIAN_AREA, (1 - fraction) * _GAUSSIAN_AREA
+        return (
+            lorentzian * Lorentzian().share_of_area(xp, t, center, fwhm)
+            + gaussian * Gaussian().share_of_area(xp, t, center, fwhm)
+        ) / (lorentzian + gaussian)
 
     def derived(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         unit = _GAUSSIAN_AREA + values["fraction"] * (_LORENTZIAN_AREA - _GAUSSIAN_AREA)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfit.components.model import Component
 from jaxfit.components.shapes.peaks import FOUR_LOG_2, PseudoVoigt
-from jaxfit.solver.faddeeva import faddeeva_by
+from jaxfit.solver.faddeeva import faddeeva_by, integral_by
 from jaxfit.solver.types import Numbers
 
 _DEGREE = 14
@@ -37,6 +37,12 @@ class Voigt(Component):
     def columns(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> list[Numbers]:
         center, fwhm, fraction = nonlinear
         return [_profile(xp, (t - center) / fwhm, fraction, _gaussian_share(fraction))]
+
+    def share_of_area(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> Numbers:
+        center, fwhm, fraction = nonlinear
+        scale = math.sqrt(FOUR_LOG_2) / _gaussian_share(fraction)
+        from_center = integral_by(xp, scale * ((t - center) / fwhm), scale * fraction / 2)
+        return 0.5 + from_center / math.sqrt(math.pi)
 
     def derived(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         share = _gaussian_share(values["fraction"])

@@ -164,7 +164,10 @@ def _choose_between_twins(
     lower, upper = (np.where(is_held, swapped, x) for x in (starts.lower, starts.upper))
     held = dataclasses.replace(starts, params=swapped, lower=lower, upper=upper)
     fine = _limited(best.fitter, _FINE_STEPS, ROUGH_TOL)
-    twin, own = best.explore(rows, held, fine, None, is_hard[rows]), trees.pick(best.estimates, rows)
+    twin, own = (
+        best.explore(rows, held, fine, None, is_hard[rows]),
+        trees.pick(best.estimates, rows),
+    )
     is_twin = is_no_higher(own, twin, SAME_MINIMUM)
     is_rising = has_start & (starts.params[:, first] < starts.params[:, second])
     is_preferred = is_twin & ((swapped[:, first] < swapped[:, second]) == is_rising)

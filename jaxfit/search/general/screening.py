@@ -77,8 +77,15 @@ class Residuals(NamedTuple):
         cls, chunk: Chunk, options: Options, still: np.ndarray, *, has_offset: bool
     ) -> "Residuals":
         weight = one_if_alike(weights_of(chunk, options))
+        return cls.beside(still, chunk.y[:, 0], weight, has_offset=has_offset)
+
+    @classmethod
+    def beside(
+        cls, still: np.ndarray, y: np.ndarray, weight: np.ndarray, *, has_offset: bool
+    ) -> "Residuals":
+        """Take the terms that are `still` out of `y`. The last is an offset, if there is one."""
         still = np.nan_to_num(still, posinf=0, neginf=0)
-        y = np.where(weight > 0, chunk.y[:, 0], 0)
+        y = np.where(weight > 0, y, 0)
         if has_offset:
             y = y - still[-1]
             still = still[:-1]

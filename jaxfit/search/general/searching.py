@@ -20,12 +20,15 @@ from jaxfit.search.general.blocks import Block, like_columns
 from jaxfit.search.general.dimensions import Dimensions, Specimen, find_dimensions
 from jaxfit.search.general.drawing import Drawer
 from jaxfit.search.general.screening import Backdrop, screen
+from jaxfit.search.peaks.filling import PeakFilling
 from jaxfit.search.peaks.growing import PeakGrowth, Placed, are_alike
+from jaxfit.search.peaks.judging import PeakCount
 from jaxfit.search.peaks.slots import Slots
 from jaxfit.search.periods.sampling import FrequencyRange, find_band
 from jaxfit.search.periods.scanner import Scanner
 from jaxfit.search.periods.weighted import Weighted, unit_sized
 from jaxfit.search.trials import try_starts
+from jaxfit.solver.types import Places
 
 # One start in so many is fitted. By default that makes 2^p fits, within these limits.
 _SCREENED_FOR_A_FIT = 64
@@ -91,11 +94,16 @@ class Screening:
     """The model's like peaks. It then has `optional_terms`."""
 
     @classmethod
-    def of(cls, model: SampledModel, terms: OnHost, p: int, batch: Batch) -> "Screening":
-        """Draw all `p` parameters, by the default count. `terms` is the model on real numbers."""
+    def of(
+        cls, model: SampledModel, terms: OnHost, p: int, batch: Batch, at_zero: Places = ()
+    ) -> "Screening":
+        """Draw all `p` parameters, by the default count. `terms` is the model on real numbers.
+
+        The parameters at the places `at_zero` leave any peaks as they are when they are zero.
+        """
         slots = None
         if isinstance(model, TracedModel) and model.pointwise and batch.predictor_names is None:
-            slots = Slots.of(terms, model.dependence(p))
+            slots = Slots.of(terms, model.dependence(p), np.isin(range(p), at_zero))
         if slots is not None:
             model = dataclasses.replace(cast("TracedModel", model), optional_terms=True)
         # The columns of many peaks can stand in for any change, and so hide every symmetry.
@@ -138,7 +146,7 @@ class Screening:
     def place_peaks(self, rows: "RowSearch", *, automatic: bool) -> tuple[PeakGrowth, Placed]:
         """Fill the slots of the `peaks`, or as many as each row supports."""
         assert self.peaks is not None
-        growth = PeakGrowth(
+        growth = (PeakCount if automatic else PeakFilling)(
             # Its starts are close, and need none of the caution that bounds otherwise bring.
             model=dataclasses.replace(cast("TracedModel", self.model), bounded=False),
             slots=self.peaks,
@@ -146,7 +154,6 @@ class Screening:
             chunk=rows.chunk,
             starts=rows.starts,
             drawn=self.drawn,
-            automatic=automatic,
             is_hard=rows.is_hard,
         )
         return growth, growth.run(rows.baseline if self.beside_peaks.any() else None)

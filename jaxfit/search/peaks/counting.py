@@ -7,13 +7,12 @@ import numpy as np
 
 from jaxfit.batch.options import Options
 from jaxfit.batch.starts import Starts
-from jaxfit.io.arrays import one_if_alike
 from jaxfit.io.batch import Batch
 from jaxfit.io.chunk import Chunk
-from jaxfit.search.general.screening import weights_of
 from jaxfit.search.general.searching import RowSearch, Screening
 from jaxfit.search.multistart import Multistart
-from jaxfit.search.peaks.filtering import Filtered
+from jaxfit.search.peaks.judging import cautious_filter
+from jaxfit.search.peaks.spectra import Spectra
 
 # The prominent peaks are counted in a sample of about this many points.
 _SAMPLED_POINTS = 2**16
@@ -46,7 +45,7 @@ def most_prominent(batch: Batch, options: Options, sign: int | None, most: int) 
     rows = np.unique(np.linspace(0, batch.size - 1, max(_SAMPLED_POINTS // length, 1)).astype(int))
     chunk = batch.take(rows[:, None], length)
     with np.errstate(all="ignore"):
-        x, weight = one_if_alike(chunk.t[:, 0]), weights_of(chunk, options)
-        filtered = Filtered(x, chunk.y[:, 0], weight, absolute=bool(options.absolute_sigma))
+        spectra = Spectra.of(chunk, options)
+        filtered = cautious_filter(spectra, spectra.y * spectra.weight, options)
         bumps = filtered.prominent(np.full(len(rows), sign or 0), most)
     return int(np.count_nonzero(bumps.z, axis=1).max())

@@ -46,29 +46,29 @@ class _Scale(NamedTuple):
 
 
 class Filtered:
-    """The residuals of some series, at every width. Points of zero weight are missing."""
+    """Weighted residuals of spectra that are in order, at every width.
+
+    The `noise` is their standard deviation. Where the variance grows with the level, as that of
+    counts does, `growth` is its relative rise for each unit of the data.
+    """
 
     def __init__(
         self,
         x: Float[np.ndarray, "#rows n"],
         residual: Float[np.ndarray, "rows n"],
         weight: Float[np.ndarray, "#rows n"],
-        *,
-        absolute: bool,
+        noise: Float[np.ndarray, "rows"],
+        growth: Float[np.ndarray, "rows n"] | None = None,
     ) -> None:
         weight = one_if_alike(weight)
-        residual = np.where(weight > 0, residual * weight, 0)
-        if not (weight > 0).all() or np.any(x[:, 1:] < x[:, :-1]):
-            x = np.where(weight > 0, x, np.nan)
-            order = np.argsort(x, axis=1, kind="stable")
-            x, residual, weight = (np.take_along_axis(v, order, 1) for v in (x, residual, weight))
         self._x = np.broadcast_to(x, residual.shape)
         self._points = np.broadcast_to(np.count_nonzero(weight, axis=1), len(residual))
-        noise = np.ones(len(residual)) if absolute else _noise(residual, self._points)
-        noise = np.maximum(noise, _LEAST_NOISE * np.abs(residual).max(axis=1))
-        weight = weight / weight.max(axis=1, keepdims=True)
-        sums, totals = (_running_sums(v) for v in (residual * weight / noise[:, None], weight**2))
-        self._scales = [_scale(sums, totals, width) for width in _widths(residual.shape[1])]
+        noise = np.maximum(noise, _LEAST_NOISE * np.abs(residual).max(axis=1))[:, None]
+        heaviest = weight.max(axis=1, keepdims=True)
+        weight = weight / heaviest
+        sums, totals = (_running_sums(v) for v in (residual * weight / noise, weight**2))
+        growth = None if growth is None else growth * noise / heaviest
+        self._scales = [_scale(sums, totals, width, growth) for width in _widths(residual.shape[1])]
 
     def extremes(self) -> Bumps:
         """Return the highest bump of each series, and then the deepest."""
@@ -141,7 +141,7 @@ def _running_sums(values: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "row
     return np.pad(values, ((0, 0), (1, 0))).cumsum(axis=1)
 
 
-def _scale(sums: np.ndarray, totals: np.ndarray, width: int) -> _Scale:
+def _scale(sums: np.ndarray, totals: np.ndarray, width: int, growth: np.ndarray | None) -> _Scale:
     """`sums` are of the weighted residuals times their weights, and `totals` of squared weights."""
     n = sums.shape[1] - 1
     first = np.arange(0, n - width + 1, max(width // _PLACES, 1))
@@ -154,6 +154,8 @@ def _scale(sums: np.ndarray, totals: np.ndarray, width: int) -> _Scale:
     )
     before, begin, end, after = (sums.take(x, axis=1) for x in edges)
     z = (end - begin) * (of_inside + of_flanks) - (after - before) * of_flanks
+    if growth is not None:  # A bump raises its own variance, as in `Noise.significance`.
+        z /= np.sqrt(1 + np.maximum(z * deviation, 0) * growth[:, first + width // 2] / 3)
     return _Scale(width=width, first=first, z=np.nan_to_num(z, copy=False, posinf=0, neginf=0))
 
 
@@ -165,8 +167,11 @@ def _highest_within(values: np.ndarray, reach: int) -> np.ndarray:
     return highest
 
 
-def _noise(residual: Float[np.ndarray, "rows n"], points: Int[np.ndarray, "rows"]) -> np.ndarray:
-    """Take it from the smaller second differences, which the peaks hardly touch."""
+def white_noise(
+    residual: Float[np.ndarray, "rows n"], weight: Float[np.ndarray, "#rows n"]
+) -> Float[np.ndarray, "rows"]:
+    """Take the deviation from the smaller second differences, which the peaks hardly touch."""
+    points = np.broadcast_to(np.count_nonzero(weight, axis=1), len(residual))
     squares = np.diff(residual, 2, append=np.zeros((len(residual), 2))) ** 2 / 6
     squares[np.arange(squares.shape[1]) >= points[:, None] - 2] = np.inf
     squares.sort(axis=1)

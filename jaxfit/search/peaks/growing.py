@@ -4,6 +4,7 @@ Each round fits a few changes of every row, and keeps the best if it helps. A pe
 the filtered residual is highest, or the peak there is split in two, or a doubtful one is taken out.
 """
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -19,10 +20,11 @@ from jaxfit.io import trees
 from jaxfit.io.arrays import Indices, one_if_alike
 from jaxfit.io.chunk import Chunk
 from jaxfit.search.general.drawing import Ruler
-from jaxfit.search.general.screening import Residuals, weights_of
+from jaxfit.search.general.screening import Residuals
 from jaxfit.search.growth import add_components
 from jaxfit.search.peaks.filtering import SURE, Bumps, Filtered
 from jaxfit.search.peaks.slots import Slots
+from jaxfit.search.peaks.spectra import Curves, Spectra
 from jaxfit.solver.status import ILL_CONDITIONED
 
 # Enough to compare the objectives within a small part of the noise's variance.
@@ -31,11 +33,11 @@ _STEPS = 25
 # Noise gives a peak in about this share of series, wherever it lies and whatever its width.
 _FALSE_ALARM = 0.01
 # The filter sees about this share of the height that a fit would, in standard deviations.
-_SEEN = 0.87
+SEEN = 0.87
 # A peak is doubtful if its squared height, in standard errors, is below this many thresholds.
-_DOUBTFUL = 2
+DOUBTFUL = 2
 # An exchange has helped if it gains this many variances of the noise.
-_GAIN = 1
+LEAST_GAIN = 1
 # The halves of a peak lie this share of its width from its centre, and have this share of it.
 _APART = 0.25
 _NARROWER = 0.75
@@ -90,8 +92,8 @@ class Placed(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class PeakGrowth:
-    """A `Growth` of lone series. Unless it is `automatic`, it fills every slot."""
+class PeakGrowth(abc.ABC):
+    """A `Growth` of lone series. A subclass says which changes to try, and which to keep."""
 
     model: SampledModel
     slots: Slots
@@ -100,7 +102,6 @@ class PeakGrowth:
     starts: Starts
     drawn: Bool[np.ndarray, "p"]
     """The other parameters keep their starts."""
-    automatic: bool
     is_hard: Bool[np.ndarray, "rows"]
     """The first fits mark the rows that need the stable solver."""
 
@@ -146,69 +147,57 @@ class PeakGrowth:
     def is_complete(self, stage: Placed) -> bool:
         return bool(stage.rounds[0] > 3 * len(self.slots.columns) + 2)
 
+    @abc.abstractmethod
     def guess(self, stage: Placed) -> list[Placed]:
-        bumps = self._filtered(stage).extremes()
-        threshold = self._threshold[stage.rows]
-        is_exact = stage.objective <= stage.floor
-        is_seen = (np.abs(bumps.z) > _SEEN * np.sqrt(threshold)[:, None]) & ~is_exact[:, None]
-        stage.is_clean[:] = is_exact | (np.abs(bumps.z).max(axis=1) ** 2 < threshold)
-        has_room = stage.n_peaks < len(self.slots.columns)
-        doubtful = self._doubtful(stage)
-        is_fitted = np.isfinite(stage.objective)
-        reduced = stage._replace(sign=np.where(doubtful, 0, stage.sign))
-        if self.automatic:
-            grown = self._grown(stage, bumps, is_seen & (has_room & is_fitted)[:, None])
-            return [
-                *grown,
-                trees.pick(reduced, np.flatnonzero(doubtful.any(axis=1))),
-                *self._narrowed(stage, ~is_exact),
-            ]
-        is_weak = np.any(doubtful & (stage.strength < _DOUBTFUL * threshold[:, None]), axis=1)
-        exchanges = ~has_room & ~is_exact & (is_weak | (~stage.is_clean & doubtful.any(axis=1)))
-        base = stage._replace(sign=np.where(has_room[:, None], stage.sign, reduced.sign))
-        wanted = (has_room | exchanges) & is_fitted
-        grown = self._grown(base, bumps, np.stack([wanted, wanted], axis=1))
-        return grown + self._narrowed(stage, ~has_room & ~is_exact)
+        """Return the changes that are worth a fit."""
+
+    @abc.abstractmethod
+    def _merit(
+        self, before: Placed, after: Placed, has_flipped: np.ndarray
+    ) -> Float[np.ndarray, "tries"]:
+        """Return by how much each change is better than it has to be.
+
+        `has_flipped` marks the changes in which a peak has turned over.
+        """
+
+    @abc.abstractmethod
+    def _first_filter(self, spectra: Spectra, left: Float[np.ndarray, "rows n"]) -> Filtered:
+        """Filter what the baseline leaves of the data, before any peak is fitted."""
 
     def take(self, stage: Placed, guesses: list[Placed]) -> tuple[Placed, Placed]:
         best = trees.pick(stage, np.arange(len(stage.rows)))
-        merit = np.zeros(len(stage.rows))
-        tries = trees.join(guesses)
-        tries = self._fitted(tries) if len(tries.rows) else tries
-        at = np.searchsorted(stage.rows, tries.rows)
-        before = trees.pick(stage, at)
-        gain, threshold = self._gain(before, tries), self._threshold[tries.rows]
-        added = tries.n_peaks - before.n_peaks
-        flipped = np.sum(tries.strength < 0, axis=1) > np.sum(before.strength < 0, axis=1)
-        cost = np.where(added, added * threshold * self.automatic, _GAIN)
-        own = np.where(flipped, -np.inf, gain - cost)
-        if not self.automatic:  # A slot has to be filled, however little that gains.
-            own = np.where((added > 0) & (gain > -np.inf), np.maximum(own, 0) + 1, own)
-            tries.is_supported[:] &= (gain > threshold) | (added <= 0)
-        order = np.argsort(np.nan_to_num(own, nan=-np.inf), kind="stable")
-        order = order[own[order] > 0]  # Of several for one row, the last stays.
-        trees.store(best, at[order], trees.pick(tries, order))
-        merit[at[order]] = own[order]
+        has_changed = np.zeros(len(stage.rows), bool)
+        if len((tries := trees.join(guesses)).rows):
+            tries = self._fitted(tries)
+            at = np.searchsorted(stage.rows, tries.rows)
+            before = trees.pick(stage, at)
+            flipped = np.sum(tries.strength < 0, axis=1) > np.sum(before.strength < 0, axis=1)
+            merit = self._merit(before, tries, flipped)
+            order = np.argsort(np.nan_to_num(merit, nan=-np.inf), kind="stable")
+            order = order[merit[order] > 0]  # Of several for one row, the last stays.
+            trees.store(best, at[order], trees.pick(tries, order))
+            has_changed[at[order]] = True
         best.rounds[:] += 1
-        return trees.pick(best, merit <= 0), trees.pick(best, merit > 0)
+        return trees.pick(best, ~has_changed), trees.pick(best, has_changed)
 
     def empty_slots(
         self, placed: Placed
     ) -> tuple[Bool[np.ndarray, "rows p"], Bool[np.ndarray, "rows m"]]:
         """Mark the parameters and the columns of the slots that hold no peak."""
         params, columns = (np.zeros(x.shape, bool) for x in (placed.params, placed.coefficients))
-        columns[:, self.slots.columns] = placed.sign == 0
+        columns[:, self.slots.linear] = (placed.sign == 0)[..., None]
         params[:, self.slots.params] = (placed.sign == 0)[..., None]
         return params, columns
 
     @functools.cached_property
-    def _weight(self) -> Float[np.ndarray, "rows n"]:
-        return weights_of(self.chunk, self.fitter.options)
+    def _spectra(self) -> Spectra:
+        return Spectra.of(self.chunk, self.fitter.options)
 
     @functools.cached_property
     def _threshold(self) -> Float[np.ndarray, "rows"]:
         """What a peak has to gain, in variances of the noise. Each point is one more chance."""
-        return 2 * np.log(np.maximum(np.count_nonzero(self._weight, axis=1), 1) / _FALSE_ALARM)
+        points = np.count_nonzero(self._spectra.weight, axis=1)
+        return 2 * np.log(np.maximum(points, 1) / _FALSE_ALARM)
 
     @functools.cached_property
     def _allowed(self) -> Float[np.ndarray, "rows"]:
@@ -222,7 +211,7 @@ class PeakGrowth:
     def _in_view(self) -> Starts:
         """The starts, with bounds that keep a peak from becoming a baseline or one point."""
         starts = self.starts
-        ruler = Ruler.of(np.where(self._weight[:, None] > 0, self.chunk.t, np.nan))
+        ruler = Ruler.of(self._spectra.x[:, None])
         first = ruler.ordered[:, :1] + np.zeros(len(self.slots.columns))
         nothing = np.full(starts.params.shape, np.nan)
         ends = [
@@ -285,26 +274,25 @@ class PeakGrowth:
             dof=np.array(fit.dof[:, 0], int),
         )
 
-    def _filtered(self, placed: Placed) -> Filtered:
-        chunk = self.chunk.pick(placed.rows)
-        x = one_if_alike(chunk.t[:, 0])
-        terms = self.model.terms_at(x, placed.params[:, None])[:, :, 0]
-        residual = chunk.y[:, 0] - terms[-1]
-        for column, coefficient in zip(terms[:-1], placed.coefficients.T, strict=True):
+    def _curves(self, placed: Placed) -> Curves:
+        spectra = trees.pick(self._spectra, placed.rows)
+        terms = self.model.terms_at(one_if_alike(spectra.x), placed.params[:, None])[:, :, 0]
+        level, signal = terms[-1].copy(), np.zeros(terms[-1].shape)
+        for j, coefficient in enumerate(placed.coefficients.T):
             rows = np.flatnonzero(coefficient)
-            residual[rows] -= coefficient[rows, None] * column[rows]
-        absolute = bool(self.fitter.options.absolute_sigma)
-        return Filtered(x, residual, self._weight[placed.rows], absolute=absolute)
+            level[rows] += (term := coefficient[rows, None] * terms[j, rows])
+            if j in self.slots.columns:
+                signal[rows] += np.abs(term)
+        return spectra.curves(level, signal, self.fitter.options)
 
     def _beside_baseline(self, empty: Placed) -> Filtered:
         """Filter what the other terms leave of the data, at their starts."""
-        chunk = self.chunk.pick(empty.rows)
-        x = one_if_alike(chunk.t[:, 0])
+        spectra = trees.pick(self._spectra, empty.rows)
+        x, weight = one_if_alike(spectra.x), one_if_alike(spectra.weight)
         terms = self.model.terms_at(x, one_if_alike(empty.params)[:, None])[:, :, 0]
-        others = np.delete(terms, self.slots.columns, axis=0)
-        left = Residuals.of(chunk, self.fitter.options, others, has_offset=True)
-        absolute = bool(self.fitter.options.absolute_sigma)
-        return Filtered(x, left.residual / left.weight, left.weight, absolute=absolute)
+        others = np.delete(terms, self.slots.linear.ravel(), axis=0)
+        left = Residuals.beside(others, spectra.y, weight, has_offset=True)
+        return self._first_filter(spectra, np.where(weight > 0, left.residual, 0))
 
     def _with(
         self, placed: Placed, centre: np.ndarray, fwhm: np.ndarray, sign: np.ndarray
@@ -323,9 +311,12 @@ class PeakGrowth:
         )
 
     def _grown(
-        self, placed: Placed, bumps: Bumps, wanted: Bool[np.ndarray, "rows 2"]
+        self, placed: Placed, bumps: Bumps, wanted: Bool[np.ndarray, "rows 2"], *, splits_any: bool
     ) -> list[Placed]:
-        """Return rows with a peak added at a bump, and rows with the peak beside it split."""
+        """Return rows with a peak added at a bump, and rows with the nearest peak split.
+
+        Unless it `splits_any`, that peak has to reach the bump.
+        """
         rows = np.arange(len(placed.rows))
         centres = placed.params[:, self.slots.centres]
         distances = np.abs(bumps.centre[..., None] - centres[:, None]) / placed.fwhm[:, None]
@@ -335,7 +326,7 @@ class PeakGrowth:
         usual = np.where(allowed, allowed, np.sign(placed.sign.sum(axis=1)))
         side = np.where(usual, usual < 0, np.abs(bumps.z).argmax(axis=1)).astype(int)
         sizes = np.abs(bumps.z)
-        stands_out = sizes[rows, 1 - side] > np.maximum(1.5 * sizes[rows, side], _SEEN * SURE)
+        stands_out = sizes[rows, 1 - side] > np.maximum(1.5 * sizes[rows, side], SEEN * SURE)
         side ^= (allowed == 0) & stands_out & ~is_inside[rows, 1 - side]
         is_free = np.arange(centres.shape[1]) == np.argmin(placed.sign != 0, axis=1)[:, None]
 
@@ -354,9 +345,7 @@ class PeakGrowth:
         )
         split = self._with(placed, halves, _NARROWER * fwhm, sign)
         may_split = (
-            wanted[rows, stronger]
-            & (is_inside[rows, stronger] | (not self.automatic))
-            & (placed.n_peaks > 0)
+            wanted[rows, stronger] & (is_inside[rows, stronger] | splits_any) & (placed.n_peaks > 0)
         )
         may_add = wanted[rows, side] & ~np.isnan(bumps.centre[rows, side])
         return [trees.pick(added, may_add), trees.pick(split, may_split)]
@@ -377,18 +366,11 @@ class PeakGrowth:
         moved = [self._with(placed, x, narrower, placed.sign) for x in each]
         return trees.pick(moved, wanted & (narrower[:, 0] > 0))
 
-    def _doubtful(self, placed: Placed) -> Bool[np.ndarray, "rows slots"]:
-        """Mark the weakest peak if it may be spare, and with a free count all that are zero."""
-        strength = np.where(placed.sign != 0, placed.strength, np.inf)
-        is_weak = strength < _DOUBTFUL * self._threshold[placed.rows, None]
-        if not self.automatic:  # Two may also stand for one, while another is left out.
-            centres = placed.params[:, self.slots.centres]
-            gaps = np.abs(centres[..., None] - centres[:, None]) / placed.fwhm[:, None]
-            is_weak |= np.count_nonzero(np.minimum(gaps, gaps.mT) < 1, axis=2) > 1
-        strength = np.where(is_weak, strength, np.inf)
-        weakest = is_weak & (np.arange(is_weak.shape[1]) == strength.argmin(axis=1)[:, None])
-        heights = placed.coefficients[:, self.slots.columns]
-        return weakest | (is_weak & (heights == 0) & self.automatic)
+    def _are_blended(self, placed: Placed) -> Bool[np.ndarray, "rows slots"]:
+        """Mark the peaks that lie within a width of another. Two such may stand for one."""
+        centres = np.where(placed.sign != 0, placed.params[:, self.slots.centres], np.nan)
+        gaps = np.abs(centres[..., None] - centres[:, None]) / placed.fwhm[:, None]
+        return np.count_nonzero(np.minimum(gaps, gaps.mT) < 1, axis=2) > 1
 
     def _gain(self, before: Placed, after: Placed) -> Float[np.ndarray, "rows"]:
         """Return the fall of the objective, in variances of the noise."""
@@ -401,7 +383,7 @@ class PeakGrowth:
         centres = np.where(placed.sign != 0, placed.params[:, self.slots.centres], np.inf)
         order = np.argsort(centres, axis=1, kind="stable")
         params, coefficients = placed.params.copy(), placed.coefficients.copy()
-        for values, places in ((params, self.slots.params.T), (coefficients, [self.slots.columns])):
+        for values, places in ((params, self.slots.params.T), (coefficients, self.slots.linear.T)):
             for some in places:
                 values[:, some] = np.take_along_axis(values[:, some], order, 1)
         by_slot = {
@@ -419,5 +401,5 @@ def are_alike(
         x[:, slots.params] for x in (starts.lower, starts.upper, np.where(drawn, 0, starts.params))
     ]
     if starts.box is not None:
-        told.append(starts.box[:, 0][..., slots.columns].mT)
+        told += [starts.box[:, 0][..., columns].mT for columns in slots.linear.T]
     return np.all([np.all(x == x[:, :1], axis=(1, 2)) for x in told], axis=0)

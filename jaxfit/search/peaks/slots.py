@@ -5,7 +5,7 @@ Each parameter is doubled in turn. A position then shifts its term, and a width 
 
 import collections
 import contextlib
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -43,31 +43,45 @@ class Slots(NamedTuple):
 
     form: PeakForm
     params: Int[np.ndarray, "slots k"]
-    columns: Int[np.ndarray, "slots"]
+    linear: Int[np.ndarray, "slots j"]
+    """The columns of each slot. The first is the peak's, and any others are such as its step's."""
 
     @classmethod
-    def of(cls, terms: OnHost, dependence: Bool[np.ndarray, "m+1 p"]) -> "Slots | None":
-        """Return the largest set of like peaks, if the model has any."""
+    def of(
+        cls, terms: OnHost, dependence: Bool[np.ndarray, "m+1 p"], at_zero: Bool[np.ndarray, "p"]
+    ) -> "Slots | None":
+        """Return the largest set of like peaks, if the model has any.
+
+        The parameters `at_zero` are probed there, and belong to no peak although they may move all.
+        """
+        dependence = dependence & ~at_zero
         blocks = np.unique(Partials.of(dependence).linked[dependence.any(axis=0)], axis=0)[::-1]
         moved = blocks @ dependence.T
-        suits = (moved.sum(axis=1) == 1) & ~moved[:, -1] & (blocks.sum(axis=1) <= _MOST_PARAMETERS)
+        suits = ~moved[:, -1] & (blocks.sum(axis=1) <= _MOST_PARAMETERS)
         if not suits.any():
             return None
-        blocks, columns = blocks[suits], moved[suits].argmax(axis=1)
+        blocks, moved = blocks[suits], moved[suits]
         ranks = (blocks * blocks.cumsum(axis=1)).sum(axis=0)
         probes = _PROBE * (1 + (ranks == np.arange(ranks.max() + 1)[:, None]) * (ranks > 0))
         alike = collections.defaultdict(list)
         # A model need not be defined at these points, and the search can do without.
         with contextlib.suppress(Exception), np.errstate(all="ignore"), jax.enable_x64(True):
-            values = np.array([terms.on_host(_X.copy())(x) for x in probes], float)
-            for block, column in zip(blocks, columns, strict=True):
-                if form := _form_of(values[: block.sum() + 1, column]):
-                    shape = values[0, column].round(6).tobytes()
-                    alike[form, shape].append((np.flatnonzero(block), column))
+            values = np.array([terms.on_host(_X.copy())(x) for x in probes * ~at_zero], float)
+            for block, columns in zip(blocks, map(np.flatnonzero, moved), strict=True):
+                forms = [_form_of(values[: block.sum() + 1, column]) for column in columns]
+                if peaks := [k for k, form in enumerate(forms) if form]:
+                    linear = np.roll(columns, -peaks[0])
+                    shape = values[0, linear].round(6).tobytes()
+                    alike[forms[peaks[0]], shape].append((np.flatnonzero(block), linear))
         if not alike:
             return None
         (form, _), each = max(alike.items(), key=lambda item: len(item[1]))
-        return cls(form, *map(np.array, zip(*each, strict=True)))
+        return cls(cast("PeakForm", form), *map(np.array, zip(*each, strict=True)))
+
+    @property
+    def columns(self) -> Indices:
+        """The places of the heights."""
+        return self.linear[:, 0]
 
     @property
     def centres(self) -> Indices:
@@ -85,7 +99,7 @@ class Slots(NamedTuple):
     def among(self, params: Bool[np.ndarray, "p"]) -> "Slots":
         """Keep those whose position is one of these."""
         kept = params[self.centres]
-        return self._replace(params=self.params[kept], columns=self.columns[kept])
+        return self._replace(params=self.params[kept], linear=self.linear[kept])
 
     def placed(
         self,
