@@ -11,6 +11,9 @@ from jaxfit.search.peaks.noise import Noise, quantile
 from jaxfit.search.peaks.spectra import LEAST_COUNT, MISFIT, Curves, Spectra
 from jaxfit.solver.loss import POISSON
 
+# The highest bump may be a strong line's misfit. So bumps are also sought with these shares of the
+# signal as noise, which favour a weaker line's shoulder, and then a line that stands alone.
+_DISCOUNTS = MISFIT / 2, 1
 # In each round, this many of the doubtful peaks are each left out in a fit.
 _TRIED_WITHOUT = 3
 # Smoothing is told from second differences at this lag, and at a lag of 1. Their lower third is
@@ -35,12 +38,13 @@ class PeakCount(PeakGrowth):
         is_seen = (bumps.z**2 > SEEN**2 * threshold) & (may_grow & ~is_exact)[:, None]
         guesses = self._grown(stage, bumps, is_seen, splits_any=False)
         if len(rows := np.flatnonzero(is_seen.any(axis=1))):
-            # The highest bump may be a strong line's misfit, which must not hide a weaker line.
-            some = trees.pick((stage, curves, noise), rows)
-            others = self._bumps(*some, misfit=MISFIT / 2)
-            is_new = np.abs(others.centre - bumps.centre[rows]) > others.fwhm / 2
-            is_new &= others.z**2 > SEEN**2 * threshold[rows]
-            guesses += self._grown(some[0], others, is_new, splits_any=False)
+            some, tried = trees.pick((stage, curves, noise), rows), bumps.centre[rows]
+            for misfit in _DISCOUNTS:
+                others = self._bumps(*some, misfit=misfit)
+                is_new = np.abs(others.centre - tried) > others.fwhm / 2
+                is_new &= others.z**2 > SEEN**2 * threshold[rows]
+                guesses += self._grown(some[0], others, is_new, splits_any=False)
+                tried = others.centre
         return guesses + self._reduced(stage, curves, noise) + self._narrowed(stage, ~is_exact)
 
     def _merit(
@@ -116,13 +120,16 @@ def cautious_filter(
     """Filter weighted data before any peak is fitted, allowing for counts and for smoothing."""
     weight = spectra.weight
     noise = np.ones(len(left)) if options.absolute_sigma else white_noise(left, weight)
-    if (counted := spectra.are_counts[:, None]).any():
-        padded = np.pad(spectra.y, ((0, 0), (1, 1)), "edge")
-        level = (padded[:, :-2] + spectra.y + padded[:, 2:]) / 3
-        change = np.where(counted & (weight > 0), 1 / (weight * np.sqrt(1 + level)), 1)
-        left, weight, noise = left * change, weight * change, np.where(counted[:, 0], 1, noise)
+    if len(rows := np.flatnonzero(np.isfinite(spectra.dispersion))):
+        # Anscombe's transform gives counts a variance of 1, or less where they are few.
+        y, is_used = spectra.y[rows], weight[rows] > 0
+        baseline = np.fmax(y - left[rows] / weight[rows], 0)
+        left, weight = left.copy(), weight.copy()
+        left[rows] = 2 * (np.sqrt(y + 3 / 8) - np.sqrt(baseline + 3 / 8)) * is_used
+        weight[rows], noise[rows] = is_used, np.sqrt(spectra.dispersion[rows])
     near, far = (_lower_variance(left, weight > 0, lag) for lag in (1, _LAG))
     length = np.where((near > 0) & (far > _SHORTEST * near), np.minimum(far / near, _LONGEST), 0)
+    length *= np.isnan(spectra.dispersion)
     return Filtered(spectra.x, left, weight, np.fmax(noise, np.sqrt(far * length)))
 
 

@@ -27,6 +27,8 @@ _CHANCE = 2.0
 _DEVIATION_OF_RATIO = 2.2
 # A correlation that reaches further than this many points is the baseline's to take up.
 _LAGS = 16
+# Student's t with fewer degrees of freedom would put down a line of any height to chance.
+_LEAST_DOF = 20
 
 
 class Noise(NamedTuple):
@@ -54,18 +56,22 @@ class Noise(NamedTuple):
         is_clear = _clear_of_misfit(curves, z, shape)
         left = np.clip(dof / curves.is_used.sum(axis=1), 1e-3, 1)  # What the fit leaves of noise.
         scale = _mean(z**2, is_clear) / left
-        dof = np.full(len(z), np.inf) if is_known else is_clear.sum(axis=1) * left
-        scale = (
-            np.ones(len(z)) if is_known else np.where(curves.are_counts, np.fmax(scale, 1), scale)
-        )
+        are_counts = np.isfinite(curves.dispersion)
+        scale = np.where(is_known, 1, np.where(are_counts, curves.dispersion, scale))
+        dof = np.where(is_known | are_counts, np.inf, is_clear.sum(axis=1) * left)
         correlations = np.zeros((len(z), _LAGS))
-        if len(rows := np.flatnonzero(_is_smoothed(z, is_clear))):
-            quiet = is_clear[rows] & ~_in_outlying_runs(z[rows], is_clear[rows])
-            correlations[rows] = found = _correlations(z[rows], quiet)
+        rows = np.flatnonzero(_correlate(z, is_clear) & ~are_counts)
+        # Peaks that are not yet fitted stand out of the residuals, and raise the baseline.
+        z = z[rows] - quantile(z[rows], is_clear[rows], 0.5)[:, None]
+        quiet = is_clear[rows] & ~_in_outlying_runs(z, is_clear[rows])
+        if (is_smoothed := _correlate(z, quiet) & _lack_high_frequencies(z, quiet)).any():
+            rows, z, quiet = rows[is_smoothed], z[is_smoothed], quiet[is_smoothed]
+            correlations[rows] = found = _correlations(z, quiet)
             # Each parameter takes up as much noise as there is in one length of correlation.
             left_smooth = np.maximum(1 - (1 - left[rows]) * (1 + 2 * found.sum(axis=1)), 0.5)
-            scale[rows] = np.maximum(_mean(z[rows] ** 2, quiet) / left_smooth, is_known)
-            dof[rows] = quiet.sum(axis=1) * left_smooth / (1 + 2 * np.count_nonzero(found, axis=1))
+            scale[rows] = np.maximum(_mean(z**2, quiet) / left_smooth, is_known)
+            pieces = quiet.sum(axis=1) * left_smooth / (1 + 2 * np.count_nonzero(found, axis=1))
+            dof[rows] = np.maximum(pieces, _LEAST_DOF)
         least = np.fmax(least * scale[:, None], (floor / curves.is_used.sum(axis=1))[:, None])
         return cls(least, slope * scale[:, None], lowest, correlations, np.maximum(dof, 0.5))
 
@@ -114,7 +120,7 @@ def _growth_with_level(curves: Curves, *, is_known: bool) -> tuple[np.ndarray, .
         slope = np.fmax(_mean((height - centre) * squares, weight)[:, None] / spread, 0)
         slope = np.where(spread > 0, slope, 0)
         least = np.fmax(mean - slope * centre, np.fmax(least / 10, _LEAST_VARIANCE))
-    counted = curves.are_counts[:, None]
+    counted = np.isfinite(curves.dispersion)[:, None]
     of_counts = np.maximum(lowest, LEAST_COUNT)
     weight = curves.weight.max(axis=1, keepdims=True) ** 2
     return (
@@ -134,18 +140,17 @@ def _clear_of_misfit(
     return curves.is_used & (misfit <= limit[:, None])
 
 
-def _is_smoothed(z: np.ndarray, is_clear: np.ndarray) -> Bool[np.ndarray, "rows"]:
-    """Find noise whose neighbours correlate, and that lacks the highest frequencies.
+def _correlate(z: np.ndarray, among: np.ndarray) -> Bool[np.ndarray, "rows"]:
+    neighbours = _mean(z[:, 1:] * z[:, :-1], among[:, 1:] & among[:, :-1])
+    return neighbours / _mean(z**2, among) * np.sqrt(among.sum(axis=1)) > _CHANCE
 
-    Weak peaks that are not yet fitted also make neighbours correlate, but pass only the first test.
-    """
-    root = np.sqrt(is_clear.sum(axis=1))
-    neighbours = _mean(z[:, 1:] * z[:, :-1], is_clear[:, 1:] & is_clear[:, :-1])
-    inner = is_clear[:, 4:] & is_clear[:, 2:-2] & is_clear[:, :-4]
+
+def _lack_high_frequencies(z: np.ndarray, among: np.ndarray) -> Bool[np.ndarray, "rows"]:
+    """Weak peaks also make neighbours correlate, but only smoothing passes this test too."""
+    inner = among[:, 4:] & among[:, 2:-2] & among[:, :-4]
     near = _mean(np.diff(z, 2)[:, 1:-1] ** 2, inner)
     far = _mean((z[:, 4:] - 2 * z[:, 2:-2] + z[:, :-4]) ** 2, inner)
-    correlates = neighbours / _mean(z**2, is_clear) * root > _CHANCE
-    return correlates & (np.log(far / near) * root > _CHANCE * _DEVIATION_OF_RATIO)
+    return np.log(far / near) * np.sqrt(among.sum(axis=1)) > _CHANCE * _DEVIATION_OF_RATIO
 
 
 def _in_outlying_runs(z: np.ndarray, is_clear: np.ndarray) -> Bool[np.ndarray, "rows n"]:

@@ -35,7 +35,8 @@ class Curves(NamedTuple):
     """Weighted."""
     signal: Float[np.ndarray, "rows n"]
     """The weighted size of the peaks, without the baseline."""
-    are_counts: Bool[np.ndarray, "rows"]
+    dispersion: Float[np.ndarray, "rows"]
+    """See `Spectra`."""
 
     @property
     def is_used(self) -> Bool[np.ndarray, "rows n"]:
@@ -57,8 +58,8 @@ class Spectra(NamedTuple):
     y: Float[np.ndarray, "rows n"]
     weight: Float[np.ndarray, "rows n"]
     """Under these, least squares is roughly the loss."""
-    are_counts: Bool[np.ndarray, "rows"]
-    """Whether they are raw counts, and the loss is not Poisson's."""
+    dispersion: Float[np.ndarray, "rows"]
+    """For raw counts, their variance over their mean, and at least 1. It is NaN for other data."""
 
     @classmethod
     def of(cls, chunk: Chunk, options: Options) -> "Spectra":
@@ -69,10 +70,9 @@ class Spectra(NamedTuple):
             x = np.where(weight > 0, x, np.nan)
             order = np.argsort(x, axis=1, kind="stable")
             x, y, weight = (np.take_along_axis(v, order, 1) for v in (x, y, weight))
-        may_be_counts = options.loss != POISSON and not options.absolute_sigma
         sigma = chunk.sigma[:, 0]
         is_unweighted = np.all((sigma == sigma[:, :1]) | ~np.isfinite(sigma), axis=1)
-        return cls(x, y, weight, _are_counts(y, weight > 0) & is_unweighted & may_be_counts)
+        return cls(x, y, weight, np.where(is_unweighted, _dispersion(y, weight > 0), np.nan))
 
     def curves(self, level: np.ndarray, signal: np.ndarray, options: Options) -> Curves:
         """Weigh the values of a model, and the size of its peaks."""
@@ -81,16 +81,17 @@ class Spectra(NamedTuple):
         weight = self.weight
         if options.loss == POISSON:
             weight = is_used / np.sqrt(np.maximum(level, LEAST_COUNT))
-        return Curves(level, weight, (self.y - level) * weight, signal * weight, self.are_counts)
+        return Curves(level, weight, (self.y - level) * weight, signal * weight, self.dispersion)
 
 
-def _are_counts(y: np.ndarray, is_used: np.ndarray) -> Bool[np.ndarray, "rows"]:
+def _dispersion(y: np.ndarray, is_used: np.ndarray) -> Float[np.ndarray, "rows"]:
     """The second difference of three counts has the variance `y0 + 4 y1 + y2`."""
     are_whole = np.all((y >= 0) & (y == np.round(y)), axis=1)
     if not are_whole.any():
-        return are_whole
+        return np.full(len(y), np.nan)
     expected = y[:, :-2] + 4 * y[:, 1:-1] + y[:, 2:]
     is_telling = is_used[:, 2:] & (expected > 0)
     squares = np.minimum(np.diff(y, 2) ** 2 / expected, _LARGEST_SQUARE)
     dispersion = np.sum(squares, axis=1, where=is_telling) / is_telling.sum(axis=1)
-    return are_whole & (dispersion > 1 / _DISPERSION) & (dispersion < _DISPERSION)
+    are_counts = are_whole & (dispersion > 1 / _DISPERSION) & (dispersion < _DISPERSION)
+    return np.where(are_counts, np.maximum(dispersion, 1), np.nan)
