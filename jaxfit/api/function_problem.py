@@ -136,6 +136,7 @@ class FunctionFit:
             dtype=self.options.precision,
             length=int(data.batch.y.lengths.max()),
             whole=bool(self.given.model and self.given.model._integrates) and not terms.complex,
+            is_built_in=isinstance(terms, OwnColumns) and terms.model._is_built_in,
         )
         if is_inside_jax():
             return adapting.trace_inside_jax(model)
@@ -143,7 +144,7 @@ class FunctionFit:
         key = model.keys, model.p, model.dtype, model.length, layout
         if isinstance(terms, OwnColumns):
             return adapting.trace_ready_made(
-                model, (terms.model, *key), may_recall, is_built_in=terms.model._is_built_in
+                model, (terms.model, *key), may_recall
             )
         # In float32, the SSE is too rough to tell two functions apart by.
         code = getattr(self.f, "__code__", type(self.f.function))

@@ -162,7 +162,7 @@ def trace_inside_jax(model: TracedModel) -> Tracing:
 
 
 def trace_ready_made(
-    model: TracedModel, key: Hashable, may_recall: bool, *, is_built_in: bool
+    model: TracedModel, key: Hashable, may_recall: bool
 ) -> Tracing:
     """Return a model that gives its own columns to JAX, and that its `key` describes in full."""
     entry = trace_cache.find(key) if may_recall else None
@@ -175,7 +175,7 @@ def trace_ready_made(
         model,
         0,
         needs_verifying=True,
-        trusts_converged=is_built_in and model.pointwise,
+        trusts_converged=model.is_built_in and model.pointwise,
         is_recalled=entry is not None,
     )
 

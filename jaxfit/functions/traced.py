@@ -59,6 +59,8 @@ class TracedModel(SampledModel):
     optional_terms: bool = False
     whole: bool = False
     """See `Traits`. Such a model is known to be pointwise, which its program does not show."""
+    is_built_in: bool = False
+    """Whether all its code is jaxfit's own, which never reads the number of points."""
     is_inside_jax: bool = False
     """If so, each series is taken whole, and JAX keeps the caller's setting for float64."""
     traces: Traces = dataclasses.field(default_factory=Traces)
@@ -127,13 +129,15 @@ class TracedModel(SampledModel):
         known = self.traces.by_length
         if length not in known:
             with _tracing, self._precision():
-                staged = stage(self.function, *self._examples(length))
+                staged = stage(self.function, *self._examples(length), is_built_in=self.is_built_in)
             self.traces.check_sender(length, staged)
             known[length] = staged
         return known[length]
 
     def is_alike_at(self, lengths: Iterable[int]) -> bool:
         """Whether it computes the same at these lengths as at its own, with the same constants."""
+        if self.is_built_in and self.pointwise:
+            return True
         own = signature(self.staged())
         return all(self.takes(n) and signature(self.staged(n)) == own for n in lengths)
 
@@ -219,6 +223,8 @@ class TracedModel(SampledModel):
     def _is_pointwise(self) -> bool:
         if self.whole or (self.iterates and not is_pointwise(self.staged(), self.length)):
             return self.whole  # An integrator takes seconds to trace at each further length.
+        if self.is_built_in:
+            return self.takes(_PROBE_LENGTH) and is_pointwise(self.staged(_PROBE_LENGTH), _PROBE_LENGTH)
         if not (
             self.is_alike_at([_PROBE_LENGTH])
             and is_pointwise(self.staged(_PROBE_LENGTH), _PROBE_LENGTH)

@@ -60,7 +60,8 @@ def _polynomial(coefficients: list[float], u: tuple[Any, Any]) -> tuple[Any, Any
     return slope * real + constant, slope * imaginary
 
 
-_differentiable = jax.custom_jvp(_by_series)
+# Under `jit` the long series is traced once, however many peaks and derivatives call it.
+_differentiable = jax.custom_jvp(jax.jit(_by_series))
 
 
 @_differentiable.defjvp
@@ -79,7 +80,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return w, _times(slope, tangents)
 
 
-_integral = jax.custom_jvp(functools.partial(_integrated_series, jnp))
+_integral = jax.custom_jvp(jax.jit(functools.partial(_integrated_series, jnp)))
 
 
 @_integral.defjvp

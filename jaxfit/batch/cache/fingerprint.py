@@ -51,6 +51,7 @@ class _Identity:
 class _Describer:
     def __init__(self) -> None:
         self.opaque: list[Hashable] = []
+        self._digests: dict[int, tuple[core.Jaxpr, str]] = {}
 
     def describe(self, value: object) -> str:
         """Return text that gives each value's type as well, since 1, 1.0 and True are equal."""
@@ -58,8 +59,7 @@ class _Describer:
         if kind in (str, int, float, bool, complex, bytes, type(None)):
             return repr(value)
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-            program = opened(value)
-            return f"{self._program(program)}{self._each(getattr(value, 'consts', ()))}"
+            return f"{self._digest(opened(value))}{self._each(getattr(value, 'consts', ()))}"
         if isinstance(value, Fingerprint):
             self.opaque += value.opaque
             return value.digest
@@ -92,6 +92,13 @@ class _Describer:
             return f"{value.dtype}{self._array(jax.random.key_data(cast('jax.Array', value)))}"
         array = np.asarray(value)
         return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+
+    def _digest(self, jaxpr: core.Jaxpr) -> str:
+        """Describe a program just once, since every call of one jitted function holds the same."""
+        if id(jaxpr) not in self._digests:
+            digest = hashlib.sha256(self._program(jaxpr).encode()).hexdigest()
+            self._digests[id(jaxpr)] = jaxpr, digest  # While it lives, no other has its `id`.
+        return self._digests[id(jaxpr)][1]
 
     def _program(self, jaxpr: core.Jaxpr) -> str:
         numbers: dict[core.Var, int] = {}

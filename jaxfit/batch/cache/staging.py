@@ -61,11 +61,12 @@ class Staged:
         return fingerprint((self.program.key, self.numbers))
 
 
-def stage(function: Callable[..., Any], *examples: Any, is_rule: bool = False) -> Staged:
+def stage(function: Callable[..., Any], *examples: Any, is_rule: bool = False, is_built_in: bool = False) -> Staged:
     """Trace the function. Arrays that it closes over become data.
 
     So do the float scalars of a step rule, which are its settings. Those of a model stay constants,
-    which the compiler can fold, as in `x ** 2.0`. Only a model is ever differentiated.
+    which the compiler can fold, as in `x ** 2.0`. Only a model is ever differentiated. The key
+    holds its rules for derivatives, unless it `is_built_in` and they are part of jaxfit's source.
     """
     check_not_forked()
     # The fresh lambda defeats JAX's own cache of traces, which goes by function identity.
@@ -99,7 +100,7 @@ def stage(function: Callable[..., Any], *examples: Any, is_rule: bool = False) -
     jaxpr = core.Jaxpr(
         fixed, inputs + list(closed.jaxpr.invars), outputs, equations, closed.effects, debug_info
     )
-    rules = [] if is_rule else _derivatives(closed, jax.tree.leaves(examples))
+    rules = [] if is_rule or is_built_in else _derivatives(closed, jax.tree.leaves(examples))
     # A program that is traced under a mesh names that mesh, and serves under no other.
     setting = disk.settings(), repr(jax.sharding.get_abstract_mesh())
     key = fingerprint((jaxpr, constants, str(jax.tree.structure(result)), rules, setting))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfit.components.model import Component
 from jaxfit.components.shapes.peaks import FOUR_LOG_2, PseudoVoigt
+from jaxfit.io.arrays import namespace
 from jaxfit.solver.faddeeva import faddeeva_by, integral_by
 from jaxfit.solver.types import Numbers
 
@@ -47,7 +48,7 @@ class Voigt(Component):
     def derived(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         share = _gaussian_share(values["fraction"])
         scale = math.sqrt(FOUR_LOG_2) / share
-        top, _ = faddeeva_by(np, 0.0, scale * values["fraction"] / 2)
+        top, _ = faddeeva_by(namespace(scale), 0 * scale, scale * values["fraction"] / 2)
         return {
             "area": values["height"] * values["fwhm"] * math.sqrt(math.pi) / (scale * top),
             "gaussian_fwhm": share * values["fwhm"],
