@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Literal, cast
 
 from jaxfit.batch.options import check_count
 from jaxfit.components.model import Component, Custom, Limits, Model, Sum, Values
 from jaxfit.solver.types import Numbers
+from jaxfit.tracing.side_by_side import side_by_side
 
 MOST_PEAKS = 100
 
@@ -79,7 +81,10 @@ class Peaks(Model):
         return Sum(tuple(self._one(f"peak{i + 1}_") for i in range(count)))
 
     def _columns(self, xp: ModuleType, x: Numbers, values: Values) -> dict[str, Numbers]:
-        return self._sum._columns(xp, x, values)
+        if not self._is_built_in:
+            return self._sum._columns(xp, x, values)
+        peaks = [peak for _, peak in self._components()]
+        return dict(zip(self._linear, of_each(_profile, peaks, xp, x, values), strict=True))
 
     def _curve(self, xp: ModuleType, x: Numbers, values: Values) -> Numbers:
         return self._sum._curve(xp, x, values)
@@ -110,6 +115,25 @@ class Peaks(Model):
         shape = self._one("")._recipe
         n = self.n if self.n == "auto" else int(self.n)
         return shape and ("Peaks", shape, n, int(self.max_peaks), self.sign)
+
+
+def of_each(
+    curve: Callable[..., Numbers], peaks: Sequence[Component], xp: ModuleType, x: Numbers, values: Values
+) -> list[Numbers]:
+    """Return `curve(shape, xp, x, *nonlinear)` for each peak. Like neighbours go together."""
+    curves = []
+    for shape, alike in itertools.groupby(peaks, lambda x: dataclasses.replace(x, prefix="")):
+        params = [[values[x.prefix + name] for name in x.nonlinear_names] for x in alike]
+        curves += side_by_side(_bound(curve, shape), xp, x, params)
+    return curves
+
+
+# JAX finds a function's earlier traces by its identity.
+_bound = functools.lru_cache(maxsize=64)(functools.partial)
+
+
+def _profile(shape: Component, xp: ModuleType, x: Numbers, *nonlinear: Numbers) -> Numbers:
+    return shape.columns(xp, x, *nonlinear)[0]
 
 
 def with_slots(model: Model, count: int) -> Model:

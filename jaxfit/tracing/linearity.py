@@ -18,6 +18,7 @@ from jaxtyping import Bool
 from jaxfit.batch.cache.staging import NO_MESH, Keyed, Staged
 from jaxfit.solver.jaxprs import CALLS, Atom, aval_of, inner_programs, scan_counts
 from jaxfit.tracing.linear_sets import Linearity
+from jaxfit.tracing.side_by_side import operands_of_each
 
 _MOVES = "broadcast_in_dim concatenate copy reshape rev slice split squeeze stack transpose unstack"
 MOVES = frozenset(_MOVES.split())
@@ -126,6 +127,8 @@ def _interpret(jaxpr: core.Jaxpr, arguments: Sequence[_Uses]) -> list[_Uses]:
             unknown = _Use(seen, frozenset((i, i) for i in seen))
             results = [unknown] * len(equation.outvars)
             known.update(dict.fromkeys(references, unknown))
+        elif name in CALLS and (each := operands_of_each(equation, operands)):
+            results = [_apply(equation, [_merge(own)]) for own in each]
         elif name in CALLS:
             results = _interpret(inner_programs(equation)[0], operands)
         elif name == "scan":

@@ -9,6 +9,7 @@ import numpy as np
 from jaxfit.batch.options import check_count
 from jaxfit.components.model import Component, Model, Values
 from jaxfit.components.parameters import Parameter
+from jaxfit.components.peaks import of_each
 from jaxfit.solver.types import Numbers
 
 MAX_DEGREE = 20
@@ -143,18 +144,25 @@ class Shirley(Component):
                 "Shirley has no peaks to follow; expected a sum such as Peaks(Voigt) + Shirley()"
             )
         coefficient = values[self.names[0]]
-        steps = {}
-        for peak in self._peaks:
-            own = {name: values[peak.prefix + name] for name in peak.nonlinear_names}
-            share = peak.share_of_area(xp, x, *own.values())
-            area = peak.derived(own | {"height": 1.0})["area"]
-            step = xp.where(coefficient < 0, share - 1, share)
-            steps[f"{peak.prefix}height"] = coefficient * area * step
-        return steps
+        below = of_each(_area_below, self._peaks, xp, x, values)
+        whole = of_each(_area, self._peaks, xp, 0.0, values)
+        return {
+            f"{peak.prefix}height": coefficient * (part - xp.where(coefficient < 0, total, 0))
+            for peak, part, total in zip(self._peaks, below, whole, strict=True)
+        }
 
     @property
     def _presets(self) -> dict[str, float]:
         return {self.names[0]: 0.0}
+
+
+def _area(peak: Component, xp: ModuleType, x: Numbers, *nonlinear: Numbers) -> Numbers:
+    """Return the whole area of a peak whose height is 1."""
+    return peak.derived(dict(zip(peak.nonlinear_names, nonlinear, strict=True), height=1.0))["area"]
+
+
+def _area_below(peak: Component, xp: ModuleType, x: Numbers, *nonlinear: Numbers) -> Numbers:
+    return peak.share_of_area(xp, x, *nonlinear) * _area(peak, xp, x, *nonlinear)
 
 
 class PowerLaw(Component):
