@@ -12,6 +12,7 @@ from jaxfit.components.model import Model
 from jaxfit.components.peaks import Peaks, with_slots
 from jaxfit.io.arrays import bucket
 from jaxfit.results.function import CurveFit
+from jaxfit.results.warning import warn
 from jaxfit.search.peaks.counting import most_prominent
 
 # Each number of slots compiles a program, so few numbers are used.
@@ -37,9 +38,16 @@ def fit_with_free_count(
         count = min(int(bucket(max(count, _FEWEST_SLOTS), _SIZES_AN_OCTAVE)), peaks.max_peaks)
         call = read_with(count)
         result = call.fit()
-        if count == peaks.max_peaks or result._table["absent"].any(axis=-1).all():
-            return _without_the_absent(result), call.as_read
-        count *= 2
+        full = np.count_nonzero(~result._table["absent"].any(axis=-1))
+        if full and count < peaks.max_peaks:
+            count *= 2
+            continue
+        if full:
+            warn(
+                f"{full:,} of {result.sse.size:,} series have as many peaks as max_peaks allows, "
+                f"which is {count}, so more may be left out. Raise max_peaks, or give n."
+            )
+        return _without_the_absent(result), call.as_read
 
 
 def _without_the_absent(result: CurveFit) -> CurveFit:

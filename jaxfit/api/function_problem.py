@@ -143,9 +143,7 @@ class FunctionFit:
         layout = terms.form, terms.leading, terms.complex, data.image
         key = model.keys, model.p, model.dtype, model.length, layout
         if isinstance(terms, OwnColumns):
-            return adapting.trace_ready_made(
-                model, (terms.model, *key), may_recall
-            )
+            return adapting.trace_ready_made(model, (terms.model, *key), may_recall)
         # In float32, the SSE is too rough to tell two functions apart by.
         code = getattr(self.f, "__code__", type(self.f.function))
         cache_key: Any = (code, parameters, *key) if model.dtype == "float64" else None

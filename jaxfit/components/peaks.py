@@ -118,7 +118,11 @@ class Peaks(Model):
 
 
 def of_each(
-    curve: Callable[..., Numbers], peaks: Sequence[Component], xp: ModuleType, x: Numbers, values: Values
+    curve: Callable[..., Numbers],
+    peaks: Sequence[Component],
+    xp: ModuleType,
+    x: Numbers,
+    values: Values,
 ) -> list[Numbers]:
     """Return `curve(shape, xp, x, *nonlinear)` for each peak. Like neighbours go together."""
     curves = []

@@ -161,9 +161,7 @@ def trace_inside_jax(model: TracedModel) -> Tracing:
     raise untraced_inside_jax(errors[1]) from errors[1]
 
 
-def trace_ready_made(
-    model: TracedModel, key: Hashable, may_recall: bool
-) -> Tracing:
+def trace_ready_made(model: TracedModel, key: Hashable, may_recall: bool) -> Tracing:
     """Return a model that gives its own columns to JAX, and that its `key` describes in full."""
     entry = trace_cache.find(key) if may_recall else None
     if entry is None:

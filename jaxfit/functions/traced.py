@@ -224,7 +224,9 @@ class TracedModel(SampledModel):
         if self.whole or (self.iterates and not is_pointwise(self.staged(), self.length)):
             return self.whole  # An integrator takes seconds to trace at each further length.
         if self.is_built_in:
-            return self.takes(_PROBE_LENGTH) and is_pointwise(self.staged(_PROBE_LENGTH), _PROBE_LENGTH)
+            return self.takes(_PROBE_LENGTH) and is_pointwise(
+                self.staged(_PROBE_LENGTH), _PROBE_LENGTH
+            )
         if not (
             self.is_alike_at([_PROBE_LENGTH])
             and is_pointwise(self.staged(_PROBE_LENGTH), _PROBE_LENGTH)

@@ -61,7 +61,9 @@ class Staged:
         return fingerprint((self.program.key, self.numbers))
 
 
-def stage(function: Callable[..., Any], *examples: Any, is_rule: bool = False, is_built_in: bool = False) -> Staged:
+def stage(
+    function: Callable[..., Any], *examples: Any, is_rule: bool = False, is_built_in: bool = False
+) -> Staged:
     """Trace the function. Arrays that it closes over become data.
 
     So do the float scalars of a step rule, which are its settings. Those of a model stay constants,

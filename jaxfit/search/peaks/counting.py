@@ -34,8 +34,11 @@ class SupportedPeaks:
         stepped = [j for j in range(given.params.shape[1]) if j not in loop.eliminated]
         order = np.argsort([*stepped, *loop.eliminated])
         params, columns = growth.empty_slots(placed)
-        found = np.hstack([placed.params, placed.coefficients])[:, order]
-        moved = dataclasses.replace(given, params=np.clip(found, given.lower, given.upper))
+        lower, upper = given.lower.copy(), given.upper.copy()
+        centres = np.array(stepped)[growth.slots.centres]
+        lower[:, centres], upper[:, centres] = growth.bounds_of_centres(placed)
+        found = np.hstack([placed.params, placed.coefficients])[:, order].clip(lower, upper)
+        moved = dataclasses.replace(given, params=found, lower=lower, upper=upper)
         yield moved.lacking(np.hstack([params, columns])[:, order], columns)
 
 

@@ -23,6 +23,7 @@ from jaxfit.search.general.drawing import Ruler
 from jaxfit.search.general.screening import Residuals
 from jaxfit.search.growth import add_components
 from jaxfit.search.peaks.filtering import SURE, Bumps, Filtered
+from jaxfit.search.peaks.noise import quantile
 from jaxfit.search.peaks.slots import Slots
 from jaxfit.search.peaks.spectra import Curves, Spectra
 from jaxfit.solver.status import ILL_CONDITIONED
@@ -189,6 +190,18 @@ class PeakGrowth(abc.ABC):
         params[:, self.slots.params] = (placed.sign == 0)[..., None]
         return params, columns
 
+    def bounds_of_centres(self, placed: Placed) -> list[Float[np.ndarray, "rows slots"]]:
+        """Keep each centre within half a usual width of the data.
+
+        A peak that shows only its foot would otherwise move away, and grow without limit.
+        """
+        usual = quantile(placed.fwhm, placed.sign != 0, 0.5)[:, None]
+        reach, x = np.minimum(placed.fwhm, usual) / 2, self._spectra.x
+        first, last = (end.reduce(x, axis=1, keepdims=True) for end in (np.fmin, np.fmax))
+        lower, upper = (x[:, self.slots.centres] for x in (self.starts.lower, self.starts.upper))
+        near = np.fmax(lower, first - reach), np.fmin(upper, last + reach)
+        return list(np.where(near[0] < near[1], near, [lower, upper]))
+
     @functools.cached_property
     def _spectra(self) -> Spectra:
         return Spectra.of(self.chunk, self.fitter.options)
@@ -264,25 +277,29 @@ class PeakGrowth(abc.ABC):
         ]
         objective = np.nan_to_num(fit.objective[:, 0], nan=np.inf, posinf=np.inf)
         fwhm = self.slots.fwhm(params)
+        spread = objective / np.fmax(1 - fit.r_squared[:, 0], _EXACT)
         return trees.pick(placed, np.arange(len(params)))._replace(
             params=params,
             fwhm=np.where(np.isnan(fwhm), placed.fwhm, fwhm),
             coefficients=coefficients,
             strength=np.where(heights < 0, -1, np.nan_to_num(heights**2 / variances)),
             objective=objective,
-            floor=np.fmax(_EXACT * objective / (1 - fit.r_squared[:, 0]), 1e4 * fit.rounding[:, 0]),
+            floor=np.fmax(_EXACT * spread, 1e4 * fit.rounding[:, 0]),
             dof=np.array(fit.dof[:, 0], int),
         )
 
     def _curves(self, placed: Placed) -> Curves:
         spectra = trees.pick(self._spectra, placed.rows)
         terms = self.model.terms_at(one_if_alike(spectra.x), placed.params[:, None])[:, :, 0]
-        level, signal = terms[-1].copy(), np.zeros(terms[-1].shape)
+        level = terms[-1].copy()
+        peaks, squares = np.zeros((2, *level.shape))
         for j, coefficient in enumerate(placed.coefficients.T):
             rows = np.flatnonzero(coefficient)
             level[rows] += (term := coefficient[rows, None] * terms[j, rows])
             if j in self.slots.columns:
-                signal[rows] += np.abs(term)
+                peaks[rows] += (size := np.abs(term))
+                squares[rows] += size * np.fmax.reduce(size, axis=1, keepdims=True)
+        signal = np.maximum(peaks, np.sqrt(squares))
         return spectra.curves(level, signal, self.fitter.options)
 
     def _beside_baseline(self, empty: Placed) -> Filtered:

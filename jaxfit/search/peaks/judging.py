@@ -80,7 +80,7 @@ class PeakCount(PeakGrowth):
         growth = noise.slope / variance if noise.slope.any() else None
         if self.fitter.options.loss == POISSON:
             growth = 1 / np.maximum(curves.level, LEAST_COUNT)
-        deviation = np.sqrt(variance * noise.length + (misfit * curves.signal) ** 2)
+        deviation = np.sqrt(variance * noise.length + (misfit * curves.signal * curves.weight) ** 2)
         x, ones = self._spectra.x[placed.rows], np.ones(len(placed.rows))
         weighted = curves.residual / deviation, curves.weight / deviation
         return Filtered(x, *weighted, ones, growth).extremes()

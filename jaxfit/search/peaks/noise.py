@@ -134,7 +134,7 @@ def _clear_of_misfit(
     curves: Curves, z: np.ndarray, shape: np.ndarray
 ) -> Bool[np.ndarray, "rows n"]:
     """Mark the points at which a peak's misfit cannot exceed the noise."""
-    misfit = np.where(curves.is_used, (MISFIT * curves.signal) ** 2 / shape, np.inf)
+    misfit = np.where(curves.is_used, (MISFIT * curves.signal * curves.weight) ** 2 / shape, np.inf)
     noise = _mean(np.diff(z) ** 2, curves.is_used[:, 1:]) / 2
     limit = np.maximum(noise, quantile(misfit, curves.is_used, _LEAST_CLEAR))
     return curves.is_used & (misfit <= limit[:, None])

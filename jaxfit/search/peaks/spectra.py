@@ -11,7 +11,7 @@ from jaxfit.io.chunk import Chunk
 from jaxfit.search.general.screening import weights_of
 from jaxfit.solver.loss import POISSON
 
-MISFIT = 0.07
+MISFIT = 0.065
 """A real line may differ from the model's shape by this share of its local signal.
 
 A Gaussian whose sides are a tenth narrower and wider differs by 0.05, and a shoulder by twice that.
@@ -34,7 +34,8 @@ class Curves(NamedTuple):
     residual: Float[np.ndarray, "rows n"]
     """Weighted."""
     signal: Float[np.ndarray, "rows n"]
-    """The weighted size of the peaks, without the baseline."""
+    """The size of the peaks. Shapes differ most in their wings, so there it is the
+    geometric mean of a peak's value and its height."""
     dispersion: Float[np.ndarray, "rows"]
     """See `Spectra`."""
 
@@ -45,10 +46,10 @@ class Curves(NamedTuple):
 
     def share_beyond_misfit(self, fewer: "Curves") -> Float[np.ndarray, "rows"]:
         """Return the share of the gain over `fewer` peaks that no slight misfit could explain."""
-        squares = ((self.level - fewer.level) * self.weight) ** 2
-        squares /= (size := squares.max(axis=1, keepdims=True))
-        misfit = np.vecdot(squares, (MISFIT * self.signal) ** 2 / size)
-        return np.fmax(1 - misfit / np.vecdot(squares, squares), 0)
+        squares = (self.level - fewer.level) ** 2
+        emphasis = (squares / squares.max(axis=1, keepdims=True)) ** 2  # Where the change is large.
+        misfit = np.vecdot(emphasis, (MISFIT * self.signal) ** 2)
+        return np.fmax(1 - misfit / np.vecdot(emphasis, squares), 0)
 
 
 class Spectra(NamedTuple):
@@ -81,7 +82,7 @@ class Spectra(NamedTuple):
         weight = self.weight
         if options.loss == POISSON:
             weight = is_used / np.sqrt(np.maximum(level, LEAST_COUNT))
-        return Curves(level, weight, (self.y - level) * weight, signal * weight, self.dispersion)
+        return Curves(level, weight, (self.y - level) * weight, signal, self.dispersion)
 
 
 def _dispersion(y: np.ndarray, is_used: np.ndarray) -> Float[np.ndarray, "rows"]:
