@@ -81,9 +81,11 @@ class PeakCount(PeakGrowth):
         if self.fitter.options.loss == POISSON:
             growth = 1 / np.maximum(curves.level, LEAST_COUNT)
         deviation = np.sqrt(variance * noise.length + (misfit * curves.signal * curves.weight) ** 2)
-        x, ones = self._spectra.x[placed.rows], np.ones(len(placed.rows))
-        weighted = curves.residual / deviation, curves.weight / deviation
-        return Filtered(x, *weighted, ones, growth).extremes()
+        residual, weight = curves.residual / deviation, curves.weight / deviation
+        # A missing peak swells the estimated noise. The finest noise lets any bump have its try.
+        finest = np.fmin(white_noise(residual, weight), 1)
+        finest[np.isfinite(curves.dispersion)] = 1
+        return Filtered(self._spectra.x[placed.rows], residual, weight, finest, growth).extremes()
 
     def _reduced(self, placed: Placed, curves: Curves, noise: Noise) -> list[Placed]:
         """Return rows without one of their doubtful peaks, and without any whose height is zero."""
