@@ -11,7 +11,7 @@ from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import Starts
 from jaxfit.functions.user import UserTerms
 from jaxfit.io.arrays import Indices, distinct_rows, spread
-from jaxfit.io.chunk import Chunk
+from jaxfit.io.chunk import Chunk, have_an_order
 from jaxfit.noise.colour import LEAST_DOF, colour
 from jaxfit.noise.correlation import is_beyond_chance, neighbour_correlation
 from jaxfit.results.curve import Curve
@@ -97,7 +97,7 @@ class ChunkJob:
             testable = testable & ~is_any_of(estimates.status, *_SHORT_OF_A_MINIMUM)
         testable = testable & (estimates.points - estimates.covariance.shape[-1] >= LEAST_DOF)
         testable = testable & (estimates.objective > EXACT * estimates.rounding)
-        if not testable.any() or len(jax.tree.leaves(chunk.predictors)) > 1:
+        if not testable.any() or not have_an_order(chunk.predictors):
             return np.zeros(shape[0], bool)
         correlation = estimates.correlation
         correlation = np.full(shape, np.nan) if correlation is None else np.array(correlation)
@@ -126,7 +126,9 @@ class ChunkJob:
                 size = np.ma.median(np.ma.masked_invalid(np.abs(left)), axis=1, keepdims=True)
                 limit = np.maximum(options.f_scale, CLIPPED * np.ma.filled(size, 0))
                 left = left.clip(-limit, limit)
-            clock = None if options.halves else distinct_rows(jax.tree.leaves(t)[0])
+            clock = (
+                None if options.halves else alone.pick(np.arange(len(alone.y))[some]).clock[:, 0]
+            )
             each.append(neighbour_correlation(left, clock))
         return np.concatenate(each).reshape(chunk.series.shape)
 

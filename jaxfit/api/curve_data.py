@@ -21,6 +21,7 @@ from jaxfit.io.complex_data import end_to_end, is_complex, part_of
 from jaxfit.io.containers import Data, is_frame
 from jaxfit.io.covariance import read_sigma
 from jaxfit.io.labels import in_order_of_points, points_last
+from jaxfit.io.quantities import of_points, read_blocks
 from jaxfit.io.units import converted, unit_of
 from jaxfit.io.xdata import XLayout, as_scipy_passes, layouts
 from jaxfit.tracing.as_fitted import AsFitted
@@ -37,6 +38,8 @@ class CurveData(NamedTuple):
     covariance: Float[np.ndarray, "n n"] | None = None
     image: tuple[int, ...] = ()
     """The shape that each series had, if it was an image."""
+    quantities: int = 0
+    """How many lie end to end in each series, if the model observes several."""
 
     def as_f_is_called(self, function: Callable) -> Callable:
         """Make a function of `xdata` and the parameters into one that `terms` can call."""
@@ -70,6 +73,8 @@ class DataReader:
 
     def read(self, xdata: Data, ydata: Data, sigma: Data) -> CurveData:
         """Check the data, and the parameters that go with each series."""
+        if self.given.model and (count := self.given.model._quantities):
+            return self._blocks(xdata, ydata, sigma, count)
         mesh = Mesh.of(xdata, ydata, is_ready_made=bool(self.given.model))
         if mesh is None:
             return self._series(self.f, xdata, ydata, sigma)
@@ -88,6 +93,16 @@ class DataReader:
             mesh.calling(self.f), mesh.predictors, pixels, mesh.flat("sigma", sigma)
         )
         return data._replace(image=mesh.image)
+
+    def _blocks(self, xdata: Data, ydata: Data, sigma: Data, count: int) -> CurveData:
+        batch = read_blocks(xdata, ydata, sigma, count, self.time_unit)
+        if self.check_finite or self.nan_policy == "raise":
+            self._check_finite([batch], xdata)
+        parameters = Parameters.of(self.f.function, self.given, batch)
+        terms = Function(function=parameters.holding(of_points(self.f, count)))
+        data = CurveData(batch, terms, parameters, xdata, quantities=count)
+        _at_start(data)  # The model refuses times that it cannot take.
+        return data
 
     def _series(self, f: Callable, xdata: Data, ydata: Data, sigma: Data) -> CurveData:
         ydata = points_last(xdata, namespace(ydata).ravel(ydata) if _is_scalar(ydata) else ydata)

@@ -97,7 +97,8 @@ def curve_fit(
         xdata: Whatever `f` understands. For a batch it may also be shaped like `ydata`, which
             gives each series its own.
         ydata: One series, a `(..., N)` batch, or a list of series; real or complex. With a mesh
-            as `xdata`, it may be a stack of images.
+            as `xdata`, it may be a stack of images. For an `ODE` that observes several quantities,
+            it is `(..., quantities, N)`.
         p0: `(p,)`, `(..., p)`, or a dict by name; ones by default. The starts of linear
             parameters are used only where the fit without them fails. A ready-made model finds
             those that are left out. lmfit's `Parameters`, or a list with one for each series, also
@@ -222,6 +223,11 @@ def curve_fit(
         from jaxfit.api.inside.single_precision import refuse_lost_digits
 
         call = read(f, given)
+        if call.data.quantities and sigma is None and not call.options.absolute_sigma:
+            raise ValueError(
+                "sigma is None, and only the host can estimate each quantity's noise; expected a "
+                "sigma for each quantity inside JAX"
+            )
         if call.data.terms.form == "given" and call.options.precision == "float32":
             refuse_lost_digits(xdata)  # The function closes over it, so nothing can centre it.
         traced = fit_inside(call.problem(call.trace(may_recall=False), uses_trace=True))
@@ -232,6 +238,10 @@ def curve_fit(
         result, data = fit_with_free_count(f, lambda model: read(model, given.for_model(model)))
     else:
         call = read(f, given)
+        if call.data.quantities and sigma is None and not call.options.absolute_sigma:
+            from jaxfit.api.weighting import with_noise_of_each_quantity
+
+            call = with_noise_of_each_quantity(call)
         result, data = call.fit(), call.as_read
 
     _warn_of_ties_out_of_bounds(result, data.parameters)

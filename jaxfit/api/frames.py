@@ -2,14 +2,16 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfit.api.host_work import only_on_host
 from jaxfit.api.sinusoids import fit_sinusoids
-from jaxfit.io.arrays import as_floats
+from jaxfit.components.model import Model
+from jaxfit.io.arrays import Table, as_floats
 from jaxfit.io.clock import Clock
 from jaxfit.io.containers import (
     Axis,
@@ -21,7 +23,7 @@ from jaxfit.io.containers import (
     inside,
     is_missing,
 )
-from jaxfit.io.split import Labelled, split
+from jaxfit.io.split import Labelled, rows_by_id, split
 from jaxfit.io.units import converted, unit_of
 from jaxfit.results.result import Fit, checked
 
@@ -37,6 +39,7 @@ def fit_frame(
     sigma: Hashable | None = None,
     group: Hashable | None = None,
     share_shape: bool = False,
+    fixed: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Fit a long or wide dataframe. The result's `to_frame()` begins with the series' names.
 
@@ -44,11 +47,15 @@ def fit_frame(
         frame: A pandas or polars frame.
         fitter: Takes `(t, y)` and returns a fit. Give it options with `functools.partial`.
         time: The column of times; by default a pandas frame's index.
-        value: A column of values, or a list. By default, every other column of numbers.
+        value: A column of values, or a list. By default, every other column of numbers. If the
+            fitter is a `functools.partial` whose model observes several quantities, the columns are
+            those quantities in order.
         id: A column, or a list, whose entries tell the series of a long frame apart.
         sigma: The column of standard deviations.
         group: One of the `id` columns. Series that agree in it share their nonlinear parameters.
         share_shape: They also share their sinusoids' coefficients, as in `fit_sinusoids`.
+        fixed: Parameters of `curve_fit` to hold. Text names a column that is constant within each
+            series, such as a subject's dose.
 
     >>> import functools, pandas
     >>> t = np.linspace(0, 100, 128)
@@ -75,8 +82,10 @@ def fit_frame(
         raise ValueError(f"time is None; expected the name of one column of {names}")
     column = frame.index if time is None else named("time", time)
     times = _times(column)
+    held = {**(getattr(fitter, "keywords", {}).get("fixed") or {}), **(fixed or {})}
+    by_column = {name: x for name, x in held.items() if isinstance(x, str)}
     if value is None:
-        taken = [time, sigma, *_listed(id)]
+        taken = [time, sigma, *_listed(id), *by_column.values()]
         values = [(name, x) for name, x in columns if name not in taken and _holds_numbers(name, x)]
     else:
         values = [(name, named("value", name)) for name in _listed(value)]
@@ -90,9 +99,42 @@ def fit_frame(
         errors = as_floats(as_array("sigma", errors))
     values = [(name, as_floats(as_array(f"column {name!r}", x))) for name, x in values]
     time_name = getattr(column, "name", None) if time is None else time
-    series = split(times, values, ids, errors, "time" if time_name is None else str(time_name))
+    series = split(
+        times,
+        values,
+        ids,
+        errors,
+        "time" if time_name is None else str(time_name),
+        as_blocks=_observes_several(fitter),
+    )
     options: dict = {} if group is None else {"groups": series.labels[str(group)]}
+    if fixed or by_column:
+        options["fixed"] = held | {
+            name: _one_each(column, named(f"fixed[{name!r}]", column), ids, len(series.y))
+            for name, column in by_column.items()
+        }
     return fit_labelled(series, fitter, **options, **({"share_shape": True} if share_shape else {}))
+
+
+def _observes_several(fitter: Callable) -> bool:
+    model = next(iter(getattr(fitter, "args", ())), None)
+    return isinstance(model, Model) and model._quantities > 0
+
+
+def _one_each(name: str, column: Data, ids: Table, count: int) -> Float[np.ndarray, "count"]:
+    """Return the one value that a column has in each series. Rows may leave it blank."""
+    values = as_floats(as_array(f"column {name!r}", column))
+    each = []
+    for rows in rows_by_id(ids) if ids else [np.arange(len(values))]:
+        distinct = np.unique(values[rows][~np.isnan(values[rows])])
+        if len(distinct) > 1:
+            where = "".join(f" where {key} is {x[rows[0]]}" for key, x in ids.items())
+            raise ValueError(
+                f"column {name!r} has both {distinct[0]:g} and {distinct[1]:g}{where}; expected one "
+                "value in each series, since it fixes a parameter"
+            )
+        each.append(distinct[0] if len(distinct) else np.nan)
+    return np.repeat(each, count // len(each))
 
 
 def _listed(names: Any) -> list[Hashable]:
@@ -151,6 +193,11 @@ def fit_labelled(series: Labelled, fitter: Callable[..., Fit], **options: object
         Axis(None, None),
     ]
     result = checked(fitter(series.t, y, **options))
+    if result.shape != (len(series.y),):
+        raise ValueError(
+            f"the fitter made a result of shape {result.shape} from {len(series.y)} series; expected "
+            "one for each. For several quantities, pass functools.partial(curve_fit, model, ...)."
+        )
     source = result._source
     if source is not None:
         batch = dataclasses.replace(

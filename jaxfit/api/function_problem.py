@@ -428,6 +428,7 @@ class FunctionFit:
             derived=self.given.derivation.names if self.given.derivation else (),
             recipe=model._recipe if model and model._is_built_in else (),
             image=data.image,
+            quantities=data.quantities,
         )
 
 

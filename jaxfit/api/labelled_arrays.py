@@ -154,6 +154,11 @@ def _fields(
     marked = y.view(Marked)
     marked.axes = axes
     fit = checked(fitter(t, marked, sigma=sigma[0]) if sigma else fitter(t, marked))
+    if fit.shape != y.shape[:-1]:
+        raise ValueError(
+            f"the fitter made a result of shape {fit.shape} from series of shape {y.shape[:-1]}; "
+            "expected one for each. For several quantities, give the DataArray to curve_fit."
+        )
     stored = fit._complete()
     table = {"status": STATUS_NAMES.astype(str)[stored["status"]], "converged": fit.converged}
     if "noise" in stored:

@@ -16,6 +16,7 @@ from jaxfit.batch.starts import Starts
 from jaxfit.functions.user import UserTerms
 from jaxfit.io.arrays import distinct_rows, spread
 from jaxfit.io.batch import Batch
+from jaxfit.io.chunk import have_an_order
 from jaxfit.noise.colour import LEAST_DOF
 from jaxfit.results.curve import Curve
 from jaxfit.results.fields import Fields, Report, with_variance
@@ -81,7 +82,7 @@ def fit_problem(problem: FitProblem, amend: Callable[[Fields], Fields] | None = 
     """Fit every series. The fields of the whole batch pass through `amend`, if it is given."""
     batch = problem.data
     options = dataclasses.replace(problem.options, groups=batch.grouped(problem.options.groups))
-    if options.coloured and len(batch.predictor_names or "t") > 1:
+    if options.coloured and not have_an_order(batch.t):
         raise ValueError(
             "noise is 'coloured', which needs the points in order, and several predictors have "
             "none; expected one predictor"

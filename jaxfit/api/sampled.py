@@ -70,6 +70,8 @@ def centring(model: Model, data: CurveData, groups: Indices | None) -> Centring 
     given = data.parameters
     splines = [x for x in model._seen_directly if x.spans_x]
     shapes = [x for x in model._seen_directly if x.reach < math.inf and _can_shift(x, given)]
+    if splines and not _has_one_x(data):
+        raise ValueError(f"{splines[0]} needs a range of x; expected one x and one quantity")
     if not (shapes or splines) or not _has_one_x(data):
         return None
     first, last = _ends(data.batch)

@@ -12,7 +12,12 @@ from jaxfit.io.arrays import Indices
 
 HostPredictors: TypeAlias = np.ndarray | dict[Hashable, np.ndarray]
 
+QUANTITY, TIME = "_quantity", "_time"
+"""The predictors of a series that holds several quantities."""
+
 _HUGE = 1 / np.finfo(float).eps
+# Noise is not taken to correlate over this many spans of the times.
+_SPANS_APART = 3
 
 
 class Chunk(NamedTuple):
@@ -35,6 +40,15 @@ class Chunk(NamedTuple):
         if isinstance(self.predictors, dict):
             raise ValueError("the fit has several predictors; expected one, the time")
         return self.predictors
+
+    @property
+    def clock(self) -> Float[np.ndarray, "#rows members n"]:
+        """What puts the points in order, if `have_an_order`. Quantities come one after another."""
+        *quantity, t = map(arrays.distinct_rows, jax.tree.leaves(self.predictors))
+        if not quantity:
+            return t
+        last, first = (end.reduce(t, axis=-1, keepdims=True) for end in (np.fmax, np.fmin))
+        return t + _SPANS_APART * (last - first) * quantity[0]
 
     @property
     def distinct_t(self) -> Float[np.ndarray, "#rows members n"]:
@@ -99,6 +113,11 @@ class Chunk(NamedTuple):
             return full.reshape(self.series.size, 1, *values.shape[2:])
 
         return jax.tree.map(flat, self)
+
+
+def have_an_order(predictors: object) -> bool:
+    """Whether the points lie along one axis, which correlated noise needs."""
+    return not isinstance(predictors, dict) or len(predictors) == 1 or QUANTITY in predictors
 
 
 def _low_median(sizes: np.ndarray, axis: int) -> np.ndarray:

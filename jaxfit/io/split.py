@@ -29,10 +29,25 @@ def split(
     ids: Table,
     sigma: np.ndarray | None,
     time_name: str,
+    *,
+    as_blocks: bool = False,
 ) -> Labelled:
-    """Make a series of each named column of values, for each id, in order of first appearance."""
+    """Make a series of each named column of values, for each id, in order of first appearance.
+
+    With `as_blocks`, an id's columns together are one series.
+    """
     names = np.fromiter((name for name, _ in values), object)
     axes = time_name, str(names[0]) if len(names) == 1 else "value"
+    if as_blocks:
+        parts = rows_by_id(ids) if ids else [np.arange(len(time))]
+        first = [rows[0] for rows in parts]
+        return Labelled(
+            t=[[time[rows]] * len(values) for rows in parts],
+            y=[np.array([column[rows] for _, column in values]) for rows in parts],
+            sigma=None if sigma is None else [[sigma[rows]] * len(values) for rows in parts],
+            labels={name: x[first] for name, x in ids.items()} or {"series": np.zeros(1, int)},
+            names=axes,
+        )
     if not ids:
         return Labelled(
             t=time,

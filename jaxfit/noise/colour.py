@@ -10,7 +10,7 @@ from jaxfit.batch.contract import BatchModel, shared_estimates
 from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io import trees
-from jaxfit.io.arrays import Indices, distinct_rows
+from jaxfit.io.arrays import Indices
 from jaxfit.io.chunk import Chunk
 from jaxfit.noise.kernel import WINDOWS, MeasuredNoise, NoiseKernel
 from jaxfit.noise.lines import levels_at_lines
@@ -144,7 +144,7 @@ def in_time(chunk: Chunk, length: int, halves: bool) -> tuple[np.ndarray, np.nda
 
     Both are padded to `length`, and have one row if all share it.
     """
-    t = distinct_rows(jax.tree.leaves(chunk.predictors)[-1])
+    t = chunk.clock
     sigma = chunk.distinct_sigma
     usable = np.isfinite(chunk.y) & np.isfinite(t) & (sigma < np.inf)
     if halves:

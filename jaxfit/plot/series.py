@@ -1,7 +1,8 @@
 """Pictures of one series."""
 
 import math
-from collections.abc import Hashable
+import operator
+from collections.abc import Callable, Hashable
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxfit.api.periodogram import Periodogram
 from jaxfit.components.model import Model
 from jaxfit.extras import require
 from jaxfit.functions.function import Function
-from jaxfit.io.chunk import Chunk
+from jaxfit.io.chunk import QUANTITY, TIME, Chunk
 from jaxfit.io.containers import Data
 from jaxfit.io.times import after_origin, in_units
 from jaxfit.plot.style import COLOURS, MARKERS, axes, legend_beside, line, literal
@@ -40,6 +41,8 @@ def _along(chunk: Chunk) -> tuple[np.ndarray, Hashable]:
     """Return a lone series' predictor with its key. Of several, all but one must be constant."""
     if not isinstance(every := chunk.predictors, dict):
         return every[0, 0], None
+    if QUANTITY in every:
+        return every[TIME][0, 0], TIME
     varying = [key for key, x in every.items() if np.fmax.reduce(x, None) > np.fmin.reduce(x, None)]
     if len(varying) > 1:
         raise ValueError(f"the predictors {varying} all vary; expected just one to draw along")
@@ -53,6 +56,8 @@ class _Plotted(NamedTuple):
     y: np.ndarray
     residuals: np.ndarray
     shift: float
+    quantity: np.ndarray | None
+    """The number of each point's quantity, if there are several."""
 
     @classmethod
     def of(cls, result: Fit) -> "_Plotted":
@@ -61,7 +66,7 @@ class _Plotted(NamedTuple):
         chunk = source.batch.series(source.rows.item())
         if getattr(result._curve, "form", None) == "given":
             raise ValueError("the fit's xdata has no value for each point; expected times to plot")
-        t, _ = _along(chunk)
+        t, key = _along(chunk)
         y = chunk.y[0, 0]
         sigma = chunk.sigma[0, 0]
         used = np.isfinite(t + y + sigma)
@@ -72,9 +77,25 @@ class _Plotted(NamedTuple):
             result=result,
             t=t[used],
             y=y[used],
-            residuals=np.asarray(result.residuals)[used[: len(t)]],
+            residuals=np.ravel(result.residuals)[used[: len(t)]],
             shift=chunk.shift.item(),
+            quantity=chunk.predictors[QUANTITY][0, 0, used] if key == TIME else None,
         )
+
+    @property
+    def parts(self) -> dict[str, tuple[Callable, Callable]]:
+        """For each set of points that is drawn, what picks it from the data and from a curve."""
+        if self.quantity is not None:
+            return {
+                f"quantity {k:.0f}": (
+                    lambda y, k=k: np.where(self.quantity == k, y, np.nan),
+                    operator.itemgetter(int(k)),
+                )
+                for k in np.unique(self.quantity)
+            }
+        if np.iscomplexobj(self.y):
+            return {"real": (np.real, np.real), "imaginary": (np.imag, np.imag)}
+        return {"data": (np.real, np.real)}
 
     def model(self, t: np.ndarray) -> np.ndarray:
         return self.result.predict(self.argument(t))
@@ -103,7 +124,7 @@ class _Plotted(NamedTuple):
     def components(self, t: np.ndarray) -> dict[str, np.ndarray]:
         """Return the terms of a sum of ready-made models, by name. Peaks stand on the others."""
         model = getattr(self.result._curve, "model", None)
-        if not isinstance(model, Model) or len(model._terms) < 2:
+        if not isinstance(model, Model) or len(model._terms) < 2 or self.quantity is not None:
             return {}
         curves = cast("CurveFit", self.result).components(self.argument(t))
         peaks = {shape._label for _, shape in model._components() if shape._is_a_peak}
@@ -123,7 +144,7 @@ class _Plotted(NamedTuple):
         """Return what `predict` takes at these times, with any constant predictors beside them."""
         source = self.result._require_data("a plot")
         chunk = source.batch.series(source.rows.item())
-        if not isinstance(chunk.predictors, dict):
+        if not isinstance(chunk.predictors, dict) or self.quantity is not None:
             return self.given(t)
         constants = {key: np.full(len(t), np.nanmax(x)) for key, x in chunk.predictors.items()}
         every = {
@@ -193,18 +214,15 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     ax = axes(ax)
     strip = ax.inset_axes((0, -0.3, 1, 0.26), sharex=ax)
     times = series.shown(series.t)
-    parts: dict = {"data": np.real}
-    if np.iscomplexobj(series.y):
-        parts = {"real": np.real, "imaginary": np.imag}
     fitted = len(series.t) and np.isfinite(series.result.sse)
     if fitted:
         grid = series.grid()
         dense = series.shown(grid)
         curve = series.model(grid)
         band = series.result.band(series.argument(grid))
-    for i, (name, part) in enumerate(parts.items()):
-        style: dict = _DATA | {"color": COLOURS[2 * i]}
-        ax.plot(times, part(series.y), **style, label=name)
+    for i, (name, (of_data, part)) in enumerate(series.parts.items()):
+        style: dict = _DATA | {"color": COLOURS[(i + (i > 0)) % len(COLOURS)]}
+        ax.plot(times, of_data(series.y), **style, label=name)
         if fitted:
             ax.plot(dense, part(curve), color=COLOURS[1], label="_" * i + "fit", lw=1.2, zorder=3)
             ax.fill_between(
@@ -215,7 +233,7 @@ def fit(result: Fit, *, ax: "Axes | None" = None) -> Axes:
                 lw=0,
                 label="_" * i + "95% band",
             )
-            strip.plot(times, part(series.residuals), **style)
+            strip.plot(times, of_data(series.residuals), **style)
     with np.errstate(all="ignore"):
         components = series.components(grid) if fitted else {}
     low, high = ax.get_ylim()

@@ -20,6 +20,7 @@ from jaxfit.functions.arranging import present
 from jaxfit.functions.function import Function
 from jaxfit.io.arrays import Table
 from jaxfit.io.containers import Data
+from jaxfit.io.quantities import as_predictors
 from jaxfit.io.xdata import as_scipy_passes, split_predictors
 from jaxfit.public import public
 from jaxfit.results.basis import NO_MODEL, UserCurve, over_rows
@@ -57,6 +58,8 @@ class FunctionCurve(UserCurve):
     """How to make the model, if it is a ready-made one."""
     image: tuple[int, ...] = ()
     """The shape of each series, if they are images."""
+    quantities: int = 0
+    """How many lie end to end in each series, if the model observes several."""
     centred: tuple[str, ...] = ()
     """See `Centred`. If there are any, the curve comes from the field `centred_popt`."""
 
@@ -159,7 +162,8 @@ class FunctionCurve(UserCurve):
         return list(self.parameters.named(self.parameters.stepped))
 
     def shaped(self, values: Data) -> Data:
-        return values.reshape(*values.shape[:-1], *self.image) if self.image else values
+        shape = (self.quantities, -1) if self.quantities else self.image
+        return values.reshape(*values.shape[:-1], *shape) if shape else values
 
     def estimates(self, table: Fields) -> Table:
         columns: Table = {}
@@ -180,6 +184,11 @@ class FunctionCurve(UserCurve):
         return columns
 
     def predict(self, table: Fields, t: Data) -> Data:
+        if self.quantities:
+            each = [self._of_quantity(k).predict(table, t) for k in range(self.quantities)]
+            return jax.tree.map(
+                lambda *x: np.stack(x, axis=-2 if isinstance(t, list) or np.ndim(t) else -1), *each
+            )
         if self.form != "given" and not self.image:
             return super().predict(table, t)
         popt = table["popt"]
@@ -197,6 +206,15 @@ class FunctionCurve(UserCurve):
             first = next(iter(x.values())) if isinstance(x, Mapping) else x[0]
             each = [np.resize(one, np.shape(first)) for one in each]
         return np.reshape(each, popt.shape[:-1] + each[0].shape)
+
+    def _of_quantity(self, k: int) -> "FunctionCurve":
+        function = self._function
+
+        def one(x: Data, *params: Any) -> Any:
+            values = function(x, *params)
+            return values[k] if values.ndim > x.ndim else values  # A baseline serves them all.
+
+        return dataclasses.replace(self, f=one, quantities=0)
 
     def components(self, table: Fields, t: Data) -> dict[str, Data]:
         """Return what `CurveFit.components` does."""
@@ -219,6 +237,8 @@ class FunctionCurve(UserCurve):
         return curves
 
     def as_points(self, t: Data, values: Data, of_data: Float[np.ndarray, "*batch n d"]) -> Data:
+        if self.quantities:
+            return as_predictors(t, self.quantities)
         if self.image:
             return [np.ravel(x) for x in (t.values() if isinstance(t, Mapping) else t)]
         if self.form != "given":

@@ -85,7 +85,9 @@ def relative_variance(curve: Curve, table: Fields, t: Data, like: Data) -> Data:
     """Return the profile at `t`, shaped `like` the curve there."""
     points = curve.as_points(t, like, table["profile_x"])
     values = at_times(curve, _at_points, table, points)
-    return values if isinstance(like, list) else np.reshape(values, np.shape(like))
+    if isinstance(like, list):
+        return [np.reshape(*pair) for pair in zip(values, map(np.shape, like), strict=True)]
+    return np.reshape(values, np.shape(like))
 
 
 def _at_points(table: Fields, t: Predictors) -> Float[np.ndarray, "rows n"]:

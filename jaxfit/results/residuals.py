@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxfit.functions.arranging import sum_of_squares
 from jaxfit.io.arrays import Indices
-from jaxfit.io.chunk import Chunk
+from jaxfit.io.chunk import Chunk, have_an_order
 from jaxfit.noise.correlation import neighbour_correlation
 from jaxfit.results.fields import Fields, NoiseKind
 from jaxfit.results.source import Source
@@ -92,8 +92,7 @@ def residuals(source: Source, table: Fields) -> np.ndarray | list[np.ndarray]:
 
 def correlation(slab: Slab, *, halves: bool) -> Float[np.ndarray, "rows"]:
     """Return the correlation of neighbouring weighted residuals, in order of time."""
-    t = jax.tree.leaves(slab.chunk.predictors)
-    clock = t[0][:, 0] if len(t) == 1 and not halves else None
+    clock = slab.chunk.clock[:, 0] if have_an_order(slab.chunk.predictors) and not halves else None
     coefficient = neighbour_correlation(slab.residuals / slab.chunk.sigma[:, 0], clock)
     return np.where(slab.is_true, coefficient, np.nan)
 

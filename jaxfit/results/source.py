@@ -18,7 +18,7 @@ from jaxfit.batch.starts import MemberStarts, Starts
 from jaxfit.functions.user import UserTerms
 from jaxfit.io.arrays import Indices
 from jaxfit.io.batch import Batch
-from jaxfit.io.chunk import Chunk
+from jaxfit.io.chunk import Chunk, have_an_order
 from jaxfit.results.bootstrap import bootstrap
 from jaxfit.results.curve import Curve
 from jaxfit.results.fields import Fields, NoiseKind, Report
@@ -125,7 +125,7 @@ class Source:
     ) -> Float[np.ndarray, "*shape 2 entries"]:
         """Return the same by resampling."""
         has_order = not np.any(self.fields.get("noise") == NoiseKind.GIVEN)
-        in_order = has_order and len(self.batch.predictor_names or "t") == 1
+        in_order = has_order and have_an_order(self.batch.t)
         find = functools.partial(bootstrap, level=level, seed=seed, in_order=in_order)
         return self._ends(find, name, entries, _BOOTSTRAP_EFFORT)
 

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfit.functions.user import OnHost
 from jaxfit.io.batch import Batch
-from jaxfit.io.chunk import HostPredictors
+from jaxfit.io.chunk import QUANTITY, HostPredictors
 
 _POINTS = 100
 _PROBES = 4
@@ -60,6 +60,8 @@ class Specimen(NamedTuple):
             params = rng.uniform(0.45, 0.95, (_PROBES, p))
             x = np.linspace(0.05, 2.5, n)
             t = x if keys is None else {key: rng.permutation(x) for key in keys}
+            if isinstance(t, dict) and QUANTITY in t:
+                t[QUANTITY] = np.arange(float(n))
             with _forgiving():
                 if np.isfinite(terms.on_host(jax.tree.map(np.copy, t))(params[0].copy())).all():
                     return cls(t=t, params=params)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfit.batch.starts import Starts
 from jaxfit.io.arrays import one_if_alike
-from jaxfit.io.chunk import Chunk
+from jaxfit.io.chunk import QUANTITY, TIME, Chunk
 from jaxfit.search.general.dimensions import Dimensions
 
 # Each table gives some choices, and the chance of each. These serve where units are not known.
@@ -105,9 +105,12 @@ class Drawer(NamedTuple):
             values = np.abs(chunk.y).reshape(len(chunk.y), -1)
             largest = _or_one(np.fmax.reduce(values, axis=1, keepdims=True))
             size = one_if_alike(4 ** np.round(np.log2(largest) / 2))
+        scales = chunk.predictors
+        if isinstance(scales, dict) and QUANTITY in scales:  # Its numbers measure nothing.
+            scales = dict.fromkeys(scales, scales[TIME])
         return cls(
             dimensions=dimensions,
-            rulers=[Ruler.of(_where_measured(x, chunk)) for x in jax.tree.leaves(chunk.predictors)],
+            rulers=[Ruler.of(_where_measured(x, chunk)) for x in jax.tree.leaves(scales)],
             size=size,
             params=starts.params,
             lower=one_if_alike(starts.lower),
