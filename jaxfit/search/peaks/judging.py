@@ -29,7 +29,7 @@ class PeakCount(PeakGrowth):
 
     def guess(self, stage: Placed) -> list[Placed]:
         curves = self._curves(stage)
-        noise = self._noise(stage, curves)
+        noise = self._noise(stage, curves, np.full(len(stage.rows), curves.level.shape[1]))
         threshold = self._threshold[stage.rows, None]
         is_exact = stage.objective <= stage.floor
         bumps = self._bumps(stage, curves, noise, misfit=0)
@@ -63,16 +63,18 @@ class PeakCount(PeakGrowth):
     def _first_filter(self, spectra: Spectra, left: Float[np.ndarray, "rows n"]) -> Filtered:
         return cautious_filter(spectra, left, self.fitter.options)
 
-    def _noise(self, placed: Placed, curves: Curves) -> Noise:
+    def _noise(self, placed: Placed, curves: Curves, width: np.ndarray) -> Noise:
         is_known = bool(self.fitter.options.absolute_sigma)
-        return Noise.of(curves, placed.dof, placed.floor, is_known=is_known)
+        return Noise.of(curves, placed.dof, placed.floor, width, is_known=is_known)
 
     def _significance(self, fewer: Placed, more: Placed) -> Float[np.ndarray, "rows"]:
         of_fewer, of_more = self._curves(fewer), self._curves(more)
         gain = fewer.objective - np.fmax(more.objective, more.floor)
         has_misfit = more.objective > more.floor
         gain *= np.where(has_misfit, of_more.share_beyond_misfit(of_fewer), 1)
-        return self._noise(more, of_more).significance(gain, of_fewer, of_more)
+        change = ((of_more.level - of_fewer.level) * of_more.weight) ** 2
+        width = np.sum(change > change.max(axis=1, keepdims=True) / 4, axis=1)  # At half height.
+        return self._noise(more, of_more, width).significance(gain, of_fewer, of_more)
 
     def _bumps(self, placed: Placed, curves: Curves, noise: Noise, misfit: float) -> Bumps:
         """Return the extremes of the residuals, where a share of the signal counts as noise."""

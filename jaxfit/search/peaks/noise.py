@@ -25,8 +25,10 @@ _CHANCE = 2.0
 # The log of the ratio of white noise's second differences at lags 2 and 1 has this deviation, over
 # the root of the number of points.
 _DEVIATION_OF_RATIO = 2.2
-# A correlation that reaches further than this many points is the baseline's to take up.
+# The correlation is measured over this many points.
 _LAGS = 16
+# The residuals' mean over this many widths to either side is the baseline's misfit, and no noise.
+_WIDTHS = 2
 # Student's t with fewer degrees of freedom would put down a line of any height to chance.
 _LEAST_DOF = 20
 
@@ -45,9 +47,10 @@ class Noise(NamedTuple):
     """The degrees of freedom of the estimate, which are infinite if the noise is known."""
 
     @classmethod
-    def of(cls, curves: Curves, dof: np.ndarray, floor: np.ndarray, *, is_known: bool) -> "Noise":
+    def of(cls, curves: Curves, dof: np.ndarray, floor: np.ndarray, width: np.ndarray, *, is_known: bool) -> "Noise":
         """Measure the residuals of fits that have `dof`. An exact fit's objective is its `floor`.
 
+        What varies far more slowly than a peak of `width` points is left out of any correlation.
         If the noise `is_known`, its variance is 1 unless it proves to be smoothed.
         """
         least, slope, lowest = _growth_with_level(curves, is_known=is_known)
@@ -64,6 +67,7 @@ class Noise(NamedTuple):
         # Peaks that are not yet fitted stand out of the residuals, and raise the baseline.
         z = z[rows] - quantile(z[rows], is_clear[rows], 0.5)[:, None]
         quiet = is_clear[rows] & ~_in_outlying_runs(z, is_clear[rows])
+        z -= _running_mean(z, quiet, np.maximum(_WIDTHS * width[rows], 2 * _LAGS).astype(int))
         if (is_smoothed := _correlate(z, quiet) & _lack_high_frequencies(z, quiet)).any():
             rows, z, quiet = rows[is_smoothed], z[is_smoothed], quiet[is_smoothed]
             correlations[rows] = found = _correlations(z, quiet)
@@ -157,6 +161,14 @@ def _in_outlying_runs(z: np.ndarray, is_clear: np.ndarray) -> Bool[np.ndarray, "
     variance = quantile(z**2, is_clear, 0.5)[:, None] / _MEDIAN_SQUARE
     run = np.cumsum(np.diff(z > 0, prepend=z[:, :1] <= 0)).reshape(z.shape)
     return np.isin(run, run[z**2 > _OUTLYING**2 * variance])
+
+
+def _running_mean(z: np.ndarray, among: np.ndarray, reach: np.ndarray) -> Float[np.ndarray, "rows n"]:
+    n = z.shape[1]
+    ends = [(np.arange(n) + side).clip(0, n) for side in (-reach[:, None], reach[:, None] + 1)]
+    sums = (np.pad(x, ((0, 0), (1, 0))).cumsum(axis=1) for x in (z * among, among))
+    total, count = (np.take_along_axis(x, ends[1], 1) - np.take_along_axis(x, ends[0], 1) for x in sums)
+    return total / np.maximum(count, 1)
 
 
 def _correlations(z: np.ndarray, is_quiet: np.ndarray) -> Float[np.ndarray, "rows lags"]:
