@@ -123,13 +123,17 @@ def fit(
     starts = Starts.at(first, *limits)
     bounded = coefficient_bounds is not None or is_traced(limits) or bool(np.isfinite(limits).any())
 
-    def trace_basis(_: bool) -> Tracing:
+    def trace_basis(may_recall: bool) -> Tracing:
         probe = Probe.at_start(batch, starts).with_neighbours()
         keys = batch.predictor_names
         model = TracedModel(terms, keys, p, options.precision, probe.length, 1, bounded=bounded)
         if is_inside:
             return adapting.trace_inside_jax(model)
-        return adapting.trace(model, probe, batch.y.lengths, shares_times=batch.shares_times)
+        key = adapting.key_of(model, *functions)
+        if may_recall and (tracing := adapting.recall(model, key)):
+            return tracing
+        lengths, shares_times = batch.y.lengths, batch.shares_times
+        return adapting.trace(model, probe, lengths, shares_times=shares_times, key=key)
 
     def problem(tracing: Tracing, uses_trace: bool) -> FitProblem:
         m = tracing.width

@@ -141,12 +141,10 @@ class FunctionFit:
         if is_inside_jax():
             return adapting.trace_inside_jax(model)
         layout = terms.form, terms.leading, terms.complex, data.image
-        key = model.keys, model.p, model.dtype, model.length, layout
         if isinstance(terms, OwnColumns):
+            key = model.keys, model.p, model.dtype, model.length, layout
             return adapting.trace_ready_made(model, (terms.model, *key), may_recall)
-        # In float32, the SSE is too rough to tell two functions apart by.
-        code = getattr(self.f, "__code__", type(self.f.function))
-        cache_key: Any = (code, parameters, *key) if model.dtype == "float64" else None
+        cache_key = adapting.key_of(model, self.f, detail=(parameters, layout))
         if may_recall and (tracing := adapting.recall(model, cache_key)):
             return tracing
         shares_times = data.batch.shares_times and self._without_gaps is None

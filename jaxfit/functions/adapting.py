@@ -16,7 +16,7 @@ from jaxfit.batch.cache.staging import Staged
 from jaxfit.batch.starts import Starts
 from jaxfit.functions import trace_cache
 from jaxfit.functions.arranging import present
-from jaxfit.functions.trace_cache import Traces
+from jaxfit.functions.trace_cache import Entry, Traces
 from jaxfit.functions.traced import TracedModel, stacked
 from jaxfit.functions.user import UserTerms
 from jaxfit.io.arrays import Indices, distinct_rows
@@ -24,6 +24,7 @@ from jaxfit.io.batch import Batch
 from jaxfit.io.chunk import HostPredictors
 from jaxfit.solver.tiles import PAIR
 from jaxfit.solver.types import Predictors, is_inside_jax
+from jaxfit.tracing.as_fitted import AsFitted
 from jaxfit.tracing.branches import UntraceableError
 from jaxfit.tracing.obstacles import Obstacle, obstacle_of, untraced_inside_jax
 from jaxfit.tracing.running import through_numpy
@@ -127,6 +128,8 @@ def trace(
         for tried in (short,) if whole else (short, probe):
             if _is_for_jax(terms, tried) and model.takes(tried.length):
                 model = _at_real_lengths(dataclasses.replace(model, length=tried.length), lengths)
+                if key is not None and model.iterates and not model.pointwise:
+                    trace_cache.keep(key, Entry.by_snapshot(terms, model.traces, tried.length))
                 return Tracing(model, model.width(model.p))
         expected = _real_values(terms, short)
         width = len(expected[0]) - 1
@@ -141,7 +144,7 @@ def trace(
                 continue
             if key is not None and not obstacles and short.length <= _MOST_CACHED_POINTS:
                 holds_for = functools.partial(_gives, expected, short)
-                trace_cache.keep(key, trace_cache.Entry(way.traces, holds_for, short.length))
+                trace_cache.keep(key, Entry(way.traces, holds_for, short.length))
             return Tracing(way, width, needs_verifying=True)
     return Tracing(None, width, obstacle=obstacle_of(obstacles[0]))
 
@@ -165,7 +168,7 @@ def trace_ready_made(model: TracedModel, key: Hashable, may_recall: bool) -> Tra
     """Return a model that gives its own columns to JAX, and that its `key` describes in full."""
     entry = trace_cache.find(key) if may_recall else None
     if entry is None:
-        trace_cache.keep(key, trace_cache.Entry(model.traces))
+        trace_cache.keep(key, Entry(model.traces))
     else:
         model = dataclasses.replace(model, traces=entry.traces)
     # On real numbers it also checks its predictors, as a convolution does their spacing.
@@ -178,12 +181,23 @@ def trace_ready_made(model: TracedModel, key: Hashable, may_recall: bool) -> Tra
     )
 
 
+def key_of(model: TracedModel, *functions: AsFitted | None, detail: Hashable = ()) -> Hashable:
+    """Return the key by which a later call may find the traces of a user's functions."""
+    if model.dtype != "float64":  # The SSE is then too rough to tell two functions apart by.
+        return None
+    codes = [f and getattr(f, "__code__", type(f.function)) for f in functions]
+    return *codes, model.keys, model.p, model.length, detail
+
+
 def recall(model: TracedModel, key: Hashable) -> Tracing | None:
     """Return what `trace` gave for this key, if the model's terms still give the same values."""
     terms = cast("UserTerms", model.function)
     entry = None if key is None else trace_cache.find(key)
     if entry is None or entry.holds_for is None or not entry.holds_for(terms):
         return None
+    if entry.is_for_jax:
+        model = dataclasses.replace(model, length=entry.length, traces=entry.traces)
+        return Tracing(model, model.width(model.p))
     adapted = next(_ways(terms, None))
     model = dataclasses.replace(model, function=adapted, length=entry.length, traces=entry.traces)
     width = model.width(model.p)

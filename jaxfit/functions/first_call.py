@@ -8,7 +8,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jaxfit.functions import trace_cache
 from jaxfit.io.containers import Data
+from jaxfit.solver.jaxprs import iterates
 from jaxfit.solver.types import is_inside_jax
 from jaxfit.tracing.obstacles import untraced_inside_jax
 from jaxfit.tracing.running import through_numpy
@@ -39,8 +41,15 @@ def quick_result(f: Callable, x: Data, params: np.ndarray) -> np.ndarray | jax.S
         if code in _without_jax:
             with contextlib.suppress(AttributeError, TypeError):
                 return np.asarray(f(copy, *params))
+        key = "shape", code or type(f), np.shape(x) if type(x) is np.ndarray else None, len(params)
+        if (entry := trace_cache.find(key)) and entry.holds_for and entry.holds_for(f):
+            return entry.traces.facts["shape"]
         try:
-            jax.make_jaxpr(lambda: keep(copy, params))()  # Inside a trace, JAX compiles nothing.
+            # Inside a trace, JAX compiles nothing.
+            program = jax.make_jaxpr(lambda: keep(copy, params))()
+            if type(x) is np.ndarray and iterates(program.jaxpr):
+                traces = trace_cache.Traces(facts={"shape": results[0]})
+                trace_cache.keep(key, trace_cache.Entry.by_snapshot(f, traces))
             if code is not None and isinstance(results[0], np.ndarray):
                 _without_jax.add(code)
         except (AttributeError, TypeError):

@@ -4,6 +4,9 @@ A function may have changed since its last call, by way of its closure or its gl
 is found by a first trace of the function as it is now, or else comes with values that the function
 must still give. Either way, the result is then verified against the function itself. If a fit
 may have been held back by a threshold, the function is traced again to see whether that has moved.
+
+A function of JAX's that holds an integrator is too slow to trace or to call for that. Its entry
+holds for as long as the function's snapshot is unchanged.
 """
 
 import collections
@@ -14,6 +17,7 @@ from typing import Any, NamedTuple
 
 from jaxfit.batch.cache.staging import Staged
 from jaxfit.tracing.pointwise import signature
+from jaxfit.tracing.snapshot import snapshot
 
 _MOST_KEPT = 64
 
@@ -52,6 +56,14 @@ class Entry(NamedTuple):
     holds_for: Callable[[Any], bool] | None = None
     length: int = 0
     """The number of points with which that test was made."""
+    is_for_jax: bool = False
+    """Whether the function is traced as it is, and so its result needs no verifying."""
+
+    @classmethod
+    def by_snapshot(cls, function: object, traces: Traces, length: int = 0) -> "Entry":
+        """Return an entry that holds while all that the function reads stays as it is now."""
+        kept = snapshot(function)
+        return cls(traces, None if kept is None else lambda x: snapshot(x) == kept, length, True)
 
 
 _entries: collections.OrderedDict[Hashable, Entry] = collections.OrderedDict()

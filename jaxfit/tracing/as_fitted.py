@@ -61,7 +61,7 @@ class AsFitted:
         real = value.__globals__
         names: dict = {name: real[name] for name in ("__name__", "__builtins__") if name in real}
         copy = copies[id(value)] = rebuilt(value, names)
-        for name in _names_in(value.__code__) & real.keys():
+        for name in names_in(value.__code__) & real.keys():
             self._bindings.append((functools.partial(real.get, name, UNBOUND), real[name]))
             names[name] = self._frozen(real[name], copies, real)
         for old, new in zip(value.__closure__ or (), copy.__closure__ or (), strict=True):
@@ -102,6 +102,7 @@ def contents_of(cell: types.CellType) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _names_in(code: types.CodeType) -> frozenset[str]:
-    inner = [_names_in(x) for x in code.co_consts if isinstance(x, types.CodeType)]
+def names_in(code: types.CodeType) -> frozenset[str]:
+    """Return the globals and attributes that code, or any function within it, refers to."""
+    inner = [names_in(x) for x in code.co_consts if isinstance(x, types.CodeType)]
     return frozenset(code.co_names).union(*inner)

@@ -47,7 +47,15 @@ class Noise(NamedTuple):
     """The degrees of freedom of the estimate, which are infinite if the noise is known."""
 
     @classmethod
-    def of(cls, curves: Curves, dof: np.ndarray, floor: np.ndarray, width: np.ndarray, *, is_known: bool) -> "Noise":
+    def of(
+        cls,
+        curves: Curves,
+        dof: np.ndarray,
+        floor: np.ndarray,
+        width: np.ndarray,
+        *,
+        is_known: bool,
+    ) -> "Noise":
         """Measure the residuals of fits that have `dof`. An exact fit's objective is its `floor`.
 
         What varies far more slowly than a peak of `width` points is left out of any correlation.
@@ -163,11 +171,15 @@ def _in_outlying_runs(z: np.ndarray, is_clear: np.ndarray) -> Bool[np.ndarray, "
     return np.isin(run, run[z**2 > _OUTLYING**2 * variance])
 
 
-def _running_mean(z: np.ndarray, among: np.ndarray, reach: np.ndarray) -> Float[np.ndarray, "rows n"]:
+def _running_mean(
+    z: np.ndarray, among: np.ndarray, reach: np.ndarray
+) -> Float[np.ndarray, "rows n"]:
     n = z.shape[1]
     ends = [(np.arange(n) + side).clip(0, n) for side in (-reach[:, None], reach[:, None] + 1)]
     sums = (np.pad(x, ((0, 0), (1, 0))).cumsum(axis=1) for x in (z * among, among))
-    total, count = (np.take_along_axis(x, ends[1], 1) - np.take_along_axis(x, ends[0], 1) for x in sums)
+    total, count = (
+        np.take_along_axis(x, ends[1], 1) - np.take_along_axis(x, ends[0], 1) for x in sums
+    )
     return total / np.maximum(count, 1)
 
 
