@@ -42,6 +42,52 @@ def loop(t, y):
     return np.sum((np.array([by_odeint(t, *p) for p in ends]) - y) ** 2, axis=1)
 
 
+def logistic(t, cells, rate, capacity):
+    return rate * cells * (1 - cells / capacity)
+
+
+def misfit(wells=1000, stride=20):
+    """Wells that grow in two phases and then decline, which a logistic curve cannot follow."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 24, 49)
+    first, second, decline = rng.uniform([3, 10, 0.005], [6, 14, 0.03], (wells, 3)).T[..., None]
+    clean = 0.5 / (1 + np.exp(1.2 * (first - t))) + 0.3 / (1 + np.exp(0.8 * (second - t)))
+    y = rng.normal(0.08 + clean * np.exp(-decline * np.maximum(t - 14, 0)), 0.005)
+    model = jaxfit.models.ODE(logistic, ["inoculum"]) + jaxfit.models.Polynomial(0)
+    starts, bounds = [0.01, 0.5, 1, 0], ([1e-6, 0, 0.01, -1], [1, 5, 5, 1])
+
+    def by_scipy(t, inoculum, rate, capacity, c0):
+        return odeint(logistic, inoculum, t, (rate, capacity), tfirst=True)[:, 0] + c0
+
+    def looped():
+        ends = [
+            scipy.optimize.curve_fit(by_scipy, t, x, starts, bounds=bounds) for x in y[::stride]
+        ]
+        return np.sum((np.array([by_scipy(t, *p) for p, _ in ends]) - y[::stride]) ** 2, axis=1)
+
+    ways = [looped, lambda: jaxfit.curve_fit(model, t, y, starts, bounds=bounds, return_fit=True)]
+    (theirs, looping), (fit, warm) = race(ways, 3)
+    above = np.mean(fit.sse[::stride] > 1.01 * theirs)
+    print(
+        f"{wells} wells that the model misses: {warm:.2f} s, {stride * looping / warm:.1f} times "
+        f"as fast; {above:.1%} above; {fit.evaluations.mean():.0f} evaluations."
+    )
+
+
+def by_diffrax(t, inoculum, rate, capacity):
+    import diffrax  # The fresh process below is timed without it.
+
+    term = diffrax.ODETerm(lambda t, cells, _: logistic(t, cells, rate, capacity))
+    control, points = diffrax.PIDController(1e-6, 1e-9), diffrax.SaveAt(ts=t)
+    return diffrax.diffeqsolve(
+        term, diffrax.Tsit5(), 0, t[-1], None, inoculum, saveat=points, stepsize_controller=control
+    ).ys
+
+
+def later_call(t, y):
+    ((_, later),) = race([lambda: jaxfit.curve_fit(by_diffrax, t, y[0], [0.01, 0.5, 0.4])], 3)
+    print(f"A later call of a function that calls Diffrax: {later:.3f} s.")
+
+
 if __name__ == "__main__":
     print_machine()
     warnings.simplefilter("ignore")
@@ -57,6 +103,8 @@ if __name__ == "__main__":
     print(f"{len(sse)} wells: {warm:.1f} s, {gain:.1f} times as fast; {above:.1%} above.")
     above = np.mean(untraced > 1.01 * theirs)
     print(f"Untraced: {called / looped:.2f} times the loop's time; {above:.1%} above.")
+    misfit()
+    later_call(t, y)
     script = "from benchmarks.kinetics import ours, plate; ours(*plate())"
     base, fresh = (
         timed(lambda x=x: process("-c", x, cache="off"))[1] for x in ("import jax", script)

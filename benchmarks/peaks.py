@@ -4,13 +4,14 @@ import sys
 import warnings
 
 import numpy as np
+import scipy.ndimage
 import scipy.optimize
 import scipy.signal
 
 import jaxfit
 from benchmarks.datasets import DATA
 from benchmarks.report import print_machine, process, race, timed
-from jaxfit.models import Exponential, Gaussian, Peaks, Polynomial
+from jaxfit.models import Exponential, Gaussian, Peaks, Polynomial, Spline
 
 MODEL = Peaks(Gaussian) + Polynomial(1)
 FRESH = """
@@ -20,6 +21,57 @@ x = np.arange(800.0)
 y = np.random.default_rng(0).normal(Gaussian()(x % 40, 2, 20, 12), 0.05)
 jaxfit.curve_fit(Peaks(Gaussian, 20) + Polynomial(0), x, y)
 """
+GOLD = f"""
+import numpy as np, jaxfit
+from jaxfit.models import Peaks, Polynomial, Shirley, Voigt
+x, y = np.loadtxt({str(DATA / "spectra/gold.csv")!r}, delimiter=",", skiprows=1).T
+fit = jaxfit.curve_fit(Peaks(Voigt) + Shirley() + Polynomial(0), x, y, return_fit=True)
+print(fit.n_peaks, "lines,", np.diff(fit.peaks().center).round(3), "eV apart")
+"""
+CONDITIONS = (
+    "smoothed noise",
+    "raw counts",
+    "0.2 counts a bin",
+    "lines skewed by a tenth",
+    "a curved baseline",
+    "a shoulder",
+)
+
+
+def count_under(condition, series, seed):
+    """Return the share of spectra, of 1 to 4 lines in 256 points, whose count is right."""
+    rng, x = np.random.default_rng(seed), np.arange(256.0)
+    counts = rng.integers(1, 5, series)
+    is_there = rng.permuted(np.arange(5) < counts[:, None], axis=1)[..., None]
+    shifts, heights, fwhms = (rng.uniform(*r, (series, 5, 1)) for r in ((-4, 4), (0.5, 2), (6, 14)))
+    u = (x - np.arange(35, 230, 45)[:, None] - shifts) / fwhms
+    if condition == "lines skewed by a tenth":
+        u = u / (1 + 0.1 * np.sign(u))
+    lines = np.sum(is_there * heights * 0.5 ** (4 * u**2), axis=1)
+    noise = rng.normal(0, 0.02, lines.shape)
+    y, model, loss = lines + noise, Peaks(Gaussian) + Polynomial(0), "linear"
+    if condition == "smoothed noise":
+        y = lines + 3 * scipy.ndimage.gaussian_filter1d(noise, 1.5)
+    elif condition == "raw counts":
+        y = rng.poisson(1000 * lines + 10)
+    elif condition == "0.2 counts a bin":
+        y, loss = rng.poisson(8 * lines + 0.2), "poisson"
+    elif condition == "a curved baseline":
+        y, model = y + 2 * np.exp(-x / 120) + np.sin(x / 70), Peaks(Gaussian) + Spline(8)
+    elif condition == "a shoulder":
+        y, counts = gaussians(x, 0, 0, 2, 100, 14, 0.5, 114, 14) + noise, 2
+    return np.mean(jaxfit.curve_fit(model, x, y, loss=loss, return_fit=True).n_peaks == counts)
+
+
+def conditions():
+    for condition in CONDITIONS:
+        print(f"With {condition}, the count is right in {count_under(condition, 1000, 0):.1%}.")
+
+
+def gold():
+    base = min(timed(lambda: process("-c", "import jax", cache="off"))[1] for _ in range(3))
+    output, fresh = timed(lambda: process("-c", GOLD, cache="off"))
+    print(f"Gold: {output.decode().strip()}; {fresh:.1f} s, {fresh / base:.1f} times import jax.")
 
 
 def simulated(count=1000):
@@ -123,5 +175,5 @@ def choice(series=500):
 if __name__ == "__main__":
     print_machine()
     warnings.simplefilter("ignore")
-    for name in sys.argv[1:] or ("counts", "powder", "growth", "choice"):
+    for name in sys.argv[1:] or ("counts", "conditions", "gold", "powder", "growth", "choice"):
         globals()[name]()

@@ -130,8 +130,8 @@ def _one_each(name: str, column: Data, ids: Table, count: int) -> Float[np.ndarr
         if len(distinct) > 1:
             where = "".join(f" where {key} is {x[rows[0]]}" for key, x in ids.items())
             raise ValueError(
-                f"column {name!r} has both {distinct[0]:g} and {distinct[1]:g}{where}; expected one "
-                "value in each series, since it fixes a parameter"
+                f"column {name!r} has both {distinct[0]:g} and {distinct[1]:g}{where}; expected "
+                "one value in each series, since it fixes a parameter"
             )
         each.append(distinct[0] if len(distinct) else np.nan)
     return np.repeat(each, count // len(each))
@@ -195,8 +195,8 @@ def fit_labelled(series: Labelled, fitter: Callable[..., Fit], **options: object
     result = checked(fitter(series.t, y, **options))
     if result.shape != (len(series.y),):
         raise ValueError(
-            f"the fitter made a result of shape {result.shape} from {len(series.y)} series; expected "
-            "one for each. For several quantities, pass functools.partial(curve_fit, model, ...)."
+            f"the fitter made a result of shape {result.shape} from {len(series.y)} series; "
+            "expected one for each. For several quantities, pass a functools.partial of curve_fit."
         )
     source = result._source
     if source is not None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float
@@ -10,7 +11,7 @@ from jaxfit.api.function_problem import FunctionFit
 from jaxfit.batch.plan import group_codes
 from jaxfit.io.arrays import Indices, Rectangular
 from jaxfit.results import propagation, residuals
-from jaxfit.results.function import CurveFit
+from jaxfit.results.function import CurveFit, FunctionCurve
 from jaxfit.results.source import Source
 from jaxfit.results.warning import silenced
 from jaxfit.solver.loss import ROBUST_LOSSES
@@ -29,8 +30,8 @@ def with_noise_of_each_quantity(call: FunctionFit) -> FunctionFit:
     """Return the call with a sigma for each quantity. Over a series' points, their product is 1.
 
     A quantity's variance is its SSE over its points less their leverage, as in restricted maximum
-    likelihood. Otherwise a fit could pass through one quantity's points, and give it all the weight.
-    The members of a group pool their estimates.
+    likelihood. Otherwise a fit could pass through one quantity's points, and give that quantity
+    all the weight. The members of a group pool their estimates.
     """
     batch, count = call.data.batch, call.data.quantities
     y = batch.y.take(np.arange(batch.size), int(batch.y.lengths[0])).reshape(batch.size, count, -1)
@@ -76,7 +77,7 @@ def _squares_and_dof(source: Source, count: int, slab: residuals.Slab) -> np.nda
     share = np.sum(variance * weight**2, axis=-1, where=weight > 0)
     share = np.where(np.isfinite(share) & share.any(axis=1, keepdims=True), share, points)
     # The leverages add up to the number of parameters, of which a group's members share some.
-    layout = source.curve.parameters  # type: ignore[attr-defined]
+    layout = cast("FunctionCurve", curve).parameters
     own = len(layout.where(lambda one: one.can_be_eliminated))
     squares = np.sum(weighted**2, axis=-1)
     if source.options.loss in ROBUST_LOSSES:
@@ -96,7 +97,7 @@ def _pooled(values: np.ndarray, groups: Indices | None) -> np.ndarray:
 def _normalised(
     sigma: Float[np.ndarray, "series quantities"], points: np.ndarray
 ) -> Float[np.ndarray, "series quantities"]:
-    """Make the geometric mean 1, so that the SSE gives the likelihood as it does without weights."""
+    """Make the geometric mean 1, so that the SSE gives the likelihood as it does unweighted."""
     mean = np.vecdot(np.log(sigma), points) / np.maximum(points.sum(axis=1), 1)
     return sigma / np.exp(mean)[:, None]
 

@@ -178,7 +178,7 @@ class Model(abc.ABC):
 
     @property
     def _quantities(self) -> int:
-        """How many quantities it gives at each x, along an axis of their own. Zero if it has none."""
+        """The length of the axis along which it gives several quantities, or zero if none."""
         return max(shape._quantities for _, shape in self._components())
 
     @property

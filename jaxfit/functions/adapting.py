@@ -185,7 +185,7 @@ def key_of(model: TracedModel, *functions: AsFitted | None, detail: Hashable = (
     """Return the key by which a later call may find the traces of a user's functions."""
     if model.dtype != "float64":  # The SSE is then too rough to tell two functions apart by.
         return None
-    codes = [f and getattr(f, "__code__", type(f.function)) for f in functions]
+    codes: list = [f and getattr(f, "__code__", type(f.function)) for f in functions]
     return *codes, model.keys, model.p, model.length, detail
 
 

@@ -41,13 +41,14 @@ def quick_result(f: Callable, x: Data, params: np.ndarray) -> np.ndarray | jax.S
         if code in _without_jax:
             with contextlib.suppress(AttributeError, TypeError):
                 return np.asarray(f(copy, *params))
-        key = "shape", code or type(f), np.shape(x) if type(x) is np.ndarray else None, len(params)
+        shape = x.shape if type(x) is np.ndarray else None
+        key: tuple = "shape", code or type(f), shape, len(params)
         if (entry := trace_cache.find(key)) and entry.holds_for and entry.holds_for(f):
             return entry.traces.facts["shape"]
         try:
             # Inside a trace, JAX compiles nothing.
             program = jax.make_jaxpr(lambda: keep(copy, params))()
-            if type(x) is np.ndarray and iterates(program.jaxpr):
+            if shape is not None and iterates(program.jaxpr):
                 traces = trace_cache.Traces(facts={"shape": results[0]})
                 trace_cache.keep(key, trace_cache.Entry.by_snapshot(f, traces))
             if code is not None and isinstance(results[0], np.ndarray):

@@ -91,8 +91,8 @@ def _by_quantity(given: Data, blocks: int, count: int) -> Data:
 def _check_count(found: set[int], count: int, name: str) -> None:
     if wrong := found - {count}:
         raise ValueError(
-            f"the model observes {count} quantities, and {name} has {min(wrong)} along its last axis "
-            "but one; expected the shape (..., quantities, times), or a frame with a column for each"
+            f"the model observes {count} quantities, and {name} has {min(wrong)}; expected the "
+            "shape (..., quantities, times), or a frame with a column for each quantity"
         )
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any, cast
@@ -224,8 +223,11 @@ class FunctionCurve(UserCurve):
                 "the model is one function; expected a sum of ready-made models or of Custom ones"
             )
         has_peak = are_present(self.peaks, table, self.places(table))
-        is_unused = ~has_peak.any(axis=tuple(range(has_peak.ndim - 1))) & model._lists_peaks
-        unused = {peak.prefix.rstrip("_") for peak in itertools.compress(self.peaks, is_unused)}
+        unused = {
+            peak.prefix.rstrip("_")
+            for k, peak in enumerate(self.peaks)
+            if model._lists_peaks and not has_peak[..., k].any()
+        }
         curves: dict[str, Data] = {}
         for term in model._terms:
             name = term._label

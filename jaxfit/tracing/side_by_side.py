@@ -25,7 +25,7 @@ def side_by_side(
 
 def operands_of_each(equation: core.JaxprEqn, operands: list) -> list[list] | None:
     """If the equation is a call of `side_by_side`, say which operands each result depends on."""
-    if equation.params.get("name") != _jaxfit_side_by_side.__name__:
+    if equation.params.get("name") != "_jaxfit_side_by_side":
         return None
     x, *params = operands
     count = len(params) // len(equation.outvars)

@@ -9,7 +9,7 @@ import functools
 import hashlib
 import sys
 import types
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -38,7 +38,7 @@ class _UnknownError(Exception):
     """The function can read something that may change unseen."""
 
 
-def snapshot(function: object) -> Hashable | None:
+def snapshot(function: object) -> object:
     """Return a value that is equal for functions that must compute the same, or else None."""
     try:
         with jax.enable_x64(True):  # As it is for every trace.
@@ -51,7 +51,7 @@ class _Walk:
     def __init__(self) -> None:
         self._seen: dict[tuple[int, frozenset], tuple[int, object]] = {}
 
-    def describe(self, value: Any, names: frozenset[str]) -> Hashable:
+    def describe(self, value: Any, names: frozenset[str]) -> object:
         """Of a user's module, only the attributes that have one of these `names` are described."""
         if isinstance(value, _PLAIN) or value is UNBOUND:
             return type(value), repr(value)
@@ -68,7 +68,7 @@ class _Walk:
     def _each(self, values: Iterable[Any], names: frozenset[str]) -> tuple:
         return tuple(self.describe(value, names) for value in values)
 
-    def _contents(self, value: Any, names: frozenset[str]) -> Hashable:
+    def _contents(self, value: Any, names: frozenset[str]) -> object:
         if isinstance(value, tuple | list | set | frozenset):
             return self._each(value, names)
         if isinstance(value, dict):
@@ -96,7 +96,7 @@ class _Walk:
             raise _UnknownError
         return self._each([type(value), vars(value)], names)
 
-    def _function(self, function: types.FunctionType) -> Hashable:
+    def _function(self, function: types.FunctionType) -> object:
         home = function.__globals__
         if _is_pure(home.get("__name__")) and "<locals>" not in function.__code__.co_qualname:
             return function
@@ -109,7 +109,7 @@ class _Walk:
             held += [vars(function), *(home[name] for name in sorted(names & home.keys()))]
         return function.__code__, self._each(held, names)
 
-    def _class(self, kind: type) -> Hashable:
+    def _class(self, kind: type) -> object:
         """Take a user's methods and constants, and leave out the records that Python keeps."""
         if getattr(kind, "__slots__", ()):
             raise _UnknownError
@@ -133,7 +133,7 @@ def _is_compiled(value: object) -> bool:
     return isinstance(value, np.ufunc | jax.numpy.ufunc | jax.stages.Wrapped)
 
 
-def _of_array(value: np.ndarray | np.generic | jax.Array) -> Hashable:
+def _of_array(value: np.ndarray | np.generic | jax.Array) -> object:
     if isinstance(value, jax.core.Tracer) or getattr(value.dtype, "kind", "O") == "O":
         raise _UnknownError
     return type(value), value.dtype, value.shape, hashlib.sha256(value.tobytes()).digest()

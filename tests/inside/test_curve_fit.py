@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxfit
 from jaxfit import Status, curve_fit
 from jaxfit.components.shapes import SHAPES
-from jaxfit.models import Gaussian2D, Polynomial
+from jaxfit.models import Gaussian, Gaussian2D, Polynomial, Shirley, Spline
 from tests.oracles import TIGHT, differences, quietly, untraceable
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -146,7 +146,8 @@ def test_a_ready_made_model_fits_images_from_its_starts():
 
 @pytest.mark.parametrize("shape", SHAPES.values())
 def test_every_ready_made_model_can_be_traced_with_what_it_derives(shape):
-    model = shape(1) if shape is Polynomial else shape()
+    model = shape(4) if shape in (Polynomial, Spline) else shape()
+    model = model + Gaussian() if shape is Shirley else model
     x = (X, X) if shape is Gaussian2D else X
     p0 = np.full(len(model.names), 0.5)
     fit = jax.eval_shape(lambda y: curve_fit(model, x, y, p0, return_fit=True), Y[0])

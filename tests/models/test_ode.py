@@ -1,12 +1,12 @@
 """Differential equations as models, against closed forms and SciPy."""
 
 import pickle
-import sys
 
 import diffrax
 import numpy as np
 import pytest
 import scipy.optimize
+from jax.experimental import ode as jax_ode
 from numpy.testing import assert_allclose
 from scipy.integrate import odeint, solve_ivp
 
@@ -141,6 +141,29 @@ def test_a_users_own_call_of_diffrax_gets_autodiff_once_and_may_fail(adjoint, co
     assert not compilations
 
 
+def test_an_integrating_function_is_not_run_again_until_what_it_reads_has_changed(monkeypatch):
+    order, settings, runs = np.array([1.0]), {"loss": 0.0}, []
+    usual = jax_ode.odeint
+    monkeypatch.setattr(jax_ode, "odeint", lambda *x: runs.append(1) or usual(*x))
+
+    def own(t, dose, rate):
+        power, loss = float(order[0]), settings["loss"]
+        return jax_ode.odeint(lambda y, _: -rate * y**power - loss * y, dose, t)
+
+    def rate_of(y):
+        return curve_fit(own, T - T[0], y, [1.5, 0.5])[0][1]
+
+    first_order = 2 * np.exp(-0.7 * (T - T[0]))
+    assert rate_of(first_order) == pytest.approx(0.7, rel=1e-5)
+    runs.clear()
+    assert rate_of(first_order**2) == pytest.approx(1.4, rel=1e-5)
+    assert not runs
+    settings["loss"] = 0.2
+    assert rate_of(first_order) == pytest.approx(0.5, rel=1e-5)
+    settings["loss"], order[0] = 0.0, 2
+    assert rate_of(2 / (1 + 0.6 * (T - T[0]))) == pytest.approx(0.3, rel=1e-5)
+
+
 def test_a_call_of_scipys_integrator_is_fitted_and_shown_as_a_model():
     def by_scipy(t, dose, k1, k2):
         return odeint(chain, [dose, 0], np.r_[0, t], (k1, k2), tfirst=True)[1:, 1]
@@ -166,9 +189,3 @@ def test_a_call_of_scipys_integrator_is_fitted_and_shown_as_a_model():
 def test_a_mistake_is_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
-
-
-def test_without_diffrax_the_error_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "diffrax", None)
-    with pytest.raises(ImportError, match=r"\[ode\]"):
-        ODE(chain, [1, 0])

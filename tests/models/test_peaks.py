@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+import scipy.signal
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
@@ -97,6 +98,58 @@ def test_scipys_form_of_the_result_has_nan_for_the_spare_peaks():
 def test_pure_noise_has_no_peak():
     fit = curve_fit(MODEL, X, spectra([0] * 60, seed=1), return_fit=True)
     assert np.count_nonzero(fit.n_peaks) <= 2
+
+
+@pytest.mark.parametrize("condition", benchmark.CONDITIONS)
+def test_the_count_is_right_where_the_noise_or_the_shape_is_not_the_textbooks(condition):
+    assert benchmark.count_under(condition, series=60, seed=7) >= 0.95
+
+
+@pytest.mark.parametrize("noise", ["white", "auto", "coloured"])
+def test_smoothed_noise_has_no_peak_whatever_the_errors_assume(noise):
+    y = scipy.signal.savgol_filter(spectra([0, 0, 1, 3, 6, 6]), 7, 2)
+    fit = curve_fit(MODEL, X, y, noise=noise, return_fit=True)
+    assert fit.n_peaks.tolist() == [0, 0, 1, 3, 6, 6]
+
+
+def test_scaled_counts_and_exact_data_are_counted():
+    clean = gaussians(X, 0.005, 0, *TRUTH)
+    y = [*np.random.default_rng(0).poisson(800 * clean, (7, 256)) / 7.3, clean]
+    assert curve_fit(MODEL, X, np.array(y), return_fit=True).n_peaks.tolist() == [6] * 8
+
+
+def test_a_strong_lines_misfit_hides_no_weak_line():
+    u = (X - 80) / 12
+    y = 50 * 0.5 ** (4 * (u / (1 + 0.1 * np.sign(u))) ** 2) + spectra(
+        [1] * 3, truth=[(0.3, 190, 9)]
+    )
+    fit = curve_fit(MODEL, X, y, return_fit=True)
+    assert_allclose(fit.peaks().center, [80.6, 190] * 3, atol=0.7)
+
+
+def test_a_line_that_shows_only_its_foot_stays_near_the_data():
+    y = spectra([2], truth=TRUTH[4:]) + 2 * np.exp(-X / 3)
+    fit = curve_fit(MODEL, X, y[0], return_fit=True)
+    assert (fit.status, fit.on_bound) == (Status.CONVERGED, ("peak1_center",))
+    assert_allclose(fit.peaks().center[1:], [200, 230], atol=0.2)
+
+
+def test_reaching_max_peaks_is_reported():
+    with pytest.warns(jaxfit.FitWarning, match="1 of 2 series have as many peaks as max_peaks"):
+        curve_fit(Peaks(Gaussian, max_peaks=4) + Polynomial(1), X, spectra([6, 3]))
+
+
+def test_a_shape_may_have_several_linear_parameters():
+    def stepped(x, step, height, center, fwhm):
+        u = (x - center) / fwhm
+        return height / (1 + 4 * u**2) + step * np.arctan(2 * u)
+
+    truth = [(0.1, 2, 60, 8), (-0.05, 1, 170, 12)]
+    y = np.cumsum([stepped(X, *one) for one in truth], axis=0) + spectra([0, 0])
+    fit = curve_fit(Peaks(stepped) + Polynomial(1), X, y, return_fit=True)
+    found = fit.peaks()[["step", "height", "center", "fwhm"]]
+    assert_allclose(found, [truth[0], *truth], rtol=0.03, atol=0.01)
+    assert_allclose(np.sum((fit.predict(X) - y) ** 2, axis=1), fit.sse)
 
 
 def test_dips_are_found_if_they_are_asked_for():

@@ -21,10 +21,10 @@ def fit():
 
 def test_a_fit_shows_its_components(fit):
     lines = {line.get_label(): line.get_xydata().T for line in plot.fit(fit[0, 0]).lines}
-    x, y = lines["Gaussian b"]
-    baseline = lines["Polynomial"][1]
+    x, y = lines["b"]
+    baseline = lines["polynomial"][1]
     assert_allclose(y - baseline, gaussian(x, *fit.popt[0, 0, 3:6]), atol=1e-12)
-    assert_allclose(y + lines["Gaussian a"][1] - baseline, lines["fit"][1])
+    assert_allclose(y + lines["a"][1] - baseline, lines["fit"][1])
 
 
 def test_maps_show_each_value_and_mark_the_failures(fit):

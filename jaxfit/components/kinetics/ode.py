@@ -213,7 +213,7 @@ def _checked_observe(
     indices = np.ravel(observe).tolist()
     if not indices or np.ndim(observe) > 1 or any(j not in range(-states, states) for j in indices):
         raise ValueError(
-            f"observe is {observe!r}; expected a function, an index below {states}, or a list of such"
+            f"observe is {observe!r}; expected a function, or one or more indices below {states}"
         )
     return tuple(map(int, indices)) if np.ndim(observe) else int(indices[0])
 

@@ -158,7 +158,8 @@ class Shirley(Component):
 
 def _area(peak: Component, xp: ModuleType, x: Numbers, *nonlinear: Numbers) -> Numbers:
     """Return the whole area of a peak whose height is 1."""
-    return peak.derived(dict(zip(peak.nonlinear_names, nonlinear, strict=True), height=1.0))["area"]
+    values = dict(zip(peak.nonlinear_names, nonlinear, strict=True))
+    return peak.derived(values | {"height": np.ones(())})["area"]
 
 
 def _area_below(peak: Component, xp: ModuleType, x: Numbers, *nonlinear: Numbers) -> Numbers:

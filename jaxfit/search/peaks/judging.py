@@ -101,7 +101,10 @@ class PeakCount(PeakGrowth):
             is_doubtful & (rank == k) for k in range(_TRIED_WITHOUT)
         ]
         return [
-            trees.pick(placed._replace(sign=placed.sign * ~(one | is_zero)), one.any(axis=1))
+            trees.pick(
+                placed._replace(sign=placed.sign * ~(one | is_zero)),
+                np.flatnonzero(one.any(axis=1)),
+            )
             for one in each
         ]
 
