@@ -69,8 +69,8 @@ def conditions():
 
 
 def gold():
-    base = min(timed(lambda: process("-c", "import jax", cache="off"))[1] for _ in range(3))
-    output, fresh = timed(lambda: process("-c", GOLD, cache="off"))
+    ways = [lambda x=x: process("-c", x, cache="off") for x in ("import jax", GOLD)]
+    (_, base), (output, fresh) = race(ways, 3)
     print(f"Gold: {output.decode().strip()}; {fresh:.1f} s, {fresh / base:.1f} times import jax.")
 
 

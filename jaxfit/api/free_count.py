@@ -15,8 +15,11 @@ from jaxfit.results.function import CurveFit
 from jaxfit.results.warning import warn
 from jaxfit.search.peaks.counting import most_prominent
 
+# An empty slot shows that no peak is left out, and a second one makes room for a shoulder. One or
+# two lines go without the second, since a fourth slot would take up to twice as long to compile.
+_SPARE_SLOTS = 2
+_FEWEST_SLOTS = 3
 # Each number of slots compiles a program, so few numbers are used.
-_FEWEST_SLOTS = 4
 _SIZES_AN_OCTAVE = 4
 
 
@@ -31,11 +34,12 @@ def fit_with_free_count(
         return dataclasses.replace(read(with_slots(model, count)), optional=optional)
 
     call = read_with(1)
-    count = 2
+    prominent = 0
     if call.data.batch.predictor_names is None:
-        count += most_prominent(call.data.batch, call.options, peaks.sign, peaks.max_peaks)
+        prominent = most_prominent(call.data.batch, call.options, peaks.sign, peaks.max_peaks)
+    count = _FEWEST_SLOTS if prominent < _FEWEST_SLOTS else prominent + _SPARE_SLOTS
     while True:
-        count = min(int(bucket(max(count, _FEWEST_SLOTS), _SIZES_AN_OCTAVE)), peaks.max_peaks)
+        count = min(int(bucket(count, _SIZES_AN_OCTAVE)), peaks.max_peaks)
         call = read_with(count)
         result = call.fit()
         full = np.count_nonzero(~result._table["absent"].any(axis=-1))
