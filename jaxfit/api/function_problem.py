@@ -21,6 +21,7 @@ from jaxfit.batch.progress import telling_of_compiling
 from jaxfit.batch.starts import MemberStarts, Starts
 from jaxfit.batch.workers import without_mesh
 from jaxfit.components.centred import Centred
+from jaxfit.components.model import Model
 from jaxfit.components.parameters import ParameterMap
 from jaxfit.functions import adapting
 from jaxfit.functions.adapting import Tracing
@@ -136,7 +137,7 @@ class FunctionFit:
             dtype=self.options.precision,
             length=int(data.batch.y.lengths.max()),
             whole=bool(self.given.model and self.given.model._integrates) and not terms.complex,
-            is_built_in=isinstance(terms, OwnColumns) and terms.model._is_built_in,
+            is_built_in=self._has_own_columns and cast("Model", self.given.model)._is_built_in,
         )
         if is_inside_jax():
             return adapting.trace_inside_jax(model)
@@ -237,12 +238,14 @@ class FunctionFit:
     def _terms(self) -> Function:
         """A tie is the user's own code, and so makes any model one function."""
         terms = self.data.terms
-        is_plain = not (
-            self.data.parameters.ties.formulas or terms.complex or terms.form == "given"
-        )
-        if self.given.model is None or not (is_plain and self.given.model._has_columns):
+        if not self._has_own_columns or self.data.parameters.ties.formulas:
             return terms
-        return OwnColumns(**vars(terms), model=self.given.model)
+        return OwnColumns(**vars(terms), model=cast("Model", self.given.model))
+
+    @property
+    def _has_own_columns(self) -> bool:
+        terms, model = self.data.terms, self.given.model
+        return bool(model and model._has_columns) and not (terms.complex or terms.form == "given")
 
     @functools.cached_property
     def _without_gaps(self) -> CurveData | None:

@@ -60,7 +60,7 @@ class TracedModel(SampledModel):
     whole: bool = False
     """See `Traits`. Such a model is known to be pointwise, which its program does not show."""
     is_built_in: bool = False
-    """Whether all its code is jaxfit's own, which never reads the number of points."""
+    """Whether its points reach only jaxfit's own shapes, which never read their number."""
     is_inside_jax: bool = False
     """If so, each series is taken whole, and JAX keeps the caller's setting for float64."""
     traces: Traces = dataclasses.field(default_factory=Traces)
@@ -129,7 +129,7 @@ class TracedModel(SampledModel):
         known = self.traces.by_length
         if length not in known:
             with _tracing, self._precision():
-                staged = stage(self.function, *self._examples(length), is_built_in=self.is_built_in)
+                staged = stage(self.function, *self._examples(length))
             self.traces.check_sender(length, staged)
             known[length] = staged
         return known[length]

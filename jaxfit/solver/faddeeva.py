@@ -80,7 +80,10 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return w, _times(slope, tangents)
 
 
-_integral = jax.custom_jvp(jax.jit(functools.partial(_integrated_series, jnp)))
+@jax.custom_jvp
+@jax.jit
+def _integral(x: Any, y: Any) -> Any:
+    return _integrated_series(jnp, x, y)
 
 
 @_integral.defjvp

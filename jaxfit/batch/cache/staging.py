@@ -8,17 +8,19 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
+from jaxfit import solver
 from jaxfit.batch.cache import disk
 from jaxfit.batch.cache.fingerprint import CUSTOM_RULES, Fingerprint, fingerprint
 from jaxfit.batch.workers import check_not_forked
 from jaxfit.compilers.records import fits_in_floats
-from jaxfit.solver.jaxprs import Atom, aval_of, equations, iterates, with_inner
+from jaxfit.solver.jaxprs import Atom, aval_of, equations, iterates, opened, with_inner
 from jaxfit.solver.types import holds_tracers
 
 NO_MESH = jax.sharding.AbstractMesh((), ())
@@ -61,14 +63,11 @@ class Staged:
         return fingerprint((self.program.key, self.numbers))
 
 
-def stage(
-    function: Callable[..., Any], *examples: Any, is_rule: bool = False, is_built_in: bool = False
-) -> Staged:
+def stage(function: Callable[..., Any], *examples: Any, is_rule: bool = False) -> Staged:
     """Trace the function. Arrays that it closes over become data.
 
     So do the float scalars of a step rule, which are its settings. Those of a model stay constants,
-    which the compiler can fold, as in `x ** 2.0`. Only a model is ever differentiated. The key
-    holds its rules for derivatives, unless it `is_built_in` and they are part of jaxfit's source.
+    which the compiler can fold, as in `x ** 2.0`. Only a model is ever differentiated.
     """
     check_not_forked()
     # The fresh lambda defeats JAX's own cache of traces, which goes by function identity.
@@ -102,7 +101,7 @@ def stage(
     jaxpr = core.Jaxpr(
         fixed, inputs + list(closed.jaxpr.invars), outputs, equations, closed.effects, debug_info
     )
-    rules = [] if is_rule or is_built_in else _derivatives(closed, jax.tree.leaves(examples))
+    rules = [] if is_rule else _derivatives(closed, jax.tree.leaves(examples))
     # A program that is traced under a mesh names that mesh, and serves under no other.
     setting = disk.settings(), repr(jax.sharding.get_abstract_mesh())
     key = fingerprint((jaxpr, constants, str(jax.tree.structure(result)), rules, setting))
@@ -129,7 +128,7 @@ def _derivatives(closed: core.ClosedJaxpr, arguments: list) -> list[core.ClosedJ
     A rule is Python code, which may close over arrays of its own, so only these programs tell
     one from another.
     """
-    if not any(e.primitive.name.startswith(CUSTOM_RULES) for e in equations(closed.jaxpr)):
+    if not any(map(_has_a_foreign_rule, equations(closed.jaxpr))):
         return []
     # What a tracer holds is data, and only its shape selects a program.
     consts = [np.zeros(x.shape, x.dtype) if holds_tracers(x) else x for x in closed.consts]
@@ -153,6 +152,15 @@ def _derivatives(closed: core.ClosedJaxpr, arguments: list) -> list[core.ClosedJ
             function = with_derivative(function)
             programs.append(jax.make_jaxpr(function)(*arguments))
     return programs
+
+
+def _has_a_foreign_rule(equation: core.JaxprEqn) -> bool:
+    """The solver's own rules, as for Faddeeva's function, are fixed by jaxfit's source."""
+    if not equation.primitive.name.startswith(CUSTOM_RULES):
+        return False
+    called = equation.params.get("call_jaxpr")
+    source = called and opened(called).debug_info.func_filename
+    return not source or Path(source).parent != Path(solver.__file__).parent
 
 
 def _tangent(x: jax.Array) -> jax.Array | np.ndarray:
