@@ -10,6 +10,7 @@ from jaxfit.api.curve_data import CurveData
 from jaxfit.api.function_problem import FunctionFit
 from jaxfit.components.model import Model
 from jaxfit.components.peaks import Peaks, with_slots
+from jaxfit.components.shapes.baselines import Shirley
 from jaxfit.io.arrays import bucket
 from jaxfit.results.function import CurveFit
 from jaxfit.results.warning import warn
@@ -28,12 +29,17 @@ def fit_with_free_count(
 ) -> tuple[CurveFit, CurveData]:
     """Begin with a few more slots than prominent peaks. If a series fills them, add more."""
     (peaks,) = (cast("Peaks", part) for part in model._parts if part._has_free_count)
+    others = [x for part in model._parts if part is not peaks for _, x in part._components()]
+    # With no peak to follow, Shirley's background has no coefficient either.
+    shirleys = [x.names[0] for x in others if isinstance(x, Shirley)]
+    if any(x._is_a_peak for x in others):
+        shirleys = []
 
     def read_with(count: int) -> FunctionFit:
-        optional = with_slots(peaks, count).names
+        optional = *with_slots(peaks, count).names, *shirleys
         return dataclasses.replace(read(with_slots(model, count)), optional=optional)
 
-    call = read_with(1)
+    call = read_with(min(_FEWEST_SLOTS, peaks.max_peaks))
     prominent = 0
     if call.data.batch.predictor_names is None:
         prominent = most_prominent(call.data.batch, call.options, peaks.sign, peaks.max_peaks)
@@ -70,9 +76,8 @@ def _without_the_absent(result: CurveFit) -> CurveFit:
     }
     for field, names in places.items():
         for j, name in enumerate(names):
-            if (
-                blank := by_name.get(f"{name.partition('_')[0]}_center")
-            ) is not None and blank.any():
+            blank = by_name.get(f"{name.partition('_')[0]}_center", by_name.get(name, False))
+            if np.any(blank):
                 for key in table.keys() & {field, f"stderr_{field}"}:
                     table[key] = table[key] if table[key].flags.writeable else table[key].copy()
                     table[key][blank, j] = np.nan

@@ -165,6 +165,16 @@ def test_the_components_add_up_and_leave_out_the_peaks_that_no_series_has():
     assert_allclose(curves["polynomial"], 1, atol=0.01)
 
 
+def test_a_spectrum_without_peaks_has_no_shirley_coefficient():
+    y = [[0], [1]] * (Gaussian() + Shirley())(X, 2, 6, 1, 0.1) + 1 + NOISE[:2]
+    fit = curve_fit(Peaks(Gaussian) + Shirley() + Polynomial(0), X, y, return_fit=True)
+    assert fit.converged.all()
+    assert fit.dof.tolist() == [255, 251]
+    assert_allclose(fit.values["shirley"], [np.nan, 0.1], rtol=0.02)
+    assert_allclose(fit.predict(X)[0], y[0].mean())
+    assert fit.errors["c0"][0] == pytest.approx(y[0].std(ddof=1) / 16)
+
+
 def test_the_command_line_knows_the_new_shapes():
     model = read_model("peaks(split-voigt, 2) + tailed-gaussian(a_) + shirley + spline(12)")
     assert model == Peaks(SplitVoigt, 2) + TailedGaussian("a_") + Shirley() + Spline(12)
@@ -180,6 +190,7 @@ def own(x, height, center):
         (Shirley() + Polynomial(0), None, "no peaks to follow"),
         (Peaks(own, 1) + Shirley(), None, "area of Custom"),
         (Gaussian(), {"area": lambda: 1, "height": lambda: 1}, "both 'area' and 'height'"),
+        (Peaks(Gaussian), {"peak2_area": lambda peak1_area: peak1_area}, "a number for n"),
         (Gaussian(), {"area": lambda height: height}, "circle"),
         (Voigt(), {"gaussian_fwhm": lambda: 1}, "tied names 'gaussian_fwhm'"),
     ],
@@ -190,9 +201,11 @@ def test_what_cannot_be_done_is_refused(model, tied, message):
 
 
 @pytest.mark.slow
-def test_golds_doublet_is_two_lines(data):
+@pytest.mark.parametrize("options", [{}, {"loss": "huber", "f_scale": 300}], ids=str)
+def test_golds_doublet_is_two_lines(data, options):
     x, y = np.loadtxt(data / "spectra/gold.csv", delimiter=",", skiprows=1).T
-    table = curve_fit(Peaks(Voigt) + Shirley() + Polynomial(0), x, y, return_fit=True).peaks()
+    model = Peaks(Voigt) + Shirley() + Polynomial(0)
+    table = curve_fit(model, x, y, return_fit=True, **options).peaks()
     assert_allclose(table.center, [88.69, 92.37], atol=0.02)
     assert np.diff(table.center) == pytest.approx(3.67, abs=0.02)
     assert table.area[0] / table.area[1] == pytest.approx(0.68, abs=0.02)

@@ -127,6 +127,16 @@ def test_a_strong_lines_misfit_hides_no_weak_line():
     assert_allclose(fit.peaks().center, [80.6, 190] * 3, atol=0.7)
 
 
+def test_a_loss_that_is_flat_far_out_takes_no_strong_line_for_outliers():
+    truth = [(20, 100, 14), (5, 114, 14)]
+    y = spectra([2] * 4, truth=truth)
+    y[:, 30] += 30
+    fit = curve_fit(MODEL, X, y, loss="cauchy", f_scale=0.04, return_fit=True)
+    starts, options = [0.3, 0.001, *np.ravel(truth)], {"loss": "cauchy", "f_scale": 0.04}
+    ends = [scipy.optimize.curve_fit(gaussians, X, x, starts, method="trf", **options) for x in y]
+    assert_allclose(fit.peaks().center, np.ravel([popt[3::3] for popt, _ in ends]), atol=1e-3)
+
+
 def test_a_line_that_shows_only_its_foot_stays_near_the_data():
     y = spectra([2], truth=TRUTH[4:]) + 2 * np.exp(-X / 3)
     fit = curve_fit(MODEL, X, y[0], return_fit=True)

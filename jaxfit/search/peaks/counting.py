@@ -4,7 +4,9 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Bool
 
+from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.options import Options
 from jaxfit.batch.starts import Starts
 from jaxfit.io.batch import Batch
@@ -16,6 +18,8 @@ from jaxfit.search.peaks.spectra import Spectra
 
 # The prominent peaks are counted in a sample of about this many points.
 _SAMPLED_POINTS = 2**16
+# These losses would take a strong line for outliers, so the peaks are counted under a convex one.
+_FLAT_FAR_OUT = "cauchy", "arctan"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,17 +27,23 @@ class SupportedPeaks:
     """A `Search` whose starts leave out the slots that a row has no peak for."""
 
     search: Screening
+    of_the_steps: Bool[np.ndarray, "p"]
+    """Marks a parameter that acts only through the peaks, as Shirley's does."""
 
     def __call__(self, loop: Multistart, chunk: Chunk, given: Starts) -> Iterator[Starts]:
         is_hard = np.zeros(len(chunk.y), bool)
         starts = given.without(loop.eliminated)
+        fitter = loop.fitter
+        if fitter.options.loss in _FLAT_FAR_OUT:
+            fitter = Fitter(dataclasses.replace(fitter.options, loss="soft_l1"), fitter.rows)
         rows = RowSearch(
-            search=self.search, fitter=loop.fitter, chunk=chunk, starts=starts, is_hard=is_hard
+            search=self.search, fitter=fitter, chunk=chunk, starts=starts, is_hard=is_hard
         )
         growth, placed = self.search.place_peaks(rows, automatic=True)
         stepped = [j for j in range(given.params.shape[1]) if j not in loop.eliminated]
         order = np.argsort([*stepped, *loop.eliminated])
         params, columns = growth.empty_slots(placed)
+        params[:, self.of_the_steps] = (placed.n_peaks == 0)[:, None]
         lower, upper = given.lower.copy(), given.upper.copy()
         centres = np.array(stepped)[growth.slots.centres]
         lower[:, centres], upper[:, centres] = growth.bounds_of_centres(placed)

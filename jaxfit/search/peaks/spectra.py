@@ -9,7 +9,7 @@ from jaxfit.batch.options import Options
 from jaxfit.io.arrays import one_if_alike
 from jaxfit.io.chunk import Chunk
 from jaxfit.search.general.screening import weights_of
-from jaxfit.solver.loss import POISSON
+from jaxfit.solver.loss import POISSON, ROBUST_LOSSES
 
 MISFIT = 0.065
 """A real line may differ from the model's shape by this share of its local signal.
@@ -17,6 +17,8 @@ MISFIT = 0.065
 A Gaussian whose sides are a tenth narrower and wider differs by 0.05, and a shoulder by twice that.
 """
 
+# A robust loss fits one flank of a line and gives up the other, whose misfit grows by this share.
+_ONE_SIDED = 0.5
 # A level below this many counts is taken as this, so that no weight is infinite.
 LEAST_COUNT = 0.05
 # Whole numbers are counts if their variance is within this factor of their mean.
@@ -82,6 +84,9 @@ class Spectra(NamedTuple):
         weight = self.weight
         if options.loss == POISSON:
             weight = is_used / np.sqrt(np.maximum(level, LEAST_COUNT))
+        elif options.loss in ROBUST_LOSSES:
+            in_scales = MISFIT * signal * weight / options.f_scale
+            signal = signal * (1 + _ONE_SIDED * (1 - 1 / np.hypot(1, in_scales)))
         return Curves(level, weight, (self.y - level) * weight, signal, self.dispersion)
 
 
