@@ -12,7 +12,7 @@ import pandas as pd
 import jaxfit
 from benchmarks.datasets import DATA, one_band_a_night, rr_lyrae
 from jaxfit import plot, steps
-from jaxfit.models import Gaussian, Polynomial
+from jaxfit.models import ODE, Dose, Gaussian, Peaks, Polynomial, Shirley, Voigt
 
 FIGURES = Path(__file__).resolve().parents[1] / "docs/figures"
 
@@ -90,14 +90,27 @@ def job_figures():
     x = np.arange(256.0)
     lines = [Gaussian()(x, *one) for one in [(2, 40, 6), (0.5, 70, 9), (1, 130, 12), (1.5, 142, 8)]]
     y = np.random.default_rng(0).normal(0.3 + 0.001 * x + sum(lines), 0.02)
-    model = jaxfit.models.Peaks(Gaussian) + Polynomial(1)
+    model = Peaks(Gaussian) + Polynomial(1)
     save("spectrum", jaxfit.curve_fit(model, x, y, return_fit=True).plot())
+
+    energy, background = np.linspace(80, 94, 281), Shirley() + Polynomial(0)
+    lines = 4000, 84, 0.9, 0.4, 3000, 87.67, 0.9, 0.4
+    y = np.random.default_rng(0).poisson((Peaks(Voigt, 2) + background)(energy, *lines, 0.06, 500))
+    save("doublet", jaxfit.curve_fit(Peaks(Voigt) + background, energy, y, return_fit=True).plot())
 
     hours = np.linspace(0, 24, 32)
     y = np.random.default_rng(0).normal(0.1 + 1 / (1 + 49 * np.exp(-0.45 * hours)), 0.01)
-    growth = jaxfit.models.ODE(lambda t, n, rate, top: rate * n * (1 - n / top), ["inoculum"])
+    growth = ODE(lambda t, n, rate, top: rate * n * (1 - n / top), ["inoculum"])
     fit = jaxfit.curve_fit(growth + Polynomial(0), hours, y, [0.01, 0.5, 1, 0], return_fit=True)
     save("kinetics", fit.plot())
+
+    def absorption(t, amounts, ka, ke):
+        return [-ka * amounts[0], ka * amounts[0] - ke * amounts[1]]
+
+    oral = ODE(absorption, [0, 0], lambda x, volume: x[1] / volume, doses=[Dose("lag", 320)])
+    hours = np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 7, 9, 12, 24])
+    y = np.random.default_rng(0).normal(oral(hours, 1.4, 0.09, 32, 0.35), 0.15)
+    save("doses", jaxfit.curve_fit(oral, hours, y, bounds=(0, np.inf), return_fit=True).plot())
 
 
 if __name__ == "__main__":
