@@ -7,6 +7,7 @@ NEWEST = .venv-newest
 ON_THE_NEWEST = tests/compilers tests/solver/test_reference.py \
 	tests/batch/test_batch_program.py::test_where_a_call_pauses_changes_nothing \
 	tests/inside/test_meshes.py \
+	tests/batch/test_disk.py::test_the_program_of_a_differential_equation_is_kept \
 	tests/batch/test_disk.py::test_processes_that_race_leave_one_entry_each_and_the_next_compiles_nothing
 BENCHMARKS = jobs kernel inside speed grid scaling search frequencies coverage exponentials plates basins no_starts peaks kinetics sharing nist study figures
 

@@ -1,5 +1,6 @@
 """A real plate of growth curves, as an `ODE` and by a loop of SciPy's `curve_fit` and `odeint`."""
 
+import tempfile
 import warnings
 
 import numpy as np
@@ -106,7 +107,9 @@ if __name__ == "__main__":
     misfit()
     later_call(t, y)
     script = "from benchmarks.kinetics import ours, plate; ours(*plate())"
-    base, fresh = (
-        timed(lambda x=x: process("-c", x, cache="off"))[1] for x in ("import jax", script)
-    )
-    print(f"One plate from a fresh process: {fresh:.1f} s, {fresh / base:.1f} times import jax.")
+    with tempfile.TemporaryDirectory() as cache:
+        base, first, again = (
+            timed(lambda x=x: process("-c", x, cache=cache))[1] for x in ("import jax", *[script] * 2)
+        )
+    for name, seconds in {"the first time": first, "again": again}.items():
+        print(f"A script for one plate, {name}: {seconds:.1f} s, {seconds / base:.1f} times import jax.")

@@ -61,6 +61,17 @@ def test_a_program_is_kept_in_a_private_folder_and_reused(folder, compiles):
     assert [stat.S_IMODE(path.stat().st_mode) for path in folder.iterdir()] == [0o600] * 2
 
 
+def test_the_program_of_a_differential_equation_is_kept(folder, monkeypatch):
+    def rate():
+        monkeypatch.setattr(programs, "_cache", programs._Cache())
+        model, t = jaxfit.models.ODE(lambda t, x, k: -k * x, [2.0]), np.arange(40.0)
+        return jaxfit.curve_fit(model, t, 2 * np.exp(-0.2 * t), [0.25])[0]
+
+    assert rate() == pytest.approx(0.2, rel=1e-5)
+    monkeypatch.setattr(compiling, "compile_for", lambda *_: pytest.fail("It compiled again."))
+    assert rate() == pytest.approx(0.2, rel=1e-5)
+
+
 def test_the_default_folder_is_the_users_own_and_off_keeps_nothing(tmp_path, monkeypatch, compiles):
     monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path / name)
     monkeypatch.chdir(tmp_path)

@@ -97,7 +97,15 @@ def integrate(
     width = min(_POINTS_IN_A_STRETCH, len(t))
     stretches = jnp.pad(times[order], (0, -len(t) % width), mode="edge").reshape(-1, width)
     system = _System(equation, params, initial, settings, lax.stop_gradient(end))
-    last, states = lax.scan(system.through, system.begin(stretches[0, -1]), stretches)
+
+    def next_stretch(carry: tuple[int, _Progress, Array]) -> tuple[int, _Progress, Array]:
+        i, progress, states = carry
+        progress, found = system.through(progress, lax.dynamic_index_in_dim(stretches, i, 0, False))
+        return i + 1, progress, lax.dynamic_update_index_in_dim(states, found, i, 0)
+
+    # A `scan` holds objects that have no description, so its program could not be kept on disk.
+    first = 0, system.begin(stretches[0, -1]), jnp.zeros((*stretches.shape, len(initial)), t.dtype)
+    _, last, states = lax.while_loop(lambda carry: carry[0] < len(stretches), next_stretch, first)
     states = states.reshape(-1, len(initial))[jnp.argsort(order)]
     return jnp.where((is_reached & (last.work < _MOST_STEPS))[:, None], states, jnp.nan)
 
