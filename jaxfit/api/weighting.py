@@ -14,6 +14,7 @@ from jaxfit.results import propagation, residuals
 from jaxfit.results.function import CurveFit, FunctionCurve
 from jaxfit.results.source import Source
 from jaxfit.results.warning import silenced
+from jaxfit.search.lack_of_fit import MEDIAN_OF_A_SQUARED_NORMAL
 from jaxfit.solver.loss import ROBUST_LOSSES
 
 # A series' weights are settled once a round changes none by more than this share. That moves the
@@ -22,8 +23,6 @@ _SETTLED = 0.02
 _MOST_ROUNDS = 8
 # No quantity's noise is taken to be below this share of its size, which is an integrator's error.
 _LEAST_NOISE = 1e-6
-# The median of a squared normal deviate.
-_MEDIAN_SQUARE = 0.4549
 
 
 def with_noise_of_each_quantity(call: FunctionFit) -> FunctionFit:
@@ -82,7 +81,7 @@ def _squares_and_dof(source: Source, count: int, slab: residuals.Slab) -> np.nda
     squares = np.sum(weighted**2, axis=-1)
     if source.options.loss in ROBUST_LOSSES:
         middle = np.ma.median(np.ma.array(weighted**2, mask=weight == 0), axis=-1)
-        squares = points * np.ma.filled(middle, 0) / _MEDIAN_SQUARE
+        squares = points * np.ma.filled(middle, 0) / MEDIAN_OF_A_SQUARED_NORMAL
     return np.stack([squares, points - own * share / share.sum(axis=1, keepdims=True)], axis=1)
 
 

@@ -19,7 +19,7 @@ GOOD_R_SQUARED = 0.99
 _EXCESS = 2
 _DEVIATIONS = 12
 _STRETCH = 16
-_MEDIAN_OF_A_SQUARED_NORMAL = 0.4549
+MEDIAN_OF_A_SQUARED_NORMAL = 0.4549
 
 
 def most_variance(chunk: Chunk, fit: Estimates, xp: ModuleType = np) -> Float[Any, "rows"]:
@@ -64,7 +64,7 @@ def _of_series(chunk: Chunk, xp: ModuleType) -> Float[Any, "rows"]:
     counts = (squares >= 0).sum(axis=2)
     count = counts.sum(axis=1)
     weighted = xp.where(counts > 0, _ranked(squares, counts // 2, xp) * counts, 0)
-    noise = weighted.sum(axis=1) / count / _MEDIAN_OF_A_SQUARED_NORMAL
+    noise = weighted.sum(axis=1) / count / MEDIAN_OF_A_SQUARED_NORMAL
     return (_EXCESS + _DEVIATIONS / xp.sqrt(xp.maximum(count, 1))) * noise
 
 

@@ -66,7 +66,7 @@ class Filtered:
         noise = np.maximum(noise, _LEAST_NOISE * np.abs(residual).max(axis=1))[:, None]
         heaviest = weight.max(axis=1, keepdims=True)
         weight = weight / heaviest
-        sums, totals = (_running_sums(v) for v in (residual * weight / noise, weight**2))
+        sums, totals = (running_sums(v) for v in (residual * weight / noise, weight**2))
         growth = None if growth is None else growth * noise / heaviest
         self._scales = [_scale(sums, totals, width, growth) for width in _widths(residual.shape[1])]
 
@@ -137,7 +137,8 @@ def _widths(n: int) -> list[int]:
     return widths
 
 
-def _running_sums(values: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows n+1"]:
+def running_sums(values: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows n+1"]:
+    """Return the sum of the values before each place."""
     return np.pad(values, ((0, 0), (1, 0))).cumsum(axis=1)
 
 

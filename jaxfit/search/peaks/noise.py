@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfit.search.lack_of_fit import MEDIAN_OF_A_SQUARED_NORMAL
+from jaxfit.search.peaks.filtering import running_sums
 from jaxfit.search.peaks.spectra import LEAST_COUNT, MISFIT, Curves
 
 # The relation of the variance to the level settles in this many rounds of reweighting.
@@ -16,8 +18,6 @@ _ROUNDS = 3
 _LEAST_VARIANCE = 1e-3
 # At least this share of the points, those with the least signal, are used to measure the noise.
 _LEAST_CLEAR = 0.25
-# The median of a squared normal deviate.
-_MEDIAN_SQUARE = 0.4549
 # A run of residuals of one sign that reaches so many standard deviations is a peak not yet fitted.
 _OUTLYING = 4.5
 # Noise is smoothed if two tests each pass this many standard deviations, as 1 in 1,000 white do.
@@ -166,7 +166,7 @@ def _lack_high_frequencies(z: np.ndarray, among: np.ndarray) -> Bool[np.ndarray,
 
 
 def _in_outlying_runs(z: np.ndarray, is_clear: np.ndarray) -> Bool[np.ndarray, "rows n"]:
-    variance = quantile(z**2, is_clear, 0.5)[:, None] / _MEDIAN_SQUARE
+    variance = quantile(z**2, is_clear, 0.5)[:, None] / MEDIAN_OF_A_SQUARED_NORMAL
     run = np.cumsum(np.diff(z > 0, prepend=z[:, :1] <= 0)).reshape(z.shape)
     return np.isin(run, run[z**2 > _OUTLYING**2 * variance])
 
@@ -176,7 +176,7 @@ def _running_mean(
 ) -> Float[np.ndarray, "rows n"]:
     n = z.shape[1]
     ends = [(np.arange(n) + side).clip(0, n) for side in (-reach[:, None], reach[:, None] + 1)]
-    sums = (np.pad(x, ((0, 0), (1, 0))).cumsum(axis=1) for x in (z * among, among))
+    sums = running_sums(z * among), running_sums(among)
     total, count = (
         np.take_along_axis(x, ends[1], 1) - np.take_along_axis(x, ends[0], 1) for x in sums
     )
