@@ -108,8 +108,5 @@ if __name__ == "__main__":
     later_call(t, y)
     script = "from benchmarks.kinetics import ours, plate; ours(*plate())"
     with tempfile.TemporaryDirectory() as cache:
-        base, first, again = (
-            timed(lambda x=x: process("-c", x, cache=cache))[1] for x in ("import jax", *[script] * 2)
-        )
-    for name, seconds in {"the first time": first, "again": again}.items():
-        print(f"A script for one plate, {name}: {seconds:.1f} s, {seconds / base:.1f} times import jax.")
+        first, again = (timed(lambda: process("-c", script, cache=cache))[1] for _ in range(2))
+    print(f"One plate's script: {first:.1f} s, and then {again:.1f}; the loop {looped:.1f}.")
