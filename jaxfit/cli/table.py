@@ -21,6 +21,8 @@ def table(
     columns = dict(zip(names, zip(*rows, strict=True), strict=True))
     of_fits = "status" in names
     first = max(names.index("status"), 1) if of_fits else 1
+    if names[-1] == "status" and "peak" in names:  # A table of peaks has its estimates first.
+        first, essential = names.index("peak") + 1, names
     parts = {
         name: _cells(name, columns)
         for i, name in enumerate(names)

@@ -202,6 +202,8 @@ def test_the_command_line_writes_the_table_of_peaks(tmp_path):
     table = pd.read_csv(tmp_path / "out.csv")
     assert table.peak.tolist() == [1, 2, 3, 4, 5, 6, 0]
     assert_allclose(table.center, [*np.array(TRUTH)[:, 1], np.nan], atol=0.3)
+    heading = CliRunner().invoke(app, command[:-2]).stdout.splitlines()[0].split()
+    assert heading[:6] == ["series", "peak", "height", "+-", "center", "+-"]
 
 
 @pytest.mark.parametrize(
