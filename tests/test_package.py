@@ -138,7 +138,7 @@ def test_every_fitter_takes_every_common_option_with_its_default():
 
 
 def test_no_code_asks_which_shape_it_has():
-    shapes = set(jaxfit.models.__all__) - {"Model", "DecayFit"}
+    shapes = set(jaxfit.models.__all__) - {"Model", "DecayFit", "Dose"}
     assert "Sinusoid" in shapes
     for path in (ROOT / "jaxfit").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):

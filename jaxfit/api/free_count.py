@@ -10,7 +10,6 @@ from jaxfit.api.curve_data import CurveData
 from jaxfit.api.function_problem import FunctionFit
 from jaxfit.components.model import Model
 from jaxfit.components.peaks import Peaks, with_slots
-from jaxfit.components.shapes.baselines import Shirley
 from jaxfit.io.arrays import bucket
 from jaxfit.results.function import CurveFit
 from jaxfit.results.warning import warn
@@ -30,13 +29,14 @@ def fit_with_free_count(
     """Begin with a few more slots than prominent peaks. If a series fills them, add more."""
     (peaks,) = (cast("Peaks", part) for part in model._parts if part._has_free_count)
     others = [x for part in model._parts if part is not peaks for _, x in part._components()]
-    # With no peak to follow, Shirley's background has no coefficient either.
-    shirleys = [x.names[0] for x in others if isinstance(x, Shirley)]
-    if any(x._is_a_peak for x in others):
-        shirleys = []
+    # A series with no peak at all also lacks a background that follows the peaks.
+    has_other_peaks = any(x._is_a_peak for x in others)
+    following = [
+        name for x in others if x.follows_peaks and not has_other_peaks for name in x.names
+    ]
 
     def read_with(count: int) -> FunctionFit:
-        optional = *with_slots(peaks, count).names, *shirleys
+        optional = *with_slots(peaks, count).names, *following
         return dataclasses.replace(read(with_slots(model, count)), optional=optional)
 
     call = read_with(min(_FEWEST_SLOTS, peaks.max_peaks))

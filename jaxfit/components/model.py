@@ -242,6 +242,8 @@ class Component(Model):
     """The derived quantities that cannot be negative."""
     spans_x: ClassVar[bool] = False
     """Whether its curve depends on the range of x."""
+    follows_peaks: ClassVar[bool] = False
+    """Whether it acts only through the peaks that it is added to."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.prefix, str):
@@ -379,8 +381,8 @@ class Sum(Model):
         return total
 
     @functools.cached_property
-    def _acting(self) -> list[Model]:
-        return [part._among(self.parts) for part in self.parts]
+    def _acting(self) -> tuple[Model, ...]:
+        return tuple(part._among(self.parts) for part in self.parts)
 
     def _components(self) -> Iterator[tuple[str, Component]]:
         for part in self.parts:

@@ -42,12 +42,12 @@ def snapshot(function: object) -> object:
     """Return a value that is equal for functions that must compute the same, or else None."""
     try:
         with jax.enable_x64(True):  # As it is for every trace.
-            return _Walk().describe(function, frozenset()), repr(disk.settings())
+            return _Description().describe(function, frozenset()), repr(disk.settings())
     except (_UnknownError, RecursionError):
         return None
 
 
-class _Walk:
+class _Description:
     def __init__(self) -> None:
         self._seen: dict[tuple[int, frozenset], tuple[int, object]] = {}
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfit.batch.cache.staging import Staged
-from jaxfit.components.kinetics.methods import Method, State, Step
+from jaxfit.components.kinetics.methods import Scheme, State, TimeStep
 from jaxfit.components.kinetics.switches import Held, Kind, Switching
 from jaxfit.solver.types import Flag, Scalar, select
 from jaxfit.tracing.derivatives import guarded, is_steep
@@ -43,11 +43,11 @@ _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.1, 8.0
 _NEWTON_ITERATIONS = 4
 
 
-class Settings(NamedTuple):
+class Integration(NamedTuple):
     """What selects the integrator's program."""
 
     t0: float
-    method: Method
+    method: Scheme
     rtol: float
     atol: float | None
 
@@ -84,7 +84,7 @@ def integrate(
     initial: State,
     params: list[Scalar],
     t: Float[Array, "n"],
-    settings: Settings,
+    settings: Integration,
 ) -> Float[Array, "n k"]:
     """Return the state at times in any order. It is NaN throughout if the integration fails.
 
@@ -117,7 +117,7 @@ class _System:
     equation: Staged
     params: list[Scalar]
     initial: State
-    settings: Settings
+    settings: Integration
     end: Scalar
 
     def __post_init__(self) -> None:
@@ -177,14 +177,16 @@ class _System:
         last, states = lax.while_loop(goes_on, advance, (start, unknown))
         return last, jnp.where(jnp.isnan(states), last.state[None], states)
 
-    def _tried(self, now: _Progress, stop: Scalar, longest: Scalar) -> tuple[_Progress, Step, Flag]:
+    def _tried(
+        self, now: _Progress, stop: Scalar, longest: Scalar
+    ) -> tuple[_Progress, TimeStep, Flag]:
         """Try one step. Return the progress after it, the step, and whether it was taken."""
         shortest = lax.stop_gradient(16 * self._eps * jnp.maximum(abs(now.t), 1e-6 * abs(stop)))
         aim = lax.stop_gradient(now.t + jnp.maximum(jnp.minimum(now.h, longest), shortest))
         switch = self._next_switch(now, jnp.where(aim < stop, aim, stop), stop)
         h = switch.t - now.t
 
-        def stepped(t: Scalar, h: Scalar, state: State, params: list[Scalar]) -> Step:
+        def stepped(t: Scalar, h: Scalar, state: State, params: list[Scalar]) -> TimeStep:
             def slope(t: Scalar, state: State) -> State:
                 return self._held(t, state, params, now.modes).results[0]
 

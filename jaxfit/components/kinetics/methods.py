@@ -83,7 +83,7 @@ _RODAS_BENDS = (
 )
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     """What a step does to the state, with an estimate of its error."""
 
     change: State
@@ -99,24 +99,24 @@ class Step(NamedTuple):
         return jnp.asarray(total)
 
 
-class Method(NamedTuple):
+class Scheme(NamedTuple):
     """A way to step, whose error estimate goes with this power of the step's length."""
 
-    step: Callable[[Derivatives, Scalar, State, Scalar], Step]
+    step: Callable[[Derivatives, Scalar, State, Scalar], TimeStep]
     error_order: int
 
 
-def _dormand_prince(f: Derivatives, t: Scalar, state: State, h: Scalar) -> Step:
+def _dormand_prince(f: Derivatives, t: Scalar, state: State, h: Scalar) -> TimeStep:
     slopes = [f(t, state)]
     for share, weights in zip(_DOPRI_TIMES, _DOPRI_STAGES, strict=True):
         change = h * _combined(weights, slopes)
         slopes.append(f(t + share * h, state + change))
     first = h * slopes[0] - change
     bends = first, change - h * slopes[-1] - first, h * _combined(_DOPRI_BEND, slopes)
-    return Step(change=change, error=h * _combined(_DOPRI_ERROR, slopes), bends=bends)
+    return TimeStep(change=change, error=h * _combined(_DOPRI_ERROR, slopes), bends=bends)
 
 
-def _rosenbrock(f: Derivatives, t: Scalar, state: State, h: Scalar) -> Step:
+def _rosenbrock(f: Derivatives, t: Scalar, state: State, h: Scalar) -> TimeStep:
     """Each stage solves `(I - g h J) k = g (h f + h^2 d df/dt + sum(c_j k_j))`, and no more."""
     drift, jacobian = jax.jacfwd(f, argnums=(0, 1))(t, state)
     inverse = jnp.linalg.inv(jnp.eye(len(state), dtype=state.dtype) - _RODAS_GAMMA * h * jacobian)
@@ -128,7 +128,7 @@ def _rosenbrock(f: Derivatives, t: Scalar, state: State, h: Scalar) -> Step:
         right = _RODAS_GAMMA * (pushed + _combined(couplings, stages))
         stages.append(jnp.sum(inverse * right[None], axis=1))
     bends = tuple(_combined(weights, stages[:-1]) for weights in _RODAS_BENDS)
-    return Step(change=change + stages[-1], error=stages[-1], bends=bends)
+    return TimeStep(change=change + stages[-1], error=stages[-1], bends=bends)
 
 
 def _combined(weights: Sequence[float], vectors: Sequence[State]) -> State:
@@ -136,5 +136,5 @@ def _combined(weights: Sequence[float], vectors: Sequence[State]) -> State:
     return functools.reduce(jnp.add, terms) if terms else 0.0  # type: ignore[return-value]
 
 
-EXPLICIT = Method(step=_dormand_prince, error_order=5)
-STIFF = Method(step=_rosenbrock, error_order=4)
+EXPLICIT = Scheme(step=_dormand_prince, error_order=5)
+STIFF = Scheme(step=_rosenbrock, error_order=4)

@@ -16,7 +16,7 @@ from jax import Array
 from jaxfit.batch.cache.staging import stage
 from jaxfit.components.kinetics import methods
 from jaxfit.components.kinetics.doses import Dose, inputs_at
-from jaxfit.components.kinetics.integrator import Settings, integrate
+from jaxfit.components.kinetics.integrator import Integration, integrate
 from jaxfit.components.kinetics.methods import State
 from jaxfit.components.model import POSITIVE, Component, Limits, Values
 from jaxfit.components.parameters import Parameter
@@ -170,7 +170,7 @@ class ODE(Component):
         # Equal equations then find the integrator that was traced for the first of them.
         equation = stage(self._equation, jnp.zeros((), x.dtype), initial, params)
         method = methods.STIFF if self.stiff else methods.EXPLICIT
-        settings = Settings(t0=self.t0, method=method, rtol=self.rtol, atol=self.atol)
+        settings = Integration(t0=self.t0, method=method, rtol=self.rtol, atol=self.atol)
         states = integrate(equation, initial, params, x.ravel(), settings)
         gains = [given[name] for name in self._gains]
         seen = jax.vmap(lambda state: self._seen(state, gains), out_axes=-1)(states)

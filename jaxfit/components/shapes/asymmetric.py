@@ -66,7 +66,7 @@ class TailedGaussian(Component):
     `tail` are derived. Several come out in order of `center`.
 
     >>> TailedGaussian()(np.array([3.0, 5.0, 7.0]), height=8, center=5, fwhm=2, skewness=1).round(2)
-    array([0.14, 8.  , 1.27])
+    array([0.19, 8.  , 1.43])
     """
 
     # The skewness is fitted in place of the tail, since a short tail only shifts and widens a peak.

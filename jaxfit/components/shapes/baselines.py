@@ -128,6 +128,7 @@ class Shirley(Component):
     _peaks: tuple[Component, ...] = dataclasses.field(default=(), kw_only=True)
 
     parameters = (Parameter("shirley"),)
+    follows_peaks = True
 
     def columns(self, xp: ModuleType, t: Numbers, *nonlinear: Numbers) -> list[Numbers]:
         return []
