@@ -1,6 +1,7 @@
 """Fit a model whose number of peaks is free, as one with enough slots for every series."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import cast
 
@@ -35,6 +36,7 @@ def fit_with_free_count(
         name for x in others if x.follows_peaks and not has_other_peaks for name in x.names
     ]
 
+    @functools.lru_cache(maxsize=1)  # The first reading serves the fit of one or two lines too.
     def read_with(count: int) -> FunctionFit:
         optional = *with_slots(peaks, count).names, *following
         return dataclasses.replace(read(with_slots(model, count)), optional=optional)

@@ -384,10 +384,10 @@ class FunctionFit:
                 "points; expected a number for n if there are groups, ties, starts for centres, "
                 "fixed heights or bounds that tell peaks apart, or if the shape is no plain peak"
             )
-        of_the_steps = is_optional & np.isin(parameters.names, list(self.given.presets or ()))
-        of_the_steps &= parameters.is_free
+        follows_peaks = is_optional & np.isin(parameters.names, list(self.given.presets or ()))
+        follows_peaks &= parameters.is_free
         return SupportedPeaks(
-            dataclasses.replace(search, slots=slots, drawn=drawn), of_the_steps[stepped]
+            dataclasses.replace(search, slots=slots, drawn=drawn), follows_peaks[stepped]
         )
 
     def _reporting(

@@ -27,7 +27,7 @@ class SupportedPeaks:
     """A `Search` whose starts leave out the slots that a row has no peak for."""
 
     search: Screening
-    of_the_steps: Bool[np.ndarray, "p"]
+    follows_peaks: Bool[np.ndarray, "p"]
     """Marks a parameter that acts only through the peaks, as Shirley's does."""
 
     def __call__(self, loop: Multistart, chunk: Chunk, given: Starts) -> Iterator[Starts]:
@@ -43,7 +43,7 @@ class SupportedPeaks:
         stepped = [j for j in range(given.params.shape[1]) if j not in loop.eliminated]
         order = np.argsort([*stepped, *loop.eliminated])
         params, columns = growth.empty_slots(placed)
-        params[:, self.of_the_steps] = (placed.n_peaks == 0)[:, None]
+        params[:, self.follows_peaks] = (placed.n_peaks == 0)[:, None]
         lower, upper = given.lower.copy(), given.upper.copy()
         centres = np.array(stepped)[growth.slots.centres]
         lower[:, centres], upper[:, centres] = growth.bounds_of_centres(placed)
