@@ -15,7 +15,6 @@ from jaxtyping import Bool, Float, Int
 from jaxfit.batch import choice, linear
 from jaxfit.batch.calls import Caller, Form, Measure
 from jaxfit.batch.contract import BatchModel
-from jaxfit.batch.entrants import Entrant
 from jaxfit.batch.fused_calls import FusedCaller
 from jaxfit.batch.options import MOST, Options
 from jaxfit.batch.plan import task_points
@@ -187,10 +186,7 @@ class Fitter:
         if self.options.step is None:
             return default_as_data(self.options.precision, model.bounded)
         if p not in self._rules:
-            step = self.options.step
-            if model.runs_in_python and isinstance(step, Entrant):  # Its rivals may never need it.
-                step = step.rivals[step.place]
-            self._rules[p] = as_data(step, p, self.options.precision)
+            self._rules[p] = as_data(self.options.step, p, self.options.precision)
         return self._rules[p]
 
     def _design(self, model: BatchModel, chunk: Chunk) -> linear.Design | None:

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfit.batch.cache.staging import Staged, stage
-from jaxfit.batch.entrants import Entrant
 from jaxfit.solver.rule import Point, Proposal
 from jaxfit.solver.sse_calls import SSE, methods_called
 from jaxfit.solver.types import STATIC, Flag, Params, Scalar, holds_tracers, shapes_of
@@ -74,8 +73,6 @@ def default_as_data(dtype: str, bounded: bool) -> PyTree:
 def as_data(step: Step, p: int, dtype: str) -> PyTree:
     """Return the rule for `p` parameters as a pytree."""
     rule = as_rule(step)
-    if isinstance(rule, Entrant):
-        return rule.as_data(p, dtype, as_data)
     if type(rule).__module__.startswith("jaxfit.") and isinstance(rule, NumericRule):
         return jax.tree.map(lambda x: (jnp if holds_tracers(x) else np).asarray(x, dtype), rule)
 

@@ -6,7 +6,6 @@ once and no series in a batch waits on another's inner search.
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -84,7 +83,7 @@ class Solver:
         first = state.evaluations == 0
         params = state.trial
         linear = state.evaluation.linear
-        if not (len(params) and getattr(self.rule, "_moves_coefficients", False)):
+        if not (len(params) and self._view.has("_moves_coefficients")):
             return Request(params=params, guess=linear.coefficients)
         step = params - state.point.params
         promise = jnp.abs(jnp.sum(state.point.gradient * step)) / state.point.sse
@@ -150,7 +149,7 @@ class Solver:
     def _cost_of_trial(self, state: State) -> Count:
         """Count the evaluations that were made to choose the trial, and those at the trial."""
         is_new = True if state.searched is None else ~state.searched.is_known
-        for_hessian = len(state.trial) * self._view.flag("needs_hessian")
+        for_hessian = len(state.trial) * self._view.has("needs_hessian")
         return state.spent + is_new + self._view.cost(for_hessian)
 
     def _distance(self, before: State, state: State, trial: Point, moved: Flag) -> _Distance:
@@ -232,8 +231,8 @@ class Solver:
         if distance.kink is not None:  # A rule's own step would leave the seam, and not descend.
             along_seam = distance.kink.step(distance.inverse.matrix, state.history.rejections)
             step = jnp.where(distance.kink.found, along_seam, step)
-        shortened = functools.partial(self._shortened, step, state.evaluation)
-        step = self._view.if_set("stays_near", shortened, otherwise=step)
+        if self._view.has("stays_near"):
+            step = self._shortened(step, state.evaluation)
         if state.probe is not None:
             state, step = self._probed(state, step)
         trial = jnp.clip(state.point.params + step, self.lower, self.upper)
@@ -270,8 +269,9 @@ class Solver:
         return step * lax.rsqrt(excess)
 
     def _point(self, params: Params, evaluation: Evaluation) -> Point:
-        hessian = functools.partial(self.objective.hessian, params, evaluation.linear)
-        curvature = self._view.if_set("needs_hessian", hessian, otherwise=evaluation.curvature)
+        curvature = evaluation.curvature
+        if self._view.has("needs_hessian"):
+            curvature = self.objective.hessian(params, evaluation.linear)
         pinned = self._view.pinned(params, evaluation.gradient)
         value = evaluation.value
         rounding = evaluation.rounding

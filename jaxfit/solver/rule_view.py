@@ -70,17 +70,9 @@ class RuleView:
         """Ask whether to move to the trial."""
         return self.rule.review(state, self._shown(point), self._shown(trial))
 
-    def flag(self, attribute: str) -> Flag | bool:
-        """Read an attribute of the rule, which is data for a rule that is one of several."""
-        flag = getattr(self.rule, attribute, None)
-        return False if flag is None else flag
-
-    def if_set(self, attribute: str, then: Callable[[], Array], otherwise: Array) -> Array:
-        """Do some work only for a rule that has such a flag."""
-        flag = self.flag(attribute)
-        if isinstance(flag, jax.core.Tracer):
-            return lax.cond(flag, then, lambda: otherwise)
-        return then() if flag else otherwise
+    def has(self, attribute: str) -> bool:
+        """Whether the rule sets an optional attribute, such as `needs_hessian`."""
+        return bool(getattr(self.rule, attribute, False))
 
     def pinned(self, params: Params, gradient: Params) -> Bool[Array, "p"]:
         """Find the parameters that are on a bound and would go further."""
@@ -94,7 +86,7 @@ class RuleView:
 
     def scales(self) -> tuple[Params | float, Scalar | float]:
         """Return what the parameters and the SSE are multiplied by for the rule."""
-        if getattr(self.rule, "unit_free", False):
+        if self.has("unit_free"):
             return 1.0, 1.0
         return self.objective.scales.params, self.objective.scales.sse
 

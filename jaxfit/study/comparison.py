@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from jaxfit.api.host_work import only_on_host
 from jaxfit.batch.cache.programs import compile_seconds
-from jaxfit.batch.entrants import Entrant
 from jaxfit.batch.options import check_count
 from jaxfit.batch.progress import progress_bar
 from jaxfit.results.result import Fit, checked
@@ -109,37 +108,15 @@ class _Contest:
             for name, rule in self.rules.items()
         }
 
-    @functools.cached_property
-    def _compiled_together(self) -> dict[Any, list[Step]]:
-        """The same, with those that can share a program made to do so."""
-        each = {
-            name: list(map(as_rule, steps))
-            for name, steps in self.steps.items()
-            if all(x is not None and getattr(as_rule(x), "unit_free", False) for x in steps)
-        }
-        if len(each) < 2:
-            return self.steps
-        firsts = [rules[0] for rules in each.values()]
-        staged: dict = {}
-        return self.steps | {
-            name: [
-                Entrant(rivals=(*firsts[:k], rule, *firsts[k + 1 :]), place=k, staged=staged)
-                for rule in rules
-            ]
-            for k, (name, rules) in enumerate(each.items())
-        }
-
     def run(self, fitter: FitFunction, reference: ArrayLike | None) -> Comparison:
         """Compare the rules on one problem."""
         problem = fitter.func if isinstance(fitter, functools.partial) else fitter
         known = getattr(problem, "minimum", None)
-        # Any other fitter may look at the rule that it is given.
-        all_steps = self.steps if known is None else self._compiled_together
         runs: dict[Any, _Run] = {}
         arrivals = {}
         settings = {}
         tuning = minimum = None
-        for name, steps in all_steps.items():
+        for name, steps in self.steps.items():
             tried = [self._timed(fitter, step) for step in steps]
             if not runs:
                 minimum = _minimum(known if reference is None else reference, tried[0].fit)

@@ -134,9 +134,8 @@ def test_several_problems_have_a_row_for_each_problem_and_rule(several):
     assert_allclose(several.summary().best, (8 * frame.best[:4].values + 6 * frame.best[4:]) / 14)
     assert pickle.loads(pickle.dumps(several)).to_frame().equals(frame)
     assert several.to_frame("polars").height == 8
-    # One program serves every rule, and every value.
+    # A rule's one program serves every value of its setting.
     others = RULES | {"adam": steps.Tuned(optax.adam, [2e-5, 0.2, 2e3])}
-    assert not frame.compile_seconds[1:3].any()
     if jax.default_backend() == "cpu":  # An accelerator's programs are sized to each batch.
         assert not any(compare(ROSENBROCK, others, eliminate=False).compile_seconds.values())
     budgets, shares = plot.data_profiles(several).lines[0].get_data()
