@@ -127,7 +127,15 @@ print(issubclass(warned(), OptimizeWarning), issubclass(warned(), jaxfit.FitWarn
 
 def test_every_fitter_takes_every_common_option_with_its_default():
     common = {field.name: field.default for field in dataclasses.fields(Options)}
-    for internal in ("gradient_tol", "trace_coefficients", "max_evaluations", "counts", "halves"):
+    for internal in (
+        "gradient_tol",
+        "trace_coefficients",
+        "max_evaluations",
+        "counts",
+        "halves",
+        "seed",
+        "budget",
+    ):
         del common[internal]
     del common["scipys_errors"]
     ready_made = jaxfit.models.fit_exponentials, jaxfit.models.fit_damped_sinusoids

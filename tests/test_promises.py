@@ -68,7 +68,10 @@ def assert_says_all_that_it_said(now, then):
 @pytest.mark.parametrize(("release", "name"), NAMES)
 def test_a_released_name_takes_the_same_calls(release, name):
     now, then = released.interface()["names"][name], INTERFACES[release]["names"][name]
-    # That default has since changed on purpose.
+    # The changelog has the upgrade steps for this field, which is gone, and the default of `noise`.
+    if name == "jaxfit.steps.Proposal":
+        then = then | {"parameters": then["parameters"].removesuffix(" evaluations=0")}
+        then["attributes"] = {k: x for k, x in then["attributes"].items() if k != "evaluations"}
     assert_takes_the_same_calls(
         *(re.sub("noise=[^,]*?(?=[ ,]|$)", "noise=", x.get("parameters", "")) for x in (now, then))
     )

@@ -43,18 +43,27 @@ class Form:
     boxed: bool
     """Whether the coefficients have bounds."""
     stable: bool
+    numbered: bool = False
+    """Whether each start ends with the number of its series, which a random rule needs."""
+
+    @property
+    def start_size(self) -> int:
+        """The length of a lone series' start, with its bounds."""
+        return 3 * self.p + 2 * self.m * self.boxed + self.numbered
 
     def solver(self, settings: Settings, start: Float[Array, "size"], tiles: Tiles) -> SeriesSolver:
         """Return the solver of a row, given its start as `Starts.as_vectors` lays it out."""
         p = self.p
         params, lower, upper = (start[k * p : (k + 1) * p].astype(self.dtype) for k in range(3))
-        box = None
+        box = series = None
+        if self.numbered:
+            start, series = start[:-1], start[-1].astype(np.int32)
         if self.boxed:
             bounds = start[3 * p :].reshape(*axis_of(tiles.members), 2, self.m)
             box = Box(lower=bounds[..., 0, :], upper=bounds[..., 1, :])
         return SeriesSolver(
             settings=settings,
-            start=Start(params=params, lower=lower, upper=upper, box=box),
+            start=Start(params=params, lower=lower, upper=upper, box=box, series=series),
             tiles=tiles,
             stable=self.stable,
         )

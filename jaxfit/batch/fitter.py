@@ -28,8 +28,8 @@ from jaxfit.io.arrays import Indices, as_slice, distinct_rows
 from jaxfit.io.chunk import Chunk
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.fit import Settings
-from jaxfit.solver.rule import StepRule, has_line_search
-from jaxfit.solver.status import ILL_CONDITIONED
+from jaxfit.solver.rule import StepRule, has_line_search, seed_of
+from jaxfit.solver.status import ILL_CONDITIONED, Status
 from jaxfit.solver.tiles import PAIR
 from jaxfit.solver.types import Tree
 
@@ -96,14 +96,67 @@ class Fitter:
             ends, estimates = self._run(arranged, part, own, stable=False)
             allowed = may_use_stable if isinstance(may_use_stable, bool) else may_use_stable[rows]
             if len(hard := np.flatnonzero((ends == ILL_CONDITIONED) & allowed)):
-                again = self._run(arranged, part.pick(hard), own.pick(hard), stable=True)[1]
-                again = again.after(estimates.evaluations[hard])
-                estimates = trees.store(estimates, hard, again)
+                estimates = self._on_stable_solver(arranged, part, own, estimates, hard)
             if len(rows) == total:
                 return estimates
             whole = trees.store(whole or trees.blank(estimates, total), rows, estimates)
         assert whole is not None
         return whole
+
+    def _on_stable_solver(
+        self, model: BatchModel, chunk: Chunk, starts: Starts, estimates: Estimates, rows: Indices
+    ) -> Estimates:
+        """Fit these ill-conditioned rows again, and put their new estimates among the others."""
+        if (left := self.budget_left(estimates.evaluations[rows])) is not None:
+            spent = rows[left < 1]
+            has_no_status = estimates.status[spent] == ILL_CONDITIONED
+            estimates.status[spent] = np.where(
+                has_no_status, Status.MAX_STEPS, estimates.status[spent]
+            )
+            rows, left = rows[left > 0], left[left > 0]
+        for fitter, some in self._within(left, rows):
+            again = fitter._run(model, chunk.pick(some), starts.pick(some), stable=True)[1]
+            estimates = trees.store(estimates, some, again.after(estimates.evaluations[some]))
+        return estimates
+
+    def budget_left(
+        self, evaluations: Int[np.ndarray, "rows members"]
+    ) -> Int[np.ndarray, "rows"] | None:
+        """Return how many more evaluations each row may make, or None if there is no budget."""
+        budget = self.options.budget
+        return None if budget is None else budget - evaluations.max(axis=1)
+
+    def fit_within(
+        self,
+        budgets: Int[np.ndarray, "rows"] | None,
+        model: BatchModel,
+        chunk: Chunk,
+        starts: Starts,
+        may_use_stable: Bool[np.ndarray, "rows"] | bool = True,
+    ) -> Estimates:
+        """Fit as `fit` does, but with any `budgets`, of which each row has its own."""
+        if budgets is None:
+            return self.fit(model, chunk, starts, may_use_stable)
+        whole = None
+        allowed = np.broadcast_to(may_use_stable, len(budgets))
+        for fitter, rows in self._within(budgets, np.arange(len(budgets))):
+            part = fitter.fit(model, chunk.pick(rows), starts.pick(rows), allowed[rows])
+            whole = trees.store(whole or trees.blank(part, len(budgets)), rows, part)
+        assert whole is not None
+        return whole
+
+    def _within(
+        self, budgets: Int[np.ndarray, "rows"] | None, rows: Indices
+    ) -> Iterator[tuple["Fitter", Indices]]:
+        """Yield a fitter for each distinct budget, with its rows. A call has one limit for all."""
+        if budgets is None:
+            yield self, rows
+            return
+        for budget in np.unique(budgets):
+            options = dataclasses.replace(self.options, budget=int(budget))
+            fitter = Fitter(options, self.rows, self._held, reports=self._reports)
+            fitter._rules = self._rules  # So a user's rule is not traced again.
+            yield fitter, rows[budgets == budget]
 
     def _fit_globally(self, model: BatchModel, chunk: Chunk, starts: MemberStarts) -> Estimates:
         from jaxfit.batch.members import Members
@@ -176,6 +229,7 @@ class Fitter:
             max_steps=max_steps,
             tol=tol,
             max_evaluations=max_evaluations,
+            budget=None,
             trace=False,
             gradient_tol=0.0,
         )
@@ -183,10 +237,11 @@ class Fitter:
 
     def _rule(self, model: BatchModel, p: int) -> StepRule:
         """Return the rule for `p` parameters, with its settings as data."""
-        if self.options.step is None:
-            return default_as_data(self.options.precision, model.bounded)
+        options = self.options
+        if options.step is None:
+            return default_as_data(options.precision, model.bounded)
         if p not in self._rules:
-            self._rules[p] = as_data(self.options.step, p, self.options.precision)
+            self._rules[p] = as_data(options.step, p, options.precision, options.seed)
         return self._rules[p]
 
     def _design(self, model: BatchModel, chunk: Chunk) -> linear.Design | None:
@@ -225,8 +280,15 @@ class Fitter:
         p = starts.params.shape[1]
         traits = model.traits
         m = (model if traits.pointwise else model.sized(chunk.length)).width(p)
-        form = Form(m=m, p=p, dtype=options.precision, boxed=starts.box is not None, stable=stable)
         rule = self._rule(model, p)
+        form = Form(
+            m=m,
+            p=p,
+            dtype=options.precision,
+            boxed=starts.box is not None,
+            stable=stable,
+            numbered=measure is None and seed_of(rule) is not None,
+        )
         keeps_path = bool(options.trace)
 
         def settings(length: int, *, is_fused: bool) -> Settings:
@@ -291,8 +353,11 @@ class Fitter:
             return model.linearise(chunk.pick(rows), at, False)
 
         points = model.linearise(chunk, starts, True)
+        vectors = starts.as_vectors(self._held)
+        if seed_of(self._rule(model, starts.params.shape[1])) is not None:
+            vectors = np.column_stack([vectors, chunk.series[:, 0]])
         ends, estimates = self._caller(model, points, starts, stable).fit(
-            points, starts.as_vectors(self._held), linearised if model.runs_in_python else None
+            points, vectors, linearised if model.runs_in_python else None
         )
         if estimates.path and not self.options.trace_coefficients:
             estimates = estimates._replace(path=estimates.path._replace(coefficients=None))

@@ -92,7 +92,7 @@ class FusedCaller(Caller):
         shared, structure = jax.tree.flatten(marks._replace(y=False))
         length = np.array(chunk.length, np.int32)
         common = _Common(form, _Reading(structure, tile), settings, length, measure)
-        sizes = [3 * form.p + 2 * form.m * form.boxed, *[given] * (measure is not None)]
+        sizes = [form.start_size, *[given] * (measure is not None)]
         double = np.dtype(float)
         rows: list[RowType] = [((size,), double, False) for size in sizes]
         rows += [(None if tile is None else (tile,), double, x) for x in shared]

@@ -57,7 +57,7 @@ class Members:
         self.eps = eps
         self.evaluations = np.zeros(chunk.series.shape, np.int32)
         self._fit_alone = fit_alone
-        self._chunk = chunk
+        self.chunk = chunk
 
     def fit(
         self,
@@ -70,7 +70,7 @@ class Members:
         """Fit each member from these parameters. One whose parameters are NaN costs nothing."""
         held = self.starts.shared if held is None else held
         starts = self.starts.pick(rows).moved_to(params)
-        estimates = self._fit_alone(self._chunk.pick(rows).alone(), starts.alone(), held, is_last)
+        estimates = self._fit_alone(self.chunk.pick(rows).alone(), starts.alone(), held, is_last)
         shape = params.shape[:2]
         fitted = was_fitted(estimates.status[:, 0])
 

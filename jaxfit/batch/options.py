@@ -1,8 +1,10 @@
 """The options that every way of fitting takes, checked once."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, TypeAlias
 
 import jax.numpy as jnp
@@ -25,6 +27,21 @@ MOST = 2**30
 """The largest limit on steps or evaluations, which int32 counts."""
 DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
 _TOL_BY_DIFFERENCES = 1e-6
+
+_conditions = contextvars.ContextVar[dict[str, Any]]("conditions")
+
+
+@contextlib.contextmanager
+def under_conditions(*, seed: int, budget: int | None) -> Iterator[None]:
+    """Set two options of every fit that this thread begins.
+
+    `compare` reaches the fits so, because a user's fitter passes on only `step` and `trace`.
+    """
+    token = _conditions.set({"seed": seed, "budget": budget})
+    try:
+        yield
+    finally:
+        _conditions.reset(token)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,11 +71,18 @@ class Options:
     """Whether the covariance under a robust loss is as SciPy defines it."""
     halves: bool = False
     """Whether each series is the real parts of its data, and then their imaginary parts."""
+    seed: int = 0
+    """The seed of the keys that a random rule is given."""
+    budget: int | None = None
+    """The most evaluations of a series, over its first fit and every restart."""
 
     @classmethod
     def of(cls, arguments: Mapping[str, Data], **others: Any) -> "Options":
         """Take the options from among the arguments of a public function, by name."""
-        own = {name: arguments[name] for name in cls.__match_args__ if name in arguments}
+        own = {str(name): arguments[name] for name in cls.__match_args__ if name in arguments}
+        own |= _conditions.get({})
+        if own.get("budget") and own.get("max_steps") == MAX_STEPS:
+            own["max_steps"] = own["budget"]  # The default limit would end a slow rule early.
         return cls(**own | others)
 
     def __post_init__(self) -> None:
@@ -116,7 +140,7 @@ class Options:
     def limits(self) -> Limits:
         """The stopping limits, as arrays."""
         tol = DEFAULT_TOL[self.precision] if self.tol is None else self.tol
-        others = float(self.gradient_tol), self.max_evaluations
+        others = float(self.gradient_tol), min(self.max_evaluations, self.budget or MOST)
         if is_traced((tol, self.max_steps)):
             limits = _limits(self.precision, 0.0, 0, *others)
             steps = jnp.asarray(self.max_steps, np.int32)

@@ -115,6 +115,7 @@ class GlobalFit:
         upper = self._starts.upper[rows, 0][:, shared]
         stepper = Stepper(
             Starts.at(self._shared[rows], lower, upper),
+            self._members.chunk.series[rows, 0],
             self._dof()[rows],
             self._rule,
             self._options.limits,
@@ -137,6 +138,10 @@ class GlobalFit:
             self._running[groups] = verdict.running & (verdict.status == Status.RUNAWAY)[:, None]
             self._note(moved, verdict.gradient_norm[verdict.moved])
             going_on = verdict.status == RUNNING
+            if (budget := self._options.budget) is not None:
+                has_spent = going_on & (self._members.evaluations[groups].max(axis=1) >= budget)
+                self._status[groups[has_spent]] = Status.MAX_STEPS
+                going_on &= ~has_spent
             running = running[going_on]
             if not len(running):
                 return

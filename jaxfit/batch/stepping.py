@@ -15,7 +15,7 @@ from jaxfit.compilers.records import RecordLayout, as_vector
 from jaxfit.compilers.xla.packing import pack, unpack
 from jaxfit.io.arrays import Indices
 from jaxfit.solver.evaluation import Evaluation, Scales
-from jaxfit.solver.iteration import Solver
+from jaxfit.solver.iteration import Solver, key_for
 from jaxfit.solver.model import Traits
 from jaxfit.solver.quadratic import Quadratic
 from jaxfit.solver.rule import StepRule
@@ -56,6 +56,7 @@ class Stepper:
     def __init__(
         self,
         starts: Starts,
+        series: Indices,
         dof: Int[np.ndarray, "rows"],
         rule: StepRule,
         limits: Limits,
@@ -66,6 +67,7 @@ class Stepper:
         rows, p = starts.params.shape
         self.trial = starts.params.copy()
         self._starts = starts
+        self._series = series.astype(np.int32)
         self._dof = dof.astype(np.int32)
         self._height = np.full(rows, np.nan)
         settings = rule, limits
@@ -84,6 +86,7 @@ class Stepper:
             upper=self._starts.upper[rows],
             trial=self.trial[rows],
             height=self._height[rows],
+            series=self._series[rows],
             dof=self._dof[rows],
             state=self._states[rows],
             sample=sample,
@@ -102,6 +105,7 @@ class _Row(NamedTuple):
     upper: np.ndarray
     trial: np.ndarray
     height: np.ndarray
+    series: np.ndarray
     dof: np.ndarray
     state: np.ndarray
     sample: Sample
@@ -158,6 +162,7 @@ def _iterate(shared: tuple[_Iteration, Array], row: _Row) -> tuple[Array, ...]:
         traits=Traits(linearised=True, inexact=program.inexact),
         linked=np.ones((program.p, program.p), bool),
     )
+    before = unpack(program.state, jnp.asarray(row.state))._replace(trial=surface.centre)
     solver = Solver(
         objective=surface,
         rule=rule,
@@ -165,8 +170,8 @@ def _iterate(shared: tuple[_Iteration, Array], row: _Row) -> tuple[Array, ...]:
         lower=scaled(row.lower),
         upper=scaled(row.upper),
         dof=jnp.asarray(row.dof),
+        key=key_for(rule, jnp.asarray(row.series), before),
     )
-    before = unpack(program.state, jnp.asarray(row.state))._replace(trial=surface.centre)
     state = solver.receive(before, surface.at_centre)
     moved = state.has_moved_since(before)
     trial = jnp.clip(state.trial * scales.params, row.lower, row.upper)

@@ -87,7 +87,9 @@ class BestOnHost(BestFit):
         may_use_stable: Bool[np.ndarray, "rows"] | bool = True,
     ) -> Estimates:
         """Make a fit that only serves to choose a start."""
-        other = fitter.fit(model or self.model, self.chunk.pick(rows), starts, may_use_stable)
+        budgets = self.fitter.budget_left(self.estimates.evaluations[rows])
+        chunk = self.chunk.pick(rows)
+        other = fitter.fit_within(budgets, model or self.model, chunk, starts, may_use_stable)
         self.estimates.evaluations[rows] += other.evaluations
         return other
 
@@ -104,11 +106,16 @@ class BestOnHost(BestFit):
                 restart = (
                     self._lowest(one, rows, part) if one.takes_lowest else one.restart(part, way)
                 )
-                if not len(wanted := np.flatnonzero(restart.wanted)):
+                if not len(wanted := np.flatnonzero(restart.wanted & self._can_afford(rows))):
                     continue
                 if self._fit_again(one, rows[wanted], part.pick(wanted), _rows_of(restart, wanted)):
                     picked_for = None
                     part = self.pick(rows) if way < ways - 1 and not one.takes_lowest else part
+
+    def _can_afford(self, rows: Indices, evaluations: int = 1) -> Bool[np.ndarray, "rows"] | bool:
+        """Find the rows whose budget, if there is one, allows so many more evaluations."""
+        left = self.fitter.budget_left(self.estimates.evaluations[rows])
+        return True if left is None else left >= evaluations
 
     def _lowest(self, one: SecondTry, rows: Indices, part: "BestOnHost") -> Restart:
         """Look at every way of a try in one call, and return the restart at the lowest."""
@@ -120,9 +127,10 @@ class BestOnHost(BestFit):
         trials = try_starts(
             no_steps, self.model, part.chunk, starts, bounds, never, part.starts.box
         )
-        self.estimates.evaluations[rows] += len(restarts)
+        is_paid_for = self._can_afford(rows, len(restarts))
+        self.estimates.evaluations[rows] += np.reshape(is_paid_for, (-1, 1)) * len(restarts)
         lowest = trials.at(trials.score.argmin(axis=1))
-        is_lower = lowest.score < part.estimates.objective[:, 0]
+        is_lower = (lowest.score < part.estimates.objective[:, 0]) & is_paid_for
         return Restart(is_lower, dataclasses.replace(part.starts, params=lowest.params))
 
     def _fit_again(
@@ -132,7 +140,8 @@ class BestOnHost(BestFit):
         starts = restart.starts
         if one.scouting and not one.takes_lowest:
             scouted, params = self._scout(one.scouting, rows, starts)
-            if not len(promising := np.flatnonzero(one.is_promising(part, scouted))):
+            is_promising = one.is_promising(part, scouted) & self._can_afford(rows)
+            if not len(promising := np.flatnonzero(is_promising)):
                 return False
             rows, part = rows[promising], part.pick(promising)
             starts = part.starts.moved_to(params[promising])
@@ -144,7 +153,8 @@ class BestOnHost(BestFit):
         fitter = self.fitter
         if one.least_tol > fitter.options.limits.tol:
             fitter = Fitter(dataclasses.replace(fitter.options, tol=one.least_tol), fitter.rows)
-        other = fitter.fit(self.model, chunk, starts).after(self.estimates.evaluations[rows])
+        spent = self.estimates.evaluations[rows]
+        other = fitter.fit_within(fitter.budget_left(spent), self.model, chunk, starts).after(spent)
         self.estimates.evaluations[rows] = other.evaluations
         if not (kept := one.is_better(part, other)).any():
             return False

@@ -129,7 +129,7 @@ def fit_rows(given: Given, restart: Any, this: Pass, is_stable: Flag) -> Any:
             rule = jax.tree.map(functools.partial(jnp.where, this.is_cautious), cautious, rule)
         return _Solver(
             settings=dataclasses.replace(settings, limits=limits, rule=rule),
-            start=start,
+            start=start._replace(series=row),
             tiles=Tiles.of(weighted_with(points, pins)),
             stable=is_stable,
         )

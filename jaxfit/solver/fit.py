@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import Evaluation, Request
-from jaxfit.solver.iteration import Solver
+from jaxfit.solver.iteration import Solver, key_for
 from jaxfit.solver.likelihood import Ending
 from jaxfit.solver.loss import POISSON
 from jaxfit.solver.model import Outline, SeparableModel
@@ -105,7 +105,15 @@ class SeriesSolver(NamedTuple):
         """Evaluate the objective at the trial, and let the rule choose the next trial."""
         state = _begun(scaling, progress.state)
         objective = self.objective(scaling)
-        solver = Solver.of(objective, scaling, self.settings.rule, self.settings.limits)
+        solver = Solver(
+            objective=objective,
+            rule=self.settings.rule,
+            limits=self.settings.limits,
+            lower=scaling.start.lower,
+            upper=scaling.start.upper,
+            dof=scaling.dof,
+            key=key_for(self.settings.rule, self.start.series, state),
+        )
         evaluation, refinement = _evaluate(objective, solver.request(state), state, progress)
         # If the coefficients need another evaluation, the next turn makes it and this one takes no
         # step. An inner loop would keep every lane waiting for the slowest.

@@ -8,17 +8,18 @@ once and no series in a batch waits on another's inner search.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Key
 
 from jaxfit.solver import kinks, small, stopping
 from jaxfit.solver.active_set import Box
 from jaxfit.solver.evaluation import LOSABLE_DIGITS, Evaluation, Request, Surface
-from jaxfit.solver.rule import Point, StepRule
+from jaxfit.solver.rule import Point, StepRule, as_key, calls_of, seed_of
 from jaxfit.solver.rule_view import RuleView, decouple
 from jaxfit.solver.runaway import Watch, left_to_go
-from jaxfit.solver.scaling import Scaling
 from jaxfit.solver.series import first_status
 from jaxfit.solver.state import Searched, State
 from jaxfit.solver.status import ILL_CONDITIONED, RUNNING, Status
@@ -35,6 +36,8 @@ _UNWATCHED_EVALUATIONS = 5
 # share of what each step's slope promises.
 _FIRST_SLACK = 1e-3
 _SLACK = 0.1
+# No rule is given up before it has rejected so many trials in a row, which halve a step to 1e-18.
+_LEAST_REJECTIONS = 60
 
 
 class _Distance(NamedTuple):
@@ -47,6 +50,13 @@ class _Distance(NamedTuple):
     kink: kinks.Kink | None
 
 
+def key_for(rule: StepRule, series: Count | None, state: State) -> Key[Array, ""] | None:
+    """Return the random key of a series' present iteration, if the rule draws random numbers."""
+    if (seed := seed_of(rule)) is None or series is None or state.iterations is None:
+        return None
+    return jax.random.fold_in(jax.random.fold_in(as_key(seed), series), state.iterations)
+
+
 @dataclasses.dataclass(frozen=True)
 class Solver:
     """An objective, a rule, and where to stop. Parameters are scaled by `Scales`."""
@@ -57,25 +67,17 @@ class Solver:
     lower: Params
     upper: Params
     dof: Count
-
-    @classmethod
-    def of(
-        cls, objective: Surface, scaling: Scaling, rule: StepRule, limits: stopping.Limits
-    ) -> "Solver":
-        """Keep to the bounds of the scaling."""
-        return cls(
-            objective=objective,
-            rule=rule,
-            limits=limits,
-            lower=scaling.start.lower,
-            upper=scaling.start.upper,
-            dof=scaling.dof,
-        )
+    key: Key[Array, ""] | None = None
+    """From `key_for`, if the rule draws random numbers."""
 
     @property
     def _view(self) -> RuleView:
         return RuleView(
-            rule=self.rule, objective=self.objective, lower=self.lower, upper=self.upper
+            rule=self.rule,
+            objective=self.objective,
+            lower=self.lower,
+            upper=self.upper,
+            key=self.key,
         )
 
     def request(self, state: State) -> Request:
@@ -117,6 +119,12 @@ class Solver:
         first = state.evaluations == 0
         finite = trial.sse < jnp.inf
         accept, reviewed = self._view.review(state.rule, state.point, trial)
+        evaluations = state.evaluations + self._cost_of_trial(state)
+        if calls_of(self.rule) or self._view.has("needs_hessian"):
+            # Such a trial costs several evaluations. If they pass the limit, it is not taken.
+            is_paid_for = first | (evaluations <= self.limits.max_evaluations)
+            accept &= is_paid_for
+            evaluations = jnp.where(is_paid_for, evaluations, self.limits.max_evaluations)
         afresh = first
         if state.probe is not None:  # A probe is no step of the rule's, so it is not asked.
             probing = state.probe == _PROBING
@@ -141,7 +149,8 @@ class Solver:
             point=select(moved, trial, state.point),
             evaluation=select(moved, evaluation, state.evaluation),
             rule=select(afresh, self._view.init(trial), cast_like(reviewed, state.rule)),
-            evaluations=state.evaluations + self._cost_of_trial(state),
+            evaluations=evaluations,
+            iterations=None if state.iterations is None else state.iterations + 1,
             history=select(first, stopping.begin_history(trial, evaluation), history),
         )
         return state, moved, failure
@@ -188,6 +197,7 @@ class Solver:
             point.gradient * (scales.sse / scales.params),
             state.evaluations,
             self.limits,
+            is_stuck=self._is_stuck(state),
             inexact=self.objective.traits.inexact,
         )
         # The Gram solver loses as many digits as these two factors have; stop while some remain.
@@ -199,6 +209,20 @@ class Solver:
         status = jnp.where((sound & kept) | self.objective.stable, status, ILL_CONDITIONED)
         status = first_status((failure != RUNNING, failure), otherwise=status)
         return state._replace(point=point, history=history, status=status)
+
+    def _is_stuck(self, state: State) -> Flag:
+        """Whether to give up on a rule that rejects one trial after another.
+
+        jaxfit's own rules shorten their step after each rejection, and so are stuck once the step
+        is lost in rounding. Any other rule may reject `max_steps` trials in a row.
+        """
+        rejections = state.history.rejections
+        has_run_out = rejections >= self.limits.max_steps
+        if self._view.has("_shortens_rejected_steps"):
+            params = state.point.params
+            rounding = epsilon(params) * jnp.maximum(jnp.abs(params), 1)
+            has_run_out |= ~jnp.any(jnp.abs(state.trial - params) > rounding)
+        return has_run_out & (rejections >= _LEAST_REJECTIONS)
 
     def _watch(self, state: State, distance: _Distance) -> State:
         """End a fit that runs away. A blank watch has an SSE of zero, so it begins at once."""

@@ -4,9 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Key, UInt32
 
-from jaxfit.solver.types import Count, Flag, ParamMatrix, Params, Scalar
+from jaxfit.solver.types import Flag, ParamMatrix, Params, Scalar
 
 
 class Point(NamedTuple):
@@ -18,6 +20,8 @@ class Point(NamedTuple):
         gradient: Its gradient, zero for a parameter that presses on a bound.
         curvature: The Gauss-Newton matrix, or the exact Hessian if the rule `needs_hessian`.
         resolution: The smallest change of `sse` that is not rounding.
+        key: A key for `jax.random`. Each series gets a new one in every call of a rule's methods.
+            The keys follow from the `seed` of `compare`, which is 0 in any other fit.
 
     >>> start = jaxfit.steps.Point(np.zeros(1), 4.0, np.array([-4.0]), 2 * np.eye(1), 1e-15)
     >>> float(start.decrease_to(start._replace(params=np.ones(1), sse=1.0)))
@@ -29,6 +33,7 @@ class Point(NamedTuple):
     gradient: Params
     curvature: ParamMatrix
     resolution: Scalar
+    key: Key[Array, ""] | None = None
 
     def decrease_to(self, trial: "Point") -> Scalar:
         """Return how much lower the SSE is at `trial`, also where subtraction cannot tell.
@@ -47,8 +52,7 @@ class Proposal(NamedTuple):
 
     Attributes:
         step: What to add to the parameters.
-        state: The rule's own, for `review`.
-        evaluations: Has no effect, as the solver itself counts the calls of `sse`.
+        state: The rule's state, which is passed on to `review`.
 
     >>> jaxfit.steps.Proposal(np.array([0.5]), state=()).step
     array([0.5])
@@ -56,7 +60,6 @@ class Proposal(NamedTuple):
 
     step: Params
     state: Any
-    evaluations: Count | int = 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,6 +79,7 @@ class StepRule(Protocol):
     """A way to choose steps. The solver loop owns evaluation, bounds, stopping and status.
 
     The methods are pure JAX functions of one series, and the state is any pytree of arrays.
+    A number in the state that begins as an integer and becomes a float is a float throughout.
     Three optional attributes, all false by default, change how a rule is served:
 
     - `needs_hessian`: `curvature` is the exact Hessian, which costs more.
@@ -112,5 +116,15 @@ def calls_of(rule: StepRule) -> tuple[str, ...]:
 
 
 def has_line_search(rule: StepRule) -> bool:
-    """Whether it evaluates the SSE at points of its own."""
+    """Whether a rule evaluates the SSE at points of its own."""
     return "evaluate" in calls_of(rule)
+
+
+def seed_of(rule: StepRule) -> UInt32[Array, "2"] | None:
+    """Return the seed of a rule that draws random numbers, and None for any other rule."""
+    return getattr(rule, "_seed", None)
+
+
+def as_key(seed: UInt32[Array, "2"]) -> Key[Array, ""]:
+    """Make a key whose numbers do not depend on the generator that JAX is set to."""
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")

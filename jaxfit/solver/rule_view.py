@@ -1,13 +1,12 @@
 """The objective as a step rule sees it: in the rule's units, and cut off at the bounds."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Key
 
 from jaxfit.solver.evaluation import Evaluation, Request, Surface
 from jaxfit.solver.rule import Point, Proposal, StepRule, calls_of
@@ -26,6 +25,8 @@ from jaxfit.solver.types import (
 
 # Two points are one if they differ by this many rounding errors, as after a change of units.
 _ROUNDINGS = 4
+# The points that a rule is shown in one iteration. Each gets a random key of its own.
+_INIT, _PROPOSE, _REVIEW, _TRIAL = range(4)
 
 
 class Evaluated(NamedTuple):
@@ -43,10 +44,12 @@ class RuleView:
     objective: Surface
     lower: Params
     upper: Params
+    key: Key[Array, ""] | None
+    """The key of this series and iteration, if the rule draws random numbers."""
 
     def init(self, point: Point) -> Any:
         """Return the rule's state at the start."""
-        return self.rule.init(self._shown(point))
+        return self.rule.init(self._shown(point, _INIT))
 
     def propose(
         self, state: Any, point: Point, evaluation: Evaluation, is_wanted: Flag
@@ -57,18 +60,18 @@ class RuleView:
         ledger = Ledger(view=self, spent=jnp.int32(0), current=here, last=here, lowest=here)
 
         def proposed() -> Proposal:
-            step, after, _ = Proposal(*self.rule.propose(state, self._shown(point), SSE))
+            step, after = self.rule.propose(state, self._shown(point, _PROPOSE), SSE)
             step = jnp.asarray(step / length, point.params.dtype)
-            return Proposal(step, cast_like(after, state), jnp.int32(0))
+            return Proposal(step, cast_like(after, state))
 
         if not calls_of(self.rule):
             return proposed(), ledger
-        stay = Proposal(jnp.zeros_like(point.params), state, jnp.int32(0))
+        stay = Proposal(jnp.zeros_like(point.params), state)
         return lax.cond(is_wanted, lambda: serve(proposed, ledger), lambda: (stay, ledger))
 
     def review(self, state: Any, point: Point, trial: Point) -> tuple[Flag | bool, Any]:
         """Ask whether to move to the trial."""
-        return self.rule.review(state, self._shown(point), self._shown(trial))
+        return self.rule.review(state, self._shown(point, _REVIEW), self._shown(trial, _TRIAL))
 
     def has(self, attribute: str) -> bool:
         """Whether the rule sets an optional attribute, such as `needs_hessian`."""
@@ -90,7 +93,8 @@ class RuleView:
             return 1.0, 1.0
         return self.objective.scales.params, self.objective.scales.sse
 
-    def _shown(self, point: Point) -> Point:
+    def _shown(self, point: Point, use: int) -> Point:
+        """Convert a point to the rule's units, and give it the key for this `use`."""
         length, height = self.scales()
         area = jnp.outer(jnp.asarray(length), jnp.asarray(length))
         return Point(
@@ -99,6 +103,7 @@ class RuleView:
             gradient=point.gradient * (height / length),
             curvature=point.curvature * (height / area),
             resolution=point.resolution * height,
+            key=None if self.key is None else jax.random.fold_in(self.key, use),
         )
 
 

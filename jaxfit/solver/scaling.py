@@ -33,6 +33,8 @@ class Start(NamedTuple):
     upper: Params
     box: Box | None = None
     """The caller gives any trend in plain powers of `t - origin`."""
+    series: Count | None = None
+    """The series' place in its batch, which selects the keys of a random rule."""
 
 
 class Scaling(NamedTuple):

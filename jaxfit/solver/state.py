@@ -9,7 +9,7 @@ import numpy as np
 from jaxfit.solver import stopping
 from jaxfit.solver.evaluation import Evaluation
 from jaxfit.solver.model import Traits
-from jaxfit.solver.rule import Point, StepRule, has_line_search
+from jaxfit.solver.rule import Point, StepRule, as_key, has_line_search, seed_of
 from jaxfit.solver.runaway import Watch
 from jaxfit.solver.types import Count, Flag, Params
 
@@ -38,6 +38,8 @@ class State(NamedTuple):
     watch: Watch | None
     probe: Count | None
     """For a steep model, how far it has got with looking inside its bounds."""
+    iterations: Count | None
+    """Counted only for a rule that draws random numbers, which needs new keys in each."""
 
     @classmethod
     def blank(cls, rule: StepRule, evaluation: Evaluation, traits: Traits) -> "State":
@@ -53,6 +55,7 @@ class State(NamedTuple):
             resolution=value,
         )
 
+        seed = seed_of(rule)
         keeps_searched = has_line_search(rule) and not traits.linearised
 
         def shaped() -> State:
@@ -60,7 +63,7 @@ class State(NamedTuple):
             return cls(
                 point=point,
                 evaluation=evaluation,
-                rule=rule.init(point),
+                rule=rule.init(point if seed is None else point._replace(key=as_key(seed))),
                 trial=params,
                 spent=none,
                 searched=Searched(jnp.array(False), evaluation) if keeps_searched else None,
@@ -69,6 +72,7 @@ class State(NamedTuple):
                 status=none,
                 watch=None if traits.diagnosed_later else watch,
                 probe=none if traits.steep else None,
+                iterations=None if seed is None else none,
             )
 
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(shaped))

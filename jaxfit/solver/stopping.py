@@ -11,7 +11,6 @@ from jaxfit.solver.series import first_status
 from jaxfit.solver.status import RUNNING, Status
 from jaxfit.solver.types import Count, Flag, ParamMatrix, Params, Scalar, epsilon
 
-_MAX_REJECTIONS = 60
 # A gap that is lost in rounding is accepted once it has not fallen for this many iterations.
 _PATIENCE = 8
 # Rounding errors that are independent of the model leave about this share of their bound in a gap.
@@ -104,6 +103,7 @@ def judge(
     evaluations: Count,
     limits: Limits,
     *,
+    is_stuck: Flag,
     inexact: bool,
 ) -> tuple[Count, History]:
     """Decide whether to stop.
@@ -134,7 +134,7 @@ def judge(
     status = first_status(
         (stationary & worse, Status.DIVERGED),
         (stationary, Status.CONVERGED),
-        (history.rejections >= _MAX_REJECTIONS, Status.STALLED),
+        (is_stuck, Status.STALLED),
         (spent & bouncing, Status.BOUNCING),
         (spent & worse, Status.DIVERGED),
         (spent, Status.MAX_STEPS),

@@ -20,6 +20,7 @@ class NumericRule:
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
     fractions: ClassVar[tuple[str, ...]] = ()
     """The fields that must also be below 1."""
+    _shortens_rejected_steps: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         def flatten(rule: NumericRule) -> tuple[list[float], None]:

@@ -57,7 +57,7 @@ def basis(t, c):
 
 @dataclasses.dataclass
 class Own:
-    """A user's rule, which says that it costs nothing."""
+    """A user's rule, which does no counting of its own."""
 
     choose: Callable
 
@@ -66,7 +66,7 @@ class Own:
 
     def propose(self, state, point, sse):
         newton = -point.gradient / point.curvature.diagonal()
-        return steps.Proposal(self.choose(point, newton, sse), state, evaluations=0)
+        return steps.Proposal(self.choose(point, newton, sse), state)
 
     def review(self, state, point, trial):
         return True, state
@@ -127,14 +127,15 @@ RULES = {
     "hessian": lambda: Own(exact_newton),
     "products": lambda: Own(newton_by_products),
 }
-IN_CI = "lm", "newton", "geodesic", "lbfgs", "eight", "halving"
+QUICK = "lm", "newton", "geodesic", "lbfgs", "eight", "halving"
 
 
 def counted(rule):
     def fit():
         POINTS.clear()
         SECOND_DERIVATIVES.clear()
-        with quietly():
+        # On a GPU a call makes several iterations at a time, of which the last may be idle.
+        with quietly(), jax.default_device(jax.devices("cpu")[0]):
             return jaxfit.fit(basis, T, Y, [1.1], step=rule)
 
     fit()  # The first call also tries the derivatives.
@@ -144,7 +145,7 @@ def counted(rule):
 
 
 @pytest.mark.parametrize(
-    "name", [x if x in IN_CI else pytest.param(x, marks=pytest.mark.slow) for x in RULES]
+    "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in RULES]
 )
 def test_evaluations_are_those_that_the_model_makes(name):
     fit = counted(RULES[name]())
