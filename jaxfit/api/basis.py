@@ -26,6 +26,7 @@ from jaxfit.batch.plan import group_codes
 from jaxfit.batch.progress import telling_of_compiling
 from jaxfit.batch.starts import Starts
 from jaxfit.batch.workers import without_mesh
+from jaxfit.components.model import Model
 from jaxfit.functions import adapting
 from jaxfit.functions.adapting import Probe, Tracing
 from jaxfit.functions.basis import BasisTerms
@@ -99,6 +100,11 @@ def fit(
     (array([0.7]), array([2., 3.]))
     """
     for name, function in (("basis", basis), ("offset", offset)):
+        if isinstance(function, Model | type):
+            raise TypeError(
+                f"{name} is {function!r}; expected a function of (t, c). A ready-made model goes "
+                "to curve_fit, as an instance such as models.Gaussian()"
+            )
         if function is not None and not callable(function):
             raise TypeError(f"{name} is a {type(function).__name__}; expected a function of (t, c)")
     options = Options.of(locals())

@@ -21,7 +21,7 @@ from jaxfit.api.host_work import (
 from jaxfit.api.parameters import GivenParameters, Parameters
 from jaxfit.api.scipy_call import ScipyKeywords, check_call, replay, warn_as_scipy
 from jaxfit.batch.options import MAX_STEPS, Executor, Noise, Options
-from jaxfit.components.model import Model
+from jaxfit.components.model import Model, refuse_class
 from jaxfit.io.containers import Data
 from jaxfit.io.labels import UNKNOWN
 from jaxfit.results.function import CurveFit
@@ -149,6 +149,7 @@ def curve_fit(
     >>> popt.round(6)
     array([3. , 0.5])
     """
+    refuse_class("f", f)
     is_inside = is_inside_jax()
     if noise is None:
         noise = "auto" if return_fit and not is_inside else "white"

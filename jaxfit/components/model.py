@@ -40,7 +40,16 @@ class _Signature:
         return inspect.Signature([first, *(inspect.Parameter(name, kind) for name in model.names)])
 
 
-class Model(abc.ABC):
+class _ModelClass(abc.ABCMeta):
+    """Catches `Gaussian + Gaussian`, in which neither class has been called."""
+
+    def __add__(cls, other: object) -> None:
+        refuse_class("a part of the model", cls)
+
+    __mul__ = __add__
+
+
+class Model(metaclass=_ModelClass):
     """A function `f(x, *params)` that knows its parameters. Models combine with `+` and `*`.
 
     It goes wherever a function does. In `curve_fit` it keeps to its natural limits, finds the
@@ -570,6 +579,7 @@ class Custom(Component):
     def __init__(self, function: Callable, prefix: str = "") -> None:
         if not callable(function):
             raise TypeError(f"function is {function!r}; expected a function of (x, *params)")
+        refuse_class("a part of the model", function)
         object.__setattr__(self, "function", function)
         if not self.parameters:
             raise ValueError(
@@ -621,6 +631,15 @@ class Custom(Component):
 def as_model(function: Callable) -> Model:
     """Make a component of a plain function."""
     return function if isinstance(function, Model) else Custom(function)
+
+
+def refuse_class(role: str, model: object) -> None:
+    """Name the mend if a model's class stands in the place of an instance."""
+    if isinstance(model, type):
+        raise TypeError(
+            f"{role} is the class {model.__name__}; expected an instance, so call it: "
+            f"{model.__name__}()"
+        )
 
 
 def _refuse_free_count(*models: Model) -> None:

@@ -114,3 +114,19 @@ def test_a_model_that_has_failed_is_not_chosen_and_names_go_to_the_models_that_h
     assert chosen.weights["root"].tolist() == chosen.fits["line"].values["c0"].tolist() == [0] * 4
     with pytest.raises(ValueError, match="fixed names 'c7'"):
         jaxfit.select(models, X, X, fixed={"c7": 0.0})
+
+
+@pytest.mark.parametrize(
+    "slip",
+    [
+        lambda: jaxfit.curve_fit(Gaussian, [1, 2, 3, 4], [1, 2, 3, 1]),
+        lambda: jaxfit.select({"one": Gaussian}, [1, 2, 3, 4], [1, 2, 3, 1]),
+        lambda: jaxfit.fit(Gaussian, [1, 2, 3, 4], [1, 2, 3, 1], [1.0]),
+        lambda: Gaussian + Gaussian,
+        lambda: Gaussian * Gaussian("a_"),
+        lambda: Gaussian("a_") + Gaussian,
+    ],
+)
+def test_a_class_in_place_of_a_model_is_named_with_its_mend(slip):
+    with pytest.raises(TypeError, match=r"instance.*Gaussian\(\)"):
+        slip()
