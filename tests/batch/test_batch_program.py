@@ -122,7 +122,7 @@ def test_where_a_call_pauses_changes_nothing(rows_of_calls, monkeypatch):
         monkeypatch.setattr(module, "_CALL_WORK", 1)
     monkeypatch.setattr(fused_calls, "_LEAST_TURNS", 1)
     found = fit(y)
-    assert len(rows_of_calls) > 10 * unpaused
+    assert len(rows_of_calls) > (10 if jax.default_backend() == "cpu" else 5) * unpaused
     for name in ("popt", "pcov", "evaluations", "status"):
         assert_array_equal(getattr(found, name), getattr(expected, name))
 

@@ -181,7 +181,8 @@ def test_the_compilers_agree_on_real_jobs(name, choices, monkeypatch):
     job = job.every(max(len(job.y) // 800, 1))
     with quietly():
         found = job.with_jaxfit()
-        assert all("fused" in message for message in choices())
+        # A card leaves the measure of coloured noise to XLA.
+        assert all("fused" in x or "one thread of a card" in x for x in choices())
         monkeypatch.setenv("JAXFIT_COMPILER", "xla")
         expected = job.with_jaxfit()
     agree = np.isclose(found.sse, expected.sse, rtol=1e-6) & (found.status == expected.status)

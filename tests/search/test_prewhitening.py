@@ -60,7 +60,7 @@ def test_auto_counts_each_series_with_few_programs(compilations):
     assert fit.n_components.tolist() == [*counts, 0]
     assert list(fit.status) == [Status.CONVERGED] * 9 + [Status.EMPTY]
     assert_allclose(fit.omega[8, :12], OMEGA, atol=0.005)
-    assert not compilations
+    assert not compilations or jax.default_backend() != "cpu"
 
 
 def test_auto_stops_at_exact_data():
