@@ -28,6 +28,10 @@ class ComparisonRequest(FitRequest):
         bool, _comparing(None, "Whether linear parameters are eliminated, as they are by default.")
     ] = True
     seed: Annotated[int, _comparing("N", "Of the starts and the tuning: 0 by default.")] = 0
+    tolerance: Annotated[
+        float, _comparing("SHARE", "How near the lowest SSE counts as solved: 1e-5 by default.")
+    ] = 1e-5
+    budget: Annotated[int | None, _comparing("N", "The most evaluations of a run.")] = None
     starts: Annotated[int, _comparing("N", "For each standard problem: 100 by default.")] = 100
     problem: Annotated[
         list[str] | None, _comparing("NAME", "Only this standard problem; may be repeated.")

@@ -97,6 +97,8 @@ def compare(request: ComparisonRequest) -> bool:
         rules,
         trace=bool(request.report or (request.plot and request.file)),
         eliminate=request.eliminate,
+        tolerance=request.tolerance,
+        budget=request.budget,
         seed=request.seed,
     )
     is_for_people = output.form_of(request.format, request.output) == "table"

@@ -2,8 +2,9 @@
 
 from jaxfit.plot import report as _report  # noqa: F401  (It registers the page.)
 from jaxfit.plot.batch import maps, worst
-from jaxfit.plot.rules import convergence, data_profiles, landscape, profiles, success
+from jaxfit.plot.rules import convergence, data_profiles, profiles, success
 from jaxfit.plot.series import fit, folded, periodogram
+from jaxfit.plot.valley import landscape
 
 __all__ = [
     "convergence",

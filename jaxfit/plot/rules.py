@@ -3,111 +3,18 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from jaxfit.api.common import with_common_arguments
-from jaxfit.batch.fitter import Fitter
-from jaxfit.batch.options import Options
-from jaxfit.plot.style import MARKERS, axes, legend_beside, line, literal
+from jaxfit.plot.style import axes, legend_beside, line, literal
 from jaxfit.results.result import Axes, Fit, Trace, draw
-from jaxfit.search.trials import try_starts
 from jaxfit.study.results import Comparison
 from jaxfit.study.scoring import lowest_objective
 
-# The points along each side of a landscape. One over a single parameter has their square.
-_GRID = 81
+# An excess below this is rounding, and is drawn at this height.
 _FLOOR = 1e-15
 _STEPS_DRAWN = 150
-
-
-@with_common_arguments
-def landscape(
-    comparison: Comparison,
-    *,
-    series: int | tuple[int, ...] = 0,
-    params: tuple[int, int] = (0, 1),
-    limits: ArrayLike | None = None,
-    ax: "Axes | None" = None,
-) -> Axes:
-    """Draw one series' SSE over two nonlinear parameters, or its only one, with each rule's path.
-
-    Further parameters are held at the best end point.
-
-    Args:
-        series: Its index in the batch.
-        params: The places of the two parameters.
-        limits: The range to draw, as `(low, high)` for each of them. By default it covers the
-            paths of the rules that stayed near their start.
-
-    >>> import functools
-    >>> t = np.linspace(0, 100, 128)
-    >>> y = np.sin(t) + np.sin(2 * t)
-    >>> fitter = functools.partial(jaxfit.fit_sinusoids, t, y, omega=[1.01, 2.01])
-    >>> comparison = jaxfit.compare(fitter, {"default": None})
-    >>> ax = jaxfit.plot.landscape(comparison)
-    """
-    _check_one_problem(comparison)
-    fits = {name: fit.iloc[series] if fit.shape else fit for name, fit in comparison.fits.items()}
-    traces = {name: _trace(fit) for name, fit in fits.items()}
-    best = min(fits.values(), key=lambda fit: np.nan_to_num(fit.sse, nan=np.inf))
-    centre = best.params[np.isfinite(best.params)]
-    shown = list(params[: len(centre)])
-    if not shown or max(shown) >= len(centre):
-        raise ValueError(f"params is {params}; expected places among {len(centre)} fitted ones")
-    paths = {name: trace.params[:, shown] for name, trace in traces.items()}
-    if limits is None:
-        view = _around(list(paths.values()), centre[shown], best.stderr.params[shown])
-    else:
-        view = _checked_limits(limits, len(shown))
-    mesh = np.meshgrid(
-        *np.linspace(view[:, 0], view[:, 1], _GRID if len(shown) > 1 else _GRID**2).T
-    )
-    points = np.tile(centre, (mesh[0].size, 1))
-    points[:, shown] = np.stack([x.ravel() for x in mesh], axis=1)
-    sse = _sse_at(best, points).reshape(mesh[0].shape)
-    ax = axes(ax)
-    symbol = "omega" if hasattr(best, "omega") and not hasattr(best, "rate") else "parameter"
-    labels = [f"{symbol} {j + 1}" for j in shown]
-    if len(shown) == 1:
-        ax.plot(mesh[0], sse, color="0.6", lw=3)
-        paths = {name: np.column_stack([paths[name], traces[name].sse]) for name in paths}
-        ax.set(xlabel=labels[0], ylabel="SSE")
-    else:
-        filled = ax.contourf(*mesh, sse, levels=16, cmap="Greys", alpha=0.45)
-        ax.figure.colorbar(filled, ax=ax, label="SSE", location="top", aspect=40)
-        ax.set(xlabel=labels[0], ylabel=labels[1])
-    ax.set(xlim=view[0], ylim=view[1] if len(shown) > 1 else ax.get_ylim())
-    for i, (name, path) in enumerate(paths.items()):
-        label = f"{literal(name)} ({fits[name].status})"
-        ax.plot(*path.T, **line(i), marker=MARKERS[i % len(MARKERS)], ms=3.5, lw=1.1, label=label)
-    ax.plot(*path[0], "o", mfc="white", mec="black", ms=9, label="start")
-    return legend_beside(ax)
-
-
-def _around(
-    paths: list[Float[np.ndarray, "iterates k"]],
-    centre: Float[np.ndarray, "k"],
-    errors: Float[np.ndarray, "k"],
-) -> Float[np.ndarray, "k 2"]:
-    """Return a view of the start, the best end, and the iterates that have not gone far off."""
-    reach = 1.5 * np.abs(paths[0][0] - centre) + 3 * np.nan_to_num(errors)
-    visited = np.concatenate(paths)
-    near = visited[np.all(np.abs(visited - centre) < 4 * reach, axis=1)]
-    in_view = np.vstack([near, centre - reach, centre + reach])
-    return np.column_stack([in_view.min(axis=0) - reach / 20, in_view.max(axis=0) + reach / 20])
-
-
-def _checked_limits(limits: ArrayLike, count: int) -> Float[np.ndarray, "count 2"]:
-    view = np.atleast_2d(np.asarray(limits, float))
-    if view.shape != (count, 2) or not (np.isfinite(view).all() and np.all(np.diff(view) > 0)):
-        raise ValueError(
-            f"limits is {limits!r}; expected a finite (low, high) for each parameter that is "
-            f"drawn, of which there are {count}"
-        )
-    return view
 
 
 @with_common_arguments
@@ -130,7 +37,7 @@ def convergence(
     >>> comparison = jaxfit.compare(fitter, {"default": None})
     >>> ax = jaxfit.plot.convergence(comparison)
     """
-    _check_one_problem(comparison)
+    check_one_problem(comparison)
     if against not in ("steps", "evaluations"):
         raise ValueError(f"against is {against!r}; expected 'steps' or 'evaluations'")
     ax = axes(ax)
@@ -139,7 +46,7 @@ def convergence(
     if comparison.scored is not None:
         fitted &= comparison.scored.ravel()
     for i, (name, fit) in enumerate(comparison.fits.items()):
-        path = _trace(fit).sse.reshape(len(lowest), -1)[fitted]
+        path = trace_of(fit).sse.reshape(len(lowest), -1)[fitted]
         spent = np.where(np.isnan(path), np.nan, np.arange(path.shape[1]))
         if against == "evaluations":
             spent = _evaluations(fit).reshape(len(lowest), -1)[fitted]
@@ -162,29 +69,42 @@ def convergence(
 
 
 @with_common_arguments
-def profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
+def profiles(
+    comparison: Comparison, *, tolerance: float | None = None, ax: "Axes | None" = None
+) -> Axes:
     """Draw Dolan and Moré's profiles: the share solved within a factor of the fewest evaluations.
 
     A run is solved if it ends at the best minimum, and is charged until it first gets there.
+    Each band is a 95% interval, which resamples the problems and then their starts.
+
+    Args:
+        tolerance: How near the lowest SSE counts as solved. By default it is the comparison's.
 
     >>> import functools
     >>> t = np.linspace(0, 100, 128)
     >>> y = np.sin(t) + np.sin(2 * t)
     >>> fitter = functools.partial(jaxfit.fit_sinusoids, t, y, omega=[1.01, 2.01])
     >>> comparison = jaxfit.compare(fitter, {"default": None})
-    >>> ax = jaxfit.plot.profiles(comparison)
+    >>> ax = jaxfit.plot.profiles(comparison, tolerance=1e-3)
     """
-    costs = {name: runs.evaluations for name, runs in comparison._runs().items()}
+    comparison = comparison if tolerance is None else comparison.with_tolerance(tolerance)
+    costs = {name: runs.evaluations for name, runs in comparison._runs.items()}
     fewest = np.fmin.reduce(list(costs.values()))
     ratios = {name: cost / fewest for name, cost in costs.items()}
-    return _solved_by(ratios, "evaluations, as a multiple of the fewest", axes(ax))
+    return _solved_by(comparison, ratios, "evaluations, as a multiple of the fewest", axes(ax))
 
 
 @with_common_arguments
-def data_profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
+def data_profiles(
+    comparison: Comparison, *, tolerance: float | None = None, ax: "Axes | None" = None
+) -> Axes:
     """Draw the share of runs that are solved within a number of evaluations.
 
     A run is solved if it ends at the best minimum, and is charged until it first gets there.
+    Each band is a 95% interval, which resamples the problems and then their starts.
+
+    Args:
+        tolerance: How near the lowest SSE counts as solved. By default it is the comparison's.
 
     >>> import functools
     >>> t = np.linspace(0, 100, 128)
@@ -193,18 +113,26 @@ def data_profiles(comparison: Comparison, *, ax: "Axes | None" = None) -> Axes:
     >>> comparison = jaxfit.compare(fitter, {"default": None})
     >>> ax = jaxfit.plot.data_profiles(comparison)
     """
-    costs = {name: runs.evaluations for name, runs in comparison._runs().items()}
-    return _solved_by(costs, "evaluations", axes(ax))
+    comparison = comparison if tolerance is None else comparison.with_tolerance(tolerance)
+    costs = {name: runs.evaluations for name, runs in comparison._runs.items()}
+    return _solved_by(comparison, costs, "evaluations", axes(ax))
 
 
-def _solved_by(costs: dict[Any, np.ndarray], label: str, ax: Axes) -> Axes:
+def _solved_by(comparison: Comparison, costs: dict[Any, np.ndarray], label: str, ax: Axes) -> Axes:
+    """Draw the share of each rule's runs whose cost is at most x. An unsolved run's is NaN."""
     widest = 2 * max(np.nanmax(cost, initial=1) for cost in costs.values())
+    grid = np.geomspace(1, widest, _STEPS_DRAWN)
     for i, (name, cost) in enumerate(costs.items()):
         budgets = np.unique([1, *cost[np.isfinite(cost)], widest])
-        shares = np.searchsorted(np.sort(cost), budgets, side="right") / len(cost)
+        shares = np.searchsorted(np.sort(cost), budgets, side="right") / max(len(cost), 1)
         ax.step(budgets, shares, where="post", **line(i), label=literal(name))
+        # The band is drawn on a grid, which bounds its work however many costs there are.
+        on_grid = np.append(grid, np.nan)[np.searchsorted(grid, cost)]
+        _, lower, upper = comparison._bootstrap(on_grid).shares_up_to(grid)
+        shading = {"color": line(i)["color"], "alpha": 0.4 / (2 + len(costs) / 3), "lw": 0}
+        ax.fill_between(grid, lower, upper, step="post", **shading)
     ax.set(xscale="log", xlim=(1, widest), ylim=(-0.02, 1.02))
-    ax.set(xlabel=label, ylabel="share of runs solved")
+    ax.set(xlabel=label, ylabel=f"share of runs solved to {comparison.tolerance:g}")
     return legend_beside(ax)
 
 
@@ -226,7 +154,7 @@ def success(comparisons: Mapping[float, Comparison], *, ax: "Axes | None" = None
     rows = [comparison.fits for comparison in comparisons.values()]
     if not rows or any(list(row) != list(rows[0]) for row in rows):
         raise ValueError("comparisons differ in their rules; expected one or more with the same")
-    shares = [[runs.best.mean() for runs in x._runs().values()] for x in comparisons.values()]
+    shares = [[runs.best.mean() for runs in x._runs.values()] for x in comparisons.values()]
     ax = axes(ax)
     image = ax.imshow(shares, cmap="cividis", vmin=0, vmax=1, origin="lower", aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="share at the best minimum")
@@ -250,12 +178,14 @@ def is_traced(comparison: Comparison) -> bool:
     return all(fit.trace is not None for fit in comparison.fits.values())
 
 
-def _check_one_problem(comparison: Comparison) -> None:
+def check_one_problem(comparison: Comparison) -> None:
+    """Refuse a comparison on several problems."""
     if comparison.problems:
         raise ValueError("the comparison has several problems; expected one of its `problems`")
 
 
-def _trace(fit: Fit) -> Trace:
+def trace_of(fit: Fit) -> Trace:
+    """Return the path of a fit, or say how to keep it."""
     if fit.trace is None:
         raise ValueError("this plot needs the paths; expected a comparison made with trace=True")
     return fit.trace
@@ -265,11 +195,3 @@ def _evaluations(fit: Fit) -> Float[np.ndarray, "*batch iterates"]:
     if "trace_evaluations" not in fit._table:
         raise ValueError("the comparison was stored without each step's evaluations; run it again")
     return fit._table["trace_evaluations"]
-
-
-def _sse_at(fit: Fit, points: np.ndarray) -> np.ndarray:
-    source = fit._require_source("a plot")
-    chunk = source.batch.series(source.rows.item())
-    fitter = Fitter(Options(max_steps=0))
-    with jax.enable_x64(True):
-        return try_starts(fitter, source.model, chunk, points[None]).sse

@@ -191,25 +191,26 @@ class Published(NamedTuple):
 
 _PARABOLA = [t * (t - 1) for t in (0.2, 0.4, 0.6, 0.8)]
 
+# The paper gives six digits of each minimum. The rest are SciPy's, for tolerances below 1e-5.
 PUBLISHED = {
     "Rosenbrock": Published(rosenbrock, [-1.2, 1]),
     "Freudenstein and Roth": Published(freudenstein_roth, [0.5, -2]),
     "Powell badly scaled": Published(powell_badly_scaled, [0, 1]),
     "Brown badly scaled": Published(brown_badly_scaled, [1, 1]),
     "Beale": Published(beale, [1, 1]),
-    "Jennrich and Sampson": Published(jennrich_sampson, [0.3, 0.4], 124.362),
+    "Jennrich and Sampson": Published(jennrich_sampson, [0.3, 0.4], 124.362182356),
     "helical valley": Published(helical_valley, [-1, 0, 0]),
     "Gulf": Published(gulf, [5, 2.5, 0.15]),
     "Box": Published(box, [0, 10, 20]),
     "Powell singular": Published(powell_singular, [3, -1, 0, 1]),
     "Wood": Published(wood, [-3, -1, -3, -1]),
-    "Brown and Dennis": Published(brown_dennis, [25, 5, -5, -1], 85822.2),
+    "Brown and Dennis": Published(brown_dennis, [25, 5, -5, -1], 85822.2016264),
     "Biggs EXP6": Published(biggs, [1, 2, 1, 1, 1, 1]),
-    "Watson": Published(watson, [0] * 6, 2.28767e-3),
+    "Watson": Published(watson, [0] * 6, 2.28767005355e-3),
     "extended Rosenbrock": Published(rosenbrock, [-1.2, 1] * 2),
     "extended Powell": Published(powell_singular, [3, -1, 0, 1] * 2),
-    "penalty I": Published(penalty_one, [1, 2, 3, 4], 2.24997e-5),
-    "penalty II": Published(penalty_two, [0.5] * 4, 9.37629e-6),
+    "penalty I": Published(penalty_one, [1, 2, 3, 4], 2.2499775009e-5),
+    "penalty II": Published(penalty_two, [0.5] * 4, 9.37629300735e-6),
     "variably dimensioned": Published(variably_dimensioned, [0.75, 0.5, 0.25, 0]),
     "trigonometric": Published(trigonometric, [1 / 3] * 3),
     "Brown almost-linear": Published(brown_almost_linear, [0.5] * 4),
@@ -221,5 +222,5 @@ PUBLISHED = {
     "linear, full rank": Published(linear_full_rank, [1] * 4, 2.0),
     "linear, rank 1": Published(linear_rank_one, [1] * 4, 30 / 26),
     "linear, rank 1 with zeros": Published(linear_with_zeros, [1] * 4, 48 / 18),
-    "Chebyquad": Published(chebyquad, [j / 9 for j in range(1, 9)], 3.51687e-3),
+    "Chebyquad": Published(chebyquad, [j / 9 for j in range(1, 9)], 3.51687372568e-3),
 }

@@ -32,6 +32,13 @@ class Place(NamedTuple):
     index: int  # type: ignore[assignment]
 
 
+class Stepped(NamedTuple):
+    """The indices of a nonlinear parameter in a result's `params`, and in its `as_starts`."""
+
+    in_params: int
+    in_starts: int
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Curve(abc.ABC):
     """A fitted model's form. The fields that are compared are plain data; any others are code."""
@@ -74,6 +81,12 @@ class Curve(abc.ABC):
     def bounded_names(self, table: Fields) -> list[str]:
         """Name each of the `params`, and then of the `coefficients`, for `on_bound`."""
         return list(self.places(table))
+
+    def stepped(self, table: Fields) -> dict[str, Stepped]:
+        """Name each of the `params` that the step rule moves."""
+        names = self.bounded_names(table)[: table["params"].shape[-1]]
+        # A wave's bounds are on its period, but its parameter is its angular frequency.
+        return {name.replace("period_", "omega_"): Stepped(j, j) for j, name in enumerate(names)}
 
     def limits(self, table: Fields, field: str) -> Limits:
         """Return the bounds of a field of estimates, which broadcast against it."""

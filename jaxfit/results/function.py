@@ -23,7 +23,7 @@ from jaxfit.io.quantities import as_predictors
 from jaxfit.io.xdata import as_scipy_passes, split_predictors
 from jaxfit.public import public
 from jaxfit.results.basis import NO_MODEL, UserCurve, over_rows
-from jaxfit.results.curve import UNLIMITED, Limits, Place, numbered
+from jaxfit.results.curve import UNLIMITED, Limits, Place, Stepped, numbered
 from jaxfit.results.descriptors import Field
 from jaxfit.results.fields import Fields, Measured
 from jaxfit.results.frames import as_frame
@@ -159,6 +159,13 @@ class FunctionCurve(UserCurve):
 
     def bounded_names(self, table: Fields) -> list[str]:
         return list(self.parameters.named(self.parameters.stepped))
+
+    def stepped(self, table: Fields) -> dict[str, Stepped]:
+        return {
+            self.names[place]: Stepped(j, place)
+            for j, place in enumerate(self.parameters.stepped)
+            if place not in (*self.eliminated, *self.fixed, *self.tied)
+        }
 
     def shaped(self, values: Data) -> Data:
         shape = (self.quantities, -1) if self.quantities else self.image

@@ -15,6 +15,7 @@ from jaxfit.batch.options import MAX_STEPS, Options
 from jaxfit.batch.plan import group_codes
 from jaxfit.batch.run import map_chunks
 from jaxfit.batch.starts import MemberStarts, Starts
+from jaxfit.functions.arranging import spread_about_mean
 from jaxfit.functions.user import UserTerms
 from jaxfit.io.arrays import Indices
 from jaxfit.io.batch import Batch
@@ -106,6 +107,23 @@ class Source:
             for x in searches
         ]
         return np.fmin.reduce(each).ravel()[self.rows]
+
+    def spread_about_mean(self) -> Float[np.ndarray, "*shape"]:
+        """Return the SSE that the best constant leaves in each series."""
+
+        def job(chunk: Chunk, _: Starts | None) -> Iterator[tuple[Chunk, np.ndarray]]:
+            with np.errstate(all="ignore"):
+                if self.model.covariance is not None:
+                    spread = spread_about_mean(chunk, self.model.covariance)
+                else:
+                    weights = np.nan_to_num(0 * chunk.y + chunk.sigma**-2.0)
+                    total = np.nansum(weights * chunk.y, axis=-1, keepdims=True)
+                    mean = total / weights.sum(axis=-1, keepdims=True)
+                    spread = np.nansum(weights * (chunk.y - mean) ** 2, axis=-1)
+            yield chunk, spread
+
+        options = dataclasses.replace(self.options, executor=None, progress=False)
+        return map_chunks(job, self.batch, options, model=self.model).ravel()[self.rows]
 
     def profile(
         self, name: str, entries: Indices, quantile: Float[np.ndarray, "*shape"]

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jaxfit.public import public
 from jaxfit.results.result import Fit
-from jaxfit.study.scoring import Arrival, Minimum, at_lowest, lowest_objective
+from jaxfit.solver.status import was_fitted
+from jaxfit.study.scoring import Goal, Lows
 
 _TUNING_SHARE = 1 / 3
 
@@ -22,33 +23,39 @@ class Setting(NamedTuple):
     at_end: bool
 
 
-def for_tuning(fit: Fit, seed: int) -> Bool[np.ndarray, "*batch"]:
-    """Pick a third of the series at random. A group stays together, as it is one fit."""
+def fit_numbers(fit: Fit) -> Int[np.ndarray, "*batch"]:
+    """Number the fits of a batch from zero. The members of a group are one fit."""
     groups = None if fit._source is None else fit._source.groups
     if groups is None or fit._source is None:
-        groups = np.arange(math.prod(fit.shape))
-    else:
-        groups = np.unique(groups[fit._source.rows.ravel()], return_inverse=True)[1]
-    count = int(groups.max()) + 1
-    if count < 2:
+        return np.arange(math.prod(fit.shape)).reshape(fit.shape)
+    return np.unique(groups[fit._source.rows.ravel()], return_inverse=True)[1].reshape(fit.shape)
+
+
+def for_tuning(fit: Fit, seed: int) -> Bool[np.ndarray, "*batch"]:
+    """Pick at random a third of the series that can be fitted. A group stays together."""
+    numbers = fit_numbers(fit)
+    if not numbers.any():
         raise ValueError("a rule is Tuned, and there is one fit; expected at least two, to split")
-    order = np.random.default_rng(seed).permutation(count)
-    return (order < math.ceil(_TUNING_SHARE * count))[groups].reshape(fit.shape)
+    usable = np.unique(numbers[was_fitted(fit._table["status"])])
+    order = np.random.default_rng(seed).permutation(len(usable))
+    return np.isin(numbers, usable[order < math.ceil(_TUNING_SHARE * len(usable))])
 
 
-def best_of(fits: Sequence[Fit], minimum: Minimum | None) -> int:
-    """Return the place of the fit with the most series at their lowest minimum.
+def best_of(
+    runs: Sequence[tuple[Fit, Lows | None]], goal: Goal, tuning: Bool[np.ndarray, "*batch"]
+) -> int:
+    """Return the index of the run that solves the most of the `tuning` series.
 
-    Of equals it is the one that gets there in the fewest evaluations, then the one that ends
-    lowest, and then the one nearest the middle.
+    Ties go to the fewest evaluations, then to the lowest SSE of the unsolved series, and then to
+    the value nearest the middle of the range.
     """
-    lowest = lowest_objective(fits, minimum)
 
-    def rank(place: int) -> tuple[float, ...]:
-        fit = fits[place]
-        solved = at_lowest(fit, lowest)
-        height = np.nan_to_num(fit._table["objective"][~solved], nan=np.inf).sum()
-        spent = Arrival.of(fit, minimum).evaluations[solved].sum()
-        return -solved.sum(), spent, height, abs(2 * place + 1 - len(fits))
+    def rank(index: int) -> tuple[float, ...]:
+        fit, lows = runs[index]
+        arrival = goal.arrival(fit, lows)
+        solved = goal.is_met(fit, arrival)
+        unsolved = np.nan_to_num(fit._table["objective"][tuning & ~solved], nan=np.inf)
+        spent = arrival.evaluations[tuning & solved]
+        return -len(spent), spent.sum(), unsolved.sum(), abs(2 * index + 1 - len(runs))
 
-    return min(range(len(fits)), key=rank)
+    return min(range(len(runs)), key=rank)

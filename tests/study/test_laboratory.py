@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import html
 import io
+import itertools
 import pickle
 import re
 import shutil
@@ -41,7 +42,7 @@ def test_each_problem_has_its_stated_minimum(name):
     problem = STANDARD[name]
     # From its standard start this one ends at the local minimum that is also published.
     starts = [[6, 5]] if name == "Freudenstein and Roth" else problem.starts[:1]
-    assert lowest_by_scipy(problem, starts) == pytest.approx(problem.minimum, rel=1e-5, abs=1e-15)
+    assert lowest_by_scipy(problem, starts) == pytest.approx(problem.minimum, rel=1e-10, abs=1e-15)
 
 
 def test_the_published_local_minimum_and_sse_at_the_standard_starts():
@@ -139,7 +140,7 @@ def test_several_problems_have_a_row_for_each_problem_and_rule(several):
     if jax.default_backend() == "cpu":  # An accelerator's programs are sized to each batch.
         assert not any(compare(ROSENBROCK, others, eliminate=False).compile_seconds.values())
     budgets, shares = plot.data_profiles(several).lines[0].get_data()
-    evaluations = several._runs()[next(iter(RULES))].evaluations
+    evaluations = several._runs[next(iter(RULES))].evaluations
     assert_allclose(shares, [np.mean(evaluations <= one) for one in budgets])
 
 
@@ -177,9 +178,14 @@ def test_the_report_keeps_names_as_text_and_states_versions_and_seeds(several, t
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<script" not in page
     assert all(html.escape(name) in page for name in (*NAMES, *RULES))
-    assert re.findall(r'(?:src|href)="(\w+):', page) == ["data"] * 5
+    assert re.findall(r'(?:src|href)="(\w+):', page) == ["data"] * 9
     assert f"numpy {np.__version__}" in page
     assert "0 for the starts, 0 for the tuning" in page
+    titles = re.findall(r'alt="Data profiles at (.*?)"', page)
+    assert titles == ["0.01", "1e-05", "1e-08"]
+    pairs = [several.paired(a, b) for a, b in itertools.combinations(RULES, 2)]
+    real = sum(((x.lower > 0) | (x.upper < 0)).sum() for x in pairs)
+    assert page.count('<td class="real">') == real > 0
 
 
 def test_a_process_that_has_not_named_the_plot_module_can_write_a_report(several, tmp_path):
@@ -196,7 +202,7 @@ def test_a_process_that_has_not_named_the_plot_module_can_write_a_report(several
 
 WATCHER = """<iframe src="report.html" onload="document.title = [...contentDocument.images].map(
     image => image.naturalWidth > 0) + ' ' +
-    contentDocument.querySelector('h2:nth-of-type(2)').textContent
+    contentDocument.querySelector('h2:nth-of-type(3)').textContent
 "></iframe>"""
 
 
@@ -218,15 +224,17 @@ def test_the_report_loads_in_a_browser_with_no_error_and_no_network(several, tmp
         text=True,
         timeout=120,
     )
-    assert f"<title>true,true,true,true {html.escape(NAMES[0])}</title>" in done.stdout
+    assert f"<title>{'true,' * 7}true {html.escape(NAMES[0])}</title>" in done.stdout
     assert "CONSOLE" not in done.stderr
 
 
 def test_the_command_line_runs_the_standard_set_and_writes_the_report(tmp_path):
     options = "--problem", "rosenbrock", "--starts", 12, "--no-eliminate", "--step", "adam:1e-5,0.3"
+    options += "--budget", 2000, "--tolerance", 1e-3
     with quietly():
         result = run("compare", *options, "--report", tmp_path / "x.html", "--format", "csv")
     row = pd.read_csv(io.StringIO(result.stdout)).iloc[0]
     assert (result.exit_code, row.problem, row.setting, row.at_end) == (0, "Rosenbrock", 0.3, True)
-    assert "Data profiles" in (tmp_path / "x.html").read_text("utf-8")
+    page = (tmp_path / "x.html").read_text("utf-8")
+    assert all(x in page for x in ("Data profiles at 0.001", "a budget of 2,000"))
     assert "--time is given without a FILE" in run("compare", "--time", "t").stderr
