@@ -11,7 +11,7 @@ from jaxfit.io.arrays import distinct_rows
 from jaxfit.io.chunk import Chunk
 from jaxfit.solver.estimates import Estimates
 
-SLIGHT_R_SQUARED = 0.2
+NEGLIGIBLE_R_SQUARED = 0.2
 """A fit that explains less than this is little more than a constant."""
 GOOD_R_SQUARED = 0.99
 """A fit that explains this share of the variance never lacks fit, which spares most the test."""
@@ -45,7 +45,7 @@ def most_variance(chunk: Chunk, fit: Estimates, xp: ModuleType = np) -> Float[An
 
 def imitates_a_baseline(fit: Estimates, other: Estimates) -> Bool[Any, "rows"]:
     """Find the fits that explain next to nothing, and gain on the other mostly by their level."""
-    return ((fit.r_squared < SLIGHT_R_SQUARED) & (other.r_squared < -abs(fit.r_squared)))[:, 0]
+    return ((fit.r_squared < NEGLIGIBLE_R_SQUARED) & (other.r_squared < -abs(fit.r_squared)))[:, 0]
 
 
 def _of_series(chunk: Chunk, xp: ModuleType) -> Float[Any, "rows"]:

@@ -1,7 +1,6 @@
 """Second tries for the rows whose fit has failed, or has gone to the wrong basin."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from jaxtyping import Bool
 
 from jaxfit.batch.contract import BatchModel
 from jaxfit.batch.options import MOST, Options
-from jaxfit.search.lack_of_fit import SLIGHT_R_SQUARED, imitates_a_baseline
+from jaxfit.search.lack_of_fit import NEGLIGIBLE_R_SQUARED, imitates_a_baseline
 from jaxfit.search.second_try import (
     EQUAL,
     POOR_R_SQUARED,
@@ -161,42 +160,62 @@ class ShorterSteps(_OtherBasin):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class InAllParameters(_OtherBasin):
+class _InAllParameters(_OtherBasin):
     """Scout without elimination, so that the starts of the linear parameters choose the basin."""
 
     scouting: Scouting
-    of_failed: bool = False
-    """Whether it serves the fits that have failed, or those that have only gone astray."""
-    of_slight: bool = False
-    """Whether it serves both, but only where they explain next to nothing."""
-
-    def restart(self, best: BestFit, way: Way) -> Restart:
-        failed = self._has_failed(best)
-        astray = _is_astray(best) & (best.lacks_fit | ~_is_on_a_bound(best))
-        wanted = failed if self.of_failed else astray & ~failed
-        if self.of_slight:
-            wanted = (failed | astray) & (best.estimates.r_squared[:, 0] < SLIGHT_R_SQUARED)
-        return Restart(wanted, best.starts)
 
     def _has_failed(self, best: BestFit) -> RowMask:
         return super()._has_failed(best) & ~_has_lost_a_term(best)
+
+    def _has_missed(self, best: BestFit) -> RowMask:
+        """Find the fits that have gone astray, but for good ones that only rest on a bound."""
+        return _is_astray(best) & (best.lacks_fit | ~_is_on_a_bound(best))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RoughlyInAllParameters(_InAllParameters):
+    """For a fit that has ended soundly in the wrong basin, a few steps show a better basin."""
+
+    def restart(self, best: BestFit, way: Way) -> Restart:
+        return Restart(self._has_missed(best) & ~self._has_failed(best), best.starts)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ThoroughlyInAllParameters(_InAllParameters):
+    """For a fit that has failed, follow the whole path that SciPy's solvers would take."""
+
+    def restart(self, best: BestFit, way: Way) -> Restart:
+        return Restart(self._has_failed(best), best.starts)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CautiouslyInAllParameters(_InAllParameters):
+    """For a fit that explains next to nothing, also take shorter steps.
+
+    In a model with no baseline, a long first step can turn a peak over or widen it into a baseline.
+    """
+
+    def restart(self, best: BestFit, way: Way) -> Restart:
+        explains_nothing = best.estimates.r_squared[:, 0] < NEGLIGIBLE_R_SQUARED
+        is_wrong = self._has_failed(best) | self._has_missed(best)
+        return Restart(is_wrong & explains_nothing, best.starts)
 
 
 def in_all_parameters(
     reduced: BatchModel, unreduced: BatchModel, p: int, *, patient: bool, options: Options
 ) -> list[SecondTry]:
-    """List the tries of the `unreduced` model. The `reduced` one steps in `p` parameters."""
-    one_try = functools.partial(InAllParameters, patient=patient)
+    """List the tries of the `unreduced` model. The `reduced` model steps in `p` parameters."""
+    rough = _ROUGH._replace(unreduced=unreduced)
     thorough = Scouting(min(_PATIENCE * options.max_steps, MOST), options.tol, unreduced)
     tries: list[SecondTry] = [
-        one_try(scouting=_ROUGH._replace(unreduced=unreduced)),
-        one_try(scouting=thorough, of_failed=True),
+        RoughlyInAllParameters(scouting=rough, patient=patient),
+        ThoroughlyInAllParameters(scouting=thorough, patient=patient),
     ]
     has_baseline = not reduced.dependence(p)[:-1].any(axis=1).all()
-    if not (has_baseline or unreduced.bounded):
-        # A long first step may have lost a term. Bounded models begin with shorter ones.
-        cautious = _ROUGH._replace(unreduced=unreduced, is_cautious=True)
-        tries.append(one_try(scouting=cautious, of_slight=True))
+    if not (has_baseline or unreduced.bounded):  # A bounded model begins with short steps anyway.
+        cautious = rough._replace(is_cautious=True)
+        tries.append(CautiouslyInAllParameters(scouting=cautious, patient=patient))
     return tries
 
 
@@ -221,7 +240,7 @@ def _is_astray(best: BestFit) -> RowMask:
     if best.linear_start is None:
         return astray
     has_turned_over = (fit.coefficients[:, 0] * xp.sign(best.linear_start) < 0).all(axis=1)
-    return astray | (has_turned_over & (r_squared < SLIGHT_R_SQUARED))
+    return astray | (has_turned_over & (r_squared < NEGLIGIBLE_R_SQUARED))
 
 
 def _earlier_twins(best: BestFit) -> Bool[Any, "rows p p"]:
