@@ -1,11 +1,16 @@
-"""Tuned step rules on the standard problems, with and without elimination, beside SciPy."""
+"""Tuned step rules on the standard problems, with and without elimination, beside SciPy.
+
+It prints the tables of the manual, and writes a report of each half to the folder `build`.
+"""
 
 import concurrent.futures
 import functools
 import multiprocessing
+import pickle
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import optax
@@ -19,6 +24,8 @@ from jaxfit import plot, problems, steps
 from jaxfit.batch.workers import cores
 from jaxfit.study.results import Comparison
 
+BUDGET, TOLERANCE = 2000, 1e-5
+REPORTS = Path(__file__).parents[1] / "build"
 DAMPINGS = [1e-6, 1e-3, 1, 1e3]
 RULES = {
     "Levenberg-Marquardt, as by default": steps.LevenbergMarquardt(),
@@ -41,7 +48,6 @@ def by_scipy(problem, start, method):
 
     As in jaxfit, an evaluation includes its Jacobian.
     """
-    enough = max(problem.minimum * (1 + 1e-5), 1e-10)
     seen = {}
 
     def residuals(params):
@@ -56,10 +62,13 @@ def by_scipy(problem, start, method):
         step = np.finfo(float).eps ** 0.5 * np.maximum(np.abs(params), 1)
         return scipy.optimize.approx_fprime(params, residuals, step)
 
+    # This is the test of `compare`, for which a minimum of zero has a scale.
+    scale = np.fmin(np.sum(residuals(start) ** 2), problem.y.var() * len(problem.y))
+    enough = problem.minimum * (1 + TOLERANCE) or TOLERANCE**2 * scale
     tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-14)
     try:
         end = scipy.optimize.least_squares(
-            noted, start, jacobian, method=method, max_nfev=2000, **tight
+            noted, start, jacobian, method=method, max_nfev=BUDGET, **tight
         )
     except ValueError:  # The start is not finite.
         return np.nan, np.nan
@@ -72,7 +81,8 @@ def by_scipy(problem, start, method):
 def one_problem(name):
     warnings.simplefilter("ignore")
     problem = problems.standard()[name]
-    both = [jaxfit.compare(problem, RULES, trace=False, eliminate=x) for x in (True, False)]
+    terms = {"tolerance": TOLERANCE, "budget": BUDGET, "trace": False}
+    both = [jaxfit.compare(problem, RULES, eliminate=x, **terms) for x in (True, False)]
     starts = problem.starts[both[0].scored]
     peers = {x: np.array([by_scipy(problem, start, x) for start in starts]) for x in ("lm", "trf")}
     print(name, end="; ", file=sys.stderr, flush=True)
@@ -80,9 +90,19 @@ def one_problem(name):
 
 
 def cells(comparison):
+    """Each rule's share solved, its difference from the default's, and its evaluations."""
+
+    def beside_the_default(rule):
+        if rule == (default := next(iter(RULES))):
+            return ""
+        difference, lower, upper = 100 * comparison.paired(rule, default).loc["best"]
+        mark = "**" * bool(lower > 0 or upper < 0)
+        return f"{mark}{difference:+.1f}{mark} ({lower:+.1f} to {upper:+.1f})"
+
     return {
         row.rule: [
-            f"{row.best:.1%} ± {100 * row.best_stderr:.1f}",
+            f"{row.best:.1%}",
+            beside_the_default(row.rule),
             f"{row.evaluations:.0f} + {row.stopping:.0f}",
         ]
         for row in comparison.summary().itertuples()
@@ -109,6 +129,10 @@ def main():
     with concurrent.futures.ProcessPoolExecutor(cores(), context) as pool:
         reduced, whole, peers = zip(*pool.map(one_problem, names), strict=True)
     both = [Comparison._of_problems(dict(zip(names, x, strict=True))) for x in (reduced, whole)]
+    REPORTS.mkdir(exist_ok=True)
+    for name, comparison in zip(("with_elimination", "without"), both, strict=True):
+        (REPORTS / f"study_{name}.pickle").write_bytes(pickle.dumps(comparison))
+        comparison.report(REPORTS / f"study_{name}.html")
     first, second = map(cells, both)
     at_end = sum(x.summary().set_index("rule").at_end for x in both)
     rows = [
@@ -118,11 +142,10 @@ def main():
     for method in ("lm", "trf"):
         costs = np.vstack([one[method] for one in peers])
         medians = "{:.0f} + {:.0f}".format(*np.nanmedian(costs, axis=0))
-        rows.append(
-            [f"SciPy's `{method}`", "", "", f"{np.isfinite(costs).mean():.1%}", medians, ""]
-        )
-    header = "rule, with elimination, evaluations, without, evaluations, settings at an end"
-    print_table(header.split(", "), rows)
+        solved = f"{np.isfinite(costs).mean():.1%}"
+        rows.append([f"SciPy's `{method}`", "", "", "", solved, "", medians, ""])
+    each = "less the default's", "evaluations"
+    print_table(["rule", "with elimination", *each, "without", *each, "settings at an end"], rows)
 
     default, _, geodesic, dogleg = list(RULES)[:4]
     frames = [x.to_frame().set_index(["problem", "rule"]).best for x in both]
