@@ -12,7 +12,7 @@ from jaxfit.batch.starts import MemberStarts, Starts
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices
 from jaxfit.io.chunk import Chunk
-from jaxfit.solver.covariance import EFFECTIVE
+from jaxfit.solver.covariance import NO_EFFECT_VARIANCE
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import ROUNDING_MARGIN, Evaluation
 from jaxfit.solver.status import Status, was_fitted
@@ -164,4 +164,4 @@ def is_weak(
 ) -> Bool[np.ndarray, "*batch p"]:
     """Find the parameters that rounding alone could move by a hundredth of their size."""
     size = np.maximum(np.abs(params), np.where(starts == 0, 1, np.abs(starts)))
-    return variances * rounding[..., None] >= EFFECTIVE * size**2
+    return variances * rounding[..., None] >= NO_EFFECT_VARIANCE * size**2

@@ -14,9 +14,10 @@ from jaxtyping import Float
 from jaxfit.solver.elimination import LinearSolver, Split
 from jaxfit.solver.types import Coefficients, Count, epsilon
 
-# A coefficient is let go only if it pulls inward by this many rounding errors.
+# A held coefficient is released only if it pulls inward by this many rounding errors. A smaller
+# pull may be rounding, and could release and hold it for ever.
 _LEAST_PULL = 16
-# Each coefficient may be held and let go about this often.
+# Each coefficient may be held and released about this often. The limit only guards against cycles.
 _CHANGES_EACH = 4
 
 Sides = Float[Array, "m"]
@@ -73,8 +74,8 @@ def split_within(
         blocked = share < 1
         sides = jnp.where(blocked & (reach <= share), jnp.sign(step), search.sides)
         change = room.holding(search.change + share * step, sides)
-        # If none is met, let go of the one that pulls inward most. Near the limit of the loop
-        # none is let go, so that it ends on a whole step.
+        # If no bound is met, release the held coefficient that pulls inward most. Near the limit of
+        # the loop nothing is released, so that the loop ends on a whole step.
         pull = linear_solver.pull(gram_matrix, change)
         gain = jnp.where(pull * sides < 0, pull**2 / norms[:m], 0)
         noise = (_LEAST_PULL * epsilon(pull)) ** 2 * (norms[-1] + jnp.sum(change**2 * norms[:m]))

@@ -16,11 +16,12 @@ from jaxfit.solver.types import Coefficients, Samples, choose
 
 Columns: TypeAlias = list[Samples] | Float[Array, "m n"]
 
-# The most columns and parameters together that are kept as a list.
+# The most columns and parameters together that are kept as a list. From about 20, code for each
+# column compiles more slowly than code for a matrix.
 MAX_FUSED_WIDTH = 18
 
 FEW_POINTS = 32
-"""Over so few, a narrow model's products take less time than a call of a library does."""
+"""Up to this many points, plain products give a narrow Gram matrix sooner than BLAS does."""
 
 
 def as_matrix(columns: Columns, like: Samples) -> Float[Array, "m n"]:
@@ -33,7 +34,7 @@ def joined(parts: Sequence[Columns], like: Samples) -> Float[Array, "k n"]:
     pieces = [x for part in parts for x in (part if isinstance(part, list) else [part.ravel()])]
     if not pieces:
         return jnp.zeros((0, *like.shape), like.dtype)
-    # Laid end to end, each is written by a loop that vectorises, as those of `jnp.stack` do not.
+    # XLA writes columns that lie end to end by loops that vectorise, unlike those of `jnp.stack`.
     return lax.concatenate(pieces, 0).reshape(-1, len(like))
 
 

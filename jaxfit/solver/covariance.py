@@ -15,13 +15,17 @@ from jaxfit.solver.status import RUNNING, Status
 from jaxfit.solver.stopping import curvature_inverse
 from jaxfit.solver.types import Count, Flag, ParamMatrix, Params, epsilon
 
-EFFECTIVE = 1e-4
-"""A parameter has no effect if rounding alone gives it this variance, relative to its size."""
+NO_EFFECT_VARIANCE = 1e-4
+"""A parameter has no effect if rounding alone gives it this variance, relative to its square.
+
+That is a standard error of a hundredth of its size.
+"""
 
 # Where the noise hides the rounding, an estimate is determined if all the residuals together could
 # give it no more than this variance, relative to its size.
 _MOST_BY_NOISE = 100
-# The residuals' squared rounding error may be eps to this power of the data: three digits remain.
+# The squared rounding error of the residuals may be up to eps to this power, in the scaled data. In
+# float64, three digits of the fitted values then remain.
 _MEANINGFUL_EXPONENT = 0.4
 
 
@@ -29,7 +33,10 @@ class Errors(NamedTuple):
     """What is known of the errors of the nonlinear parameters."""
 
     covariance: ParamMatrix
-    """For unit noise. It is a generalised inverse, which is right for whatever is determined."""
+    """The covariance for unit noise.
+
+    As a generalised inverse, it is right for what is determined.
+    """
     null: ParamMatrix
     """Each column is a direction in which the model does not change, or is zero."""
     undetermined: Bool[Array, "p"]
@@ -37,7 +44,7 @@ class Errors(NamedTuple):
 
     @classmethod
     def of(cls, params: Params, evaluation: Evaluation, sharp: Flag | bool) -> "Errors":
-        """Invert the curvature."""
+        """Invert the curvature, and find the parameters that the data leave undetermined."""
         curvature = evaluation.curvature_for_errors
         inverse = curvature_inverse(evaluation, curvature, sharp).matrix
         dropped = ~(small.diagonal(inverse) > 0)
@@ -70,7 +77,7 @@ class Errors(NamedTuple):
     def unidentifiable(
         self, evaluation: Evaluation, linear: LinearPart, variances: Float[Array, "m"]
     ) -> Bool[Array, "p+m"]:
-        """Mark what is not determined of one series, whose coefficients have these variances."""
+        """Mark the undetermined estimates of one series, given its coefficients' variances."""
         moves = small.times(linear.compensation, self.null) ** 2
         involved = jnp.any(moves > INVOLVED * small.diagonal(linear.gram_inverse)[:, None], axis=1)
         weak = is_weak(linear.coefficients, variances, evaluation)
@@ -81,16 +88,19 @@ class Errors(NamedTuple):
 def is_weak(values: Array, variances: Array, evaluation: Evaluation) -> Array:
     """Find the estimates that rounding alone could move by a hundredth of their size."""
     size = jnp.maximum(values**2, 1)
-    is_firm = variances * evaluation.rounding < EFFECTIVE * size
+    is_firm = variances * evaluation.rounding < NO_EFFECT_VARIANCE * size
     if (is_noisy := evaluation.noise_hides_rounding) is not False:
         is_firm |= is_noisy & (variances * evaluation.value < _MOST_BY_NOISE * size)
     return ~is_firm
 
 
 def is_meaningful(evaluation: Evaluation) -> Flag:
-    """Terms that dwarf the data fit it only by cancelling, or by amplifying their own rounding."""
-    is_slight = evaluation.rounding < epsilon(evaluation.rounding) ** _MEANINGFUL_EXPONENT
-    return is_slight | evaluation.noise_hides_rounding
+    """Whether the fitted values are more than rounding.
+
+    Terms that dwarf the data fit it only by cancelling, or by amplifying their own rounding.
+    """
+    has_digits_left = evaluation.rounding < epsilon(evaluation.rounding) ** _MEANINGFUL_EXPONENT
+    return has_digits_left | evaluation.noise_hides_rounding
 
 
 def final_status(of_loop: Count, series: Extent, determined: Flag) -> Count:

@@ -1,8 +1,8 @@
-"""Two linear solvers to remove a model's columns from the vectors that follow them.
+"""Two linear solvers, which project a model's columns out of other vectors.
 
-The fast one adds up the Gram matrix, which squares the condition number. The stable one reduces
-the vectors by QR, and the columns then by the SVD, as `lstsq` does. The solver starts on the
-first and reports when it needs the second.
+The Gram solver adds up the Gram matrix, which is fast but squares the condition number. The stable
+solver reduces the vectors by QR, and the columns then by the SVD, as `lstsq` does. Every fit starts
+on the Gram solver, and reports when it needs the stable one.
 """
 
 import abc
@@ -25,7 +25,10 @@ from jaxfit.solver.types import Coefficients, epsilon
 _NOISE_EXPONENT = 1.25
 
 INVOLVED = 1e-8
-"""An estimate is undetermined if it has this share of the squared length of a null vector."""
+"""An estimate is undetermined if it has this share of the squared length of a null vector.
+
+The share is the square root of eps: far above rounding, and far below any real part.
+"""
 
 
 class Split(NamedTuple):
@@ -33,13 +36,13 @@ class Split(NamedTuple):
 
     coefficients: Float[Array, "m k"]
     remainder: Float[Array, "k k"] | Float[Array, "k n"]
-    """On the Gram solver its Gram matrix; on the stable one, rows that have that Gram matrix."""
+    """The Gram solver gives the remainder's Gram matrix, and the stable solver a factor of that."""
     gram_inverse: Float[Array, "m m"]
     column_norms: Float[Array, "m"]
     vector_norms: Float[Array, "k"]
-    """Both are squared."""
+    """The squared lengths of the vectors, as `column_norms` are those of the columns."""
     undetermined: Bool[Array, "m"]
-    """The coefficients of the columns that vanish, or that others can stand in for."""
+    """Marks each column that vanishes, or that other columns can stand in for."""
 
     @classmethod
     def blank(cls, m: int, k: int, width: int, dtype: jnp.dtype) -> "Split":
@@ -91,11 +94,11 @@ class LinearSolver(abc.ABC):
 
     @abc.abstractmethod
     def shifted(self, gram_matrix: Array, change: Coefficients) -> Array:
-        """Take the columns, times this change of their coefficients, from the last vector."""
+        """Update a Gram matrix for a `change` of the coefficients, which moves its last vector."""
 
     @abc.abstractmethod
     def pull(self, gram_matrix: Array, change: Coefficients) -> Coefficients:
-        """Return the inner product of each column with the last vector, once that is `shifted`."""
+        """Return the inner product of each column with the last vector, after that `change`."""
 
     @abc.abstractmethod
     def without(self, gram_matrix: Array, held: Bool[Array, "m"]) -> Array:
@@ -103,10 +106,10 @@ class LinearSolver(abc.ABC):
 
     @abc.abstractmethod
     def remainder_width(self, gram_matrix: Array) -> int:
-        """Return the last size of the remainder of a Gram matrix `without` some columns."""
+        """Return the length of each row of the remainder, once some columns have been replaced."""
 
     def with_all_undetermined(self, gram_matrix: Array, split: Split) -> Split:
-        """Also mark the columns that stand in for those that the split has dropped."""
+        """Also mark as undetermined each column that stands in for a dropped column."""
         return split
 
     @abc.abstractmethod
@@ -143,11 +146,12 @@ class LinearSolver(abc.ABC):
         common = dataclasses.replace(self, m=s)
         reference = common._reference(self.pooled(member.vector_norms[:s]))
         group = common._split(self._joined(member.remainder), reference)
-        # The inverse of a block matrix, with `lean` the shared columns' fit by the member's own.
-        lean = member.coefficients[:, :s]
-        cross = -small.times(lean, group.gram_inverse)
-        corner = member.gram_inverse - small.times(cross, lean.T)
-        of_member = member.coefficients[:, s:] - small.times(lean, group.coefficients)
+        # This is the inverse of a block matrix. `overlap` fits the shared columns by the member's
+        # own.
+        overlap = member.coefficients[:, :s]
+        cross = -small.times(overlap, group.gram_inverse)
+        corner = member.gram_inverse - small.times(cross, overlap.T)
+        of_member = member.coefficients[:, s:] - small.times(overlap, group.coefficients)
         return Split(
             coefficients=jnp.concatenate([of_member, group.coefficients]),
             remainder=group.remainder,

@@ -18,7 +18,7 @@ class Path(NamedTuple):
     sse: Float[np.ndarray, "rows 1 iterates"]
     gradient_norm: Float[np.ndarray, "rows 1 iterates"]
     evaluations: Float[np.ndarray, "rows #members iterates"]
-    """Those made so far, in earlier fits of the row too."""
+    """The evaluations up to each iterate, with those of any earlier fits of the row."""
     coefficients: Float[np.ndarray, "rows members iterates m"] | None
 
 
@@ -50,26 +50,26 @@ class Estimates(NamedTuple):
     active_coefficients: Int[np.ndarray, "rows members m"] | None = None
     """Like `active_bounds`, if the coefficients have bounds."""
     correlation: Float[np.ndarray, "rows members"] | None = None
-    """Of neighbouring residuals. It is NaN where the solver has not measured it."""
+    """The correlation of neighbouring residuals, or NaN where the solver has not measured it."""
     is_level: Bool[np.ndarray, "rows members"] | None = None
-    """Whether the objective has no slope there, as it has on a kink. None stands for true."""
+    """Whether the objective is flat at the end, which it is not on a kink. None stands for true."""
     path: Path | None = None
     variance: Float[np.ndarray, "#rows members"] | None = None
     """If given, `covariance` and `variance_of_mean` have yet to be multiplied by this."""
     evaluation: Evaluation | None = None
-    """Of a lone series at its end, if that was asked for."""
+    """The last evaluation of a global fit's member, which the group's solver needs."""
     scatter: Scatter | None = None
-    """It goes with that evaluation, under a robust loss."""
+    """The scatter of such a member's residuals, under a robust loss."""
     robust_dispersion: Float[np.ndarray, "rows members"] | None = None
     units: Float[np.ndarray, "rows members p+m"] | None = None
     """If given, `covariance` is of the estimates in these units, and `variance_of_mean` in that of
     the coefficients. In float32, the square of an error of 1e-20 would be zero.
     """
     least_variance: Float[np.ndarray, "rows members"] | None = None
-    """It goes with those units under Poisson's loss: see `Likelihood`."""
+    """The `Likelihood.least_variance` of a fit of counts, given only with `units`."""
 
     def errors_of_coefficients(self, xp: ModuleType = np) -> Float[Any, "rows members m"]:
-        """Return their standard errors."""
+        """Return the standard errors of the coefficients."""
         first = self.covariance.shape[-1] - self.coefficients.shape[-1]
         errors = xp.sqrt(self.covariance.diagonal(0, -2, -1)[..., first:])
         return errors if self.units is None else errors * self.units[..., first:]
@@ -87,7 +87,7 @@ class Estimates(NamedTuple):
         return np.concatenate([np.broadcast_to(self.params, shape), self.coefficients], axis=-1)
 
     def scaled(self) -> "Estimates":
-        """Multiply by any `variance`."""
+        """Multiply the covariances by the `variance`, if that has yet to be done."""
         if self.variance is None:
             return self
         return self._replace(

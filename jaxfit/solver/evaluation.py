@@ -1,4 +1,7 @@
-"""What passes from evaluating to stepping. The solver knows no more of a model than this."""
+"""The records that pass from evaluating to stepping.
+
+The loop knows no more of a model than these.
+"""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -13,14 +16,15 @@ from jaxfit.solver.model import Traits
 from jaxfit.solver.types import Flag, ParamMatrix, Params, Scalar
 
 LOSABLE_DIGITS = 0.62
-"""The share of its digits that the Gram solver may lose to cancelling. Six remain in float64."""
+"""The share of its digits that the Gram solver may lose to cancellation. Six remain in float64."""
 
 SHARP_EXPONENT = 0.7
-"""The stable solver trusts a curvature down to eps to this power of the sensitivity's rounding."""
+"""The stable solver resolves a smaller curvature than the Gram solver, by eps to this power."""
 
 ROUNDING_MARGIN = 1e4
 """Objectives that differ by less than this multiple of their `rounding` cannot be told apart."""
-# The bound on rounding is some 25 times its usual size, so it makes a hundredth of such an SSE.
+# In float32, an SSE above this multiple of `rounding` is mostly noise. `rounding` is a bound, some
+# 25 times the usual error, so rounding then makes about a hundredth of the SSE.
 _NOISE_OVER_ROUNDING = 4
 
 
@@ -46,11 +50,11 @@ class Request(NamedTuple):
 
     params: Params
     guess: Float[Array, "*members m"]
-    """The last coefficients. A good guess saves time."""
+    """The coefficients of the last evaluation. A good guess saves time."""
     drift: Float[Array, "*members m"] | float = 0.0
-    """How far they are expected to have moved since."""
+    """How far the best coefficients are expected to have moved since that evaluation."""
     afresh: Flag | bool = True
-    """Whether to begin from least squares, so that the path here makes no difference."""
+    """Whether to begin from least squares, so that the result does not depend on the guess."""
     slack: Scalar | float = 0.0
     """The share of the value that may be left for better coefficients to gain."""
 
@@ -67,9 +71,9 @@ class LinearPart(NamedTuple):
     """How far the coefficients fall back as each nonlinear parameter rises."""
     sse: Float[Array, "*members"]
     undetermined: Bool[Array, "*members m"]
-    """The coefficients of the columns that vanish, or that others can stand in for."""
+    """Marks each column that vanishes, or that other columns can stand in for."""
     sides: Float[Array, "*members m"] | None = None
-    """If they have bounds, which are held on one: see `active_set.Sides`."""
+    """Which coefficients are held on a bound, if any have bounds: see `active_set.Sides`."""
 
 
 class Evaluation(NamedTuple):
@@ -80,13 +84,16 @@ class Evaluation(NamedTuple):
     curvature: ParamMatrix
     """The Gauss-Newton part of the Hessian."""
     sensitivity: Params
-    """The diagonal of that curvature before the coefficients compensate."""
+    """The diagonal that the curvature would have if the coefficients could not move."""
     term_sizes: Params
     """The squared length of the terms that each parameter moves."""
     rounding: Scalar
     """The squared length of the rounding error in the residuals."""
     cancelled: Scalar
-    """The sum of squares that was subtracted to leave `value`, and whose rounding it keeps."""
+    """The sum of squares that was subtracted to leave `value`.
+
+    Its rounding error stays in `value`.
+    """
     inflation: Scalar
     """The largest factor by which collinear columns raise a coefficient's variance."""
     unsettled: Scalar
@@ -106,7 +113,7 @@ class Evaluation(NamedTuple):
 
     @property
     def curvature_for_errors(self) -> ParamMatrix:
-        """The curvature that goes with the `linear` part."""
+        """The curvature with no coefficient held on a bound, as in the `linear` part."""
         return self.curvature if self.free_curvature is None else self.free_curvature
 
     @classmethod
@@ -169,19 +176,19 @@ class Surface(Protocol):
 
     @property
     def scales(self) -> Scales:
-        """Those of its parameters and its values."""
+        """The scales of the parameters and of the data."""
 
     @property
     def traits(self) -> Traits:
-        """Those of its model."""
+        """The traits of the model."""
 
     @property
     def stable(self) -> Flag | bool:
-        """Whether there is no steadier way to evaluate it."""
+        """Whether the stable solver is in use, so that ill-conditioning has no further remedy."""
 
     @property
     def is_sharp(self) -> Flag | bool:
-        """Whether the curvature keeps directions far weaker than its rounding would suggest."""
+        """Whether the curvature resolves very weak directions: see `SHARP_EXPONENT`."""
 
     @property
     def linked(self) -> Bool[Array | np.ndarray, "p p"]:
@@ -189,7 +196,7 @@ class Surface(Protocol):
 
     @property
     def box(self) -> Box | None:
-        """The bounds of its coefficients, if they have any."""
+        """The bounds of the coefficients, if they have any."""
 
     def evaluate(self, request: Request) -> Evaluation:
         """Return the value and its derivatives."""

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+# With 40 terms the series is accurate to rounding in float64. `_SCALE` is the paper's L.
 _TERMS = 40
 _SCALE = math.sqrt(_TERMS / math.sqrt(2))
 _BY_ROOT_PI = 1 / math.sqrt(math.pi)

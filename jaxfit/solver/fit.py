@@ -43,14 +43,17 @@ class Settings:
     f_scale: Scalar
     absolute_sigma: Flag
     tests_noise: Flag | None = None
-    """Whether to measure the correlation of the residuals. With None, that is not even compiled."""
+    """Whether to measure the correlation of the residuals. With None, that code is not compiled."""
     corrects_errors: Flag | None = None
-    """Likewise, whether the errors under a loss take the passes of `solver/likelihood.py`."""
+    """Whether to make the passes of `solver/likelihood.py`. With None, they are not compiled."""
     loss: str = dataclasses.field(metadata=STATIC)
     is_fused: bool = dataclasses.field(default=False, metadata=STATIC)
-    """Whether a kernel will run it. Only the order of some loops depends on that."""
+    """Whether the fused compiler will compile the fit.
+
+    Only the order of some loops depends on that.
+    """
     for_sharing: bool = dataclasses.field(default=False, metadata=STATIC)
-    """Whether each row is a member of a global fit, which needs its `Evaluation` and judges it."""
+    """Whether each row is a member of a global fit, whose group needs the row's `Evaluation`."""
     keeps_units: bool = dataclasses.field(default=False, metadata=STATIC)
     """Whether the covariance stays in the solver's units: see `Estimates.units`."""
 
@@ -60,11 +63,11 @@ class Progress(NamedTuple):
 
     state: State
     refinement: Refinement
-    """Where the next iteration takes the residual, if the last has not completed an evaluation."""
+    """The coefficients to evaluate next, if the last iteration has not settled them."""
 
 
 class Outcome(NamedTuple):
-    """A fit as it stands."""
+    """The result of a fit so far. A fit that has only paused has the loop status `RUNNING`."""
 
     loop_status: Count
     estimates: Estimates
@@ -81,20 +84,23 @@ class Iterate(NamedTuple):
     value: Scalar
     gradient: Float[Array, "p"]
     evaluations: Count
-    """All that it took to get there."""
+    """The evaluations made up to this point."""
 
 
 class SeriesSolver(NamedTuple):
-    """One series, or one group of them, with all that says how to fit it."""
+    """The solver of one series, or of one group of series, with its data and its settings."""
 
     settings: Settings
     start: Start
     tiles: Tiles
     stable: Flag | bool
-    """Whether to take the stable solver. Only one solver is compiled if this is known."""
+    """Whether to take the stable solver.
+
+    If this is a plain bool, only one linear solver is compiled.
+    """
 
     def begin(self) -> Scaling:
-        """Look the points over, rule out what cannot be fitted, and choose the scales."""
+        """Scan the points, rule out a series that cannot be fitted, and choose the scales."""
         model, start = self.settings.model, self.start
         outline = Outline.of(model, p := len(start.params))
         if model.traits.optional_terms:
@@ -117,15 +123,15 @@ class SeriesSolver(NamedTuple):
         evaluation, refinement = _evaluate(objective, solver.request(state), state, progress)
         # If the coefficients need another evaluation, the next turn makes it and this one takes no
         # step. An inner loop would keep every lane waiting for the slowest.
-        steps = jnp.all(refinement.remaining == 0) & (state.status == RUNNING)
-        after = cast_like(solver.receive(state, evaluation, steps), state)
+        takes_step = jnp.all(refinement.remaining == 0) & (state.status == RUNNING)
+        after = cast_like(solver.receive(state, evaluation, takes_step), state)
         return Turn(
             state=Progress(after, refinement),
-            kept=Progress(state=steps, refinement=True),  # type: ignore[arg-type]
-            done=choose(steps, after.status, state.status) != RUNNING,
-            # Only Python can evaluate such a model at the new trial.
-            pauses=steps & objective.traits.linearised,
-            note=_iterate_of(scaling, after, moved=steps & after.has_moved_since(state)),
+            kept=Progress(state=takes_step, refinement=True),  # type: ignore[arg-type]
+            done=choose(takes_step, after.status, state.status) != RUNNING,
+            # A linearised model has to be evaluated by Python at each new trial.
+            pauses=takes_step & objective.traits.linearised,
+            note=_iterate_of(scaling, after, moved=takes_step & after.has_moved_since(state)),
         )
 
     def finish(self, scaling: Scaling, progress: Progress) -> Outcome:
@@ -183,7 +189,7 @@ class SeriesSolver(NamedTuple):
 def _evaluate(
     objective: Objective, request: Request, state: State, progress: Progress
 ) -> tuple[Evaluation, Refinement]:
-    """Pass over the points once, unless a line search has already been to the trial."""
+    """Evaluate the objective at the trial, unless a line search has already done so."""
     at = objective.first_refinement(request)
     if objective.reducer.may_repeat:
         at = select(jnp.any(progress.refinement.remaining > 0), progress.refinement, at)
@@ -198,7 +204,7 @@ def _evaluate(
 
 
 def _begun(scaling: Scaling, state: State) -> State:
-    """Put in the start, if there has been no evaluation yet."""
+    """Make the start the first trial, if there has been no evaluation yet."""
     first = state.evaluations == 0
     start = scaling.start
     return state._replace(

@@ -18,7 +18,7 @@ _Values: TypeAlias = tuple[Columns, Samples]
 
 
 class TileLoss(NamedTuple):
-    """The `total` of a residual over one tile, with the coefficients not yet eliminated."""
+    """The loss over one tile, as a function of both the parameters and the coefficients."""
 
     weighted: WeightedTerms
     partials: Partials
@@ -37,7 +37,7 @@ class TileLoss(NamedTuple):
     def _by_params(
         self, params: Params, coefficients: Coefficients
     ) -> tuple[Float[Array, "p p+m"], _Values]:
-        """Return how the whole gradient moves with each parameter, and the values on the way."""
+        """Return the Hessian's rows for the parameters, with the columns and the residual."""
 
         def at_each_point(params: LooseParams) -> tuple[Columns, _Values]:
             columns, jacobian, residual = self.partials.jacobian(

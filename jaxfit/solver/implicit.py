@@ -22,7 +22,7 @@ Unknowns: TypeAlias = Float[Array, "k"]
 
 
 class Minimised(Protocol):
-    """A pytree of data, with the problem that they pose."""
+    """A pytree of data, with the least-squares problem that the data pose."""
 
     def residual(self, estimates: Unknowns) -> Samples:
         """Return the weighted residual of each point."""
@@ -31,16 +31,16 @@ class Minimised(Protocol):
         """Return the SSE, or the loss in its place."""
 
     def bounds(self) -> tuple[Unknowns, Unknowns]:
-        """Return the lower and the upper. An estimate that is held has its value for both."""
+        """Return the lower and upper bounds. An estimate that is held has its value for both."""
 
 
 class Change(NamedTuple):
-    """The arrays of some data that are being differentiated by, and their tangents."""
+    """The arrays by which a derivative is being taken, and their tangents."""
 
     arrays: list[Array]
     tangents: list[Array]
     rebuilt: Callable[[list[Array]], PyTree]
-    """Returns the data with other values for those arrays."""
+    """Returns the whole pytree of data, with other values for the `arrays`."""
 
 
 def with_rule(
@@ -83,7 +83,10 @@ def cut(data: Tree, is_cut: Flag | bool) -> Tree:
 
 
 def _where(is_cut: Flag | bool, instead: Array | int, x: Array) -> Array:
-    """Under `shard_map`, what all the devices share has to stay the same on all of them."""
+    """Replace `x` where the derivative is cut.
+
+    Under `shard_map`, an array that all the devices share is left alone, since it must stay shared.
+    """
     return jnp.where(is_cut, instead, x) if varying_axes(is_cut) <= varying_axes(x) else x
 
 
@@ -111,7 +114,7 @@ def as_minimum(
     return with_rule(found, problem, lambda found, change: _movement(found[0], change), is_cut)
 
 
-@jax.jit  # So its SVD is traced once for the estimates and their covariance.
+@jax.jit  # Under `jit`, the SVD is traced once for both the estimates and their covariance.
 def whitening(jacobian: Float[Array, "n k"]) -> Float[Array, "k k"]:
     """Return axes along which the residual changes equally and independently, or else zeros.
 
@@ -122,7 +125,7 @@ def whitening(jacobian: Float[Array, "n k"]) -> Float[Array, "k k"]:
 
 
 def inverse_along(axes: Float[Array, "k k"], curvature: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """Invert a curvature along some `whitening` axes. Those that are zero get a pivot of 1."""
+    """Invert a curvature along some `whitening` axes. An axis that is zero gets a pivot of 1."""
     is_unused: Bool[Array, "k"] = ~jnp.any(axes != 0, axis=0)
     return small.invert(small.add_diagonal(curvature, is_unused.astype(curvature.dtype))).matrix
 
@@ -140,9 +143,11 @@ def _movement(x: Unknowns, change: Change) -> tuple[Unknowns, Scalar]:
 
     # Every derivative is taken at this one point, so XLA evaluates the model there only once.
     there = placed(problem)
-    still, still_problem = lax.stop_gradient((there, problem))
+    constant_estimates, constant_problem = lax.stop_gradient((there, problem))
     is_held = on_lower | on_upper
-    axes = whitening(jnp.where(is_held[None], 0, jax.jacfwd(still_problem.residual)(still)))
+    axes = whitening(
+        jnp.where(is_held[None], 0, jax.jacfwd(constant_problem.residual)(constant_estimates))
+    )
     axes = jnp.where(is_held[:, None], 0, axes)
 
     def along_axes(function: Callable[[Unknowns], Array], at: Unknowns) -> Float[Array, "*shape k"]:

@@ -27,13 +27,14 @@ from jaxfit.solver.types import Count, Flag, Params, Scalar, cast_like, choose, 
 
 # A sum of squares is good to about this many rounding errors of what was added up.
 _VALUE_ERRORS = 16
-# How far inside a bound to look, as eps to this power of the parameter's size.
+# A probe looks inside a bound by eps to this power of the parameter's size, which is the usual step
+# of a forward difference.
 _PROBE_EXPONENT = 0.5
 _NOT_PROBED, _PROBING, _PROBED = range(3)
-# The watch for runaways begins after these, in which variances change much in any fit.
+# The watch for runaways skips the first evaluations, in which the variances of any fit change much.
 _UNWATCHED_EVALUATIONS = 5
-# What the coefficients under a loss may leave to gain: a share of the loss at the start, and then a
-# share of what each step's slope promises.
+# Under a loss, the coefficients need not settle fully at each trial. They may leave `_FIRST_SLACK`
+# of the loss to gain at the start, and later `_SLACK` of the decrease that the step promises.
 _FIRST_SLACK = 1e-3
 _SLACK = 0.1
 # No rule is given up before it has rejected so many trials in a row, which halve a step to 1e-18.
@@ -44,9 +45,9 @@ class _Distance(NamedTuple):
     """How far the current point is from a minimum, by the Gauss-Newton model."""
 
     gap: Scalar
-    """The decrease that the model predicts."""
+    """The decrease of the objective that the Gauss-Newton model predicts."""
     inverse: small.Inverse
-    """Of the curvature."""
+    """The inverse of the curvature."""
     kink: kinks.Kink | None
 
 
@@ -101,7 +102,10 @@ class Solver:
         )
 
     def receive(self, state: State, evaluation: Evaluation, is_kept: Flag | bool = True) -> State:
-        """Take a step, given the objective at the trial. One that is not kept spares any search."""
+        """Take one iteration, given the objective at the trial.
+
+        If the new state will be discarded, as `is_kept` says, the rule's line search is skipped.
+        """
         params = state.trial
         trial = self._point(params, evaluation)
         total = trial.sse + jnp.sum(params + trial.gradient) + jnp.sum(trial.curvature)
@@ -115,7 +119,10 @@ class Solver:
     def _review(
         self, state: State, trial: Point, evaluation: Evaluation
     ) -> tuple[State, Flag, Count]:
-        """Move to the trial if the rule accepts it. Say if it did, and how that failed."""
+        """Move to the trial if the rule accepts it.
+
+        Return the state, whether it moved, and any failure.
+        """
         first = state.evaluations == 0
         finite = trial.sse < jnp.inf
         accept, reviewed = self._view.review(state.rule, state.point, trial)
@@ -126,7 +133,8 @@ class Solver:
             accept &= is_paid_for
             evaluations = jnp.where(is_paid_for, evaluations, self.limits.max_evaluations)
         afresh = first
-        if state.probe is not None:  # A probe is no step of the rule's, so it is not asked.
+        # A probe is not the rule's step, so the rule's verdict is overridden.
+        if state.probe is not None:
             probing = state.probe == _PROBING
             accept = jnp.where(
                 probing, trial.sse < state.point.sse - state.point.resolution, accept
@@ -172,7 +180,8 @@ class Solver:
         if not self.objective.traits.has_kinks:
             gap = small.quadratic(inverse.matrix, point.gradient) / 2
             return _Distance(gap=gap, inverse=inverse, kink=None)
-        # A gradient that was mixed holds only where it was, so the point left has its own.
+        # On a kink, `point.gradient` is a mixture for that point only. Compare with the true
+        # gradient of the point that was left.
         unmixed = jnp.where(before.point.gradient == 0, 0, before.evaluation.gradient)
         left = before.point._replace(gradient=unmixed)
         other = select(moved & (before.evaluations > 0), left, trial)
@@ -200,13 +209,15 @@ class Solver:
             is_stuck=self._is_stuck(state),
             inexact=self.objective.traits.inexact,
         )
-        # The Gram solver loses as many digits as these two factors have; stop while some remain.
+        # The Gram solver loses as many digits as these two inflations have. Hand the series to the
+        # stable solver while some digits remain.
         variances = small.diagonal(distance.inverse.matrix)
         inflation = jnp.max(variances * evaluation.sensitivity, initial=1)
-        sound = inflation * evaluation.inflation < epsilon(point.sse) ** -LOSABLE_DIGITS
+        has_digits_left = inflation * evaluation.inflation < epsilon(point.sse) ** -LOSABLE_DIGITS
         # A parameter that has no effect at all, as with an amplitude of zero, loses nothing.
-        kept = jnp.all((variances > 0) | (evaluation.sensitivity == 0))
-        status = jnp.where((sound & kept) | self.objective.stable, status, ILL_CONDITIONED)
+        keeps_every_direction = jnp.all((variances > 0) | (evaluation.sensitivity == 0))
+        is_reliable = self.objective.stable | (has_digits_left & keeps_every_direction)
+        status = jnp.where(is_reliable, status, ILL_CONDITIONED)
         status = first_status((failure != RUNNING, failure), otherwise=status)
         return state._replace(point=point, history=history, status=status)
 
@@ -235,7 +246,8 @@ class Solver:
         box = self.objective.box or Box(lower=-free, upper=free)
         lower = jnp.concatenate([self.lower, box.lower.ravel()])
         upper = jnp.concatenate([self.upper, box.upper.ravel()])
-        # A fit that has converged has a minimum, however flat, unless rounding has hidden a way on.
+        # A converged fit is no runaway, however flat its minimum, unless rounding has hidden the
+        # slope.
         hidden = jnp.any(watch.running & (now.variances == 0))
         undecided = (state.status == RUNNING) | (state.status == Status.STALLED.value)
         undecided |= hidden & (state.status == Status.CONVERGED.value)
@@ -252,7 +264,8 @@ class Solver:
         is_wanted = (state.status == RUNNING) & is_kept
         proposal, ledger = self._view.propose(state.rule, state.point, state.evaluation, is_wanted)
         step = proposal.step
-        if distance.kink is not None:  # A rule's own step would leave the seam, and not descend.
+        # A rule's own step would leave the kink's seam, and go uphill.
+        if distance.kink is not None:
             along_seam = distance.kink.step(distance.inverse.matrix, state.history.rejections)
             step = jnp.where(distance.kink.found, along_seam, step)
         if self._view.has("stays_near"):
@@ -260,14 +273,18 @@ class Solver:
         if state.probe is not None:
             state, step = self._probed(state, step)
         trial = jnp.clip(state.point.params + step, self.lower, self.upper)
-        if state.searched is not None:  # A rule finds its points in its own units, which rounds.
+        # Converting from the rule's units rounds the points of its line search.
+        if state.searched is not None:
             is_known, known = ledger.recall(trial, slack=jnp.sqrt(epsilon(step)) * jnp.abs(step))
             trial = jnp.where(is_known, known.params, trial)
             state = state._replace(searched=Searched(is_known, known.evaluation))
         return state._replace(rule=proposal.state, trial=trial, spent=ledger.spent)
 
     def _probed(self, state: State, step: Params) -> tuple[State, Params]:
-        """Look just inside a bound before ending on it, as infinite derivatives count as zero."""
+        """Try a point just inside a bound before ending on that bound.
+
+        An infinite derivative there is taken as zero, and so can hide a slope.
+        """
         assert state.probe is not None
         params = state.point.params
         inward = (params <= self.lower) * 1 - (params >= self.upper)

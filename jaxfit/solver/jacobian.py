@@ -18,30 +18,35 @@ from jaxfit.solver.types import Coefficients, LooseParams, Params, Samples, Scal
 WeightedTerms: TypeAlias = Callable[[LooseParams], Terms]
 """Gives the weighted columns, with the weighted data that they are to explain as the offset."""
 
-# The most parameters whose derivatives are each traced by themselves.
+# Up to this many parameters are each differentiated by a trace of their own, which skips the terms
+# that a parameter does not move. With more, the traces cost more than they save.
 _MAX_LOOSE = 8
-# This many columns and derivatives are few, however few the parameters.
+# A Gram matrix of this many columns and derivatives is cheap, however few the parameters are.
 _FEW = 14
 
 
 class Partials(NamedTuple):
-    """Each derivative that is not zero: of which term, by which parameter. Term m is the data."""
+    """The derivatives that are not zero, as pairs of a term and a parameter.
+
+    Term m is the offset.
+    """
 
     terms: Int[np.ndarray, "q"]
     params: Int[np.ndarray, "q"]
     dependence: Bool[np.ndarray, "m+1 p"]
     at_once: bool
-    """Whether to take them all in one pass, as the compiler would not merge several."""
+    """Whether to take all the derivatives in one pass, since each pass would repeat an integration.
+    """
 
     @classmethod
     def of(cls, dependence: Bool[np.ndarray, "m+1 p"], *, at_once: bool = False) -> "Partials":
-        """List the derivatives that a model says it has."""
+        """List the derivatives that a model's `dependence` allows."""
         terms, params = np.nonzero(dependence)
         return cls(terms=terms, params=params, dependence=dependence, at_once=at_once)
 
     @property
     def are_few(self) -> bool:
-        """Whether one evaluation with them all costs less than finding the coefficients first."""
+        """Whether one pass with every derivative costs less than first finding the coefficients."""
         m = len(self.dependence) - 1
         p = self.dependence.shape[1]
         size = m + len(self.terms)
@@ -126,14 +131,14 @@ class Partials(NamedTuple):
     def _jacobian_by_groups(
         self, weighted: WeightedTerms, params: Params, coefficients: Coefficients
     ) -> tuple[Columns, Columns, Samples]:
-        """Parameters that share no column are differentiated together, however many they are."""
+        """Differentiate in one pass each group of parameters that share no column."""
         groups = self._groups()
         rows = []
         for group in groups:
             way = np.isin(np.arange(len(params)), group).astype(params.dtype)
             terms, moved = jax.jvp(weighted, (params,), (way,))
             moves = self.dependence[:-1, group].T
-            # Each parameter's columns, padded to one count by others that then have no share.
+            # List the columns that each parameter moves. The padding gets a share of zero.
             places = np.argsort(~moves, axis=1, kind="stable")[:, : max(moves.sum(axis=1).max(), 1)]
             shares = jnp.where(np.take_along_axis(moves, places, 1), take(-coefficients, places), 0)
             parts = take(jnp.asarray(moved.columns), places) * shares[..., None]
@@ -144,6 +149,7 @@ class Partials(NamedTuple):
         return terms.columns, jacobian, terms.value(-coefficients)
 
     def _groups(self) -> list[list[int]]:
+        """Gather the parameters into groups, within which no two move the same term."""
         groups: list[list[int]] = []
         for j, moves in enumerate(self.dependence.T):
             apart = (group for group in groups if not self.dependence[moves][:, group].any())

@@ -60,7 +60,7 @@ def aval_of(atom: Atom) -> jax.core.ShapedArray:
 
 
 def calling(function: Callable[..., Any], equation: core.JaxprEqn) -> core.JaxprEqn:
-    """Return an equation that calls a function in place of this one's operation."""
+    """Return an equation that calls `function` in place of this equation's operation."""
     (call,) = jax.make_jaxpr(jax.jit(function))(*map(aval_of, equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 

@@ -8,7 +8,9 @@ from jaxfit.solver import small
 from jaxfit.solver.rule import Point
 from jaxfit.solver.types import Count, Flag, ParamMatrix, Params, Scalar
 
-# Squared ratios of lengths: of a Gauss-Newton step, and of the gradient's jump, to the step taken.
+# A kink shows as a large jump of the gradient over a short step. The step counts as short if
+# Gauss-Newton's would be 100 times as long, and the jump as abrupt if it is 10 times what the
+# curvature explains. These are the squares of those ratios.
 _SHORT = 1e4
 _ABRUPT = 1e2
 # After this many rejections in a row, steps along a seam shrink.
@@ -16,14 +18,20 @@ _PATIENCE = 10
 
 
 class Kink(NamedTuple):
-    """Whether one lies between two points, the gradient to use there, and how far below it is."""
+    """Whether a kink lies between two points, and the gradient to use if so.
+
+    `depth` is how far the seam, where the two sides meet, lies below the point.
+    """
 
     found: Flag
     gradient: Params
     depth: Scalar
 
     def step(self, inverse: ParamMatrix, rejections: Count) -> Params:
-        """Return Newton's step along the seam, or less once many fail, as a seam may be curved."""
+        """Return Newton's step along the seam.
+
+        Shorten it once many fail, as a seam may be curved.
+        """
         share = jnp.exp2(jnp.minimum(_PATIENCE - rejections, 0).astype(inverse.dtype) / 2)
         return -share * small.times(inverse, self.gradient)
 
@@ -43,8 +51,8 @@ def between(point: Point, other: Point, inverse: ParamMatrix, sensitivity: Param
     size = small.quadratic(inverse, jump)
     share = -(jnp.sum(point.gradient * small.times(inverse, jump)) + depth) / size
     near = _SHORT * length < small.quadratic(inverse, point.gradient)
-    # In a narrow valley that bends, a smooth gradient also jumps by that measure. But it does not
-    # by the measure of each parameter alone.
+    # In a narrow valley that bends, a smooth gradient also jumps in the metric of the curvature. So
+    # the jump must show in each parameter's own scale too.
     scale = jnp.where(sensitivity > 0, sensitivity, 1)
     near &= jnp.sum(jump**2 / scale) > _ABRUPT * jnp.sum(step**2 * scale)
     crossed = near & (size > _ABRUPT * length) & (share > 0) & (share < 1)

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxfit.solver import small
 from jaxfit.solver.evaluation import Evaluation, Request
-from jaxfit.solver.loss import FOR_ERRORS, REWEIGHTED, Poisson, Robust
+from jaxfit.solver.loss import FOR_ERRORS, REWEIGHTED, Poisson, Robust, Weights
 from jaxfit.solver.member import Member
 from jaxfit.solver.objective import Objective
 from jaxfit.solver.scaling import Series
@@ -28,7 +28,8 @@ from jaxfit.solver.types import Coefficients, Count, Flag, Params, Samples, Scal
 # A series cannot tell a level from zero if that adds fewer counts than this in all. A background
 # that a third of the bins have to themselves then gets Poisson's upper limit, 3 counts among them.
 _UNRESOLVED_COUNTS = 8.0
-# Fisher's information stands unless those bins have lowered some variance by this factor.
+# The errors come from Fisher's information, unless empty bins have shrunk a variance by this
+# factor.
 _COLLAPSE = 1.2
 
 
@@ -37,13 +38,19 @@ class Likelihood(NamedTuple):
 
     evaluation: Evaluation
     deviance: Float[Array, "*members"] | None = None
-    """Each member's, in the caller's units. None stands for that of least squares."""
+    """Each member's deviance, in the caller's units. None stands for that of least squares."""
     scatter: Scatter | None = None
-    """Each member's, under a robust loss. It has no points unless it has been measured."""
+    """Each member's scatter under a robust loss.
+
+    Its count of points is zero if it was not measured.
+    """
     size: Float[Array, "*members"] | None = None
-    """Likewise that of its noise, which outliers do not move."""
+    """The size of each member's noise under a robust loss, which outliers do not move."""
     least_variance: Scalar | None = None
-    """Under Poisson's loss, the least variance that the errors give a count. It is mostly zero."""
+    """Under Poisson's loss, the least variance that the errors give to a count.
+
+    Mostly it is zero.
+    """
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +62,10 @@ class Ending:
     evaluation: Evaluation
 
     def likelihood(self, is_wanted: Flag | None, absolute_sigma: Flag) -> Likelihood:
-        """Unless it `is_wanted`, keep the curvature that steered the fit, as SciPy does."""
+        """Return the curvature for errors.
+
+        If it is not wanted, keep the solver's own, as SciPy does.
+        """
         loss = self.objective.loss
         if isinstance(loss, Poisson):
             return self._of_counts(loss, is_wanted)
@@ -101,13 +111,14 @@ class Ending:
             chosen = lax.cond(is_wanted & has_empty_bins, resolved, lambda: fishers)
         return Likelihood(chosen[0], deviance * objective.scales.sse, least_variance=chosen[1])
 
-    def _reweighted(self, objective: Objective, floor: float) -> Evaluation:
+    def _reweighted(self, objective: Objective, weights: Weights) -> Evaluation:
         """Return the evaluation with the curvature that other weights give."""
         own = self.evaluation
         at = objective.first_refinement(Request(self.params, own.linear.coefficients, afresh=False))
         assert at.reweighting is not None
-        weights = at.reweighting._replace(floor=jnp.full_like(at.reweighting.floor, floor))
-        other, _ = objective.evaluate_once(self.params, at._replace(reweighting=weights))
+        weights = Weights._make(map(jnp.full_like, at.reweighting.weights, weights))
+        reweighting = at.reweighting._replace(weights=weights)
+        other, _ = objective.evaluate_once(self.params, at._replace(reweighting=reweighting))
         linear = other.linear._replace(
             coefficients=own.linear.coefficients, sse=own.linear.sse, sides=own.linear.sides
         )

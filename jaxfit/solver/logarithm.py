@@ -11,6 +11,7 @@ from jaxtyping import Float
 # The logarithm of 2 in two parts. The first is short, so its multiples by an exponent are exact.
 _LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 _LOG_2_LOW = 1.9082149292705877e-10
+# With |s| below 0.18, the eleventh term of the series is below rounding.
 _TERMS = 10
 _FRACTION_BITS = 52
 

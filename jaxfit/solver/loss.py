@@ -1,5 +1,6 @@
 """Losses other than least squares, and the sums of squares that stand in for them."""
 
+import enum
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxfit.solver.evaluation import Scales
 from jaxfit.solver.logarithm import log
-from jaxfit.solver.types import Samples, Scalar, epsilon
+from jaxfit.solver.types import Count, Samples, Scalar, epsilon
 
 # rho(z) for z = (residual / f_scale)^2, as in scipy.optimize.least_squares.
 ROBUST_LOSSES: dict[str, Callable[[Array], Array]] = {
@@ -20,12 +21,32 @@ ROBUST_LOSSES: dict[str, Callable[[Array], Array]] = {
 }
 POISSON = "poisson"
 
-FOR_ERRORS = 0.0
-"""The `floor` that gives the curvature of SciPy's covariance, or Fisher's information."""
-REWEIGHTED = 1.0
-"""The `floor` that weights each point of a robust loss by rho'."""
 # The least variance of a count grows with the series' mean, up to a mean of this many.
 _MANY_COUNTS = 100
+
+
+class Weighting(enum.IntEnum):
+    """The ways in which an evaluation under a loss can weight its points."""
+
+    FOR_ERRORS = 0
+    """By the curvature of SciPy's covariance, or for counts by Fisher's information."""
+    FLOORED = 1
+    """By each point's own curvature, kept above a floor so that the step is safe."""
+    NONE = 2
+    """Not at all. Least squares gives the first coefficients."""
+
+
+class Weights(NamedTuple):
+    """A `Weighting`, with its floor. Both may be data in a program."""
+
+    kind: Count | int
+    floor: Scalar | float = 1.0
+    """The least curvature of a point, as a multiple of its slope. Only `FLOORED` reads it."""
+
+
+FOR_ERRORS = Weights(Weighting.FOR_ERRORS.value)
+REWEIGHTED = Weights(Weighting.FLOORED.value, floor=1.0)
+"""Iteratively reweighted least squares, which weights each point of a robust loss by rho'."""
 
 
 class Robust(NamedTuple):
@@ -47,14 +68,14 @@ class Robust(NamedTuple):
         return residual * self.weight(residual)
 
     def as_squares(
-        self, residual: Samples, y: Samples, floor: Scalar | float = FOR_ERRORS
+        self, residual: Samples, y: Samples, weights: Weights = FOR_ERRORS
     ) -> tuple[Samples, Samples]:
         """Return weights and residuals of the sum of squares with this slope and curvature.
 
-        Each point's curvature is kept above `floor` times its slope. A floor of 1 is iteratively
-        reweighted least squares, which always descends; a floor near 0 is Newton's method.
+        A floor of 1 on the curvature always descends, and a floor near 0 is Newton's method.
         """
-        least = jnp.where(floor == FOR_ERRORS, epsilon(residual) ** 0.5, floor)
+        is_floored = weights.kind == Weighting.FLOORED.value
+        least = jnp.where(is_floored, weights.floor, epsilon(residual) ** 0.5)
         z = (residual / self.scale) ** 2
         slope_of = jax.grad(lambda z: jnp.sum(self.rho(z)))
         slope, twice_z_bend = jax.jvp(slope_of, (z,), (2 * z,))
@@ -90,14 +111,15 @@ class Poisson(NamedTuple):
         return (each + spring) * (2 / self.unit)
 
     def as_squares(
-        self, residual: Samples, y: Samples, floor: Scalar | float = FOR_ERRORS
+        self, residual: Samples, y: Samples, weights: Weights = FOR_ERRORS
     ) -> tuple[Samples, Samples]:
-        """As in `Robust`. The curvature `FOR_ERRORS` is Fisher's information."""
+        """Return weights and residuals of the sum of squares with this slope and curvature."""
         least = self._least_variance(y)
         variance = jnp.maximum(y - residual, least)
-        bend = jnp.maximum(jnp.where(variance > least, y / variance, 1), floor)
+        bend = jnp.maximum(jnp.where(variance > least, y / variance, 1), weights.floor)
         resolved = variance if self.resolution is None else jnp.maximum(variance, self.resolution)
-        weight = jnp.sqrt(jnp.where(floor == FOR_ERRORS, 1, bend) / (resolved * self.unit))
+        is_floored = weights.kind == Weighting.FLOORED.value
+        weight = jnp.sqrt(jnp.where(is_floored, bend, 1) / (resolved * self.unit))
         return weight, residual / (variance * self.unit * weight)
 
     def _least_variance(self, y: Samples) -> Samples:

@@ -14,9 +14,11 @@ from jaxfit.solver.columns import matmul, sums
 from jaxfit.solver.tiles import entry, with_entry
 from jaxfit.solver.types import Flag, choose, epsilon, float_dtype
 
-# A small matrix is factored by array operations, which cost less than a call of LAPACK.
+# Up to this many rows, array operations factor a matrix sooner than a call of LAPACK does.
 _MOST_WITHOUT_LAPACK = 28
+# Up to this many columns, the same holds for Jacobi's SVD.
 _MOST_ROTATED = 8
+# Jacobi's method needs under ten sweeps. This limit only guarantees an end.
 _MOST_SWEEPS = 30
 # Two columns are orthogonal if their squared cosine is at most this many squared rounding errors.
 _ORTHOGONAL = 16
@@ -97,7 +99,7 @@ def _jacobi_svd(matrix: Float[Array, "n m"]) -> tuple[Array, ...]:
     """Rotate pairs of columns until all are orthogonal (Hestenes, 1958). Nothing is sorted."""
     n, m = matrix.shape
     eps = epsilon(matrix)
-    # Made like the matrix, these differ between devices wherever it does, as `shard_map` asks.
+    # Under `shard_map`, a loop's carry must vary between devices wherever the matrix does.
     flag = jnp.zeros_like(matrix, bool, ())
     sweeps = jnp.full_like(matrix, _MOST_SWEEPS, jnp.int32, ())
     pairs = jnp.asarray(np.argwhere(np.tri(m, k=-1)), jnp.int32)
@@ -111,7 +113,7 @@ def _jacobi_svd(matrix: Float[Array, "n m"]) -> tuple[Array, ...]:
         # A column that is rounding noise beside the other would never come out orthogonal to it.
         needed = product**2 > _ORTHOGONAL * eps**2 * of_a * of_b
         needed &= jnp.minimum(of_a, of_b) > eps**2 * jnp.maximum(of_a, of_b)
-        cotangent = (of_b - of_a) / (2 * product)  # Of twice the angle.
+        cotangent = (of_b - of_a) / (2 * product)  # This is the cotangent of twice the angle.
         tangent = 1 / (jnp.abs(cotangent) + jnp.sqrt(1 + cotangent**2))
         tangent = jnp.where(needed, jnp.where(cotangent < 0, -tangent, tangent), 0)
         cosine = 1 / jnp.sqrt(1 + tangent**2)

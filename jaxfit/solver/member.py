@@ -1,4 +1,4 @@
-"""The sums over the points of one series. Only here does the solver meet a formula."""
+"""The sums over the points of one series. This is the only place where the solver calls a model."""
 
 import dataclasses
 import functools
@@ -13,11 +13,12 @@ from jaxtyping import Float
 
 from jaxfit.solver.active_set import Box
 from jaxfit.solver.columns import MAX_FUSED_WIDTH, Columns, as_matrix, joined, sums, weigh, without
-from jaxfit.solver.evaluation import Evaluation, LinearPart, Request
+from jaxfit.solver.evaluation import Evaluation, LinearPart
 from jaxfit.solver.hessian import TileLoss, reduced_hessian
 from jaxfit.solver.jacobian import WeightedTerms
+from jaxfit.solver.loss import Weighting
 from jaxfit.solver.reduction import Sums
-from jaxfit.solver.refinement import UNWEIGHTED, Refinement
+from jaxfit.solver.refinement import Refinement
 from jaxfit.solver.scaling import Series
 from jaxfit.solver.series import filled
 from jaxfit.solver.status import RUNNING
@@ -43,45 +44,35 @@ _Vectors: TypeAlias = Callable[[Coefficients, Points], tuple[Columns, Columns, S
 
 @dataclasses.dataclass(frozen=True)
 class Member:
-    """The objective of one series."""
+    """The objective of one series, which is a member of a group or is fitted alone."""
 
     objective: "Objective"
     place: Count | int
     series: Series
     box: Box | None = None
 
-    def first_refinement(self, request: Request) -> Refinement:
-        """Say where an evaluation begins."""
-        return Refinement.of(
-            request,
-            self.box,
-            reweighted=self.objective.loss is not None,
-            stable=self.objective.stable | self._needs_coefficients,
-        )
-
     def evaluate_once(self, params: Params, at: Refinement) -> tuple[Evaluation, Refinement]:
-        """Return an evaluation, which stands if no further evaluation is asked for."""
+        """Return an evaluation, and the refinement to make next.
+
+        With none remaining, it is final.
+        """
         reducer = self.objective.reducer
-        taken_at = self._at_the_best(params, at) if self._needs_coefficients else at
+        taken_at = self._at_the_best(params, at) if reducer.needs_coefficients else at
         usable = self.series.extent.status == RUNNING
         found = self._with_derivatives(params, taken_at)
         evaluation, after = self.objective.with_linear_solver(
             lambda reducer: reducer.reduce(params, found, taken_at, self.box, usable)
         )
-        if self.objective.tiles.members > 1:  # One that has settled repeats itself for the others.
+        # A member that has settled repeats its evaluation until the others have.
+        if self.objective.tiles.members > 1:
             settled = (at.remaining == 0) | (after.remaining == 0)
             after = select(settled, at._replace(remaining=jnp.int32(0)), after)
         if reducer.linear_solver.shared and self.objective.loss is None:
-            # The remainder is the whole group's.
+            # With shared coefficients the remainder is the whole group's, so sum the member's own
+            # SSE.
             sse = self._sse(params, evaluation.linear.coefficients)
             evaluation = evaluation._replace(value=sse, linear=evaluation.linear._replace(sse=sse))
         return evaluation, after
-
-    @property
-    def _needs_coefficients(self) -> bool:
-        """Whether the best coefficients have to be known before the derivatives are taken."""
-        reducer = self.objective.reducer
-        return reducer.linear_solver.m > 0 and not reducer.mixes and self.objective.loss is None
 
     def _with_derivatives(self, params: Params, at: Refinement) -> Sums:
         partials = self.objective.reducer.partials
@@ -126,10 +117,11 @@ class Member:
                 found = sums([loss.of_points(residual, y), residual**2])
                 total, sse = jax.tree.map(lax.add, [so_far.total, so_far.sse], list(found))
                 so_far = so_far._replace(total=total, sse=sse)
-                floor = at.reweighting.floor
-                weight, working = loss.as_squares(residual, y, floor)
-                weight = choose(floor == UNWEIGHTED, 1, weight)
-                residual = choose(floor == UNWEIGHTED, residual, working)
+                weights = at.reweighting.weights
+                weight, working = loss.as_squares(residual, y, weights)
+                is_unweighted = weights.kind == Weighting.NONE.value
+                weight = choose(is_unweighted, 1, weight)
+                residual = choose(is_unweighted, residual, working)
                 columns, jacobian = weigh(columns, weight), weigh(jacobian, weight)
             rows = joined([columns, jacobian, [residual]], residual)
             return so_far._replace(
@@ -190,7 +182,7 @@ class Member:
         frame = self.series.frame
         framed = model.traits.origin is not None
 
-        # An infinity rules its whole series out, which is then left out of any group.
+        # Only NaN needs a test: a series with an infinity has been ruled out as a whole.
         used = ~jnp.isnan(functools.reduce(lax.add, jax.tree.leaves(tile))) & (tile.weight > 0)
         if self.objective.tiles.members > 1:
             used &= extent.status == RUNNING

@@ -26,7 +26,10 @@ class Frame(NamedTuple, Generic[Value]):
     level: Value
 
     def into(self: "Frame[Any]", coefficients: Any, powers: int) -> Any:
-        """Convert coefficients whose first are of plain `powers` of `t - origin`."""
+        """Convert coefficients to this frame.
+
+        The first `powers` are of plain powers of `t - origin`.
+        """
         place = np.arange(coefficients.shape[-1]).reshape((1,) * self.level.ndim + (-1,))
         level = self.level[..., None] * (place == 0)
         return (coefficients - level) * self.reach[..., None] ** np.where(place < powers, place, 0)
@@ -39,31 +42,33 @@ class Traits:
     origin: Origin | None = None
     """If set, the model works in a `Frame`, and its `terms` are given `(t, 1 / reach)`."""
     powers: int = 0
-    """How many of its first columns are the powers of time in that frame."""
+    """How many of the first columns are powers of time in that frame."""
     comparable_columns: bool = False
     """Whether the columns are finite and of one size, so that a tiny one is rounding noise."""
     diagnosed_later: bool = False
-    """Whether its family finds out what has merged or run away, and strikes out those errors."""
+    """Whether the model's own report finds merged and runaway terms, so the solver need not."""
     min_dof: int = 1
     """With fewer degrees of freedom than this, a series is too short."""
     pointwise: bool = True
     """Whether each value depends on its own point alone, so that series can be cut and padded."""
     whole: bool = False
-    """Whether a series is best evaluated in one piece all the same, as by an integration."""
+    """Whether a pointwise model still wants each series in one piece, as an integration does."""
     iterates: bool = False
-    """Whether it has a loop that ends at some tolerance, as an integrator does."""
+    """Whether the model has a loop that ends at some tolerance, as an integrator does."""
     calls_back: bool = False
-    """Whether its program may call Python."""
+    """Whether the model's program may call Python."""
     has_kinks: bool = False
-    """Whether its derivatives may jump, as those of `abs` do."""
+    """Whether the derivatives may jump, as those of `abs` do."""
     steep: bool = False
     """Whether a derivative may be infinite, as that of `sqrt` is at zero."""
     linearised: bool = False
-    """Whether it only stands in for the real model, which Python has evaluated at the trial."""
+    """Whether the model is a linearisation of the real one, which Python has evaluated at the
+    trial.
+    """
     inexact: bool = False
-    """Whether its values or derivatives may be far less accurate than their precision."""
+    """Whether the values or derivatives may be far less accurate than their dtype."""
     optional_terms: bool = False
-    """Whether a row may lack some terms: those with a parameter whose bounds leave it no room."""
+    """Whether a row may lack some terms. A parameter with crossed bounds marks such a term."""
     shares_shape: bool = False
     """Whether a group's members also share every coefficient but those of their trends."""
 
@@ -74,7 +79,7 @@ class SeparableModel(abc.ABC):
     @property
     @abc.abstractmethod
     def traits(self) -> Traits:
-        """How it has to be treated."""
+        """What the solver must know of the model."""
 
     @abc.abstractmethod
     def width(self, p: int) -> int:
@@ -96,7 +101,7 @@ class SeparableModel(abc.ABC):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Outline:
-    """All that is known of a model without its formula. Many models have the same."""
+    """The traits and sizes of a model, without its formula."""
 
     traits: Traits = dataclasses.field(metadata=STATIC)
     m: int = dataclasses.field(metadata=STATIC)
@@ -108,7 +113,7 @@ class Outline:
         return cls(traits=model.traits, m=model.width(p), masked=model.masked(p))
 
     def lacking(self, absent: Bool[jax.Array, "p"], dependence: np.ndarray) -> "Outline":
-        """Mask these parameters as well, with the columns that they move."""
+        """Also mask the `absent` parameters, with the columns that they move."""
         masked = jnp.concatenate([jnp.any(dependence[:-1] & absent[None], axis=1), absent])
         return dataclasses.replace(
             self, masked=masked if self.masked is None else masked | self.masked
@@ -116,5 +121,5 @@ class Outline:
 
     @property
     def shared(self) -> Bool[np.ndarray, "m"]:
-        """The coefficients that a group's members have in common. They are the last."""
+        """Marks the coefficients that a group's members have in common, which come last."""
         return self.traits.shares_shape & (np.arange(self.m) >= self.traits.powers)

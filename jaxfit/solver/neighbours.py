@@ -25,15 +25,15 @@ class _SoFar(NamedTuple):
     last_time: Scalar
     squares: Scalar
     products: Scalar
-    """NaN, once a point has come out of order."""
+    """The sum of neighbours' products. It is NaN once a point has come out of order."""
 
 
 def correlation_of_neighbours(
     ending: Ending, size: Float[Array, "*members"] | None, is_wanted: Flag | None
 ) -> Float[Array, "*members"]:
-    """Return it for each member whose points are in order of time. `size` clips outliers.
+    """Return the correlation of each member's neighbouring residuals. `size` clips outliers.
 
-    For any other it is NaN, and the host has to form the residuals and sort them.
+    It is NaN for a member whose points are out of order. The host then sorts the residuals.
     """
     objective = ending.objective
     tiles = objective.tiles
@@ -50,7 +50,8 @@ def correlation_of_neighbours(
 
         def add(so_far: _SoFar, tile: Points) -> _SoFar:
             weighted, _ = member.weighted_terms(tile)
-            residuals = weighted(list(ending.params)).value(-coefficients)  # Zero if not used.
+            # A point that is not used has a residual of zero.
+            residuals = weighted(list(ending.params)).value(-coefficients)
             if isinstance(objective.loss, Robust):
                 limit = jnp.maximum(objective.loss.scale, 0 if size is None else CLIPPED * size)
                 residuals = jnp.clip(residuals, -limit, limit)

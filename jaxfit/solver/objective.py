@@ -20,7 +20,7 @@ from jaxfit.solver.jacobian import Partials
 from jaxfit.solver.loss import Loss, loss_of
 from jaxfit.solver.member import Member
 from jaxfit.solver.model import Outline, SeparableModel, Traits
-from jaxfit.solver.reduction import Reducer, completed
+from jaxfit.solver.reduction import Reducer
 from jaxfit.solver.refinement import Refinement
 from jaxfit.solver.scaling import Scaling, Series
 from jaxfit.solver.tiles import Points, Tiles
@@ -45,7 +45,8 @@ class Objective:
     scaling: Scaling
     loss: Loss | None
     reducer: Reducer
-    """That of the Gram solver, unless the other is known to be taken."""
+    """The reducer of the Gram solver, or of the stable solver if `stable` is the plain bool True.
+    """
     stable: Flag | bool
 
     @classmethod
@@ -69,9 +70,14 @@ class Objective:
             loss=loss,
             members=tiles.members,
         )
-        robust = loss_of(loss, f_scale, scaling.scales, scaling.typical)
+        scaled_loss = loss_of(loss, f_scale, scaling.scales, scaling.typical)
         return cls(
-            model=model, tiles=tiles, scaling=scaling, loss=robust, reducer=reducer, stable=stable
+            model=model,
+            tiles=tiles,
+            scaling=scaling,
+            loss=scaled_loss,
+            reducer=reducer,
+            stable=stable,
         )
 
     @property
@@ -99,14 +105,14 @@ class Objective:
         return self.reducer.partials.linked
 
     def with_linear_solver(self, work: Callable[[Reducer], Tree]) -> Tree:
-        """Do some work with the reducer of the linear solver that is taken."""
+        """Call `work` with the reducer of whichever linear solver `stable` selects."""
         reducer = self.reducer
         if isinstance(self.stable, bool):
             return work(reducer)
-        steady = dataclasses.replace(
+        on_stable_solver = dataclasses.replace(
             reducer, linear_solver=StableSolver(**vars(reducer.linear_solver))
         )
-        return lax.cond(self.stable, lambda: work(steady), lambda: work(reducer))
+        return lax.cond(self.stable, lambda: work(on_stable_solver), lambda: work(reducer))
 
     def evaluate(self, request: Request) -> Evaluation:
         """Evaluate until the coefficients have settled."""
@@ -123,16 +129,18 @@ class Objective:
         )[0]
 
     def first_refinement(self, request: Request) -> Refinement:
-        """Say where each member's evaluation begins."""
+        """Return the coefficients at which each member's evaluation begins."""
 
-        def of_member(
-            member: Count, series: Series, guess: Array, drift: Array, box: Box | None
-        ) -> Refinement:
-            one = Member(objective=self, place=member, series=series, box=box)
-            return one.first_refinement(request._replace(guess=guess, drift=drift))
+        def of_member(_: Count, guess: Array, drift: Array, box: Box | None) -> Refinement:
+            return Refinement.of(
+                request._replace(guess=guess, drift=drift),
+                box,
+                reweighted=self.loss is not None,
+                ignores_guess=self.stable | self.reducer.needs_coefficients,
+            )
 
         drift = jnp.zeros_like(request.guess) + request.drift
-        return self.tiles.each(of_member, self.series, request.guess, drift, self.box)
+        return self.tiles.each(of_member, request.guess, drift, self.box)
 
     def evaluate_once(self, params: Params, at: Refinement) -> tuple[Evaluation, Refinement]:
         """Eliminate the coefficients, and differentiate what is left.
@@ -155,14 +163,21 @@ class Objective:
             curvature=tiles.total(each.curvature),
             sensitivity=tiles.total(each.sensitivity),
             term_sizes=tiles.total(each.term_sizes),
-            rounding=tiles.total(each.rounding),
+            rounding=tiles.total(each.rounding) + self.scaling.data_rounding,
             cancelled=tiles.total(each.cancelled),
             inflation=tiles.largest(each.inflation),
             unsettled=tiles.total(each.unsettled),
             linear=each.linear,
             free_curvature=jax.tree.map(tiles.total, each.free_curvature),
         )
-        return completed(group, self.scaling), after
+        if (stiffness := self.scaling.stiffness) is not None:  # Some parameters are masked.
+            stiffened = functools.partial(small.add_diagonal, extra=stiffness)
+            group = group._replace(
+                curvature=stiffened(group.curvature),
+                free_curvature=jax.tree.map(stiffened, group.free_curvature),
+                sensitivity=group.sensitivity + stiffness,
+            )
+        return group, after
 
     def linearised(
         self,
@@ -189,7 +204,10 @@ class Objective:
         return hessian if stiffness is None else small.add_diagonal(hessian, stiffness)
 
     def bend(self, params: Params, linear: LinearPart, direction: Params) -> Params:
-        """The coefficients follow the direction as they do in the Gauss-Newton model."""
+        """Return `2 J' f_vv`.
+
+        The coefficients follow the direction as in the Gauss-Newton model.
+        """
         p = len(params)
 
         def of_member(member: Count, series: Series, linear: LinearPart) -> Params:

@@ -19,7 +19,7 @@ def to_amplitude_phase(C: ArrayLike, D: ArrayLike) -> tuple[Any, Any]:
 
     Args:
         C: The coefficient of the sine.
-        D: That of the cosine.
+        D: The coefficient of the cosine.
 
     >>> np.round(jaxfit.to_amplitude_phase(3, 4), 3)
     array([5.   , 0.927])
@@ -43,8 +43,8 @@ def from_amplitude_phase(amplitude: ArrayLike, phase: ArrayLike) -> tuple[Any, A
     """Return `C` and `D`.
 
     Args:
-        amplitude: Of `amplitude * sin(x + phase)`, which is `C sin(x) + D cos(x)`.
-        phase: In radians.
+        amplitude: The amplitude of the wave `C sin(x) + D cos(x) = amplitude * sin(x + phase)`.
+        phase: The phase of that wave, in radians.
 
     >>> np.round(jaxfit.from_amplitude_phase(2, np.pi / 6), 3)
     array([1.732, 1.   ])

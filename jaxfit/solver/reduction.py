@@ -13,10 +13,8 @@ term of Golub and Pereyra's that vanishes with r:
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -30,7 +28,7 @@ from jaxfit.solver.refinement import Refinement, Step, inside
 from jaxfit.solver.scaling import Scaling
 from jaxfit.solver.types import Flag, Params, Scalar, choose, epsilon
 
-# A gain within this many squared rounding errors of the terms is none.
+# A gain is no gain if it is within this many squared rounding errors of the model's terms.
 _GAIN_ERRORS = 16
 
 
@@ -44,7 +42,7 @@ class Sums(NamedTuple):
 
     gram_matrix: Array
     total: Scalar | None = None
-    """This and the next are added up only under a loss: its value, and the plain SSE."""
+    """The value of the loss. It and the plain `sse` are added up only if there is a loss."""
     sse: Scalar | None = None
 
 
@@ -90,15 +88,22 @@ class Reducer:
 
     @property
     def mixes(self) -> bool:
-        """Whether the Gram matrix is of each term's derivatives, which are summed afterwards."""
+        """Whether the Gram matrix holds each term's derivatives, to be mixed into the Jacobian
+        later.
+        """
         return self.partials.are_few and not self.linear_solver.shared
+
+    @property
+    def needs_coefficients(self) -> bool:
+        """Whether a first pass must find the best coefficients, before any derivative is taken."""
+        return self.linear_solver.m > 0 and not self.mixes and self.loss == "linear"
 
     @property
     def may_repeat(self) -> bool:
         """Whether one evaluation may not be enough.
 
         The Gram solver subtracts sums of squares. And on either solver, a large change to the
-        coefficients hides a slight pull on one that is held on a bound.
+        coefficients hides a small pull on one that is held on a bound.
         """
         subtracts = self.mixes and (self.boxed or not self.linear_solver.stable)
         return self.linear_solver.m > 0 and (self.loss != "linear" or subtracts)
@@ -126,7 +131,7 @@ class Reducer:
     def reduce(
         self, params: Params, sums: Sums, at: Refinement, box: Box | None, usable: Flag
     ) -> tuple[Evaluation, Refinement]:
-        """Return the evaluation of a member, which stands if no further evaluation is asked for."""
+        """Return a member's evaluation, and the refinement of its coefficients to make next."""
         split, step = self.solve(sums.gram_matrix, at, box)
         cancelled = unsettled = jnp.zeros((), params.dtype)
         after = at._replace(remaining=jnp.zeros_like(at.remaining))
@@ -140,13 +145,13 @@ class Reducer:
             step = self._weighted(step, sums, split)
             after = at.after_weighted(step, self.loss, box)
             unsettled = at.unsettled(step) / (self.members if self.linear_solver.shared else 1)
-            kept = choose(at.is_slight(step), step.coefficients, at.coefficients)
+            kept = choose(at.gains_too_little(step), step.coefficients, at.coefficients)
             step = step._replace(coefficients=kept)
         evaluation = self._evaluation(params, sums, split, step, usable)
         return evaluation._replace(cancelled=cancelled, unsettled=unsettled), after
 
     def _weighted(self, step: Step, sums: Sums, split: Split) -> Step:
-        """Give a step the loss that it began with, and its true gain `2 d'X'r - d'X'X d`."""
+        """Put in the loss before a weighted step, and the step's true gain `2 d'X'r - d'X'X d`."""
         linear_solver = self.linear_solver
         change = split.coefficients[:, -1]
         pulls = linear_solver.pull(sums.gram_matrix, jnp.zeros_like(change)) + linear_solver.pull(
@@ -177,7 +182,8 @@ class Reducer:
             gram = gram / self.members
         # Each term, and each parameter through its derivative, brings a rounding error of its size.
         sensitivity = norms[:-1]
-        if linear_solver.stable and linear_solver.m:  # The Gram solver hands such a series on.
+        # The Gram solver reports such a series as ill-conditioned.
+        if linear_solver.stable and linear_solver.m:
             gram = self._without_redundant(gram, sensitivity)
         of_terms = coefficients**2 * split.column_norms
         magnitude = jnp.sum(of_terms) + jnp.sum(params**2 * sensitivity)
@@ -226,19 +232,6 @@ class Reducer:
             return linear_solver.with_all_undetermined(gram_matrix, free)
 
         return lax.cond(jnp.any(sides != 0), all_free, lambda: split)
-
-
-def completed(group: Evaluation, scaling: Scaling) -> Evaluation:
-    """Allow for the rounding of the data, and for masked parameters, in a group's evaluation."""
-    group = group._replace(rounding=group.rounding + scaling.data_rounding)
-    if scaling.stiffness is None:
-        return group
-    stiffened = functools.partial(small.add_diagonal, extra=scaling.stiffness)
-    return group._replace(
-        curvature=stiffened(group.curvature),
-        free_curvature=jax.tree.map(stiffened, group.free_curvature),
-        sensitivity=group.sensitivity + scaling.stiffness,
-    )
 
 
 def _inflation(split: Split) -> Scalar:

@@ -22,13 +22,14 @@ from jaxfit.solver.status import Status, was_fitted
 from jaxfit.solver.tiles import Tiles
 from jaxfit.solver.types import Count, Flag, choose, select
 
-# A share of the objective, far above what a fit to the usual tolerance leaves.
+# A fit is level if Gauss-Newton's step would gain less than this share of the objective. A fit to
+# the usual tolerance leaves about the square of that.
 _LEVEL = 1e-8
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Finisher:
-    """A fit as it stands."""
+    """Turns the last state of the loop into estimates and their errors."""
 
     tiles: Tiles
     traits: Traits
@@ -38,12 +39,13 @@ class Finisher:
     sharp: Flag | bool
     absolute_sigma: Flag
     for_sharing: bool
-    """Such a member of a global fit brings its evaluation, and its group judges and scales it."""
+    """Whether the series is a member of a global fit, whose group judges it and scales its errors.
+    """
     keeps_units: bool
     correlation: Float[Array, "*members"]
 
     def estimates(self) -> Estimates:
-        """Return each member's."""
+        """Return the estimates of each member."""
         evaluation = self.likelihood.evaluation
         errors = Errors.of(self.state.point.params, evaluation, self.sharp)
         determined = errors.determines(evaluation.linear)
@@ -80,7 +82,7 @@ class Finisher:
         return gain <= _LEVEL * evaluation.value + ROUNDING_MARGIN * evaluation.rounding
 
     def _with_likelihood(self, estimates: Any) -> Estimates:
-        """Put in the correlation, and what a loss has changed."""
+        """Add the correlation of the residuals, and the deviance and dispersion under a loss."""
         estimates = estimates._replace(correlation=self.correlation)
         _, deviance, scatter, _, least_variance = self.likelihood
         if self.keeps_units and least_variance is not None:
@@ -103,7 +105,7 @@ class Finisher:
 
     @property
     def _variances(self) -> Variances:
-        """As scaled."""
+        """The variances by which the errors are multiplied, in the solver's units."""
         unit = 1 / self._scales.sse
         if self.for_sharing:
             return Variances(unit, unit, unit)
@@ -178,7 +180,7 @@ class Finisher:
         of_mean = of_point / (moments.total_weight * weight)
         start = self.scaling.start
         side = (params >= start.upper).astype(jnp.int8) - (params <= start.lower)
-        # Between equal bounds, the one that holds it is the one that it presses on.
+        # Between equal bounds, a parameter is held by the bound that it presses on.
         pressed = -jnp.sign(state.evaluation.gradient).astype(jnp.int8)
         return cast("Any", Estimates)(
             coefficients=if_fitted(double(linear.coefficients) * scales.y),

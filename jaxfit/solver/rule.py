@@ -17,7 +17,7 @@ class Point(NamedTuple):
     Attributes:
         params: The nonlinear parameters.
         sse: The objective: the SSE, or the robust loss if there is one.
-        gradient: Its gradient, zero for a parameter that presses on a bound.
+        gradient: The gradient of `sse`, with zero for a parameter that presses on a bound.
         curvature: The Gauss-Newton matrix, or the exact Hessian if the rule `needs_hessian`.
         resolution: The smallest change of `sse` that is not rounding.
         key: A key for `jax.random`. Each series gets a new one in every call of a rule's methods.
@@ -64,7 +64,7 @@ class Proposal(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Sse:
-    """What the solver passes to `propose`. A user's rule may rely only on calling it."""
+    """The `sse` that the solver passes to `propose`. A user's rule may rely only on calling it."""
 
     value_at: Callable[[Params], Scalar]
     bend: Callable[[Params], Params]

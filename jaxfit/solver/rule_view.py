@@ -23,7 +23,7 @@ from jaxfit.solver.types import (
     select,
 )
 
-# Two points are one if they differ by this many rounding errors, as after a change of units.
+# Two points count as the same within this many rounding errors, which a change of units can make.
 _ROUNDINGS = 4
 # The points that a rule is shown in one iteration. Each gets a random key of its own.
 _INIT, _PROPOSE, _REVIEW, _TRIAL = range(4)
@@ -38,7 +38,7 @@ class Evaluated(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class RuleView:
-    """Has the methods of the `rule`, for points and steps that are scaled by `Scales`."""
+    """Calls the `rule`, and converts points and steps between the solver's units and the rule's."""
 
     rule: StepRule
     objective: Surface
@@ -84,7 +84,7 @@ class RuleView:
         return (at_lower & (gradient >= 0)) | (at_upper & (gradient <= 0))
 
     def cost(self, evaluations: Flag | int) -> Count:
-        """Return the charge for work that a rule has asked for. A linearised model does none."""
+        """Return the evaluations to charge for a rule's request. A linearised model makes none."""
         return jnp.asarray(evaluations, jnp.int32) * (not self.objective.traits.linearised)
 
     def scales(self) -> tuple[Params | float, Scalar | float]:
@@ -123,7 +123,7 @@ class Ledger:
     lowest: Evaluated
 
     def recall(self, params: Params, slack: Params | float = 0.0) -> tuple[Flag, Evaluated]:
-        """Say whether a point that is this near has been evaluated, and return it."""
+        """Return whether a point within `slack` of these parameters is known, and that point."""
         slack += _ROUNDINGS * epsilon(params) * jnp.abs(params)
         is_known, known = jnp.array(False), self.current
         for one in (self.current, self.lowest, self.last):
@@ -155,7 +155,7 @@ class Ledger:
         return self._charged(1), bend * (height / length)
 
     def _at(self, params: Params) -> "Ledger":
-        """Make the nearest point within the bounds the `last`."""
+        """Make the nearest point within the bounds the `last`, and evaluate it if it is new."""
         view = self.view
         params = jnp.clip(params.astype(view.lower.dtype), view.lower, view.upper)
         is_known, known = self.recall(params)
@@ -176,6 +176,6 @@ class Ledger:
 
 
 def decouple(curvature: Float[Array, "p p"], pinned: Bool[Array, "p"]) -> Float[Array, "p p"]:
-    """Cut pinned parameters loose from the others, so that a Newton-like step leaves them be."""
+    """Zero the curvature between pinned parameters and the rest, so that they stay pinned."""
     cut = (pinned[:, None] | pinned[None, :]) & ~jnp.eye(len(pinned), dtype=bool)
     return jnp.where(cut, 0, curvature)

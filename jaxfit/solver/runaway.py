@@ -15,17 +15,20 @@ from jaxfit.solver import small
 from jaxfit.solver.evaluation import Evaluation, LinearPart
 from jaxfit.solver.types import Count, Flag, ParamMatrix, Params, Scalar
 
-# A fit runs away if a variance grows by this factor while the SSE stands still. Others that run
-# with it may be slower, as a midpoint is beside the height that goes with its square.
+# A fit runs away if a variance grows by `_GROWTH` while the SSE stands still, over at least
+# `_LEAST_STEPS`. Estimates that run with it may be slower, as a midpoint is beside a height that
+# goes with its square, and need only `_SLOWER_GROWTH`.
 _GROWTH = 4
 _SLOWER_GROWTH = 1.5
 _LEAST_STEPS = 4
-# The SSE stands still while it has fallen by less than this share in all. The share grows with the
-# fourth power of any steps beyond the first few, as a slow approach is not worth seeing out.
+# The SSE stands still while it has fallen by less than the share `_STILL` in all. After
+# `_FIRST_STEPS` the share grows with the fourth power of the steps, up to `_STILL_AT_MOST`, since a
+# slow approach to infinity is not worth following.
 _STILL = 1e-6
 _FIRST_STEPS = 20
 _STILL_AT_MOST = 1e-3
-# Nor does it ever pass this many times the variance of the noise, which no test could see.
+# That fall is also at most this multiple of the noise's variance, which no statistical test could
+# see.
 _INSIGNIFICANT = 0.1
 # An estimate is about to arrive if what it has left to go is this share of how far it has come.
 _ARRIVING = 0.1
@@ -34,7 +37,7 @@ _FOLLOWS = 1e-6
 
 
 class Watch(NamedTuple):
-    """The point at which the SSE last fell by anything that matters, and what has run since."""
+    """The point at which the SSE last fell by much, and the estimates that have run since."""
 
     value: Scalar
     steps: Count
@@ -63,7 +66,7 @@ class Watch(NamedTuple):
         )
 
     def updated(self, now: "Watch", dof: Count, resolution: Scalar) -> "Watch":
-        """Begin again if the SSE has fallen. If not, mark the estimates that have run."""
+        """Restart the watch if the SSE has fallen. Otherwise mark the estimates that have run."""
         lateness = jnp.maximum(now.steps / _FIRST_STEPS, 1).astype(now.value.dtype)
         share = jnp.minimum(_STILL * lateness**4, _STILL_AT_MOST)
         share = jnp.minimum(share, _INSIGNIFICANT / jnp.maximum(dof, 1).astype(share.dtype))
@@ -100,7 +103,7 @@ def left_to_go(gradient: Params, inverse: ParamMatrix, linear: LinearPart) -> Fl
 
 
 def with_followers(running: Bool[Array, "k"], covariance: Float[Array, "k k"]) -> Bool[Array, "k"]:
-    """Add the estimates that move only with one that runs, whatever their variances have shown."""
+    """Also mark the estimates that are tied by correlation to one that runs."""
     size = jnp.sqrt(small.diagonal(covariance))
     follows = (covariance / size[:, None] / size[None]) ** 2 > 1 - _FOLLOWS
     return running | jnp.any(follows & running[None], axis=1)

@@ -32,19 +32,19 @@ class Start(NamedTuple):
     lower: Params
     upper: Params
     box: Box | None = None
-    """The caller gives any trend in plain powers of `t - origin`."""
+    """The bounds of the coefficients. Those of a trend are for plain powers of `t - origin`."""
     series: Count | None = None
     """The series' place in its batch, which selects the keys of a random rule."""
 
 
 class Scaling(NamedTuple):
-    """All that a fit needs to know of its points without looking at them again, in `scales`."""
+    """What a fit needs to know of its points, in the units of `scales`."""
 
     series: Series
     scales: Scales
     start: Start
     status: Count
-    """That of the fit, which the members share."""
+    """`RUNNING`, or the reason why the group cannot be fitted."""
     dof: Count
     data_rounding: Scalar
     """The weighted sum of squares of the data's last bits."""
@@ -53,7 +53,7 @@ class Scaling(NamedTuple):
     ridge: Float[Array, "m"] | None
     """Stands in for the squared length of each masked column, which is zero."""
     stiffness: Params | None
-    """Likewise for the curvature along each masked parameter."""
+    """Stands in for the curvature along each masked parameter, which is zero."""
 
 
 def scaling_of(outline: Outline, tiles: Tiles, start: Start, *, counts: bool = False) -> Scaling:
@@ -97,7 +97,7 @@ def scaling_of(outline: Outline, tiles: Tiles, start: Start, *, counts: bool = F
     squares = tiles.total(choose(usable, squares * relative_weight, 0))
     typical = largest(moments.mean) / scales.y
     ridge = stiffness = None
-    if outline.masked is not None:  # Any number will do that is about the size of the others.
+    if outline.masked is not None:  # The filler only has to be about as large as the real entries.
         filler = (outline.masked * largest(moments.total_weight * relative_weight)).astype(dtype)
         ridge, stiffness = jnp.split(filler, [m])
     return Scaling(
@@ -120,7 +120,7 @@ def _scaled(start: Start, traits: Traits, frame: Frame[Scalar], scales: Scales) 
         return (frame.into(bound, traits.powers) / scales.y).astype(scales.y.dtype)
 
     return Start(
-        # A start that is not finite has its status, and is never shown to the model.
+        # A start that is not finite is already marked `BAD_START`, and the model never sees it.
         params=choose(lax.is_finite(start.params), start.params / scales.params, 1),
         lower=start.lower / scales.params,
         upper=start.upper / scales.params,
@@ -144,7 +144,7 @@ def _series_of(
     *,
     one_clock: bool,
 ) -> Series:
-    """Describe a member, given how many estimates are its own and how many are its group's."""
+    """Describe a member, given its own count of estimates and the count that its group shares."""
     extent = find_extent(tiles, member)
     moments = find_moments(tiles, member, extent)
     zero = jnp.zeros_like(extent.low)

@@ -24,10 +24,11 @@ SumOverPoints = Callable[[Callable[[Samples], list[Samples]]], list[Scalar]]
 # The size of the noise is that of Student's t with so many degrees of freedom. Up to a quarter of
 # the points may then be outliers of any size.
 _STUDENT_DOF = 3.0
-# Newton's steps in the logarithm of its square: how many, and how long at most.
+# The size is found by Newton's method in the logarithm of its square, with so many steps of at most
+# this length. The start is close, so a fixed count serves.
 _NEWTON_STEPS = 4
 _LONGEST_STEP = 2.0
-# For normal noise, that square is this many times the geometric mean of the squared residuals.
+# For normal noise, the squared size is this many times the geometric mean of the squared residuals.
 _OVER_GEOMETRIC_MEAN = 2.4
 # A fit draws a few residuals to zero, where a narrow loss bends most. So psi' is a difference over
 # `_REACH size / n^(1/4)` on each side. This value gave the best coverage in simulations.
@@ -48,21 +49,21 @@ class Variances(NamedTuple):
     dispersion: Any
     """How far the objective rises when an estimate moves by its standard error."""
     of_point: Any
-    """That of the normal noise which would give least squares the same errors."""
+    """The variance of the normal noise that would give least squares the same errors."""
 
 
 class Scatter(NamedTuple):
-    """Sums over the points of a series. Those of a group's members add up."""
+    """Sums over the points of a series. The sums of a group's members add up."""
 
     points: Any
     weights: Any
-    """Of rho'."""
+    """The sum of rho'."""
     squared_pulls: Any
     slopes: Any
-    """Of psi'."""
+    """The sum of psi'."""
 
     def variances(self, freedom: Any, xp: Any = jnp) -> Variances:
-        """Return Huber's, where the pulls have so many degrees of `freedom`."""
+        """Return Huber's variances, given the degrees of `freedom` of the pulls."""
         slope = xp.maximum(self.slopes, _LEAST_SLOPE * self.weights) / self.points
         dispersion = self.squared_pulls / freedom / slope
         return Variances(
@@ -118,7 +119,10 @@ def _size_of_noise(total: SumOverPoints, n: Scalar) -> Scalar:
 
 
 def _means_over_normal_noise(loss: Robust, deviation: Scalar) -> list[Scalar]:
-    """Return those of rho', psi^2 and psi'. By Stein's lemma, the last is that of `r psi / s^2`."""
+    """Return the means of rho', psi^2 and psi' over normal noise.
+
+    By Stein's lemma, the mean of psi' is the mean of `r psi / s^2`.
+    """
     weight = loss.weight(deviation * _NODES.astype(deviation.dtype))
     chances = _CHANCES.astype(weight.dtype)
     moments = (_CHANCES * _NODES**2 / (_CHANCES @ _NODES**2)).astype(weight.dtype)

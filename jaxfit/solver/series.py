@@ -17,7 +17,10 @@ from jaxfit.solver.types import Count, Predictors, Scalar, choose, power_of_two
 
 
 class Extent(NamedTuple):
-    """What is wrong with a series, and the range of its usable points: zero if there are none."""
+    """A series' status, and the count and range of its usable points.
+
+    With none, the range is zero.
+    """
 
     status: Count
     points: Count
@@ -25,7 +28,7 @@ class Extent(NamedTuple):
     high: Scalar
     max_weight: Scalar
     earliest: Scalar
-    """Of the first predictor."""
+    """The least value of the first predictor."""
     latest: Predictors
 
 
@@ -106,7 +109,10 @@ def find_extent(tiles: Tiles, member: Count | int) -> Extent:
 
 
 def find_moments(tiles: Tiles, member: Count | int, extent: Extent) -> Moments:
-    """Take each sum about a point in the series' own range, so that little cancels."""
+    """Return the weighted mean and spread.
+
+    The sums are about the mid-range, so that little cancels.
+    """
     latest = jax.tree.leaves(extent.latest)[0]
     middle = extent.low / 2 + extent.high / 2
     scale = power_of_two(extent.high - middle)

@@ -15,7 +15,8 @@ from jaxfit.solver.columns import MAX_FUSED_WIDTH, matmul
 from jaxfit.solver.tiles import entry
 from jaxfit.solver.types import Count, Flag, Scalar, choose, epsilon
 
-# A pivot this many rounding errors of its diagonal entry, or fewer, counts as zero.
+# A pivot counts as zero within this many rounding errors of its diagonal entry. Each elimination
+# before it has added an error or two.
 PIVOT_CUTOFF = 64
 
 

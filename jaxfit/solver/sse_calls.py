@@ -20,7 +20,7 @@ from jaxfit.solver.rule import Sse
 from jaxfit.solver.types import ParamMatrix, Params, Scalar, Tree
 
 PREFIX = "jaxfit_sse_"
-"""It is followed by the name of a method of `Server`."""
+"""The name of an open call is this prefix, and then a method of `Server`."""
 
 
 class Server(Protocol):
@@ -30,7 +30,7 @@ class Server(Protocol):
         """Give the SSE and its gradient."""
 
     def hessian(self, params: Params) -> tuple[Self, ParamMatrix]:
-        """Give its exact Hessian."""
+        """Give the exact Hessian of the SSE."""
 
     def bend(self, direction: Params) -> tuple[Self, Params]:
         """See `Sse.bend`."""
@@ -72,7 +72,7 @@ SSE = Sse(
     value_at=lambda params: _value(jnp.asarray(params)),
     bend=lambda direction: _open_call("bend", direction, 1)[0],
 )
-"""What every rule is given."""
+"""The `sse` with which every rule is traced."""
 
 
 def methods_called(jaxpr: core.Jaxpr) -> set[str]:
@@ -81,7 +81,7 @@ def methods_called(jaxpr: core.Jaxpr) -> set[str]:
 
 
 def serve(function: Callable[[], Tree], server: AnyServer) -> tuple[Tree, AnyServer]:
-    """Call a function that calls `SSE`. Return its result, and the server as that leaves it."""
+    """Call a function that calls `SSE`. Return its result, and the server's state afterwards."""
     # The fresh lambda defeats JAX's own cache of traces, which goes by function identity.
     closed, shapes = jax.make_jaxpr(lambda: function(), return_shape=True)()
     server, results = _run(closed, server)
@@ -143,7 +143,7 @@ def _served(equation: core.JaxprEqn, server: Any, inputs: list[Any]) -> tuple[An
 
 
 def _while(settings: dict[str, Any], server: Any, inputs: list[Any]) -> tuple[Any, list[Array]]:
-    """The condition may call `SSE` too, so it is evaluated at the end of the body."""
+    """Evaluate a `while`. Its condition may call `SSE` too, and so moves to the end of the body."""
     of_condition, rest = _split(inputs, settings["cond_nconsts"])
     of_body, first = _split(rest, settings["body_nconsts"])
 

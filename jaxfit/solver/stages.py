@@ -15,7 +15,7 @@ from jaxfit.solver.types import Flag
 
 
 class Turn(NamedTuple):
-    """What one turn of the loop has made of a row."""
+    """The result of one turn of the loop, for one row."""
 
     state: Any
     kept: Any
@@ -27,7 +27,7 @@ class Turn(NamedTuple):
     pauses: Flag
     """Whether to hand the row back unfinished. A later call can go on from its state."""
     note: Any
-    """Anything that the caller may ask to have kept from every turn."""
+    """A record of the turn, such as an iterate, which the caller may ask to have kept."""
 
 
 class Stages(Protocol):

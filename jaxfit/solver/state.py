@@ -28,16 +28,17 @@ class State(NamedTuple):
     evaluation: Evaluation
     rule: Any
     trial: Params
-    """Where the objective is wanted next. It is within the bounds."""
+    """The parameters at which to evaluate next, which are within the bounds."""
     spent: Count
-    """The evaluations that the rule made to choose it."""
+    """The evaluations that the rule made to choose the trial."""
     searched: Searched | None
     evaluations: Count
     history: stopping.History
     status: Count
     watch: Watch | None
     probe: Count | None
-    """For a steep model, how far it has got with looking inside its bounds."""
+    """For a steep model: whether a probe inside its bounds has not begun, is under way, or is done.
+    """
     iterations: Count | None
     """Counted only for a rule that draws random numbers, which needs new keys in each."""
 
@@ -78,6 +79,6 @@ class State(NamedTuple):
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(shaped))
 
     def has_moved_since(self, earlier: "State") -> Flag:
-        """Whether it has reached its start, or taken a step."""
+        """Whether the fit has evaluated its start, or taken a step, since the `earlier` state."""
         began = (earlier.evaluations == 0) & (self.evaluations > 0)
         return began | (self.history.steps > earlier.history.steps)

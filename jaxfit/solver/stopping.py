@@ -15,12 +15,13 @@ from jaxfit.solver.types import Count, Flag, ParamMatrix, Params, Scalar, epsilo
 _PATIENCE = 8
 # Rounding errors that are independent of the model leave about this share of their bound in a gap.
 _ROUNDING_IN_A_GAP = 0.01
-# An inexact model is at its minimum once this many trials in a row have failed, if the gap is a
-# slight share of the SSE, or is explained by a relative error of this size in the model.
-_BLOCKED = 6
-_SLIGHT = 1e-4
+# An inexact model is at its minimum once `_FAILED_TRIALS` in a row have failed, if the gap is at
+# most `_NEGLIGIBLE_GAP` of the SSE, or if a relative error of `_MODEL_ERROR` in the model explains
+# the gap.
+_FAILED_TRIALS = 6
+_NEGLIGIBLE_GAP = 1e-4
 _MODEL_ERROR = 1e-6
-# A step that changes its SSE by less than this share counts as such a failure.
+# For such a model, a step that changes the SSE by less than this share counts as a failed trial.
 _CREEPING = 1e-10
 # Steps that deliver less than this share of what their slopes promise are bouncing.
 _BOUNCING_YIELD = 0.02
@@ -36,7 +37,7 @@ class Limits(NamedTuple):
 
 
 class History(NamedTuple):
-    """The little that the stopping test remembers of the path."""
+    """What the stopping test remembers of the path."""
 
     steps: Count
     rejections: Count
@@ -48,7 +49,10 @@ class History(NamedTuple):
     """The squared length of the smallest term at the start."""
     promised: Scalar
     delivered: Scalar
-    """With `promised`: the decrease in the second half of the allowed steps, real and by slope."""
+    """The real decrease over the second half of the allowed steps.
+
+    `promised` is what the slopes gave.
+    """
 
 
 def curvature_inverse(
@@ -82,7 +86,7 @@ def record(
 ) -> History:
     """Add one trial to the history."""
     counts = moved
-    if inexact:  # Differences that reach across a jump lead up to it, in ever smaller steps.
+    if inexact:  # Near a jump, finite differences lead up to the jump in ever smaller steps.
         counts &= jnp.abs(point.decrease_to(trial)) > _CREEPING * point.sse
     late = moved & (history.steps >= limits.max_steps // 2)
     slope = jnp.abs(jnp.sum(point.gradient * (trial.params - point.params)))
@@ -115,29 +119,31 @@ def judge(
     rounding = evaluation.rounding
     stagnant = jnp.where(gap < history.least_gap, 0, history.stagnant + 1)
     history = history._replace(stagnant=stagnant, least_gap=jnp.minimum(gap, history.least_gap))
-    floor = jnp.where(evaluation.noise_hides_rounding, _ROUNDING_IN_A_GAP, 4) * rounding
-    within_tol = gap <= limits.tol**2 * point.sse + floor
+    by_rounding = jnp.where(evaluation.noise_hides_rounding, _ROUNDING_IN_A_GAP, 4) * rounding
+    within_tol = gap <= limits.tol**2 * point.sse + by_rounding
     as_tight_as_possible = (gap <= point.resolution) & (stagnant >= _PATIENCE)
-    if inexact:  # Errors of the model itself block the way, with nothing much left to gain.
-        slight = gap <= _SLIGHT * point.sse + (_MODEL_ERROR / epsilon(gap)) ** 2 * rounding
-        as_tight_as_possible |= slight & (history.rejections >= _BLOCKED)
+    if inexact:  # The model's own errors block the way, with little left to gain.
+        is_negligible = (
+            gap <= _NEGLIGIBLE_GAP * point.sse + (_MODEL_ERROR / epsilon(gap)) ** 2 * rounding
+        )
+        as_tight_as_possible |= is_negligible & (history.rejections >= _FAILED_TRIALS)
     stationary = jnp.where(
         limits.gradient_tol > 0,
         jnp.linalg.norm(gradient) < limits.gradient_tol,
         within_tol | as_tight_as_possible,
     )
-    worse = point.sse > history.start_value + 4 * point.resolution
-    spent = (history.steps >= limits.max_steps) | (evaluations >= limits.max_evaluations)
+    is_above_start = point.sse > history.start_value + 4 * point.resolution
+    is_at_limit = (history.steps >= limits.max_steps) | (evaluations >= limits.max_evaluations)
     bouncing = (history.steps > 3) & (history.delivered < _BOUNCING_YIELD * history.promised)
-    # Steps that have lost most of a term have left the minimum behind.
+    # A fit whose SSE has risen by most of a term has diverged, and is not bouncing.
     bouncing &= point.sse - history.start_value <= history.least_term / 2
     status = first_status(
-        (stationary & worse, Status.DIVERGED),
+        (stationary & is_above_start, Status.DIVERGED),
         (stationary, Status.CONVERGED),
         (is_stuck, Status.STALLED),
-        (spent & bouncing, Status.BOUNCING),
-        (spent & worse, Status.DIVERGED),
-        (spent, Status.MAX_STEPS),
+        (is_at_limit & bouncing, Status.BOUNCING),
+        (is_at_limit & is_above_start, Status.DIVERGED),
+        (is_at_limit, Status.MAX_STEPS),
         otherwise=RUNNING,
     )
     return status, history

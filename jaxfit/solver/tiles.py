@@ -18,7 +18,7 @@ from jaxfit.solver.types import Count, Predictors, Samples, Tree, choose
 MEMBER_AXIS = "members"
 
 PAIR = 2
-"""The tile of a fused kernel. Work on one point fills the time that the other spends waiting."""
+"""The points in a fused kernel's tile. The processor works on one while it waits for the other."""
 
 
 class Points(NamedTuple):
@@ -36,7 +36,7 @@ class Tiles:
     read: Callable[[Count | int, Count | int], Points]
     members: int = 1
     count: Count | None = None
-    """Of each member's tiles, unless each is known to be a single one."""
+    """The number of tiles in each member, or None if each member is known to be one tile."""
 
     @classmethod
     def of(cls, points: Points) -> "Tiles":
@@ -45,7 +45,7 @@ class Tiles:
 
     @classmethod
     def in_pairs(cls, points: Points, length: Count) -> "Tiles":
-        """Take the first so many points of one series, a `PAIR` at a time."""
+        """Take the first `length` points of one series, a `PAIR` at a time."""
 
         def read(member: Count | int, tile: Count | int) -> Points:
             first = tile * PAIR
@@ -74,7 +74,7 @@ class Tiles:
         return values if self.members == 1 else jnp.max(values, axis=0)
 
     def fold(self, member: Count | int, add: Callable[[Tree, Points], Tree], empty: Tree) -> Tree:
-        """Take each of a member's tiles into a total."""
+        """Add up a member's tiles: `total = add(total, tile)`, beginning from `empty`."""
         if self.count is None:
             return add(empty, self.read(member, 0))
         first = jnp.zeros_like(self.count)

@@ -40,7 +40,7 @@ def sincos_by(xp: ModuleType, angle: Any) -> tuple[Any, Any]:
 
 
 def _by_half_tangent(angle: Array) -> tuple[Array, Array]:
-    """Get both from one rational function, `tan(angle / 2) = p / q`."""
+    """Get the sine and cosine from one rational function, `tan(angle / 2) = p / q`."""
     double = angle.dtype == jnp.float64
     turns = jnp.floor(angle * (0.5 / math.pi) + 0.5)
     half = 0.5 * angle

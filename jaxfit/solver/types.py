@@ -30,7 +30,7 @@ Predictors: TypeAlias = PyTree
 """An array of n times, or a pytree of such arrays."""
 
 Places: TypeAlias = tuple[int, ...]
-"""Those of some parameters, among all."""
+"""Indices into the full parameter vector."""
 
 Basis: TypeAlias = Callable[[Predictors, Params], Float[Array, "n m"] | Sequence[ArrayLike]]
 Offset: TypeAlias = Callable[[Predictors, Params], ArrayLike]
@@ -66,7 +66,10 @@ def select(condition: ArrayLike, yes: Tree, no: Tree) -> Tree:
 
 
 def cast_like(tree: Tree, like: Tree) -> Tree:
-    """Undo any change of dtype, which loops and branches refuse, as Optax's line searches make."""
+    """Restore the dtypes of `like`.
+
+    Loops and branches refuse a change, which Optax's searches make.
+    """
 
     def cast(leaf: Array, old: Array) -> Array:
         return leaf if jnp.result_type(leaf) == old.dtype else jnp.asarray(leaf, old.dtype)
@@ -80,12 +83,12 @@ def is_inside_jax() -> bool:
 
 
 def holds_tracers(tree: object) -> bool:
-    """Whether any of its arrays has no value yet, as under `jit`."""
+    """Whether any array of the tree has no value yet, as under `jit`."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
 def varying_axes(tree: object) -> frozenset:
-    """Return the axes of a `shard_map` along which any of its arrays differs between devices."""
+    """Return the axes of a `shard_map` along which any array of the tree varies."""
     tracers = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer))
     return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in tracers))
 

@@ -75,15 +75,18 @@ def guarded(jaxpr: core.Jaxpr, unbounded: bool = False, two_way: bool = False) -
     in at that very operation, so that the other paths from a parameter keep their derivatives.
     Reverse mode needs `two_way` guards, which stand before the operation as well as after it.
     """
-    wild: set[Atom] = set(jaxpr.invars if unbounded else ())
+    may_have_infinite_slope: set[Atom] = set(jaxpr.invars if unbounded else ())
     rewritten = []
     for equation in without_raising(jaxpr).eqns:
         name = equation.primitive.name
-        exposed = any(isinstance(atom, core.Var) and atom in wild for atom in equation.invars)
+        exposed = any(
+            isinstance(atom, core.Var) and atom in may_have_infinite_slope
+            for atom in equation.invars
+        )
         inverts = name == "integer_pow" and equation.params["y"] < 0
         opaque = name not in CALLS and name.startswith(("custom_jvp", "scan", "while", "cond"))
         if exposed or inverts or opaque or name in _UNBOUNDED | CALLS:
-            wild.update(equation.outvars)
+            may_have_infinite_slope.update(equation.outvars)
         if name == "jit":
             rewritten.append(
                 with_inner(equation, functools.partial(guarded, unbounded=exposed, two_way=two_way))
