@@ -28,7 +28,7 @@ class RecordLayout(Generic[Tree]):
 
     @functools.cached_property
     def places(self) -> list[slice]:
-        """Where each array lies."""
+        """The slice of the vector that holds each array."""
         ends = list(itertools.accumulate(math.prod(shape) for shape, _ in self.shapes))
         return list(map(slice, [0, *ends], ends))
 
@@ -43,7 +43,7 @@ class RecordLayout(Generic[Tree]):
         return self.structure.unflatten([jax.ShapeDtypeStruct(*x) for x in self.shapes])
 
     def records(self, vectors: Float[np.ndarray, "rows size"]) -> Tree:
-        """Return the record of many rows. Its floats are views."""
+        """Return the record of many rows. Its float arrays are views of the vectors."""
         rows = len(vectors)
         leaves = []
         for place, (shape, dtype) in zip(self.places, self.shapes, strict=True):
@@ -55,7 +55,7 @@ class RecordLayout(Generic[Tree]):
 
 
 def as_vector(record: object) -> Float[np.ndarray, "size"]:
-    """Lay out a record of NumPy's arrays."""
+    """Lay out a record of NumPy's arrays as one vector."""
     return np.concatenate([(), *jax.tree.leaves(record)], axis=None, dtype=float)
 
 

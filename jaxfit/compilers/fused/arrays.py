@@ -22,9 +22,9 @@ Index: TypeAlias = tuple[Place, ...]
 Shape: TypeAlias = tuple[int, ...]
 
 LONG_AXIS = 32
-"""An array that is made with so long an axis is `Looped`. No matrix of a narrow model has one."""
+"""An array with an axis this long is `Looped`. No matrix of a narrow model has such an axis."""
 FEW_ENTRIES = 16
-"""Writing out so few entries takes no more code than a loop does."""
+"""Writing out this many entries takes no more code than a loop does."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -34,7 +34,7 @@ class Looped:
     shape: Shape
     entry: Callable[[Index], Value]
     is_in_memory: bool = False
-    """Whether an entry only takes a read, so that using it many times costs nothing more."""
+    """Whether an entry costs only a read, so that it can be used many times for nothing."""
     flat: Callable[[Place], Value] | None = None
     """Gives an entry by its place in C's order, if that needs no division."""
     depth: int = 0
@@ -127,7 +127,7 @@ def in_memory(graph: Graph, array: Array) -> Looped:
     """Compute every entry now, unless that has been done."""
     if isinstance(array, Looped):
         return array if array.is_in_memory else copied(graph, array)
-    # What has only been broadcast is stored once.
+    # An entry that is only repeated by broadcasting is stored once.
     distinct = array[(*(slice(None if step else 1) for step in array.strides), ...)]
     values = list(distinct.flat)
     if len(set(values)) == 1:

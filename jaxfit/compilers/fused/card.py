@@ -19,6 +19,7 @@ TARGET = Target(platform="cuda", lanes=1, most_scratch=2**9)
 
 # The card's driver translates this for any card since 2017.
 _ARCHITECTURE = "sm_70"
+# Small blocks spread even a small batch over the whole card.
 _THREADS_IN_A_BLOCK = 64
 
 _this_thread = threading.local()

@@ -30,7 +30,8 @@ def compiled(modules: Iterable[str]) -> list[bytes]:
     """
     import llvmlite.binding as llvm
 
-    # The other thread waits for the GIL after each call into LLVM, so it is left few to make.
+    # The LLVM thread waits for the GIL after each call, so make as many of the calls here as can
+    # be.
     machine = _machine()
     header = f'target triple = "{machine.triple}"\ntarget datalayout = "{machine.target_data}"\n'
 
@@ -86,7 +87,7 @@ class _HostMemory(Memory):
 
 
 def _workspace(size: int) -> np.ndarray:
-    """Each thread keeps its own, since touching new pages can take longer than the kernel does."""
+    """Return this thread's workspace. It is kept, as new pages cost more than a short call."""
     if len(getattr(_this_thread, "workspace", ())) < size:
         _this_thread.workspace = np.empty(size, np.uint8)
     return _this_thread.workspace

@@ -1,7 +1,8 @@
 """The kernel's outer loop, which moves rows into lanes and calls the stages on them.
 
-Rows pass through three blocks of lanes. They are begun a block at a time, wait for a free lane in
-the block that advances, and are finished once they fill the third. So a slow row holds up no other.
+Rows pass through three blocks of lanes. They are begun a block at a time in the first, advance in
+the second as a lane comes free, and are finished once they fill the third. So a slow row holds up
+no other row.
 """
 
 import enum
@@ -19,20 +20,20 @@ BLOCKS = 3
 
 
 class Argument(enum.IntEnum):
-    """The places in the kernel's one argument, a table of integers. An address may be zero."""
+    """The entries of the kernel's one argument, a table of integers. An unused address is zero."""
 
     ROWS = 0
     MOST_TURNS = 1
     WORKSPACE = 2
     COMMON = 3
     RESULTS = 4
-    """Floats, shaped `(size, rows)`."""
+    """The address of the results: floats, shaped `(size, rows)`."""
     RESUMED = 5
-    """The states to go on from, shaped `(rows, size)`."""
+    """The address of the states to go on from, shaped `(rows, size)`."""
     PAUSED = 6
-    """Likewise, it receives the state of each row that is handed back unfinished."""
+    """The address that receives the state of each row that pauses, in the same shape."""
     NOTES = 7
-    """Floats, shaped `(most turns, rows, size)`."""
+    """The address of the notes: floats, shaped `(most turns, rows, size)`."""
     ARRAYS = 8
     """From here, each array has its address, its strides by row and by entry, and its length."""
 
@@ -48,7 +49,7 @@ class Cell(enum.IntEnum):
 
 
 class Sizes(NamedTuple):
-    """The cells that each part takes. A kernel with no state only has the stage `finish`."""
+    """The number of cells in each part of a block. A kernel with no state only runs `finish`."""
 
     constants: int
     state: int
@@ -122,7 +123,7 @@ class _Driver:
         return row + self._lanes
 
     def _run_loops(self) -> None:
-        """Carry the next row to begin, and the number of rows that have ended."""
+        """Loop over turns, carrying the next row to begin and the count of ended rows."""
         graph = self.graph
 
         def turn(counts: list[Value]) -> list[Value]:
@@ -201,7 +202,7 @@ class _Driver:
         self._each(count, copy_out)
 
     def _fill_with_rows(self, block: Value, first: Value) -> None:
-        """Spare lanes repeat the last row."""
+        """Number a block's lanes from the row `first`. Spare lanes repeat the last row."""
         self._each_lane(
             lambda k: self._put(self._lane(block, k), (first + k).apply("min", self._end - 1))
         )

@@ -11,7 +11,7 @@ from jax import lax
 from jaxfit.compilers.fused import exponential, trigonometric
 from jaxfit.compilers.fused.graph import BOOL, DOUBLE, NotFusableError, Value, where
 
-# A power that is a whole number up to this is multiplied out, which rounds no more than `pow`.
+# A whole exponent up to this is multiplied out, which rounds no more than `pow` does.
 _MOST_MULTIPLIED = 4
 # A quotient below this is a float with bits to spare, so a remainder from it is exact.
 _EXACT_QUOTIENT = 2.0**48
@@ -38,7 +38,10 @@ maximum, minimum = _extreme("max", "or"), _extreme("min", "and")
 
 
 def _safe_divisor(x: Value, y: Value) -> Value:
-    """Replace by 1 the divisors on which a processor would trap. That is right for an overflow."""
+    """Replace by 1 the divisors on which a processor would trap.
+
+    For an overflow, that gives XLA's result.
+    """
     traps = y.equals(0)
     if x.dtype.kind == "i":
         traps |= y.equals(-1) & x.equals(np.iinfo(x.dtype).min)
@@ -119,7 +122,7 @@ def _sign(x: Value) -> Value:
 
 
 def select(which: Value, *cases: Value) -> Value:
-    """Return the case at an index, or at the nearest one that there is."""
+    """Return the case at an index, which is clamped to the range of the cases."""
     if which.dtype == BOOL:
         return where(which, cases[-1], cases[0])
     chosen = cases[0]
@@ -173,4 +176,7 @@ RULES: dict[str, Callable[..., Value]] = {
     "sign": _sign,
     "square": lambda x: x * x,
 }
-"""Each takes the operands, and then the primitive's parameters by name."""
+"""The rule of each primitive.
+
+It takes the operands, and then the primitive's parameters by name.
+"""

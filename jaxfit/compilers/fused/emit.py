@@ -61,7 +61,7 @@ _OF_INTEGERS = {
     "max": _intrinsic("{s}max", 2),
     "min": _intrinsic("{s}min", 2),
 }
-# About how long a result takes, where that is more than one cycle.
+# The latency of each operation that takes more than one cycle, roughly.
 _CYCLES = {"add": 3, "sub": 3, "mul": 3, "fma": 4, "div": 13, "sqrt": 20}
 _FLOAT_TYPES = {"d": "double", "f": "float"}
 
@@ -124,9 +124,9 @@ class _Writer:
         self._counter = itertools.count()
         self._block = "entry"
         self._mask: str | None = None
-        """The lanes that the enclosing loops and branches apply to, unless that is all."""
+        """The lanes that the enclosing loops and branches apply to, or None for all lanes."""
         self._at_hand: dict[str, str] = {}
-        """The result of each helping instruction that the current block can use."""
+        """The result of each helper instruction that the current block can reuse."""
         self._names: dict[Value, str] = {}
 
     def statements(self, statements: Iterable[Value | Scope]) -> None:
@@ -139,7 +139,7 @@ class _Writer:
                 self._write(statement)
             elif not _is_read_where_used(statement):
                 self._names[statement] = self._operation(statement)
-                # An address is taken out of its vector here, and not in each turn of some loop.
+                # Extract an address from its vector once, here, and not in each turn of some loop.
                 if statement in self._varying and any(
                     x.op == "load" for x in self._users[statement]
                 ):
@@ -354,7 +354,7 @@ def _interleaved(statements: list[Value | Scope]) -> list[Value | Scope]:
 
 
 def _is_read_where_used(value: Value) -> bool:
-    """Whether it is an input of the function, which would only hold up a register until its use."""
+    """Whether a value is an input, which is read at each use so as not to hold up a register."""
     if value.op == "read":
         return value.operands[0].detail == "block" and value.operands[1].is_constant
     return value.op == "load" and value.operands[0].op == "parameter" and value.dtype != INDEX

@@ -42,6 +42,7 @@ _ERFC_SERIES = (
     *(6.270727157198311e-08, 1.1534943745754157e-07, -7.71541861441783e-09),
     *(-1.3670989863347383e-08, -1.8206098680308682e-09),
 )
+# Beyond this, erfc underflows.
 _ERFC_END = 28.0
 
 
@@ -104,13 +105,13 @@ def log(x: Value) -> Value:
 
 
 def log2(x: Value) -> Value:
-    """It is exact for a power of two, whose fraction is zero."""
+    """Return `k + log2(1 + f)`, which is exact for a power of two."""
     k, f = _exponent_and_fraction(x)
     return _with_ends_of_log(x, k + log(1 + f) * (1 / math.log(2)))
 
 
 def log1p(x: Value) -> Value:
-    """The last term restores what `1 + x` has lost to rounding."""
+    """Return `log(1 + x)`, with a last term that restores what `1 + x` has lost to rounding."""
     rounded = 1 + x
     lost = where((rounded > 0) & (rounded < math.inf), (x - (rounded - 1)) / rounded, 0)
     return where(rounded.equals(1), x, log(rounded) + lost)
@@ -132,7 +133,7 @@ def power(x: Value, y: Value) -> Value:
 
 
 def cbrt(x: Value) -> Value:
-    """One step of Newton's mends the digits that the exponential loses."""
+    """Return the cube root. One step of Newton's restores the digits that the exponential loses."""
     rough = exp(log(abs(x)) / 3).apply("copysign", x)
     mended = rough - (rough - x / (rough * rough)) / 3
     return where((abs(x) > 0) & (abs(x) < math.inf), mended, x)
@@ -243,7 +244,7 @@ def _precise_log(x: Value) -> tuple[Value, Value]:
 
 
 def _log1p_or_log_of_twice(excess: Value, x: Value) -> Value:
-    """Where x is so large that `1 + excess` is `2 x`, its square may have overflowed."""
+    """Return `log(1 + excess)`, or `log(2 x)` where x is so large that `excess` has overflowed."""
     is_large = x > 2.0**FRACTION_BITS
     return log1p(where(is_large, x - 1, excess)) + where(is_large, math.log(2), 0)
 

@@ -57,7 +57,7 @@ class Scope:
         self.is_open = True
         self.statements: list[Value | Scope] = []
         self.known: dict[Hashable, Any] = {}
-        """The operations that it holds, by what they compute."""
+        """The operations in this scope, keyed by what they compute."""
         self.condition: Value | None = None
         self.tested_after = 0
         """How many of a loop's statements come before its condition is tested."""
@@ -170,7 +170,7 @@ class Value:
     __rmul__ = __mul__
 
     def equals(self, other: "Operand") -> "Value":
-        """Compare numbers. `==` is left to compare the operations themselves."""
+        """Compare two numbers. Python's `==` keeps its meaning, and compares the operations."""
         return self.apply("eq", other)
 
     def differs(self, other: "Operand") -> "Value":
@@ -202,7 +202,7 @@ class Graph:
         self.body = self.scope = Scope("function", None)
         self.size = 0
         self.effects: list[Value] = []
-        """The operations that are run for their own sake. All others only serve these."""
+        """The operations with side effects. Any operation that none of these needs is dropped."""
         self.scratch_cells = 0
         self._most_values = most_values
         self._constants: dict[Hashable, Value] = {}
@@ -272,7 +272,7 @@ class Graph:
     def in_order(
         self, op: str, operands: Sequence[Value], dtype: np.dtype = INDEX, detail: Any = None
     ) -> Value:
-        """Return an operation that stays where it is put, as one on memory that changes must."""
+        """Return an operation that is never merged or moved, such as a write to memory."""
         value = Value(self, op, tuple(operands), dtype, self.scope, detail)
         self.scope.statements.append(value)
         return value
@@ -315,7 +315,10 @@ class Graph:
         )[1:]
 
     def when(self, condition: Value, work: Callable[[], Sequence[Value] | None]) -> list[Value]:
-        """Skip some work unless it is needed. Where it is not, its results mean nothing."""
+        """Run `work` only if some lane meets the condition.
+
+        In other lanes its results mean nothing.
+        """
         with self._inside("branch") as scope:
             scope.condition = condition
             results = list(work() or ())
@@ -332,7 +335,8 @@ class Graph:
         yield scope
         scope.is_open = False
         self.scope = outer
-        outer.statements.append(scope)  # It follows whatever has been moved out of it.
+        # The scope comes after any operations that were moved out of it.
+        outer.statements.append(scope)
 
     def _find(self, key: Hashable, operands: tuple[Value, ...]) -> tuple[Scope, Any]:
         """Return where an operation on these operands belongs, and its result if that is known."""

@@ -28,7 +28,7 @@ def _view(x: Array, shape: Shape, source: Callable[[Index], Sequence[Place]]) ->
 
 
 def _alike(graph: Graph, out: ShapedArray, *xs: Array) -> tuple[bool, list[Array]]:
-    """Say whether a result is to be `Looped`, and return operands that suit it."""
+    """Return whether a result is to be `Looped`, and the operands in the form that suits it."""
     looped = out.size > arrays.FEW_ENTRIES and any(isinstance(x, Looped) for x in xs)
     return looped, [arrays.for_loops(graph, x) if looped else x for x in xs]
 
@@ -91,7 +91,7 @@ def _broadcast(
     if isinstance(x, np.ndarray) and not (out.size and arrays.is_long(added)):
         aligned = x.reshape([sizes.get(axis, 1) for axis in range(out.ndim)])
         return aligned if aligned.size == out.size else np.broadcast_to(aligned, out.shape)
-    if out.size > x.size:  # Each entry would otherwise be computed many times.
+    if out.size > x.size:  # Without this, each entry would be computed once for each of its copies.
         x = arrays.in_memory(graph, x)
     return _view(x, out.shape, lambda k: [k[axis] if n > 1 else 0 for axis, n in sizes.items()])
 
@@ -327,4 +327,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "transpose": lambda graph, out, x, permutation: _transposed(x, permutation),
     "unstack": lambda graph, outs, x, axis: [row_of(graph, x, k, axis) for k in range(len(outs))],
 }
-"""Each takes the graph, the result's shape and type, the operands, and then any parameters."""
+"""The rule of each primitive.
+
+It takes the graph, the result's type, the operands and the parameters.
+"""

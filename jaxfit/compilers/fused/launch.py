@@ -23,14 +23,14 @@ class Target(NamedTuple):
     """What a kernel is written for."""
 
     platform: str
-    """As JAX names it."""
+    """The platform, as JAX names it."""
     lanes: int
     most_scratch: int
     """The cells that a row may need for its long arrays."""
 
 
 class Signature(NamedTuple):
-    """All that selects a kernel, which calls `function(common, *rows)` for each row."""
+    """Everything that selects a kernel. The kernel calls `function(common, *rows)` for each row."""
 
     function: Callable[..., Any]
     common: RecordLayout
@@ -40,7 +40,7 @@ class Signature(NamedTuple):
 
 
 class Interface(NamedTuple):
-    """What it takes to call a kernel, and to read its results."""
+    """The sizes and layouts that a caller of a kernel needs."""
 
     lanes: int
     sizes: Sizes
@@ -49,7 +49,7 @@ class Interface(NamedTuple):
 
 
 class ByRow(NamedTuple):
-    """An argument that has a row for each row of the call, or one that they share."""
+    """An argument with a row for each row of the call, or with one row that all share."""
 
     values: Shaped[np.ndarray, "#rows *shape"]
     is_shared: bool = False
@@ -64,7 +64,7 @@ class Memory(abc.ABC):
 
     @abc.abstractmethod
     def receiving(self, array: np.ndarray, *, is_zero: bool = False) -> int:
-        """Return the address at which the kernel can write what this array is to receive."""
+        """Return an address where the kernel can write, and from which `fetch` fills this array."""
 
     @abc.abstractmethod
     def fetch(self, array: np.ndarray) -> np.ndarray:
@@ -76,14 +76,14 @@ class Memory(abc.ABC):
 
 
 class Kernel(NamedTuple):
-    """A kernel that is loaded. Its code is released with this record."""
+    """A kernel that has been loaded. Its code is released with this record."""
 
     interface: Interface
     new_memory: Callable[[], Memory]
 
 
 class Call:
-    """One run of a kernel on `count` rows. Each pauses after `most_turns`, unless it is done."""
+    """One run of a kernel on `count` rows. A row that is not done pauses after `most_turns`."""
 
     def __init__(
         self,
@@ -124,5 +124,5 @@ class Call:
         """A record of arrays with an entry for each turn and, within it, each row; or zeros."""
 
     def states(self) -> Int[np.ndarray, "rows size"]:
-        """Return the states, of which only those of the rows that have paused mean anything."""
+        """Return each row's state. Only the state of a row that has paused means anything."""
         return self._memory.fetch(self._paused)

@@ -11,7 +11,7 @@ CELL_BYTES = 8
 
 
 def load(address: Value, offset: Value | int, dtype: np.dtype) -> Value:
-    """Read memory that does not change, so many bytes past an address.
+    """Read memory that does not change, at `offset` bytes past an address.
 
     The read may be moved to where the program would not have made it, so it must be in range.
     """
@@ -63,7 +63,10 @@ class Cells:
 
 @dataclasses.dataclass(frozen=True)
 class Contents:
-    """Each read depends on the `moment`, and so is never moved above the writes before it."""
+    """The cells at one `moment`.
+
+    Each read depends on that, and so stays after the earlier writes.
+    """
 
     cells: Cells
     moment: Value

@@ -15,7 +15,7 @@ from jaxfit.compilers.fused.graph import BOOL, Graph, Value, where
 from jaxfit.compilers.fused.memory import Cells
 
 Combine: TypeAlias = Callable[[Sequence[Value], Sequence[Value]], Sequence[Value]]
-"""Takes some totals, and a term for each, to new totals."""
+"""Returns new totals, given the old totals and one term for each."""
 
 # A loop keeps up to this many totals, which stay in registers and need not wait on each other.
 _TOTALS_AT_ONCE = 12
@@ -121,7 +121,7 @@ def _reduction(op: str, identity: Callable[[np.dtype], Any]) -> Callable[..., Ar
 def _place_of_extreme(
     graph: Graph, out: ShapedArray, x: Array, axes: Sequence[int], *, highest: bool, **_: Any
 ) -> Array:
-    """The first NaN wins, and else the first of equals."""
+    """Serve `argmax` and `argmin`. As in XLA the first NaN wins, and else the first of equals."""
 
     def better(best: Sequence[Value], other: Sequence[Value]) -> list[Value]:
         wins = other[0] > best[0] if highest else other[0] < best[0]
@@ -143,7 +143,7 @@ def _place_of_extreme(
 def _dot_general(
     graph: Graph, out: ShapedArray, x: Array, y: Array, dimension_numbers: Any, **_: Any
 ) -> Array:
-    """Every product is at full precision."""
+    """Serve `dot_general`, always at full precision."""
     (inner_x, inner_y), (batch_x, batch_y) = dimension_numbers
     looped = x.size * y.size > 0 and (isinstance(x, Looped) or isinstance(y, Looped))
     if looped:
@@ -179,4 +179,4 @@ RULES: dict[str, Callable[..., Array]] = {
     "reduce_prod": _reduction("mul", lambda dtype: 1),
     "reduce_sum": _reduction("add", lambda dtype: 0),
 }
-"""As in `indexing.RULES`."""
+"""The rule of each primitive, with the same arguments as in `indexing.RULES`."""

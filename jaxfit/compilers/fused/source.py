@@ -20,7 +20,7 @@ from jaxfit.solver.types import select
 
 # Translating and compiling this many operations takes about as long as XLA does for any fit.
 _MOST_VALUES = 60_000
-# An array whose length is open is traced with this one. No place in it overflows an int32.
+# An array of any length is traced with this length, at which no index overflows an int32.
 _NOMINAL_LENGTH = 2**30
 _ENTRIES_FOR_EACH_ARRAY = 4
 
@@ -32,7 +32,7 @@ class KernelSource:
     """
 
     interface: Interface
-    """It is known once all the modules have been written."""
+    """The interface is known only once all the modules have been written."""
 
     def __init__(self, signature: Signature, target: Target) -> None:
         self._signature, self._target = signature, target
@@ -71,7 +71,7 @@ class KernelSource:
         return "\n".join([*tables, *functions])
 
     def _add_begin(self) -> tuple[RecordLayout, RecordLayout]:
-        """Return the layouts of the constants and of the state."""
+        """Add the stage `begin`. Return the layouts of the constants and of the state."""
         blanks = []
 
         def begin(stages: Stages) -> Any:
@@ -83,7 +83,7 @@ class KernelSource:
         return RecordLayout.of(constants), RecordLayout.of(*blanks)
 
     def _add_advance(self, constants: RecordLayout, state: RecordLayout) -> RecordLayout:
-        """Return the layout of a note."""
+        """Add the stage `advance`. Return the layout of its note."""
 
         def advance(stages: Stages, fixed: Any, before: Any) -> Turn:
             turn = stages.advance(fixed, before)
@@ -100,7 +100,8 @@ class KernelSource:
             block.write(
                 [Cell.IS_DONE, Cell.PAUSES], [arrays.scalar(is_done), arrays.scalar(pauses)]
             )
-            _write(block, first, after)  # This comes last, as the others may read the old state.
+            # The state is written last, as the other writes may read the old state.
+            _write(block, first, after)
 
         self._add("advance", jaxpr, constants.shapes + state.shapes, write)
         return RecordLayout.of(turn.note)
@@ -108,7 +109,7 @@ class KernelSource:
     def _add_finish(
         self, finish: Callable[..., Any], constants: RecordLayout, state: RecordLayout
     ) -> RecordLayout:
-        """Return the layout of the result."""
+        """Add the stage `finish`. Return the layout of its result."""
         jaxpr, result = self._trace(finish, constants, state)
         first = len(Cell) + constants.size + state.size
         held = constants.shapes + state.shapes

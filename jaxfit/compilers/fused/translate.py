@@ -14,9 +14,11 @@ from jaxfit.compilers.fused.graph import Graph, NotFusableError, Value, where
 from jaxfit.compilers.fused.memory import Cells
 from jaxfit.solver.jaxprs import CALLS, Atom, aval_of, opened, scan_counts
 
-# A short scan is written out, which makes its counter a constant, if it takes few operations so.
+# A scan is unrolled, which makes its counter a constant, if it has at most this many turns and
+# operations. The loops over a narrow model's matrices are within these.
 _MOST_UNROLLED_TURNS = 16
 _MOST_UNROLLED_VALUES = 4000
+# A chain of this many deferred operations is computed, before it nears Python's recursion limit.
 _MOST_DEFERRED = 64
 _DTYPES = frozenset(map(np.dtype, "?fd" + np.typecodes["AllInteger"]))
 
@@ -28,7 +30,7 @@ _OF_PROGRAMS = frozenset(
 )
 
 PRIMITIVES = frozenset((*elementwise.RULES, *_ARRAY_RULES, *_CALLS, *_IDENTITIES, *_OF_PROGRAMS))
-"""All that this compiler knows."""
+"""Every primitive that this compiler knows."""
 
 # The parameters of primitives that the rules follow, or that cannot change a result.
 _PARAMETERS = """
@@ -107,7 +109,7 @@ class Translator:
         return arrays.in_memory(graph, result) if is_costly else result
 
     def _not_too_deep(self, result: Array, operands: list[Array]) -> Array:
-        """An entry of a `Looped` array is found by recursion, which Python limits."""
+        """Compute a `Looped` array now, if its entries would need too deep a recursion."""
         if not isinstance(result, Looped) or result.is_in_memory:
             return result
         result.depth = 1 + max([x.depth for x in operands if isinstance(x, Looped)], default=0)
@@ -228,7 +230,7 @@ class Translator:
 
 
 class _Slots:
-    """Passes arrays out of a branch, or around a loop: small ones as values, others in cells."""
+    """Passes arrays out of a branch or around a loop: as values if small, or else in cells."""
 
     def __init__(self, graph: Graph, avals: Sequence[ShapedArray], looped: Sequence[bool]) -> None:
         self._graph = graph

@@ -24,7 +24,7 @@ CPU_OPTIONS: dict = {
     # Our own threads fill the cores.
     "xla_cpu_multi_thread_eigen": False,
 }
-if jax.__version_info__ < (0, 11):  # Its other code generator compiles in half the time.
+if jax.__version_info__ < (0, 11):  # The older code generator compiles in half the time.
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 # XLA does not say what a program holds. A solver of 2,000 equations keeps 20 MB, in 200 mappings.
@@ -56,7 +56,7 @@ def compile_for(
 
 
 def as_bytes(program: Program) -> bytes | None:
-    """Serialise a program, unless JAX keeps programs itself: one that it has loaded has no code."""
+    """Serialise a program, unless JAX's own cache is on, whose programs have no code to save."""
     from jax.experimental.serialize_executable import serialize
 
     if jax.config.values["jax_compilation_cache_dir"]:
@@ -76,6 +76,6 @@ def from_bytes(data: bytes, device: jax.Device) -> Program:
 
 @functools.cache
 def _bind_lapack(device: jax.Device) -> None:
-    """jaxlib finds LAPACK only when it lowers a call to it. Without that, a loaded one crashes."""
+    """Make jaxlib load LAPACK, as it does only on lowering a call. A loaded program would crash."""
     square = jax.ShapeDtypeStruct((2, 2), np.float32)
     jax.jit(jax.lax.linalg.cholesky).trace(square).lower(lowering_platforms=(device.platform,))

@@ -20,17 +20,19 @@ FEW_ROWS = 64
 """On a CPU, fewer rows than this are fitted in a single lane."""
 
 # A series is cut into tiles of `FEW_POINTS`, so that one program serves every length. In many
-# lanes, a series of only a few tiles has them trimmed to whole vectors of the processor.
+# lanes, a series of up to `_MOST_TRIMMED` tiles has them shortened to a multiple of `_VECTOR`,
+# which wastes less on padding.
 _MOST_TRIMMED = 3
 _VECTOR = 4
-# In a single lane, a series of more points than this has tiles as long.
+# In a single lane, a series longer than this has tiles of this length.
 _LONG_TILE = 256
-# A CPU's lanes together hold about this many points, which stay in its cache. A row that has more
-# by itself, or more than so many estimates, is enough work for a turn.
+# A CPU's lanes together hold about this many points, which stay in its cache. A row with more
+# points, or with more estimates than the second limit, is enough work for one lane alone.
 _LANE_POINTS = 2**11
 _MOST_ESTIMATES_IN_LANES = 32
-# What is measured of longer series, such as their noise, overflows the cache in several lanes.
+# A measure of longer series, such as their noise, overflows the cache in several lanes.
 _LONGEST_WHOLE_IN_LANES = 2**10
+# Fewer lanes leave the vector units idle, and more lanes wait longer for their slowest.
 _FEWEST_LANES = 8
 _MOST_LANES = 32
 # One call on a CPU takes at most this many rows, and this many entries of its rows' covariances.
@@ -44,7 +46,7 @@ _ALIGNMENT = 64  # JAX reads an array in place if it begins at a multiple of thi
 
 
 class Room(NamedTuple):
-    """Where a program runs, and the most that a chunk holds there."""
+    """Whether a program runs on a CPU, and the most points that a chunk holds there."""
 
     on_cpu: bool
     points: int
@@ -53,7 +55,10 @@ class Room(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Layout:
-    """Each array of the `Points` is a buffer of so many `tiles`, which holds the rows in turn."""
+    """The shapes of a program's buffers.
+
+    Each array of the `Points` holds its rows' `tiles` in turn.
+    """
 
     lanes: Lanes
     members: int
@@ -62,7 +67,7 @@ class Layout:
     whole: bool
     """Whether each series is known to be a single tile."""
     shared: tuple[bool, ...]
-    """The arrays that all the rows have in common. What follows from them is computed once."""
+    """Marks the arrays that all the rows share. Whatever follows from them is computed once."""
 
     @classmethod
     def of(
@@ -76,9 +81,9 @@ class Layout:
         whole: bool,
         rare: bool,
     ) -> "Layout":
-        """Lay out a fit of so many `estimates`, for a batch of `many` rows or of a few.
+        """Lay out a fit with this many `estimates`, for a batch of `many` rows or of a few.
 
-        A program that is for the `rare` rows of a batch has few lanes.
+        A program for only the `rare` rows of a batch, as the stable solver's is, has few lanes.
         """
         rows, members, length = chunk.y.shape
         in_lanes = many and estimates <= _MOST_ESTIMATES_IN_LANES
@@ -158,7 +163,7 @@ class Layout:
 
 
 def lanes_for(rows: int, points: int, estimates: int, *, on_cpu: bool) -> Lanes:
-    """Size a program for a batch that is known, with so many points and estimates in each row."""
+    """Choose the lanes for a batch of known size, given the points and estimates of each row."""
     if not on_cpu:
         return Lanes(capacity=rows, width=rows, iterations=_ACCELERATOR_ITERATIONS)
     width = _width(points) if estimates <= _MOST_ESTIMATES_IN_LANES else 1
@@ -166,7 +171,7 @@ def lanes_for(rows: int, points: int, estimates: int, *, on_cpu: bool) -> Lanes:
 
 
 def whole_tile(length: int) -> int:
-    """Return the length to which a series is padded if it is one tile. Few serve all lengths."""
+    """Return the length of a series that is one tile. Lengths are rounded up, to share programs."""
     return int(bucket(max(length, FEW_POINTS), 2 if length < 4096 else 8))
 
 
@@ -190,7 +195,7 @@ def _tile(length: int, *, in_lanes: bool, whole: bool) -> int:
 
 
 def _accelerator_rows(rows: int, points: int, most: Room) -> int:
-    """Choose the rows of a call, so that as few calls as can hold them are all nearly full."""
+    """Choose the rows of a call, so that the calls are as few and as full as can be."""
     calls = math.ceil(rows / max(2 * most.points // points, 1))
     each = math.ceil(rows / calls)
     if each * points <= _SMALL_CALL_POINTS:

@@ -55,7 +55,10 @@ def pack(record: object) -> Float[Array, "size"]:
 
 
 def _converted(values: Array, dtype: np.dtype) -> Array:
-    """Without float64, an integer of 32 bits is only kept whole as its bits."""
+    """Convert a dtype.
+
+    Without float64, a 32-bit integer keeps its bits, as a float would round it.
+    """
     if values.dtype == dtype:
         return values
     if values.dtype.itemsize == dtype.itemsize == 4:

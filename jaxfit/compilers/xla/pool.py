@@ -18,11 +18,14 @@ from jaxfit.solver.types import Count, Flag, Tree
 
 
 class Pool(NamedTuple):
-    """The lanes, and the table that they work on."""
+    """The state of the lanes, and the table that they work on."""
 
     table: Float[Array, "capacity size"]
     places: Int[Array, "lanes"]
-    """The place in the queue of each lane's row. Past its end, a lane has nothing to do."""
+    """The place in the queue of each lane's row.
+
+    A place past the queue's end marks an idle lane.
+    """
     loaded: tuple[Int[Array, "lanes"], Float[Array, "_ lanes"], Float[Array, "size lanes"]]
     """The row of each lane, and its vectors. With the lanes last, arithmetic on them vectorises."""
     finished: Count
@@ -34,7 +37,7 @@ class Pool(NamedTuple):
 def in_blocks(
     function: Callable[[Count], Tree], count: Count | int, capacity: int, lanes: int
 ) -> Tree:
-    """Stack `function(row)` for the first `count` of so many rows. The rest mean nothing."""
+    """Stack `function(row)` for the first `count` rows. The rest of the `capacity` is filler."""
     of_rows = _on_lanes(function, lanes)
     lane = lax.iota(jnp.int32, lanes)
     if lanes == capacity:
@@ -125,7 +128,7 @@ def run_pool(
 
 
 def _on_lanes(function: Callable[..., Any], lanes: int) -> Any:
-    """Map over the last axis. Under jit it is traced once, for its shapes and its use."""
+    """Map a function over the last axis. Under `jit`, its shapes and its use share one trace."""
 
     def alone(*arrays: Array) -> Any:
         return jax.tree.map(

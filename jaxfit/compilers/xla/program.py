@@ -25,11 +25,11 @@ class Lanes(NamedTuple):
     """The size of the program."""
 
     capacity: int
-    """The most rows that it takes."""
+    """The most rows that one call takes."""
     width: int
-    """The rows that it works on at once."""
+    """The rows that the program works on at once."""
     iterations: int = 1
-    """Those of each turn, after which the lanes are refilled."""
+    """The iterations in each turn, after which the lanes are refilled."""
 
 
 class Work(NamedTuple):
@@ -44,7 +44,7 @@ class Work(NamedTuple):
 
 
 class Result(NamedTuple):
-    """What the program returns. Only the first rows mean anything."""
+    """What the program returns. Rows beyond those that were given are filler."""
 
     results: Packed
     table: Float[Array, "capacity size"]
@@ -60,7 +60,7 @@ def run_rows(
     work: Work,
     noted_turns: int = 0,
 ) -> Result:
-    """Run some of so many `rows`. If their notes are to be kept, pause after `noted_turns`."""
+    """Run the queued rows, of `rows` in all. A call that keeps notes pauses after `noted_turns`."""
     constants = in_blocks(lambda row: Packed.of(stages_of(row).begin()), rows, *lanes[:2])
     state = RecordLayout.of(stages_of(jnp.int32(0)).blank())
 
