@@ -1,4 +1,4 @@
-"""Check the arguments that several families share."""
+"""Check the arguments that several fitters share."""
 
 import functools
 import math
@@ -17,10 +17,11 @@ from jaxfit.io.containers import Data, is_traced
 from jaxfit.search.periods.model import Periodic
 from jaxfit.search.periods.sampling import FrequencyRange
 
+# A higher degree or more harmonics than these is surely a slip, and would take long to compile.
 MAX_TREND = 20
 MAX_HARMONICS = 50
 MAX_SINUSOIDS = 5000
-"""In one model. The covariance of one series then takes 800 MB."""
+"""The most sinusoids in one model. The covariance of one series then takes 800 MB."""
 
 PeriodRange: TypeAlias = tuple[Data, Data] | None
 
@@ -36,7 +37,7 @@ def read_trend(trend: int | None) -> int:
 def read_sinusoids(
     fixed_periods: Data, trend: int | None, harmonics: int, clock: Clock
 ) -> Periodic:
-    """Return the model that has these fixed periods, this trend and so many harmonics."""
+    """Return the model that has these fixed periods, this trend and this many harmonics."""
     check_count("harmonics", harmonics, 1, MAX_HARMONICS)
     if fixed_periods is None or (isinstance(fixed_periods, tuple) and not fixed_periods):
         return _without_fixed(read_trend(trend), int(harmonics))

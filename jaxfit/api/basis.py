@@ -47,6 +47,7 @@ from jaxfit.solver.types import Basis, Offset, is_inside_jax
 from jaxfit.steps.choose import Step
 from jaxfit.tracing.as_fitted import AsFitted
 
+# The longest `c` to try, when neither a start nor bounds say how long it is.
 _MOST_UNSTATED = 32
 
 
@@ -180,7 +181,7 @@ def fit(
 
 
 def _number_of_parameters(terms: BasisTerms, batch: Batch, bounds: Data) -> int:
-    """Go by the bounds, or else find the shortest `c` that the model takes."""
+    """Return the length of `c`: that of the bounds, or else the shortest that the model takes."""
     if bounds is not None and (p := max(np.shape(side)[-1:] or (0,) for side in bounds)[0]):
         return p
     t = jax.tree.map(lambda x: x[0, 0], batch.series(int(batch.y.lengths.argmax())).predictors)
@@ -189,5 +190,5 @@ def _number_of_parameters(terms: BasisTerms, batch: Batch, bounds: Data) -> int:
             terms.on_host(jax.tree.map(np.copy, t))(np.ones(p))
             if p:
                 return p
-            break  # It takes any number of them.
+            break  # The model takes a `c` of any length.
     raise ValueError("the model does not show how long c is; expected start, or bounds for each")

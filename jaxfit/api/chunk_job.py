@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.starts import Starts
 from jaxfit.functions.user import UserTerms
 from jaxfit.io.arrays import Indices, distinct_rows, spread
@@ -29,13 +29,17 @@ from jaxfit.solver.types import Tree
 _SLAB_POINTS = 2**16
 # But columns that the rows share are evaluated for each slab, so it has at least this many rows.
 _SLAB_ROWS = 128
-# A fit that ends so has left a misfit in its residuals, which would pass for correlated noise.
+# A fit with one of these statuses has left a misfit in its residuals, which would pass for
+# correlated noise.
 _SHORT_OF_A_MINIMUM = Status.MAX_STEPS, Status.BOUNCING, Status.DIVERGED
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ChunkJob:
-    """It goes to the workers with every chunk, so it holds nothing that grows with the batch."""
+    """The job that is sent to a worker with each chunk.
+
+    It holds nothing that grows with the batch.
+    """
 
     loop: Multistart
     report: Report
@@ -43,9 +47,12 @@ class ChunkJob:
     terms: UserTerms | None
 
     def __call__(self, chunk: Chunk, given: Starts | None) -> Iterator[tuple[Chunk, Fields]]:
-        """Yield the fields of each part. Those of a later part replace any that a series had."""
+        """Yield the fields of each part.
+
+        If a series is in two parts, the later replaces the earlier.
+        """
         assert given is not None
-        options = self.loop.fitter.options
+        options = self.loop.solver.options
         model = self.loop.model
         # A function that runs in Python is shown its own points, and may depend on their order.
         if options.tests_noise and model.traits.pointwise and not model.runs_in_python:
@@ -66,9 +73,9 @@ class ChunkJob:
                     yield part, fields
 
     def _coloured_errors(self, chunk: Chunk, starts: Starts, estimates: Estimates) -> Fields:
-        """Only the errors change. Whether a fit is sound is judged as for white noise."""
+        """Return the errors under coloured noise. The statuses stay those of white noise."""
         loop = self.loop
-        noise = colour(loop.fitter, loop.model, chunk, starts.without(loop.eliminated), estimates)
+        noise = colour(loop.solver, loop.model, chunk, starts.without(loop.eliminated), estimates)
         fields = self.report(estimates._replace(covariance=noise.covariance), starts, chunk)
         kinds = np.where(noise.known, NoiseKind.COLOURED, NoiseKind.UNKNOWN).astype(np.int8)
         return {name: x for name, x in fields.items() if is_of_errors(name)} | {"noise": kinds}
@@ -82,9 +89,9 @@ class ChunkJob:
             fields = self.report(estimates, starts, chunk)
             yield chunk, fields | self._coloured_errors(chunk, starts, estimates)
             return
-        fitter = self.loop.fitter
-        fitter = Fitter(dataclasses.replace(fitter.options, noise="coloured"), fitter.rows)
-        job = dataclasses.replace(self, loop=dataclasses.replace(self.loop, fitter=fitter))
+        solver = self.loop.solver
+        solver = ChunkSolver(dataclasses.replace(solver.options, noise="coloured"), solver.rows)
+        job = dataclasses.replace(self, loop=dataclasses.replace(self.loop, solver=solver))
         yield from job(chunk, dataclasses.replace(starts, rows=np.arange(len(chunk.y))))
 
     def _is_correlated(
@@ -92,7 +99,7 @@ class ChunkJob:
     ) -> Bool[np.ndarray, "rows"]:
         """Find the rows with a member whose residuals are not white, and can show their colour."""
         shape = chunk.series.shape
-        testable = was_fitted(estimates.status) & self.loop.fitter.options.tests_noise
+        testable = was_fitted(estimates.status) & self.loop.solver.options.tests_noise
         if not isinstance(starts, FoundPeriods):  # A search's starts are at a minimum already.
             testable = testable & ~is_any_of(estimates.status, *_SHORT_OF_A_MINIMUM)
         testable = testable & (estimates.points - estimates.covariance.shape[-1] >= LEAST_DOF)
@@ -109,8 +116,8 @@ class ChunkJob:
     def _correlation_on_host(
         self, chunk: Chunk, fields: Fields
     ) -> Float[np.ndarray, "rows members"]:
-        """Serve what the solver has not: a model that runs in Python, or points out of order."""
-        options = self.loop.fitter.options
+        """Measure the correlation that the solver could not: for Python models or unordered x."""
+        options = self.loop.solver.options
         alone = chunk.alone()
         lone = by_member(fields, chunk.series.shape)
         size = max(_SLAB_POINTS // chunk.length, _SLAB_ROWS)

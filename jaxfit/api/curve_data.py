@@ -34,12 +34,12 @@ class CurveData(NamedTuple):
     terms: Function
     parameters: Parameters
     xdata: Data
-    """As SciPy would pass it."""
+    """The `xdata` as SciPy would pass it to the function."""
     covariance: Float[np.ndarray, "n n"] | None = None
     image: tuple[int, ...] = ()
     """The shape that each series had, if it was an image."""
     quantities: int = 0
-    """How many lie end to end in each series, if the model observes several."""
+    """How many quantities lie end to end in each series, if the model observes several."""
 
     def as_f_is_called(self, function: Callable) -> Callable:
         """Make a function of `xdata` and the parameters into one that `terms` can call."""
@@ -48,7 +48,7 @@ class CurveData(NamedTuple):
         return (lambda _, *params: held(xdata, *params)) if self.terms.form == "given" else held
 
     def leave_real_numbers(self, popt: Float[np.ndarray, "*batch p"]) -> None:
-        """Call the function once more, as an object that keeps its arguments holds JAX's."""
+        """Call a callable object once more with real numbers, in case it has kept JAX's tracers."""
         probe = self.probe.compacted()
         with contextlib.suppress(Exception), jax.enable_x64(True), np.errstate(all="ignore"):
             last = popt.reshape(-1, popt.shape[-1])[-1]
@@ -56,14 +56,14 @@ class CurveData(NamedTuple):
 
     @property
     def probe(self) -> Probe:
-        """Where to try the function."""
+        """The points and parameters at which to try the function."""
         starts = self.parameters.starts
         return Probe.at_start(self.batch, starts).with_neighbours(self.parameters.map.held)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DataReader:
-    """How to read `xdata` depends on what the function makes of it, at its start."""
+    """Reads the data. How to read `xdata` depends on what the function makes of it at its start."""
 
     f: AsFitted
     given: GivenParameters
@@ -114,7 +114,8 @@ class DataReader:
         xdata = _in_order_of(values[0], xdata)
         if y.values.size == 0:
             raise ValueError("ydata is empty; expected at least one point")
-        if y.values.size == 1 and not y.shape:  # As in SciPy, it stands for every point.
+        # As in SciPy, a single value stands for every point.
+        if y.values.size == 1 and not y.shape:
             start = Parameters.of(self.f.function, self.given, values[0]).start[0]
             if (n := quick_result(f, as_scipy_passes(xdata), start).size) > 1:
                 xp = namespace(ydata)
@@ -242,7 +243,7 @@ def _at_start(data: CurveData) -> tuple[np.ndarray | jax.ShapeDtypeStruct, int]:
 
 
 def _acts_alike(data: CurveData, value: np.ndarray | jax.ShapeDtypeStruct) -> bool:
-    """Whether an array serves as well as its container, whose methods may mean something else."""
+    """Whether the function gives the same values for an array as for the container that held it."""
     whole = data.xdata
     if not hasattr(whole, "to_numpy") or not isinstance(value, np.ndarray) or np.ndim(whole) != 1:
         return True

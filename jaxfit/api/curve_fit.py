@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from jaxfit.api.common import with_common_arguments
 from jaxfit.api.curve_data import CurveData, DataReader
 from jaxfit.api.from_lmfit import as_parameters, is_lmfits, read_lmfit
-from jaxfit.api.function_problem import FunctionFit
+from jaxfit.api.function_problem import CurveFitCall
 from jaxfit.api.host_work import (
     refuse_host_data,
     refuse_host_options,
@@ -171,7 +171,8 @@ def curve_fit(
     if is_lmfits(f, "Model"):
         search = search or p0 is None
         nan_policy = nan_policy or ("omit" if cast("Any", f).nan_policy == "omit" else None)
-    shared = list(shared) if isinstance(shared, Iterator) else shared  # It may be read again.
+    # An iterator would be spent by the first of several readings.
+    shared = list(shared) if isinstance(shared, Iterator) else shared
     f, given = _with_own_parameters(f, GivenParameters(p0, bounds, fixed, tied, shared))
     check_call(f, nan_policy, args, kwargs)
     read_count(search)
@@ -194,7 +195,7 @@ def curve_fit(
         refuse_host_data(p0=given.p0, bounds=given.bounds, fixed=given.fixed)
         check_finite, nan_policy = False, None  # NaN is always a missing point there.
 
-    def read(f: Callable, given: GivenParameters) -> FunctionFit:
+    def read(f: Callable, given: GivenParameters) -> CurveFitCall:
         function = AsFitted(f)
         reader = DataReader(
             f=function,
@@ -208,7 +209,7 @@ def curve_fit(
             raise ValueError(
                 "method is 'lm', which takes no bounds; expected 'trf', 'dogbox' or None"
             )
-        return FunctionFit(
+        return CurveFitCall(
             f=function,
             given=given,
             data=data,
@@ -230,7 +231,7 @@ def curve_fit(
                 "sigma for each quantity inside JAX"
             )
         if call.data.terms.form == "given" and call.options.precision == "float32":
-            refuse_lost_digits(xdata)  # The function closes over it, so nothing can centre it.
+            refuse_lost_digits(xdata)  # The function closes over xdata, so nothing can centre it.
         traced = fit_inside(call.problem(call.trace(may_recall=False), uses_trace=True))
         return traced if return_fit else scipy.returned_inside(traced, call.as_read)
     if isinstance(f, Model) and f._has_free_count:
@@ -293,7 +294,7 @@ def _suited(options: Options, data: CurveData, *, shares: bool) -> Options:
 
 
 def _warn_of_ties_out_of_bounds(result: CurveFit, parameters: Parameters) -> None:
-    """A tied parameter goes where the others take it, so its own bounds cannot hold it."""
+    """Warn where a tied parameter is out of bounds, since its formula takes no notice of them."""
     lower, upper = parameters.limits
     for place in parameters.ties.places:
         values = result.popt[..., place].ravel()

@@ -24,7 +24,8 @@ _OPERATORS: dict[type, Callable] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
     ast.Not: np.logical_not,
-    ast.And: lambda a, b: np.where(a != 0, b, a),  # As in Python, they give an operand.
+    # As in Python, `and` and `or` give one of their operands.
+    ast.And: lambda a, b: np.where(a != 0, b, a),
     ast.Or: lambda a, b: np.where(a != 0, a, b),
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
@@ -33,7 +34,7 @@ _OPERATORS: dict[type, Callable] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
-# Python's own would mix the series of a batch.
+# Python's own `min` and `max` would mix the series of a batch.
 _FOLDS: dict[str, Callable] = {"max": np.maximum, "min": np.minimum, "sum": operator.add}
 
 

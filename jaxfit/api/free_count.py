@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from jaxfit.api.curve_data import CurveData
-from jaxfit.api.function_problem import FunctionFit
+from jaxfit.api.function_problem import CurveFitCall
 from jaxfit.components.model import Model
 from jaxfit.components.peaks import Peaks, with_slots
 from jaxfit.io.arrays import bucket
@@ -25,9 +25,12 @@ _SIZES_AN_OCTAVE = 4
 
 
 def fit_with_free_count(
-    model: Model, read: Callable[[Model], FunctionFit]
+    model: Model, read: Callable[[Model], CurveFitCall]
 ) -> tuple[CurveFit, CurveData]:
-    """Begin with a few more slots than prominent peaks. If a series fills them, add more."""
+    """Begin with a few more slots than there are prominent peaks.
+
+    If a series fills them, add more.
+    """
     (peaks,) = (cast("Peaks", part) for part in model._parts if part._has_free_count)
     others = [x for part in model._parts if part is not peaks for _, x in part._components()]
     # A series with no peak at all also lacks a background that follows the peaks.
@@ -37,7 +40,7 @@ def fit_with_free_count(
     ]
 
     @functools.lru_cache(maxsize=1)  # The first reading serves the fit of one or two lines too.
-    def read_with(count: int) -> FunctionFit:
+    def read_with(count: int) -> CurveFitCall:
         optional = *with_slots(peaks, count).names, *following
         return dataclasses.replace(read(with_slots(model, count)), optional=optional)
 

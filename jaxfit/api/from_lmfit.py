@@ -18,7 +18,7 @@ _PREDICTORS = "names of predictors"
 
 
 def is_lmfits(value: Any, kind: str) -> bool:
-    """Whether this is of the class that lmfit names so."""
+    """Whether a value is an instance of lmfit's class with this name."""
     return isinstance(value, getattr(sys.modules.get("lmfit"), kind, ()))
 
 
@@ -59,7 +59,7 @@ def read_lmfit(f: Any, given: GivenParameters) -> tuple[Callable, GivenParameter
     free = [name for name in plain if first[name].vary]
     limits = {name: (of_each(name, "min"), of_each(name, "max")) for name in free}
     starts = {
-        name: np.clip(values[name], *limits[name])  # lmfit does so as it begins.
+        name: np.clip(values[name], *limits[name])  # lmfit also clips its starts to the bounds.
         for name in free
         if np.isfinite(values[name]).all()
     }
@@ -182,7 +182,7 @@ def _keywords(model: Any, parameters: Any) -> dict[str, str]:
 
 
 def _settings(model: Any) -> set[str]:
-    """Name what lmfit lists as independent, though it has a value, as the `form` of a step has."""
+    """Name the arguments that lmfit lists as independent but sets, like a step's `form`."""
     if is_lmfits(model, "CompositeModel"):
         return _settings(model.left) | _settings(model.right)
     defaults = getattr(model, "independent_vars_defvals", {})

@@ -36,16 +36,10 @@ from jaxfit.results.fields import Report
 from jaxfit.results.function import CurveFit, FunctionCurve
 from jaxfit.results.function_report import FunctionReport
 from jaxfit.search.general.size import SEARCH_EFFORT, read_count
-from jaxfit.search.limits import ShortOfBounds
 from jaxfit.search.mirrors import MIRROR_IMAGES, PositiveImages
 from jaxfit.search.multistart import Search
-from jaxfit.search.scattered import ScatteredStarts
 from jaxfit.search.second_starts import (
-    ClearOfBounds,
-    NudgedStarts,
-    PartedStarts,
-    ShorterSteps,
-    in_all_parameters,
+    tries_of_failed_fits,
 )
 from jaxfit.search.second_try import SecondTry
 from jaxfit.solver.loss import POISSON
@@ -59,12 +53,13 @@ if TYPE_CHECKING:  # The searches are imported by the fits that make one.
     from jaxfit.search.general.searching import Screening
     from jaxfit.search.peaks.counting import SupportedPeaks
 
-# A fit can get no closer than this many times an integrator's noise, which is the step squared.
+# An integrator's noise is the square of its step for differences. A fit's `tol` has to be this many
+# times that noise, or the fit would stall.
 _TOL_IN_NOISES = 1e5
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class FunctionFit:
+class CurveFitCall:
     """A call of `curve_fit` that has been read and checked."""
 
     f: AsFitted
@@ -75,18 +70,18 @@ class FunctionFit:
     search: bool | int
     eliminate: bool
     omits_gaps: bool
-    """Whether a function that looks across its points must not see those that are missing."""
+    """Whether missing points must be removed, since the function looks across its points."""
     optional: tuple[str, ...] = ()
     """The parameters of the peaks that a series has only if its data support them."""
-    uncentred: "FunctionFit | None" = None
-    """The call as it was read, if this one fits a `Centred` model in its place."""
+    uncentred: "CurveFitCall | None" = None
+    """The call as it was read, if this call fits a `Centred` model in its place."""
 
     @property
     def as_read(self) -> CurveData:
         """The data with the caller's own parameters."""
         return (self.uncentred or self).data
 
-    def for_its_x(self) -> "FunctionFit":
+    def for_its_x(self) -> "CurveFitCall":
         """Put a group's dates on one clock, and suit a ready-made model to where its data lie."""
         data, model = self.data, self.given.model
         groups = group_codes(data.batch.grouped(self.options.groups), data.batch.shape)
@@ -154,7 +149,7 @@ class FunctionFit:
         )
 
     def problem(self, tracing: Tracing, uses_trace: bool) -> FitProblem:
-        """Return the problem that fits the trace, if there is one to use, or else the function."""
+        """Return the problem to fit: by the trace if `uses_trace`, and otherwise by calling `f`."""
         data = self.data
         traced = tracing.model if uses_trace else None
         groups = group_codes(data.batch.grouped(self.options.groups), data.batch.shape)
@@ -163,7 +158,7 @@ class FunctionFit:
         if groups is not None:
             starts = roles.group_starts(starts, parameters, groups)
         is_global = isinstance(starts, MemberStarts)
-        # A member that is fitted by itself has no need of points for the shared parameters.
+        # A member of a global fit needs no points of its own for the shared parameters.
         min_dof = -int(starts.shared.sum()) if is_global else 0
         model = self._model(traced, parameters, min_dof)
         if (
@@ -178,7 +173,18 @@ class FunctionFit:
 
         tries: list[SecondTry] = [] if is_global else [*MIRROR_IMAGES, PositiveImages()]
         if groups is None and len(parameters.stepped) > len(parameters.held):
-            tries[:0] = self._tries_of_failed_fits(tracing, traced, model, parameters)
+            unreduced = None
+            # That is a second program, which only the host can compile when a series needs it.
+            if parameters.eliminated and not is_inside_jax():
+                unreduced = self._model(traced, dataclasses.replace(parameters, eliminates=False))
+            tries[:0] = tries_of_failed_fits(
+                model,
+                unreduced,
+                len(parameters.stepped),
+                self.options,
+                patient=not (self.scipy.maxfev or self.scipy.max_nfev),
+                integrates=tracing.obstacle.integrates,
+            )
         search: Search | None
         thorough = dataclasses.replace(self, search=True)
         everywhere = functools.partial(thorough._search, tracing, model, parameters, is_global)
@@ -188,11 +194,13 @@ class FunctionFit:
         elif search := self._search(tracing, model, parameters, is_global):
             searched = search.stages[0].model
             if isinstance(model, TracedModel) and self.eliminate and not is_global:
-                model = cast("TracedModel", searched)  # So the two have one program.
+                # The search and the fit then share one program.
+                model = cast("TracedModel", searched)
         options = self.options
+        is_jacobian_inexact = derivatives == "differences" if traced is None else traced.iterates
         if tracing.obstacle.integrates:
             options = options.with_default_tol(_TOL_IN_NOISES * tracing.obstacle.step**2)
-        elif derivatives == "differences" if traced is None else traced.iterates:
+        elif is_jacobian_inexact:
             options = options.by_differences()
         sees_gaps = traced is None or not model.traits.pointwise
         return FitProblem(
@@ -212,31 +220,12 @@ class FunctionFit:
             has_own_step=self.scipy.epsfcn is not None or self.scipy.diff_step is not None,
         )
 
-    def _tries_of_failed_fits(
-        self,
-        tracing: Tracing,
-        traced: TracedModel | None,
-        model: TracedModel | UntracedModel,
-        parameters: ParameterMap,
-    ) -> list[SecondTry]:
-        """List the second tries of a lone series, in the order in which they are made."""
-        patient = not (self.scipy.maxfev or self.scipy.max_nfev)
-        short_of_bounds = [ShortOfBounds()] * parameters.bounded
-        tries: list[SecondTry] = [*short_of_bounds, NudgedStarts()]
-        tries.append((ClearOfBounds if parameters.bounded else ShorterSteps)(patient=patient))
-        # These run a second program, which only the host can compile when a series first needs it.
-        if parameters.eliminated and not is_inside_jax():
-            unreduced = self._model(traced, dataclasses.replace(parameters, eliminates=False))
-            p = len(parameters.stepped)
-            tries += in_all_parameters(model, unreduced, p, patient=patient, options=self.options)
-        tries.append(PartedStarts())
-        if not tracing.obstacle.integrates:  # Twenty more integrations would cost more than a fit.
-            tries.append(ScatteredStarts())
-        return tries + short_of_bounds
-
     @functools.cached_property
     def _terms(self) -> Function:
-        """A tie is the user's own code, and so makes any model one function."""
+        """The function to fit.
+
+        With a tie, which is user's code, even a ready-made model is traced.
+        """
         terms = self.data.terms
         if not self._has_own_columns or self.data.parameters.ties.formulas:
             return terms
@@ -262,7 +251,7 @@ class FunctionFit:
         return roles.with_linear(parameters, linearity)
 
     def _linearity(self, traced: TracedModel | None) -> Linearity:
-        """Take it from the components, or from the function's program, or else from its values."""
+        """Find the linear parameters, from the components, the function's program or its values."""
         if isinstance(self._terms, OwnColumns):
             return self._terms.linearity
         if traced is not None:
@@ -362,12 +351,13 @@ class FunctionFit:
     def _supported_peaks(
         self, model: TracedModel | UntracedModel, parameters: ParameterMap, starts: Starts
     ) -> "SupportedPeaks":
-        """Return the search that counts peaks, or say what it needs."""
+        """Return the search that counts peaks, or raise if the call does not allow one."""
         from jaxfit.search.peaks.counting import SupportedPeaks
         from jaxfit.search.peaks.growing import are_alike
 
         stepped = list(parameters.stepped)
-        close = dataclasses.replace(model, bounded=False)  # Its starts need no shorter steps.
+        # The peaks' starts are close, and need no shorter steps.
+        close = dataclasses.replace(model, bounded=False)
         search = self._screening(close, parameters)
         is_optional = np.isin(parameters.names, self.optional)
         drawn = self.data.parameters.lacking[stepped]
@@ -440,7 +430,7 @@ class FunctionFit:
 def _separated(
     model: UntracedModel, terms: Function, parameters: ParameterMap, batch: Batch
 ) -> tuple[UntracedModel, ParameterMap]:
-    """Eliminate what seems linear, for a search. If it is not, the starts are only the worse."""
+    """Eliminate what seems linear, for a search only. A wrong guess can only give worse starts."""
     from jaxfit.search.general.dimensions import Specimen
 
     p = len(parameters.names)

@@ -43,7 +43,7 @@ def refuse_tracers(**arguments: Data) -> None:
 
 
 def refuse_host_options(options: Options) -> None:
-    """Refuse the options that all the fitters have, and that only the host can serve."""
+    """Refuse those of the fitters' common options that only the host can serve."""
     refuse_host_work(
         trace=options.trace,
         progress=options.progress,

@@ -13,11 +13,11 @@ from jaxfit.io.xdata import as_scipy_passes, shape_of
 
 
 class Mesh(NamedTuple):
-    """The coordinates of each pixel, one array for each."""
+    """The coordinates of each pixel, with an array for each axis."""
 
     coordinates: Any
     keys: tuple[Hashable, ...] | None
-    """Their names, if they came in a dict."""
+    """The names of the coordinates, if they came in a dict."""
 
     @classmethod
     def of(cls, xdata: Data, ydata: Data, *, is_ready_made: bool) -> "Mesh | None":
@@ -62,7 +62,7 @@ class Mesh(NamedTuple):
         return images
 
     def suits(self, f: Callable, params: np.ndarray) -> bool:
-        """Whether the function makes an image of it, flat or not."""
+        """Whether the function returns an image on this mesh, flat or not."""
         try:
             value = quick_result(f, _as_given(self.coordinates, self.keys), params)
         except Exception:
@@ -70,7 +70,7 @@ class Mesh(NamedTuple):
         return value.shape in (self.image, (math.prod(self.image),))
 
     def calling(self, f: Callable) -> Callable:
-        """Return the function as one of the `predictors`."""
+        """Return the function as a function of the flat `predictors`."""
         shape = self.coordinates.shape
         keys = self.keys
         spread = -1, *[1] * len(self.image)

@@ -30,7 +30,7 @@ from jaxfit.solver.types import Places, holds_tracers
 
 @public
 class CountError(TypeError, ValueError):
-    """`p0` does not suit the function. Programs catch SciPy's kind of error, or jaxfit's."""
+    """`p0` does not suit the function. It is SciPy's `TypeError`, and jaxfit's `ValueError`."""
 
 
 class GivenParameters(NamedTuple):
@@ -42,10 +42,13 @@ class GivenParameters(NamedTuple):
     tied: Mapping[str, Callable] | None
     shared: Iterable[str] | None
     names: tuple[str, ...] = ()
-    """This and the rest come from a model that knows its parameters, and finds its own starts."""
+    """The names of a ready-made model's parameters.
+
+    The fields below also come from such a model.
+    """
     limits: Mapping[str, tuple[Data, Data]] | None = None
     presets: Mapping[str, Data] | None = None
-    """The starts of some that `p0` leaves out."""
+    """The model's own starts, for parameters that `p0` leaves out."""
     derivation: Derivation | None = None
     model: Model | None = None
 
@@ -65,7 +68,7 @@ class Parameters:
     """A start and bounds for every series. Inside JAX, those may be tracers."""
 
     map: ParameterMap
-    """Nothing is yet known to be linear."""
+    """The parameters' properties. None is marked as linear yet."""
     start: Float[Any, "*#series p"]
     """A fixed parameter has its value as its start."""
     lower: Float[Any, "*#series p"]
@@ -74,11 +77,11 @@ class Parameters:
     """The bounds as they were given. `lower` and `upper` leave out what is not free."""
     ties: Ties
     integers: dict[int, int]
-    """The parameters that are fixed at one integer, by place."""
+    """The value of each parameter that is fixed at one integer, by its index."""
     started: Bool[np.ndarray, "p"]
-    """Those whose starts the caller has given."""
+    """Marks the parameters whose starts the caller has given."""
     lacking: Bool[np.ndarray, "p"]
-    """The free ones whose starts the model is to find."""
+    """Marks the free parameters whose starts the model is to find."""
 
     @classmethod
     def of(cls, f: Callable, given: GivenParameters, series: Batch) -> "Parameters":
@@ -115,7 +118,7 @@ class Parameters:
         held = [*fixed, *ties.places]
         lower = _with_columns(lower, dict.fromkeys(held, -np.inf))
         upper = _with_columns(upper, dict.fromkeys(held, np.inf))
-        # A tied parameter only keeps a place with the solver, where any number will do.
+        # A tied parameter only holds a place in the solver's vector, where any number will do.
         start = _with_columns(start, dict.fromkeys(ties.places, 1.0))
         parameters = parameters.marked(
             bounded=set(_bounded(lower, upper)) - set(held),
@@ -144,11 +147,11 @@ class Parameters:
 
     @functools.cached_property
     def starts(self) -> Starts:
-        """As the host's solver takes them."""
+        """The starts and bounds, as the host's solver takes them."""
         return Starts.at(self.start, self.lower, self.upper)
 
     def with_integers(self, f: Callable) -> Callable:
-        """Pass the parameters that are fixed at an integer as just that, as for `range(n)`."""
+        """Pass a parameter that is fixed at an integer as an `int`, so that `range(n)` works."""
         if not (integers := self.integers):
             return f
         return lambda x, *params: f(x, *(integers.get(j, one) for j, one in enumerate(params)))
@@ -238,7 +241,10 @@ def _one_if_repeated(rows: Any) -> Any:
 
 
 def _bounded(lower: Any, upper: Any) -> list[int]:
-    """Return the places that have a finite bound. Where the bounds are traced, any may."""
+    """Return the indices of the parameters with a finite bound.
+
+    If bounds are traced, that is all.
+    """
     p = lower.shape[-1]
     if holds_tracers((lower, upper)):
         return list(range(p))
@@ -283,7 +289,7 @@ def _with_columns(
 
 
 def _narrowed(given: tuple[Any, Any], natural: tuple[Any, Any]) -> tuple[Any, Any]:
-    """Keep to both, unless the caller's bounds lie wholly outside the model's own."""
+    """Keep to the caller's bounds and the model's own, unless the two do not overlap."""
     xp, (low, high, least, most) = broadcast_together(*given, *natural)
     lower, upper = xp.maximum(low, least), xp.minimum(high, most)
     return xp.where(lower < upper, lower, low), xp.where(lower < upper, upper, high)

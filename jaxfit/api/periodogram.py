@@ -31,6 +31,7 @@ from jaxfit.search.periods.scanner import Scanner
 from jaxfit.search.periods.weighted import Weighted
 from jaxfit.steps.base import check_number
 
+# The most values that a periodogram returns, which take 4 GB.
 MAX_POWERS = 500_000_000
 
 
@@ -52,7 +53,7 @@ class Periodogram(Drawable):
     frequency: Float[np.ndarray, "frequencies"]
     power: Float[np.ndarray, "*batch frequencies"]
     _unit: str | None = dataclasses.field(default=None, repr=False, kw_only=True)
-    """Of the periods, if the times were not plain numbers."""
+    """The unit of the periods, if the times were not plain numbers."""
 
     @property
     def period(self) -> Float[np.ndarray, "frequencies"]:

@@ -1,4 +1,4 @@
-"""What every public fitter builds, and the one function that fits it."""
+"""The problem that each fitter on the host builds, and the one function that fits it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxfit.api.chunk_job import ChunkJob
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.contract import BatchModel
-from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.memory import check_memory
 from jaxfit.batch.options import Options
 from jaxfit.batch.plan import count_rows
@@ -31,7 +31,8 @@ from jaxfit.solver.types import Places
 
 # The work of a fit with nothing to iterate, counted in plain fits.
 _LINEAR_EFFORT = 1 / 16
-# A result holds about this much for each series.
+# A result holds about this many covariance matrices for each series, and this many further numbers
+# for each estimate.
 _COPIES_OF_COVARIANCE = 2
 _OTHER_NUMBERS = 4
 
@@ -42,7 +43,10 @@ class FitProblem:
 
     model: BatchModel
     starts: Starts
-    """A row for each series. Under a `search`, they may be NaN and only bring their bounds."""
+    """The starts, with a row for each series.
+
+    Under a `search` they may be NaN, and only bring bounds.
+    """
     data: Batch
     options: Options
 
@@ -52,7 +56,7 @@ class FitProblem:
     report: Report
 
     eliminated: Places = ()
-    """The places, among the `starts`, of any that are of the model's coefficients."""
+    """Indices into the `starts` of the parameters that are eliminated."""
     search: Search | None = None
     search_everywhere: Callable[[], Search | None] | None = None
     """Makes a search that ignores the starts, if `search` does not. `compare` scores by it."""
@@ -67,7 +71,7 @@ class FitProblem:
 
     @property
     def all_tries(self) -> tuple[SecondTry, ...]:
-        """If the caller has chosen a rule, its own path is the point, and no start is changed."""
+        """The second tries to make. With the caller's own rule, no try changes the starts."""
         return LooserPins(), *(self.tries if self.options.step is None else ())
 
     def claim(self, fields: Fields) -> Claim:
@@ -96,7 +100,7 @@ def fit_problem(problem: FitProblem, amend: Callable[[Fields], Fields] | None = 
     )
     loop = Multistart(
         model=problem.model,
-        fitter=Fitter(options, count_rows(options.groups, batch.shape)),
+        solver=ChunkSolver(options, count_rows(options.groups, batch.shape)),
         eliminated=problem.eliminated,
         search=problem.search,
         tries=problem.all_tries,

@@ -12,7 +12,7 @@ from jaxfit.tracing.linear_sets import Linearity
 def sharing_the_nonlinear(
     parameters: ParameterMap, linearity: Linearity, *, is_traced: bool
 ) -> ParameterMap:
-    """Share the parameters that the model is not linear in, and say so if that was a choice."""
+    """Share the parameters that the model is not linear in. Say so if there was a choice."""
     free = parameters.where(lambda one: one.free)
     linear = linearity.largest(free)
     shared = [place for place in free if place not in linear]

@@ -30,6 +30,7 @@ from jaxfit.io.containers import is_traced
 from jaxfit.io.matching import sigmas_for
 from jaxfit.tracing.running import on_jax_arrays
 
+# The points whose x is read at a time, which bounds the memory.
 _SLAB_POINTS = 2**20
 
 
@@ -95,7 +96,7 @@ def centring(model: Model, data: CurveData, groups: Indices | None) -> Centring 
 
 
 def _can_shift(shape: Component, given: Parameters) -> bool:
-    """Whether all that the caller has said of the parameters holds at any origin."""
+    """Whether the caller's starts, bounds and ties for a component hold at any origin."""
     places = {name: given.map.names.index(name) for name in shape.names}
     own = {name: given.map.parameters[j] for name, j in places.items()}
     shifting = [own[name] for name in shape._shifting]
@@ -110,7 +111,8 @@ def _can_shift(shape: Component, given: Parameters) -> bool:
         return False
     columns = [places[one.name] for one in shifting]
     bounds = np.abs([x[..., columns] for x in np.broadcast_arrays(given.lower, given.upper)])
-    keeps_its_sign = len(shape.linear_names) == 1  # A shift then only multiplies it.
+    # A shift only multiplies a single linear parameter by a positive number.
+    keeps_its_sign = len(shape.linear_names) == 1
     return bool(np.all(np.isinf(bounds) | (keeps_its_sign & (bounds == 0))))
 
 

@@ -25,13 +25,13 @@ from jaxfit.solver.implicit import with_derivative_of
 from jaxfit.solver.status import Status, is_any_of
 from jaxfit.steps.base import check_number
 
-# SciPy too returns where it stalls.
+# The statuses that have estimates to return. SciPy too returns its estimates where it stalls.
 _FOUND = (Status.CONVERGED, Status.DEGENERATE, Status.CONSTANT, Status.STALLED, Status.RUNAWAY)
 _HAS_ESTIMATES = np.isin(np.arange(max(Status) + 1), _FOUND)
 _SCHEMES = ("2-point", "3-point", "cs")
 
 
-# Programs catch the kind of error that SciPy raises for these, or the RuntimeError of any failure.
+# Each of these errors is both the kind that SciPy raises, and the RuntimeError of any failed fit.
 @public
 class TooFewPointsError(TypeError, RuntimeError):
     """There are more parameters than points."""
@@ -44,7 +44,7 @@ class BadStartError(ValueError, RuntimeError):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ScipyKeywords:
-    """Those of SciPy's arguments that concern neither the data nor the parameters."""
+    """SciPy's arguments that concern neither the data nor the parameters."""
 
     method: str | None
     jac: Callable | str | None
@@ -200,8 +200,9 @@ def _iterate(
 def _popt_and_pcov(
     result: CurveFit, limit: str, *, by_minpack: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the estimates. Those of a failed series are NaN, as no status goes with them."""
-    is_absent = result.pcov.diagonal(0, -2, -1) == 0  # As a peak is that a series lacks.
+    """Return the estimates. A failed series gets NaN, since no status goes with them."""
+    # That is how a peak that the series lacks is marked.
+    is_absent = result.pcov.diagonal(0, -2, -1) == 0
     # An amplitude may overflow at x = 0, though it is finite among the data.
     fitted = result._table.get("centred_popt", result.popt)
     is_finite = np.all(np.isfinite(fitted) | is_absent, axis=-1)

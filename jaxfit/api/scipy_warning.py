@@ -8,4 +8,4 @@ from jaxfit.results.warning import FitWarning
 
 @public
 class CurveFitWarning(FitWarning, OptimizeWarning):
-    """A filter on either kind applies."""
+    """A warning that filters on either `FitWarning` or `OptimizeWarning` catch."""

@@ -97,11 +97,11 @@ def select(
     if by not in ("bic", "aic", "aicc"):
         raise ValueError(f"by is {by!r}; expected 'bic', 'aic' or 'aicc'")
     each = _options_of_each(models, options | {"return_fit": True})
-    with silenced():  # It is in the nature of a choice that some of the models fail.
+    with silenced():  # Some of the models are expected to fail.
         fits = {name: curve_fit(f, x, y, **each[name]) for name, f in models.items()}
     criteria = np.array([_criterion(fit, by) for fit in fits.values()])
     criteria = np.where(np.isnan(criteria), np.inf, criteria)
-    criteria = criteria.clip(-1e300)  # That of an exact fit is minus infinity.
+    criteria = criteria.clip(-1e300)  # The criterion of an exact fit is minus infinity.
     is_chosen = np.isfinite(criteria).any(axis=0)
     with np.errstate(invalid="ignore"):
         weights = np.exp((criteria.min(axis=0) - criteria) / 2)
@@ -114,7 +114,7 @@ def select(
 
 
 def _criterion(fit: CurveFit, by: str) -> Float[np.ndarray, "*batch"]:
-    """Return each series' own. It is infinite where the model could pass through every point."""
+    """Return each series' criterion. It is infinite where the model has no degree of freedom."""
     table = fit._table
     n, k = table["points"], table["free_parameters"]
     with np.errstate(all="ignore"):
@@ -131,7 +131,7 @@ def _criterion(fit: CurveFit, by: str) -> Float[np.ndarray, "*batch"]:
 
 
 def _warn_of_doubts(fits: Mapping[str, CurveFit], place: Int[np.ndarray, "*batch"]) -> None:
-    """Say where no model was chosen, or one whose fit has not converged."""
+    """Warn where no model was chosen, or where the chosen model's fit has not converged."""
     doubts = []
     if none := np.count_nonzero(place < 0):
         doubts.append(
@@ -146,7 +146,10 @@ def _warn_of_doubts(fits: Mapping[str, CurveFit], place: Int[np.ndarray, "*batch
 
 
 def _options_of_each(models: Mapping[str, Callable], options: dict[str, Any]) -> dict[str, dict]:
-    """Give each model the names and patterns that it has. One that none has is an error."""
+    """Give each model the options for the names that it has.
+
+    A name that no model has is an error.
+    """
     each = {name: dict(options) for name in models}
     names = {name: _names_of(f) for name, f in models.items()}
     for argument in _BY_NAME:

@@ -124,7 +124,8 @@ def fit_sinusoids(
             "there are no starts, and a search for periods needs the host; expected periods, omega "
             "or fixed_periods alone inside JAX"
         )
-    if count and (step is None or n == "auto"):  # A rule may be made for a count that was chosen.
+    # A user's rule may be written for the count that the user chose, so that count is not padded.
+    if count and (step is None or n == "auto"):
         model = model.padding_above(MOST_JOINTLY)
     if start is None:
         start = spread(np.array(np.nan), (batch.size, count))

@@ -1,4 +1,4 @@
-"""Fit a user's model by its trace, as far as the model itself verifies the result."""
+"""Fit a user's model by its trace, and check the result against the model itself."""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from jaxfit.solver.status import Status
 def fit_verified(
     trace: Callable[[bool], Tracing], build: Callable[[Tracing, bool], FitProblem]
 ) -> Fit:
-    """Fit by a cached trace, by a new one, or by calls: the first that gives the model's own SSE.
+    """Return the first fit that the model confirms: by a cached trace, a new trace, or by calls.
 
     `trace` is told whether it may use the cache, and `build` whether it may use the trace.
     """
@@ -44,7 +44,7 @@ def fit_verified(
     flat &= problem.has_own_step and tracing.model is not None
     if not (wrong | flat).any():
         return result
-    with silenced():  # It would repeat any warning of the first.
+    with silenced():  # A second fit would repeat the warnings of the first.
         by_calls = build(tracing, False)
     mended = _mended(result, wrong | flat, by_calls)
     if wrong.any() and mended is not result and len(wrong) > 1:
@@ -57,7 +57,7 @@ def fit_verified(
 
 
 def _may_be_held_back(problem: FitProblem, result: Fit) -> bool:
-    """Whether a threshold could have kept a fit from a lower minimum. It leaves a slope behind."""
+    """Whether the slope at a fit's end suggests that a jump kept it from a lower minimum."""
     table = result._table
     is_level = (table["status"] == Status.CONVERGED.value) & table["is_level"]
     return problem.search is not None or bool(np.any(np.isfinite(table["sse"]) & ~is_level))
@@ -94,5 +94,5 @@ def _mended(result: Fit, wrong: Bool[np.ndarray, "series"], by_calls: FitProblem
 
     mended = fit_problem(dataclasses.replace(by_calls, starts=starts, search=None), merged)
     if np.isnan([np.ravel(fit.sse)[wrong] for fit in (result, mended)]).all():
-        return result  # Their starts are bad for the model too.
+        return result  # The starts of those series are bad for the real model too.
     return mended

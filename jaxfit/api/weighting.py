@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.api.function_problem import FunctionFit
+from jaxfit.api.function_problem import CurveFitCall
 from jaxfit.batch.plan import group_codes
 from jaxfit.io.arrays import Indices, Rectangular
 from jaxfit.results import propagation, residuals
@@ -20,12 +20,13 @@ from jaxfit.solver.loss import ROBUST_LOSSES
 # A series' weights are settled once a round changes none by more than this share. That moves the
 # estimates by far less than their errors.
 _SETTLED = 0.02
+# This limit ends a series whose weights never settle.
 _MOST_ROUNDS = 8
 # No quantity's noise is taken to be below this share of its size, which is an integrator's error.
 _LEAST_NOISE = 1e-6
 
 
-def with_noise_of_each_quantity(call: FunctionFit) -> FunctionFit:
+def with_noise_of_each_quantity(call: CurveFitCall) -> CurveFitCall:
     """Return the call with a sigma for each quantity. Over a series' points, their product is 1.
 
     A quantity's variance is its SSE over its points less their leverage, as in restricted maximum
@@ -101,14 +102,14 @@ def _normalised(
     return sigma / np.exp(mean)[:, None]
 
 
-def _weighted(call: FunctionFit, sigma: Float[np.ndarray, "series quantities"]) -> FunctionFit:
+def _weighted(call: CurveFitCall, sigma: Float[np.ndarray, "series quantities"]) -> CurveFitCall:
     batch = call.data.batch
     each = sigma.repeat(batch.y.lengths[0] // sigma.shape[1], axis=1).reshape(*batch.shape, -1)
     batch = dataclasses.replace(batch, sigma=Rectangular(each))
     return dataclasses.replace(call, data=call.data._replace(batch=batch))
 
 
-def _from_the_end_of(fit: CurveFit, call: FunctionFit) -> FunctionFit:
+def _from_the_end_of(fit: CurveFit, call: CurveFitCall) -> CurveFitCall:
     given = call.data.parameters
     start = np.clip(fit.popt.reshape(given.start.shape), given.lower, given.upper)
     parameters = dataclasses.replace(given, start=start, lacking=np.zeros_like(given.lacking))

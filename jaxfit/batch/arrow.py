@@ -25,19 +25,19 @@ class ArrowInverse(NamedTuple):
     null: Float[np.ndarray, "*batch p p"]
     """Each column is zero, or a direction that is lost in rounding and has been left out."""
     undetermined: Bool[np.ndarray, "*batch p"]
-    """The parameters that take part in those."""
+    """Marks the parameters that take part in a null direction."""
 
 
 class Arrow(NamedTuple):
     """A group's curvature with the members' own parameters eliminated."""
 
     of_members: ArrowInverse
-    """`inv(H_oo)`."""
+    """Each member's `inv(H_oo)`."""
     follows: Float[np.ndarray, "rows members p s"]
-    """How all of a member's parameters move as each shared one rises, its own staying best."""
+    """How a member's parameters move as each shared one rises, if its own stay at their best."""
     curvature: Float[np.ndarray, "rows s s"]
     sensitivity: Float[np.ndarray, "rows s"]
-    """The diagonal of that curvature before anything has compensated."""
+    """The diagonal that the curvature would have if nothing else could move."""
     eps: float
 
     @classmethod
@@ -49,7 +49,7 @@ class Arrow(NamedTuple):
         individual: Bool[np.ndarray, "*#batch p"],
         eps: float,
     ) -> "Arrow":
-        """Eliminate the `individual` parameters. Any that are not shared either stay put."""
+        """Eliminate the `individual` parameters. A parameter that is not shared either is held."""
         inverse = invert(curvature, sensitivity, individual, eps)
         follows = np.eye(len(shared))[:, shared] - inverse.matrix @ curvature[..., shared]
         return cls(
@@ -65,7 +65,7 @@ class Arrow(NamedTuple):
         return invert(self.curvature, self.sensitivity, free, self.eps)
 
     def gradient(self, of_members: Float[np.ndarray, "rows members p"]) -> np.ndarray:
-        """Return the gradient by the shared parameters, from each member's by all."""
+        """Return the gradient by the shared parameters, given each member's full gradient."""
         return np.einsum("rkps,rkp->rs", self.follows, of_members)
 
     def solve(

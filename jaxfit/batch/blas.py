@@ -14,14 +14,16 @@ _holder = threading.Lock()
 
 @contextlib.contextmanager
 def on_one_thread() -> Iterator[None]:
-    """The limit is the whole process's, and only the thread that has set it can lift it.
+    """Limit BLAS to one thread for a while.
 
-    So one call at a time holds it. Any other would take that limit for the one to restore.
+    The limit applies to the whole process, so only one call at a time sets it. A second call would
+    take the limit for the user's own setting, and restore it for good.
     """
     with contextlib.ExitStack() as held:
         if _holder.acquire(blocking=False):
             held.callback(_holder.release)
-            with contextlib.suppress(ImportError):  # Only speed depends on it.
+            # Without threadpoolctl the results are the same, only slower.
+            with contextlib.suppress(ImportError):
                 held.enter_context(_controller().limit(limits=1, user_api="blas"))
         yield
 

@@ -20,7 +20,7 @@ from jaxfit.solver.types import Count
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Blocks:
-    """XLA takes `capacity` rows in a call, and vmaps `function(shared, row)` over `size` rows."""
+    """A `function(shared, row)`. XLA takes `capacity` rows in a call, and `size` rows at a time."""
 
     function: Callable
     size: int
@@ -30,7 +30,7 @@ class Blocks:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _OfArrays:
-    """A function, with the record that a kernel's arrays make up."""
+    """A function, and the structure by which a kernel's arrays make up its record of one row."""
 
     function: Callable
     structure: Any

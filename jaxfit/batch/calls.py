@@ -1,6 +1,6 @@
 """What the host asks of a compiled solver, whichever compiler has made it.
 
-It is called once for a chunk, and again only for the rows that have paused.
+The program is called once for a chunk, and again only for the rows that have paused.
 """
 
 import abc
@@ -26,16 +26,16 @@ from jaxfit.solver.tiles import Tiles
 from jaxfit.solver.types import Tree
 
 Measure: TypeAlias = Callable[[SeriesSolver, Float[Array, "*members size"]], Tree]
-"""A static pytree, which takes a row and whatever else is given for each of its members."""
+"""A static pytree that measures something of one row, such as its Hessian, and takes no step."""
 
 MOST_NOTED_TURNS = 256
-"""A call that keeps the path pauses after so many."""
+"""A call that keeps the path pauses after this many turns, which bounds the buffer for it."""
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Form:
-    """What selects a solver, besides its settings. It has `p` parameters and `m` coefficients."""
+    """The sizes and choices that select a program: `p` parameters, `m` coefficients and so on."""
 
     m: int
     p: int
@@ -69,12 +69,12 @@ class Form:
         )
 
 
-class Stint(NamedTuple):
-    """How far one call has taken its rows."""
+class CallResult(NamedTuple):
+    """The result of one call of the program."""
 
     outcome: Outcome
     states: Callable[[], np.ndarray]
-    """Fetches a vector for each row, from which one that has paused can go on."""
+    """Fetches each row's state as a vector, from which a row that has paused can go on."""
     log: Log | None
 
 
@@ -88,7 +88,7 @@ class Caller(abc.ABC):
     @abc.abstractmethod
     def run(
         self, chunk: Chunk, starts: Float[np.ndarray, "rows size"], states: np.ndarray | None
-    ) -> Stint:
+    ) -> CallResult:
         """Fit rows from their starts or their states, until each has ended or paused."""
 
     @abc.abstractmethod
@@ -101,7 +101,7 @@ class Caller(abc.ABC):
         """Take the program's measure of each row."""
 
     def parts(self, chunk: Chunk) -> list[slice]:
-        """Return the rows of each call."""
+        """Cut the chunk's rows into slices that each fit in one call."""
         size = self.rows_at_once(chunk)
         return [slice(first, first + size) for first in range(0, len(chunk.y), size)]
 
@@ -144,5 +144,5 @@ class Caller(abc.ABC):
 
 
 def axis_of(members: int) -> tuple[int, ...]:
-    """Only a real group has an axis of members."""
+    """Return the shape of the members' axis, which a lone series does not have."""
     return () if members == 1 else (members,)

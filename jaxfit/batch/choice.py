@@ -24,8 +24,9 @@ from jaxfit.solver.model import Traits
 _LONGEST_FOR_A_THREAD = 2**12
 # Beyond this many points, the arrays of a series that is taken whole overflow a processor's cache.
 _LONGEST_WHOLE = 2**12
-# XLA spreads a lone series' points over a vector. That beats one lane of a kernel on a series that
-# is longer than the first of these and taken whole, or is both longer and wider than the others.
+# XLA spreads a lone series' points over a vector, where a kernel would use one lane. So XLA is
+# faster on a lone series that is taken whole and is longer than `_LONGEST_LONE_WHOLE`, or that is
+# longer than `_LONGEST_LONE` and has more than `_WIDEST_LONE` estimates.
 _LONGEST_LONE_WHOLE = 2**9
 _LONGEST_LONE, _WIDEST_LONE = 2**13, 11
 
@@ -59,7 +60,7 @@ def note_xla(reason: str) -> None:
 
 
 def obstacle_of_traits(traits: Traits) -> str | None:
-    """Look at the kind of a model."""
+    """Return the reason, if any, that this kind of model cannot be fused."""
     if not traits.pointwise:
         return "the model's values depend on more than their own points"
     if traits.whole or traits.iterates:
@@ -68,7 +69,7 @@ def obstacle_of_traits(traits: Traits) -> str | None:
 
 
 def obstacle_of_program(jaxpr: Jaxpr) -> str | None:
-    """Look at a model's own program."""
+    """Return the reason, if any, that a model's own program cannot be fused."""
     unknown = primitives(jaxpr) - PRIMITIVES
     return f"the model holds the primitive {min(unknown)}" if unknown else None
 
@@ -76,7 +77,7 @@ def obstacle_of_program(jaxpr: Jaxpr) -> str | None:
 def obstacle_of_size(
     shape: tuple[int, ...], estimates: int, rows: int, *, whole: bool
 ) -> str | None:
-    """Look at a chunk's shape, at the estimates of each series, and at the whole batch's rows.
+    """Return the reason, if any, that a chunk's shape or the batch's size rules a kernel out.
 
     A measure of noise takes each series `whole`.
     """

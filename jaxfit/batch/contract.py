@@ -1,4 +1,4 @@
-"""What the fitter asks of a model, beyond what the solver does. A row is a group of series."""
+"""What the host asks of a model, beyond what the solver does. A row is a group of series."""
 
 from collections.abc import Iterator
 from typing import ClassVar
@@ -17,16 +17,19 @@ from jaxfit.solver.types import Predictors
 
 
 class BatchModel(SeparableModel):
-    """A model as the fitter takes it. The defaults suit one that takes every chunk as it comes."""
+    """A model as the host takes it.
+
+    The defaults suit a model that takes every chunk as it comes.
+    """
 
     runs_in_python: ClassVar[bool] = False
-    """If so, the solver pauses after every iteration, for `linearise` to evaluate the model."""
+    """Whether the solver must pause after each iteration, for `linearise` to evaluate the model."""
     covariance: Float[np.ndarray, "n n"] | None = None
-    """Of the points, if they are not independent."""
+    """The covariance of the points, if they are not independent."""
     held: tuple[int, ...] = ()
-    """The places of the parameters that stay at their starts."""
+    """Indices of the parameters that stay at their starts."""
     bounded: bool = False
-    """Whether the user has bounded it. The default rule then begins with shorter steps."""
+    """Whether the user has given bounds. The default rule then begins with shorter steps."""
 
     @property
     def obstacle(self) -> str | None:
@@ -34,7 +37,7 @@ class BatchModel(SeparableModel):
         return choice.obstacle_of_traits(self.traits)
 
     def sized(self, length: int) -> SeparableModel:
-        """Return the model for tiles of this many points. Only that one has to be a pytree."""
+        """Return the model for tiles of this many points. Only the result has to be a pytree."""
         return self
 
     def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, "BatchModel", Chunk]]:
@@ -46,9 +49,9 @@ class BatchModel(SeparableModel):
         return chunk
 
     def padded(self, p: int) -> tuple["BatchModel", int]:
-        """Return a model, and its number of parameters, of which the first `p` act as these do.
+        """Return a model with room for at least `p` parameters, and its number of parameters.
 
-        The rest are masked, so that many counts can share one program.
+        The extra parameters are masked, so that models with different counts share one program.
         """
         return self, p
 

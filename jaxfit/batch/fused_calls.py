@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfit.batch import choice
-from jaxfit.batch.calls import MOST_NOTED_TURNS, Caller, Form, Measure, Stint
+from jaxfit.batch.calls import MOST_NOTED_TURNS, Caller, CallResult, Form, Measure
 from jaxfit.batch.paths import Log
 from jaxfit.batch.workers import check_cancelled, on_cpu
 from jaxfit.compilers.fused.launch import ByRow, Call, Kernel, RowType, Signature
@@ -20,11 +20,12 @@ from jaxfit.io.chunk import Chunk
 from jaxfit.solver.fit import SeriesSolver, Settings
 from jaxfit.solver.tiles import Points, Tiles
 
-# Each row pauses once the call's rows could have done this much work, so that an interrupt ends a
-# fit that is endless. Work is counted in entries of the Jacobian, each about a nanosecond, and a
-# turn costs so many more. Line searches and the stable solver take several times as long.
+# A call pauses after about `_CALL_WORK`, so that Ctrl-C can end an endless fit. Work is counted in
+# entries of the Jacobian, each about a nanosecond, and a turn has an overhead of `_TURN_WORK`. Line
+# searches and the stable solver take several times as long.
 _CALL_WORK = 2**28
 _TURN_WORK = 2**7
+# Each call makes at least this many turns, or copying the states would take most of the time.
 _LEAST_TURNS = 4
 # Python handles Ctrl-C on its main thread, so a call there does only this share of that work.
 _SHARE_ON_MAIN_THREAD = 1 / 8
@@ -45,7 +46,7 @@ class _Reading:
 
 
 class _Common(NamedTuple):
-    """What is the same for all the rows."""
+    """The kernel's arguments that are the same for all rows."""
 
     form: Form
     reading: _Reading
@@ -56,12 +57,12 @@ class _Common(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FusedCaller(Caller):
-    """It fits rows, or else takes the measure that it was made for."""
+    """Calls a kernel, which fits rows or else takes the measure that it was made for."""
 
     kernel: Kernel
     common: _Common
     vector: Float[np.ndarray, "size"]
-    """The numbers that are `common`."""
+    """The numbers of `common`, as the kernel reads them."""
     shared: tuple[bool, ...]
     """Which arrays of the points all the rows have in common."""
     keeps_path: bool
@@ -108,7 +109,7 @@ class FusedCaller(Caller):
             keeps_path=keeps_path,
         )
 
-    def run(self, chunk: Chunk, starts: np.ndarray, states: np.ndarray | None) -> Stint:
+    def run(self, chunk: Chunk, starts: np.ndarray, states: np.ndarray | None) -> CallResult:
         turns = self._most_turns(chunk)
         call = self._call(
             chunk, [starts], most_turns=turns, resumed=states, keeps_notes=self.keeps_path
@@ -116,7 +117,7 @@ class FusedCaller(Caller):
         log = None
         if self.keeps_path:
             log = Log.of(np.tile(np.arange(len(starts)), turns), call.notes)
-        return Stint(outcome=call.result, states=call.states, log=log)
+        return CallResult(outcome=call.result, states=call.states, log=log)
 
     def measure(self, chunk: Chunk, starts: np.ndarray, given: np.ndarray) -> object:
         return self._call(chunk, [starts, given]).result

@@ -14,9 +14,10 @@ from jaxfit.solver.types import Tree
 
 
 class Gathered(Generic[Tree]):
-    """An array that is the same for every series stays one entry, broadcast.
+    """The record of the whole batch, as it is filled in.
 
-    Threads may add parts at once. Each array has a lock of its own, so their copying overlaps.
+    An array that is the same for every series stays one entry, and is broadcast. Threads may add
+    parts at once. Each array has a lock of its own, so their copying overlaps.
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:

@@ -16,13 +16,20 @@ from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.model import Frame
 from jaxfit.solver.status import Status
 
+# The columns are orthogonalised through their Gram matrix, which squares this condition number.
+# Beyond it, too few digits would remain.
 _MAX_CONDITION = 1e6
-_MAX_INFLATION = 1e4  # By missing points.
+# Missing points may raise a variance by this factor, before the correction loses digits.
+_MAX_INFLATION = 1e4
+# With more of its points missing, correcting the factorisation costs as much as a fit.
 _MAX_MISSING_SHARE = 0.25
+# With a smaller share of its pairs of neighbours, a row's correlation is left to the host.
 _LEAST_PAIRS = 0.8
+# The points that are copied and projected at a time, which bounds the temporary arrays.
 _SLAB_POINTS = 2**17
-_CACHED_POINTS = 2**15  # So many residuals stay in the processor's cache.
-# Below this share of the total, the SSE is not found by subtraction.
+_CACHED_POINTS = 2**15  # This many residuals stay in the processor's cache.
+# An SSE below this share of the total would lose three digits to subtraction, so it is summed from
+# the residuals.
 _SAFE_SHARE = 1e-3
 
 
@@ -66,7 +73,7 @@ def factor(
         return None
     back /= norms.max() if traits.comparable_columns else norms
     basis = basis * np.diag(back)
-    for _ in range(2):  # The second round removes what squaring has cost the first.
+    for _ in range(2):  # The second round removes the error that squaring has left in the first.
         values, vectors = np.linalg.eigh(basis.T @ basis)
         if values[0] * _MAX_CONDITION**2 < values[-1]:
             return None
@@ -85,26 +92,26 @@ def factor(
 def fit(
     design: Design, y: Float[np.ndarray, "rows n"], *, absolute_sigma: bool
 ) -> Iterator[tuple[Indices, Estimates]]:
-    """Yield the complete rows, and then those with few gaps. Doubtful ones are left out."""
-    gappy = np.zeros(len(y), bool)
+    """Yield the fits of the complete rows, and then of rows with few gaps. Leave out all others."""
+    has_gaps = np.zeros(len(y), bool)
     left = np.arange(len(y))
     if design.offset is None and np.all(design.weight == 1):
-        sums, gappy = _directly(design, y)
-        yield from _ordinary(design, sums, left, absolute_sigma)
-        left = np.flatnonzero(np.isnan(sums.sse) & ~gappy)
+        sums, has_gaps = _directly(design, y)
+        yield from _sound_estimates(design, sums, left, absolute_sigma)
+        left = np.flatnonzero(np.isnan(sums.sse) & ~has_gaps)
     if len(left):
         sums = _in_slabs(design, y[as_slice(left)], gaps=False)
-        yield from _ordinary(design, sums, left, absolute_sigma)
-        gappy[left] = np.isnan(sums.sse)
-    if len(left := np.flatnonzero(gappy)):
+        yield from _sound_estimates(design, sums, left, absolute_sigma)
+        has_gaps[left] = np.isnan(sums.sse)
+    if len(left := np.flatnonzero(has_gaps)):
         sums = _in_slabs(design, y[as_slice(left)], gaps=True)
-        yield from _ordinary(design, sums, left, absolute_sigma)
+        yield from _sound_estimates(design, sums, left, absolute_sigma)
 
 
 def correlation(
     design: Design, y: Float[np.ndarray, "rows n"], fit: Estimates
 ) -> Float[np.ndarray, "rows"]:
-    """Return that of neighbouring residuals. It is NaN for a row that has many gaps."""
+    """Return the correlation of neighbouring residuals, or NaN for a row that has many gaps."""
     columns = (design.basis @ np.linalg.inv(design.back)).T
     coefficients = fit.coefficients[:, 0]
     if design.has_constant:
@@ -129,7 +136,7 @@ def correlation(
 
 
 class _Sums(NamedTuple):
-    """The rows are last, so that arithmetic on each entry runs along memory."""
+    """The sums over each row's points. The rows are the last axis, which runs along memory."""
 
     along: Float[np.ndarray, "m rows"]
     """The coefficients of the basis."""
@@ -138,13 +145,13 @@ class _Sums(NamedTuple):
     spread: Float[np.ndarray, "rows"]
     """The weighted sum of squares about the mean."""
     inverse: Float[np.ndarray, "m m #rows"]
-    """Of the Gram matrix of the basis, over the points that are there."""
+    """The inverse of the basis' Gram matrix, over the points that the row has."""
     points: Float[np.ndarray, "#rows"]
     total_weight: Float[np.ndarray, "#rows"]
 
 
 def _directly(design: Design, y: Float[np.ndarray, "rows n"]) -> tuple[_Sums, np.ndarray]:
-    """Copy nothing, and give NaN for an SSE that would cancel. Also say which rows have gaps."""
+    """Project `y` without a copy, and mark the rows with gaps. An SSE that would cancel is NaN."""
     m = len(design.back)
     n = y.shape[1]
     load = np.vstack([design.basis.T, design.weight]) @ y.T
@@ -220,7 +227,7 @@ def _project(design: Design, y: Float[np.ndarray, "rows n"], gaps: bool) -> _Sum
 
 
 def _gram_inverse(design: Design, missing: Bool[np.ndarray, "rows n"]) -> tuple[np.ndarray, ...]:
-    """Return the last fields of `_Sums`. A row that lacks too much gets NaN."""
+    """Return the `inverse`, `points` and `total_weight` of `_Sums`. Too many gaps give NaN."""
     basis = design.basis
     squared = design.weight**2
     m = len(design.back)
@@ -238,10 +245,10 @@ def _gram_inverse(design: Design, missing: Bool[np.ndarray, "rows n"]) -> tuple[
     return np.moveaxis(inverse, 0, -1), points - counts, ~missing @ squared
 
 
-def _ordinary(
+def _sound_estimates(
     design: Design, sums: _Sums, rows: Indices, absolute_sigma: bool
 ) -> Iterator[tuple[Indices, Estimates]]:
-    """Leave out series that are constant or infinite, or whose squares are out of range."""
+    """Yield the estimates, but not of series that are constant, infinite or too small to square."""
     good = np.isfinite(sums.sse) & (sums.spread > 1e-200)
     if not good.all():
         rows = rows[good]

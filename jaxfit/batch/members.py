@@ -18,8 +18,10 @@ from jaxfit.solver.evaluation import ROUNDING_MARGIN, Evaluation
 from jaxfit.solver.status import Status, was_fitted
 
 FitAlone: TypeAlias = Callable[[Chunk, Starts, Bool[np.ndarray, "p"], bool], Estimates]
-"""Fits lone series with some parameters held, and keeps their evaluations. The flag marks the last
-fit, whose evaluations are for errors and not for steps."""
+"""Fits lone series with some parameters held, and keeps their evaluations.
+
+The last argument marks the final fit, whose evaluations serve for errors and not for steps.
+"""
 
 # Two fits whose objectives differ by less than this share are at one minimum.
 _SAME_MINIMUM = 1e-7
@@ -30,16 +32,16 @@ class MemberFits(NamedTuple):
 
     estimates: Estimates
     evaluation: Evaluation
-    """Zero for a member that was not fitted."""
+    """Each member's last evaluation, which is zero for a member that was not fitted."""
 
     @property
     def fitted(self) -> Bool[np.ndarray, "rows members"]:
-        """Which members count."""
+        """Marks the members that count in their group's objective."""
         return was_fitted(self.estimates.status)
 
     @property
     def objective(self) -> Float[np.ndarray, "rows"]:
-        """That of each group."""
+        """The objective of each group."""
         return np.sum(self.evaluation.value, axis=1)
 
     def is_below(self, other: "MemberFits") -> Bool[np.ndarray, "rows members"]:
@@ -50,7 +52,7 @@ class MemberFits(NamedTuple):
 
 
 class Members:
-    """The members of a chunk's groups. Those that cannot be fitted from their starts drop out."""
+    """The members of a chunk's groups. A member that cannot be fitted from its start drops out."""
 
     def __init__(self, fit_alone: FitAlone, chunk: Chunk, starts: MemberStarts, eps: float) -> None:
         self.starts = starts
@@ -67,7 +69,7 @@ class Members:
         *,
         is_last: bool = False,
     ) -> MemberFits:
-        """Fit each member from these parameters. One whose parameters are NaN costs nothing."""
+        """Fit each member from these parameters. A member whose parameters are NaN is skipped."""
         held = self.starts.shared if held is None else held
         starts = self.starts.pick(rows).moved_to(params)
         estimates = self._fit_alone(self.chunk.pick(rows).alone(), starts.alone(), held, is_last)
@@ -93,7 +95,7 @@ class Members:
     ) -> MemberFits:
         """Fit the members at new shared parameters, from where they were `before`.
 
-        One that was led astray by earlier shared parameters goes back to its start.
+        A member that does not settle from there also tries its own start.
         """
         params = self.with_shared(before.estimates.params, shared)
         params[~before.fitted] = np.nan
@@ -110,7 +112,7 @@ class Members:
         shared: Float[np.ndarray, "rows s"],
         chosen: Bool[np.ndarray, "rows members"],
     ) -> Bool[np.ndarray, "rows members"]:
-        """Fit some members from their starts. Where that ends lower, change `fits` and say so."""
+        """Fit the `chosen` members from their starts. Put any lower fit in `fits`, and mark it."""
         params = self.with_shared(self.starts.params[rows], shared)
         params[~chosen] = np.nan
         fresh = self.fit(rows, params)

@@ -8,7 +8,7 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def check_memory(numbers: int, what: str, remedy: str) -> None:
-    """Refuse to make so many floats. Windows does not say how much memory it has."""
+    """Refuse results of this many floats if they exceed the memory. Windows gives no figure."""
     if not hasattr(os, "sysconf"):
         return
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

@@ -22,10 +22,13 @@ Executor: TypeAlias = Any
 
 Noise: TypeAlias = Literal["auto", "white", "coloured", "colored"]
 
+# The default rule takes some tens of steps. This leaves room for long valleys and slow rules.
 MAX_STEPS = 1000
 MOST = 2**30
-"""The largest limit on steps or evaluations, which int32 counts."""
+"""The largest limit on steps or evaluations. It leaves room in the int32 that counts them."""
+# About the square root of eps. The SSE is then at its minimum to rounding.
 DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
+# A Jacobian by differences is only good to about 1e-8, so the test has to be coarser.
 _TOL_BY_DIFFERENCES = 1e-6
 
 _conditions = contextvars.ContextVar[dict[str, Any]]("conditions")
@@ -35,7 +38,7 @@ _conditions = contextvars.ContextVar[dict[str, Any]]("conditions")
 def under_conditions(*, seed: int, budget: int | None) -> Iterator[None]:
     """Set two options of every fit that this thread begins.
 
-    `compare` reaches the fits so, because a user's fitter passes on only `step` and `trace`.
+    `compare` needs this, because a user's fitter passes on only `step` and `trace`.
     """
     token = _conditions.set({"seed": seed, "budget": budget})
     try:
@@ -61,10 +64,10 @@ class Options:
     progress: bool | None = None
     noise: Noise = "white"
     gradient_tol: float = 0.0
-    """This and the next serve `nonlin` alone."""
+    """If positive, the gradient's length at which to stop. Only `nonlin` sets it."""
     trace_coefficients: bool = False
     max_evaluations: int = MOST
-    """This and the next three serve `curve_fit` alone."""
+    """SciPy's `max_nfev`, which limits each fit. Only `curve_fit` sets it."""
     counts: bool = False
     """Whether the loss may be Poisson's."""
     scipys_errors: bool = False
@@ -108,7 +111,7 @@ class Options:
         return "float64" if np.dtype(self.dtype).itemsize == 8 else "float32"
 
     def by_differences(self) -> "Options":
-        """Return the options for a Jacobian whose errors, of about 1e-8, would stall the test."""
+        """Return the options for a Jacobian by finite differences, which needs a coarser `tol`."""
         return self.with_default_tol(_TOL_BY_DIFFERENCES)
 
     def with_default_tol(self, tol: float) -> "Options":
@@ -128,7 +131,10 @@ class Options:
 
     @property
     def tests_noise(self) -> bool:
-        """Whether to look for correlation. Noise that is stated, as that of counts is, has none."""
+        """Whether to test the residuals for correlation.
+
+        Noise that the user states is not tested.
+        """
         return self.noise == "auto" and not self.absolute_sigma
 
     @property

@@ -20,14 +20,14 @@ class Log(NamedTuple):
 
     @classmethod
     def of(cls, rows: Int[Array | np.ndarray, "*turns"], noted: Iterate) -> "Log":
-        """Keep the turns that moved, given the row of each, or -1."""
+        """Keep the turns that moved. `rows` has the row of each turn, or -1 for an idle lane."""
         rows, iterates = jax.tree.map(np.asarray, (rows, noted))
         kept = (rows >= 0) & iterates.moved
         return cls(rows=rows[kept], iterates=trees.pick(iterates, kept))
 
 
 def path_of(logs: list[Log], total: int) -> Path:
-    """Give each of so many rows its own iterates."""
+    """Sort the iterates into a path for each of `total` rows."""
     rows, iterates = trees.join(logs)
     order = np.argsort(rows, kind="stable")
     lengths = np.bincount(rows, minlength=total)

@@ -10,20 +10,23 @@ from jaxfit.batch.workers import on_cpu
 from jaxfit.io.arrays import Indices, bucket, is_repeated
 from jaxfit.io.containers import Data
 
-# The rows of one task on a CPU. Python takes about a millisecond for each task, whatever its size.
+# The most rows of one task on a CPU. Python takes about a millisecond for each task, whatever its
+# size, which is then little beside the fits.
 _MOST_ROWS = 2**14
 
-# Bounds the memory of one task, which also is the pool within which slow series run together.
+# The most points of one task, which bounds its memory. Slow series share lanes only within a task.
 _TASK_POINTS = 2**19
 _ACCELERATOR_TASK_POINTS = 2**21
-# Smaller tasks are mostly Python, in which threads only wait for each other, or leave a card idle.
+# The fewest points of one task. Smaller tasks are mostly Python, in which threads only wait for
+# each other and a card is idle.
 _LEAST_TASK_POINTS = 2**12
 _ACCELERATOR_LEAST_TASK_POINTS = 2**19
+# A series is padded to at least twice this length, as a shorter one costs as much anyway.
 _SHORTEST = 32
 
 
 class Task(NamedTuple):
-    """The series to fit together; -1 pads a group to its bucket."""
+    """The series to fit together, by index. An index of -1 pads a group to its bucket."""
 
     series: Int[np.ndarray, "rows members"]
     length: int
@@ -65,7 +68,7 @@ def is_brief(lengths: Indices, effort: float) -> bool:
 
 
 def plan(lengths: Indices, groups: Indices | None, workers: int, effort: float = 1) -> list[Task]:
-    """Split the batch evenly over the workers. `effort` is the work a point, beside a plain fit."""
+    """Split the batch evenly over the workers. `effort` is the work as a multiple of one fit's."""
     classes = _alone(lengths) if groups is None else _in_groups(lengths, groups)
     least = _LEAST_TASK_POINTS if on_cpu() else _ACCELERATOR_LEAST_TASK_POINTS
     tasks = []

@@ -10,6 +10,7 @@ from jaxfit.batch.cache import programs
 
 # A call that ends within this many seconds shows nothing, unless its bar was asked for.
 _QUIET_SECONDS = 1.0
+# How often to look whether the call is compiling, after that.
 _LOOK_SECONDS = 0.1
 _COMPILING = "jaxfit is compiling the fit for this model. Later calls will reuse that work."
 
@@ -17,7 +18,7 @@ _is_telling = contextvars.ContextVar("is_telling", default=False)
 
 
 def _is_wanted(progress: bool | None) -> bool:
-    """By default, only a person is shown anything."""
+    """Whether to show progress. By default, that is only in a terminal or a notebook."""
     if progress is not None:
         return progress
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -26,7 +26,7 @@ from jaxfit.solver.types import Tree
 Job: TypeAlias = Callable[[Chunk, Starts | None], Iterable[tuple[Chunk, Tree]]]
 """Yields parts of a chunk, each with a record of arrays that begin `(#rows, #members)`."""
 _Done: TypeAlias = tuple[list[tuple[np.ndarray, Tree]], float]
-"""The series of each part with their record, and how far the job has already moved the bar."""
+"""Each part's series and record, and how far the job has already moved the progress bar."""
 
 
 def map_chunks(
@@ -43,7 +43,7 @@ def map_chunks(
     The chunks suit the `model`, if there is one. `effort` is the work, counted in plain fits.
     """
     pad = model is None or model.traits.pointwise
-    # Python runs one call at a time anyway, and an ODE solver may not bear two at once.
+    # Python runs one call at a time anyway, and a user's ODE solver may not be thread-safe.
     threads = model is None or not model.runs_in_python
     lengths = padded_lengths(batch.y.lengths) if pad else np.maximum(batch.y.lengths, 1)
     groups = group_codes(options.groups, batch.shape)
@@ -55,10 +55,11 @@ def map_chunks(
         advance(sum(gathered.add(series, record) for series, record in parts) - noted)
 
     def load(task: Task) -> Callable[[], _Done[Tree] | None]:
-        """A local thread keeps its own results, while they are still in its cache."""
+        """Read a task's data, and return its work. A local thread gathers its own results."""
         chunk = batch.take(task.series, task.length).with_huge_cells_infinite()
         starts = given and given.of_groups(task.series)
-        if options.executor is not None:  # Neither the bar nor the results are in its process.
+        # A remote worker has neither the bar nor the gathered results.
+        if options.executor is not None:
             return functools.partial(_by_series, job, chunk, starts, None)
         return lambda: keep(_by_series(job, chunk, starts, advance))
 

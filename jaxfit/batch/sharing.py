@@ -25,14 +25,14 @@ from jaxfit.solver.rule import StepRule
 from jaxfit.solver.scatter import Scatter, Variances
 from jaxfit.solver.status import RUNNING, Status, was_fitted
 
-# How often a group descends, if its members find lower minima each time that it has ended.
+# A group descends again if its members find lower minima once it has ended, up to this many times.
 _MAX_DESCENTS = 4
 # A member is at a smooth minimum if a Newton step would gain less than this share of its objective.
 _SMOOTH_GAP = 1e-6
 
 
 class _Iterate(NamedTuple):
-    """Some groups, just after a step."""
+    """The state of some groups just after a step, for their paths."""
 
     rows: Indices
     step: Int[np.ndarray, "rows"]
@@ -43,8 +43,8 @@ class _Iterate(NamedTuple):
     evaluations: Int[np.ndarray, "rows members"]
 
 
-class GlobalFit:
-    """The groups of a chunk on their way to a minimum. `rule` steps in the shared parameters."""
+class GlobalSolver:
+    """Fits the groups of a chunk. The `rule` steps in the shared parameters."""
 
     def __init__(self, members: Members, rule: StepRule, options: Options, inexact: bool) -> None:
         self._members = members
@@ -62,7 +62,7 @@ class GlobalFit:
         self._path: list[_Iterate] = []
 
     def run(self, reports: bool) -> Estimates:
-        """Fit every group. If it `reports`, the members make the passes that errors need."""
+        """Fit every group. With `reports`, the members also make the passes that errors need."""
         if np.any(self._roles.shared & self._roles.linear):
             self._solve_for_linear_starts()
         rows = np.flatnonzero(self._fits.fitted.any(axis=1) & (self._dof() >= 0))
@@ -80,7 +80,7 @@ class GlobalFit:
         return self._estimates()
 
     def _fit_for_errors(self) -> None:
-        """Fit the members once more from where they are. How each got there stays its status."""
+        """Evaluate the members once more, for their errors. Each keeps the status that it had."""
         fits = self._fits
         last = self._members.fit(self._every, fits.estimates.params, is_last=True)
         last = last._replace(
@@ -149,13 +149,16 @@ class GlobalFit:
             trial = self._members.follow(rows[running], before, stepper.trial[running])
 
     def _sample(self, fits: MemberFits, counted: Bool[np.ndarray, "rows members"]) -> Sample:
-        """Return the objective of the shared parameters. It fails if a `counted` member does."""
+        """Return the objective of the shared parameters.
+
+        It is infinite if a `counted` member fails.
+        """
         shared = self._roles.shared
         each = jax.tree.map(np.asarray, fits.evaluation)
         pressing = fits.estimates.active_bounds * each.gradient < 0
         arrow = self._members.arrow(fits, self._roles.individual & ~pressing)
-        # A member stops just short of its minimum, and a Newton step makes up for that. One that
-        # has stopped on a kink has no such step to take, so its own parameters stay put.
+        # A member stops just short of its minimum, and a Newton step makes up for that. A member on
+        # a kink has no such step to take, so its own parameters stay put.
         gap = np.vecdot(each.gradient, (arrow.of_members.matrix @ each.gradient[..., None])[..., 0])
         smooth = gap <= _SMOOTH_GAP * each.value + ROUNDING_MARGIN * each.rounding
         value = np.maximum(each.value - smooth * gap / 2, 0).sum(axis=1)
@@ -241,7 +244,7 @@ class GlobalFit:
             r_squared=if_fitted(members.r_squared),
             variance_of_mean=if_fitted(members.variance_of_mean * variances.of_point),
             scatter=None,
-            is_level=np.zeros(shape, bool),  # That is not known of the shared parameters.
+            is_level=np.zeros(shape, bool),  # That is not measured for the shared parameters.
             robust_dispersion=members.scatter and if_fitted(variances.dispersion),
             status=status,
             dof=np.full(shape, dof, np.int32),
@@ -252,7 +255,7 @@ class GlobalFit:
         )
 
     def _variances(self, dof: Int[np.ndarray, "rows 1"]) -> Variances:
-        """Return what scales each group's errors."""
+        """Return the variances by which each group's errors are multiplied."""
         is_stated = self._options.absolute_sigma
         variance = np.ones(dof.shape) if is_stated else self._fits.objective[:, None] / dof
         if (each := self._fits.estimates.scatter) is None:

@@ -14,7 +14,7 @@ from jaxfit.io.arrays import Indices, as_slice, distinct_rows, namespace, spread
 
 @dataclasses.dataclass(frozen=True)
 class Starts:
-    """Where some rows of a chunk begin. The members of a group share all of these parameters."""
+    """The starts and bounds of some rows of a chunk. A group's members share all the parameters."""
 
     rows: Indices
     params: Float[np.ndarray, "rows p"]
@@ -77,7 +77,10 @@ class Starts:
     def as_vectors(
         self, held: Bool[np.ndarray, "p"] | None = None
     ) -> Float[np.ndarray, "rows size"]:
-        """Lay each row out as a kernel takes it. Between equal bounds a parameter is `held`."""
+        """Lay each row out as a kernel takes it.
+
+        A `held` parameter gets its start for both bounds.
+        """
         parts = [self.params, self.lower, self.upper]
         if held is not None:
             parts[1:] = (np.where(held, self.params, bound) for bound in parts[1:])
@@ -147,17 +150,17 @@ class Starts:
 
 
 class Roles(NamedTuple):
-    """What each parameter is to a group. One that is neither shared nor held is a member's own."""
+    """The role of each parameter in a group. If neither shared nor held, it is a member's own."""
 
     shared: Bool[np.ndarray, "p"]
     held: Bool[np.ndarray, "p"]
-    """These stay at their starts, and are not counted."""
+    """Marks the parameters that stay at their starts, and cost no degree of freedom."""
     linear: Bool[np.ndarray, "p"]
-    """The model is jointly linear in these, though they are not eliminated."""
+    """Marks the parameters in which the model is jointly linear, though they are not eliminated."""
 
     @property
     def individual(self) -> Bool[np.ndarray, "p"]:
-        """Those that are fitted to each member."""
+        """Marks the parameters that are fitted to each member."""
         return ~self.shared & ~self.held
 
 
@@ -214,7 +217,7 @@ class MemberStarts(Starts):
 def of_group(
     values: Float[Any, "rows members *shape"], xp: ModuleType = np
 ) -> Float[Any, "rows *shape"]:
-    """Return what a group's members share, from any that was fitted. Inside JAX there is one."""
+    """Return a value that a group's members share, from any member that was fitted."""
     return np.fmax.reduce(values, axis=1) if xp is np else values[:, 0]
 
 

@@ -23,6 +23,8 @@ from jaxfit.solver.state import State
 from jaxfit.solver.stopping import Limits
 from jaxfit.solver.types import power_of_two
 
+# XLA iterates on `_BLOCK` rows at a time, and takes `_CALL_ROWS` in a call. Batches have few
+# groups.
 _BLOCK = 8
 _CALL_ROWS = 128
 
@@ -40,18 +42,18 @@ class Sample(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What the solver made of a sample."""
+    """The solver's response to a sample."""
 
     moved: Bool[np.ndarray, "rows"]
     status: Int[np.ndarray, "rows"]
     gradient_norm: Float[np.ndarray, "rows"]
-    """At the current point, without the parameters that press on a bound."""
+    """The gradient's length at the current point, without the parameters that press on a bound."""
     running: Bool[np.ndarray, "rows p"]
     """If the status is `RUNAWAY`, the parameters that ran."""
 
 
 class Stepper:
-    """Tell it the objective at each row's `trial`, until that row's status is not `RUNNING`."""
+    """The solver's loop, turned inside out: `tell` it the objective at each row's `trial`."""
 
     def __init__(
         self,
@@ -77,7 +79,7 @@ class Stepper:
 
     def tell(self, rows: Indices, sample: Sample) -> Verdict:
         """Take one iteration of the solver in these rows."""
-        # Each row's first value sets its units.
+        # Each row's first objective sets the scale of all its later ones.
         first = np.isnan(self._height[rows])
         self._height[rows[first]] = np.nan_to_num(sample.value[first])
         given = _Row(
@@ -114,7 +116,7 @@ class _Row(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Iteration:
-    """All that selects the program."""
+    """Everything that selects the program of one iteration."""
 
     settings: RecordLayout[tuple[StepRule, Limits]]
     p: int

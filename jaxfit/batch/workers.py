@@ -37,7 +37,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def check_not_forked() -> None:
-    """A fork has none of JAX's threads, and would wait on them for ever."""
+    """Refuse to run in a fork, which has none of JAX's threads and would wait on them for ever."""
     if _forks["is_child"]:
         raise RuntimeError(
             "this process was forked after JAX had started, and JAX cannot run in it. Pass all "
@@ -53,7 +53,7 @@ def check_cancelled() -> None:
 
 
 def note_progress(series: float) -> None:
-    """Move the bar on from within a long task, by a number of series that need not be whole."""
+    """Advance the progress bar from within a long task, by a number of series or a fraction."""
     for listener in getattr(_this_thread, "listeners", ()):
         listener(series)
 
@@ -70,7 +70,7 @@ def noting_progress(advance: Callable[[float], object] | None) -> Iterator[list[
 
 
 def local_devices() -> list[jax.Device]:
-    """Return those that JAX would use."""
+    """Return the devices that JAX would use."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxfit.batch.cache import programs
-from jaxfit.batch.calls import MOST_NOTED_TURNS, Caller, Form, Measure, Stint, axis_of
+from jaxfit.batch.calls import MOST_NOTED_TURNS, Caller, CallResult, Form, Measure, axis_of
 from jaxfit.batch.paths import Log
 from jaxfit.batch.workers import current_device, on_cpu
 from jaxfit.compilers.records import RecordLayout, as_vector
@@ -23,8 +23,8 @@ from jaxfit.solver.fit import SeriesSolver, Settings
 from jaxfit.solver.tiles import Points, entry
 from jaxfit.solver.types import Count, Tree
 
-# A call pauses after about a second of a CPU's work, so that an interrupt ends a fit that is
-# endless. Work is counted in entries of the Jacobian, and each lane and turn costs so much more.
+# A call pauses after about a second of a CPU's work, so that Ctrl-C can end an endless fit. Work is
+# counted in entries of the Jacobian. Each lane and each turn has an overhead in the same unit.
 _CALL_WORK = 2**29
 _LANE_WORK = 2**10
 _TURN_WORK = 2**14
@@ -38,19 +38,19 @@ class Inputs(NamedTuple):
     layout: Layout
     settings: Packed[Settings]
     counts: Int[np.ndarray, "2"]
-    """Of the rows, and of the tiles in each series."""
+    """The number of rows, and the number of tiles in each series."""
     starts: Float[Array, "capacity size"]
     points: Points
 
     def solver(self, row: Count) -> SeriesSolver:
-        """Read a row, inside a program."""
+        """Return the solver of one row, inside a program."""
         tiles = self.layout.tiles_of(self.points, self.counts[1], row)
         return self.form.solver(self.settings.unpack(), entry(self.starts, row), tiles)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class XlaCaller(Caller):
-    """It fits rows, or else takes the measure `of_rows`."""
+    """Calls XLA's program, which fits rows or else takes the measure `of_rows`."""
 
     form: Form
     layout: Layout
@@ -61,7 +61,7 @@ class XlaCaller(Caller):
     def rows_at_once(self, chunk: Chunk) -> int:
         return self.layout.rows_at_once(chunk.length)
 
-    def run(self, chunk: Chunk, starts: np.ndarray, states: np.ndarray | None) -> Stint:
+    def run(self, chunk: Chunk, starts: np.ndarray, states: np.ndarray | None) -> CallResult:
         inputs = self._inputs(chunk, starts)
         number: Any = np.array  # The program reads these as its own scalars.
         work = Work(
@@ -71,7 +71,7 @@ class XlaCaller(Caller):
             most_turns=number(self._most_turns(chunk), np.int32),
         )
         result = programs.call(_fit_with_path if self.keeps_path else _fit, inputs, work)
-        return Stint(
+        return CallResult(
             outcome=result.results.unpack_rows(len(starts)),
             states=lambda: np.asarray(result.table),
             log=Log.of(*result.notes) if result.notes else None,

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.contract import BatchModel, shared_estimates
-from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices
@@ -41,13 +41,13 @@ class Colour(NamedTuple):
 
 
 def colour(
-    fitter: Fitter, model: BatchModel, chunk: Chunk, starts: Starts, fit: Estimates
+    solver: ChunkSolver, model: BatchModel, chunk: Chunk, starts: Starts, fit: Estimates
 ) -> Colour:
     """Return the colour of the noise around this fit, which came from these `starts`."""
     rows, members, p = fit.params.shape
     m = fit.coefficients.shape[-1]
     scatter = (fit.objective / fit.dof)[..., None, None]
-    dispersion = fit.dispersion(absolute_sigma=fitter.options.absolute_sigma)
+    dispersion = fit.dispersion(absolute_sigma=solver.options.absolute_sigma)
     unit = np.nan_to_num(fit.covariance / dispersion[..., None, None], posinf=0, neginf=0)
     has_lines = model.frequencies_of_columns(fit.params) is not None
     grid = Grid.of(chunk.length)
@@ -58,7 +58,7 @@ def colour(
     for count in np.unique(slow).tolist():
         some = np.flatnonzero(slow == count)
         settings = grid, count, has_lines
-        part = _measure(fitter, model, chunk.pick(some), at.pick(some), given[some], settings)
+        part = _measure(solver, model, chunk.pick(some), at.pick(some), given[some], settings)
         if len(some) == rows:
             measured = part
         else:
@@ -74,11 +74,11 @@ def colour(
         factors, local_dof = levels_at_lines(model, fit, measured, grid)
         covariance = covariance * factors[..., None] * factors[..., None, :]
         dof = np.where(known[..., None], local_dof, dof)
-    if fitter.options.absolute_sigma:  # The residuals then give the colour, and sigma the size.
+    if solver.options.absolute_sigma:  # The residuals then give the colour, and sigma the size.
         covariance = covariance / scatter
     known &= np.isfinite(covariance).all(axis=(2, 3))
     if members > 1:
-        white = measured.as_white * (1 if fitter.options.absolute_sigma else scatter)
+        white = measured.as_white * (1 if solver.options.absolute_sigma else scatter)
         covariance = np.where(known[..., None, None], covariance, np.nan_to_num(white))
         covariance = _with_the_others(
             covariance, np.nan_to_num(fit.covariance, posinf=0), shared_estimates(model, starts)
@@ -117,7 +117,7 @@ def _slow_columns(model: BatchModel, chunk: Chunk, fit: Estimates) -> Indices:
 
 
 def _measure(
-    fitter: Fitter,
+    solver: ChunkSolver,
     model: BatchModel,
     chunk: Chunk,
     at: Starts,
@@ -131,9 +131,9 @@ def _measure(
 
     def timing(part: Chunk, tile: int) -> list[np.ndarray]:
         shape = *part.y.shape[:2], tile
-        return [np.broadcast_to(x, shape) for x in in_time(part, tile, fitter.options.halves)]
+        return [np.broadcast_to(x, shape) for x in in_time(part, tile, solver.options.halves)]
 
-    measured = fitter.measure(kernel, model, chunk, at, given, timing)
+    measured = solver.measure(kernel, model, chunk, at, given, timing)
     # Only the members of one row have an axis of their own.
     axes = 1 + (len(measured.gap) < chunk.series.size)
     return jax.tree.map(lambda x: x.reshape(chunk.series.shape + x.shape[axes:]), measured)

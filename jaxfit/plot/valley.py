@@ -139,7 +139,7 @@ def _objective_on(mesh: Sequence[np.ndarray], fit: Fit, places: list[int]) -> np
     points[:, places] = np.stack([x.ravel() for x in mesh], axis=1)
     points = np.delete(points, source.loop.eliminated, axis=1)
     box = None if source.starts.box is None else source.starts.box[[row]]
-    no_steps = source.loop.fitter.auxiliary(max_steps=0, tol=None)
+    no_steps = source.loop.solver.auxiliary(max_steps=0, tol=None)
     with jax.enable_x64(True):
         tried = try_starts(no_steps, source.model, source.batch.series(row), points[None], box=box)
     return tried.objective.reshape(mesh[0].shape)

@@ -30,8 +30,8 @@ def bootstrap(
     fit = solved.fit
     chunk = solved.chunk
     model = solved.loop.model
-    fitter = solved.loop.fitter
-    noise = colour(fitter, model, chunk, solved.starts, fit) if in_order else None
+    solver = solved.loop.solver
+    noise = colour(solver, model, chunk, solved.starts, fit) if in_order else None
     fitted = _fitted(solved)
     rows, members = chunk.series.shape
     centres = solved.reported(fit)
@@ -77,7 +77,7 @@ def _simulate(
 ) -> Float[np.ndarray, "count n"]:
     chunk = solved.chunk
     fit = solved.fit
-    options = solved.loop.fitter.options
+    options = solved.loop.solver.options
     left = (chunk.y[at] - fitted[at]) / chunk.sigma[at]
     y = np.tile(chunk.y[at], (count, 1))
     there = np.flatnonzero(np.isfinite(left + chunk.sigma[at]))

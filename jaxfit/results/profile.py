@@ -92,7 +92,7 @@ class _Problems:
         k = x.shape[-1]
         at = solved.starts.pick(self.row[some]).moved_to(x[..., : self.p])
         chunk = trees.pick(solved.chunk, self.row[some])
-        sums = solved.loop.fitter.measure(
+        sums = solved.loop.solver.measure(
             NormalEquations(), solved.loop.model, chunk, at, x[..., self.p :]
         )
         sums = sums.reshape(len(x), -1, k + 1, k + 1)
@@ -130,7 +130,7 @@ class _Problems:
         fit, at = self.solved.fit, (self.row, self.member)
         own = gradient[np.arange(len(gradient)), self.member]
         covariance = np.nan_to_num(fit.covariance[at], posinf=0, neginf=0)
-        dispersion = fit.dispersion(absolute_sigma=self.solved.loop.fitter.options.absolute_sigma)
+        dispersion = fit.dispersion(absolute_sigma=self.solved.loop.solver.options.absolute_sigma)
         return np.einsum("pi,pij,pj->p", own, covariance, own) / dispersion[at]
 
     def solve(

@@ -63,7 +63,7 @@ class Source:
     @property
     def options(self) -> Options:
         """Those of the fit."""
-        return self.loop.fitter.options
+        return self.loop.solver.options
 
     @property
     def groups(self) -> Indices | None:
@@ -88,13 +88,13 @@ class Source:
             self.loop.search,
             *filter(None, [self.search_everywhere and self.search_everywhere()]),
         ]
-        fitter = self.loop.fitter.auxiliary(max_steps=MAX_STEPS, tol=None)
+        solver = self.loop.solver.auxiliary(max_steps=MAX_STEPS, tol=None)
 
         def job(
             search: Search | None, chunk: Chunk, starts: Starts | None
         ) -> Iterator[tuple[Chunk, np.ndarray]]:
             assert starts is not None
-            loop = dataclasses.replace(self.loop, fitter=fitter, search=search)
+            loop = dataclasses.replace(self.loop, solver=solver, search=search)
             with np.errstate(all="ignore"):
                 found = [(part, fit.objective) for part, _, fit in loop.run(chunk, starts)]
             return iter(found)
@@ -151,8 +151,8 @@ class Source:
         return self.fields[f"stderr_{name}"].reshape(self.batch.size, -1)[:, entries]
 
     def _refitting(self, tol: float | None) -> Multistart:
-        fitter = self.loop.fitter.auxiliary(max_steps=MAX_STEPS, tol=tol, reports=True)
-        return Multistart(model=self.model, fitter=fitter, tries=(LooserPins(),))
+        solver = self.loop.solver.auxiliary(max_steps=MAX_STEPS, tol=tol, reports=True)
+        return Multistart(model=self.model, solver=solver, tries=(LooserPins(),))
 
     def _stable_epsilon(self, chunk: Chunk, starts: Starts) -> Float[np.ndarray, "rows members"]:
         loop = self._refitting(tol=None)
@@ -161,7 +161,7 @@ class Source:
         if not p:
             return np.full(minimum.shape[:2], np.nan)
         at = starts.moved_to(minimum)
-        hessians = loop.fitter.measure(ExactHessian(), self.model, chunk, at, stable=True)
+        hessians = loop.solver.measure(ExactHessian(), self.model, chunk, at, stable=True)
         hessians = np.nan_to_num(hessians).reshape(len(minimum), -1, p, p)
         if isinstance(starts, MemberStarts):
             sizes = np.abs(hessians.diagonal(0, -2, -1))

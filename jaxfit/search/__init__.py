@@ -1,1 +1,1 @@
-"""From series to starts: the loop that adds components, and the search for periods."""
+"""From series to starts: the searches for minima, peaks and periods, and the second tries."""

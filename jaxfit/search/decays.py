@@ -17,16 +17,18 @@ from jaxfit.search.periods.scanner import Scanner
 from jaxfit.search.periods.weighted import Weighted, unit_sized
 from jaxfit.search.trials import try_starts
 
-# Just enough to tell the guesses apart.
+# The rough fits only have to tell the guesses apart.
 _ROUGH_TOL = 1e-5
 _ROUGH_STEPS = 60
 # Rates are in units of 1 / span. These go from growth, to a decay that ends within a few points.
 _SLOWEST_RATES = (-2, 0.3, 1.5, 6, 25)
 # How much faster each decay is than the one before.
 _RATE_RATIOS = (3, 12)
-# A scan whose weights fall at each of these rates finds the sinusoids that decay so.
+# A scan whose weights fall at one of these rates finds a sinusoid that decays at about that rate.
 _TAPERS = (0, 3, 12)
+# Such a sinusoid starts at the scan's rate, or at least this.
 _LEAST_RATE = 0.5
+# The peaks that are taken from each scan.
 _PEAKS = 4
 # A rate, and cycles over the span, for swings that are too few to show in a scan.
 _SLOW_STARTS = ((0, 0.5), (4, 0.5), (15, 0.7), (40, 1.5), (-4, 0.5))
@@ -88,11 +90,11 @@ def _lowest(
 ) -> Float[np.ndarray, "rows p"]:
     """Return where the best of the guesses leads, inside the bounds."""
     guesses = np.clip(guesses, within.lower[:, None], within.upper[:, None])
-    rough = loop.fitter.auxiliary(tol=_ROUGH_TOL, max_steps=_ROUGH_STEPS)
+    rough = loop.solver.auxiliary(tol=_ROUGH_TOL, max_steps=_ROUGH_STEPS)
     bounds = within.lower, within.upper
     trials = try_starts(rough, loop.model, chunk, guesses, bounds, box=within.box)
     best = trials.at(np.argmin(trials.score, axis=1)).params
-    # If no guess could be fitted, the final fit from the first one says why.
+    # If no guess could be fitted, return the first. The final fit from it gives the status.
     return np.where(np.isnan(best), guesses[:, 0], best)
 
 

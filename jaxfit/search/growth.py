@@ -11,7 +11,7 @@ class HasRows(Protocol):
 
     @property
     def rows(self) -> Indices:
-        """Their places in the chunk."""
+        """The indices of the rows in their chunk."""
 
 
 Stage = TypeVar("Stage", bound=HasRows)

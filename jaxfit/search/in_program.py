@@ -21,7 +21,7 @@ from jaxfit.compilers.xla.packing import unpack
 from jaxfit.io.chunk import Chunk
 from jaxfit.search.lack_of_fit import most_variance
 from jaxfit.search.passes import Given, Pass, fit_rows, look_up, passes_of, row_of
-from jaxfit.search.second_try import BestFit, Pins, Restart, RowMask, SecondTry
+from jaxfit.search.second_try import BestSoFar, Pins, Restart, RowMask, SecondTry
 from jaxfit.solver.active_set import Box
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.fit import Outcome
@@ -31,7 +31,7 @@ from jaxfit.solver.types import Count, Flag
 
 
 class _Scouted(NamedTuple):
-    """The lowest promising end of the scouting, in the rows that have one."""
+    """For each row, the lowest promising end that its scouting has reached, if there is one."""
 
     is_promising: Bool[Array, "rows"]
     params: Float[Array, "rows p"]
@@ -42,7 +42,7 @@ class _Standing(NamedTuple):
     """What the loop over passes carries."""
 
     number: Count
-    is_hard: Bool[Array, "rows"]
+    needs_stable: Bool[Array, "rows"]
     """The rows that proved ill-conditioned in this pass, and repeat it on the stable solver."""
     best: Float[Array, "rows size"]
     """Each row's outcome as one vector, which XLA replaces by one operation."""
@@ -54,13 +54,13 @@ class _Standing(NamedTuple):
 
 
 class _FirstFit(SecondTry):
-    def may_need(self, best: BestFit) -> RowMask:
+    def may_need(self, best: BestSoFar) -> RowMask:
         return jnp.ones(len(best.first), bool)
 
-    def restart(self, best: BestFit, way: Any) -> Restart:
+    def restart(self, best: BestSoFar, way: Any) -> Restart:
         return Restart(self.may_need(best), best.starts)
 
-    def is_better(self, best: BestFit, other: Estimates) -> RowMask:
+    def is_better(self, best: BestSoFar, other: Estimates) -> RowMask:
         return self.may_need(best)
 
 
@@ -82,13 +82,14 @@ class _Loop:
         self.dtype = self.starts.params.dtype
         loosens_pins = any(one.loosens_pins for one in given.tries)
         self.no_pins = Pins(*jnp.zeros((2, rows, 1), self.dtype)) if loosens_pins else None
-        self.fit = jax.jit(functools.partial(fit_rows, given))  # So it is traced only once.
+        # Under `jit`, the solver is traced only once.
+        self.fit = jax.jit(functools.partial(fit_rows, given))
         everything = Restart(jnp.ones(rows, bool), self.starts, self.no_pins)
         outcomes = self.fit.eval_shape(_as_arrays(everything), look_up([Pass(0)], 0), False)
         self.layout: RecordLayout[Outcome] = outcomes.layout
         self.begun = _Standing(
             number=jnp.int32(0),
-            is_hard=jnp.zeros(rows, bool),
+            needs_stable=jnp.zeros(rows, bool),
             best=jnp.zeros(outcomes.values.shape, outcomes.values.dtype),
             evaluations=jnp.zeros(rows, jnp.int32),
             pins=self.no_pins,
@@ -124,9 +125,9 @@ class _Loop:
             t, y, jnp.where(weight > 0, 1 / weight, jnp.nan), series=None, shift=None
         )
 
-    def best_fit(self, standing: _Standing) -> BestFit:
+    def best_fit(self, standing: _Standing) -> BestSoFar:
         """Return the best fit so far, as the second tries read it."""
-        return BestFit(
+        return BestSoFar(
             xp=jnp,
             chunk=self.chunk,
             starts=self.starts,
@@ -150,7 +151,9 @@ class _Loop:
         numbers = jnp.arange(len(self.passes), dtype=jnp.int32)
         is_ahead = is_needed[np.array([x.kind for x in self.passes])] & (numbers > standing.number)
         following = jnp.where(is_ahead, numbers, len(numbers)).min()
-        return after._replace(number=jnp.where(after.is_hard.any(), standing.number, following))
+        return after._replace(
+            number=jnp.where(after.needs_stable.any(), standing.number, following)
+        )
 
     def propose(self, one: SecondTry, standing: _Standing, this: Pass) -> Restart:
         """Return the restart of this pass, in the same shapes for every try."""
@@ -170,8 +173,8 @@ class _Loop:
 
     def fit_and_judge(self, standing: _Standing, this: Pass, restart: Restart) -> _Standing:
         """Fit from a restart, and keep what is better or promising."""
-        is_stable = standing.is_hard.any()
-        wanted = jnp.where(is_stable, standing.is_hard, restart.wanted)
+        is_stable = standing.needs_stable.any()
+        wanted = jnp.where(is_stable, standing.needs_stable, restart.wanted)
         # The `cond` also spares XLA the time of moving the solver's constants out of this loop.
         outcomes = lax.cond(
             wanted.any(),
@@ -179,7 +182,7 @@ class _Loop:
             lambda: standing.best,
         )
         best, (loop_status, found, _) = self.best_fit(standing), self.unpacked(outcomes)
-        is_hard = wanted & (loop_status == ILL_CONDITIONED) & (this.max_steps > 0) & ~is_stable
+        needs_stable = wanted & (loop_status == ILL_CONDITIONED) & (this.max_steps > 0) & ~is_stable
 
         def judge(one: SecondTry) -> RowMask:
             is_better = one.is_better(best, found)
@@ -187,17 +190,17 @@ class _Loop:
                 return is_better
             return jnp.where(this.scouts, one.is_promising(best, found), is_better)
 
-        passed = wanted & ~is_hard & jnp.stack(list(map(judge, self.kinds)))[this.kind]
+        passed = wanted & ~needs_stable & jnp.stack(list(map(judge, self.kinds)))[this.kind]
         kept = passed & ~this.scouts
         params, objective = found.params[:, 0].astype(self.dtype), found.objective[:, 0]
         scouted = standing.scouted
         is_lowest = passed & ~(scouted.is_promising & (objective >= scouted.objective))
         is_first = this.kind == 0
         best_outcomes = jnp.where(kept[:, None], outcomes, standing.best)
-        measures_noise = is_first & ~is_hard.any()
+        measures_noise = is_first & ~needs_stable.any()
         return _Standing(
             number=standing.number,
-            is_hard=is_hard,
+            needs_stable=needs_stable,
             best=best_outcomes,
             evaluations=standing.evaluations + jnp.where(wanted, found.evaluations[:, 0], 0),
             pins=jax.tree.map(lambda *x: jnp.where(kept[:, None], *x), restart.pins, standing.pins),

@@ -14,10 +14,12 @@ from jaxfit.solver.estimates import Estimates
 NEGLIGIBLE_R_SQUARED = 0.2
 """A fit that explains less than this is little more than a constant."""
 GOOD_R_SQUARED = 0.99
-"""A fit that explains this share of the variance never lacks fit, which spares most the test."""
-# The residuals' variance has to be this many times the noise's, and more in a short series.
+"""A fit that explains this share of the variance never lacks fit. Most fits so skip the test."""
+# The residuals' variance has to be `_EXCESS + _DEVIATIONS / sqrt(n)` times the noise's. The second
+# term allows for the scatter of a median of n squares.
 _EXCESS = 2
 _DEVIATIONS = 12
+# The points in each stretch that has a median of its own.
 _STRETCH = 16
 MEDIAN_OF_A_SQUARED_NORMAL = 0.4549
 
@@ -44,7 +46,7 @@ def most_variance(chunk: Chunk, fit: Estimates, xp: ModuleType = np) -> Float[An
 
 
 def imitates_a_baseline(fit: Estimates, other: Estimates) -> Bool[Any, "rows"]:
-    """Find the fits that explain next to nothing, and gain on the other mostly by their level."""
+    """Find the fits that explain next to nothing, and beat the `other` mostly by their level."""
     return ((fit.r_squared < NEGLIGIBLE_R_SQUARED) & (other.r_squared < -abs(fit.r_squared)))[:, 0]
 
 
@@ -87,7 +89,7 @@ def _in_order(
 
 
 def _ranked(values: Float[Any, "*each n"], rank: Int[Any, "*each"], xp: ModuleType) -> Any:
-    """Return the value that has so many below it. NaN counts as the largest."""
+    """Return the value that has `rank` values below it. NaN counts as the largest."""
     if xp is np:
         return np.take_along_axis(np.sort(values), rank[..., None], axis=-1)[..., 0]
     # On a CPU, XLA compares every pair of a few values sooner than it sorts them.

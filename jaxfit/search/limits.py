@@ -8,13 +8,14 @@ import dataclasses
 
 import numpy as np
 
-from jaxfit.search.second_try import BestFit, Restart, RowMask, SecondTry, Way, is_no_higher
+from jaxfit.search.second_try import BestSoFar, Restart, RowMask, SecondTry, Way, is_no_higher
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status, is_any_of
 
 # The parameter is held inside by this share of the bound's distance from the start.
 _NEAR = 1e-4
-# The objective there may be higher by this share, as rounding has also made false minima.
+# The held fit's objective may be higher by this share, since rounding has made false minima nearer
+# the bound.
 _AS_LOW = 5e-4
 
 
@@ -24,10 +25,10 @@ class ShortOfBounds(SecondTry):
 
     least_tol = 1e-5  # The model still rounds too badly there for the usual tolerance.
 
-    def may_need(self, best: BestFit) -> RowMask:
+    def may_need(self, best: BestSoFar) -> RowMask:
         return is_any_of(best.estimates.status[:, 0], Status.STALLED, Status.MAX_STEPS)
 
-    def restart(self, best: BestFit, way: Way) -> Restart:
+    def restart(self, best: BestSoFar, way: Way) -> Restart:
         xp, starts, ends = best.xp, best.starts, best.params
         held = xp.full_like(ends, np.nan)
         for bound in (starts.lower, starts.upper):
@@ -42,6 +43,6 @@ class ShortOfBounds(SecondTry):
         narrowed = dataclasses.replace(starts, params=params, lower=lower, upper=upper)
         return Restart(is_held.any(axis=1), narrowed)
 
-    def is_better(self, best: BestFit, other: Estimates) -> RowMask:
+    def is_better(self, best: BestSoFar, other: Estimates) -> RowMask:
         has_converged = other.status[:, 0] == Status.CONVERGED.value
         return has_converged & is_no_higher(best.estimates, other, _AS_LOW, best.xp)

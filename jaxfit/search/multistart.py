@@ -11,14 +11,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.contract import BatchModel
-from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices, as_slice
 from jaxfit.io.chunk import Chunk
 from jaxfit.search.overflowing import fit_the_others
-from jaxfit.search.second_try import BestFit, Restart, Scouting, SecondTry
+from jaxfit.search.second_try import BestSoFar, Restart, Scouting, SecondTry
 from jaxfit.search.trials import try_starts
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status
@@ -29,11 +29,11 @@ Search: TypeAlias = Callable[["Multistart", Chunk, Starts], Iterator[Starts]]
 
 
 @dataclasses.dataclass(kw_only=True)
-class BestOnHost(BestFit):
-    """A best fit in NumPy, which fits again just the rows that want it."""
+class BestOnHost(BestSoFar):
+    """The best fit so far, in NumPy. It fits again just the rows that a try wants."""
 
     model: BatchModel
-    fitter: Fitter
+    solver: ChunkSolver
     given: Starts
     """The starts and bounds of all the parameters, with any that are `eliminated`."""
     eliminated: Places
@@ -42,7 +42,7 @@ class BestOnHost(BestFit):
     def of(
         cls,
         model: BatchModel,
-        fitter: Fitter,
+        solver: ChunkSolver,
         chunk: Chunk,
         estimates: Estimates,
         *,
@@ -60,11 +60,11 @@ class BestOnHost(BestFit):
             linear_start=given.params[:, eliminated] if has_linear else None,
             held=model.held,
             dependence=model.dependence(starts.params.shape[-1]),
-            eps=fitter.options.eps,
+            eps=solver.options.eps,
             first=of_group(estimates.params),
             estimates=estimates,
             model=model,
-            fitter=fitter,
+            solver=solver,
             given=given,
             eliminated=eliminated,
         )
@@ -82,14 +82,14 @@ class BestOnHost(BestFit):
         self,
         rows: Indices,
         starts: Starts,
-        fitter: Fitter,
+        solver: ChunkSolver,
         model: BatchModel | None = None,
         may_use_stable: Bool[np.ndarray, "rows"] | bool = True,
     ) -> Estimates:
         """Make a fit that only serves to choose a start."""
-        budgets = self.fitter.budget_left(self.estimates.evaluations[rows])
+        budgets = self.solver.budget_left(self.estimates.evaluations[rows])
         chunk = self.chunk.pick(rows)
-        other = fitter.fit_within(budgets, model or self.model, chunk, starts, may_use_stable)
+        other = solver.fit_within(budgets, model or self.model, chunk, starts, may_use_stable)
         self.estimates.evaluations[rows] += other.evaluations
         return other
 
@@ -114,14 +114,14 @@ class BestOnHost(BestFit):
 
     def _can_afford(self, rows: Indices, evaluations: int = 1) -> Bool[np.ndarray, "rows"] | bool:
         """Find the rows whose budget, if there is one, allows so many more evaluations."""
-        left = self.fitter.budget_left(self.estimates.evaluations[rows])
+        left = self.solver.budget_left(self.estimates.evaluations[rows])
         return True if left is None else left >= evaluations
 
     def _lowest(self, one: SecondTry, rows: Indices, part: "BestOnHost") -> Restart:
-        """Look at every way of a try in one call, and return the restart at the lowest."""
+        """Evaluate every restart of a try in one call, and return the lowest."""
         restarts = [one.restart(part, way) for way in range(one.ways(part))]
         starts = np.stack([restart.starts.params for restart in restarts], axis=1)
-        no_steps = self.fitter.auxiliary(max_steps=0, tol=None)
+        no_steps = self.solver.auxiliary(max_steps=0, tol=None)
         bounds = part.starts.lower, part.starts.upper
         never = np.zeros(starts.shape[:2], bool)
         trials = try_starts(
@@ -136,7 +136,7 @@ class BestOnHost(BestFit):
     def _fit_again(
         self, one: SecondTry, rows: Indices, part: "BestOnHost", restart: Restart
     ) -> bool:
-        """Fit these rows, whose `part` this is. Return whether any best fit has been replaced."""
+        """Fit these rows again. `part` is their best fit. Return whether any has been replaced."""
         starts = restart.starts
         if one.scouting and not one.takes_lowest:
             scouted, params = self._scout(one.scouting, rows, starts)
@@ -150,11 +150,13 @@ class BestOnHost(BestFit):
             tight, loose = (x[..., None] for x in restart.pins)
             is_pin = (chunk.sigma > 0) & (chunk.sigma < tight)
             chunk = chunk._replace(sigma=np.where(is_pin, loose, chunk.sigma))
-        fitter = self.fitter
-        if one.least_tol > fitter.options.limits.tol:
-            fitter = Fitter(dataclasses.replace(fitter.options, tol=one.least_tol), fitter.rows)
+        solver = self.solver
+        if one.least_tol > solver.options.limits.tol:
+            solver = ChunkSolver(
+                dataclasses.replace(solver.options, tol=one.least_tol), solver.rows
+            )
         spent = self.estimates.evaluations[rows]
-        other = fitter.fit_within(fitter.budget_left(spent), self.model, chunk, starts).after(spent)
+        other = solver.fit_within(solver.budget_left(spent), self.model, chunk, starts).after(spent)
         self.estimates.evaluations[rows] = other.evaluations
         if not (kept := one.is_better(part, other)).any():
             return False
@@ -172,16 +174,16 @@ class BestOnHost(BestFit):
     ) -> tuple[Estimates, Float[np.ndarray, "rows members p"]]:
         """Return the scouting fit, and where it has left the parameters that are stepped."""
         steps = scouting.max_steps
-        steps = steps if scouting.unreduced else min(steps, self.fitter.options.max_steps)
-        fitter = self.fitter.auxiliary(max_steps=steps, tol=scouting.tol)
+        steps = steps if scouting.unreduced else min(steps, self.solver.options.max_steps)
+        solver = self.solver.auxiliary(max_steps=steps, tol=scouting.tol)
         model: Any = scouting.unreduced or self.model
         if scouting.is_cautious:
             model = dataclasses.replace(model, bounded=True)
         if scouting.unreduced is None:
-            end = self.explore(rows, starts, fitter, model, may_use_stable=scouting.max_steps > 0)
+            end = self.explore(rows, starts, solver, model, may_use_stable=scouting.max_steps > 0)
             return end, end.params
         end = self.explore(
-            rows, dataclasses.replace(self.given.pick(rows), box=None), fitter, model
+            rows, dataclasses.replace(self.given.pick(rows), box=None), solver, model
         )
         return end, np.delete(end.params, self.eliminated, axis=-1)
 
@@ -192,12 +194,12 @@ def _rows_of(restart: Restart, rows: Indices) -> Restart:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Multistart:
-    """How a model is fitted to any chunk. It goes to the workers, and so holds no series."""
+    """How to fit a model to any chunk. It is sent to the workers, and so holds no series."""
 
     model: BatchModel
-    fitter: Fitter
+    solver: ChunkSolver
     eliminated: Places = ()
-    """The places, among the given starts, of any that are of the model's coefficients."""
+    """Indices into the given starts of the parameters that are eliminated."""
     search: Search | None = None
     tries: tuple[SecondTry, ...] = ()
 
@@ -207,7 +209,7 @@ class Multistart:
             part = chunk.pick(starts.rows)
             left = np.ones(len(part.y), bool)
             if starts.params.shape[-1] == len(self.eliminated) and starts.box is None:
-                for rows, estimates in self.fitter.fit_linear(self.model, part):
+                for rows, estimates in self.solver.fit_linear(self.model, part):
                     left[rows] = False
                     yield part.pick(rows), starts.pick(rows), estimates
             if not left.all():
@@ -218,11 +220,11 @@ class Multistart:
     def fit(self, chunk: Chunk, given: Starts) -> Estimates:
         """Return the lowest fit from these starts, and from those of the second tries."""
         starts = given.without(self.eliminated)
-        first = self.fitter.fit(self.model, chunk, starts)
-        chunk, first, overflows = fit_the_others(self.fitter, self.model, chunk, starts, first)
+        first = self.solver.fit(self.model, chunk, starts)
+        chunk, first, overflows = fit_the_others(self.solver, self.model, chunk, starts, first)
         best = BestOnHost.of(
             self.model,
-            self.fitter,
+            self.solver,
             chunk,
             first,
             given=given,

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool
 
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.contract import BatchModel
-from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import MemberStarts, Starts
 from jaxfit.io import trees
 from jaxfit.io.chunk import Chunk
@@ -15,7 +15,7 @@ from jaxfit.solver.status import Status, was_fitted
 
 
 def fit_the_others(
-    fitter: Fitter, model: BatchModel, chunk: Chunk, starts: Starts, fit: Estimates
+    solver: ChunkSolver, model: BatchModel, chunk: Chunk, starts: Starts, fit: Estimates
 ) -> tuple[Chunk, Estimates, Bool[np.ndarray, "rows members"]]:
     """Where a group could not begin, fit it again without the members that cannot begin alone.
 
@@ -31,11 +31,11 @@ def fit_the_others(
     each = starts.pick(rows.repeat(members))
     if starts.box is not None:
         each = dataclasses.replace(each, box=starts.box[rows].reshape(-1, 1, *starts.box.shape[2:]))
-    no_steps = fitter.auxiliary(max_steps=0, tol=None)
+    no_steps = solver.auxiliary(max_steps=0, tol=None)
     status = no_steps.fit(model, chunk.pick(rows).alone(), each).status.reshape(len(rows), members)
     overflows[rows] = (status == Status.BAD_START) & was_fitted(status).any(axis=1, keepdims=True)
     if not len(rows := np.flatnonzero(overflows.any(axis=1))):
         return chunk, fit, overflows
     chunk = chunk._replace(y=np.where(overflows[..., None], np.nan, chunk.y))
-    again = fitter.fit(model, chunk.pick(rows), starts.pick(rows)).after(fit.evaluations[rows])
+    again = solver.fit(model, chunk.pick(rows), starts.pick(rows)).after(fit.evaluations[rows])
     return chunk, trees.store(fit, rows, again), overflows

@@ -31,12 +31,15 @@ _LANES_FOR_FEW_BOXED = 16
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Given:
-    """Some series, and how to fit them. Every array begins with their rows, or with one for all."""
+    """Some series, and how to fit them.
+
+    Each array's first axis is the rows, or 1 if they share it.
+    """
 
     settings: Settings
     start: Start
     points: Points
-    """A series may have one weight for all its points."""
+    """The points. A series may have one weight for all of them."""
     linear_start: Float[Array, "#rows m"] | None
     tries: tuple[SecondTry, ...] = dataclasses.field(metadata=STATIC)
 
@@ -63,11 +66,11 @@ class Pass(NamedTuple):
     """One call of the solver. The passes of a program are a table, with a column for each field."""
 
     kind: Any
-    """Which of the distinct tries it belongs to. The first fit is number 0."""
+    """The index of the pass's kind of try. The first fit is kind 0."""
     way: Any = 0
     scouts: Any = False
     max_steps: Any = MOST
-    """This and the next two are those of any scouting."""
+    """The limit of a scouting pass, whose `tol` and `is_cautious` follow."""
     tol: Any = 0.0
     is_cautious: Any = False
 
@@ -81,7 +84,7 @@ class _Solver(SeriesSolver):
 
 
 def passes_of(ways: list[tuple[SecondTry, int]], kinds: list[SecondTry]) -> list[Pass]:
-    """List the passes of some tries, each of which has so many ways."""
+    """List the passes of some tries, given the number of ways of each."""
     passes = []
     for one, count in ways:
         for way in range(count):
@@ -102,7 +105,7 @@ def look_up(passes: list[Pass], number: Count | int) -> Pass:
 
 
 def fit_rows(given: Given, restart: Any, this: Pass, is_stable: Flag) -> Any:
-    """Return the packed outcome of each row that is wanted. The others' mean nothing."""
+    """Return the packed outcome of each row that is wanted. The other rows hold filler."""
     rows = given.rows
     numbers = jnp.arange(rows, dtype=jnp.int32)
     # The wanted rows are gathered at the front, so that the others cost nothing.

@@ -12,17 +12,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jaxfit.search.second_try import BestFit, Pins, Restart, RowMask, SecondTry, Way
+from jaxfit.search.second_try import BestSoFar, Pins, Restart, RowMask, SecondTry, Way
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status, was_fitted
 
-# A pin is loosened to this power of eps, beside the other sigmas, if it is tighter than the next.
+# A point is a pin if its sigma is below eps to `_TIGHT_EXPONENT` times the other sigmas. It is then
+# loosened to eps to `_LOOSE_EXPONENT` times them, which is 6e-6 in float64.
 _LOOSE_EXPONENT = 1 / 3
 _TIGHT_EXPONENT = 0.44
 
 
 def may_hold_pins(sigma: Float[np.ndarray, "*shape"], eps: float) -> bool:
-    """Whether any of these sigmas is tight enough beside another."""
+    """Whether the smallest of these sigmas is tight enough beside the largest to be a pin."""
     return bool(np.fmin.reduce(sigma, None) < eps**_TIGHT_EXPONENT * np.fmax.reduce(sigma, None))
 
 
@@ -32,15 +33,15 @@ class LooserPins(SecondTry):
 
     loosens_pins = True
 
-    def ways(self, best: BestFit) -> int:
+    def ways(self, best: BestSoFar) -> int:
         sigma = best.chunk.distinct_sigma
         has_other_points = sigma.shape[-1] > best.estimates.covariance.shape[-1]
         return int(has_other_points and (best.xp is not np or may_hold_pins(sigma, best.eps)))
 
-    def may_need(self, best: BestFit) -> RowMask:
+    def may_need(self, best: BestSoFar) -> RowMask:
         return was_fitted(best.estimates.status).any(axis=1)
 
-    def restart(self, best: BestFit, way: Way) -> Restart:
+    def restart(self, best: BestSoFar, way: Way) -> Restart:
         xp, y, fit, eps = best.xp, best.chunk.y, best.estimates, best.eps
         count = fit.covariance.shape[-1]
         sigma = best.chunk.distinct_sigma
@@ -55,13 +56,16 @@ class LooserPins(SecondTry):
         spoilt = was_fitted(fit.status) & (swamped | (fit.status != Status.CONVERGED.value))
         return Restart((spoilt & is_pin.any(axis=-1)).any(axis=1), best.starts, pins)
 
-    def is_better(self, best: BestFit, other: Estimates) -> RowMask:
-        """With other weights, the objectives cannot be compared."""
+    def is_better(self, best: BestSoFar, other: Estimates) -> RowMask:
+        """Take any fit that has converged.
+
+        Its weights differ, so the objectives cannot be compared.
+        """
         return (other.status == Status.CONVERGED.value).any(axis=1)
 
 
-def _least_but(count: int, sigma: Any, best: BestFit) -> Float[Any, "rows members"]:
-    """Return the smallest sigma once so many are set aside."""
+def _least_but(count: int, sigma: Any, best: BestSoFar) -> Float[Any, "rows members"]:
+    """Return the smallest sigma after the `count` smallest."""
     if best.xp is np:
         return np.partition(sigma, count, axis=-1)[..., count]
     return -lax.top_k(-sigma, count + 1)[0][..., count]

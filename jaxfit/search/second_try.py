@@ -25,32 +25,32 @@ from jaxfit.solver.types import Places
 
 RowMask: TypeAlias = Bool[Any, "rows"]
 Way: TypeAlias = Any
-"""The number of one way to make a try: an integer on the host, and a tracer in a program."""
+"""The index of one of a try's restarts: an integer on the host, and a tracer in a program."""
 
 EQUAL = 1e-6
-"""Two fits are in minima of one depth if their objectives differ by less than this share."""
+"""Two minima are equally deep if their objectives differ by less than this share."""
 POOR_R_SQUARED = 0.5
 """A fit that explains less than this share of the variance may have gone the wrong way."""
-# Objectives that differ by less than this share are the same number.
+# Objectives that differ by less than this share are equal, to the accuracy of a converged fit.
 _SAME = 1e-9
 
 
 def is_no_higher(
     fit: Estimates, other: Estimates, share: float = _SAME, xp: ModuleType = np
 ) -> RowMask:
-    """Find the rows in which another fit is as good, but for this share of the objective."""
+    """Find the rows in which the `other` fit is as low, to within this share of the objective."""
     before, after = of_group(fit.objective, xp), of_group(other.objective, xp)
     rounding = of_group(fit.rounding, xp)
     by_rounding = ROUNDING_MARGIN * rounding
     if rounding.dtype == np.float32:
-        # That margin could exceed the objective there. An error e in the residuals r moves their
-        # sum of squares by up to `2 |r| |e| + |e|^2`, and each of the two fits has its own.
+        # In float32 that margin could exceed the objective. An error e in the residuals r moves
+        # their sum of squares by up to `2 |r| |e| + |e|^2`, and each of the two fits has its own.
         by_rounding = 4 * xp.sqrt(before * rounding) + 2 * rounding
     return xp.isfinite(after) & ~(after > before + share * before + by_rounding)
 
 
 @dataclasses.dataclass(kw_only=True)
-class BestFit:
+class BestSoFar:
     """The lowest fit so far of some rows. Its `estimates` count the evaluations of every fit."""
 
     xp: ModuleType
@@ -101,7 +101,7 @@ class BestFit:
         return has_excess & (fit.r_squared[:, 0] < GOOD_R_SQUARED)
 
     def final_status(self) -> Any:
-        """Call a runaway that lacks fit stalled, since `runaway` says that the curve is good."""
+        """Return the statuses. A runaway with a poor curve becomes `stalled`."""
         status = self.estimates.status
         is_poor_runaway = (status == Status.RUNAWAY.value) & self.lacks_fit[:, None]
         return self.xp.where(is_poor_runaway, np.int32(Status.STALLED), status)
@@ -126,12 +126,12 @@ class Scouting(NamedTuple):
     """A cheap fit from a restart. The full fit begins where it has ended, if that is promising."""
 
     max_steps: int
-    """The caller's own limit holds as well, unless the model is `unreduced`."""
+    """The most steps. The caller's own limit holds as well, unless the model is `unreduced`."""
     tol: float | None = None
     unreduced: BatchModel | None = None
     """The model with nothing eliminated, if the scouting is to step in all the parameters."""
     is_cautious: bool = False
-    """Whether it begins with the shorter steps that a bounded model always takes."""
+    """Whether the fit begins with the shorter steps that a bounded model always takes."""
 
 
 LOOK = Scouting(max_steps=0)
@@ -143,33 +143,33 @@ class SecondTry(abc.ABC):
 
     scouting: Scouting | None = None
     takes_lowest: bool = False
-    """Whether its ways compete. Each is then looked at, and only the lowest goes on."""
+    """Whether the restarts compete: each is evaluated, and only the lowest is fitted."""
     loosens_pins: bool = False
-    """Whether its restarts have `pins`."""
+    """Whether the restarts have `pins`."""
     least_tol: float = 0.0
-    """The `tol` of its full fit is at least this."""
+    """The least `tol` of the full fit."""
 
-    def ways(self, best: BestFit) -> int:
-        """Return how many restarts it makes, one after another. That depends on no data."""
+    def ways(self, best: BestSoFar) -> int:
+        """Return how many restarts to make, one after another. The number depends on no data."""
         return 1
 
-    def may_need(self, best: BestFit) -> RowMask:
+    def may_need(self, best: BestSoFar) -> RowMask:
         """Rule out most rows cheaply. The host shows the other methods only the rest."""
         return best.is_doubtful
 
     @abc.abstractmethod
-    def restart(self, best: BestFit, way: Way) -> Restart:
-        """Return the starts of one way."""
+    def restart(self, best: BestSoFar, way: Way) -> Restart:
+        """Return the restart that has this index."""
 
-    def is_promising(self, best: BestFit, scouted: Estimates) -> RowMask:
+    def is_promising(self, best: BestSoFar, scouted: Estimates) -> RowMask:
         """Find the rows whose scouting is worth a full fit."""
         return is_no_higher(best.estimates, scouted, xp=best.xp)
 
-    def is_better(self, best: BestFit, other: Estimates) -> RowMask:
+    def is_better(self, best: BestSoFar, other: Estimates) -> RowMask:
         """Find the rows in which the full fit replaces the best one."""
         return is_no_higher(best.estimates, other, xp=best.xp)
 
 
-def restart_at(best: BestFit, wanted: RowMask, params: Float[Any, "rows p"]) -> Restart:
+def restart_at(best: BestSoFar, wanted: RowMask, params: Float[Any, "rows p"]) -> Restart:
     """Return a restart within the first bounds."""
     return Restart(wanted, dataclasses.replace(best.starts, params=params))

@@ -6,18 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.contract import BatchModel
-from jaxfit.batch.fitter import Fitter
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io.arrays import Indices
 from jaxfit.io.chunk import Chunk
 from jaxfit.solver.status import Status
 
+# This bounds the memory of the series that are repeated for their starts.
 _POINTS_AT_ONCE = 2**21
 
 
 class Trials(NamedTuple):
-    """Where each start led. NaN if it was not fitted."""
+    """Where each start led, or NaN if it was not fitted."""
 
     params: Float[np.ndarray, "rows tries p"]
     objective: Float[np.ndarray, "rows tries"]
@@ -25,9 +26,9 @@ class Trials(NamedTuple):
     rounding: Float[np.ndarray, "rows tries"]
     coefficients: Float[np.ndarray, "rows tries members m"]
     is_sound: Bool[np.ndarray, "rows tries"]
-    """Whether it ended with terms that are apart, and so had no need of the stable solver."""
+    """Whether the fit ended with its terms apart, and so did not need the stable solver."""
     score: Float[np.ndarray, "rows tries"]
-    """What they are ranked by: the objective or the evidence against, and infinite for NaN."""
+    """The rank of each trial: its objective or the evidence against it, and infinite for NaN."""
 
     def at(self, places: Indices) -> "Trials":
         """Return one trial of each row, or several for `places` with a second axis."""
@@ -40,7 +41,7 @@ class Trials(NamedTuple):
 
 
 def try_starts(
-    fitter: Fitter,
+    solver: ChunkSolver,
     model: BatchModel,
     chunk: Chunk,
     starts: Float[np.ndarray, "rows tries p"],
@@ -70,7 +71,7 @@ def try_starts(
         tried = Starts.at(starts[some], *(side[owner] for side in bounds))
         if box is not None:
             tried = dataclasses.replace(tried, box=box[owner])
-        fit = fitter.fit(
+        fit = solver.fit(
             model, chunk.pick(owner), tried, may_use_stable is None or may_use_stable[some]
         )
         fitted = np.isfinite(fit.sse)

@@ -88,9 +88,7 @@ class Reducer:
 
     @property
     def mixes(self) -> bool:
-        """Whether the Gram matrix holds each term's derivatives, to be mixed into the Jacobian
-        later.
-        """
+        """Whether the Gram matrix holds each term's derivatives, which are summed afterwards."""
         return self.partials.are_few and not self.linear_solver.shared
 
     @property

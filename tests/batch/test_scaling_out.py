@@ -18,7 +18,7 @@ import threadpoolctl
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
-from jaxfit.batch import fitter, plan, workers
+from jaxfit.batch import chunk_solver, plan, workers
 from jaxfit.batch.cache import programs
 from jaxfit.search.periods import scanner
 from tests.api.test_fitting import X, Y
@@ -94,7 +94,7 @@ def test_the_solver_and_the_scan_lower_for_cuda(monkeypatch, x64, by_xla):
         return call(function, *arguments)
 
     monkeypatch.setattr(programs, "call", record)
-    for module in (fitter, scanner):
+    for module in (chunk_solver, scanner):
         monkeypatch.setattr(module, "on_cpu", lambda: False)
     found = jaxfit.fit_sinusoids(WORK.t[:2], WORK.y[:2], period_range=(2, 50))
     with quietly():
@@ -139,13 +139,13 @@ def test_a_loop_over_long_series_stays_on_one_thread(monkeypatch):
     """Each thread that fits one may keep its memory."""
     fit_work()  # It leaves several threads idle.
     used = set()
-    fit = fitter.Fitter.fit
+    fit = chunk_solver.ChunkSolver.fit
 
     def noting_the_thread(*arguments):
         used.add(threading.current_thread())
         return fit(*arguments)
 
-    monkeypatch.setattr(fitter.Fitter, "fit", noting_the_thread)
+    monkeypatch.setattr(chunk_solver.ChunkSolver, "fit", noting_the_thread)
     t = np.linspace(0, 100, 5000)
     for _ in range(4):
         assert_allclose(jaxfit.fit_sinusoids(t, np.sin(t), omega=[1.001]).omega, 1)

@@ -11,7 +11,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxfit
-from jaxfit.batch import fitter
+from jaxfit.batch import chunk_solver
 from jaxfit.solver import reference
 from jaxfit.steps import FixedStep
 from tests.oracles import quietly, textbook
@@ -117,13 +117,15 @@ def test_a_computation_has_the_references_value_and_gradient(computation, each_c
 
 @pytest.mark.parametrize("computation", ["one pass", "two passes"])
 def test_so_has_the_stable_solver(computation, monkeypatch, each_compiler):
-    finish = fitter.Fitter._run
-    monkeypatch.setattr(fitter.Fitter, "_run", lambda *a, stable: finish(*a, stable=True))
+    finish = chunk_solver.ChunkSolver._run
+    monkeypatch.setattr(
+        chunk_solver.ChunkSolver, "_run", lambda *a, stable: finish(*a, stable=True)
+    )
     assert_steps_as_the_reference(*COMPUTATIONS[computation], 1e-9)
 
 
 def test_so_has_the_layout_for_accelerators(monkeypatch, by_xla):
-    monkeypatch.setattr(fitter, "on_cpu", lambda: False)
+    monkeypatch.setattr(chunk_solver, "on_cpu", lambda: False)
     assert_steps_as_the_reference(*COMPUTATIONS["one pass"], 1e-9)
 
 

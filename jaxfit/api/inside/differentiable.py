@@ -34,13 +34,13 @@ from jaxfit.solver.types import Flag, Samples, Scalar
 
 
 class FittedSeries(NamedTuple):
-    """All that the results of one series depend on."""
+    """Everything that the results of one series depend on."""
 
     settings: Settings
     start: Start
     points: Points
     baseline: Baseline | None
-    """What has been taken from the `points`, and so from the coefficients."""
+    """The level that has been subtracted from the `points`, and so from the coefficients."""
     found: Estimates
 
     @property
@@ -64,7 +64,7 @@ class FittedSeries(NamedTuple):
         return implicit.as_minimum(self, (estimates, found.sse), self.has_failed)
 
     def covariance(self, estimates: Unknowns) -> Float[Array, "k k"]:
-        """Return that of the `minimum`, in the `units` of the solver."""
+        """Return the covariance of the `minimum`, in the `units` of the solver."""
         known: Any = self.found.covariance
         data = self, estimates
         return implicit.with_derivative_of(
@@ -89,7 +89,7 @@ class FittedSeries(NamedTuple):
             return loss._replace(resolution=self.found.least_variance)  # type: ignore[arg-type]
         return loss
 
-    @jax.jit  # So the model is traced once, though several derivatives are taken of it.
+    @jax.jit  # Under `jit` the model is traced once, however many derivatives are taken.
     def residual(self, estimates: Unknowns) -> Samples:
         """Return the weighted residual of each point."""
         model, frame, p = self.settings.model, self.found.frame, len(self.start.params)
@@ -116,7 +116,7 @@ class FittedSeries(NamedTuple):
         return jnp.sum(jnp.where(weight > 0, each, 0))
 
     def bounds(self) -> tuple[Unknowns, Unknowns]:
-        """Return the lower and the upper. A parameter that is held has its value for both."""
+        """Return the lower and upper bounds. A parameter that is held has its value for both."""
         start = self.start
         free = jnp.full(len(self.found.coefficients), jnp.inf, start.params.dtype)
         box = start.box or Box(lower=-free, upper=free)

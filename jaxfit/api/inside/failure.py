@@ -1,4 +1,4 @@
-"""Give what has failed derivatives of NaN, without spoiling those of any other series.
+"""Give a failed fit derivatives of NaN, without spoiling those of any other series.
 
 A plain factor of NaN would not do. In reverse mode it would also turn the zero cotangent of a
 series that a loss leaves out into NaN, and so spoil the gradient by whatever the series share.
@@ -16,7 +16,7 @@ from jaxfit.solver.types import Scalar, Tree
 
 
 def with_nan_derivatives(results: Tree, has_failed: Tree, data: PyTree) -> Tree:
-    """Make NaN of the derivatives by the data of each entry of the results that `has_failed`."""
+    """Give NaN derivatives to each entry of the results that `has_failed`."""
     # JAX wants this zero to be mapped and sharded as its derivative is, so it follows the results.
     leaves = jax.tree.leaves(results)
     zero = jnp.asarray(0 * sum(jnp.isnan(x).sum() for x in leaves), leaves[0].dtype)
@@ -29,7 +29,7 @@ def with_nan_derivatives(results: Tree, has_failed: Tree, data: PyTree) -> Tree:
 
 
 def _nan_if_moved(zero: Scalar, change: Change) -> Scalar:
-    """Return the tangent of a zero: NaN if any of the data has one."""
+    """Return the tangent of a zero, which is NaN if any of the data has a tangent."""
     marks = [_linear(_nan_unless_zero, _as_it_is, x).sum() for x in change.tangents]
     return sum(marks, jnp.zeros_like(zero)).astype(zero.dtype) * (lax.stop_gradient(zero) + 1)
 
@@ -57,7 +57,10 @@ def _linear(
 
 
 def _nan_unless_zero(x: Array) -> Array:
-    """A cotangent of NaN counts as zero: `nansum(popt**2)` gives one to each series left out."""
+    """Return NaN for a cotangent that is not zero.
+
+    A cotangent of NaN counts as zero, since `nansum(popt**2)` gives one to each series left out.
+    """
     return jnp.where(abs(x) > 0, jnp.nan, jnp.zeros_like(x))
 
 

@@ -92,7 +92,8 @@ class _Propagation:
 
     def errors(self) -> Float[Array, "q"]:
         variances = jnp.sum(self.product * self.rows, axis=1)
-        is_zero = variances <= 0  # As for a fixed parameter. The root has no derivative there.
+        # A fixed parameter has a variance of zero, at which the square root has no derivative.
+        is_zero = variances <= 0
         errors = jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, variances)) * self.size)
         return jnp.where(self.unknown == 0, errors, self.unknown)
 
@@ -129,7 +130,7 @@ class CurveReport(TracedReport):
     """The results of `curve_fit`."""
 
     staged: Staged
-    """Gives `popt` and what is `derived`. The ties in it are the user's code."""
+    """The traced function that gives `popt` and what is `derived`. It holds the user's ties."""
 
     jointly = ("popt",)
     covariance_name = "pcov"

@@ -43,7 +43,7 @@ from jaxfit.tracing.positions import positions_of
 
 
 class SeriesArrays(NamedTuple):
-    """Each array has the batch's shape in front, or as many axes of 1 if all series share it."""
+    """The arrays of a batch. Each has the batch's shape in front, or axes of 1 if all share it."""
 
     t: Predictors
     y: Float[Any, "*batch n"]
@@ -53,7 +53,7 @@ class SeriesArrays(NamedTuple):
     shift: Float[Any, "*#batch 1"] | None = None
     """How long after its epoch a sinusoid's times are counted from."""
     displacement: Float[Any, "*#batch p"] | None = None
-    """What has been taken from the parameters, along with the origin of the times."""
+    """What has been subtracted from the parameters, to follow the new origin of the times."""
 
 
 def fit_arrays(
@@ -94,7 +94,7 @@ def fit_arrays(
         loss=options.loss,
         keeps_units=True,
     )
-    # A rule of the caller's sees their own SSE, and stated noise has its own size.
+    # A user's rule must see the true SSE, and stated noise has its own size, so neither is scaled.
     scales_weights = dtype == "float32" and options.step is None and options.absolute_sigma is False
     series = jax.tree.map(lambda x: x.astype(dtype), series)
     p = series.start.params.shape[-1]
@@ -154,7 +154,7 @@ class _Method:
 
     settings: Settings
     model: SeparableModel
-    """That of the `settings`, as it is evaluated outside the pool."""
+    """The model of the `settings`, in the form that is evaluated outside the pool."""
     report: TracedReport
     tries: tuple[SecondTry, ...] = dataclasses.field(metadata=STATIC)
     scales_weights: bool = dataclasses.field(metadata=STATIC)

@@ -39,11 +39,11 @@ _ROUNDINGS = 4
 
 
 class Baseline(NamedTuple):
-    """A level to take from a series' values, which rounds nothing. It may be zero."""
+    """A level to subtract from a series' values, which rounds nothing. It may be zero."""
 
     level: Scalar
     coefficients: Coefficients
-    """Those that give the level, at any parameters."""
+    """The coefficients that give the level, at any parameters."""
 
 
 def origin_of(t: Float[Any, "*batch n"]) -> Float[Any, "*batch 1"]:
@@ -60,7 +60,7 @@ def origin_of(t: Float[Any, "*batch n"]) -> Float[Any, "*batch 1"]:
 
 
 def less(values: Any, origin: Any) -> Any:
-    """Subtract an origin. If only that is traced, the values' further digits come in afterwards."""
+    """Subtract an origin. If only the origin is traced, add the values' lower digits afterwards."""
     if holds_tracers(values) or not holds_tracers(origin):
         return values - origin
     narrow = values.astype(np.float32)
@@ -122,7 +122,7 @@ def baseline_of(
 
 
 def _is_flat(column: Samples) -> Flag:
-    """A column is NaN at the points whose times are missing."""
+    """Whether a column is constant. It is NaN at the points whose times are missing."""
     highest = jnp.nanmax(column)
     return highest - jnp.nanmin(column) <= _ROUNDINGS * epsilon(column) * abs(highest)
 

@@ -48,10 +48,10 @@ class Solution(NamedTuple):
 
     Attributes:
         params: The nonlinear parameters, in the form of the start.
-        coefficients: The linear ones.
+        coefficients: The linear parameters.
         sse: The weighted sum of squared residuals.
         status: How the fit ended.
-        steps: How many it took.
+        steps: The number of steps that the fit took.
 
     >>> print(jaxfit.Solution._fields)
     ('params', 'coefficients', 'sse', 'status', 'steps')
@@ -106,7 +106,7 @@ def sse(
     Args:
         basis: A JAX function of `(t, c)` that returns the columns, or None.
         t: One series' times, or a dict of predictors.
-        y: Its values.
+        y: The series' values.
         offset: A function of `(t, c)` that gives a term with no coefficient.
         c: The nonlinear parameters: an array, or any pytree of them, such as a dict.
 
@@ -158,7 +158,7 @@ def solve(
     Args:
         basis: A JAX function of `(t, c)` that returns the columns, or None.
         t: One series' times, or a dict of predictors.
-        y: Its values.
+        y: The series' values.
         offset: A function of `(t, c)` that gives a term with no coefficient.
         start: The first `c`: an array, or any pytree, such as a dict or an Equinox module. Leaves
             that are not floats are held.

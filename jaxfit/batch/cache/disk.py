@@ -1,4 +1,4 @@
-"""Keep compiled programs on disk. Whatever goes wrong here only means compiling."""
+"""Keep compiled programs on disk. After any failure here, the program is simply compiled."""
 
 import contextlib
 import functools
@@ -22,11 +22,14 @@ from jaxfit.atomic import atomic_write
 
 Loaded = TypeVar("Loaded")
 
+# This holds some thousands of kernels, or a few hundred of XLA's programs.
 MAX_BYTES = 256 * 2**20
 
 _SUFFIX = ".program"
+# No process takes an hour to write an entry, so an older temporary file was left by a crash.
 _ABANDONED_SECONDS = 3600
-# Settings that cannot change a program. Any other makes a new entry.
+# JAX's settings with these words in their names cannot change a program. A change of any other
+# setting makes a new entry.
 _IRRELEVANT = (
     "compilation_cache",
     "persistent_cache",
@@ -50,7 +53,7 @@ def load(key: Key | None, read: Callable[[bytes], Loaded]) -> Loaded | None:
         if key is None or (path := _entry(*key, create=False)) is None:
             return None
         with open(path, "rb") as file:
-            # Loading runs the entry's code, so it must be ours alone, and whole.
+            # Loading runs the entry's code, so the file must be this user's alone, and undamaged.
             if not _is_private(os.fstat(file.fileno())):
                 return None
             checksum = file.read(32)
@@ -65,7 +68,7 @@ def load(key: Key | None, read: Callable[[bytes], Loaded]) -> Loaded | None:
 
 
 def save(key: Key | None, serialised: Callable[[], bytes | None]) -> None:
-    """Keep a program, and drop those that have gone longest without use if there are too many."""
+    """Store a program. If the folder is then too large, drop the least recently used."""
     with contextlib.suppress(Exception):  # The disk may be full, or JAX unable to serialise.
         if key is None or (path := _entry(*key, create=True)) is None:
             return
@@ -146,7 +149,7 @@ def _source_digest() -> str | None:
 
 
 def _sources(place: str | Path) -> Iterator[tuple[str, int, int]]:
-    """Every process pays for this, and `Path.rglob` takes nearly twice as long."""
+    """List the source files by hand, since every process does so and `rglob` is twice as slow."""
     for entry in sorted(os.scandir(place), key=lambda entry: entry.name):
         if entry.name.endswith(".py"):
             yield entry.path, entry.stat().st_size, entry.stat().st_mtime_ns
@@ -156,7 +159,7 @@ def _sources(place: str | Path) -> Iterator[tuple[str, int, int]]:
 
 @functools.lru_cache(maxsize=1)
 def _digest_of(files: tuple[tuple[str, int, int], ...]) -> str:
-    """The files are read again only if a size or a time of change is new."""
+    """Hash the files. The cache reads them again only if a size or a time of change is new."""
     digest = hashlib.sha256()
     for path, *_ in files:
         with open(path, "rb", buffering=0) as file:
@@ -182,5 +185,5 @@ def _processor() -> list[str]:
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
     except OSError:
         return [*names, platform.node(), platform.processor()]
-    steady = ("model", "vendor", "cpu family", "flags", "Features", "CPU", "isa")
-    return names + [line for line in first.splitlines() if line.startswith(steady)]
+    constant_fields = ("model", "vendor", "cpu family", "flags", "Features", "CPU", "isa")
+    return names + [line for line in first.splitlines() if line.startswith(constant_fields)]

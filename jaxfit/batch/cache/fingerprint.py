@@ -1,4 +1,4 @@
-"""Describe what a program computes, in a form that only programs which compute alike share."""
+"""Describe what a program computes, so that only programs which compute alike are equal."""
 
 import dataclasses
 import enum
@@ -14,7 +14,7 @@ from jax.extend import core
 
 from jaxfit.solver.jaxprs import opened
 
-# These hold their derivatives as Python functions. `stage` describes what those compute.
+# These primitives hold their derivatives as Python functions, which `stage` traces and describes.
 CUSTOM_RULES = ("custom_jvp", "custom_vjp", "custom_lin")
 
 
@@ -42,7 +42,10 @@ def fingerprint(value: object) -> Fingerprint:
 
 
 class _Identity:
-    """Keeps an object that cannot be hashed alive, and is equal only for that very object."""
+    """Wraps an object that cannot be hashed.
+
+    It keeps the object alive, and compares by identity.
+    """
 
     def __init__(self, value: object) -> None:
         self.value = value
@@ -94,10 +97,11 @@ class _Describer:
         return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
 
     def _digest(self, jaxpr: core.Jaxpr) -> str:
-        """Describe a program just once, since every call of one jitted function holds the same."""
+        """Describe a program only once, since all calls of a jitted function share it."""
         if id(jaxpr) not in self._digests:
             digest = hashlib.sha256(self._program(jaxpr).encode()).hexdigest()
-            self._digests[id(jaxpr)] = jaxpr, digest  # While it lives, no other has its `id`.
+            # Holding the jaxpr keeps its `id` from being reused.
+            self._digests[id(jaxpr)] = jaxpr, digest
         return self._digests[id(jaxpr)][1]
 
     def _program(self, jaxpr: core.Jaxpr) -> str:
@@ -112,7 +116,8 @@ class _Describer:
         for equation in jaxpr.eqns:
             primitive = equation.primitive
             settings = equation.params
-            if primitive not in _jax_primitives():  # Its name says nothing of what it does.
+            # A foreign primitive's name says nothing of what it does.
+            if primitive not in _jax_primitives():
                 self.opaque.append(primitive)
             if primitive.name.startswith(CUSTOM_RULES):
                 settings = {"call_jaxpr": settings.get("call_jaxpr")}
@@ -133,7 +138,7 @@ def _is_ours(named: object) -> bool:
 
 
 def _is_a_constant_of_jax(value: object) -> bool:
-    """The last two say that a call of `jit`, as in `jnp.where`, is left to any device."""
+    """Whether a value is an enum of JAX's, or says that a nested `jit` may run on any device."""
     kind = type(value)
     return kind.__module__.partition(".")[0] in ("jax", "jaxlib") and (
         isinstance(value, enum.Enum)

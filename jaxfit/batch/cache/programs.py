@@ -28,7 +28,7 @@ from jaxfit.compilers.xla import compiling
 Made = TypeVar("Made")
 
 MAX_BYTES = 512 * 2**20
-"""What the programs in memory may hold together, which is some 25 of XLA's solvers."""
+"""The memory that all cached programs may hold, which is some 25 of XLA's solvers."""
 
 # Besides its code, each entry keeps a trace and an engine: 0.2 MB, in five mappings.
 _MOST_ENTRIES = 256
@@ -40,7 +40,7 @@ _tracing = threading.RLock()
 class _Entry(NamedTuple):
     program: Any
     size: int
-    """The bytes that its code holds."""
+    """The bytes that the program's code holds."""
 
 
 class _Cache:
@@ -158,5 +158,5 @@ def _key_on_disk(computation: object, device: jax.Device) -> disk.Key | None:
 
 
 def flat(function: Callable[..., Made], structure: PyTree) -> Callable[..., Made]:
-    """Return the function as one of arrays, whose program names none of the caller's classes."""
+    """Return the function as a function of arrays, so that its program names no class of ours."""
     return lambda *arrays: function(*structure.unflatten(arrays))

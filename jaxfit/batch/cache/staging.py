@@ -42,7 +42,7 @@ class Staged:
 
     program: Keyed
     numbers: list[np.ndarray]
-    """Inside a user's own program, some may be tracers."""
+    """The arrays and settings that the function closed over. Inside JAX, some may be tracers."""
 
     def __call__(self, *arguments: Any, rewrite: Callable | None = None) -> Any:
         """Replay the function, or what `rewrite` makes of its program."""
@@ -59,7 +59,7 @@ class Staged:
 
     @functools.cached_property
     def identity(self) -> Fingerprint:
-        """A key that also tells the numbers apart."""
+        """A key that depends on the `numbers` as well as on the program."""
         return fingerprint((self.program.key, self.numbers))
 
 
@@ -109,14 +109,14 @@ def stage(function: Callable[..., Any], *examples: Any, is_rule: bool = False) -
 
 
 def _under_this_mesh(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    """Each equation is replayed under the mesh that it was traced under. Put the present one in."""
+    """Put the present mesh into a program, whose equations remember the mesh of their trace."""
     (here,) = jax.make_jaxpr(lambda x: -x)(0.0).eqns
     equations = [with_inner(e, _under_this_mesh).replace(ctx=here.ctx) for e in jaxpr.eqns]
     return jaxpr.replace(eqns=equations)
 
 
 def _without_explicit_mesh() -> contextlib.AbstractContextManager:
-    """Each device replays the program by itself, where the mesh's axes are no longer explicit."""
+    """Set an explicit mesh aside, since each device will replay the program by itself."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return contextlib.nullcontext()
     return jax.sharding.use_abstract_mesh(NO_MESH)
@@ -142,7 +142,7 @@ def _derivatives(closed: core.ClosedJaxpr, arguments: list) -> list[core.ClosedJ
         results, pull = jax.vjp(function, *xs)
         return pull(list(map(_tangent, results)))
 
-    # Not every mode and order need exist.
+    # A function need not have a derivative in every mode and order.
     if any(e.primitive.name.startswith("custom_vjp") for e in equations(closed.jaxpr)):
         with contextlib.suppress(TypeError, ValueError, RuntimeError):
             programs.append(jax.make_jaxpr(backward)(*arguments))
@@ -155,7 +155,7 @@ def _derivatives(closed: core.ClosedJaxpr, arguments: list) -> list[core.ClosedJ
 
 
 def _has_a_foreign_rule(equation: core.JaxprEqn) -> bool:
-    """The solver's own rules, as for Faddeeva's function, are fixed by jaxfit's source."""
+    """Whether an equation has a custom derivative that is not one of the solver's own."""
     if not equation.primitive.name.startswith(CUSTOM_RULES):
         return False
     called = equation.params.get("call_jaxpr")

@@ -11,12 +11,12 @@ from jaxfit.solver.jacobian import Partials
 
 
 class Block(NamedTuple):
-    """One such set, and the terms that move with it."""
+    """A set of parameters that act on the same terms, and those terms."""
 
     params: Bool[np.ndarray, "p"]
     terms: Bool[np.ndarray, "m+1"]
     by_units: dict[tuple, int]
-    """The place of each parameter that has units, by those units and its rank among such."""
+    """The index of each parameter that has units, by those units and its rank among its like."""
 
     @classmethod
     def each(
@@ -25,7 +25,7 @@ class Block(NamedTuple):
         drawn: Bool[np.ndarray, "p"],
         dimensions: Dimensions,
     ) -> list["Block"]:
-        """List those that have a parameter to draw."""
+        """List the blocks that have a parameter to draw."""
         acts = drawn & dependence.any(axis=0)
         blocks = []
         for params in np.unique(Partials.of(dependence).linked[acts], axis=0)[::-1]:
@@ -37,12 +37,12 @@ class Block(NamedTuple):
         return blocks
 
     def is_like(self, other: "Block") -> bool:
-        """Whether each could take the other's place, as a Gaussian and a Lorentzian can."""
+        """Whether two blocks could trade places, as a Gaussian and a Lorentzian can."""
         return self.by_units.keys() == other.by_units.keys()
 
     @property
     def column(self) -> Indices:
-        """The place of its column, if it has just one."""
+        """The index of the block's column, if it has exactly one."""
         places = np.flatnonzero(self.terms[:-1])
         return places if len(places) == 1 else places[:0]
 

@@ -20,25 +20,29 @@ from jaxfit.functions.user import OnHost
 from jaxfit.io.batch import Batch
 from jaxfit.io.chunk import QUANTITY, HostPredictors
 
+# The model is evaluated at this many points for each of a few random sets of parameters, so that
+# the equations far outnumber the unknowns.
 _POINTS = 100
 _PROBES = 4
+# The step of the central differences, whose error is then about 1e-8.
 _STEP = 1e-4
 # A symmetry holds if it leaves less than this share of the change unexplained.
 _EXACT = 1e-5
-# A parameter sets a frequency if, at this one, its effect changes sign so many times.
+# A parameter sets a frequency if, set to the angular frequency `_FAST`, its effect changes sign at
+# least `_SWINGS` times over the specimen. A pure wave does so nine times.
 _FAST = 12.0
 _SWINGS = 6
 
 
 class Dimensions(NamedTuple):
-    """What is known of each parameter. A power that is not known is NaN."""
+    """The units of each parameter. A power that is not known is NaN."""
 
     power_of_x: Float[np.ndarray, "p"]
     power_of_y: Float[np.ndarray, "p"]
     axis: Int[np.ndarray, "p"]
-    """For a position, the predictor that it lies along. Otherwise -1."""
+    """For a position, the index of the predictor that it lies along. Otherwise -1."""
     periodic: Bool[np.ndarray, "p"]
-    """Whether it is a period or a frequency."""
+    """Whether the parameter is a period or a frequency."""
     has_origin: bool
     """Whether it matters to the model where x is zero."""
     swaps: tuple[tuple[int, int], ...] = ()
@@ -46,14 +50,14 @@ class Dimensions(NamedTuple):
 
 
 class Specimen(NamedTuple):
-    """Predictors and parameters near 1, at which most models are finite and lively."""
+    """Predictors and parameters near 1, at which most models are finite and not flat."""
 
     t: HostPredictors
     params: Float[np.ndarray, "probes p"]
 
     @classmethod
     def of(cls, terms: OnHost, p: int, batch: Batch) -> "Specimen | None":
-        """Use the length of the data only if the model is tied to it."""
+        """Find a specimen. Use the length of the data only if the model needs that length."""
         keys = batch.predictor_names
         for n in (_POINTS, int(batch.y.lengths.max())):
             rng = np.random.default_rng(0)
@@ -69,7 +73,7 @@ class Specimen(NamedTuple):
 
 
 def find_dimensions(terms: OnHost, specimen: Specimen | None, p: int) -> Dimensions:
-    """Return what the model's values show."""
+    """Find the units of the parameters from the model's values. What fails stays unknown."""
     if specimen is not None and p:
         with _forgiving():
             return _Symmetries(terms, specimen).dimensions()
@@ -85,7 +89,7 @@ def find_dimensions(terms: OnHost, specimen: Specimen | None, p: int) -> Dimensi
 
 @contextlib.contextmanager
 def _forgiving() -> Iterator[None]:
-    """A model need not be defined at every probe, and the search can do without."""
+    """Ignore a model's errors: it need not be defined at a probe, and the search can go on."""
     with contextlib.suppress(Exception), np.errstate(all="ignore"), jax.enable_x64(True):
         yield
 
@@ -116,7 +120,7 @@ class _Symmetries:
             follows = self._solved(self._jacobian, -shift)
             axis[follows == 1] = k
             has_origin |= bool(np.isnan(follows).all())
-        if not stretch.any():  # The model has its x from elsewhere.
+        if not stretch.any():  # The model ignores its x, and closes over another.
             power_of_x[:] = np.nan
         periodic = np.zeros(len(axis), bool)
         for j in np.flatnonzero(axis < 0).tolist():
@@ -170,7 +174,7 @@ class _Symmetries:
     def _solved(
         self, jacobian: Float[np.ndarray, "p probes n"], change: Float[np.ndarray, "probes n"]
     ) -> Float[np.ndarray, "p"]:
-        """Return the halves of whole numbers by which the derivatives add up to the change."""
+        """Solve for the powers that explain a change, in halves. They are NaN if none do."""
         both = np.concatenate([jacobian, change[None]])
         along_columns = np.einsum("jkn,knm,kam->jka", both, self._basis, self._basis, optimize=True)
         left = (both - along_columns).reshape(len(both), -1)

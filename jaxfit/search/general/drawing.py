@@ -1,4 +1,4 @@
-"""Draw starts on the scales of each row's own data. Rows that are alike get one set."""
+"""Draw starts on the scales of each row's own data. Rows with the same scales share their draws."""
 
 import math
 from typing import NamedTuple
@@ -12,19 +12,21 @@ from jaxfit.io.arrays import one_if_alike
 from jaxfit.io.chunk import QUANTITY, TIME, Chunk
 from jaxfit.search.general.dimensions import Dimensions
 
-# Each table gives some choices, and the chance of each. These serve where units are not known.
+# Where a parameter's units are unknown, they are drawn from these tables of powers and chances.
 _POWERS_OF_X = {0: 0.3, 1: 0.4, -1: 0.22, 2: 0.03, -2: 0.04, -3: 0.01}
 _POWERS_OF_Y = {0: 0.7, 1: 0.2, -1: 0.1}
-# The angular frequency that a model makes of a parameter, or of its inverse, as a multiple of it.
+# The factors that models put between a parameter and an angular frequency, with their chances.
 _TURNS = {1: 0.35, math.tau: 0.45, 2: 0.07, math.pi: 0.07, 2 * math.tau: 0.06}
 # Positions reach beyond the data by this share of their span.
 _MARGIN = 0.05
 # Lengths go from this share of the spacing to this many spans.
 _SHORTEST = 0.5
 _LONGEST = 3
+# The share of lengths and pure numbers that are drawn negative.
 _NEGATIVE = 0.25
-# Data are far from zero if that is this many spans away, as temperatures in kelvin are.
+# Data count as far from zero at this many spans away, as temperatures in kelvin are.
 _FAR = 2
+# An activation energy is drawn over this range of factors, since the model's constant R is unknown.
 _MOST_LEVERAGE = 1e3
 # Where both bounds are finite, this share of the draws goes by them and not by the data.
 _BY_BOUNDS = 0.4
@@ -41,13 +43,13 @@ class Ruler(NamedTuple):
     points: Int[np.ndarray, "#rows 1"]
     span: Float[np.ndarray, "#rows 1"]
     reach: Float[np.ndarray, "#rows 1"]
-    """How far it goes from zero."""
+    """The largest distance of a point from zero."""
     spacing: Float[np.ndarray, "#rows 1"]
-    """Where the points are close."""
+    """The gap between points where they are close: the lowest tenth of the gaps."""
 
     @classmethod
     def of(cls, x: Float[np.ndarray, "rows members n"]) -> "Ruler":
-        """Pool the members' points."""
+        """Measure a predictor, with a group's members pooled."""
         x = one_if_alike(x)
         ordered = np.sort(np.where(np.isfinite(x), x, np.nan).reshape(len(x), -1))
         gaps = np.diff(ordered, append=np.nan)
@@ -87,12 +89,12 @@ class Ruler(NamedTuple):
 
 
 class Drawer(NamedTuple):
-    """Draws for the rows of a chunk."""
+    """Draws starts for the rows of a chunk."""
 
     dimensions: Dimensions
     rulers: list[Ruler]
     size: Float[np.ndarray, "#rows 1"]
-    """Of the values, to a power of four, so that most rows have the same."""
+    """The size of the values, rounded to a power of four so that most rows have the same."""
     params: Float[np.ndarray, "#rows p"]
     lower: Float[np.ndarray, "#rows p"]
     upper: Float[np.ndarray, "#rows p"]
@@ -106,7 +108,8 @@ class Drawer(NamedTuple):
             largest = _or_one(np.fmax.reduce(values, axis=1, keepdims=True))
             size = one_if_alike(4 ** np.round(np.log2(largest) / 2))
         scales = chunk.predictors
-        if isinstance(scales, dict) and QUANTITY in scales:  # Its numbers measure nothing.
+        # The index of the quantity is no measurement.
+        if isinstance(scales, dict) and QUANTITY in scales:
             scales = dict.fromkeys(scales, scales[TIME])
         return cls(
             dimensions=dimensions,
@@ -202,7 +205,7 @@ def is_sparse(chunk: Chunk) -> Bool[np.ndarray, "rows"]:
 
 
 def _where_measured(x: np.ndarray, chunk: Chunk) -> Float[np.ndarray, "rows members n"]:
-    """The other rows keep all their predictors, so that they can share their draws."""
+    """Blank the predictors where a sparse row has no data. Other rows keep all, and share draws."""
     if not (sparse := is_sparse(chunk)).any():
         return x
     return np.where(sparse[:, None, None] & np.isnan(chunk.y + chunk.sigma), np.nan, x)

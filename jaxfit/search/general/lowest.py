@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.starts import MemberStarts, Starts, of_group
 from jaxfit.io import trees
 from jaxfit.io.arrays import Indices, spread
@@ -33,7 +33,10 @@ class _End(NamedTuple):
     params: EveryParameter
     objective: Float[np.ndarray, "rows"]
     margin: Float[np.ndarray, "rows"]
-    """How much higher another minimum is about as low; zero if this is not a minimum."""
+    """How much higher another minimum may be and count as a rival.
+
+    It is zero if the fit has failed.
+    """
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,14 +44,14 @@ class LowestMinimum:
     """A `Search` for any model. It may work in a model that eliminates more than the fit does."""
 
     stages: tuple[Screening, ...]
-    """Each begins at the result of the one before."""
+    """The searches to make in turn. Each begins at the result of the one before."""
     places: Indices
-    """Where the given starts have the searched model's parameters, and any of its coefficients."""
+    """Indices into the given starts of the searched model's parameters and coefficients."""
     ordering: Ordering = dataclasses.field(default_factory=Ordering)
 
     def __call__(self, loop: Multistart, chunk: Chunk, given: Starts) -> Iterator[Starts]:
-        options = dataclasses.replace(loop.fitter.options, trace=False)
-        loop = dataclasses.replace(loop, fitter=Fitter(options, loop.fitter.rows))
+        options = dataclasses.replace(loop.solver.options, trace=False)
+        loop = dataclasses.replace(loop, solver=ChunkSolver(options, loop.solver.rows))
         sparse = is_sparse(chunk)
         for rows in filter(len, map(np.flatnonzero, (~sparse, sparse))):
             own = dataclasses.replace(given.pick(rows), rows=np.arange(len(rows)))
@@ -66,7 +69,7 @@ class LowestMinimum:
     def _lowest(
         self, search: Screening, loop: Multistart, chunk: Chunk, given: Starts
     ) -> tuple[EveryParameter, EveryParameter]:
-        """Return the best estimates, which are never worse than the given starts', and a rival."""
+        """Return the best estimates, never worse than those from the starts, and any rival."""
         if isinstance(given, MemberStarts):
             best, alternative = self._of_global_fits(search, loop, chunk, given)
         else:
@@ -91,7 +94,7 @@ class LowestMinimum:
     def _of_global_fits(
         self, search: Screening, loop: Multistart, chunk: Chunk, given: MemberStarts
     ) -> tuple[_End, EveryParameter]:
-        """Search each member alone, and try the shared values of those that are fitted best."""
+        """Search each member alone, and then try the shared values of the best-fitted members."""
         shared = given.shared
         alone = chunk.alone()
         found = self._minima(search, loop, alone, given.alone())
@@ -104,7 +107,7 @@ class LowestMinimum:
         for rank in range(min(_DONORS, sizes.max())):
             donor = each[rows, order[rows, np.minimum(rank, sizes - 1)], None]
             ends.append(_fitted(loop, chunk, given, np.where(shared, donor, each)))
-        # A member's own parameters may have gone with other shared values, or other labels.
+        # A member's own parameters were found beside other shared values, so search them again.
         drawn = search.drawn & ~shared[self.places[: len(search.drawn)]]
         if drawn.any():
             params = _best_of(ends).params
@@ -122,7 +125,7 @@ class LowestMinimum:
         return best, alternative
 
     def _minima(self, search: Screening, loop: Multistart, chunk: Chunk, given: Starts) -> Minima:
-        """Search in the model's own order of parameters, and return them in the given order."""
+        """Search in the model's own order of parameters, and return them in the caller's order."""
         p = len(search.drawn)
         m = search.model.width(p)
         own = given.of_params(self.places.tolist()).padded(p + m)
@@ -130,7 +133,7 @@ class LowestMinimum:
         if search.model is not loop.model:
             box = own.within(own.lower[:, p:], own.upper[:, p:], m).box
             box = box if box is None else spread(box, (*chunk.series.shape, 2, m))
-        found = find_minima(search, loop.fitter, chunk, dataclasses.replace(own, box=box))
+        found = find_minima(search, loop.solver, chunk, dataclasses.replace(own, box=box))
         back = np.argsort(self.places)
         return found._replace(
             estimates=found.estimates[..., back], alternative=found.alternative[..., back]
@@ -148,7 +151,7 @@ def _fitted(loop: Multistart, chunk: Chunk, given: Starts, params: EveryParamete
     ends = fit.joined[..., np.argsort([*stepped, *loop.eliminated])]
     # A member that has failed still needs its group's values.
     ends = np.where(np.isnan(ends) & given.shared, of_group(ends)[:, None], ends)
-    allowed = margin(fit.objective, fit.dof, loop.fitter.options)
+    allowed = margin(fit.objective, fit.dof, loop.solver.options)
     return _End(
         params=np.where(np.isnan(ends), inside, ends),
         objective=of_group(fit.objective),

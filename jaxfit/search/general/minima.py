@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.options import Options
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io import trees
@@ -16,7 +16,7 @@ from jaxfit.search.mirrors import MIRROR_IMAGES, distance
 from jaxfit.search.multistart import BestOnHost
 from jaxfit.search.second_try import (
     EQUAL,
-    BestFit,
+    BestSoFar,
     Restart,
     RowMask,
     SecondTry,
@@ -28,13 +28,16 @@ from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.evaluation import ROUNDING_MARGIN
 from jaxfit.solver.status import Status
 
-# Another minimum is about as low if it is higher by less than this many variances of the noise.
+# Another minimum is about as low if it is higher by less than this many variances of the noise,
+# which is two standard deviations.
 _ABOUT_AS_LOW = 4
-# Like peaks of opposite signs have to be lower by this many times that: three deviations.
-_ODD = 9 / 4
+# A fit with like peaks of opposite signs must be lower by this multiple of that margin, which is
+# three standard deviations.
+_MIXED_SIGNS_HANDICAP = 9 / 4
+# Two close rivals are fitted further, well below the share `SAME_MINIMUM` that tells them apart.
 _FINE_TOL = 1e-6
 _FINE_STEPS = 150
-# Two parameters that agree within this share are their own twins.
+# Exchanging two parameters that agree within this share gives no other solution.
 _TWINS_APART = 1e-3
 
 SAME_MINIMUM = 1e-4
@@ -48,34 +51,34 @@ class Minima(NamedTuple):
     objective: Float[np.ndarray, "rows"]
     r_squared: Float[np.ndarray, "rows members"]
     alternative: Float[np.ndarray, "rows members p+m"]
-    """NaN unless it is about as low."""
+    """The rival is NaN unless it is about as low."""
 
 
-def find_minima(search: Screening, fitter: Fitter, chunk: Chunk, given: Starts) -> Minima:
+def find_minima(search: Screening, solver: ChunkSolver, chunk: Chunk, given: Starts) -> Minima:
     """Search each row. `given` holds the parameters, and then starts for the coefficients."""
     model = search.model
     p = len(search.drawn)
     starts = given.of_params(slice(p))
-    rough = _limited(fitter, ROUGH_STEPS, ROUGH_TOL)
-    tries, is_hard = search.run(rough, chunk, starts)
+    rough = _limited(solver, ROUGH_STEPS, ROUGH_TOL)
+    tries, needs_stable = search.run(rough, chunk, starts)
     dof = np.count_nonzero(~np.isnan(chunk.y), axis=(1, 2)) - given.params.shape[1]
-    allowed = margin(tries.best.objective, dof, fitter.options)
-    lowest = _nearest_of_the_lowest(_plain_first(tries, allowed), starts.params).params
+    allowed = margin(tries.best.objective, dof, solver.options)
+    lowest = _nearest_of_the_lowest(_with_handicap(tries, allowed), starts.params).params
     whole = given if search.has_start else _in_order(search, starts)
     best = BestOnHost.of(
         model,
         rough,
         chunk,
-        rough.fit(model, chunk, starts.moved_to(lowest[:, None]), is_hard),
+        rough.fit(model, chunk, starts.moved_to(lowest[:, None]), needs_stable),
         given=whole,
         starts=whole.of_params(slice(p)),
         eliminated=tuple(range(p, given.params.shape[1])) if search.has_start else (),
     )
-    alternative = _rival(search, best, tries, is_hard)
-    best.first = of_group(best.estimates.params)  # A rival may have taken its place.
+    alternative = _rival(search, best, tries, needs_stable)
+    best.first = of_group(best.estimates.params)  # A rival may have replaced the first fit.
     best.improve([*(() if search.has_start else _edges_in_order(search)), *MIRROR_IMAGES])
     for pair in search.swaps:
-        _choose_between_twins(pair, best, alternative, is_hard, has_start=search.has_start)
+        _choose_between_twins(pair, best, alternative, needs_stable, has_start=search.has_start)
     estimates = best.estimates.joined
     # A member that could not be fitted gets its status from the fit that follows.
     fallback = np.hstack([lowest, np.nan_to_num(given.params[:, p:])])[:, None]
@@ -88,13 +91,13 @@ def find_minima(search: Screening, fitter: Fitter, chunk: Chunk, given: Starts) 
 
 
 def margin(objective: np.ndarray, dof: np.ndarray, options: Options) -> np.ndarray:
-    """Return how far above the lowest minimum another is about as low."""
+    """Return how far above the lowest minimum another minimum counts as about as low."""
     variance = np.ones_like(objective) if options.absolute_sigma else objective / np.maximum(dof, 1)
     return _ABOUT_AS_LOW * variance
 
 
 def _in_order(search: Screening, starts: Starts) -> Starts:
-    """Return starts whose mirror image has like terms in the order of one of their parameters."""
+    """Return starts whose mirror image has like terms in a fixed order."""
     params = starts.params.copy()
     for rank, block in enumerate(search.blocks):
         key = np.argmax(block.params * (1 + (search.dimensions.axis >= 0)))
@@ -103,9 +106,9 @@ def _in_order(search: Screening, starts: Starts) -> Starts:
 
 
 def _rival(
-    search: Screening, best: BestOnHost, tries: Tries, is_hard: Bool[np.ndarray, "rows"]
+    search: Screening, best: BestOnHost, tries: Tries, needs_stable: Bool[np.ndarray, "rows"]
 ) -> Float[np.ndarray, "rows members p+m"]:
-    """Finish the best fit and the next, where they are close. The lower becomes the best."""
+    """Finish the two lowest fits where they are close. Keep the lower, and return the other."""
     estimates = best.estimates
     alternative = np.full(estimates.joined.shape, np.nan)
     lowest = of_group(estimates.objective)
@@ -114,16 +117,18 @@ def _rival(
         np.abs(tries.objective - lowest[:, None]) > same[:, None], tries.objective, np.inf
     )
     rival = tries._replace(objective=others).best
-    allowed = margin(lowest, estimates.dof.max(axis=1), best.fitter.options)
+    allowed = margin(lowest, estimates.dof.max(axis=1), best.solver.options)
     if not len(rows := np.flatnonzero(rival.objective < lowest + allowed)):
         return alternative
-    fine = _limited(best.fitter, _FINE_STEPS, _FINE_TOL)
+    fine = _limited(best.solver, _FINE_STEPS, _FINE_TOL)
     first, second = (
-        best.explore(rows, best.starts.pick(rows).moved_to(x), fine, may_use_stable=is_hard[rows])
+        best.explore(
+            rows, best.starts.pick(rows).moved_to(x), fine, may_use_stable=needs_stable[rows]
+        )
         for x in (estimates.params[rows], rival.params[rows, None])
     )
-    odd = [search.is_odd(x.coefficients).any(axis=1) for x in (first, second)]
-    handicap = _ODD * allowed[rows] * (1.0 * odd[1] - odd[0])
+    is_mixed = [search.has_mixed_signs(x.coefficients).any(axis=1) for x in (first, second)]
+    handicap = _MIXED_SIGNS_HANDICAP * allowed[rows] * (1.0 * is_mixed[1] - is_mixed[0])
     is_lower = of_group(second.objective) + handicap < of_group(first.objective)
     for fit, kept in (
         (first, is_no_higher(trees.pick(estimates, rows), first)),
@@ -142,7 +147,7 @@ def _choose_between_twins(
     pair: tuple[int, int],
     best: BestOnHost,
     alternative: Float[np.ndarray, "rows members p+m"],
-    is_hard: Bool[np.ndarray, "rows"],
+    needs_stable: Bool[np.ndarray, "rows"],
     *,
     has_start: bool,
 ) -> None:
@@ -163,9 +168,9 @@ def _choose_between_twins(
     is_held = np.isin(range(swapped.shape[1]), pair)
     lower, upper = (np.where(is_held, swapped, x) for x in (starts.lower, starts.upper))
     held = dataclasses.replace(starts, params=swapped, lower=lower, upper=upper)
-    fine = _limited(best.fitter, _FINE_STEPS, ROUGH_TOL)
+    fine = _limited(best.solver, _FINE_STEPS, ROUGH_TOL)
     twin, own = (
-        best.explore(rows, held, fine, None, is_hard[rows]),
+        best.explore(rows, held, fine, None, needs_stable[rows]),
         trees.pick(best.estimates, rows),
     )
     is_twin = is_no_higher(own, twin, SAME_MINIMUM)
@@ -176,10 +181,11 @@ def _choose_between_twins(
     best.replace(rows[is_preferred], trees.pick(twin, is_preferred))
 
 
-def _plain_first(tries: Tries, allowed: Float[np.ndarray, "rows"]) -> Tries:
-    """Count it against a fit that like peaks have opposite signs."""
+def _with_handicap(tries: Tries, allowed: Float[np.ndarray, "rows"]) -> Tries:
+    """Add a handicap to the fits in which like peaks have opposite signs."""
     return tries._replace(
-        objective=tries.objective + _ODD * tries.is_odd * allowed[:, None].clip(0, 1e300)
+        objective=tries.objective
+        + _MIXED_SIGNS_HANDICAP * tries.has_mixed_signs * allowed[:, None].clip(0, 1e300)
     )
 
 
@@ -190,17 +196,17 @@ class _EdgesInOrder(SecondTry):
     pairs: tuple[tuple[int, int], ...]
     """The parameters that trade places. The first two are the positions."""
 
-    def may_need(self, best: BestFit) -> RowMask:
+    def may_need(self, best: BestSoFar) -> RowMask:
         first, second = self.pairs[0]
         return best.params[:, first] > best.params[:, second]
 
-    def restart(self, best: BestFit, way: Way) -> Restart:
+    def restart(self, best: BestSoFar, way: Way) -> Restart:
         swapped = best.params.copy()
         swapped[:, self.pairs] = swapped[:, self.pairs][..., ::-1]
         inside = np.clip(swapped, best.starts.lower, best.starts.upper)
         return restart_at(best, self.may_need(best), inside)
 
-    def is_better(self, best: BestFit, other: Estimates) -> RowMask:
+    def is_better(self, best: BestSoFar, other: Estimates) -> RowMask:
         return is_no_higher(best.estimates, other, EQUAL)
 
 
@@ -218,9 +224,9 @@ def _edges_in_order(search: Screening) -> list[SecondTry]:
     return tries
 
 
-def _limited(fitter: Fitter, steps: int, tol: float) -> Fitter:
-    """Return a fitter that also gives up on a fit whose trials keep failing."""
-    return fitter.auxiliary(max_steps=steps, tol=tol, max_evaluations=3 * steps // 2)
+def _limited(solver: ChunkSolver, steps: int, tol: float) -> ChunkSolver:
+    """Return a solver with a limit on evaluations too, so that rejected trials cannot go on."""
+    return solver.auxiliary(max_steps=steps, tol=tol, max_evaluations=3 * steps // 2)
 
 
 def _is_at_a_minimum(status: Int[np.ndarray, "rows members"]) -> np.ndarray:

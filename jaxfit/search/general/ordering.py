@@ -17,9 +17,9 @@ class Ordering:
     """Chooses among estimates that give the same curve."""
 
     turnable: tuple[tuple[Component, list[int]], ...] = ()
-    """The components that may be turned upright, with the places of their parameters."""
+    """The components that may be turned upright, with the indices of their parameters."""
     sortable: tuple[tuple[int, list[list[int]]], ...] = ()
-    """For each set of like components: which parameter orders them, and the places of each."""
+    """For each set of like components: the parameter that orders them, and each one's indices."""
 
     @classmethod
     def of(
@@ -30,7 +30,10 @@ class Ordering:
         starts: Starts,
         started: Bool[np.ndarray, "p"],
     ) -> "Ordering":
-        """What the caller has told apart, by starts, bounds or ties, stays where it is."""
+        """Find what may be reordered.
+
+        Components that starts, bounds or ties tell apart stay put.
+        """
         in_ties = set(ties.formulas).union(*map(ties.sources, ties.formulas))
         turnable = []
         alike: dict[tuple, list[list[int]]] = collections.defaultdict(list)

@@ -19,11 +19,14 @@ from jaxfit.io.chunk import Chunk, HostPredictors
 from jaxfit.search.periods.weighted import Weighted
 from jaxfit.solver.loss import POISSON
 
-# The most values of terms, and the most scores, that are worked on at once.
+# The most values of terms, and the most scores, that are worked on at once. They stay in the cache.
 _VALUES_AT_ONCE = 2**19
 _SCORES_AT_ONCE = 2**15
-# A column adds nothing if the others leave less than this share of its square.
+# A column adds nothing if the other columns leave less than this share of its square, which is
+# about what rounding leaves in a Gram matrix.
 _DEPENDENT = 1e-11
+# Under a loss, each point is compared with the median of itself and this many neighbours on each
+# side.
 _NEIGHBOURS = 2
 
 
@@ -43,21 +46,21 @@ def screen(
     backdrop: Backdrop,
     box: Float[np.ndarray, "rows members 2 m"] | None,
 ) -> Float[np.ndarray, "rows count"]:
-    """Return each row's SSE with the `tried` terms at each start. It is infinite if they fail."""
+    """Return each row's SSE with the `tried` terms at each start, or infinity where they fail."""
     rows, members = chunk.series.shape
     scores = np.zeros((rows * members, starts.shape[1]))
     row_of = np.arange(rows).repeat(members)
     for which, arranged, part in model.arrange(chunk.alone()):
         t = jax.tree.map(lambda x: one_if_alike(x[:, 0]), part.predictors)
         params = _of_rows(backdrop.params, row_of[which])
-        still = arranged.terms_at(t, params[:, None])[backdrop.terms][:, :, 0]
-        series = Residuals.of(part, options, still, has_offset=backdrop.terms[-1])
+        fixed_terms = arranged.terms_at(t, params[:, None])[backdrop.terms][:, :, 0]
+        series = Residuals.of(part, options, fixed_terms, has_offset=backdrop.terms[-1])
         if box is not None:
             of_series = box.reshape(rows * members, 2, -1)[which]
             series = series._replace(box=one_if_alike(of_series[..., tried[:-1]]))
         scores[which] = _scores(arranged, t, _of_rows(starts, row_of[which]), tried, series)
     total = scores.reshape(rows, members, -1).sum(axis=1)
-    # Starts that differ only by rounding are tied, whatever the order in which it was added up.
+    # Round the scores, so that starts which differ only by rounding tie in any order of summing.
     fraction, exponent = np.frexp(np.where(np.isnan(total), np.inf, total))
     return np.ldexp(fraction.astype(np.float32), exponent, dtype=float)
 
@@ -69,26 +72,29 @@ class Residuals(NamedTuple):
     vectors: Float[np.ndarray, "#rows k n"]
     """An orthonormal basis of the weighted backdrop, times the weights again."""
     residual: Float[np.ndarray, "rows n"]
-    """Weighted."""
+    """The weighted residual."""
     box: Float[np.ndarray, "#rows 2 j"] | None = None
 
     @classmethod
     def of(
-        cls, chunk: Chunk, options: Options, still: np.ndarray, *, has_offset: bool
+        cls, chunk: Chunk, options: Options, fixed_terms: np.ndarray, *, has_offset: bool
     ) -> "Residuals":
         weight = one_if_alike(weights_of(chunk, options))
-        return cls.beside(still, chunk.y[:, 0], weight, has_offset=has_offset)
+        return cls.beside(fixed_terms, chunk.y[:, 0], weight, has_offset=has_offset)
 
     @classmethod
     def beside(
-        cls, still: np.ndarray, y: np.ndarray, weight: np.ndarray, *, has_offset: bool
+        cls, fixed_terms: np.ndarray, y: np.ndarray, weight: np.ndarray, *, has_offset: bool
     ) -> "Residuals":
-        """Take the terms that are `still` out of `y`. The last is an offset, if there is one."""
-        still = np.nan_to_num(still, posinf=0, neginf=0)
+        """Project the `fixed_terms` out of `y`.
+
+        With `has_offset`, the last of them is subtracted.
+        """
+        fixed_terms = np.nan_to_num(fixed_terms, posinf=0, neginf=0)
         y = np.where(weight > 0, y, 0)
         if has_offset:
-            y = y - still[-1]
-            still = still[:-1]
+            y = y - fixed_terms[-1]
+            fixed_terms = fixed_terms[:-1]
         weighted = Weighted(
             t=np.zeros(0),
             weight=np.broadcast_to(weight, y.shape)[:, None],
@@ -96,7 +102,9 @@ class Residuals(NamedTuple):
             unit=np.zeros(0),
         )
         heaviest = _normalised(weight)[1][:, None]
-        residual, basis = weighted.without([(_normalised(x)[0] / heaviest)[:, None] for x in still])
+        residual, basis = weighted.without(
+            [(_normalised(x)[0] / heaviest)[:, None] for x in fixed_terms]
+        )
         return cls(weight=weight, vectors=basis[:, 0] * weight[:, None], residual=residual[:, 0])
 
 
@@ -171,7 +179,7 @@ class _Terms(NamedTuple):
         )
 
     def sse(self, series: Residuals) -> Float[np.ndarray, "rows count"]:
-        """Factor the inner products as `L D L'`, with the data last. Then the last pivot is it."""
+        """Factor the inner products as `L D L'`, with the data last. The last pivot is the SSE."""
         m = len(self.sizes)
         matrix, squares = self._products(series)
         ratios: dict[tuple[int, int], np.ndarray] = {}
@@ -196,17 +204,17 @@ class _Terms(NamedTuple):
         return sse
 
     def _products(self, series: Residuals) -> tuple[dict[tuple[int, int], np.ndarray], list]:
-        """Return those of the terms beside the backdrop, and each column's square before that."""
+        """Return the inner products after the backdrop, and each column's square before it."""
         m = len(self.sizes)
         squared_weight = series.weight[:, None] ** 2
         residual = (series.residual * series.weight)[:, None]
-        shadows = [_inner(x, series.vectors) for x in self.values]
+        along_backdrop = [_inner(x, series.vectors) for x in self.values]
         matrix = {}
         squares = []
         for i, term in enumerate(self.values):
             for j in range(i + 1):
                 whole = _inner(term * self.values[j], squared_weight)[..., 0]
-                matrix[i, j] = whole - np.einsum("...k,...k", shadows[i], shadows[j])
+                matrix[i, j] = whole - np.einsum("...k,...k", along_backdrop[i], along_backdrop[j])
             squares.append(whole)
         with_data = [_inner(x, residual)[..., 0] for x in self.values]
         total = np.vecdot(series.residual, series.residual)[:, None]

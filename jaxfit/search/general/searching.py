@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.starts import Starts
 from jaxfit.batch.workers import note_progress
 from jaxfit.functions.traced import TracedModel
@@ -30,12 +30,13 @@ from jaxfit.search.periods.weighted import Weighted, unit_sized
 from jaxfit.search.trials import try_starts
 from jaxfit.solver.types import Places
 
-# One start in so many is fitted. By default that makes 2^p fits, within these limits.
+# Of every `_SCREENED_FOR_A_FIT` starts, one is fitted. By default there are 2^p fits, within the
+# limits `_FITS`.
 _SCREENED_FOR_A_FIT = 64
 _FITS = 3, 16
-# Where units are unknown, this many times as many are screened.
-_BLINDLY = 4
-# Just enough to tell the minima apart.
+# Where a parameter's units are unknown, this many times as many starts are screened.
+_FACTOR_WITHOUT_UNITS = 4
+# The rough fits only have to tell the minima apart.
 ROUGH_TOL = 1e-3
 ROUGH_STEPS = 25
 # A move tries 2^p times this many places for a term with p parameters, up to a limit.
@@ -49,21 +50,22 @@ _GAIN = 1e-3
 _SPLIT = 1.5
 # Up to this many peaks are also searched for by draws and moves, unless their own search is sure.
 _FEW_PEAKS = 5
-_PEAKS = 6
+# A period is also drawn near the `_SPECTRAL_PEAKS` highest peaks of a scan, `_TUNED_PLACES` times.
+_SPECTRAL_PEAKS = 6
 _TUNED_PLACES = 128
 
 
 class Tries(NamedTuple):
-    """Where each fit has ended. One that failed has an infinite objective."""
+    """Where each rough fit has ended. A fit that failed has an infinite objective."""
 
     params: Float[np.ndarray, "rows tries p"]
     objective: Float[np.ndarray, "rows tries"]
-    is_odd: Bool[np.ndarray, "rows tries"]
+    has_mixed_signs: Bool[np.ndarray, "rows tries"]
     """Whether like peaks have opposite signs."""
 
     @classmethod
     def of_some(cls, tries: "Tries", rows: Indices, count: int) -> "Tries":
-        """Return tries for `count` rows, which have failed in all but these."""
+        """Return tries for `count` rows, which count as failed except in these `rows`."""
         every = trees.blank(tries, count)
         every.objective[:] = np.inf
         return trees.store(every, rows, tries)
@@ -75,7 +77,7 @@ class Tries(NamedTuple):
 
     @property
     def best(self) -> "Tries":
-        """The lowest of each row."""
+        """The lowest try of each row."""
         return self.at(self.objective.argmin(axis=1))
 
 
@@ -86,20 +88,20 @@ class Screening:
     model: SampledModel
     dimensions: Dimensions
     drawn: Bool[np.ndarray, "p"]
-    """The others begin at their given starts."""
+    """Marks the parameters to draw. The others begin at their given starts."""
     count: int | None
     has_start: bool
     """Whether the given starts are worth a fit."""
     slots: Slots | None = None
-    """The model's like peaks. It then has `optional_terms`."""
+    """The model's like peaks, if it has any. The model then has `optional_terms`."""
 
     @classmethod
     def of(
         cls, model: SampledModel, terms: OnHost, p: int, batch: Batch, at_zero: Places = ()
     ) -> "Screening":
-        """Draw all `p` parameters, by the default count. `terms` is the model on real numbers.
+        """Search all `p` parameters with the default count. `terms` evaluates the model in NumPy.
 
-        The parameters at the places `at_zero` leave any peaks as they are when they are zero.
+        The parameters `at_zero` have no effect on the peaks while they are zero.
         """
         slots = None
         if isinstance(model, TracedModel) and model.pointwise and batch.predictor_names is None:
@@ -121,40 +123,42 @@ class Screening:
         )
 
     def run(
-        self, fitter: Fitter, chunk: Chunk, starts: Starts
+        self, solver: ChunkSolver, chunk: Chunk, starts: Starts
     ) -> tuple[Tries, Bool[np.ndarray, "rows"]]:
         """Return every rough fit of each row, and the rows that need the stable solver for any."""
         count = len(chunk.y)
-        is_hard, is_open = np.zeros(count, bool), np.ones(count, bool)
-        every = RowSearch(search=self, fitter=fitter, chunk=chunk, starts=starts, is_hard=is_hard)
+        needs_stable, is_open = np.zeros(count, bool), np.ones(count, bool)
+        every = RowSearch(
+            search=self, solver=solver, chunk=chunk, starts=starts, needs_stable=needs_stable
+        )
         tries = []
         peaks = self.peaks if chunk.y.shape[1] == 1 else None
         if peaks and len(rows := np.flatnonzero(are_alike(peaks, starts, self.drawn))):
             some = every.pick(rows)
             placed = self.place_peaks(some, automatic=False)[1]
-            is_hard[rows] = some.is_hard
+            needs_stable[rows] = some.needs_stable
             objective = np.where(placed.sign.all(axis=1), placed.objective, np.inf)
-            found = placed.params, objective, self.is_odd(placed.coefficients)
+            found = placed.params, objective, self.has_mixed_signs(placed.coefficients)
             tries.append(Tries.of_some(Tries._make(x[:, None] for x in found), rows, count))
             is_open[rows] = ~self._settles(placed) | np.isinf(objective)
         if len(rows := np.flatnonzero(is_open)):
             some = every.pick(rows)
             tries.append(Tries.of_some(some.by_draws(), rows, count))
-            is_hard[rows] = some.is_hard
-        return trees.join(tries, axis=1), is_hard
+            needs_stable[rows] = some.needs_stable
+        return trees.join(tries, axis=1), needs_stable
 
     def place_peaks(self, rows: "RowSearch", *, automatic: bool) -> tuple[PeakGrowth, Placed]:
         """Fill the slots of the `peaks`, or as many as each row supports."""
         assert self.peaks is not None
         growth = (PeakCount if automatic else PeakFilling)(
-            # Its starts are close, and need none of the caution that bounds otherwise bring.
+            # The peaks' starts are close, and need none of the caution that bounds otherwise bring.
             model=dataclasses.replace(cast("TracedModel", self.model), bounded=False),
             slots=self.peaks,
-            fitter=rows.fitter,
+            solver=rows.solver,
             chunk=rows.chunk,
             starts=rows.starts,
             drawn=self.drawn,
-            is_hard=rows.is_hard,
+            needs_stable=rows.needs_stable,
         )
         return growth, growth.run(rows.baseline if self.beside_peaks.any() else None)
 
@@ -164,7 +168,9 @@ class Screening:
             return np.ones(len(placed.rows), bool)
         return placed.is_sure & (self.count is None) & (not self.beside_peaks.any())
 
-    def is_odd(self, coefficients: Float[np.ndarray, "*rows m"]) -> Bool[np.ndarray, "*rows"]:
+    def has_mixed_signs(
+        self, coefficients: Float[np.ndarray, "*rows m"]
+    ) -> Bool[np.ndarray, "*rows"]:
         """Find the fits in which like peaks have opposite signs."""
         heights = coefficients[..., [] if self.slots is None else self.slots.columns]
         return np.asarray((heights > 0).any(axis=-1) & (heights < 0).any(axis=-1))
@@ -198,15 +204,15 @@ class Screening:
         return [pair for pair in self.dimensions.swaps if may_trade[list(pair)].all()]
 
     @property
-    def is_blind(self) -> bool:
+    def lacks_units(self) -> bool:
         """Whether the units of a parameter are unknown, so that most of its draws are wasted."""
         return bool(np.isnan(self.dimensions.power_of_x[self.drawn]).any())
 
     @property
     def fits(self) -> int:
-        """How many of the first starts are fitted."""
+        """How many of the screened starts are fitted."""
         if self.count is None:
-            return int(np.clip(2.0 ** (self.drawn.sum() + self.is_blind), *_FITS))
+            return int(np.clip(2.0 ** (self.drawn.sum() + self.lacks_units), *_FITS))
         return min(max(self.count // _SCREENED_FOR_A_FIT, _FITS[0]), self.count)
 
 
@@ -215,19 +221,21 @@ class RowSearch:
     """The search of some rows."""
 
     search: Screening
-    fitter: Fitter
+    solver: ChunkSolver
     chunk: Chunk
     starts: Starts
-    is_hard: Bool[np.ndarray, "rows"]
-    """The first tries mark the rows in which all need the stable solver. In any other row such a
-    try has merged two terms or run away, and is not worth going on with."""
+    needs_stable: Bool[np.ndarray, "rows"]
+    """Marks the rows whose first tries all needed the stable solver.
+
+    In any other row, a try that needs it has merged two terms or run away, and is dropped.
+    """
 
     def pick(self, rows: Indices) -> "RowSearch":
         return dataclasses.replace(
             self,
             chunk=self.chunk.pick(rows),
             starts=self.starts.pick(rows),
-            is_hard=self.is_hard[rows],
+            needs_stable=self.needs_stable[rows],
         )
 
     def by_draws(self) -> Tries:
@@ -243,8 +251,8 @@ class RowSearch:
     ) -> np.ndarray:
         """Draw the parameters that are not the peaks', beside any peaks that are in place."""
         others = self.search.beside_peaks
-        still = ~self._terms_of(others if has_peaks else self.search.drawn)
-        backdrop = Backdrop(params=params, terms=still)
+        fixed_terms = ~self._terms_of(others if has_peaks else self.search.drawn)
+        backdrop = Backdrop(params=params, terms=fixed_terms)
         drawn = self.pick(rows)._promising(others, backdrop, _MOST_PLACES, 1, seed=0)
         return np.where(others, drawn[:, 0], params)
 
@@ -254,7 +262,7 @@ class RowSearch:
             starts = np.concatenate([self.starts.params[:, None], starts], axis=1)
         tries, is_sound = self._fitted(starts)
         if len(hard := np.flatnonzero(~is_sound.any(axis=1))):
-            self.is_hard[hard] = True
+            self.needs_stable[hard] = True
             trees.store(tries, hard, self.pick(hard)._fitted(starts[hard])[0])
         return tries
 
@@ -285,17 +293,17 @@ class RowSearch:
     def moved(self, tries: Tries, first: int = 0, rounds: int = _ROUNDS) -> Tries:
         """Add the tries of moving each term in turn, until a whole round has not helped."""
         blocks = self.search.blocks
-        fruitless = np.zeros(len(self.chunk.y), int)
+        moves_without_gain = np.zeros(len(self.chunk.y), int)
         for move in range(first * len(blocks), rounds * len(blocks) if blocks[1:] else 0):
             best = tries.best
-            live = np.flatnonzero((fruitless < len(blocks)) & np.isfinite(best.objective))
+            live = np.flatnonzero((moves_without_gain < len(blocks)) & np.isfinite(best.objective))
             if not len(live):
                 break
             some = self.pick(live)
             moved, _ = some._fitted(some._moves(best.params[live], move))
-            tries = trees.join([tries, Tries.of_some(moved, live, len(fruitless))], axis=1)
-            fruitless = np.where(
-                tries.best.objective < (1 - _GAIN) * best.objective, 0, fruitless + 1
+            tries = trees.join([tries, Tries.of_some(moved, live, len(moves_without_gain))], axis=1)
+            moves_without_gain = np.where(
+                tries.best.objective < (1 - _GAIN) * best.objective, 0, moves_without_gain + 1
             )
         return tries
 
@@ -304,7 +312,10 @@ class RowSearch:
 
     def _first_starts(self, wanted: int) -> Float[np.ndarray, "rows tries p"]:
         search = self.search
-        count = search.count or search.fits * _SCREENED_FOR_A_FIT * _BLINDLY**search.is_blind
+        count = (
+            search.count
+            or search.fits * _SCREENED_FOR_A_FIT * _FACTOR_WITHOUT_UNITS**search.lacks_units
+        )
         everything = np.ones_like(search.drawn)
         backdrop = Backdrop(
             params=self._drawer.draw(search.drawn, everything, 1, 0)[:, 0],
@@ -317,8 +328,9 @@ class RowSearch:
     ) -> Float[np.ndarray, "rows tries p"]:
         """Return up to four starts, in each of which one term has moved.
 
-        It is placed anew without itself, and beside itself. A like term takes its place, and it is
-        placed anew. Or it is split with that term, as it may be covering for two.
+        In the first, the term is removed and placed anew. In the second it is placed anew while its
+        old column stays. In the third a like term takes its place, and it is placed anew. In the
+        fourth it is split with that like term, since it may be covering for two.
         """
         blocks = self.search.blocks
         turn, place = divmod(move, len(blocks))
@@ -340,7 +352,7 @@ class RowSearch:
             backdrops.append(Backdrop(params=taken_over.clip(*bounds), terms=~block.terms))
             unscreened.append(split.clip(*bounds)[:, None])
         count = min(_PLACES * 2 ** int(np.sum(block.params & self.search.drawn)), _MOST_PLACES)
-        count *= _BLINDLY**self.search.is_blind
+        count *= _FACTOR_WITHOUT_UNITS**self.search.lacks_units
         starts = [
             np.where(
                 block.params,
@@ -361,7 +373,7 @@ class RowSearch:
     def _promising(
         self, block: Bool[np.ndarray, "p"], backdrop: Backdrop, count: int, wanted: int, seed: int
     ) -> Float[np.ndarray, "rows tries p"]:
-        """Return the best start of each of several equal sets, so that they are not all alike."""
+        """Screen `count` draws in `wanted` sets, and return the best of each set."""
         search = self.search
         drawn = block & search.drawn
         kept = block | ~search.dependence.any(axis=0)
@@ -377,7 +389,7 @@ class RowSearch:
             scores = screen(
                 search.model,
                 self.chunk,
-                self.fitter.options,
+                self.solver.options,
                 starts,
                 self._terms_of(drawn),
                 backdrop,
@@ -401,21 +413,23 @@ class RowSearch:
         known = list(map(unit_sized, known))
         band = find_band(chunk, FrequencyRange())
         low = np.where(band.too_wide, np.nan, band.low)
-        return Scanner(series, known).peaks(low, band.high, band.spacing, _PEAKS)[0]
+        return Scanner(series, known).peaks(low, band.high, band.spacing, _SPECTRAL_PEAKS)[0]
 
     def _fitted(
         self, starts: Float[np.ndarray, "rows tries p"]
     ) -> tuple[Tries, Bool[np.ndarray, "rows tries"]]:
-        """Also say which of them are sound."""
+        """Fit roughly from these starts. Also mark the fits that did not need the stable solver."""
         trials = try_starts(
-            self.fitter,
+            self.solver,
             self.search.model,
             self.chunk,
             starts,
             bounds=(self.starts.lower, self.starts.upper),
-            may_use_stable=np.broadcast_to(self.is_hard[:, None], starts.shape[:2]),
+            may_use_stable=np.broadcast_to(self.needs_stable[:, None], starts.shape[:2]),
             box=self.starts.box,
         )
         ends = np.where(np.isnan(trials.params), starts, trials.params)
-        is_odd = np.asarray(self.search.is_odd(trials.coefficients).any(axis=-1))
-        return Tries(params=ends, objective=trials.score, is_odd=is_odd), trials.is_sound
+        has_mixed_signs = np.asarray(self.search.has_mixed_signs(trials.coefficients).any(axis=-1))
+        return Tries(
+            params=ends, objective=trials.score, has_mixed_signs=has_mixed_signs
+        ), trials.is_sound

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.options import Options
 from jaxfit.batch.starts import Starts
 from jaxfit.io.batch import Batch
@@ -18,26 +18,26 @@ from jaxfit.search.peaks.spectra import Spectra
 
 # The prominent peaks are counted in a sample of about this many points.
 _SAMPLED_POINTS = 2**16
-# These losses would take a strong line for outliers, so the peaks are counted under a convex one.
+# These losses would take a strong line for outliers, so the peaks are counted under `soft_l1`.
 _FLAT_FAR_OUT = "cauchy", "arctan"
 
 
 @dataclasses.dataclass(frozen=True)
 class SupportedPeaks:
-    """A `Search` whose starts leave out the slots that a row has no peak for."""
+    """A `Search` that counts each row's peaks. Its starts leave out the slots that stay empty."""
 
     search: Screening
     follows_peaks: Bool[np.ndarray, "p"]
     """Marks a parameter that acts only through the peaks, as Shirley's does."""
 
     def __call__(self, loop: Multistart, chunk: Chunk, given: Starts) -> Iterator[Starts]:
-        is_hard = np.zeros(len(chunk.y), bool)
+        needs_stable = np.zeros(len(chunk.y), bool)
         starts = given.without(loop.eliminated)
-        fitter = loop.fitter
-        if fitter.options.loss in _FLAT_FAR_OUT:
-            fitter = Fitter(dataclasses.replace(fitter.options, loss="soft_l1"), fitter.rows)
+        solver = loop.solver
+        if solver.options.loss in _FLAT_FAR_OUT:
+            solver = ChunkSolver(dataclasses.replace(solver.options, loss="soft_l1"), solver.rows)
         rows = RowSearch(
-            search=self.search, fitter=fitter, chunk=chunk, starts=starts, is_hard=is_hard
+            search=self.search, solver=solver, chunk=chunk, starts=starts, needs_stable=needs_stable
         )
         growth, placed = self.search.place_peaks(rows, automatic=True)
         stepped = [j for j in range(given.params.shape[1]) if j not in loop.eliminated]

@@ -38,7 +38,7 @@ class PeakFilling(PeakGrowth):
         return np.where(is_added & (gain > -np.inf), np.maximum(merit, 0) + 1, merit)
 
     def _first_filter(self, spectra: Spectra, left: Float[np.ndarray, "rows n"]) -> Filtered:
-        is_known = self.fitter.options.absolute_sigma
+        is_known = self.solver.options.absolute_sigma
         noise = np.ones(len(left)) if is_known else white_noise(left, spectra.weight)
         return Filtered(spectra.x, left, spectra.weight, noise)
 

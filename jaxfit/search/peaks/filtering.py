@@ -12,16 +12,19 @@ from jaxtyping import Float, Int
 from jaxfit.io.arrays import one_if_alike
 
 SURE = 6.0
-"""A bump of this many standard deviations is no noise."""
+"""A bump of this many standard deviations is not noise, however many places have been tried."""
 
-# Each window is wider than the last by this factor, and is tried at four places within its width.
+# Each window is wider than the last by the factor `_WIDER`, and is tried at `_PLACES` within its
+# width.
 _WIDER = 1.5
 _PLACES = 4
 # The window that responds most is about this many times a peak's full width.
 _WINDOW = 1.2
-# A bump of the other sign is taken for a flank of its neighbours unless it exceeds them so far.
+# A bump of the opposite sign is taken for its neighbours' flank, unless it is this many times as
+# high.
 _DOMINANT = 1.3
-# The mean of the lower 80% of squared normal deviates.
+# The noise is measured on the lowest share `_KEPT` of the squares. For normal deviates, their mean
+# is `_TRIMMED_MEAN`.
 _KEPT = 0.8
 _TRIMMED_MEAN = 0.4378
 # Bumps are judged against at least this share of the largest residual.
@@ -29,7 +32,7 @@ _LEAST_NOISE = 1e-3
 
 
 class Bumps(NamedTuple):
-    """A place that holds none has NaN for its centre, and a `z` of zero."""
+    """The bumps of each row. An unused entry has NaN for its centre, and a `z` of zero."""
 
     centre: Float[np.ndarray, "rows count"]
     fwhm: Float[np.ndarray, "rows count"]
@@ -143,7 +146,7 @@ def running_sums(values: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows
 
 
 def _scale(sums: np.ndarray, totals: np.ndarray, width: int, growth: np.ndarray | None) -> _Scale:
-    """`sums` are of the weighted residuals times their weights, and `totals` of squared weights."""
+    """Filter at one width, given running sums of weighted residuals and of squared weights."""
     n = sums.shape[1] - 1
     first = np.arange(0, n - width + 1, max(width // _PLACES, 1))
     edges = (first + width * np.arange(-1, 3)[:, None]).clip(0, n)

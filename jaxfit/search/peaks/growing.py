@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.starts import Starts
 from jaxfit.functions.user import SampledModel
 from jaxfit.io import trees
@@ -28,7 +28,7 @@ from jaxfit.search.peaks.slots import Slots
 from jaxfit.search.peaks.spectra import Curves, Spectra
 from jaxfit.solver.status import ILL_CONDITIONED
 
-# Enough to compare the objectives within a small part of the noise's variance.
+# The rough fits compare objectives to within a small part of the noise's variance.
 _TOL = 1e-2
 _STEPS = 25
 # Noise gives a peak in about this share of series, wherever it lies and whatever its width.
@@ -39,14 +39,15 @@ SEEN = 0.87
 DOUBTFUL = 2
 # An exchange has helped if it gains this many variances of the noise.
 LEAST_GAIN = 1
-# The halves of a peak lie this share of its width from its centre, and have this share of it.
+# The halves of a split peak lie `_APART` of its width from its centre, and have `_NARROWER` of that
+# width.
 _APART = 0.25
 _NARROWER = 0.75
-# A peak may have spread if it is this many times as wide as one on top of it.
+# A peak may have spread over a neighbour if it is this many times as wide as a peak on top of it.
 _SPREAD = 1.5
 # A peak's centre may lie beyond the data by this share of their span.
 _BEYOND = 0.05
-# Data are first taken for dips if the deepest bump exceeds the highest so far.
+# The data are first taken for dips if the deepest bump is this many times the highest.
 _DIPS = 1.6
 # Peaks of both signs have to gain this many variances of the noise.
 _MIXED = 9
@@ -54,7 +55,7 @@ _MIXED = 9
 _EXACT = 1e-10
 
 Baseline: TypeAlias = Callable[[Indices, np.ndarray, bool], np.ndarray]
-"""Starts the other terms, given some rows, their parameters and whether those hold peaks."""
+"""Draws starts for the other terms, given rows, their parameters and whether peaks are in place."""
 
 
 class Placed(NamedTuple):
@@ -65,7 +66,7 @@ class Placed(NamedTuple):
     allowed: Float[np.ndarray, "rows"]
     """The sign that new peaks are to have, or zero for either."""
     sign: Float[np.ndarray, "rows slots"]
-    """That of each peak as it was put in. It is zero for an empty slot."""
+    """The sign of each peak as it was put in, or zero for an empty slot."""
     fwhm: Float[np.ndarray, "rows slots"]
     rounds: Indices
     is_supported: Bool[np.ndarray, "rows"]
@@ -74,7 +75,10 @@ class Placed(NamedTuple):
     """Whether the residuals show no bump."""
     coefficients: Float[np.ndarray, "rows m"]
     strength: Float[np.ndarray, "rows slots"]
-    """The squared heights in standard errors; negative for one that has changed its sign."""
+    """Each height squared, in standard errors.
+
+    It is negative if the height has changed its sign.
+    """
     objective: Float[np.ndarray, "rows"]
     floor: Float[np.ndarray, "rows"]
     """The objective of an exact fit."""
@@ -98,13 +102,13 @@ class PeakGrowth(abc.ABC):
 
     model: SampledModel
     slots: Slots
-    fitter: Fitter
+    solver: ChunkSolver
     chunk: Chunk
     starts: Starts
     drawn: Bool[np.ndarray, "p"]
-    """The other parameters keep their starts."""
-    is_hard: Bool[np.ndarray, "rows"]
-    """The first fits mark the rows that need the stable solver."""
+    """Marks the parameters that may be set. The others keep their starts."""
+    needs_stable: Bool[np.ndarray, "rows"]
+    """Marks the rows whose first fits needed the stable solver."""
 
     def run(self, baseline: Baseline | None) -> Placed:
         """Return every row, with its peaks in order and any empty slots last.
@@ -175,7 +179,8 @@ class PeakGrowth(abc.ABC):
             flipped = np.sum(tries.strength < 0, axis=1) > np.sum(before.strength < 0, axis=1)
             merit = self._merit(before, tries, flipped)
             order = np.argsort(np.nan_to_num(merit, nan=-np.inf), kind="stable")
-            order = order[merit[order] > 0]  # Of several for one row, the last stays.
+            # Of several changes of one row, the best is stored last.
+            order = order[merit[order] > 0]
             trees.store(best, at[order], trees.pick(tries, order))
             has_changed[at[order]] = True
         best.rounds[:] += 1
@@ -204,11 +209,14 @@ class PeakGrowth(abc.ABC):
 
     @functools.cached_property
     def _spectra(self) -> Spectra:
-        return Spectra.of(self.chunk, self.fitter.options)
+        return Spectra.of(self.chunk, self.solver.options)
 
     @functools.cached_property
     def _threshold(self) -> Float[np.ndarray, "rows"]:
-        """What a peak has to gain, in variances of the noise. Each point is one more chance."""
+        """What a peak has to gain, in variances of the noise.
+
+        More points give noise more chances.
+        """
         points = np.count_nonzero(self._spectra.weight, axis=1)
         return 2 * np.log(np.maximum(points, 1) / _FALSE_ALARM)
 
@@ -257,17 +265,17 @@ class PeakGrowth(abc.ABC):
         )
 
     def _fitted(self, placed: Placed, *, is_first: bool = False) -> Placed:
-        rough = self.fitter.auxiliary(max_steps=_STEPS, tol=_TOL, max_evaluations=2 * _STEPS)
+        rough = self.solver.auxiliary(max_steps=_STEPS, tol=_TOL, max_evaluations=2 * _STEPS)
         starts = self._in_view.pick(placed.rows)
         starts = starts.moved_to(np.clip(placed.params, starts.lower, starts.upper)[:, None])
         starts = starts.lacking(*self.empty_slots(placed))
         chunk = self.chunk.pick(placed.rows)
-        fit = rough.fit(self.model, chunk, starts, self.is_hard[placed.rows])
+        fit = rough.fit(self.model, chunk, starts, self.needs_stable[placed.rows])
         # A baseline that is ill-conditioned from the start needs the stable solver. Peaks that
         # merge on the way are not worth it.
         stuck = (fit.status[:, 0] == ILL_CONDITIONED) & (fit.steps[:, 0] == 0) & is_first
         if len(rows := np.flatnonzero(stuck)):
-            self.is_hard[placed.rows[rows]] = True
+            self.needs_stable[placed.rows[rows]] = True
             fit = trees.store(fit, rows, rough.fit(self.model, chunk.pick(rows), starts.pick(rows)))
         params = np.where(np.isnan(fit.params[:, 0]), starts.params, fit.params[:, 0])
         coefficients = np.nan_to_num(fit.coefficients[:, 0])
@@ -300,7 +308,7 @@ class PeakGrowth(abc.ABC):
                 peaks[rows] += (size := np.abs(term))
                 squares[rows] += size * np.fmax.reduce(size, axis=1, keepdims=True)
         signal = np.maximum(peaks, np.sqrt(squares))
-        return spectra.curves(level, signal, self.fitter.options)
+        return spectra.curves(level, signal, self.solver.options)
 
     def _beside_baseline(self, empty: Placed) -> Filtered:
         """Filter what the other terms leave of the data, at their starts."""
@@ -368,9 +376,10 @@ class PeakGrowth(abc.ABC):
         return [trees.pick(added, may_add), trees.pick(split, may_split)]
 
     def _narrowed(self, placed: Placed, wanted: Bool[np.ndarray, "rows"]) -> list[Placed]:
-        """Return rows whose widest peak is made like a narrower one that it lies under.
+        """Return rows whose widest peak is narrowed to the width of a peak on top of it.
 
-        It may have spread to stand in for a neighbour, so it is tried on either side as well.
+        The wide peak may have spread to stand in for a neighbour, so it is also tried on either
+        side.
         """
         centres = placed.params[:, self.slots.centres]
         fwhm = np.where(placed.sign != 0, placed.fwhm, 0)
@@ -384,7 +393,7 @@ class PeakGrowth(abc.ABC):
         return trees.pick(moved, wanted & (narrower[:, 0] > 0))
 
     def _are_blended(self, placed: Placed) -> Bool[np.ndarray, "rows slots"]:
-        """Mark the peaks that lie within a width of another. Two such may stand for one."""
+        """Mark the peaks that lie within a width of another, since the two may be one line."""
         centres = np.where(placed.sign != 0, placed.params[:, self.slots.centres], np.nan)
         gaps = np.abs(centres[..., None] - centres[:, None]) / placed.fwhm[:, None]
         return np.count_nonzero(np.minimum(gaps, gaps.mT) < 1, axis=2) > 1
@@ -392,7 +401,7 @@ class PeakGrowth(abc.ABC):
     def _gain(self, before: Placed, after: Placed) -> Float[np.ndarray, "rows"]:
         """Return the fall of the objective, in variances of the noise."""
         old, new = (np.fmax(x.objective, before.floor) for x in (before, after))
-        if self.fitter.options.absolute_sigma:
+        if self.solver.options.absolute_sigma:
             return old - new
         return np.maximum(np.minimum(before.dof, after.dof), 0.5) * np.log(old / new)
 

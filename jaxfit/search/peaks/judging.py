@@ -1,4 +1,4 @@
-"""Keep just the peaks that neither the noise nor a slight misfit of their neighbours explains."""
+"""Keep only the peaks that neither noise nor a small misfit of their neighbours explains."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -16,11 +16,12 @@ from jaxfit.solver.loss import POISSON
 _DISCOUNTS = MISFIT / 2, 1
 # In each round, this many of the doubtful peaks are each left out in a fit.
 _TRIED_WITHOUT = 3
-# Smoothing is told from second differences at this lag, and at a lag of 1. Their lower third is
-# used, since peaks may cover most of a spectrum. That of a squared normal deviate is this.
+# Smoothed noise shows in the ratio of second differences at this lag and at a lag of 1. Only the
+# lowest third of their squares is used, since peaks may cover most of a spectrum. For normal
+# deviates that quantile is `_LOWER_SQUARE`.
 _LAG = 3
 _LOWER_SHARE, _LOWER_SQUARE = 1 / 3, 0.1855
-# Smoothed noise is taken to correlate over the ratio of the two, within these numbers of points.
+# Smoothed noise is taken to correlate over as many points as that ratio, within these limits.
 _SHORTEST, _LONGEST = 2, 8
 
 
@@ -61,10 +62,10 @@ class PeakCount(PeakGrowth):
         return np.where(has_flipped | np.isinf(after.objective), -np.inf, merit)
 
     def _first_filter(self, spectra: Spectra, left: Float[np.ndarray, "rows n"]) -> Filtered:
-        return cautious_filter(spectra, left, self.fitter.options)
+        return cautious_filter(spectra, left, self.solver.options)
 
     def _noise(self, placed: Placed, curves: Curves, width: np.ndarray) -> Noise:
-        is_known = bool(self.fitter.options.absolute_sigma)
+        is_known = bool(self.solver.options.absolute_sigma)
         return Noise.of(curves, placed.dof, placed.floor, width, is_known=is_known)
 
     def _significance(self, fewer: Placed, more: Placed) -> Float[np.ndarray, "rows"]:
@@ -73,14 +74,15 @@ class PeakCount(PeakGrowth):
         has_misfit = more.objective > more.floor
         gain *= np.where(has_misfit, of_more.share_beyond_misfit(of_fewer), 1)
         change = ((of_more.level - of_fewer.level) * of_more.weight) ** 2
-        width = np.sum(change > change.max(axis=1, keepdims=True) / 4, axis=1)  # At half height.
+        # This is the width of the change at half its height, in points.
+        width = np.sum(change > change.max(axis=1, keepdims=True) / 4, axis=1)
         return self._noise(more, of_more, width).significance(gain, of_fewer, of_more)
 
     def _bumps(self, placed: Placed, curves: Curves, noise: Noise, misfit: float) -> Bumps:
         """Return the extremes of the residuals, where a share of the signal counts as noise."""
         variance = noise.variance(curves.level)
         growth = noise.slope / variance if noise.slope.any() else None
-        if self.fitter.options.loss == POISSON:
+        if self.solver.options.loss == POISSON:
             growth = 1 / np.maximum(curves.level, LEAST_COUNT)
         deviation = np.sqrt(variance * noise.length + (misfit * curves.signal * curves.weight) ** 2)
         residual, weight = curves.residual / deviation, curves.weight / deviation
@@ -115,7 +117,7 @@ class PeakCount(PeakGrowth):
         x, centres = self._spectra.x[placed.rows], placed.params[:, self.slots.centres]
         nearest = np.stack([np.sum(x[:, 1:] <= one[:, None], axis=1) for one in centres.T], axis=1)
         variance = noise.variance(np.take_along_axis(curves.level, nearest, 1)) * noise.length
-        assumed = 1 if self.fitter.options.absolute_sigma else placed.objective / placed.dof
+        assumed = 1 if self.solver.options.absolute_sigma else placed.objective / placed.dof
         # For an estimated noise, the threshold T is that of Student's t: `dof (exp(T / dof) - 1)`.
         allowance = np.exp(self._threshold[placed.rows] / noise.dof / 2)
         return (assumed / allowance)[:, None] / variance

@@ -20,7 +20,8 @@ _LEAST_VARIANCE = 1e-3
 _LEAST_CLEAR = 0.25
 # A run of residuals of one sign that reaches so many standard deviations is a peak not yet fitted.
 _OUTLYING = 4.5
-# Noise is smoothed if two tests each pass this many standard deviations, as 1 in 1,000 white do.
+# Noise counts as smoothed if two tests each pass this many standard deviations. White noise does so
+# about once in 1,000 spectra.
 _CHANCE = 2.0
 # The log of the ratio of white noise's second differences at lags 2 and 1 has this deviation, over
 # the root of the number of points.
@@ -29,7 +30,8 @@ _DEVIATION_OF_RATIO = 2.2
 _LAGS = 16
 # The residuals' mean over this many widths to either side is the baseline's misfit, and no noise.
 _WIDTHS = 2
-# Student's t with fewer degrees of freedom would put down a line of any height to chance.
+# The least degrees of freedom. With fewer, Student's t would put a line of any height down to
+# chance.
 _LEAST_DOF = 20
 
 
@@ -42,7 +44,7 @@ class Noise(NamedTuple):
     """How the variance grows with the level."""
     lowest: Float[np.ndarray, "rows 1"]
     correlations: Float[np.ndarray, "rows lags"]
-    """At lags of 1, 2 and so on. They are zero for white noise."""
+    """The correlations at lags of 1, 2 and so on, which are zero for white noise."""
     dof: Float[np.ndarray, "rows"]
     """The degrees of freedom of the estimate, which are infinite if the noise is known."""
 
@@ -65,7 +67,8 @@ class Noise(NamedTuple):
         shape = least + slope * np.maximum(curves.level - lowest, 0)
         z = curves.residual / np.sqrt(shape)
         is_clear = _clear_of_misfit(curves, z, shape)
-        left = np.clip(dof / curves.is_used.sum(axis=1), 1e-3, 1)  # What the fit leaves of noise.
+        # This is the share of the noise's variance that a fit leaves in its residuals.
+        left = np.clip(dof / curves.is_used.sum(axis=1), 1e-3, 1)
         scale = _mean(z**2, is_clear) / left
         are_counts = np.isfinite(curves.dispersion)
         scale = np.where(is_known, 1, np.where(are_counts, curves.dispersion, scale))
@@ -158,7 +161,7 @@ def _correlate(z: np.ndarray, among: np.ndarray) -> Bool[np.ndarray, "rows"]:
 
 
 def _lack_high_frequencies(z: np.ndarray, among: np.ndarray) -> Bool[np.ndarray, "rows"]:
-    """Weak peaks also make neighbours correlate, but only smoothing passes this test too."""
+    """Test for smoothing. Weak peaks also make neighbours correlate, but do not pass this test."""
     inner = among[:, 4:] & among[:, 2:-2] & among[:, :-4]
     near = _mean(np.diff(z, 2)[:, 1:-1] ** 2, inner)
     far = _mean((z[:, 4:] - 2 * z[:, 2:-2] + z[:, :-4]) ** 2, inner)
@@ -184,7 +187,7 @@ def _running_mean(
 
 
 def _correlations(z: np.ndarray, is_quiet: np.ndarray) -> Float[np.ndarray, "rows lags"]:
-    """Return those up to the first that chance could explain, and zeros from there on."""
+    """Return the correlations up to the first that chance could explain, and then zeros."""
     z = np.where(is_quiet, z, 0)
     products = [
         _mean(z[:, lag:] * z[:, :-lag], is_quiet[:, lag:] & is_quiet[:, :-lag])

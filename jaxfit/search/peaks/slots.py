@@ -16,24 +16,25 @@ from jaxfit.io.arrays import Indices
 from jaxfit.search.general.dimensions import Dimensions
 from jaxfit.solver.jacobian import Partials
 
-# Every parameter has this value, and then twice it, at these points.
+# Every parameter is probed at this value and at twice this value, on the points `_X`.
 _PROBE = 0.5
 _X = np.linspace(-12, 13, 1001)
+# A term with more parameters than this is not taken for a peak.
 _MOST_PARAMETERS = 5
 # A peak has fallen below this share of its height at both ends.
 _TAILS = 0.1
-# A width changes the peak's by at least this power of its own change.
+# A parameter is a width if the peak's width grows with at least this power of it.
 _LEAST_POWER = 0.35
 
 
 class PeakForm(NamedTuple):
-    """How a term's parameters, by their rank in it, place a peak."""
+    """Which of a term's parameters is the position of its peak, and which are widths."""
 
     position: int
     powers: tuple[float, ...]
-    """The full width goes with this power of each. It is zero for all but the widths."""
+    """The power of each parameter by which the full width grows. Only widths have one."""
     fwhm: float
-    """That at the probe."""
+    """The full width at the probe."""
     polarity: int
     """The sign of the term for a positive coefficient."""
 
@@ -44,7 +45,7 @@ class Slots(NamedTuple):
     form: PeakForm
     params: Int[np.ndarray, "slots k"]
     linear: Int[np.ndarray, "slots j"]
-    """The columns of each slot. The first is the peak's, and any others are such as its step's."""
+    """The columns of each slot: first the peak's own, and then any others, such as its step."""
 
     @classmethod
     def of(
@@ -80,12 +81,12 @@ class Slots(NamedTuple):
 
     @property
     def columns(self) -> Indices:
-        """The places of the heights."""
+        """The indices of the heights among the coefficients."""
         return self.linear[:, 0]
 
     @property
     def centres(self) -> Indices:
-        """The places of the positions."""
+        """The indices of the positions among the parameters."""
         return self.params[:, self.form.position]
 
     def describe(self, dimensions: Dimensions) -> None:
@@ -97,7 +98,7 @@ class Slots(NamedTuple):
         dimensions.axis[self.centres] = 0
 
     def among(self, params: Bool[np.ndarray, "p"]) -> "Slots":
-        """Keep those whose position is one of these."""
+        """Keep the slots whose position is among these parameters."""
         kept = params[self.centres]
         return self._replace(params=self.params[kept], linear=self.linear[kept])
 
@@ -143,7 +144,7 @@ def _form_of(curves: Float[np.ndarray, "k+1 n"]) -> PeakForm | None:
     powers = np.log2(widths[1:] / widths[0])
     is_position = (np.abs(centres[1:] - centres[0] - _PROBE) < _PROBE / 10) & (np.abs(powers) < 0.1)
     is_width = np.abs(powers) > _LEAST_POWER
-    # Of several, as in a Voigt profile, each accounts for a part of the width.
+    # With several widths, as in a Voigt profile, each accounts for a part of the full width.
     powers = (powers > _LEAST_POWER) if is_width.sum() > 1 else is_width * np.round(2 * powers) / 2
     if is_position.sum() != 1:
         return None

@@ -23,18 +23,18 @@ _ONE_SIDED = 0.5
 LEAST_COUNT = 0.05
 # Whole numbers are counts if their variance is within this factor of their mean.
 _DISPERSION = 2
-# A squared deviate beyond this one is a narrow peak, and counts as no more than this.
+# A squared deviate is capped at this, since a larger one is a narrow peak and not noise.
 _LARGEST_SQUARE = 9
 
 
 class Curves(NamedTuple):
-    """What was fitted to some spectra. Every array is zero at a missing point."""
+    """The curves that were fitted to some spectra. Every array is zero at a missing point."""
 
     level: Float[np.ndarray, "rows n"]
     """The model's values."""
     weight: Float[np.ndarray, "rows n"]
     residual: Float[np.ndarray, "rows n"]
-    """Weighted."""
+    """The weighted residuals."""
     signal: Float[np.ndarray, "rows n"]
     """The size of the peaks. Shapes differ most in their wings, so there it is the
     geometric mean of a peak's value and its height."""
@@ -47,9 +47,10 @@ class Curves(NamedTuple):
         return self.weight > 0
 
     def share_beyond_misfit(self, fewer: "Curves") -> Float[np.ndarray, "rows"]:
-        """Return the share of the gain over `fewer` peaks that no slight misfit could explain."""
+        """Return the share of the gain over `fewer` peaks that a misfit of shape cannot explain."""
         squares = (self.level - fewer.level) ** 2
-        emphasis = (squares / squares.max(axis=1, keepdims=True)) ** 2  # Where the change is large.
+        # This weights the points at which the change is large.
+        emphasis = (squares / squares.max(axis=1, keepdims=True)) ** 2
         misfit = np.vecdot(emphasis, (MISFIT * self.signal) ** 2)
         return np.fmax(1 - misfit / np.vecdot(emphasis, squares), 0)
 
@@ -60,7 +61,7 @@ class Spectra(NamedTuple):
     x: Float[np.ndarray, "rows n"]
     y: Float[np.ndarray, "rows n"]
     weight: Float[np.ndarray, "rows n"]
-    """Under these, least squares is roughly the loss."""
+    """The weights under which least squares is roughly the loss."""
     dispersion: Float[np.ndarray, "rows"]
     """For raw counts, their variance over their mean, and at least 1. It is NaN for other data."""
 
@@ -91,7 +92,10 @@ class Spectra(NamedTuple):
 
 
 def _dispersion(y: np.ndarray, is_used: np.ndarray) -> Float[np.ndarray, "rows"]:
-    """The second difference of three counts has the variance `y0 + 4 y1 + y2`."""
+    """Return the variance over the mean of raw counts, and NaN for other data.
+
+    The second difference of three counts has the variance `y0 + 4 y1 + y2`.
+    """
     are_whole = np.all((y >= 0) & (y == np.round(y)), axis=1)
     if not are_whole.any():
         return np.full(len(y), np.nan)

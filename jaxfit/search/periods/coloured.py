@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.starts import Starts
 from jaxfit.io.chunk import Chunk
 from jaxfit.noise.colour import colour
@@ -16,14 +16,18 @@ from jaxfit.search.periods.significance import Test, false_alarm
 from jaxfit.search.trials import Trials
 from jaxfit.solver.estimates import Estimates
 
-_RATIO = math.sqrt(2)  # Over a part of the band this wide, red noise changes by half at most.
+# The band is cut into parts with this ratio of frequencies, over which red noise changes by half at
+# most.
+_RATIO = math.sqrt(2)
+# The lowest part takes in all the frequencies with fewer cycles than this over the span.
 _FEWEST_CYCLES = 4
+# The peaks that are taken from each part.
 _PEAKS_EACH = 2
 _POINTS_AT_ONCE = 2**20
 
 
 def peaks_of_each_part(scanner: Scanner, band: Band) -> tuple[np.ndarray, np.ndarray]:
-    """Return a few peaks from every part of the band, as the highest may all be slow wander."""
+    """Return a few peaks from every part of the band, since the highest may all be slow noise."""
     low = np.where(band.too_wide, np.nan, band.low)
     peaks = []
     counts = _parts(band)
@@ -36,7 +40,7 @@ def peaks_of_each_part(scanner: Scanner, band: Band) -> tuple[np.ndarray, np.nda
 
 
 def against_the_noise(
-    fitter: Fitter, model: Periodic, chunk: Chunk, band: Band, trials: Trials, test: Test
+    solver: ChunkSolver, model: Periodic, chunk: Chunk, band: Band, trials: Trials, test: Test
 ) -> tuple[Float[np.ndarray, "rows tries"], Float[np.ndarray, "rows tries"]]:
     """Return how far each lone component stands above its noise, and the chance of that.
 
@@ -49,19 +53,19 @@ def against_the_noise(
         owner, _ = at = owners[first : first + each], places[first : first + each]
         part = chunk.pick(owner)
         starts = Starts.at(trials.params[at], band.low[owner, None], band.high[owner, None])
-        fit = fitter.fit(model, part, starts, may_use_stable=False)
-        height[at], dof[at] = height_of_last(fitter, model, part, starts, fit)
+        fit = solver.fit(model, part, starts, may_use_stable=False)
+        height[at], dof[at] = height_of_last(solver, model, part, starts, fit)
     return height, chance_of(height, dof, trials.params[..., 0], band, test)
 
 
 def height_of_last(
-    fitter: Fitter, model: Periodic, chunk: Chunk, starts: Starts, fit: Estimates
+    solver: ChunkSolver, model: Periodic, chunk: Chunk, starts: Starts, fit: Estimates
 ) -> tuple[Float[np.ndarray, "rows"], Float[np.ndarray, "rows"]]:
     """Return Wald's statistic of the last free component, and its degrees of freedom."""
     p = starts.params.shape[1]
     each = 2 * model.harmonics
     waves = slice(model.powers + each * (p - 1), model.powers + each * p)
-    noise = colour(fitter, model, chunk, starts, fit)
+    noise = colour(solver, model, chunk, starts, fit)
     b = fit.coefficients[..., waves]
     covariance = noise.covariance[..., p:, p:][..., waves, waves]
     sound = np.isfinite(covariance).all(axis=(2, 3)) & (covariance.diagonal(0, 2, 3) > 0).all(

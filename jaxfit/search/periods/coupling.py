@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+# A sample of this many times gives a correlation to about 0.03.
 _MOST_POINTS = 1024
 
 

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io.chunk import Chunk
 from jaxfit.search.multistart import Multistart
@@ -29,27 +29,27 @@ class PeriodFinder:
     def __call__(self, loop: Multistart, chunk: Chunk, given: Starts) -> Iterator[FoundPeriods]:
         model = cast("Periodic", loop.model)
         if isinstance(given, FoundPeriods) and not self.automatic:
-            yield from self._tested_again(model, loop.fitter, chunk, given)
+            yield from self._tested_again(model, loop.solver, chunk, given)
             return
-        one_by_one = self.most > MOST_JOINTLY or loop.fitter.options.coloured
+        one_by_one = self.most > MOST_JOINTLY or loop.solver.options.coloured
         search = prewhiten if one_by_one else find_jointly
         chunk = searchable(chunk, model)
         for rows, band in by_sampling(chunk, self.frequencies):
             alike = chunk.pick(rows)
-            parts = search(model, loop.fitter, alike, band, self.most, automatic=self.automatic)
+            parts = search(model, loop.solver, alike, band, self.most, automatic=self.automatic)
             yield from (dataclasses.replace(part, rows=rows[part.rows]) for part in parts)
 
     def _tested_again(
-        self, model: Periodic, fitter: Fitter, chunk: Chunk, found: FoundPeriods
+        self, model: Periodic, solver: ChunkSolver, chunk: Chunk, found: FoundPeriods
     ) -> Iterator[FoundPeriods]:
-        """Keep the periods that were found for white noise, and test the last against its own."""
+        """Keep the periods found under white noise, and test the last under coloured noise."""
         for rows, band in by_sampling(chunk, self.frequencies):
             part, starts = chunk.pick(rows), found.pick(rows)
             every = np.arange(len(rows))
-            search = PeriodSearch(model, fitter, part, band)
+            search = PeriodSearch(model, solver, part, band)
             test = search.test(every, np.ones(len(rows)), self.most - 1, model.harmonics)
-            fit = fitter.fit(model, part, starts)
-            height, dof = coloured.height_of_last(fitter, model, part, starts, fit)
+            fit = solver.fit(model, part, starts)
+            height, dof = coloured.height_of_last(solver, model, part, starts, fit)
             omega = of_group(fit.params)[:, -1:]
             chance = coloured.chance_of(height[:, None], dof[:, None], omega, band, test)
             yield dataclasses.replace(starts, false_alarm=chance[:, 0], test=None)

@@ -44,9 +44,10 @@ def by_products(
 
 
 def unfolded(values: Float[Array, "2 side half"]) -> Float[Array, "size"]:
-    """Put values at the frequencies of `by_products` in their order.
+    """Put the values of `by_products` in the order of their frequencies.
 
-    That is done last, as XLA does not vectorise arithmetic on what has been reversed and joined.
+    This comes last, since XLA does not vectorise arithmetic on arrays that were reversed and
+    joined.
     """
     below, above = values
     return jnp.concatenate([below[:, ::-1], above], axis=1).ravel()

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.io.chunk import Chunk
 from jaxfit.io.trees import pick
 from jaxfit.search.growth import add_components
 from jaxfit.search.periods.model import Periodic
 from jaxfit.search.periods.sampling import Band
 from jaxfit.search.periods.search import (
-    HOPEFUL,
     SIGNIFICANCE,
+    WORTH_REFINING,
     FoundPeriods,
     PeriodSearch,
     Stage,
@@ -28,7 +28,7 @@ MOST_JOINTLY = 5
 
 def find_jointly(
     model: Periodic,
-    fitter: Fitter,
+    solver: ChunkSolver,
     chunk: Chunk,
     band: Band,
     most: int,
@@ -36,8 +36,8 @@ def find_jointly(
     automatic: bool,
 ) -> list[FoundPeriods]:
     """Find `most` components in each row, or as many of them as are significant."""
-    search = PeriodSearch(model, fitter, chunk, band)
-    if most == 1 and not automatic and search.scan_is_exact and fitter.options.step is None:
+    search = PeriodSearch(model, solver, chunk, band)
+    if most == 1 and not automatic and search.scan_is_exact and solver.options.step is None:
         return [search.highest_peak()]
     growth = _Joint(search=search, most=most, automatic=automatic)
     return list(map(search.conclude, add_components(growth, _no_components(len(chunk.y)))))
@@ -54,7 +54,7 @@ class _Scan(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Joint:
-    """A `Growth`. If it is `automatic`, a row ends at its first component that may be noise."""
+    """A `Growth` of sinusoids. If `automatic`, a row ends at its first insignificant component."""
 
     search: PeriodSearch
     most: int
@@ -71,19 +71,22 @@ class _Joint:
     def take(self, stage: Stage, guesses: _Scan) -> tuple[Stage, Stage]:
         search = self.search
         p = stage.candidates.params.shape[-1]
-        # Exact for a first sinusoid, and a little high for later ones and for harmonics.
+        # This chance is exact for a first sinusoid, and a little high for later ones and for
+        # harmonics.
         scanned = search.test(stage.rows, np.ones(len(stage.rows)), p, harmonics=1)
         chance = scanned.false_alarm(1 - guesses.shares[:, 0], np.zeros(1))
-        hopeful = np.full(len(chance), True)
+        is_refined = np.full(len(chance), True)
         if self.automatic:
             exact = guesses.known.objective < EXACT * guesses.known.rounding
-            hopeful = np.isfinite(chance) & ~exact & ((chance < HOPEFUL) | search.is_weighed)
-        grown = self._refined(stage.rows[hopeful], pick(guesses, hopeful))
-        chance[hopeful] = grown.false_alarm
-        going_on = hopeful & (chance < SIGNIFICANCE) if self.automatic else hopeful
-        if not p:  # A row with no component reports the chance of the one that it was refused.
+            is_refined = (
+                np.isfinite(chance) & ~exact & ((chance < WORTH_REFINING) | search.is_weighed)
+            )
+        grown = self._refined(stage.rows[is_refined], pick(guesses, is_refined))
+        chance[is_refined] = grown.false_alarm
+        going_on = is_refined & (chance < SIGNIFICANCE) if self.automatic else is_refined
+        if not p:  # A row with no component reports the false alarm of its rejected candidate.
             stage = stage._replace(false_alarm=chance)
-        return pick(stage, ~going_on), pick(grown, going_on[hopeful])
+        return pick(stage, ~going_on), pick(grown, going_on[is_refined])
 
     def _refined(self, rows: np.ndarray, scan: _Scan) -> Stage:
         """Fit the peaks of these rows, and test the best."""

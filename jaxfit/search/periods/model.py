@@ -15,9 +15,10 @@ from jaxfit.io.arrays import bucket, distinct_rows
 from jaxfit.solver.model import Traits
 from jaxfit.solver.types import STATIC
 
+# The most frequencies that a search finds. The final fit's cost grows with their square.
 MAX_SEARCHED = 200
 JOINTLY = 8
-"""The most components that prewhitening refits together, and so the fewest that are padded to."""
+"""The most components that prewhitening refits together. Padding is to at least this many."""
 
 # Counts are padded to two sizes an octave up to here, and to four beyond, where padding costs more.
 _FEW_SLOTS = 32
@@ -72,7 +73,7 @@ class Periodic(Copies):
         coefficients: Float[np.ndarray, "rows m"],
         reach: Any = 1.0,
     ) -> Float[np.ndarray, "rows n"]:
-        """Where the rows share no columns, one sine with a phase costs half as much as a pair."""
+        """Evaluate the curves. Rows with their own times take one sine with a phase, not a pair."""
         if len(t) == len(params) == 1:
             return super().evaluate(t, params, coefficients, reach)
         trend, waves = np.split(coefficients, [self.powers], axis=1)

@@ -14,12 +14,15 @@ from jaxtyping import Float
 from jaxfit.batch.workers import check_cancelled
 from jaxfit.search.periods.scan import orthonormalising, vertex
 
+# Up to this many points, a table of waves is quicker than a transform.
 MAX_TABLE_POINTS = 384
+# These four sizes bound the memory of a table, a transform, a slab of powers and the memo.
 _TABLE_ENTRIES = 2**17
 _MAX_TRANSFORM = 2**21
 _SLAB_ENTRIES = 2**17
 _MAX_REMEMBERED = 2**23
-_SPARE_PEAKS = 2  # Between grid points, a lower sample may hide a higher peak.
+# Extra peaks are kept, since between grid points a lower sample may hide a higher peak.
+_SPARE_PEAKS = 2
 
 Sums: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Takes vectors `(..., n)`, and gives their sums with each cosine and each sine."""
@@ -69,7 +72,10 @@ def peaks(series: Prepared, grid: ScanGrid, count: int) -> tuple[np.ndarray, np.
 def _highest(
     values: Float[np.ndarray, "rows size+2"], begins: bool, ends: bool, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Find peaks between the margins. An end of the range is one if the power rises toward it."""
+    """Find the peaks between the margins.
+
+    An end of the range counts if the power rises toward it.
+    """
     rising = values[:, 1:] > values[:, :-1]
     rising[:, 0] |= begins
     rising[:, -1] &= not ends

@@ -19,16 +19,18 @@ from jaxfit.search.periods.scanner import Scanner
 from jaxfit.search.periods.weighted import Weighted
 from jaxfit.search.trials import Trials
 
+# The peaks of the scan that are ranked by a quick evidence, and the best of them that are fitted.
 _PEAKS = 128
 _FINALISTS = 16
-_POINTS_FOR_ALL_PEAKS = 128  # With more, the true peak stands out and fewer are needed.
-_MOST_MEMBERS = 16  # Beyond this, they get no columns of their own.
+# With more points, the true peak stands out and fewer peaks are needed.
+_POINTS_FOR_ALL_PEAKS = 128
+_MOST_MEMBERS = 16  # With more members than this, they get no trend columns of their own.
 # In cycles over the span: where to look around a peak, and then around a finalist.
 _OFFSETS = np.linspace(-0.2, 0.2, 5)
 _NUDGES = (-0.05, 0, 0.05)
 _MISFIT = 0.2  # No one shape fits all members to better than about this share of their scatter.
-_SIZE_SPREAD = 1 / 3  # How much its size is likely to differ between them.
-_SIGNAL_TO_NOISE = 10  # In variance.
+_SIZE_SPREAD = 1 / 3  # How much the size of the shape is likely to differ between the members.
+_SIGNAL_TO_NOISE = 10  # The prior variance of the first harmonic, over that of the noise.
 _POINTS_AT_ONCE = 2**14
 
 
@@ -40,7 +42,7 @@ class Pooled(NamedTuple):
 
     @classmethod
     def of(cls, chunk: Chunk, model: Periodic) -> "Pooled":
-        """Pool the points. None is trusted to better than one shape is likely to fit."""
+        """Pool the points, with each sigma raised by the likely misfit of a single shape."""
         usable = usable_points(chunk)
         rows, _, n = chunk.y.shape
         squares = np.nansum(_without_trends(chunk, model) ** 2, axis=(1, 2), keepdims=True)
@@ -82,7 +84,10 @@ class Pooled(NamedTuple):
     def weighed(
         self, model: Periodic, band: Band, trials: Trials, starts: Float[np.ndarray, "rows tries p"]
     ) -> Trials:
-        """Score the trials by their evidence. One that could not be fitted stays at its start."""
+        """Score the trials by their evidence.
+
+        A trial that could not be fitted stays at its start.
+        """
         params = np.where(np.isnan(trials.params), starts, trials.params)
         nudge = np.eye(starts.shape[-1])[-1] * 2 * np.pi / band.span[:, None, None]
         nearby = [params, *(starts + cycles * nudge for cycles in _NUDGES)]
@@ -103,10 +108,10 @@ class Pooled(NamedTuple):
         shape = Sinusoid(_by_rate=True, _harmonics=harmonics)
         each = omega.T[..., None, None]
         waves = [wave for one in each for wave in shape.columns(np, self.series.t, one)]
-        steady = self._columns(model, omega[:, :0])
+        common_columns = self._columns(model, omega[:, :0])
         in_member = self._indicators()
         stretches = _SIZE_SPREAD * np.stack(in_member, axis=2) if in_member else None
-        return neg2_log_evidence_of_waves(self.series, steady, waves, harmonics, stretches)
+        return neg2_log_evidence_of_waves(self.series, common_columns, waves, harmonics, stretches)
 
     def _indicators(self) -> list[np.ndarray]:
         count = self.member.max() + 1

@@ -1,7 +1,7 @@
-"""Find many frequencies, one by one from the residuals, and refit only those that can have moved.
+"""Find many frequencies one by one from the residuals, and refit only those that can have moved.
 
-Each new component is fitted together with the few that are most coupled to it. One that has been
-left behind shows as a peak at its own frequency, and is then refitted in the same way.
+Each new component is fitted together with the few that are most coupled to it. An earlier component
+that should have moved leaves a peak at its own frequency, and is then refitted in the same way.
 """
 
 import dataclasses
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.batch.workers import note_progress
 from jaxfit.io import trees
@@ -34,17 +34,18 @@ from jaxfit.search.periods.significance import EXACT
 from jaxfit.solver.estimates import Estimates
 from jaxfit.solver.status import Status
 
-_LONG = 4096  # Up to here, refitting a component costs too little to be worth sparing.
+_LONG = 4096  # Up to this many points, refitting a component is too cheap to be worth avoiding.
 # In a long series, components are refitted together if their waves correlate by this much.
 _COUPLED = 0.1
-# In cycles over the span: how near a peak is to be the same, and how close a pair may come.
+# In cycles over the span: a peak within `_SAME_PEAK` of a component may be that component's misfit,
+# and two components may come no closer than `_LEAST_GAP`.
 _SAME_PEAK = 1.5
 _LEAST_GAP = 0.1
 _MOVED = 0.25  # A refit that gains this share of a peak has explained it.
 # The refits that each component may bring about.
 _ROUNDS_EACH = 20
-# Against coloured noise, lines that are close hide each other until all but one are gone. So this
-# many that are not significant are taken out on trial.
+# Against coloured noise, close lines hide each other until all but one are removed. So this many
+# insignificant lines are removed on trial, to see whether a significant one then shows.
 _ON_TRIAL = 2
 # The search's share of a whole fit's time.
 _SHARE_OF_WORK = 2 / 3
@@ -52,7 +53,7 @@ _SHARE_OF_WORK = 2 / 3
 
 def prewhiten(
     model: Periodic,
-    fitter: Fitter,
+    solver: ChunkSolver,
     chunk: Chunk,
     band: Band,
     most: int,
@@ -62,12 +63,12 @@ def prewhiten(
     """Find `most` components in each row, or as many of them as are significant."""
     count = len(chunk.y)
     for rows in np.split(np.arange(count), count if chunk.length > _LONG else 1):
-        peeling = _Peeling(
-            model, fitter, chunk.pick(rows), trees.pick(band, rows), most, automatic=automatic
+        prewhitening = _Prewhitening(
+            model, solver, chunk.pick(rows), trees.pick(band, rows), most, automatic=automatic
         )
-        for ended in add_components(peeling, _Round(rows=np.arange(len(rows)), number=0)):
-            peeling.end(ended.rows)
-        yield from (dataclasses.replace(x, rows=rows[x.rows]) for x in peeling.found())
+        for ended in add_components(prewhitening, _Round(rows=np.arange(len(rows)), number=0)):
+            prewhitening.end(ended.rows)
+        yield from (dataclasses.replace(x, rows=rows[x.rows]) for x in prewhitening.found())
 
 
 class _Round(NamedTuple):
@@ -85,13 +86,13 @@ class _Peak(NamedTuple):
     after: Float[np.ndarray, "rows"]
 
 
-class _Peeling:
+class _Prewhitening:
     """A `Growth` that holds the components of some rows, and what they leave of the data."""
 
     def __init__(
         self,
         model: Periodic,
-        fitter: Fitter,
+        solver: ChunkSolver,
         chunk: Chunk,
         band: Band,
         most: int,
@@ -106,18 +107,18 @@ class _Peeling:
         self.band = band
         self.most = most
         self.automatic = automatic
-        self.fitter = fitter.auxiliary(tol=ROUGH_TOL, max_steps=ROUGH_STEPS)
+        self.solver = solver.auxiliary(tol=ROUGH_TOL, max_steps=ROUGH_STEPS)
         self.memo: dict | None = {} if rows == 1 else None
         self.times = np.where(usable_points(chunk), t, np.nan)
         self.cycle = math.tau / band.span
         self.count = np.zeros(rows, int)
         self.sure = np.zeros(rows, int)
-        """How many of the components are not just on trial."""
+        """The number of components that are significant, and not just on trial."""
         self.omega = np.full((rows, most), np.nan)
         self.lower = np.repeat(band.low[:, None], most, 1)
         self.upper = np.repeat(band.high[:, None], most, 1)
         self.waves = np.zeros((rows, most, members, model.harmonics), complex)
-        """Each sinusoid is the real part of this times `exp(i k omega t)`."""
+        """Each sinusoid is the real part of its entry here times `exp(i k omega t)`."""
         self.rounding = np.zeros(rows)
         self.false_alarm = np.full(rows, np.nan)
         self.other_omega, self.other_sse = np.full((2, rows, ALTERNATIVES), np.nan)
@@ -129,7 +130,7 @@ class _Peeling:
         rows = stage.rows
         band = trees.pick(self.band, rows)
         left = self.left.pick(rows)
-        search = PeriodSearch(self.model, self.fitter, left, band, self.count[rows], self.memo)
+        search = PeriodSearch(self.model, self.solver, left, band, self.count[rows], self.memo)
         peak, before, after = search.strongest()
         return _Peak(found=peak, before=before, after=after)
 
@@ -140,12 +141,12 @@ class _Peeling:
         exact = before < EXACT * self.rounding[rows]
         ended = np.isnan(omega + after) | (exact & self.automatic)
         moved = ~(ended | exact) & (stage.number < _ROUNDS_EACH * self.most)
-        moved[moved] = self._catch_up(rows[moved], omega[moved], before[moved], after[moved])
+        moved[moved] = self._explains_peak(rows[moved], omega[moved], before[moved], after[moved])
         real = ~moved & ((peak.false_alarm < SIGNIFICANCE) | (not self.automatic))
-        on_trial = _ON_TRIAL * self.fitter.options.coloured
+        on_trial = _ON_TRIAL * self.solver.options.coloured
         ended |= ~(moved | real) & (self.count[rows] >= self.sure[rows] + on_trial)
         adding = ~(ended | moved)
-        # Those on trial have then done their work, and are found again if they are real.
+        # The components on trial are now dropped. If they are real, they will be found again.
         self._keep(rows[adding & real], self.sure)
         self.sure[rows[adding & real]] += 1
         told = (adding & real) | (self.count[rows] == 0)
@@ -197,7 +198,7 @@ class _Peeling:
         self._refit(rows, self.count[rows] - 1)
 
     def _keep(self, rows: Indices, counts: Indices) -> None:
-        """Give the components after the first few back to the data."""
+        """Keep the first `counts` components of these rows, and add the rest back to the data."""
         for row in rows[self.count[rows] > counts[rows]]:
             at = np.array([[row]]), np.arange(counts[row], self.count[row])[None]
             self.left.y[row] += self._values(self.left.pick(at[0][0]), at)[0]
@@ -207,10 +208,10 @@ class _Peeling:
             self.lower[at] = self.band.low[row]
             self.upper[at] = self.band.high[row]
 
-    def _catch_up(
+    def _explains_peak(
         self, rows: Indices, peak: np.ndarray, before: np.ndarray, after: np.ndarray
     ) -> Bool[np.ndarray, "rows"]:
-        """Refit any component that lies under the peak, and say if that explains the peak."""
+        """Refit any component under the peak, and return whether that explains the peak."""
         k = np.arange(1, self.model.harmonics + 1)
         known = np.nan_to_num(self.omega[rows, :, None, None], nan=np.inf) * k[:, None]
         gaps = np.abs(known - peak[:, None, None, None] * k).min(axis=(2, 3))
@@ -220,13 +221,13 @@ class _Peeling:
         return before - objective > _MOVED * np.abs(before - after)
 
     def _refit(self, rows: Indices, centre: Indices) -> Float[np.ndarray, "rows"]:
-        """Fit one component of each row with those most coupled to it, and return the objective."""
+        """Fit one component of each row with its most coupled neighbours. Return the objective."""
         objective = np.empty(len(rows))
         if not len(rows):
             return objective
         known = self.omega[rows, : self.count[rows].max()]
         middle = self.omega[rows, centre, None]
-        # Where the waves of neighbours are orthogonal, their derivatives are not.
+        # Even where neighbouring waves are orthogonal, their derivatives by frequency are not.
         by_derivatives = 0.55 * self.cycle[rows, None] / np.abs(known - middle)
         strength = np.maximum(coupling(self.times[rows], middle, known)[:, 0], by_derivatives)
         sizes = np.sum(strength >= (_COUPLED if self.left.length > _LONG else 0), axis=1)
@@ -242,9 +243,9 @@ class _Peeling:
         chunk = self.left.pick(rows)
         chunk = chunk._replace(y=chunk.y + self._values(chunk, at))
         starts = Starts.at(self.omega[at], self.lower[at], self.upper[at])
-        fit = self.fitter.fit(self.model, chunk, starts, may_use_stable=False)
+        fit = self.solver.fit(self.model, chunk, starts, may_use_stable=False)
         if places.shape[1] > 1 and len(merging := _hold_apart(fit, starts, self.cycle[rows])):
-            again = self.fitter.fit(self.model, chunk.pick(merging), starts.pick(merging), False)
+            again = self.solver.fit(self.model, chunk.pick(merging), starts.pick(merging), False)
             fit = trees.store(fit, merging, again)
             self.lower[at] = starts.lower
             self.upper[at] = starts.upper
@@ -278,7 +279,7 @@ class _Peeling:
 
 
 def _hold_apart(fit: Estimates, starts: Starts, cycle: Float[np.ndarray, "rows"]) -> Indices:
-    """Put bounds between two frequencies that are merging, and return the rows that have such.
+    """Put bounds between two frequencies that are merging, and return the rows in which any are.
 
     A pair merges to mimic one sinusoid of changing size. Its amplitudes grow without end, and
     no fit would converge.

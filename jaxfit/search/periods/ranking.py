@@ -9,9 +9,10 @@ from jaxfit.search.periods.model import Periodic
 from jaxfit.search.periods.significance import EXACT, false_alarm
 from jaxfit.search.trials import Trials
 
+# The number of runners-up that a result reports.
 ALTERNATIVES = 4
 
-# Minima are the same within this share of the SSE, or so many cycles over the span.
+# Two minima are the same within `_SAME_SSE` of the SSE, or within `_SAME_CYCLES` over the span.
 _SAME_SSE = 1e-7
 _SAME_CYCLES = 0.1
 # A multiple of a period wins only if noise would give its extra terms less often than this.
@@ -33,7 +34,7 @@ def strongest_first(trials: Trials, model: Periodic) -> Trials:
 def choose(
     trials: Trials, span: np.ndarray, harmonics: int, dof: np.ndarray, members: np.ndarray
 ) -> Indices:
-    """Return the place of each row's winner. `dof` is that of the fitted model."""
+    """Return the index of each row's winner. `dof` is that of the fitted model."""
     best = trials.at(np.argmin(trials.score, axis=1))
     # Exact aliases tie, and the slowest stands for them all.
     floor = np.where(best.score == best.objective, 100 * best.rounding, 0)
@@ -41,7 +42,8 @@ def choose(
     winner = np.argmin(np.where(tied, trials.params.sum(axis=2), np.inf), axis=1)
     best = trials.at(winner)
     for multiple in range(2, harmonics + 1):
-        # A k-th of the frequency fits all that the frequency does. It must earn its other terms.
+        # With harmonics, a fraction of the true frequency fits as well. It wins only if its extra
+        # terms are significant.
         spare = 2 * (harmonics - harmonics // multiple) * members[:, None]
         share = 1 - best.objective[:, None] / trials.objective
         chance = false_alarm(np.nan_to_num(share), dof[:, None] + spare, spare, np.zeros(1))

@@ -20,23 +20,25 @@ from jaxfit.search.trials import Trials
 
 # A gap is long if it takes up this share of the span.
 _LONG = 0.4
-# Sampling is even if this share of the gaps are whole steps, each to within this share of one.
+# Sampling is even if the share `_MOSTLY` of the gaps are whole steps, to within `_JITTER` of a
+# step.
 _MOSTLY = 0.9
 _JITTER = 1e-3
-# Hops are by these numbers of fringes, and end when none is lower.
+# Each round tries hops by these numbers of fringes. The hopping ends when no hop is lower.
 _HOPS = np.array([0, 1, -1, 2, -2, 5, -5, 15, -15])
 _MOST_ROUNDS = 12
-# A frequency above the runs' own limit has to gain this many variances of the noise.
+# A frequency above the runs' own Nyquist limit has to gain this many variances of the noise, which
+# is four standard deviations.
 _CLEARLY = 16
 
 
 class Stretches(NamedTuple):
-    """How each row is sampled. NaN says that it has no long gap, or no even step."""
+    """How each row is sampled. A field is NaN if the row has no long gap, or no even step."""
 
     fringe: Float[np.ndarray, "rows"]
     """The change of angular frequency that puts one more cycle into the longest gap."""
     nyquist: Float[np.ndarray, "rows"]
-    """That of each run by itself."""
+    """The Nyquist frequency of each run by itself."""
 
     @classmethod
     def of(cls, chunk: Chunk) -> "Stretches":
@@ -68,10 +70,11 @@ class Stretches(NamedTuple):
         return np.where(omega > limit, np.abs((omega + limit) % (2 * limit) - limit), omega)
 
     def slow_first(self, trials: Trials, dof: np.ndarray) -> Trials:
-        """Raise the score of each trial for every frequency that is above that limit."""
+        """Add a handicap to each trial for every frequency that is above the runs' own limit."""
         fast = np.count_nonzero(trials.params > self.nyquist[:, None, None], axis=2)
         variance = trials.objective / np.maximum(dof, 1)[:, None] + 100 * trials.rounding
-        unit = np.where(trials.score == trials.objective, variance, 1)  # Or else it is evidence.
+        # A score that is not the objective is an evidence.
+        unit = np.where(trials.score == trials.objective, variance, 1)
         return trials._replace(
             score=np.where(fast > 0, trials.score + _CLEARLY * fast * unit, trials.score)
         )

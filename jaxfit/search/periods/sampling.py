@@ -12,16 +12,22 @@ from jaxfit.io.batch import Batch
 from jaxfit.io.chunk import Chunk
 from jaxfit.io.trees import pick
 
+# The grid has this many frequencies across the width of a peak, as is usual for periodograms.
 SAMPLES_PER_PEAK = 5
+# A scan of more frequencies than this would take minutes for each series.
 MAX_FREQUENCIES = 100_000_000
 
 # A series is nearly complete with these shares of the common times, and of their span.
 _MOST_POINTS = 0.75
 _MOST_SPAN = 0.8
+# By default, the slowest frequency has this many cycles over the span.
 _FEWEST_CYCLES = 0.05
-_NYQUIST_MARGIN = 1e-3  # In cycles over the span. At Nyquist itself a column vanishes.
-# How far irregular times are searched: cycles in a typical gap.
+# The top of the range stays this many cycles over the span below Nyquist, where a column vanishes.
+_NYQUIST_MARGIN = 1e-3
+# Irregular times are searched up to this many cycles in a typical gap.
 _CYCLES_PER_GAP = 2.5
+# Times count as a grid with gaps if it has at most this many slots for each point, and at most
+# `_MAX_SLOTS_IN_LEAST_GAP` in the shortest gap.
 _MAX_SLOTS_PER_POINT = 200
 _MAX_SLOTS_IN_LEAST_GAP = 16
 
@@ -46,7 +52,7 @@ class Band(NamedTuple):
     low: Float[np.ndarray, "rows"]
     high: Float[np.ndarray, "rows"]
     nyquist: Float[np.ndarray, "rows"]
-    """Infinite unless the times are exactly on a grid."""
+    """The Nyquist frequency, which is infinite unless the times are exactly on a grid."""
     span: Float[np.ndarray, "rows"]
 
     @property

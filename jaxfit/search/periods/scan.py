@@ -25,14 +25,17 @@ class Method:
 
     size: int
     fft_width: int
-    """Zero for matrix products."""
+    """The cells over which the FFT spreads each point, or zero to use matrix products."""
     ridge: float
-    """The error of the sums. A sinusoid with less than this left of it is damped."""
+    """The error of the sums.
+
+    A sinusoid is damped if the known columns leave less of it than this.
+    """
     peaks: int = 0
 
 
 class Tile(NamedTuple):
-    """A group's prepared series, and a run of `used` frequencies, of which two are margins."""
+    """A group's prepared series, and a run of `used` frequencies with a margin at each end."""
 
     t: Float[Array, "members n"]
     vectors: Float[Array, "members vectors n"]

@@ -10,14 +10,17 @@ from jaxfit.search.periods.sampling import Band
 from jaxfit.search.periods.tiled import MAX_PRODUCT_POINTS, Tiled
 from jaxfit.search.periods.weighted import Weighted
 
-_AS_OVERTONES = 0.15  # Of the peaks that are asked for.
-_COARSER = 2.5  # Out of range only a dominant peak matters, which a coarser grid finds.
+_AS_OVERTONES = 0.15  # For each harmonic, this share of the peaks are also tried as its overtones.
+# Beyond the range, the grid is this much coarser, since only a dominant peak matters there.
+_COARSER = 2.5
+# A table of waves pays from this many rows.
 _ROWS_FOR_A_TABLE = 32
-_SMALL_TABLE = 2**20  # It is made sooner than the compiled scan is loaded.
+# A table with this many entries is made sooner than the compiled scan is loaded.
+_SMALL_TABLE = 2**20
 
 
 class Scanner:
-    """Scans what the known columns leave of the series, whose sum of squares is `sse`.
+    """Scans what the known columns leave of the series. `sse` is the sum of its squares.
 
     Scanners of one row that differ only in its values may share a `memo`, which starts empty.
     """

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfit.batch.fitter import Fitter
+from jaxfit.batch.chunk_solver import ChunkSolver
 from jaxfit.batch.starts import Starts, of_group
 from jaxfit.io.arrays import Indices
 from jaxfit.io.chunk import Chunk
@@ -23,35 +23,38 @@ from jaxfit.search.periods.significance import EXACT, Test
 from jaxfit.search.periods.weighted import Weighted
 from jaxfit.search.trials import Trials, try_starts
 
+# With `n="auto"`, a component is kept if its false alarm is below this.
 SIGNIFICANCE = 0.01
-HOPEFUL = 10 * SIGNIFICANCE
-"""A peak whose scan has a higher chance of being noise will not be significant when refined."""
+WORTH_REFINING = 10 * SIGNIFICANCE
+"""A peak whose false alarm in the scan is above this will not be significant once refined."""
 
+# The peaks of a scan that are refined. With harmonics the scan ranks them less well, so there are
+# more.
 _PEAKS = 6
 _PEAKS_WITH_HARMONICS = 20
-# Just enough to rank the peaks.
+# The rough fits only have to rank the peaks.
 ROUGH_TOL = 1e-4
 ROUGH_STEPS = 30
 # The points whose evidence is weighed at a time.
 _WEIGHED_POINTS = 2**14
 # A fit's evidence is weighed if its objective is within this factor of the lowest.
 _CONTENDER = 2
-# A scanned peak with this share of the highest may yet win, once both are refined.
+# A scanned peak with this share of the highest peak's height may still win, once both are refined.
 _CLOSE = 0.8
-# With more points than this the SSE leaves no doubt.
+# With more points than this, the SSE alone ranks the peaks, and no evidence is weighed.
 _MAX_WEIGHED_POINTS = 2048
 
 
 @dataclasses.dataclass(frozen=True)
 class FoundPeriods(Starts):
-    """The starts of rows that have the same number of components, and what else was learnt."""
+    """The starts of rows with the same number of components, and the search's findings."""
 
     too_wide: Bool[np.ndarray, "rows"]
     false_alarm: Float[np.ndarray, "rows"]
     other_omega: Float[np.ndarray, "rows alternatives p"]
     other_sse: Float[np.ndarray, "rows alternatives"]
     test: Test | None = None
-    """If given, the starts are unrefined peaks, and this gives `false_alarm` from their fit."""
+    """If given, the starts are unrefined peaks, and this test judges their final fit."""
     kept_apart: Bool[np.ndarray, "rows p"] | None = None
     """Which components have a bound that only keeps them from merging with a neighbour."""
 
@@ -84,7 +87,7 @@ class PeriodSearch:
     def __init__(
         self,
         model: Periodic,
-        fitter: Fitter,
+        solver: ChunkSolver,
         chunk: Chunk,
         band: Band,
         spent: Indices | int = 0,
@@ -101,7 +104,7 @@ class PeriodSearch:
         self._pooled = (
             Pooled.of(chunk, model) if model.shares_shape and chunk.y.shape[1] > 1 else None
         )
-        self.fitter = fitter.auxiliary(tol=ROUGH_TOL, max_steps=ROUGH_STEPS)
+        self.solver = solver.auxiliary(tol=ROUGH_TOL, max_steps=ROUGH_STEPS)
 
     def _bounds(self, rows: Indices) -> tuple[np.ndarray, np.ndarray]:
         return self.band.low[rows, None], self.band.high[rows, None]
@@ -118,7 +121,7 @@ class PeriodSearch:
         stage, test = self._first()
         best = self.best(stage)
         chance = test.false_alarm(best.objective, best.rounding)
-        if self.fitter.options.coloured:
+        if self.solver.options.coloured:
             stage, chance = self._against_the_noise(stage, test, chance)
             best = self.best(stage)
         return self.conclude(stage._replace(false_alarm=chance)), test.before, best.objective
@@ -135,7 +138,7 @@ class PeriodSearch:
         scanner = Scanner(self.series, self.model.scan_columns(self.series.t, none), self._memo)
         starts, _ = coloured.peaks_of_each_part(scanner, self.band)
         more = try_starts(
-            self.fitter,
+            self.solver,
             self.model,
             self.chunk,
             starts[..., None],
@@ -144,11 +147,11 @@ class PeriodSearch:
         )
         candidates = join([stage.candidates, more], axis=1)
         height, chance = coloured.against_the_noise(
-            self.fitter, self.model, self.chunk, self.band, candidates, test
+            self.solver, self.model, self.chunk, self.band, candidates, test
         )
         best = self.best(stage)
         told = np.isfinite(height).any(axis=1) & ~(best.objective < EXACT * best.rounding)
-        ranked = told & (chance < HOPEFUL).any(axis=1)
+        ranked = told & (chance < WORTH_REFINING).any(axis=1)
         score = np.where(
             chance < SIGNIFICANCE, 1 / (1 + height), np.nan_to_num(1 + chance, nan=np.inf)
         )
@@ -169,7 +172,7 @@ class PeriodSearch:
         return Stage(rows=rows, candidates=candidates, false_alarm=np.full(len(rows), np.nan)), test
 
     def conclude(self, stage: Stage) -> FoundPeriods:
-        """Search again for each component with the others in place; the first came without them."""
+        """Search again for each component with the others in place, and then choose the winner."""
         rows = stage.rows
         p = stage.candidates.params.shape[2]
         for j in range(p if p > 1 else 0):
@@ -204,7 +207,7 @@ class PeriodSearch:
             inside = np.clip(starts, *(x[..., None] for x in bounds))
             never = np.zeros(starts.shape[:2], bool)
             trials = try_starts(
-                self.fitter, self.model, self.chunk.pick(rows), inside, bounds, never
+                self.solver, self.model, self.chunk.pick(rows), inside, bounds, never
             )
             return self._scored(rows, trials, inside)
 
@@ -232,7 +235,7 @@ class PeriodSearch:
             return *scanner.candidates(band, self.model.harmonics, count), scanner.sse
         starts, shares = pick(self._pooled, rows).candidates(self.model, band, known)
         none = Starts.at(known, *self._bounds(rows))
-        before = self.fitter.auxiliary(max_steps=0, tol=None).fit(
+        before = self.solver.auxiliary(max_steps=0, tol=None).fit(
             self.model, self.chunk.pick(rows), none
         )
         return starts, shares, np.nansum(before.sse, axis=1)
@@ -251,11 +254,11 @@ class PeriodSearch:
         chunk = self.chunk.pick(rows)
         bounds = self._bounds(rows)
         promising = shares > shares[:, :1] / 2
-        # Where the scan is the fit, a peak well below the highest cannot win, and stays as it is.
+        # Where the scan is exact, a peak well below the highest cannot win, and is not refined.
         exact = not known.shape[1] and self.scan_is_exact
         beaten = exact & np.isfinite(shares) & ~(worth_it & (shares >= _CLOSE * shares[:, :1]))
         tried = np.where(beaten[..., None], np.nan, joint)
-        trials = try_starts(self.fitter, self.model, chunk, tried, bounds, promising)
+        trials = try_starts(self.solver, self.model, chunk, tried, bounds, promising)
         beaten &= beaten[:, :1] | (trials.score[:, :1] < np.inf)
         trials.rounding[beaten] = 0
         trials.params[beaten] = joint[beaten]
@@ -289,7 +292,7 @@ class PeriodSearch:
 
     @property
     def scan_is_exact(self) -> bool:
-        """Whether the scan for a first component fits the very model, by the very loss."""
+        """Whether the scan for a first component has the same model and loss as the fit."""
         return self._is_least_squares and not self.is_weighed
 
     @property
@@ -299,14 +302,14 @@ class PeriodSearch:
 
     @property
     def _is_least_squares(self) -> bool:
-        return self.fitter.options.loss == "linear"
+        return self.solver.options.loss == "linear"
 
     def objective_without(self, rows: Indices, sse: np.ndarray) -> np.ndarray:
         """Return the objective of the model that has no free component."""
         if self._is_least_squares:
             return sse
         none = Starts.at(np.zeros((len(rows), 0)))
-        return of_group(self.fitter.fit(self.model, self.chunk.pick(rows), none).objective)
+        return of_group(self.solver.fit(self.model, self.chunk.pick(rows), none).objective)
 
     def _winner(self, stage: Stage) -> Indices:
         dof, members = self._freedom(stage.rows, stage.candidates.params.shape[2])
@@ -329,7 +332,7 @@ class PeriodSearch:
         return np.maximum(spare, 0).sum(axis=1) - count, np.maximum((spare > 0).sum(axis=1), 1)
 
     def test(self, rows: Indices, before: np.ndarray, known: int, harmonics: int) -> Test:
-        """Return the test of one more component, beside so many `known` ones."""
+        """Return the test of one more component, given the number of `known` components."""
         dof, members = self._freedom(rows, known)
         variance = self._time_variance[rows] / np.maximum((self._points[rows] > 0).sum(axis=1), 1)
         spread = np.sqrt(variance * np.mean(np.arange(1, harmonics + 1) ** 2))

@@ -11,10 +11,10 @@ EXACT = 1e4
 
 
 class Test(NamedTuple):
-    """All that the significance of one more component depends on, but for how well it fits."""
+    """What the significance of one more component depends on, apart from how well it fits."""
 
     before: Float[np.ndarray, "rows"]
-    """The objective without it."""
+    """The objective without the component."""
     dof: Int[np.ndarray, "rows"]
     terms: Int[np.ndarray, "rows"]
     width: Float[np.ndarray, "rows"]

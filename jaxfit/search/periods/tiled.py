@@ -12,9 +12,12 @@ from jaxfit.batch.workers import on_cpu
 from jaxfit.io.arrays import Indices, bucket
 from jaxfit.search.periods import scan
 
+# Up to this many points, matrix products are quicker than the FFT.
 MAX_PRODUCT_POINTS = 512
+# Tiles are squares, as `by_products` needs. Two sizes keep the number of programs small.
 _SMALL_TILE = 16**2
 _LARGE_TILE = 128**2
+# These two bound the memory of one FFT, and of one call.
 _MAX_FFT_TILE = 2**21
 _CALL_FREQUENCIES = 2**18
 
@@ -90,7 +93,7 @@ class Tiled:
         spacing: np.ndarray,
         sizes: Indices,
     ) -> Iterator[tuple[Indices, Indices, scan.Tile]]:
-        """Yield one call's worth at a time: each tile's row, its place in the row, and its data."""
+        """Yield one call's tiles at a time: each tile's row, its index in the row, and its data."""
         inner = method.size - 2
         capacity = self._blocks(scan.power, method).capacity
         counts = -(-sizes // inner)

@@ -39,7 +39,7 @@ class Weighted(NamedTuple):
             unit = np.nan_to_num(relative / np.linalg.norm(relative, axis=-1, keepdims=True))
 
             def centred(values: np.ndarray, usable: np.ndarray, share: np.ndarray) -> np.ndarray:
-                # Going by way of one of the values leaves exact zeros of a constant series.
+                # Subtracting one of the values first leaves exact zeros in a constant series.
                 values = np.broadcast_to(values, np.broadcast_shapes(values.shape, usable.shape))
                 values = values - np.take_along_axis(values, usable.argmax(-1, keepdims=True), -1)
                 _clear(values, unless=usable)

@@ -1,6 +1,6 @@
 """Choose the programs that fit a chunk, and run them until every row has ended.
 
-Rows that prove ill-conditioned start again on the stable solver, which is compiled only if some do.
+Ill-conditioned rows start again on the stable solver, which is compiled only when a row needs it.
 """
 
 import dataclasses
@@ -33,15 +33,16 @@ from jaxfit.solver.status import ILL_CONDITIONED, Status
 from jaxfit.solver.tiles import PAIR
 from jaxfit.solver.types import Tree
 
-# The steps that a member of a global fit may take for each trial of the shared parameters.
+# The steps that a member of a global fit may take for each trial of the shared parameters. It
+# starts from its last solution, and usually needs a few.
 _MEMBER_STEPS = 200
 
 
-class Fitter:
-    """Fits one model's chunks with one set of options. The whole batch has so many `rows`.
+class ChunkSolver:
+    """Fits the chunks of one model with one set of options.
 
-    A fitter for the members of a global fit is told which parameters are `held`. One that
-    `reports` also makes the passes that only a result's errors need.
+    `rows` is the size of the whole batch. For the members of a global fit, `held` marks the
+    parameters that stay put. Unless it `reports`, it skips the passes that only errors need.
     """
 
     def __init__(
@@ -62,10 +63,13 @@ class Fitter:
 
     def __reduce__(self) -> tuple[object, ...]:
         # Traced rules and executors do not pickle, and a worker has no use for the groups.
-        return Fitter, (dataclasses.replace(self.options, groups=None, executor=None), self.rows)
+        return ChunkSolver, (
+            dataclasses.replace(self.options, groups=None, executor=None),
+            self.rows,
+        )
 
     def fit_linear(self, model: BatchModel, chunk: Chunk) -> Iterator[tuple[Indices, Estimates]]:
-        """Fit the rows that share their columns, of a model that is linear and has no bounds."""
+        """Fit a linear model without bounds to the rows that share their columns."""
         if design := self._design(model, chunk):
             options = self.options
             y = chunk.y[:, 0]
@@ -82,7 +86,7 @@ class Fitter:
         starts: Starts,
         may_use_stable: Bool[np.ndarray, "rows"] | bool = True,
     ) -> Estimates:
-        """Fit each row from its start. Only some rows `may_use_stable`, which costs far more."""
+        """Fit each row from its start. Only the rows that `may_use_stable` get that slow solver."""
         if isinstance(starts, MemberStarts):
             return self._fit_globally(model, chunk, starts)
         padded, slots = model.padded(starts.params.shape[1])
@@ -114,8 +118,8 @@ class Fitter:
                 has_no_status, Status.MAX_STEPS, estimates.status[spent]
             )
             rows, left = rows[left > 0], left[left > 0]
-        for fitter, some in self._within(left, rows):
-            again = fitter._run(model, chunk.pick(some), starts.pick(some), stable=True)[1]
+        for solver, some in self._within(left, rows):
+            again = solver._run(model, chunk.pick(some), starts.pick(some), stable=True)[1]
             estimates = trees.store(estimates, some, again.after(estimates.evaluations[some]))
         return estimates
 
@@ -139,28 +143,28 @@ class Fitter:
             return self.fit(model, chunk, starts, may_use_stable)
         whole = None
         allowed = np.broadcast_to(may_use_stable, len(budgets))
-        for fitter, rows in self._within(budgets, np.arange(len(budgets))):
-            part = fitter.fit(model, chunk.pick(rows), starts.pick(rows), allowed[rows])
+        for solver, rows in self._within(budgets, np.arange(len(budgets))):
+            part = solver.fit(model, chunk.pick(rows), starts.pick(rows), allowed[rows])
             whole = trees.store(whole or trees.blank(part, len(budgets)), rows, part)
         assert whole is not None
         return whole
 
     def _within(
         self, budgets: Int[np.ndarray, "rows"] | None, rows: Indices
-    ) -> Iterator[tuple["Fitter", Indices]]:
-        """Yield a fitter for each distinct budget, with its rows. A call has one limit for all."""
+    ) -> Iterator[tuple["ChunkSolver", Indices]]:
+        """Yield a solver for each distinct budget, with its rows. A call has one limit for all."""
         if budgets is None:
             yield self, rows
             return
         for budget in np.unique(budgets):
             options = dataclasses.replace(self.options, budget=int(budget))
-            fitter = Fitter(options, self.rows, self._held, reports=self._reports)
-            fitter._rules = self._rules  # So a user's rule is not traced again.
-            yield fitter, rows[budgets == budget]
+            solver = ChunkSolver(options, self.rows, self._held, reports=self._reports)
+            solver._rules = self._rules  # So a user's rule is not traced again.
+            yield solver, rows[budgets == budget]
 
     def _fit_globally(self, model: BatchModel, chunk: Chunk, starts: MemberStarts) -> Estimates:
         from jaxfit.batch.members import Members
-        from jaxfit.batch.sharing import GlobalFit
+        from jaxfit.batch.sharing import GlobalSolver
 
         options = self.auxiliary(max_steps=_MEMBER_STEPS, tol=self.options.tol).options
         members = chunk.y.shape[1]
@@ -168,12 +172,12 @@ class Fitter:
         def fit_alone(
             chunk: Chunk, starts: Starts, held: Bool[np.ndarray, "p"], is_last: bool
         ) -> Estimates:
-            fitter = Fitter(options, self.rows * members, held, reports=is_last)
-            return fitter.fit(model, chunk, starts)
+            solver = ChunkSolver(options, self.rows * members, held, reports=is_last)
+            return solver.fit(model, chunk, starts)
 
         each = Members(fit_alone, chunk, starts, self.options.eps)
         rule = self._rule(model, int(starts.shared.sum()))
-        return GlobalFit(each, rule, self.options, model.traits.inexact).run(self._reports)
+        return GlobalSolver(each, rule, self.options, model.traits.inexact).run(self._reports)
 
     def measure(
         self,
@@ -186,10 +190,10 @@ class Fitter:
         *,
         stable: bool = False,
     ) -> Tree:
-        """Take a measure at these parameters. Members that have their own get a row each.
+        """Take a measure at these parameters. In a global fit, each member gets a row of its own.
 
-        It is passed what is `given` for each member. One that takes whole series also gets the
-        arrays `of_points(chunk, points in a tile)`.
+        The measure is passed what is `given` for each member. A measure that takes whole series
+        also gets the arrays that `of_points(chunk, points in a tile)` returns.
         """
         if given is None:
             given = np.zeros((*chunk.series.shape, 0))
@@ -221,8 +225,8 @@ class Fitter:
         tol: float | None,
         max_evaluations: int = MOST,
         reports: bool = False,
-    ) -> "Fitter":
-        """Return a fitter for work that the caller does not see: by the default rule, no path."""
+    ) -> "ChunkSolver":
+        """Return a solver for work that the caller does not see: the default rule, and no path."""
         options = dataclasses.replace(
             self.options,
             step=None,
@@ -233,7 +237,7 @@ class Fitter:
             trace=False,
             gradient_tol=0.0,
         )
-        return Fitter(options, self.rows, reports=reports)
+        return ChunkSolver(options, self.rows, reports=reports)
 
     def _rule(self, model: BatchModel, p: int) -> StepRule:
         """Return the rule for `p` parameters, with its settings as data."""
@@ -292,7 +296,8 @@ class Fitter:
         keeps_path = bool(options.trace)
 
         def settings(length: int, *, is_fused: bool) -> Settings:
-            # A second program of XLA's takes seconds, so fits with and without the test share one.
+            # A second program of XLA's takes seconds, so fits with and without the test of the
+            # noise share one.
             may_test = not options.absolute_sigma and (options.noise != "white" or not is_fused)
             number: Any = np.array  # The program reads these as its own scalars.
             return Settings(
@@ -325,15 +330,16 @@ class Fitter:
             )
             if fused is not None:
                 return fused
-        # A few rows of a large batch take its program, which is at hand.
+        # A few rows of a large batch use the batch's program, which is already compiled.
         many = max(len(chunk.y), self.rows) >= FEW_ROWS
-        # All lanes would wait for the longest line search, and spare ones make callbacks in vain.
+        # In several lanes, all would wait for the longest line search, and idle lanes would call
+        # back to Python in vain.
         many &= not has_line_search(rule) and not traits.calls_back
         most = Room(on_cpu=on_cpu(), points=task_points())
         layout = Layout.of(
             chunk, traits, most, estimates=m + p, many=many, whole=whole, rare=stable
         )
-        if keeps_path or model.runs_in_python:  # Each iteration is then seen.
+        if keeps_path or model.runs_in_python:  # The host must then see every iteration.
             layout = dataclasses.replace(layout, lanes=layout.lanes._replace(iterations=1))
         return XlaCaller(
             form=form,
