@@ -29,6 +29,9 @@ _LONGEST_WHOLE = 2**12
 # longer than `_LONGEST_LONE` and has more than `_WIDEST_LONE` estimates.
 _LONGEST_LONE_WHOLE = 2**9
 _LONGEST_LONE, _WIDEST_LONE = 2**13, 11
+# A model that looks across its points is compiled anew for each length, and is taken whole. Up to
+# this length a kernel runs about as fast as XLA's program, and is ready in a third of the time.
+_LONGEST_ACROSS_POINTS = 2**7
 
 _log = logging.getLogger("jaxfit")
 
@@ -59,10 +62,10 @@ def note_xla(reason: str) -> None:
     _log.debug("The compiler is XLA, since %s.", reason)
 
 
-def obstacle_of_traits(traits: Traits) -> str | None:
-    """Return the reason, if any, that this kind of model cannot be fused."""
-    if not traits.pointwise:
-        return "the model's values depend on more than their own points"
+def obstacle_of_traits(traits: Traits, length: int) -> str | None:
+    """Return the reason, if any, that this kind of model cannot be fused on so many points."""
+    if not traits.pointwise and length > _LONGEST_ACROSS_POINTS:
+        return "the model's values depend on more than their own points, and there are many"
     if traits.whole or traits.iterates:
         return "the model has a loop of its own, as an integrator does"
     return None
@@ -79,7 +82,7 @@ def obstacle_of_size(
 ) -> str | None:
     """Return the reason, if any, that a chunk's shape or the batch's size rules a kernel out.
 
-    A measure of noise takes each series `whole`.
+    A measure of noise takes each series `whole`, and so does a model that is not pointwise.
     """
     _, members, length = shape
     if members > 1:

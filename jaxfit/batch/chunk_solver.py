@@ -314,8 +314,10 @@ class ChunkSolver:
             )
 
         whole = tile is not None
-        obstacle = model.obstacle or choice.obstacle_of_size(
-            chunk.y.shape, m + p, self.rows, whole=whole
+        if not traits.pointwise:  # Such a model would see any padding, or any cut into tiles.
+            tile = chunk.length
+        obstacle = model.obstacle(chunk.length) or choice.obstacle_of_size(
+            chunk.y.shape, m + p, self.rows, whole=tile is not None
         )
         if choice.may_fuse(obstacle):
             fused = FusedCaller.of(

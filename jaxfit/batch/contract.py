@@ -31,10 +31,9 @@ class BatchModel(SeparableModel):
     bounded: bool = False
     """Whether the user has given bounds. The default rule then begins with shorter steps."""
 
-    @property
-    def obstacle(self) -> str | None:
-        """Any reason to leave the model to XLA that shows before the solver is traced."""
-        return choice.obstacle_of_traits(self.traits)
+    def obstacle(self, length: int) -> str | None:
+        """Return any reason, known before the solver is traced, to leave such series to XLA."""
+        return choice.obstacle_of_traits(self.traits, length)
 
     def sized(self, length: int) -> SeparableModel:
         """Return the model for tiles of this many points. Only the result has to be a pytree."""

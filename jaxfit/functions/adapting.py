@@ -261,12 +261,13 @@ def _check(model: TracedModel, probe: Probe, expected: list[np.ndarray]) -> None
     if model.pointwise:  # A sample of one size needs one program, and checks this claim as well.
         some = np.linspace(0, probe.length - 1, _SAMPLE).astype(int)
     # A kernel is checked on the very trace that it will fit.
-    tile = PAIR if choice.may_fuse(model.obstacle) else len(some)
+    obstacle = model.obstacle(len(some))
+    tile = PAIR if model.pointwise and choice.may_fuse(obstacle) else len(some)
     tries = probe.params[: len(expected)].astype(model.dtype)
     t = jax.tree.map(lambda x: np.tile(x[some].astype(model.dtype), len(tries)), probe.t)
     rows = jax.tree.map(lambda x: x.reshape(-1, tile), t), tries.repeat(len(some) // tile, axis=0)
     blocks = Blocks(function=_values, size=1, capacity=1)
-    (found,) = map_rows(blocks, model.staged(tile), rows, model.obstacle)
+    (found,) = map_rows(blocks, model.staged(tile), rows, obstacle)
     found = found.swapaxes(0, 1).reshape(-1, len(tries), len(some)).swapaxes(0, 1)
     for traced, real in zip(found, expected, strict=True):
         real = real[:, some]

@@ -84,14 +84,14 @@ class TracedModel(SampledModel):
             return False
         return self._fact("pointwise", self._is_pointwise)
 
-    @property
-    def obstacle(self) -> str | None:
+    def obstacle(self, length: int) -> str | None:
         def of_trace() -> str | None:
             if obstacle := choice.obstacle_of_program(self.staged().jaxpr):
                 return obstacle
-            return None if self.is_alike_at([PAIR]) else "the model is another on two points"
+            fits_pairs = not self.pointwise or self.is_alike_at([PAIR])
+            return None if fits_pairs else "the model is another on two points"
 
-        return super().obstacle or self._fact("obstacle", of_trace)
+        return super().obstacle(length) or self._fact("obstacle", of_trace)
 
     @property
     def iterates(self) -> bool:
@@ -188,7 +188,7 @@ class TracedModel(SampledModel):
         blocks = Blocks(function=_terms_of_one, size=size, capacity=size)
         times = jax.tree.map(lambda x: spread(x[:, None], (rows, count, length)), t)
         times = jax.tree.map(lambda x: x.reshape(-1, length), times)
-        (terms,) = map_rows(blocks, self.sized(length), (times, each), self.obstacle)
+        (terms,) = map_rows(blocks, self.sized(length), (times, each), self.obstacle(length))
         return terms[..., :n].swapaxes(0, 1).astype(float, order="C").reshape(-1, rows, count, n)
 
     def arrange(self, chunk: Chunk) -> Iterator[tuple[Indices, SampledModel, Chunk]]:

@@ -35,9 +35,13 @@ def decay(x, a, k, c):
     return a * np.exp(-k * x) + c
 
 
-def fit(f=decay, y=Y, p0=(2, 0.5, 0.5), **options):
+def across_points(x, a, k, c):
+    return decay(x - x.min() + X[0], a, k, c)
+
+
+def fit(f=decay, y=Y, p0=(2, 0.5, 0.5), x=X, **options):
     with quietly():
-        return jaxfit.curve_fit(f, X, y, p0, return_fit=True, **options)
+        return jaxfit.curve_fit(f, x, y, p0, return_fit=True, **options)
 
 
 def waves(**options):
@@ -107,6 +111,26 @@ def test_the_measures_of_a_fit_are_fused_and_agree_with_xla(choices, monkeypatch
         assert_allclose(ours, theirs, rtol=1e-6)
 
 
+ACROSS_POINTS = {
+    "a function": lambda: fit(across_points),
+    "ragged series": lambda: fit(across_points, x=[X, X[:20]], y=[Y[0], Y[2, :20]]),
+    "a covariance": lambda: fit(y=Y[2:], sigma=0.5 ** np.abs(np.subtract.outer(X, X))),
+    "a long loop": lambda: fit(across_points, x=np.tile(X, 3), y=np.tile(Y, 3), loss="soft_l1"),
+}
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="a card leaves whole series to XLA")
+@pytest.mark.parametrize("job", ACROSS_POINTS)
+def test_a_short_fit_across_points_is_fused_and_agrees_with_xla(job, choices, monkeypatch):
+    found = ACROSS_POINTS[job]()
+    assert all("fused" in message for message in choices())
+    monkeypatch.setenv("JAXFIT_COMPILER", "xla")
+    expected = ACROSS_POINTS[job]()
+    assert found.converged.all()
+    assert_allclose(found.popt, expected.popt, rtol=1e-6)
+    assert_allclose(found.pcov, expected.pcov, rtol=1e-5)
+
+
 def test_that_job_does_need_the_stable_solver(monkeypatch):
     forms, solver = [], Form.solver
     monkeypatch.setattr(programs, "_cache", programs._Cache())
@@ -128,7 +152,7 @@ LEFT_TO_XLA = {
     "primitive lgamma": lambda: fit(
         lambda x, a, k, c: decay(x, a, k, c) + 0 * scipy.special.gammaln(x)
     ),
-    "their own points": lambda: fit(lambda x, a, k, c: decay(x - x.min() + X[0], a, k, c)),
+    "their own points": lambda: fit(across_points, x=np.tile(X, 5), y=np.tile(Y, 5)),
     "two points": lambda: fit(another_on_two_points),
     "members": lambda: fit(groups=[0] * len(Y)),
     "random": lambda: fit(step=noisy_rule()),
