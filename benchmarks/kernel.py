@@ -1,7 +1,7 @@
-"""The fused kernel: beside the last release, SciPy and C, from a fresh process, and on a card.
+"""The fused kernel: beside SciPy, XLA and C, from a fresh process, and on a card.
 
-The release comes from git. `JAXFIT_W1_C` names a C file with `fit(n, t, y, starts, omega)`, which
-takes a count and four arrays of doubles.
+`JAXFIT_W1_C` names a C file with `fit(n, t, y, starts, omega)`, which takes a count and four arrays
+of doubles.
 """
 
 import compileall
@@ -11,7 +11,6 @@ import functools
 import itertools
 import os
 import pickle
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -32,10 +31,8 @@ from benchmarks.workloads import w1
 from jaxfit.batch.workers import on_cpu
 from jaxfit.compilers.fused import cpu
 
-RELEASE = "762aa6a"
 ROOT = Path(__file__).parents[1]
 FUSED = "spots spots_poisson ivim dose_response spectral_map qpcr peaks w1 w1_search"
-LEFT_TO_XLA = "tofts lifetimes w1_groups spots_jit"
 # The SciPy loop is timed on so many series, spread over the batch.
 SAMPLE = 200
 
@@ -49,14 +46,9 @@ name = sys.argv[1]
 if name.startswith("w1"):
     work = workloads.w1(10_000 if name == "w1" else 1000)
     options = {"n": 2, "period_range": (2, 50)} if name == "w1_search" else {"omega": work.start}
-    copies = 2 if name == "w1_groups" else 1
-    if copies > 1:
-        options = {"omega": work.start.repeat(2, 0), "groups": np.arange(1000).repeat(2)}
-    t, y = work.t.repeat(copies, 0), work.y.repeat(copies, 0)
-    call = lambda: jaxfit.fit_sinusoids(t, y, **options)
+    call = lambda: jaxfit.fit_sinusoids(work.t, work.y, **options)
 else:
-    job = getattr(batches, name.removesuffix("_jit"))()
-    call = job.under_jit() if name.endswith("_jit") else job.with_jaxfit
+    call = getattr(batches, name)().with_jaxfit
 for line in sys.stdin:
     fit = None if line.strip() == "ready" else call()
     answer = None
@@ -92,12 +84,12 @@ for i in range(len(y)):
 
 
 @contextlib.contextmanager
-def fitter(tree, name):
-    """Yield a function that has the jaxfit of this tree fit a job, in a process of its own."""
+def fitter(name, compiler):
+    """Yield a function that fits a job with this `JAXFIT_COMPILER`, in a process of its own."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    environment = os.environ | {"JAXFIT_DATA": str(DATA), "JAXFIT_CACHE": "off"}
+    environment = os.environ | {"JAXFIT_CACHE": "off", "JAXFIT_COMPILER": compiler}
     command = [sys.executable, "-c", WORKER, name]
-    with subprocess.Popen(command, cwd=tree, env=environment, **pipes) as child:
+    with subprocess.Popen(command, cwd=ROOT, env=environment, **pipes) as child:
 
         def fit(request=b""):
             child.stdin.write(request + b"\n")
@@ -120,29 +112,23 @@ def scipy_seconds_for_each(name):
     return timed(sample.with_scipy)[1] / len(sample.y)
 
 
-def beside_the_release(name, released):
-    with fitter(ROOT, name) as ours, fitter(released, name) as theirs:
-        first, old_first = timed(ours)[1], timed(theirs)[1]
-        (sse, status), (old, old_status) = (map(np.array, x(b"answer")) for x in (ours, theirs))
-        (_, seconds), (_, old_seconds) = race([ours, theirs], 7)
-    differs = ~np.isclose(sse, old, rtol=1e-6, equal_nan=True) | (status != old_status)
+def beside_xla(name):
+    with fitter(name, "") as fused, fitter(name, "xla") as xla:
+        firsts = timed(fused)[1], timed(xla)[1]
+        (sse, status), (other, other_status) = (map(np.array, x(b"answer")) for x in (fused, xla))
+        (_, seconds), (_, xla_seconds) = race([fused, xla], 7)
+    differs = ~np.isclose(sse, other, rtol=1e-6, equal_nan=True) | (status != other_status)
     if differs.mean() > 0.005:
-        raise AssertionError(f"{name}: {differs.mean():.1%} of the series differ from the release")
+        raise AssertionError(f"{name}: the compilers differ in {differs.mean():.1%} of the series")
     each, peer = seconds / len(sse), scipy_seconds_for_each(name)
-    warm = f"{each * 1e6:.3g}", f"{old_seconds / seconds:.2f}", f"{peer / each:.0f}" if peer else ""
-    return [f"`{name}`", *warm, f"{first:.1f}", f"{first / old_first:.2f}", f"{differs.mean():.2%}"]
+    warm = f"{each * 1e6:.3g}", f"{peer / each:.0f}" if peer else "", f"{xla_seconds / seconds:.1f}"
+    return [f"`{name}`", *warm, *(f"{x:.1f}" for x in firsts), f"{differs.mean():.2%}"]
 
 
-def warm_and_first(names=f"{FUSED} {LEFT_TO_XLA}"):
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "release.tar")
-        subprocess.run(["git", "archive", "-o", archive, RELEASE, "jaxfit"], cwd=ROOT, check=True)
-        shutil.unpack_archive(archive, folder, filter="data")
-        shutil.copytree(ROOT / "benchmarks", Path(folder, "benchmarks"))
-        compileall.compile_dir(folder, quiet=1)
-        rows = [beside_the_release(name, folder) for name in names.split()]
-    warm = "us a series", "times as fast as the release", "as SciPy"
-    print_table(["job", *warm, "first call (s)", "over the release's", "other SSE or status"], rows)
+def warm_and_first(names=FUSED):
+    warm = "us a series", "times as fast as SciPy", "as XLA"
+    header = "job", *warm, "first call (s)", "XLA's (s)", "other SSE or status"
+    print_table(header, [beside_xla(name) for name in names.split()])
 
 
 def beside_c():
@@ -272,7 +258,7 @@ def many_models():
 
 
 PARTS = {
-    "release": warm_and_first,
+    "compilers": warm_and_first,
     "c": beside_c,
     "fresh": fresh_processes,
     "one": one_at_a_time,
@@ -286,7 +272,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxfit.FitWarning)
     compileall.compile_dir(Path(jaxfit.__file__).parent, quiet=1)  # As pip did for JAX.
     for part in sys.argv[1:] or PARTS:
-        if part in ("release", "fresh", "one") and not DATA.is_dir():
+        if part in ("compilers", "fresh", "one") and not DATA.is_dir():
             print(f"Skipped {part}: {DATA} is absent.")
         else:
             PARTS.get(part, functools.partial(warm_and_first, part))()
