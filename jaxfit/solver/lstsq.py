@@ -88,6 +88,8 @@ def with_column(lower: Float[Array, "k k"], column: Float[Array, "k"]) -> Float[
         squared = pivot * pivot + removed * removed
         is_empty = squared < tiny
         by_length = choose(is_empty, 0, lax.rsqrt(squared))
+        # After an overflow, a factor of zero would erase the row, and so give an SSE of zero.
+        by_length = choose(lax.is_finite(squared), by_length, np.nan)
         cosine, sine = choose(is_empty, 1, pivot * by_length), removed * by_length
         rotated = choose(index >= k, cosine * own + sine * left, 0)
         return with_entry(columns, k, rotated), cosine * left - sine * own

@@ -1,5 +1,7 @@
 """Least squares, trigonometry, small matrices and phases."""
 
+import dataclasses
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from jaxfit.solver import small as algebra
 from jaxfit.solver.logarithm import log
 from jaxfit.solver.lstsq import _svd, triangle, with_column
 from jaxfit.solver.trig import sincos
-from tests.oracles import design
+from tests.oracles import design, quietly
 
 SEEDS = st.integers(0, 2**32 - 1)
 BINS = np.arange(64.0), 2 * np.pi / 64
@@ -122,3 +124,15 @@ def test_a_column_joins_a_triangle_however_small_its_entries(size, x64):
     joined = np.asarray(with_column(jnp.asarray(lower * size), jnp.asarray(column * size))) / size
     assert_allclose(joined @ joined.T, lower @ lower.T + np.outer(column, column), atol=1e-14)
     assert not np.triu(joined, 1).any()
+
+
+def test_a_step_that_overflows_on_the_stable_solver_is_not_taken_for_a_perfect_fit(each_compiler):
+    def powell(x, a, b):
+        return x + jnp.array([1e4 * a * b - 1, jnp.exp(-a) + jnp.exp(-b) - 1.0001])
+
+    problem = jaxfit.problems.standard(starts=40)["Powell badly scaled"]
+    with quietly():
+        fit = dataclasses.replace(problem, f=powell)(step=jaxfit.steps.BarzilaiBorwein())
+    with np.errstate(over="ignore"):
+        real = [np.sum((problem.f(problem.x, *popt) - problem.y) ** 2) for popt in fit.popt]
+    assert_allclose(fit.sse, real, rtol=1e-6, atol=1e-20)
