@@ -6,7 +6,6 @@ It prints the tables of the manual, and writes a report of each half to the fold
 import concurrent.futures
 import functools
 import multiprocessing
-import pickle
 import sys
 import time
 import warnings
@@ -131,7 +130,6 @@ def main():
     both = [Comparison._of_problems(dict(zip(names, x, strict=True))) for x in (reduced, whole)]
     REPORTS.mkdir(exist_ok=True)
     for name, comparison in zip(("with_elimination", "without"), both, strict=True):
-        (REPORTS / f"study_{name}.pickle").write_bytes(pickle.dumps(comparison))
         comparison.report(REPORTS / f"study_{name}.html")
     first, second = map(cells, both)
     at_end = sum(x.summary().set_index("rule").at_end for x in both)

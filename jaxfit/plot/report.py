@@ -98,7 +98,7 @@ def _differences(comparison: Comparison) -> Iterator[str]:
     pairs = [[comparison._paired(a, b) for b in rules[:row]] for row, a in enumerate(rules)]
     for measure, title, factor, style in (
         ("best", "Runs solved, in percentage points", 100, "+.1f"),
-        ("evaluations", "Evaluations, as the median over the runs that both solve", 1, "+g"),
+        ("evaluations", "Evaluations, as the median over the runs that both solve", 1, "+.0f"),
     ):
         lines = ["<th></th>" + "".join(f"<th>{name}</th>" for name in names[:-1])]
         for name, row in zip(names[1:], pairs[1:], strict=True):

@@ -152,7 +152,7 @@ def test_the_results_are_the_same_without_the_compilers_options(monkeypatch, by_
 @pytest.fixture
 def accelerator(monkeypatch, program_calls, by_xla):
     """Take XLA's path for a GPU on the CPU, and list the calls."""
-    for module in (fitter, xla_calls, plan):
+    for module in (chunk_solver, xla_calls, plan):
         monkeypatch.setattr(module, "on_cpu", lambda: False)
     return program_calls
 
