@@ -9,7 +9,9 @@ from jaxfit.steps.choose import Step
 
 @dataclasses.dataclass(frozen=True)
 class Tuned:
-    """For `compare`: a rule with values to try. One is chosen on some series, and scored on others.
+    """For `compare`: a rule with values to try. Every value is run on all the series.
+
+    A third of the series choose the value, and the other two thirds score it.
 
     Args:
         make: Gives a rule or an Optax optimizer for a value.

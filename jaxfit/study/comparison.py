@@ -41,9 +41,10 @@ def compare(
 ) -> Comparison:
     """Run every rule on the same series, starts and stopping test.
 
-    If any rule is `Tuned`, a third of each problem's series choose its value, and every rule is
-    scored on the rest. A rule that had to be compiled is run again to time it. Failures are
-    reported in the table, without a warning. A series that no rule can begin to fit is not scored.
+    A `Tuned` rule runs each of its values on all the series. A third of each problem's series then
+    choose the value, and every rule is scored on the rest. A rule that had to be compiled is run
+    again to time it. Failures are reported in the table, without a warning. A series that no rule
+    can begin to fit is not scored.
 
     Args:
         fitter: Takes the keywords `step` and `trace` and returns a fit, such as
