@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfit
-from jaxfit.batch import fused_calls, plan, xla_calls
+from jaxfit.batch import chunk_solver, fused_calls, plan, xla_calls
 from jaxfit.batch.cache import programs
 from jaxfit.compilers.xla import compiling, layout
 from jaxfit.compilers.xla.pool import run_pool
