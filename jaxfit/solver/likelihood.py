@@ -107,8 +107,12 @@ class Ending:
         deviance = evaluation.value if tiles.members == 1 else self._each(of_member)
         chosen = fishers = evaluation, jnp.zeros_like(loss.unit)
         if is_wanted is not None:
-            has_empty_bins = tiles.largest(extent.low < 1)
-            chosen = lax.cond(is_wanted & has_empty_bins, resolved, lambda: fishers)
+            is_due = is_wanted & tiles.largest(extent.low < 1)  # Some bin is empty.
+            # This loop runs at most once. Under `vmap`, a `cond` whose test differs between rows
+            # would copy the points of the whole chunk for every lane.
+            _, chosen = lax.while_loop(
+                lambda last: last[0], lambda last: (~last[0], resolved()), (is_due, fishers)
+            )
         return Likelihood(chosen[0], deviance * objective.scales.sse, least_variance=chosen[1])
 
     def _reweighted(self, objective: Objective, weights: Weights) -> Evaluation:

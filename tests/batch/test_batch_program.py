@@ -201,3 +201,21 @@ def test_two_series_are_not_padded_to_thousands_on_an_accelerator(accelerator):
 def test_the_calls_on_an_accelerator_are_nearly_full(rows):
     each = layout._accelerator_rows(rows, 32, layout.Room(on_cpu=False, points=2**21))
     assert rows / (-(-rows // each) * each) > 0.79
+
+
+def test_the_errors_of_counts_do_not_copy_the_chunk_for_every_lane(by_xla, monkeypatch):
+    monkeypatch.setattr(programs, "_cache", programs._Cache())
+    monkeypatch.setenv("JAXFIT_CACHE", "off")
+    scratch, compile_for = [], compiling.compile_for
+
+    def noted(*arguments):
+        program = compile_for(*arguments)
+        use = program.run.memory_analysis()
+        scratch.append((use.argument_size_in_bytes, use.temp_size_in_bytes))
+        return program
+
+    monkeypatch.setattr(compiling, "compile_for", noted)
+    counts = np.random.default_rng(0).poisson(decay(X, 50, 1, 2), (100, len(X)))
+    assert fit(counts, p0=[40, 0.8, 1], loss="poisson").converged.all()
+    arguments, temporaries = max(scratch)
+    assert temporaries < 4 * arguments
