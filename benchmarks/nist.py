@@ -66,7 +66,10 @@ def main():
     for name, model in models(jnp).items():
         problem, cells = read(name), []
         for start in problem.starts:
-            fit = jaxfit.curve_fit(model, problem.x, problem.y, start, return_fit=True)
+            # The certified deviations are for white noise.
+            fit = jaxfit.curve_fit(
+                model, problem.x, problem.y, start, noise="white", return_fit=True
+            )
             ours, theirs = digits(problem, fit.popt, fit.pcov), with_scipy(problem, start)
             passed += [ours[0] >= 6, theirs[0] >= 6]
             cells.append(

@@ -83,8 +83,8 @@ def five_peaks(series=10_000, stride=50):
             starts |= {f"{k}_amplitude": amplitude, f"{k}_center": center, f"{k}_sigma": sigma}
         return peer.fit(y, peer.make_params(**starts), x=x).chisqr
 
-    jaxfit.curve_fit(model, x, y[:2000])
-    jaxfit.curve_fit(model, x, y, truth)
+    jaxfit.curve_fit(model, x, y[:2000], return_fit=True)
+    jaxfit.curve_fit(model, x, y, truth, return_fit=True)
     ways = [
         lambda: jaxfit.curve_fit(model, x, y, return_fit=True),
         lambda: jaxfit.curve_fit(model, x, y, truth, return_fit=True),
