@@ -63,8 +63,13 @@ def unpadded(
         yield rows, part._replace(y=np.where(finite, y, part.y)), whitening
 
 
-def spread_about_mean(chunk: Chunk, covariance: Float[np.ndarray, "n n"]) -> np.ndarray:
-    """Return the SSE of the best constant, by generalised least squares."""
+def spread_about_mean(chunk: Chunk, covariance: Float[np.ndarray, "n n"] | None) -> np.ndarray:
+    """Return the SSE of the best constant, by weighted or generalised least squares."""
+    if covariance is None:
+        weights = np.nan_to_num(0 * chunk.y + chunk.sigma**-2.0)  # A missing point has none.
+        total = np.nansum(weights * chunk.y, axis=-1, keepdims=True)
+        mean = total / weights.sum(axis=-1, keepdims=True)
+        return np.nansum(weights * (chunk.y - mean) ** 2, axis=-1)
     y = np.where(present(chunk.predictors), chunk.y, np.nan).reshape(-1, chunk.length)
     spread = np.empty(len(y))
     for rows in _alike(np.packbits(np.isnan(y), axis=1)):

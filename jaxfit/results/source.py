@@ -113,13 +113,7 @@ class Source:
 
         def job(chunk: Chunk, _: Starts | None) -> Iterator[tuple[Chunk, np.ndarray]]:
             with np.errstate(all="ignore"):
-                if self.model.covariance is not None:
-                    spread = spread_about_mean(chunk, self.model.covariance)
-                else:
-                    weights = np.nan_to_num(0 * chunk.y + chunk.sigma**-2.0)
-                    total = np.nansum(weights * chunk.y, axis=-1, keepdims=True)
-                    mean = total / weights.sum(axis=-1, keepdims=True)
-                    spread = np.nansum(weights * (chunk.y - mean) ** 2, axis=-1)
+                spread = spread_about_mean(chunk, self.model.covariance)
             yield chunk, spread
 
         options = dataclasses.replace(self.options, executor=None, progress=False)

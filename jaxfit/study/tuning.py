@@ -25,10 +25,10 @@ class Setting(NamedTuple):
 
 def fit_numbers(fit: Fit) -> Int[np.ndarray, "*batch"]:
     """Number the fits of a batch from zero. The members of a group are one fit."""
-    groups = None if fit._source is None else fit._source.groups
-    if groups is None or fit._source is None:
+    source = fit._source
+    if source is None or (groups := source.groups) is None:
         return np.arange(math.prod(fit.shape)).reshape(fit.shape)
-    return np.unique(groups[fit._source.rows.ravel()], return_inverse=True)[1].reshape(fit.shape)
+    return np.unique(groups[source.rows.ravel()], return_inverse=True)[1].reshape(fit.shape)
 
 
 def for_tuning(fit: Fit, seed: int) -> Bool[np.ndarray, "*batch"]:
